@@ -1,0 +1,265 @@
+"""The spikes of a few units over one or more trials, checked once and then never changed."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from latentpop.errors import InputError
+from latentpop.recording import ids, indexing, tables, timing
+from latentpop.recording.ids import Id
+
+Duration = float | Mapping[Any, float] | ArrayLike | None
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Recording:
+    """Spike times with their units and trials. Immutable, and equal to another of equal values.
+
+    Args:
+        times: (spikes,) seconds from the start of each spike's trial, in any order.
+        units: (spikes,) the unit id of each spike. Ids are whole numbers or words.
+        trials: (spikes,) the trial id of each spike, if there are trials.
+        populations: a mapping from unit id to label, or (spikes,) labels. A label may be None.
+        duration: seconds; one number for every trial, a mapping from trial id, or a sequence in
+            the order of `trial_ids`. Without it, each trial ends at its own last spike.
+        unit_ids: all unit ids in the wanted order, silent units included. By default, the ids in
+            `units` and the keys of `populations`, sorted naturally.
+        trial_ids: likewise for trials and the keys of `duration`.
+
+    Attributes:
+        times: (spikes,) seconds, sorted by trial, time and unit; from 0 to the trial's duration.
+        unit_index: (spikes,) each spike's position in `unit_ids`.
+        trial_index: (spikes,) each spike's position in `trial_ids`.
+        unit_ids: (units,) ids.
+        trial_ids: (trials,) ids; `(0,)` without trials.
+        has_trials: whether the spikes came with trial ids.
+        populations: (units,) labels, None where a unit has none.
+        durations: (trials,) seconds.
+        duration_stated: False if the durations were taken from the last spikes.
+
+    Example:
+        >>> Recording([0.1, 0.4, 0.3], ["a", "a", "b"], duration=2).rates
+        array([1. , 0.5])
+    """
+
+    times: NDArray[np.float64]
+    unit_index: NDArray[np.int64]
+    trial_index: NDArray[np.int64]
+    unit_ids: tuple[Id, ...]
+    trial_ids: tuple[Id, ...]
+    has_trials: bool
+    populations: tuple[str | None, ...]
+    durations: NDArray[np.float64]
+    duration_stated: bool
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        units: ArrayLike,
+        *,
+        trials: ArrayLike | None = None,
+        populations: Mapping[Any, Any] | Sequence[Any] | ArrayLike | None = None,
+        duration: Duration = None,
+        unit_ids: Iterable[Id] | None = None,
+        trial_ids: Iterable[Id] | None = None,
+    ) -> None:
+        seconds = timing.as_seconds(times, "times")
+        unit_index, all_units, labels = indexing.index_units(
+            units, populations, unit_ids, seconds.size
+        )
+        timing.check_times(seconds)
+        if isinstance(duration, Mapping | pd.Series):
+            duration = ids.keyed_by_id(duration, "trial", "duration")
+        trial_index, all_trials = indexing.index_trials(trials, duration, trial_ids, seconds.size)
+        has_trials = trials is not None or all_trials != (0,)
+        if not seconds.size and (duration is None or not all_units or not all_trials):
+            raise InputError(
+                "There are no spikes. For a silent recording, give unit_ids and duration "
+                "(and trial_ids if there are trials)."
+            )
+
+        def describe(spike: int) -> str:
+            trial = f" in trial {all_trials[trial_index[spike]]!r}" if has_trials else ""
+            return f"unit {all_units[unit_index[spike]]!r}{trial}"
+
+        if duration is None:
+            durations = timing.last_spikes(seconds, trial_index, all_trials)
+        else:
+            durations = timing.stated_durations(duration, all_trials)
+            timing.check_within(seconds, durations[trial_index], describe)
+        self._store(
+            # This removes rounding only: anything further out was refused above.
+            times=np.clip(seconds.astype(np.float64), 0.0, durations[trial_index]),
+            unit_index=unit_index,
+            trial_index=trial_index,
+            unit_ids=all_units,
+            trial_ids=all_trials,
+            has_trials=has_trials,
+            populations=labels,
+            durations=durations,
+            duration_stated=duration is not None,
+        )
+
+    def _store(self, **values: Any) -> None:
+        """Sort checked spikes and keep every field in a form that cannot be changed."""
+        order = np.lexsort((values["unit_index"], values["times"], values["trial_index"]))
+        for name in ("times", "unit_index", "trial_index"):
+            values[name] = values[name][order]
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._store(**state)  # copies of arrays would otherwise be writable
+
+    @classmethod
+    def from_dataframe(cls, table: pd.DataFrame, *, duration: Duration = None) -> Self:
+        """A recording from a table with one row per spike; columns are named as in a spike file."""
+        return tables.from_dataframe(cls, table, duration)
+
+    @classmethod
+    def from_trains(
+        cls,
+        trains: Mapping[Any, ArrayLike] | Iterable[ArrayLike],
+        *,
+        populations: Mapping[Any, Any] | Sequence[Any] | None = None,
+        duration: float | None = None,
+    ) -> Self:
+        """A recording without trials from one array of spike times (seconds) per unit.
+
+        Args:
+            trains: a list, whose units are numbered from 0, or a mapping from unit id. Units keep
+                this order, and an empty train is a silent unit.
+            populations: a mapping from unit id to label, or one label per train.
+            duration: seconds; by default the time of the last spike.
+        """
+        if isinstance(trains, Mapping | pd.Series):
+            by_unit = ids.keyed_by_id(trains, "unit", "trains")
+        elif np.iterable(trains) and not isinstance(trains, str | bytes | pd.DataFrame):
+            by_unit = dict(enumerate(trains))
+        else:
+            raise InputError(
+                "trains must be a list or a mapping with one array of spike times per unit, "
+                f"but got {type(trains).__name__}."
+            )
+        if populations is not None and not isinstance(populations, Mapping):
+            labels = ids.as_vector(populations, "populations")
+            if labels.size != len(by_unit):
+                raise InputError(
+                    f"populations has length {labels.size}, but trains has length "
+                    f"{len(by_unit)}. Give one label per train, or a dict from unit id to label."
+                )
+            populations = dict(zip(by_unit, labels, strict=True))
+        times = [timing.checked_train(train, unit) for unit, train in by_unit.items()]
+        return cls(
+            np.concatenate(times) if times else [],
+            np.repeat(np.array(list(by_unit), dtype=object), [train.size for train in times]),
+            populations=populations,
+            duration=duration,
+            unit_ids=list(by_unit),
+        )
+
+    @property
+    def num_units(self) -> int:
+        """The number of units, silent ones included."""
+        return len(self.unit_ids)
+
+    @property
+    def num_trials(self) -> int:
+        """The number of trials, silent ones included; 1 without trials."""
+        return len(self.trial_ids)
+
+    @property
+    def num_spikes(self) -> int:
+        """The number of spikes of all units in all trials."""
+        return self.times.size
+
+    @property
+    def rates(self) -> NDArray[np.float64]:
+        """(units,) mean firing rates over all trials, in Hz."""
+        return np.bincount(self.unit_index, minlength=self.num_units) / self.durations.sum()
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per spike, with the columns `unit,time[,trial][,population]`."""
+        columns = {"unit": pd.Index(self.unit_ids)[self.unit_index], "time": self.times}
+        if self.has_trials:
+            columns["trial"] = pd.Index(self.trial_ids)[self.trial_index]
+        if any(self.populations):
+            columns["population"] = pd.Index(self.populations)[self.unit_index]
+        return pd.DataFrame(columns)
+
+    def select(
+        self, units: Iterable[Id] | Id | None = None, trials: Iterable[Id] | Id | None = None
+    ) -> Self:
+        """The units and trials with these ids, in the order given; None keeps all.
+
+        Ids, labels and durations are kept, also durations that were taken from the last spikes.
+        """
+        kept_units, unit_index = indexing.choose(units, self.unit_ids, self.unit_index, "unit")
+        kept_trials, trial_index = indexing.choose(
+            trials, self.trial_ids, self.trial_index, "trial"
+        )
+        kept = (unit_index >= 0) & (trial_index >= 0)
+        selection = object.__new__(type(self))
+        selection._store(
+            times=self.times[kept],
+            unit_index=unit_index[kept],
+            trial_index=trial_index[kept],
+            unit_ids=tuple(self.unit_ids[unit] for unit in kept_units),
+            trial_ids=tuple(self.trial_ids[trial] for trial in kept_trials),
+            has_trials=self.has_trials,
+            populations=tuple(self.populations[unit] for unit in kept_units),
+            durations=self.durations[kept_trials],
+            duration_stated=self.duration_stated,
+        )
+        return selection
+
+    def summary(self) -> dict[str, Any]:
+        """Counts, times (seconds) and rates (Hz) as plain values, ready for JSON.
+
+        `duration` is the total over trials, `last_spike` the largest time within any trial (None
+        without spikes), and `populations` counts the units that carry each label.
+        """
+        rates = self.rates
+        counts = Counter(label for label in self.populations if label is not None)
+        return {
+            "units": self.num_units,
+            "spikes": self.num_spikes,
+            "trials": self.num_trials,
+            "last_spike": float(self.times.max()) if self.num_spikes else None,
+            "duration": float(self.durations.sum()),
+            "duration_stated": self.duration_stated,
+            "populations": dict(counts),
+            "silent_units": int((rates == 0).sum()),
+            "min_rate": float(rates.min()),
+            "median_rate": float(np.median(rates)),
+            "max_rate": float(rates.max()),
+        }
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Recording):
+            return NotImplemented
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        return all(
+            np.array_equal(own, theirs) if isinstance(own, np.ndarray) else own == theirs
+            for own, theirs in pairs
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.unit_ids, self.trial_ids, self.num_spikes))
+
+    def __repr__(self) -> str:
+        counts = {"unit": self.num_units, "spike": self.num_spikes}
+        if self.has_trials:
+            counts["trial"] = self.num_trials
+        parts = [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        parts.append(f"{self.durations.sum():g} s{' in all' * (self.num_trials > 1)}")
+        if labels := Counter(filter(None, self.populations)):
+            parts.append(f"populations {dict(labels)}")
+        return f"Recording({', '.join(parts)})"

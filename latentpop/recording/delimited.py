@@ -1,0 +1,131 @@
+"""From delimited text to a table: find the header and the separator, and split the rows.
+
+The rows are split by the `csv` module rather than by pandas because it tells the line of each row
+and takes no cell for a missing value, an index or a number.
+"""
+
+import csv
+import io
+import re
+from array import array
+from itertools import islice
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.errors import InputError
+from latentpop.recording.columns import find_columns, roles_in
+from latentpop.recording.tables import Table
+
+_SEPARATORS = ",\t;|"
+_HEADER_LINES = 200  # how far down the header may be
+_NUMBER = re.compile(r"\s*[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?\s*")
+_REQUIRED = {"unit", "time"}
+
+
+class _Line(NamedTuple):
+    number: int  # counted from 1, as an editor does
+    separator: str
+    cells: list[str]
+    roles: set[str]
+
+
+def split_table(text: str) -> Table:
+    """The recognised columns of a CSV or TSV text, as cells of text."""
+    stream = io.StringIO(text, newline=None)
+    header = _find_header(list(islice(stream, _HEADER_LINES)))
+    columns = find_columns(header.cells)
+    # Unnamed columns at the end are only trailing separators, unless a row fills them in.
+    width = max(place for place, name in enumerate(header.cells) if name.strip()) + 1
+    pick = itemgetter(*(column.position for column in columns.values()))
+    time = columns["time"].position
+
+    stream.seek(0)
+    rows = csv.reader(
+        islice(stream, header.number, None),
+        delimiter=header.separator,
+        skipinitialspace=True,
+        strict=True,  # or an unclosed quote would swallow the rest of the file
+    )
+    cells: list[str] = []
+    lines = array("q")
+    finished = header.number
+    try:
+        for row in rows:
+            line, finished = finished + 1, header.number + rows.line_num
+            if len(row) != width or not row[time].strip():
+                if not "".join(row).strip():
+                    continue
+                row = _fit_row(row, width, header, line)
+            cells.extend(pick(row))
+            lines.append(line)
+    except csv.Error as error:
+        raise InputError(
+            f"The row at line {finished + 1} cannot be split into cells ({error}). "
+            "Look for a stray or unclosed quotation mark."
+        ) from None
+    grid = np.array(cells, dtype=object).reshape(len(lines), len(columns))
+    return Table(
+        columns,
+        dict(zip(columns, grid.T, strict=True)),
+        lambda row: f"line {lines[row]}",
+        comma_is_decimal=header.separator == ";",
+    )
+
+
+def _fit_row(row: list[str], width: int, header: _Line, line: int) -> list[str]:
+    """Fill in the blank cells that spreadsheets leave off; refuse cells beyond the header."""
+    if "".join(row[len(header.cells) :]).strip():
+        hint = " With decimal commas, separate cells by semicolons." * (header.separator == ",")
+        raise InputError(
+            f"The row at line {line} has {len(row)} cells, but the header has "
+            f"{len(header.cells)}. Give every column a name.{hint}"
+        )
+    return row + [""] * (width - len(row))
+
+
+def _find_header(texts: list[str]) -> _Line:
+    """The line that names a unit and a time column, or else the line that comes nearest."""
+    lines = [_split_line(number, text) for number, text in enumerate(texts, start=1)]
+    lines = [line for line in lines if "".join(line.cells).strip()]
+    if not lines:
+        raise InputError(f"There is no header in the first {_HEADER_LINES} lines: all are blank.")
+    place = next((place for place, line in enumerate(lines) if line.roles >= _REQUIRED), None)
+    if place is None:
+        nearest = max(lines, key=lambda line: (len(line.roles), len(line.cells) > 1))
+        if not nearest.roles and _is_numbers(nearest):
+            raise InputError(
+                f"There is no header: line {nearest.number} already holds numbers. "
+                "Add a first line that names the columns, such as unit,time."
+            )
+        if len(nearest.cells) == 1 and roles_in(nearest.cells[0].split()) >= _REQUIRED:
+            raise InputError("The columns are separated by spaces. Use commas or tabs instead.")
+        return nearest
+    # A title can read like a header, but the real one is the last before the rows.
+    while place + 1 < len(lines) and lines[place + 1].roles >= _REQUIRED:
+        place += 1
+    header = lines[place]
+    for line in lines[:place]:
+        if len(line.cells) == len(header.cells) and _is_numbers(line):
+            raise InputError(
+                f"Line {line.number} looks like a spike, but the header comes later, at line "
+                f"{header.number}. Move the header above all the spikes."
+            )
+    return header
+
+
+def _split_line(number: int, text: str) -> _Line:
+    """Split a line by the separator that makes most sense of it."""
+    splits = []
+    for separator in _SEPARATORS:
+        try:
+            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # an enormous cell: not a header
+            cells = [text[:100]]
+        splits.append(_Line(number, separator, cells, roles_in(cells)))
+    return max(splits, key=lambda line: (len(line.roles), len(line.cells)))
+
+
+def _is_numbers(line: _Line) -> bool:
+    return all(_NUMBER.fullmatch(cell) for cell in line.cells)

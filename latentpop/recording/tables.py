@@ -1,0 +1,166 @@
+"""From the columns of a table, whether a file's or a DataFrame's, to a recording."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentpop.errors import InputError
+from latentpop.recording import ids, indexing, timing
+from latentpop.recording.cells import parse_numbers
+from latentpop.recording.columns import TIME_UNITS, Column, find_columns, roles_in
+from latentpop.recording.ids import Id, Locate
+
+if TYPE_CHECKING:
+    from latentpop.recording.container import Recording
+
+Built = TypeVar("Built", bound="Recording")
+
+_WHOLE_WITH_COMMA = re.compile(r"\s*(-?[0-9]+),(0+)\s*")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The recognised columns of a table with one row per spike.
+
+    Attributes:
+        columns: the column that plays each role.
+        cells: (rows,) the values under each role, as text or as numbers.
+        locate: names a row in the user's terms.
+        comma_is_decimal: whether the table's form rules out a comma between thousands.
+    """
+
+    columns: dict[str, Column]
+    cells: dict[str, NDArray[Any]]
+    locate: Locate
+    comma_is_decimal: bool = False
+
+    def seconds(self, role: str, default_unit: str) -> NDArray[np.floating]:
+        """(rows,) the time or duration column in seconds, NaN where it is blank."""
+        column, cells = self.columns[role], self.cells[role]
+        shift = TIME_UNITS[column.time_unit or default_unit]
+        if cells.dtype == object and any(isinstance(cell, str) for cell in cells):
+            return parse_numbers(
+                list(map(str, np.where(pd.isna(cells), "", cells))),
+                column.name,
+                self.locate,
+                shift=shift,
+                comma_is_decimal=self.comma_is_decimal,
+            )
+        numbers = timing.as_seconds(cells, f"The column {column.name!r}")
+        return numbers if cells.dtype.kind == "m" else numbers / 10**shift
+
+    def ids(self, role: str) -> tuple[NDArray[np.int64], list[Id]]:
+        """Each row's index (rows,) into a list of the distinct unit or trial ids."""
+        codes, names = ids.required_ids(self.cells[role], role, self.locate)
+        distinct: dict[Id, int] = {}
+        merged = [distinct.setdefault(self._whole(name), len(distinct)) for name in names]
+        return np.array(merged, dtype=np.int64)[codes], list(distinct)
+
+    def _whole(self, name: Id) -> Id:
+        """Where 0,5 is a half, the id 7,0 is 7."""
+        match = _WHOLE_WITH_COMMA.fullmatch(name) if isinstance(name, str) else None
+        if match and (self.comma_is_decimal or len(match[2]) != 3):
+            whole = ids.as_id(f"{match[1]}.0", "unit")
+            return whole if isinstance(whole, int) else name
+        return name
+
+
+def from_dataframe(make: Callable[..., Built], frame: Any, duration: Any) -> Built:
+    """The recording in a DataFrame. A named index may supply a role that no column plays."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"table must be a pandas DataFrame, but got {type(frame).__name__}. "
+            "Use read for a file, and Recording(times, units) for arrays."
+        )
+    names = [str(name) for name in frame.columns]
+    series = [frame.iloc[:, position] for position in range(len(names))]
+    taken = roles_in(names)
+    for level, name in enumerate(frame.index.names):
+        if roles_in([str(name)]) - taken:
+            names.append(str(name))
+            series.append(frame.index.get_level_values(level))
+    columns = find_columns(names)
+    cells = {role: np.asarray(series[column.position]) for role, column in columns.items()}
+    return build(make, Table(columns, cells, lambda row: f"row {frame.index[row]}"), duration)
+
+
+def build(
+    make: Callable[..., Built], table: Table, duration: Any, time_unit: str | None = None
+) -> Built:
+    """Check a table row by row, so that errors can name the row, and make it a recording."""
+    if not table.cells["time"].size:
+        raise InputError("There are no spikes: the table has a header but no rows.")
+    time = table.columns["time"]
+    if time_unit and time.time_unit and time_unit != time.time_unit:
+        raise InputError(
+            f"The column {time.name!r} is in {time.time_unit}, but time_unit is {time_unit!r}. "
+            "Leave time_unit out, or correct the header."
+        )
+    time_unit = time.time_unit or time_unit or "s"
+    times = table.seconds("time", time_unit)
+    timing.check_times(times, table.locate)
+
+    unit_index, unit_ids = table.ids("unit")
+    populations = trials = None
+    if "population" in table.cells:
+        populations = indexing.labels_from_spikes(
+            table.cells["population"], unit_index, unit_ids, table.locate
+        )
+    trial_ids: list[Id] = [0]
+    trial_index = np.zeros(times.size, dtype=np.int64)
+    if "trial" in table.cells:
+        trial_index, trial_ids = table.ids("trial")
+        trials = np.array(trial_ids, dtype=object)[trial_index]
+    listed = {}
+    if "duration" in table.cells:
+        # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
+        # be refused. The opposite reading would go wrong in silence.
+        listed = _trial_durations(
+            table, table.seconds("duration", time_unit), trial_index, trial_ids
+        )
+
+    recording = make(
+        times,
+        np.array(unit_ids, dtype=object)[unit_index],
+        trials=trials,
+        populations=populations,
+        duration=(listed or None) if duration is None else duration,
+    )
+    for trial, stated in zip(recording.trial_ids, recording.durations, strict=True):
+        if abs(listed.get(trial, stated) - stated) > timing.ROUNDING:
+            raise InputError(
+                f"The column {table.columns['duration'].name!r} gives {listed[trial]} s for trial "
+                f"{trial!r}, but the stated duration is {stated} s. Give only one of the two."
+            )
+    return recording
+
+
+def _trial_durations(
+    table: Table, seconds: NDArray[np.floating], trial_index: NDArray[np.int64], trial_ids: list[Id]
+) -> dict[Id, float]:
+    """Each trial's length from a duration column (rows,), filled in at least once a trial."""
+    name = table.columns["duration"].name
+    rows = np.flatnonzero(~np.isnan(seconds))
+    bad = rows[(seconds[rows] <= 0) | np.isinf(seconds[rows])]
+    if bad.size:
+        raise InputError(
+            f"The column {name!r} has {seconds[bad[0]]} s at {table.locate(int(bad[0]))}. "
+            "The length of a trial must be positive and finite."
+        )
+    trials, firsts = np.unique(trial_index[rows], return_index=True)
+    lengths = np.full(len(trial_ids), np.nan)
+    lengths[trials] = seconds[rows[firsts]]
+    bad = rows[np.abs(seconds[rows] - lengths[trial_index[rows]]) > timing.ROUNDING]
+    if bad.size:
+        row, trial = int(bad[0]), trial_index[bad[0]]
+        raise InputError(
+            f"The column {name!r} gives {lengths[trial]} s for trial {trial_ids[trial]!r}, but "
+            f"{seconds[row]} s at {table.locate(row)}. It must hold one length per trial; "
+            "rename the column if it means something else."
+        )
+    return {trial_ids[trial]: float(lengths[trial]) for trial in trials}
