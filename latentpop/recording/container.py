@@ -1,5 +1,6 @@
 """The spikes of a few units over one or more trials, checked once and then never changed."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -233,7 +234,7 @@ class Recording:
             "spikes": self.num_spikes,
             "trials": self.num_trials,
             "last_spike": float(self.times.max()) if self.num_spikes else None,
-            "duration": float(self.durations.sum()),
+            "duration": math.fsum(self.durations),
             "duration_stated": self.duration_stated,
             "populations": dict(counts),
             "silent_units": int((rates == 0).sum()),

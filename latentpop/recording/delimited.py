@@ -36,8 +36,7 @@ def split_table(text: str) -> Table:
     stream = io.StringIO(text, newline=None)
     header = _find_header(list(islice(stream, _HEADER_LINES)))
     columns = find_columns(header.cells)
-    # Unnamed columns at the end are only trailing separators, unless a row fills them in.
-    width = max(place for place, name in enumerate(header.cells) if name.strip()) + 1
+    width = len(header.cells)
     pick = itemgetter(*(column.position for column in columns.values()))
     time = columns["time"].position
 
@@ -57,7 +56,7 @@ def split_table(text: str) -> Table:
             if len(row) != width or not row[time].strip():
                 if not "".join(row).strip():
                     continue
-                row = _fit_row(row, width, header, line)
+                row = _fit_row(row, header, line)
             cells.extend(pick(row))
             lines.append(line)
     except csv.Error as error:
@@ -74,7 +73,7 @@ def split_table(text: str) -> Table:
     )
 
 
-def _fit_row(row: list[str], width: int, header: _Line, line: int) -> list[str]:
+def _fit_row(row: list[str], header: _Line, line: int) -> list[str]:
     """Fill in the blank cells that spreadsheets leave off; refuse cells beyond the header."""
     if "".join(row[len(header.cells) :]).strip():
         hint = " With decimal commas, separate cells by semicolons." * (header.separator == ",")
@@ -82,7 +81,7 @@ def _fit_row(row: list[str], width: int, header: _Line, line: int) -> list[str]:
             f"The row at line {line} has {len(row)} cells, but the header has "
             f"{len(header.cells)}. Give every column a name.{hint}"
         )
-    return row + [""] * (width - len(row))
+    return row + [""] * (len(header.cells) - len(row))
 
 
 def _find_header(texts: list[str]) -> _Line:

@@ -43,9 +43,11 @@ class Table:
         """(rows,) the time or duration column in seconds, NaN where it is blank."""
         column, cells = self.columns[role], self.cells[role]
         shift = TIME_UNITS[column.time_unit or default_unit]
-        if cells.dtype == object and any(isinstance(cell, str) for cell in cells):
+        kind = pd.api.types.infer_dtype(cells, skipna=False)
+        if kind == "string" or (cells.dtype == object and str in set(map(type, cells))):
+            text = cells if kind == "string" else np.where(pd.isna(cells), "", cells).astype(str)
             return parse_numbers(
-                list(map(str, np.where(pd.isna(cells), "", cells))),
+                text.tolist(),
                 column.name,
                 self.locate,
                 shift=shift,
