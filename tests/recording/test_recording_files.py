@@ -1,0 +1,162 @@
+"""Spike files as people save them."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from latentpop.errors import InputError
+from latentpop.recording import Recording, read
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+CLEAN = "unit,time\n7,0.0104\n12,0.25\n7,1.5\n"
+EXPECTED = Recording([0.0104, 0.25, 1.5], [7, 12, 7])
+
+
+@pytest.fixture
+def load(tmp_path):
+    def write_and_read(content, **options):
+        path = tmp_path / "spikes.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read(path, **options)
+
+    return write_and_read
+
+
+SAME = {
+    "clean": CLEAN,
+    "gzip": gzip.compress(CLEAN.encode()),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "code page": "unit,time (µs),note\n7,10400,é\n12,250000,\n7,1500000,\n".encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": "unit;time\n7,0;0,0104\n12;0,25\n7;1,5\n",
+    "quoted decimal commas": 'unit,time\n7,"0,0104"\n12,"0,25"\n7,"1,5"\n',
+    "title": 'Rat 3, "day 2\nSpikes, by unit, time\n\n' + CLEAN,
+    "excel separator line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "blank rows": "\nunit,time\n\n7,0.0104\n,\n12,0.25\n  \n7,1.5\n,,,\n",
+    "index": ",time,unit\n0,0.0104,7.0\n1,0.25,12.0\n2,1.5,7.0",
+    "padding": ' UNIT , Time (s) ,\n 7 , 0.0104,\n12, "0.25"\n7,1.5 ,\n',
+    "savetxt": "# neuron,t\n7.000e+00,1.04e-02\n1.200e+01,2.5e-01\n7.000e+00,1.5e+00\n",
+    "milliseconds": "cluster_id,spike_time_ms\n7,10.4\n12,250\n7,1500\n",
+    "milliseconds with exponents": "unitId,timeMs\n7,1.04e1\n12,250\n7,1.5E3\n",
+    "exact names win": "id,unit,t,time\n1,7,9,0.0104\n2,12,9,0.25\n3,7,9,1.5\n",
+    "samples beside seconds": "unit,time_samples,time_s\n7,1,0.0104\n12,2,0.25\n7,3,1.5\n",
+    "note on two lines": 'unit,time,note\n7,0.0104,"a,\nb"\n12,0.25\n7,1.5,\n',
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_clean_result(load, form):
+    assert load(SAME[form]) == EXPECTED
+
+
+def test_words_keep_their_spelling(load):
+    recording = load("population,trial,time,unit\nNA,b,1,007\n,b,2,7\nnan,01,3,NA\n2.0,b,4,1.10\n")
+    assert recording.unit_ids == (7, "1.10", "007", "NA")
+    assert recording.populations == (None, "2", "NA", "nan")
+    assert recording.trial_ids == ("01", "b")
+
+
+def test_an_assumed_code_page_is_reported_when_it_matters(load):
+    with pytest.warns(UserWarning, match="Windows-1252.*'Zelle ä'"):
+        assert load("unit,time\nZelle ä,1\n".encode("cp1252")).unit_ids == ("Zelle ä",)
+
+
+def test_time_unit(load):
+    assert load("unit,times\n7,10.4\n12,250\n7,1500\n", time_unit="ms") == EXPECTED
+    assert load(SAME["milliseconds"], time_unit="ms", duration=2).durations.tolist() == [2]
+    with pytest.raises(InputError, match="'spike_time_ms' is in ms, but time_unit is 's'"):
+        load(SAME["milliseconds"], time_unit="s")
+    with pytest.raises(InputError, match="time_unit must be 's', 'ms' or 'us', but got 'min'"):
+        load(CLEAN, time_unit="min")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "unit,time,trial,duration\n1,0.1,5,2\n1,0.2,5,\n1,0.1,3,0.5\n",
+        "unit,time_ms,trial,duration\n1,100,5,2000\n1,100,3,500\n",
+        "unit,time_ms,trial,Duration (s)\n1,100,5,2\n1,100,3,0.5\n",
+    ],
+)
+def test_duration_column(load, text):
+    recording = load(text)
+    assert (recording.durations.tolist(), recording.duration_stated) == ([0.5, 2], True)
+    assert load(text, duration={3: 0.5, 4: 1, 5: 2}).trial_ids == (3, 4, 5)
+    with pytest.raises(InputError, match=r"gives 0.5 s for trial 3, but the stated duration is 2"):
+        load(text, duration=2)
+
+
+REFUSED = [
+    ("Title\n\nunit,time\n1,0.1\n\n2,abc\n", "'abc' at line 6, which is not a number"),
+    ('unit,time,note\n1,0.1,"a\nb"\n2,1_0,\n', "'1_0' at line 4"),
+    ("unit,time\n1,0.1\n2,\n", "time at line 3 is missing"),
+    ("unit,time\n1,0.1\n2", "time at line 3 is missing"),
+    ("unit,time,note\n1,0.1,\n,,end\n", "time at line 3 is missing"),
+    ("unit,time\n1,NaN\n", "time at line 2 is missing or not finite"),
+    ("unit,time\n1,-0.5\n", "time at line 2 is negative"),
+    ("unit,time\n1,0.1\n,0.2\n", "unit id is missing at line 3"),
+    ("unit,time,trial\n1,0.1,\n", "trial id is missing at line 2"),
+    ("unit,time,population\n1,0.1,E\n1,0.2,I\n", "population 'E', but in 'I' at line 3"),
+    ("unit,time,duration\n1,0.1,2\n1,0.2,3\n", "3.0 s at line 3. It must hold one length"),
+    ("unit,time,duration\n1,0.1,0\n", "line 2. The length of a trial must be positive"),
+    ("unit,time,trial,duration\n1,0.1,1,2\n1,0.1,2,\n", "No duration is given for trial 2"),
+    ("unit,time,duration\n1,300,2\n", "past the stated duration.*milliseconds"),
+    ("unit,time\n1,0,5\n", "line 2 has 3 cells, but the header has 2"),
+    ("unit\ttime\n1\t1,234\n", "'1,234' at line 2, where the comma could mark decimals or"),
+    ("unit;time\n1;0,5\n1;1.234\n", "'1.234' at line 3, so it mixes commas and points"),
+    ('unit,time,note\n1,0.1,"open\n2,0.2,\n', "line 2 .* unclosed quotation mark"),
+    (CLEAN + CLEAN, "'time' at line 5"),
+    ("7,0.1\n" + CLEAN, "Line 1 looks like a spike"),
+    ("unit,t,spike_time\n1,1,1\n", "'t' and 'spike_time' could each be the time"),
+    ("neuron,cluster,time\n1,1,1\n", "'neuron' and 'cluster' could each be the unit"),
+    ("unit,time,time\n1,1,1\n", "could each be the time"),
+    ("unit,time (samples)\n1,1\n", "is in samples.*Convert it to seconds"),
+    ("unit,tiem\n1,1\n", "no time column.*Did you mean 'tiem'"),
+    ("Title\nchannel,time\n1,1\n", "no unit column; the columns are: 'channel', 'time'"),
+    ("1,0.5\n2,0.7\n", "no header: line 1 already holds numbers"),
+    ("unit time\n1 0.5\n", "separated by spaces"),
+    ("unit,time\n\n", "no spikes"),
+    ("", "empty"),
+    (b"\xef\xbb\xbf \n", "empty"),
+    (gzip.compress(CLEAN.encode())[:-10], "gzip file is truncated"),
+    (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "gzip file is damaged"),
+    (CLEAN.encode("utf-16")[:-1], "marked as UTF-16, but is damaged or cut short"),
+    (b"\x89HDF\r\n\x1a\n", "HDF5 or NWB"),
+    (b"PK\x03\x04", "Excel workbook"),
+    (b"\x80\x04\x95", "pickle"),
+    (bytes(range(256)), "binary"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), REFUSED, ids=[case[1] for case in REFUSED])
+def test_refusals_name_the_file_and_the_cause(load, content, message):
+    with pytest.raises(InputError, match=rf"spikes\.csv: .*{message}"):
+        load(content)
+
+
+def test_paths_that_are_no_file(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.csv: There is no such file"):
+        read(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="This is a folder"):
+        read(tmp_path)
+    with pytest.raises(InputError, match="path must be the name of a file, but got int"):
+        read(3)
+
+
+@pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the data in ../shared is absent")
+@pytest.mark.parametrize(
+    ("name", "units", "spikes", "last_spike"),
+    [
+        ("retina_waves_p9/spikes.csv.gz", 26, 26_911, 3573.7048),
+        ("hippocampus_linear/spikes.csv.gz", 31, 28_829, 1968.149767),
+        ("formats/nest/spike_recorder-7722-0.dat", 465, 3_189, 1.4986),
+    ],
+)
+def test_public_recordings(name, units, spikes, last_spike):
+    recording = read(SHARED / "data" / name)
+    assert (recording.num_units, recording.num_spikes) == (units, spikes)
+    assert np.max(recording.times) == last_spike
