@@ -1,0 +1,1 @@
+"""From spike trains to the hidden activity and the parameters."""

@@ -1,0 +1,1 @@
+"""Circuits as users describe them, with known, unknown and shared parameters."""

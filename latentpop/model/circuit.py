@@ -1,0 +1,121 @@
+"""A network as tensors, with a leading axis over parameter sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from latentpop.errors import InputError
+from latentpop.model import parameters as described
+from latentpop.model.network import Network, slots_of
+from latentpop.model.parameters import VARYING
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """The values of a network, in the units of its description.
+
+    Fields are (batch, populations) unless a comment gives the axes after the batch.
+    """
+
+    size: Tensor
+    tau_mem: Tensor
+    resting_potential: Tensor
+    threshold: Tensor
+    softness: Tensor
+    reset: Tensor
+    refractory: Tensor
+    tau_syn: Tensor
+    delay: Tensor
+    initial_rate: Tensor  # NaN where the recording starts in mid-activity
+    spread: Tensor  # (populations, VARYING)
+    adaptation_jump: Tensor  # (populations, traces)
+    adaptation_tau: Tensor  # (populations, traces)
+    coupling: Tensor  # (targets, sources)
+    input_tau: Tensor  # (inputs,)
+    input_ceiling: Tensor  # (inputs,)
+    input_gain: Tensor  # (populations, inputs)
+    stimulus_gain: Tensor  # (populations, stimuli)
+    stimuli: tuple[tuple[np.ndarray, np.ndarray], ...]  # times and values; no batch axis
+    varies: np.ndarray  # (populations, VARYING), True where a spread is unknown or above 0
+
+    @property
+    def offset_sd(self) -> Tensor:
+        """The sd of neurons' offsets, (batch, populations, VARYING).
+
+        Offsets are in mV for the threshold and the resting potential, and are logarithms for the
+        time constant and the weight, which are log-normal.
+        """
+        relative = torch.stack([self.spread[..., 2] / self.tau_mem, self.spread[..., 3]], -1)
+        # The small constant keeps the square root's gradient finite at no spread.
+        return torch.cat([self.spread[..., :2], (torch.log1p(relative**2) + 1e-24).sqrt()], -1)
+
+    def own_values(self, population: np.ndarray, offsets: Tensor) -> Tensor:
+        """Single neurons' values, from their `population` (neurons,) and their `offsets`.
+
+        Offsets and result are (batch, neurons, VARYING).
+        """
+        means = [self.threshold, self.resting_potential, self.tau_mem, torch.ones_like(self.size)]
+        mean = torch.stack(means, -1)[:, population]
+        factor = torch.exp(offsets[..., 2:] - self.offset_sd[:, population, 2:] ** 2 / 2)
+        return torch.cat([mean[..., :2] + offsets[..., :2], mean[..., 2:] * factor], -1)
+
+
+def build_circuit(
+    network: Network,
+    values: Tensor | ArrayLike | None = None,
+    device: torch.device | str | None = None,
+) -> Circuit:
+    """Put `values` (batch, unknowns), in the order of `network.unknowns`, into the network.
+
+    The result is differentiable in `values` and has their floating-point type.
+    """
+    names = list(network.unknowns)
+    if values is None:
+        if names:
+            raise InputError(
+                f"The model has unknown values ({', '.join(names)}). "
+                "Give each a number, or fit the model first."
+            )
+        values = np.zeros((1, 0))
+    if not isinstance(values, Tensor):
+        values = torch.tensor(np.asarray(values, dtype=float))
+    sets = torch.atleast_2d(values).to(device)
+    if sets.ndim != 2 or sets.shape[1] != len(names):
+        raise InputError(f"Expected values of shape (batch, {len(names)}), not {tuple(sets.shape)}.")
+
+    slots, tables = slots_of(network), network.to_dict()
+    count = len(network.populations)
+    inputs, stimuli = tables.get("shared_inputs", {}), tables.get("stimuli", {})
+    traces = max((s.position[1] + 1 for s in slots if s.array in described.ADAPTATION), default=0)
+
+    def fill(array: str, shape: tuple[int, ...], default: float | None) -> Tensor:
+        known, mixing = np.full(shape, default or 0.0), np.zeros((len(names), *shape))
+        for slot in slots:
+            if slot.array == array:
+                known[slot.position] = 0.0 if slot.unknown else slot.factor
+                if slot.unknown:
+                    mixing[names.index(slot.unknown)][slot.position] = slot.factor
+        return sets.new_tensor(known) + torch.tensordot(sets, sets.new_tensor(mixing), 1)
+
+    fields = {key: fill(key, (count,), p.default) for key, p in described.POPULATION.items()}
+    fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
+    for key, parameter in described.ADAPTATION.items():
+        fields[key] = fill(key, (count, traces), parameter.default)
+    for key, parameter in described.SHARED_INPUT.items():
+        fields[f"input_{key}"] = fill(key, (len(inputs),), parameter.default)
+
+    varies = np.zeros((count, len(VARYING)), dtype=bool)
+    for slot in slots:
+        if slot.array.endswith("_spread") and slot.factor != 0:
+            varies[slot.position[0], VARYING.index(slot.array.removesuffix("_spread"))] = True
+    return Circuit(
+        **fields,
+        coupling=fill("coupling", (count, count), 0.0),
+        input_gain=fill("input_gain", (count, len(inputs)), 0.0),
+        stimulus_gain=fill("stimulus_gain", (count, len(stimuli)), 0.0),
+        stimuli=tuple((np.array(s["times"]), np.array(s["values"])) for s in stimuli.values()),
+        varies=varies,
+    )

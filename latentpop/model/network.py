@@ -1,0 +1,273 @@
+"""The description of a circuit, from Python or from a TOML file."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tomli_w
+
+from latentpop.errors import InputError, suggest
+from latentpop.model import parameters as described
+from latentpop.model.parameters import Parameter, Range
+from latentpop.model.values import (
+    check_constraint,
+    check_number,
+    check_numbers,
+    check_table,
+    parse_value,
+)
+
+SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli")
+Tables = Mapping[str, Mapping[str, Any]]
+
+
+class Slot(NamedTuple):
+    """One number of the circuit: `factor` itself, or `factor` times the unknown of that name."""
+
+    array: str
+    position: tuple[int, ...]
+    factor: float
+    unknown: str | None
+    parameter: Parameter
+
+
+class Network:
+    """Populations of leaky integrate-and-fire neurons with escape noise, and their inputs.
+
+    The arguments mirror the tables of a model file (see docs/model.md). A value is a number
+    (known), `{"low": a, "high": b}` (unknown), or `"name"` / `"-name"` for an entry of
+    `parameters`. `coupling[target][source]` is in mV.
+
+    >>> neuron = {"tau_mem": 0.02, "resting_potential": 14.4, "threshold": {"low": 2, "high": 6}}
+    >>> network = Network({"I": {"size": 200, **neuron}}, coupling={"I": {"I": -20}})
+    >>> network
+    Network(I: 200 neurons; unknown: I.threshold)
+    >>> network.fix({"I.threshold": 3.7})
+    Network(I: 200 neurons; all values known)
+    """
+
+    def __init__(
+        self,
+        populations: Tables,
+        coupling: Tables | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        shared_inputs: Tables | None = None,
+        stimuli: Tables | None = None,
+    ) -> None:
+        self._slots: list[Slot] = []
+        self._unknowns: dict[str, Range] = {}
+        self._places: dict[str, tuple[Any, Any]] = {}
+        self._tables: dict[str, dict[str, Any]] = {section: {} for section in SECTIONS}
+        self._names = tuple(check_table(populations, "[populations]"))
+        if not self._names:
+            raise InputError("The model has no populations. Add a [populations.NAME] table.")
+
+        self._read_shared(check_table(parameters or {}, "[parameters]"))
+        for index, name in enumerate(self._names):
+            self._read_population(index, name, populations[name])
+        for target, sources in check_table(coupling or {}, "[coupling]", self._names).items():
+            self._read_coupling(target, sources)
+        for index, name in enumerate(check_table(shared_inputs or {}, "[shared_inputs]")):
+            self._read_shared_input(index, name, (shared_inputs or {})[name])
+        for index, name in enumerate(check_table(stimuli or {}, "[stimuli]")):
+            self._read_stimulus(index, name, (stimuli or {})[name])
+
+        for name in set(self._unknowns) - {slot.unknown for slot in self._slots}:
+            raise InputError(f"The parameter {name!r} is never used. Refer to it or remove it.")
+
+    @classmethod
+    def from_toml(cls, path: str | PathLike[str]) -> "Network":
+        """Read a model file."""
+        try:
+            content = Path(path).read_bytes()
+        except OSError as error:
+            raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
+        try:
+            is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+            text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+        except UnicodeDecodeError:
+            raise InputError(f"{path} is not UTF-8 text. Save the model file as UTF-8.") from None
+        try:
+            return cls.from_dict(tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}.") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> "Network":
+        """Build a network from the tables of a model file, as `to_dict` returns them."""
+        return cls(**{"populations": {}, **check_table(tables, "The model", SECTIONS)})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The description as plain tables, which are yours to change."""
+        return {name: copy.deepcopy(table) for name, table in self._tables.items() if table}
+
+    def to_toml(self, path: str | PathLike[str]) -> None:
+        """Write a model file."""
+        Path(path).write_text(tomli_w.dumps(self.to_dict()), encoding="utf-8")
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        """The populations' names, in order."""
+        return self._names
+
+    @property
+    def unknowns(self) -> dict[str, Range]:
+        """The range of each unknown, by name."""
+        return dict(self._unknowns)
+
+    def fix(self, values: Mapping[str, float]) -> "Network":
+        """A copy in which the named values, unknown or not, are set to these numbers."""
+        tables, places = copy.deepcopy((self._tables, self._places))
+        for name, value in values.items():
+            if name not in places:
+                raise InputError(f"The model has no parameter {name!r}. {suggest(name, places)}")
+            table, key = places[name]
+            number = check_number(value, name)
+            is_size = any(s.array == "size" and s.unknown == name for s in self._slots)
+            table[key] = round(number) if is_size else number
+        return Network.from_dict(tables)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Network):
+            return NotImplemented
+        return self._names == other._names and self._tables == other._tables
+
+    def __repr__(self) -> str:
+        sizes = [slot for slot in self._slots if slot.array == "size"]
+        parts = ", ".join(
+            f"{name}: {'?' if size.unknown else int(size.factor)} neurons"
+            for name, size in zip(self._names, sizes, strict=True)
+        )
+        unknown = f"unknown: {', '.join(self._unknowns)}" if self._unknowns else "all values known"
+        return f"Network({parts}; {unknown})"
+
+    def _read_shared(self, parameters: Mapping[str, Any]) -> None:
+        for name, raw in parameters.items():
+            value = parse_value(raw, f"parameters.{name}", None)
+            if isinstance(value, str) or name.startswith("-"):
+                raise InputError(
+                    f"parameters.{name} must be a number or a range, under a name with no sign."
+                )
+            self._keep(name, value, self._tables["parameters"], name)
+
+    def _keep(self, name: str, value: float | Range | str, table: Any, key: str | int) -> None:
+        if name in self._places:
+            raise InputError(f"Two values of the model are both called {name!r}. Rename one.")
+        self._places[name] = (table, key)
+        table[key] = value._asdict() if isinstance(value, Range) else value
+        if isinstance(value, Range):
+            self._unknowns[name] = value
+
+    def _read_value(
+        self,
+        raw: Any,
+        name: str,
+        parameter: Parameter,
+        place: tuple[Any, str | int],
+        array: str,
+        position: tuple[int, ...],
+    ) -> None:
+        """Check one value, keep it at `place` in the tables, and add its slot."""
+        value = parse_value(raw, name, parameter.usual)
+        self._keep(name, value, *place)
+        sign, source = 1.0, name
+        if isinstance(value, str):
+            sign, source = (-1.0, value[1:].strip()) if value.startswith("-") else (1.0, value)
+            shared = self._tables["parameters"]
+            if source not in shared:
+                raise InputError(
+                    f"{name} refers to {source!r}, which is not in [parameters]. "
+                    f"{suggest(source, shared)} Numbers are written without quotes."
+                )
+            value = self._unknowns.get(source) or float(shared[source])
+        check_constraint(value, sign, parameter, name)
+        if isinstance(value, Range):
+            self._slots.append(Slot(array, position, sign, source, parameter))
+            return
+        if array == "size":
+            if not value.is_integer():
+                raise InputError(f"{name} must be a whole number of neurons, not {value:g}.")
+            if source == name:
+                place[0][place[1]] = int(value)
+        self._slots.append(Slot(array, position, sign * value, None, parameter))
+
+    def _read_keys(
+        self, name: str, index: int, given: Any, keys: Mapping[str, Parameter], kept: dict[str, Any]
+    ) -> None:
+        for key, parameter in keys.items():
+            if key in given:
+                self._read_value(given[key], f"{name}.{key}", parameter, (kept, key), key, (index,))
+            elif parameter.default is None:
+                raise InputError(f"{name} needs {key}: the {parameter.meaning} ({parameter.unit}).")
+
+    def _read_population(self, index: int, name: str, given: Any) -> None:
+        check_table(given, f"[populations.{name}]", [*described.POPULATION, *described.ADAPTATION])
+        kept = self._tables["populations"].setdefault(name, {})
+        self._read_keys(name, index, given, described.POPULATION, kept)
+
+        lengths = set()
+        for key, parameter in described.ADAPTATION.items():
+            raw = given.get(key, [])
+            if isinstance(raw, Range | str | Mapping) or not isinstance(raw, Iterable):
+                self._read_value(raw, f"{name}.{key}", parameter, (kept, key), key, (index, 0))
+                lengths.add(1)
+                continue
+            traces = list(raw)
+            lengths.add(len(traces))
+            for trace, entry in enumerate(traces):
+                place = (kept.setdefault(key, [None] * len(traces)), trace)
+                label = f"{name}.{key}.{trace + 1}"
+                self._read_value(entry, label, parameter, place, key, (index, trace))
+        if len(lengths) > 1:
+            raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
+
+    def _read_coupling(self, target: str, sources: Any) -> None:
+        kept = self._tables["coupling"].setdefault(target, {})
+        for source, raw in check_table(sources, f"[coupling.{target}]", self._names).items():
+            position = (self._names.index(target), self._names.index(source))
+            name = f"{target}.coupling.{source}"
+            self._read_value(raw, name, described.COUPLING, (kept, source), "coupling", position)
+
+    def _read_gains(
+        self, name: str, index: int, given: Any, array: str, kept: dict[str, Any]
+    ) -> None:
+        if not given.get("gain"):
+            raise InputError(
+                f"{name} reaches no population. Add gain = {{ {self._names[0]} = 1.0 }} (mV)."
+            )
+        for target, raw in check_table(given["gain"], f"{name}.gain", self._names).items():
+            place = (kept.setdefault("gain", {}), target)
+            position = (self._names.index(target), index)
+            self._read_value(raw, f"{target}.gain.{name}", described.GAIN, place, array, position)
+
+    def _read_shared_input(self, index: int, name: str, given: Any) -> None:
+        check_table(given, f"[shared_inputs.{name}]", [*described.SHARED_INPUT, "gain"])
+        kept = self._tables["shared_inputs"].setdefault(name, {})
+        self._read_keys(name, index, given, described.SHARED_INPUT, kept)
+        self._read_gains(name, index, given, "input_gain", kept)
+
+    def _read_stimulus(self, index: int, name: str, given: Any) -> None:
+        check_table(given, f"[stimuli.{name}]", ["times", "values", "gain"])
+        times, values = (
+            check_numbers(given.get(key, []), f"{name}.{key}") for key in ("times", "values")
+        )
+        if not times or len(times) != len(values):
+            raise InputError(
+                f"{name} needs times and as many values, but has {len(times)} and {len(values)}."
+            )
+        if times[0] < 0 or np.any(np.diff(times) <= 0):
+            raise InputError(f"{name}.times must rise, from 0 or later.")
+        kept = self._tables["stimuli"].setdefault(name, {"times": times, "values": values})
+        self._read_gains(name, index, given, "stimulus_gain", kept)
+
+
+def slots_of(network: Network) -> tuple[Slot, ...]:
+    """Every number that the description sets. For the layers above; not for users."""
+    return tuple(network._slots)

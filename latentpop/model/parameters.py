@@ -1,0 +1,65 @@
+"""Every key of a model, described once: its meaning, unit, constraint, default and usual range."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+
+class Range(NamedTuple):
+    """An unknown value, with a uniform prior between `low` and `high`."""
+
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One key. `default` is None where the key is required; `usual` is the range of `{}`."""
+
+    meaning: str
+    unit: str
+    constraint: Literal["any", "positive", "non-negative"]
+    default: float | None
+    usual: Range
+
+    def allows(self, value: float) -> bool:
+        if self.constraint == "positive":
+            return value > 0
+        return self.constraint == "any" or value >= 0
+
+
+def _spread(of: str, unit: str, high: float) -> Parameter:
+    return Parameter(f"sd of {of} across neurons", unit, "non-negative", 0.0, Range(0.0, high))
+
+
+POPULATION = {
+    "size": Parameter("number of neurons", "neurons", "positive", None, Range(100, 10_000)),
+    "tau_mem": Parameter("membrane time constant", "s", "positive", None, Range(0.003, 0.06)),
+    "resting_potential": Parameter("voltage with no input", "mV", "any", None, Range(-10, 30)),
+    "threshold": Parameter("voltage at which the hazard is 1 Hz", "mV", "any", None, Range(-5, 30)),
+    "softness": Parameter("voltage per e-fold of hazard", "mV", "positive", 1.0, Range(0.5, 5)),
+    "reset": Parameter("voltage after a spike", "mV", "any", 0.0, Range(-10, 10)),
+    "refractory": Parameter("dead time after a spike", "s", "non-negative", 0.0, Range(0, 0.01)),
+    "tau_syn": Parameter("decay of the output", "s", "non-negative", 0.0, Range(0.001, 0.03)),
+    "delay": Parameter("delay of the output", "s", "non-negative", 0.0, Range(0, 0.02)),
+    "initial_rate": Parameter(
+        "steady activity before time 0", "Hz", "non-negative", math.nan, Range(0, 50)
+    ),
+    "threshold_spread": _spread("the threshold", "mV", 3.0),
+    "resting_potential_spread": _spread("the resting potential", "mV", 3.0),
+    "tau_mem_spread": _spread("the membrane time constant", "s", 0.01),
+    "weight_spread": _spread("the factor on all incoming weights", "", 1.0),
+}
+ADAPTATION = {
+    "adaptation_jump": Parameter("rise of the threshold at a spike", "mV", "any", 0.0, Range(0, 3)),
+    "adaptation_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.02, 1)),
+}
+SHARED_INPUT = {
+    "tau": Parameter("correlation time", "s", "positive", None, Range(0.005, 2)),
+    "ceiling": Parameter("level at which the input saturates", "sd", "any", math.inf, Range(-2, 3)),
+}
+COUPLING = Parameter("total weight of a source onto one neuron", "mV", "any", 0.0, Range(-50, 50))
+GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, Range(0, 15))
+
+#: What may differ between the neurons of a population, in the order of every `offsets` array.
+VARYING = ("threshold", "resting_potential", "tau_mem", "weight")

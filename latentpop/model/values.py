@@ -1,0 +1,67 @@
+"""Checks on the pieces of a model description: tables, numbers, ranges and references."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from latentpop.errors import InputError, suggest
+from latentpop.model.parameters import Parameter, Range
+
+#: Known, unknown, or the name of a shared parameter with an optional minus sign.
+Value = float | Range | str
+
+
+def check_table(table: Any, where: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
+    """Return `table` if it is a mapping whose keys are words, and among `keys` if given."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} must be a table of names and values, not {table!r}.")
+    known = None if keys is None else list(keys)
+    for key in table:
+        if not isinstance(key, str) or not key.strip():
+            raise InputError(f"{where} has the name {key!r}; names must be text and not blank.")
+        if known is not None and key not in known:
+            raise InputError(f"{where} has an unknown key {key!r}. {suggest(key, known)}")
+    return table
+
+
+def check_number(number: Any, where: str) -> float:
+    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+        raise InputError(f"{where} must be a finite number, not {number!r}.")
+    return float(number)
+
+
+def check_numbers(numbers: Any, where: str) -> list[float]:
+    if isinstance(numbers, str | Mapping) or not isinstance(numbers, Iterable):
+        raise InputError(f"{where} must be a list of numbers, not {numbers!r}.")
+    return [check_number(number, f"Each entry of {where}") for number in numbers]
+
+
+def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
+    """Read a number, a name or a range. `usual` supplies the ends that a range leaves out."""
+    if isinstance(raw, str):
+        return raw.strip()
+    if isinstance(raw, Range):
+        raw = raw._asdict()
+    if isinstance(raw, list | tuple):
+        raise InputError(f"{where} is a list. Write a range as {{ low = ..., high = ... }}.")
+    if not isinstance(raw, Mapping):
+        return check_number(raw, where)
+    ends = {**(usual._asdict() if usual else {}), **check_table(raw, where, Range._fields)}
+    if len(ends) < 2:
+        raise InputError(f"{where} needs both low and high.")
+    low, high = (check_number(ends[end], f"{where}.{end}") for end in Range._fields)
+    if low >= high:
+        raise InputError(
+            f"{where} has an empty range: low ({low:g}) must be below high ({high:g}). "
+            "For a known value, write the number alone."
+        )
+    return Range(low, high)
+
+
+def check_constraint(value: float | Range, sign: float, parameter: Parameter, where: str) -> None:
+    for end in value if isinstance(value, Range) else (value,):
+        if not parameter.allows(sign * end):
+            reaches = "its range reaches" if isinstance(value, Range) else "it is"
+            amount = f"{sign * end:g} {parameter.unit}".strip()
+            raise InputError(f"{where} must be {parameter.constraint}, but {reaches} {amount}.")

@@ -1,0 +1,74 @@
+"""What reaches a neuron in one step: synaptic charge, shared inputs and stimuli."""
+
+import numpy as np
+
+from latentpop.simulation.compiled.functions import exp, log, normal, scramble
+from latentpop.simulation.compiled.lanes import Lanes, inline, load, maximum, minimum, store
+from latentpop.simulation.compiled.layout import (
+    CHARGE_GAIN,
+    CURRENT_GAIN,
+    DECAY,
+    REST,
+    State,
+    Trace,
+)
+from latentpop.simulation.scheme import EMPTY, HIGHEST_EXPONENT, LOWEST_EXPONENT, SHARPNESS, Scheme
+
+
+@inline
+def diffuse_inputs(scheme: Scheme, state: State, block: int, key: int) -> None:
+    """Move each shared input one step along its Ornstein-Uhlenbeck process."""
+    for i in range(len(scheme.input_decay)):
+        kick = load(scheme.input_kick[i]) * normal(scramble(key, -1 - i))
+        store(state.inputs[block, i], load(scheme.input_decay[i]) * load(state.inputs[block, i]) + kick)
+
+
+@inline
+def gather_drive(scheme: Scheme, state: State, block: int, stimulus: np.ndarray, trace: Trace) -> None:
+    """Fill `trace.charge` and `trace.current`, and make room for this step in `state.recent`."""
+    populations, lags = scheme.prompt.shape[:2]
+    synapses, recent = state.synapses[block], state.recent[block]
+    for k in range(populations):
+        store(trace.charge[k], 0)
+        store(trace.current[k], 0)
+        for s in range(len(stimulus)):
+            add(trace.current[k], load(scheme.stimulus_gain[k, s]) * stimulus[s])
+
+    for source in range(populations):
+        flow = load(synapses[source]) * load(scheme.release[source])
+        kept = load(synapses[source]) - flow + EMPTY
+        for lag in range(lags - 1, -1, -1):
+            fired = load(recent[source, lag])
+            flow += fired * load(scheme.prompt[source, lag])
+            kept += fired * load(scheme.stored[source, lag])
+            if lag + 1 < lags:
+                store(recent[source, lag + 1], fired)
+        store(recent[source, 0], 0)
+        store(synapses[source], kept)
+        for k in range(populations):
+            add(trace.charge[k], load(scheme.coupling[k, source]) * flow)
+
+    for i in range(len(scheme.input_decay)):
+        level = load(state.inputs[block, i])
+        excess = maximum((level - load(scheme.input_ceiling[i])) * SHARPNESS, -60)
+        level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
+        for k in range(populations):
+            add(trace.current[k], load(scheme.input_gain[k, i]) * level)
+
+
+@inline
+def add(row: np.ndarray, value: Lanes) -> None:
+    store(row, load(row) + value)
+
+
+@inline
+def propagator(membrane: np.ndarray, trace: Trace, population: int) -> tuple[Lanes, Lanes]:
+    """The factor and the term that take a free voltage through this step."""
+    current = load(membrane[CURRENT_GAIN]) * load(trace.current[population])
+    charge = load(membrane[CHARGE_GAIN]) * load(trace.charge[population])
+    return load(membrane[DECAY]), load(membrane[REST]) + current + charge
+
+
+@inline
+def hazard_of(exponent: Lanes) -> Lanes:
+    return exp(minimum(maximum(exponent, LOWEST_EXPONENT), HIGHEST_EXPONENT))

@@ -1,0 +1,162 @@
+"""The arrays that the kernels work on.
+
+The last axis of every float array is the lanes. A block is one set of lanes; in a particle
+filter, particle i is lane i % LANES of block i // LANES.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.compiled.lanes import LANES, allocate
+from latentpop.simulation.ladder import Ladder
+from latentpop.simulation.scheme import (
+    Membranes,
+    Scheme,
+    adaptation_by_age,
+    discretise,
+    split_populations,
+)
+
+#: Rows of a membrane array, as in `Membranes`.
+DECAY, REST, CURRENT_GAIN, CHARGE_GAIN, BIAS, EXCITABILITY = range(len(Membranes._fields))
+#: What a cohort holds: expected neurons left, the variance of that, voltage, and neurons born.
+MASS, VARIANCE, VOLTAGE, BIRTHS = range(4)
+#: Ends the list of a unit's spike steps; its negative starts the list.
+NEVER = 2**40
+#: In place of a given count: draw it, or take its expectation.
+DRAWN, EXPECTED = -1.0, -2.0
+
+
+class Cohorts(NamedTuple):
+    """What the population equation needs beside the `Scheme`."""
+
+    population: np.ndarray  # (groups,)
+    size: np.ndarray  # (groups, LANES)
+    membranes: np.ndarray  # (groups, 6, LANES)
+    own: np.ndarray  # (populations, ages, LANES), see adaptation_by_age
+    earlier: np.ndarray  # (populations, ages, LANES)
+    merge: np.ndarray  # these three as in Ladder
+    age: np.ndarray
+    overlap: np.ndarray
+
+
+class Units(NamedTuple):
+    """Neurons whose spikes are known. Several may follow one train, with different values."""
+
+    population: np.ndarray  # (units,)
+    membranes: np.ndarray  # (units, 6, LANES)
+    spikes: np.ndarray  # the steps of each train in turn, between -NEVER and NEVER
+    first: np.ndarray  # (units,) where each unit's first spike is in `spikes`
+
+
+class State(NamedTuple):
+    """All that a particle carries. Comments give the axes between blocks and lanes."""
+
+    cohorts: np.ndarray  # (groups, 4, cohorts)
+    tails: np.ndarray  # (groups, traces) adaptation from spikes older than every cohort
+    synapses: np.ndarray  # (populations,) charge still to flow
+    recent: np.ndarray  # (populations, lags) share of neurons that fired, newest first
+    inputs: np.ndarray  # (inputs,)
+    voltages: np.ndarray  # (units,)
+    traces: np.ndarray  # (units, traces)
+    tallies: np.ndarray  # (units,) log-likelihood since it was last cleared
+    binned: np.ndarray  # (populations,) spikes so far in the current bin
+
+
+class Trace(NamedTuple):
+    """What one block did in a run of steps, and room for a step's intermediate values."""
+
+    counts: np.ndarray  # (steps, groups, LANES)
+    expected: np.ndarray  # (steps, groups, LANES)
+    inputs: np.ndarray  # (steps, inputs, LANES)
+    charge: np.ndarray  # (populations, LANES)
+    current: np.ndarray  # (populations, LANES)
+    chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
+    hazards: np.ndarray  # (cohorts, LANES)
+
+
+def to_lanes(values: Tensor) -> np.ndarray:
+    """Move the batch axis (up to LANES long) to the lanes, repeating the last set to fill them."""
+    sets = values.detach().cpu().numpy()
+    packed = allocate(*sets.shape[1:])
+    packed[..., : len(sets)] = np.moveaxis(sets, 0, -1)
+    packed[..., len(sets) :] = sets[-1][..., None]
+    return packed
+
+
+def pack_membranes(membranes: Membranes) -> np.ndarray:
+    return to_lanes(torch.stack(membranes, -1))
+
+
+def pack_scheme(scheme: Scheme) -> Scheme:
+    return Scheme(*map(to_lanes, scheme))  # type: ignore[arg-type]
+
+
+def pack_circuit(
+    circuit: Circuit, step: float, ladder: Ladder, points: int = 3
+) -> tuple[Scheme, Cohorts]:
+    """The constants of up to LANES parameter sets; `points` is as in `split_populations`."""
+    scheme = discretise(circuit, step)
+    groups = split_populations(circuit, step, points)
+    own, earlier = map(to_lanes, adaptation_by_age(scheme, ladder.horizon))
+    membranes = pack_membranes(groups.membranes)
+    cohorts = Cohorts(groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3])
+    return pack_scheme(scheme), cohorts
+
+
+def pack_trains(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """`spikes` and `first` of `Units`, from each unit's sorted spike steps."""
+    framed = [np.concatenate([[-NEVER], train, [NEVER]]).astype(np.int64) for train in trains]
+    first = np.cumsum([1, *map(len, framed)], dtype=np.int64)[:-1]
+    return np.concatenate([np.zeros(0, np.int64), *framed]), first
+
+
+def silent_units(population: np.ndarray, membranes: np.ndarray) -> Units:
+    return Units(population, membranes, *pack_trains([np.zeros(0)] * len(population)))
+
+
+def no_units() -> Units:
+    return silent_units(np.zeros(0, np.int64), allocate(0, len(Membranes._fields)))
+
+
+def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int) -> State:
+    populations, lags = scheme.prompt.shape[:2]
+    traces = scheme.jump.shape[1]
+    shapes = (
+        (groups, 4, cohorts),
+        (groups, traces),
+        (populations,),
+        (populations, lags),
+        (len(scheme.input_decay),),
+        (units,),
+        (units, traces),
+        (units,),
+        (populations,),
+    )
+    return State(*(allocate(blocks, *shape) for shape in shapes))
+
+
+def copy_state(state: State) -> State:
+    copied = State(*(allocate(*part.shape[:-1]) for part in state))
+    for target, source in zip(copied, state, strict=True):
+        target[:] = source
+    return copied
+
+
+def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
+    per_step = (allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay)))
+    return Trace(*per_step, *(allocate(len(scheme.size)) for _ in range(3)), allocate(cohorts))
+
+
+def all_free(groups: int) -> np.ndarray:
+    """The `given` counts that leave every group to fire by itself."""
+    return np.full((1, groups, LANES), DRAWN, dtype=np.float32)
+
+
+def steady_traces(scheme: Scheme, population: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Mean adaptation (neurons, traces, LANES) of neurons that fire with `chance` per step."""
+    return np.asarray(scheme.jump / scheme.fading)[population] * chance[:, None, None]

@@ -1,0 +1,232 @@
+"""The population equation and the likelihood of observed units; `simulation.meso` is its twin."""
+
+import numpy as np
+
+from latentpop.simulation.compiled.drive import (
+    add,
+    diffuse_inputs,
+    gather_drive,
+    hazard_of,
+    propagator,
+)
+from latentpop.simulation.compiled.functions import binomial, exp, log, odds_of_firing, scramble
+from latentpop.simulation.compiled.lanes import (
+    Lanes,
+    any_lane,
+    below,
+    ceiling,
+    full,
+    inline,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    store,
+    where,
+)
+from latentpop.simulation.compiled.layout import (
+    BIAS,
+    BIRTHS,
+    DRAWN,
+    EXCITABILITY,
+    MASS,
+    NEVER,
+    VARIANCE,
+    VOLTAGE,
+    Cohorts,
+    State,
+    Trace,
+    Units,
+)
+from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, LOWEST_EXPONENT, Scheme
+
+
+# A step makes several short passes over the cohorts. One long pass is a chain of dependent
+# instructions, which the processor cannot overlap, and takes about three times as long.
+
+
+@inline
+def _charge_cohorts(
+    scheme: Scheme, cohorts: Cohorts, group: int, rows: np.ndarray, trace: Trace
+) -> None:
+    """Move the cohorts' voltages, and put the logs of their hazards in `trace.hazards`."""
+    k, voltages = cohorts.population[group], rows[VOLTAGE]
+    steepness, bias = load(scheme.steepness[k]), load(cohorts.membranes[group, BIAS])
+    decay, push = propagator(cohorts.membranes[group], trace, k)
+    young = scheme.freedom.shape[1] - 2
+    for c in range(young):
+        voltage = load(voltages[c])
+        voltage += load(scheme.freedom[k, c + 1]) * (decay * voltage + push - voltage)
+        store(voltages[c], voltage)
+        store(trace.hazards[c], steepness * voltage + bias)
+    for c in range(max(young, 0), len(voltages)):
+        voltage = decay * load(voltages[c]) + push
+        store(voltages[c], voltage)
+        store(trace.hazards[c], steepness * voltage + bias)
+
+
+@inline
+def _adapt_cohorts(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    group: int,
+    phase: int,
+    births: np.ndarray,
+    tails: np.ndarray,
+    trace: Trace,
+) -> None:
+    """Take the quasi-renewal adaptation off the log hazards, from the oldest cohort down."""
+    k, merging = cohorts.population[group], cohorts.merge[phase]
+    share = 1 / load(cohorts.size[group])
+    past = full(0)
+    for j in range(scheme.jump.shape[1]):
+        tail = load(tails[j]) * load(scheme.retention[k, j]) + EMPTY
+        past += tail
+        if merging == len(births) - 2:
+            faded = exp(0 - minimum(load(scheme.fading[k, j]) * cohorts.age[phase, merging], 40))
+            tail += load(scheme.jump[k, j]) * faded * load(births[merging]) * share
+        store(tails[j], tail)
+    for c in range(len(births) - 1, -1, -1):
+        age = np.uint64(cohorts.age[phase, c])
+        earlier = load(cohorts.earlier[k, age]) * load(births[c]) * share
+        raised = past + load(cohorts.own[k, age]) + earlier * cohorts.overlap[phase, c]
+        store(trace.hazards[c], load(trace.hazards[c]) - raised)
+        past += earlier
+
+
+@inline
+def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: Trace) -> Lanes:
+    """Thin the cohorts by their chance of firing, and return the expected count."""
+    masses, variances, hazards = rows[MASS], rows[VARIANCE], trace.hazards
+    for c in range(len(masses)):
+        store(hazards[c], hazard_of(load(hazards[c])))
+    for c in range(scheme.exposure.shape[1] - 2):
+        store(hazards[c], load(hazards[c]) * load(scheme.exposure[k, c + 1]))
+    for c in range(len(masses)):
+        store(hazards[c], odds_of_firing(load(hazards[c])))
+
+    firing = held = uncertain_firing = uncertain = full(0)
+    for c in range(len(masses)):
+        odds, mass, variance = load(hazards[c]), load(masses[c]), load(variances[c])
+        survive = 1 / (1 + odds)
+        fire = odds * survive
+        firing += fire * mass
+        held += mass
+        uncertain_firing += fire * variance
+        uncertain += variance
+        store(variances[c], survive * (survive * variance + fire * mass) + EMPTY)
+        store(masses[c], survive * mass + EMPTY)
+    missing = uncertain_firing / (uncertain + EMPTY) * (size - held)
+    return minimum(maximum(firing + missing, 0), size)
+
+
+@inline
+def _renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> None:
+    """Merge cohort `merging` into its elder, move the younger ones up, and add the newborn."""
+    elder = merging + 1
+    mass, voltage = load(rows[MASS, merging]), load(rows[VOLTAGE, elder])
+    share = mass / (mass + load(rows[MASS, elder]))
+    store(rows[VOLTAGE, elder], voltage + share * (load(rows[VOLTAGE, merging]) - voltage))
+    add(rows[MASS, elder], mass)
+    add(rows[VARIANCE, elder], load(rows[VARIANCE, merging]))
+    if elder < rows.shape[1] - 1:
+        add(rows[BIRTHS, elder], load(rows[BIRTHS, merging]))
+    for quantity, newborn in ((MASS, born), (VARIANCE, full(0)), (VOLTAGE, reset), (BIRTHS, born)):
+        plane, moving = rows[quantity], newborn
+        for c in range(elder):
+            displaced = load(plane[c])
+            store(plane[c], moving)
+            moving = displaced
+
+
+@inline
+def _score_units(
+    scheme: Scheme, units: Units, cursor: np.ndarray, state: State, block: int, step: int, trace: Trace
+) -> None:
+    """Add each unit's log-probability of firing or not in this step to its tally."""
+    traces, oldest = scheme.jump.shape[1], scheme.exposure.shape[1] - 1
+    for u in range(len(units.population)):
+        k, membrane = units.population[u], units.membranes[u]
+        last, fires = units.spikes[cursor[u] - 1], units.spikes[cursor[u]] == step
+        age = min(step - last, oldest)
+        decay, push = propagator(membrane, trace, k)
+        voltage = load(state.voltages[block, u])
+        voltage += load(scheme.freedom[k, age]) * (decay * voltage + push - voltage)
+        exponent = load(scheme.steepness[k]) * voltage + load(membrane[BIAS])
+        for j in range(traces):
+            level = load(state.traces[block, u, j]) * load(scheme.retention[k, j]) + EMPTY
+            exponent -= level
+            store(state.traces[block, u, j], level + load(scheme.jump[k, j]) if fires else level)
+        if last == -NEVER:
+            cap = FIRST_SPIKE_CAP * load(membrane[EXCITABILITY]) * load(trace.chance[k])
+            exponent = minimum(exponent, log(cap + 1e-9))
+        hazard = hazard_of(exponent) * maximum(load(scheme.exposure[k, age]), 1e-6)
+        if fires:
+            # Adding back what the clamp took keeps a slope to climb from a very poor start.
+            clamped = minimum(exponent - LOWEST_EXPONENT, 0)
+            odds = odds_of_firing(hazard)
+            add(state.tallies[block, u], log(odds / (1 + odds)) + clamped)
+            voltage = load(scheme.reset[k])
+            cursor[u] += 1
+        else:
+            add(state.tallies[block, u], 0 - hazard)
+        store(state.voltages[block, u], voltage)
+
+
+@kernel
+def advance(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    units: Units,
+    cursor: np.ndarray,
+    state: State,
+    block: int,
+    start: int,
+    stop: int,
+    stimulus: np.ndarray,
+    given: np.ndarray,
+    key: int,
+    trace: Trace,
+) -> None:
+    """Take one block from step `start` to `stop`, writing `trace` from its first row.
+
+    `cursor` (units,) is the place of each unit's next spike, and moves on. `stimulus`
+    (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last rows repeat.
+    A given count may also be DRAWN or EXPECTED.
+    """
+    block_key = scramble(key, block)
+    for step in range(start, stop):
+        row, step_key = step - start, scramble(block_key, step)
+        diffuse_inputs(scheme, state, block, step_key)
+        gather_drive(scheme, state, block, stimulus[min(row, len(stimulus) - 1)], trace)
+        for i in range(len(scheme.input_decay)):
+            store(trace.inputs[row, i], load(state.inputs[block, i]))
+        for k in range(len(scheme.size)):
+            store(trace.chance[k], 0)
+
+        phase = step & (len(cohorts.merge) - 1)
+        for group in range(len(cohorts.population)):
+            k, rows = cohorts.population[group], state.cohorts[block, group]
+            _charge_cohorts(scheme, cohorts, group, rows, trace)
+            if scheme.jump.shape[1]:
+                tails = state.tails[block, group]
+                _adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+            expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
+            store(trace.expected[row, group], expected)
+
+        for group in range(len(cohorts.population)):
+            k, expected = cohorts.population[group], load(trace.expected[row, group])
+            born = load(given[min(row, len(given) - 1), group])
+            born = where(below(born, DRAWN), expected, born)
+            if any_lane(below(born, 0)):
+                trials = ceiling(load(cohorts.size[group]) - 1e-3)
+                drawn = binomial(trials, expected, scramble(step_key, group))
+                born = where(below(born, 0), drawn, born)
+            rows = state.cohorts[block, group]
+            _renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
+            store(trace.counts[row, group], born)
+            share = 1 / load(scheme.size[k])
+            add(state.recent[block, k, 0], born * share)
+            add(trace.chance[k], expected * share)
+            add(state.binned[block, k], born)
+        _score_units(scheme, units, cursor, state, block, step, trace)

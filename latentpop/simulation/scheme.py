@@ -1,0 +1,174 @@
+"""The circuit in discrete time: the constants that every back end steps with.
+
+Spikes are placed at the centres of steps. Synapses and membranes are propagated from one centre
+to the next, and the hazard at a centre stands for its whole step. The error is of second order
+in the step, and every constant is continuous in the delay and the refractory period.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.model.circuit import Circuit
+from latentpop.model.parameters import VARYING
+
+#: Bounds on the log of the hazard per step, which keep single precision finite and normal.
+LOWEST_EXPONENT, HIGHEST_EXPONENT = -30.0, 4.0
+#: Added to quantities that decay, so that none reaches zero or a slow, denormal number.
+EMPTY = 1e-18
+#: How sharply a shared input bends at its ceiling, per sd.
+SHARPNESS = 4.0
+#: Before its first spike a unit's age is unknown. Its hazard is then at most this many times its
+#: population's rate, which is the mean for a regular neuron met at a random phase.
+FIRST_SPIKE_CAP = 2.0
+
+
+class Scheme(NamedTuple):
+    """Constants per population. Comments give the axes after the batch."""
+
+    size: Tensor  # (populations,)
+    reset: Tensor  # (populations,) mV
+    steepness: Tensor  # (populations,) 1 / softness
+    release: Tensor  # (populations,) share of a synapse's charge that flows in a step
+    prompt: Tensor  # (populations, lags) share of past spikes that flows at once
+    stored: Tensor  # (populations, lags) share of past spikes that enters the synapse
+    coupling: Tensor  # (targets, sources) mV
+    exposure: Tensor  # (populations, ages) share of the step in which a neuron can fire
+    freedom: Tensor  # (populations, ages) share of the step in which its voltage can move
+    jump: Tensor  # (populations, traces) in softnesses
+    fading: Tensor  # (populations, traces) step / adaptation_tau
+    retention: Tensor  # (populations, traces) exp(-fading)
+    input_decay: Tensor  # (inputs,)
+    input_kick: Tensor  # (inputs,) sd of the innovation
+    input_ceiling: Tensor  # (inputs,)
+    input_gain: Tensor  # (populations, inputs) mV
+    stimulus_gain: Tensor  # (populations, stimuli) mV
+
+
+class Membranes(NamedTuple):
+    """Constants per neuron or subpopulation, each (batch, neurons).
+
+    V <- decay V + rest + current_gain current + charge_gain charge, and the log of the hazard
+    per step is steepness V + bias, less the adaptation.
+    """
+
+    decay: Tensor
+    rest: Tensor
+    current_gain: Tensor
+    charge_gain: Tensor
+    bias: Tensor
+    excitability: Tensor  # the hazard over that of a neuron with the population's threshold
+
+
+class Groups(NamedTuple):
+    """Subpopulations of identical neurons, which stand for each population's spread."""
+
+    population: np.ndarray  # (groups,)
+    size: Tensor  # (batch, groups)
+    membranes: Membranes
+
+
+def discretise(circuit: Circuit, step: float) -> Scheme:
+    """The constants for a step of this many seconds."""
+    delay = (circuit.delay.clamp(min=0) / step)[..., None]
+    whole = torch.floor(delay.detach() + 1e-9)
+    arrives = torch.arange(int(whole.max()) + 1, device=delay.device) == whole
+    synaptic_rate = step / circuit.tau_syn.clamp(min=1e-9)
+    remains = torch.exp(-(1 - delay + whole) * synaptic_rate[..., None])
+
+    refractory = (circuit.refractory.clamp(min=0) / step)[..., None]
+    ages = torch.arange(math.ceil(refractory.detach().max()) + 2, device=delay.device)
+    past = (ages - refractory).clamp(-1, 1)
+    input_decay = torch.exp(-step / circuit.input_tau)
+    return Scheme(
+        size=circuit.size,
+        reset=circuit.reset,
+        steepness=1 / circuit.softness,
+        release=-torch.expm1(-synaptic_rate),
+        prompt=arrives * (1 - remains),
+        stored=arrives * remains,
+        coupling=circuit.coupling,
+        # The chance that two spikes, each anywhere in its step, are far enough apart.
+        exposure=0.5 + past - past * past.abs() / 2,
+        freedom=past.clamp(min=0),
+        jump=circuit.adaptation_jump / circuit.softness[..., None],
+        fading=step / circuit.adaptation_tau,
+        retention=torch.exp(-step / circuit.adaptation_tau),
+        input_decay=input_decay,
+        input_kick=torch.sqrt(1 - input_decay**2),
+        input_ceiling=circuit.input_ceiling.clamp(max=1e3),
+        input_gain=circuit.input_gain,
+        stimulus_gain=circuit.stimulus_gain,
+    )
+
+
+def build_membranes(
+    circuit: Circuit, step: float, population: np.ndarray, offsets: Tensor
+) -> Membranes:
+    """Constants of neurons in `population` (neurons,) with `offsets` (batch, neurons, VARYING)."""
+    threshold, rest, tau_mem, weight = circuit.own_values(population, offsets).unbind(-1)
+    softness = circuit.softness[:, population]
+    leak = -torch.expm1(-step / tau_mem)
+    return Membranes(
+        decay=1 - leak,
+        rest=leak * rest,
+        current_gain=leak * weight,
+        charge_gain=torch.exp(-step / (2 * tau_mem)) * weight,
+        bias=math.log(step) - threshold / softness,
+        excitability=torch.exp((circuit.threshold[:, population] - threshold) / softness),
+    )
+
+
+def quadrature(varies: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (nodes, VARYING) and weights for standard normals along the axes that vary.
+
+    One axis gets Gauss-Hermite `points`; several get two nodes each, exact to the third moment.
+    """
+    axes = np.eye(len(VARYING))[varies]
+    if len(axes) == 0:
+        return np.zeros((1, len(VARYING))), np.ones(1)
+    if len(axes) == 1:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+        return nodes[:, None] * axes, weights / weights.sum()
+    return math.sqrt(len(axes)) * np.vstack([-axes, axes]), np.full(2 * len(axes), 0.5 / len(axes))
+
+
+def split_populations(circuit: Circuit, step: float, points: int = 3) -> Groups:
+    """One group for each homogeneous population, and one for each quadrature node otherwise."""
+    rules = [quadrature(varies, points) for varies in circuit.varies]
+    population = np.repeat(np.arange(len(rules)), [len(weights) for _, weights in rules])
+    nodes, weights = (circuit.size.new_tensor(np.concatenate(part)) for part in zip(*rules, strict=True))
+    offsets = circuit.offset_sd[:, population] * nodes
+    membranes = build_membranes(circuit, step, population, offsets)
+    return Groups(population, circuit.size[:, population] * weights, membranes)
+
+
+def adaptation_by_age(scheme: Scheme, horizon: int) -> tuple[Tensor, Tensor]:
+    """What a spike adds to the threshold at each age, in softnesses: (batch, populations, ages).
+
+    First as a neuron's own last spike, then as an earlier one, which the quasi-renewal
+    approximation draws from the population's activity. Age 0 stands for the pool, and adds nothing.
+    """
+    ages = torch.arange(horizon + 1, device=scheme.jump.device)
+    own = (scheme.jump[..., None] * torch.exp(-scheme.fading[..., None] * ages)).sum(2) * (ages > 0)
+    return own, -torch.expm1(-own)
+
+
+def sample_stimuli(circuit: Circuit, step: float, start: int, stop: int) -> np.ndarray:
+    """Each stimulus's mean between the centres of neighbouring steps, (steps, stimuli)."""
+    centres = (np.arange(start, stop + 1) - 0.5) * step
+    sampled = np.zeros((stop - start, len(circuit.stimuli)))
+    for column, (times, values) in enumerate(circuit.stimuli):
+        knots = np.append(times, max(centres[-1], times[-1]) + 1)
+        area = np.append(0, np.cumsum(values * np.diff(knots)))
+        sampled[:, column] = np.diff(np.interp(centres, knots, area)) / step
+    return sampled
+
+
+def settling_time(circuit: Circuit) -> float:
+    """Seconds of free running after which a circuit has forgotten how it was started."""
+    constants = [circuit.tau_mem, circuit.tau_syn, circuit.delay, circuit.adaptation_tau]
+    return 5 * float(torch.cat([values.detach().flatten() for values in constants]).max())
