@@ -7,36 +7,52 @@ import numpy as np
 
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp, scramble, uniform
-from latentpop.simulation.compiled.lanes import LANES, full, inline, kernel, load, maximum, store, total
-from latentpop.simulation.compiled.layout import Cohorts, State, Trace, Units
+from latentpop.simulation.compiled.lanes import LANES, Lanes, full, inline, kernel, load, maximum, store, total
+from latentpop.simulation.compiled.layout import DRAWN, Model, State, Trace
 from latentpop.simulation.compiled.populations import advance
-from latentpop.simulation.scheme import Scheme
 
 
 class Particles(NamedTuple):
-    """The filter's working arrays."""
+    """The filter's working arrays, which its twins read too."""
 
-    rows: tuple[np.ndarray, ...]  # each part of the State, viewed as (blocks, rows, LANES)
     log_weights: np.ndarray  # (blocks, LANES)
-    weights: np.ndarray  # (blocks, LANES), summing to 1
+    before: np.ndarray  # (blocks, LANES) the observed tallies when the window began
     offspring: np.ndarray  # (particles,)
-    cursors: np.ndarray  # (blocks, units)
+    counts: np.ndarray  # (blocks, steps, groups, LANES) in the latest call
+    expected: np.ndarray  # (blocks, steps, groups, LANES)
 
 
 class Record(NamedTuple):
-    """What the filter leaves. The last three have no rows unless the activity is wanted."""
+    """What the filter leaves."""
 
     likelihood: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
-    tallies: np.ndarray  # (windows, units) the rise in each unit's expected log-likelihood
-    counts: np.ndarray  # (bins, populations, blocks, LANES)
-    weights: np.ndarray  # (windows, particles) before resampling
+    weights: np.ndarray  # (windows, blocks, LANES) before resampling, summing to 1
     parents: np.ndarray  # (windows, particles) whom each particle copied at the window's end
+    counts: np.ndarray  # (bins, populations, blocks, LANES)
+
+
+class Run(NamedTuple):
+    """One set of values on its way through a segment."""
+
+    state: State
+    rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
+    cursors: np.ndarray  # (blocks, units)
+    trace: Trace
+    rises: np.ndarray  # (windows, units) the rise in each unit's posterior mean log-likelihood
 
 
 @inline
-def _reweigh(state: State, particles: Particles, observed: int, before: np.ndarray) -> tuple[float, float]:
+def _summed(rows: np.ndarray, count: int) -> Lanes:
+    result = full(0)
+    for row in range(count):
+        result += load(rows[row])
+    return result
+
+
+@inline
+def _reweigh(state: State, particles: Particles, observed: int, weights: np.ndarray) -> tuple[float, float]:
     """Weigh by the first `observed` tallies. Return the evidence and the effective sample size."""
-    log_weights, weights = particles.log_weights, particles.weights
+    log_weights, before = particles.log_weights, particles.before
     highest = -math.inf
     for block in range(len(weights)):
         add(log_weights[block], _summed(state.tallies[block], observed) - load(before[block]))
@@ -56,14 +72,6 @@ def _reweigh(state: State, particles: Particles, observed: int, before: np.ndarr
 
 
 @inline
-def _summed(rows: np.ndarray, count: int):  # type: ignore[no-untyped-def]
-    result = full(0)
-    for row in range(count):
-        result += load(rows[row])
-    return result
-
-
-@inline
 def _collect_tallies(state: State, weights: np.ndarray, memory: float, rises: np.ndarray) -> None:
     """Take the posterior mean out of each tally, and shrink what is left by `memory`.
 
@@ -79,13 +87,12 @@ def _collect_tallies(state: State, weights: np.ndarray, memory: float, rises: np
 
 
 @inline
-def _resample(particles: Particles, offset: float, parents: np.ndarray) -> None:
-    """Systematic resampling in place: survivors stay, and their copies replace the dead."""
-    offspring = particles.offspring
+def _choose_parents(weights: np.ndarray, offset: float, offspring: np.ndarray, parents: np.ndarray) -> None:
+    """Systematic resampling, arranged so that survivors stay and their copies replace the dead."""
     count = len(offspring)
     reached, placed = 0.0, 0
     for i in range(count):
-        reached += particles.weights[i // LANES, i % LANES]
+        reached += weights[i // LANES, i % LANES]
         upto = count if i == count - 1 else min(count, int(reached * count + offset))
         offspring[i], placed = upto - placed, upto
     source = 0
@@ -94,63 +101,74 @@ def _resample(particles: Particles, offset: float, parents: np.ndarray) -> None:
             while offspring[source] < 2:
                 source += 1
             offspring[source] -= 1
-            if len(parents):
-                parents[i] = source
-            for part in particles.rows:
-                for row in range(part.shape[1]):
-                    part[i // LANES, row, i % LANES] = part[source // LANES, row, source % LANES]
-    for block in range(len(particles.weights)):
-        store(particles.log_weights[block], -math.log(count))
+            parents[i] = source
+
+
+@inline
+def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray) -> None:
+    for i in range(len(parents)):
+        if parents[i] != i:
+            for part in rows:
+                child, parent = part[i // LANES], part[parents[i] // LANES]
+                for row in range(len(child)):
+                    child[row, i % LANES] = parent[row, parents[i] % LANES]
 
 
 @kernel
 def filter_windows(
-    scheme: Scheme,
-    cohorts: Cohorts,
-    units: Units,
+    model: Model,
+    run: Run,
+    leads: bool,
     observed: int,
-    state: State,
     edges: np.ndarray,
     closes: np.ndarray,
+    first: int,
+    last: int,
     stimulus: np.ndarray,
-    free: np.ndarray,
     memory: float,
     key: int,
-    trace: Trace,
     particles: Particles,
-    before: np.ndarray,
     record: Record,
 ) -> None:
-    """A bootstrap filter over the windows between `edges` (steps), weighing at the end of each.
+    """A bootstrap filter over windows `first` to `last` (excluded), whose `edges` are in steps.
 
-    The first `observed` units weigh the particles; the others only keep their tallies.
+    The run that `leads` draws the counts, and is weighed by its first `observed` units at the end
+    of each window. A twin, called after it, replays its noise, its weights and its resampling.
     `closes` (windows,) is the bin that ends with each window, or -1.
     """
-    blocks = len(particles.weights)
-    keeps_history = len(record.parents) > 0
-    for window in range(len(edges) - 1):
+    scheme, cohorts, units = model
+    state, blocks = run.state, len(run.cursors)
+    for window in range(first, last):
         start, stop = edges[window], edges[window + 1]
         for block in range(blocks):
-            store(before[block], _summed(state.tallies[block], observed))
-            cursor, drive = particles.cursors[block], stimulus[start:]
-            advance(scheme, cohorts, units, cursor, state, block, start, stop, drive, free, key, trace)
-        record.likelihood[window], effective = _reweigh(state, particles, observed, before)
-        _collect_tallies(state, particles.weights, memory, record.tallies[window])
+            counts = particles.counts[block, start - edges[first] :]
+            expected = particles.expected[block, start - edges[first] :]
+            trace, given, reference = run.trace, counts, expected
+            if leads:
+                store(particles.before[block], _summed(state.tallies[block], observed))
+                trace = Trace(counts, expected, trace.inputs, trace.charge, trace.current, trace.chance, trace.hazards)
+                given, reference = run.trace.counts[:1], expected[:0]
+                for group in range(given.shape[1]):
+                    store(given[0, group], DRAWN)
+            cursor, drive = run.cursors[block], stimulus[start:]
+            advance(scheme, cohorts, units, cursor, state, block, start, stop, drive, given, reference, key, trace)
 
-        parents = particles.offspring[:0]
-        if keeps_history:
-            parents = record.parents[window]
-            for i in range(blocks * LANES):
-                record.weights[window, i] = particles.weights[i // LANES, i % LANES]
-                parents[i] = i
-            if closes[window] >= 0:
+        weights, parents = record.weights[window], record.parents[window]
+        if leads:
+            record.likelihood[window], effective = _reweigh(state, particles, observed, weights)
+            if effective < len(parents) / 2:
+                # A sum of uniform numbers is uniform once wrapped.
+                offset = total(uniform(scramble(key, -1), window)) % 1.0
+                _choose_parents(weights, offset, particles.offspring, parents)
                 for block in range(blocks):
-                    for k in range(len(scheme.size)):
-                        store(record.counts[closes[window], k, block], load(state.binned[block, k]))
-                        store(state.binned[block, k], 0)
-        if effective < blocks * LANES / 2:
-            # The sum of uniform numbers is uniform once wrapped, and gives a scalar.
-            _resample(particles, total(uniform(scramble(key, -1), window)) % 1.0, parents)
+                    store(particles.log_weights[block], -math.log(len(parents)))
+        _collect_tallies(state, weights, memory, run.rises[window])
+        if closes[window] >= 0:
+            for block in range(blocks):
+                for k in range(len(scheme.size)):
+                    store(record.counts[closes[window], k, block], load(state.binned[block, k]))
+                    store(state.binned[block, k], 0)
+        _copy_parents(run.rows, parents)
 
 
 @kernel
@@ -162,7 +180,7 @@ def trace_back(
     Fills `mean` (bins, populations) and `draws` (bins, populations, draws). `offsets` (windows,)
     are uniform numbers and `lines` (particles,) is room to work in.
     """
-    windows, count = record.weights.shape
+    windows, count = record.parents.shape
     wanted = draws.shape[2]
     for first in range(0, windows, hop):
         last = min(first + 2 * hop, windows) - 1
@@ -180,8 +198,8 @@ def trace_back(
                 average, reached, drawn = 0.0, offsets[window], 0
                 for i in range(count):
                     value = counts[lines[i] // LANES, lines[i] % LANES]
-                    average += weights[i] * value
-                    reached += weights[i] * wanted
+                    average += weights[i // LANES, i % LANES] * value
+                    reached += weights[i // LANES, i % LANES] * wanted
                     while drawn < wanted and (drawn + 1 <= reached or i == count - 1):
                         draws[closes[window], k, drawn] = value
                         drawn += 1
@@ -190,9 +208,7 @@ def trace_back(
 
 @kernel
 def replay_windows(
-    scheme: Scheme,
-    cohorts: Cohorts,
-    units: Units,
+    model: Model,
     cursor: np.ndarray,
     state: State,
     edges: np.ndarray,
@@ -206,9 +222,10 @@ def replay_windows(
 
     Fills the units' log-`likelihood` (windows, LANES) and `expected` (windows, groups, LANES).
     """
+    scheme, cohorts, units = model
     for window in range(len(edges) - 1):
         start, stop = edges[window], edges[window + 1]
-        advance(scheme, cohorts, units, cursor, state, 0, start, stop, stimulus[start:], given[start:], 0, trace)
+        advance(scheme, cohorts, units, cursor, state, 0, start, stop, stimulus[start:], given[start:], given[:0], 0, trace)
         store(likelihood[window], _summed(state.tallies[0], len(cursor)))
         for u in range(len(cursor)):
             store(state.tallies[0, u], 0)

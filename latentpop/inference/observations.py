@@ -41,6 +41,7 @@ class Observations:
     rates: np.ndarray  # (units,) Hz
     segments: tuple[Segment, ...]
     too_close: np.ndarray  # (units,) spikes that the model cannot produce, and so leaves out
+    longest_interval: float  # s without a spike of one unit; infinite if a population has no unit
 
     def seconds(self) -> float:
         return self.step * sum(len(segment.own) for segment in self.segments)
@@ -74,6 +75,7 @@ def observe(
     """Put a recording on steps. `refractory` is per population; cuts fall on multiples of `grain`."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
     segments = []
+    longest = 0.0 if len(np.unique(population)) == len(refractory) else math.inf
     bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
     for trial, duration in enumerate(recording.durations):
         length = count_steps(duration, step)
@@ -86,8 +88,9 @@ def observe(
             keep = thin(times, steps, refractory[population[unit]])
             too_close[unit] += np.count_nonzero(~keep)
             trains.append(steps[keep])
+            longest = max(longest, np.diff(times, prepend=0, append=duration).max())
         segments += _cut(trial, trains, length, step, grain)
-    return Observations(step, population, recording.rates, tuple(segments), too_close)
+    return Observations(step, population, recording.rates, tuple(segments), too_close, longest)
 
 
 def _cut(trial: int, trains: list[np.ndarray], length: int, step: float, grain: int) -> list[Segment]:

@@ -1,4 +1,9 @@
-"""The E-step: a particle filter and smoother for the hidden activity, at one set of values."""
+"""The E-step: a particle filter and smoother for the hidden activity.
+
+The filter also gives the slope of the log-likelihood. By Fisher's identity that is the posterior
+mean of the slope for known noise. So each particle has twins, with slightly different values, that
+live through the same noise and share its weight and its ancestors.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from latentpop.inference.kernels import Particles, Record, filter_windows, trace_back
+from latentpop.inference.kernels import Particles, Record, Run, filter_windows, trace_back
 from latentpop.inference.observations import Observations, Segment
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
-from latentpop.simulation.compiled.start import start_state
+from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import build_membranes, sample_stimuli
 
@@ -19,8 +24,14 @@ from latentpop.simulation.scheme import build_membranes, sample_stimuli
 WINDOW = 0.004
 #: Seconds of later spikes, at the least, that the smoother hears about each bin.
 LAG = 0.4
-_TALLY_MEMORY = 1.0
-_FREE_RUN = 0.25
+#: Seconds for which a particle's past keeps counting towards slopes.
+_MEMORY = 0.4
+#: Seconds of free running, and the sd of the log rate before it, for a start in mid-activity.
+_FREE_RUN, _FREE_SCATTER = 0.25, 0.5
+#: Even a stated initial rate is known only roughly.
+_HELD_SCATTER = 0.2
+#: Windows for which the leader's counts are kept at a time.
+_CHUNK = 400
 
 
 class Followers(NamedTuple):
@@ -34,12 +45,30 @@ class Followers(NamedTuple):
     offsets: np.ndarray  # (followers, VARYING)
     observed: int
 
+    def evidence(self) -> "Followers":
+        count = self.observed
+        return Followers(self.train[:count], self.population[:count], self.offsets[:count], count)
+
 
 class Filtered(NamedTuple):
-    """Sums over short windows, whose increments are uncorrelated if the model is right."""
+    """Terms per short window. If the model is right, slopes made of them are uncorrelated."""
 
     likelihood: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
-    tallies: np.ndarray  # (windows, followers) the rise in posterior mean log-likelihood
+    followers: np.ndarray  # (windows, followers) the rise in posterior mean log-likelihood
+    twins: np.ndarray  # (windows, twins) how much more that rose, over all units, for each twin
+
+
+def build_model(circuit: Circuit, followers: Followers, step: float, ladder: Ladder) -> layout.Model:
+    """The kernels' constants, with followers that have no spikes yet."""
+    offsets = torch.tensor(followers.offsets).expand(len(circuit.size), -1, -1)
+    membranes = layout.pack_membranes(build_membranes(circuit, step, followers.population, offsets))
+    units = layout.silent_units(followers.population, membranes)
+    return layout.Model(*layout.pack_circuit(circuit, step, ladder), units)
+
+
+def with_spikes(model: layout.Model, segment: Segment, train: np.ndarray) -> layout.Model:
+    first = segment.first[train[: len(model.units.first)]]
+    return model._replace(units=model.units._replace(spikes=segment.spikes, first=first))
 
 
 class ParticleFilter:
@@ -52,104 +81,101 @@ class ParticleFilter:
         observations: Observations,
         ladder: Ladder,
         particles: int,
-        seed: Sequence[int],
+        random: np.random.Generator,
+        twins: Sequence[Circuit] = (),
     ) -> None:
         self._circuit, self._followers, self._step = circuit, followers, observations.step
-        self._random = np.random.default_rng(seed)
-        self._scheme, self._cohorts = layout.pack_circuit(circuit, self._step, ladder)
-        offsets = torch.tensor(followers.offsets[None])
-        self._membranes = layout.pack_membranes(
-            build_membranes(circuit, self._step, followers.population, offsets)
-        )
+        self._random = random
+        self._models = [build_model(circuit, followers, self._step, ladder)]
+        self._models += [build_model(twin, followers.evidence(), self._step, ladder) for twin in twins]
         self._blocks = -(-particles // LANES)
         self._window = max(1, round(WINDOW / self._step))
-        self._start = self._settle(observations)
+        self._starts = self._settle(observations)
 
     def filter(self, segments: Sequence[Segment]) -> Filtered:
         """Run through each segment from the start, and lay their own windows end to end."""
         parts = []
         for segment in segments:
-            edges = np.union1d(np.arange(0, segment.own.stop, self._window), [segment.own.start, segment.own.stop])
-            record = self._run(segment, edges, np.full(len(edges) - 1, -1))
-            own = edges[:-1] >= segment.own.start
-            parts.append((record.likelihood[own], record.tallies[own]))
+            own = segment.own
+            edges = np.union1d(np.arange(0, own.stop, self._window), [own.start, own.stop])
+            record, (leader, *twins) = self._run(segment, edges, np.full(len(edges) - 1, -1))
+            gains = np.zeros((len(edges) - 1, len(twins)))
+            for column, twin in enumerate(twins):
+                gains[:, column] = (twin.rises - leader.rises[:, : self._followers.observed]).sum(1)
+            counted = edges[:-1] >= own.start
+            parts.append((record.likelihood[counted], leader.rises[counted], gains[counted]))
         return Filtered(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
-    def smooth(self, segment: Segment, bin_steps: int, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    def smooth(self, segment: Segment, bin_steps: int, draws: int) -> tuple[float, np.ndarray, np.ndarray]:
         """The posterior of spike counts in the segment's own bins.
 
-        Returns the mean (bins, populations) and draws (bins, populations, draws) of each bin.
+        Returns the log-likelihood, each bin's mean (bins, populations), and draws from each bin's
+        own posterior (bins, populations, draws).
         """
         own = segment.own
         bin_edges = np.append(np.arange(own.start, own.stop, bin_steps), own.stop)
-        edges = np.union1d(np.append(np.arange(0, segment.steps, self._window), segment.steps), bin_edges)
+        edges = np.union1d(np.arange(0, segment.steps, self._window), [*bin_edges, segment.steps])
         # Bin 0 takes the spikes of the leading margin, and is dropped.
         closes = np.where(np.isin(edges[1:], bin_edges), np.searchsorted(bin_edges, edges[1:]), -1)
-        record = self._run(segment, edges, closes)
+        record, _ = self._run(segment, edges, closes)
         mean = np.zeros(record.counts.shape[:2])
         drawn = np.zeros((*mean.shape, draws), dtype=np.float32)
         hop = max(1, round(LAG / (segment.steps * self._step) * len(closes)))
         lines = np.zeros(self._blocks * LANES, dtype=np.int64)
         trace_back(record, closes, hop, self._random.random(len(closes)), lines, mean, drawn)
-        return mean[1:], drawn[1:]
+        counted = (edges[:-1] >= own.start) & (edges[:-1] < own.stop)
+        return record.likelihood[counted].sum(), mean[1:], drawn[1:]
 
-    def _key(self) -> int:
-        return int(self._random.integers(2**63))
-
-    def _settle(self, observations: Observations) -> layout.State:
-        """Scatter the particles around the recorded rates and let them run, unless told the rate."""
+    def _settle(self, observations: Observations) -> list[layout.State]:
+        """Scatter the particles around the stated rates, or else the recorded ones."""
         initial = self._circuit.initial_rate[0].numpy()
         is_held = np.isfinite(initial)
-        scatter = np.exp(0.5 * self._random.standard_normal((self._blocks, len(initial), LANES)))
-        recorded = observations.population_rates(len(initial))[:, None] * scatter
-        rates = np.where(is_held[:, None], initial[:, None], recorded)
-        inputs = self._random.standard_normal((self._blocks, len(self._scheme.input_decay), LANES))
-        units = layout.silent_units(self._followers.population, self._membranes)
+        centre = np.where(is_held, initial, observations.population_rates(len(initial)))
+        sd = np.where(is_held, _HELD_SCATTER, _FREE_SCATTER)
+        scatter = self._random.standard_normal((self._blocks, len(initial), LANES))
+        chance = np.minimum(self._step * centre[:, None] * np.exp(sd[:, None] * scatter), 1)
+        inputs = self._random.standard_normal((self._blocks, self._circuit.input_tau.shape[1], LANES))
         free_steps = 0 if is_held.all() else round(_FREE_RUN / self._step)
-        chance = np.clip(rates * self._step, 0, 1)
-        state = start_state(self._scheme, self._cohorts, units, chance, is_held, inputs, free_steps, self._key())
-        state.traces[:] = layout.steady_traces(
-            self._scheme, units.population, observations.rates[self._followers.train] * self._step
-        )
-        return state
+        states = start_states(self._models, chance, is_held, inputs, free_steps, self._random)
+        own_chance = observations.rates[self._followers.train] * self._step
+        for (scheme, _, units), state in zip(self._models, states, strict=True):
+            state.traces[:] = layout.steady_traces(scheme, units.population, own_chance[: len(units.first)])
+        return states
 
-    def _run(self, segment: Segment, edges: np.ndarray, closes: np.ndarray) -> Record:
-        followers, blocks = self._followers, self._blocks
-        count, windows, bins = blocks * LANES, len(closes), closes.max() + 1
-        units = layout.Units(followers.population, self._membranes, segment.spikes, segment.first[followers.train])
-        state = layout.copy_state(self._start)
+    def _run(self, segment: Segment, edges: np.ndarray, closes: np.ndarray) -> tuple[Record, list[Run]]:
+        blocks, count, windows = self._blocks, self._blocks * LANES, len(closes)
+        models = [with_spikes(model, segment, self._followers.train) for model in self._models]
+        runs = [self._new_run(*pair, windows) for pair in zip(models, self._starts, strict=True)]
+        chunk = (blocks, _CHUNK * self._window, len(models[0].cohorts.size))
         particles = Particles(
-            rows=tuple(part.reshape(blocks, part[0].size // LANES, LANES) for part in state),
             log_weights=allocate(blocks) - np.float32(np.log(count)),
-            weights=allocate(blocks),
+            before=allocate(blocks),
             offspring=np.zeros(count, dtype=np.int32),
-            cursors=np.tile(units.first, (blocks, 1)),
+            counts=allocate(*chunk),
+            expected=allocate(*chunk),
         )
-        history = (windows if bins else 0, count)
         record = Record(
             likelihood=np.zeros(windows),
-            tallies=np.zeros((windows, len(units.first)), dtype=np.float32),
-            counts=allocate(bins, len(self._scheme.size), blocks),
-            weights=np.zeros(history, dtype=np.float32),
-            parents=np.zeros(history, dtype=np.int32),
+            weights=allocate(windows, blocks),
+            parents=np.tile(np.arange(count, dtype=np.int32), (windows, 1)),
+            counts=allocate(closes.max() + 1, len(models[0].scheme.size), blocks),
         )
-        groups, cohorts = len(self._cohorts.population), self._cohorts.age.shape[1]
-        stimulus = sample_stimuli(self._circuit, self._step, segment.origin, segment.origin + segment.steps)
-        filter_windows(
-            self._scheme,
-            self._cohorts,
-            units,
-            followers.observed,
-            state,
-            edges,
-            closes,
-            stimulus.astype(np.float32),
-            layout.all_free(groups),
-            np.exp(-self._window * self._step / _TALLY_MEMORY),
-            self._key(),
-            layout.new_trace(self._scheme, groups, cohorts, self._window),
-            particles,
-            allocate(blocks),
-            record,
+        span = (segment.origin, segment.origin + segment.steps)
+        stimulus = sample_stimuli(self._circuit, self._step, *span).astype(np.float32)
+        memory = np.exp(-self._window * self._step / _MEMORY)
+        shared = (stimulus, memory, int(self._random.integers(2**63)), particles, record)
+        for first in range(0, windows, _CHUNK):
+            where = (self._followers.observed, edges, closes, first, min(first + _CHUNK, windows))
+            for model, run in zip(models, runs, strict=True):
+                filter_windows(model, run, run is runs[0], *where, *shared)
+        return record, runs
+
+    def _new_run(self, model: layout.Model, start: layout.State, windows: int) -> Run:
+        state = layout.copy_state(start)
+        return Run(
+            state=state,
+            rows=tuple(part.reshape(len(part), part[0].size // LANES, LANES) for part in state),
+            cursors=np.tile(model.units.first, (self._blocks, 1)),
+            trace=layout.new_trace(model, self._window),
+            rises=np.zeros((windows, len(model.units.first)), dtype=np.float32),
         )
-        return record

@@ -28,8 +28,10 @@ class Ladder(NamedTuple):
     horizon: int  # steps after which every neuron has joined the pool
 
 
-def choose_ladder(circuit: Circuit, step: float, resolution: float = RESOLUTION) -> Ladder:
-    """The shortest ladder that resolves every parameter set of the batch."""
+def choose_ladder(
+    circuit: Circuit, step: float, resolution: float = RESOLUTION, oldest: float = math.inf
+) -> Ladder:
+    """The shortest ladder that resolves every parameter set, up to an age of `oldest` seconds."""
 
     def plain(name: str) -> np.ndarray:
         return getattr(circuit, name).detach().cpu().numpy().astype(float)[..., None]
@@ -52,7 +54,8 @@ def choose_ladder(circuit: Circuit, step: float, resolution: float = RESOLUTION)
     # Refractory cohorts stay apart, because their exposure depends on their exact age.
     counts = [math.ceil(plain("refractory").max() / step) + 1]
     age = counts[0]
-    while age * step < _LONGEST_MEMORY and np.interp(age * step, ages, memory) > resolution / 3:
+    oldest = min(oldest, _LONGEST_MEMORY)
+    while age * step < oldest and np.interp(age * step, ages, memory) > resolution / 3:
         doubled = 2 ** len(counts)
         fits = doubled * step * np.interp(age * step, ages, slope) <= resolution
         if fits and doubled <= age / 2:

@@ -42,6 +42,7 @@ class Cohorts(NamedTuple):
     merge: np.ndarray  # these three as in Ladder
     age: np.ndarray
     overlap: np.ndarray
+    step: float
 
 
 class Units(NamedTuple):
@@ -65,6 +66,7 @@ class State(NamedTuple):
     traces: np.ndarray  # (units, traces)
     tallies: np.ndarray  # (units,) log-likelihood since it was last cleared
     binned: np.ndarray  # (populations,) spikes so far in the current bin
+    drifts: np.ndarray  # (groups, 2) of a twin: recent excess count, and recent count
 
 
 class Trace(NamedTuple):
@@ -77,6 +79,14 @@ class Trace(NamedTuple):
     current: np.ndarray  # (populations, LANES)
     chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
     hazards: np.ndarray  # (cohorts, LANES)
+
+
+class Model(NamedTuple):
+    """The first three arguments of the kernels."""
+
+    scheme: Scheme
+    cohorts: Cohorts
+    units: Units
 
 
 def to_lanes(values: Tensor) -> np.ndarray:
@@ -104,7 +114,7 @@ def pack_circuit(
     groups = split_populations(circuit, step, points)
     own, earlier = map(to_lanes, adaptation_by_age(scheme, ladder.horizon))
     membranes = pack_membranes(groups.membranes)
-    cohorts = Cohorts(groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3])
+    cohorts = Cohorts(groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3], float(step))
     return pack_scheme(scheme), cohorts
 
 
@@ -136,6 +146,7 @@ def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int
         (units, traces),
         (units,),
         (populations,),
+        (groups, 2),
     )
     return State(*(allocate(blocks, *shape) for shape in shapes))
 
@@ -147,7 +158,8 @@ def copy_state(state: State) -> State:
     return copied
 
 
-def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
+def new_trace(model: Model, steps: int) -> Trace:
+    scheme, groups, cohorts = model.scheme, len(model.cohorts.size), model.cohorts.age.shape[1]
     per_step = (allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay)))
     return Trace(*per_step, *(allocate(len(scheme.size)) for _ in range(3)), allocate(cohorts))
 

@@ -40,6 +40,9 @@ from latentpop.simulation.compiled.layout import (
 )
 from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, LOWEST_EXPONENT, Scheme
 
+#: The share of a twin's drift that is taken back, and the seconds over which it is averaged.
+_PULL, _DRIFT_TIME = 0.3, 0.03
+
 
 # A step makes several short passes over the cohorts. One long pass is a chain of dependent
 # instructions, which the processor cannot overlap, and takes about three times as long.
@@ -116,7 +119,7 @@ def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: 
         uncertain += variance
         store(variances[c], survive * (survive * variance + fire * mass) + EMPTY)
         store(masses[c], survive * mass + EMPTY)
-    missing = uncertain_firing / (uncertain + EMPTY) * (size - held)
+    missing = minimum(maximum(uncertain_firing / uncertain, 0), 1) * (size - held)
     return minimum(maximum(firing + missing, 0), size)
 
 
@@ -125,7 +128,8 @@ def _renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) ->
     """Merge cohort `merging` into its elder, move the younger ones up, and add the newborn."""
     elder = merging + 1
     mass, voltage = load(rows[MASS, merging]), load(rows[VOLTAGE, elder])
-    share = mass / (mass + load(rows[MASS, elder]))
+    # Replayed noise can leave a mass just below zero.
+    share = minimum(maximum(mass / (mass + load(rows[MASS, elder])), 0), 1)
     store(rows[VOLTAGE, elder], voltage + share * (load(rows[VOLTAGE, merging]) - voltage))
     add(rows[MASS, elder], mass)
     add(rows[VARIANCE, elder], load(rows[VARIANCE, merging]))
@@ -137,6 +141,29 @@ def _renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) ->
             displaced = load(plane[c])
             store(plane[c], moving)
             moving = displaced
+
+
+@inline
+def _replay(
+    cohorts: Cohorts, state: State, block: int, group: int, drawn: Lanes, expected: Lanes, other: Lanes
+) -> Lanes:
+    """The count that a twin gets from the noise with which its leader, expecting `other`, drew.
+
+    Near an instability, as when a circuit switches, twin and leader would part exponentially and
+    swamp the slope with noise. So the twin is pulled back by a part of its recent drift, and pays
+    for that with the change in its count's log-probability, which leaves the slope unbiased.
+    """
+    # To first order, this keeps the count the same number of sds from its mean.
+    shift = (expected - other) * (drawn + other + 1e-6) / (2 * other + 1e-6)
+    drift, level = load(state.drifts[block, group, 0]), load(state.drifts[block, group, 1])
+    pull = _PULL * drift / (level + 1e-3)
+    shift -= pull * other
+    unfired = maximum(1 - other / load(cohorts.size[group]), 0.05)
+    add(state.tallies[block, 0], pull * (drawn - other) / unfired)
+    rate = min(cohorts.step / _DRIFT_TIME, 1)
+    store(state.drifts[block, group, 0], drift + rate * (shift - drift) + EMPTY)
+    store(state.drifts[block, group, 1], level + rate * (other - level) + EMPTY)
+    return drawn + shift
 
 
 @inline
@@ -185,6 +212,7 @@ def advance(
     stop: int,
     stimulus: np.ndarray,
     given: np.ndarray,
+    reference: np.ndarray,
     key: int,
     trace: Trace,
 ) -> None:
@@ -192,7 +220,8 @@ def advance(
 
     `cursor` (units,) is the place of each unit's next spike, and moves on. `stimulus`
     (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last rows repeat.
-    A given count may also be DRAWN or EXPECTED.
+    A given count may also be DRAWN or EXPECTED. If `reference` has rows, it holds the expected
+    counts of the run that drew `given`, and this run replays that noise on its own expectation.
     """
     block_key = scramble(key, block)
     for step in range(start, stop):
@@ -217,8 +246,10 @@ def advance(
         for group in range(len(cohorts.population)):
             k, expected = cohorts.population[group], load(trace.expected[row, group])
             born = load(given[min(row, len(given) - 1), group])
-            born = where(below(born, DRAWN), expected, born)
-            if any_lane(below(born, 0)):
+            if len(reference):
+                born = _replay(cohorts, state, block, group, born, expected, load(reference[row, group]))
+            elif any_lane(below(born, 0)):
+                born = where(below(born, DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)
                 drawn = binomial(trials, expected, scramble(step_key, group))
                 born = where(below(born, 0), drawn, born)

@@ -1,4 +1,6 @@
-"""The state of the population equation at time 0; `simulation.meso.start_state` is its twin."""
+"""The state of the population equation at time 0; `simulation.meso` has the same in torch."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -7,59 +9,74 @@ from latentpop.simulation.compiled.layout import (
     MASS,
     VARIANCE,
     VOLTAGE,
-    Cohorts,
+    Model,
     State,
-    Units,
     new_state,
     new_trace,
 )
 from latentpop.simulation.compiled.populations import advance
-from latentpop.simulation.scheme import Scheme
 
-_CHUNK = 1024
+_CHUNK = 512
 
 
-def start_state(
-    scheme: Scheme,
-    cohorts: Cohorts,
-    units: Units,
-    chance: np.ndarray,
-    is_held: np.ndarray,
-    inputs: np.ndarray,
-    free_steps: int,
-    key: int,
-) -> State:
-    """Hold every population steady until its cohorts are filled, then let it run up to step 0.
-
-    `chance` (blocks, populations, LANES) is the steady share of neurons that fire per step, and
-    `inputs` (blocks, inputs, LANES) the shared inputs' first values. Populations that `is_held`
-    stay steady in the `free_steps` too. `units` must have no spikes.
-    """
-    blocks, (groups, count) = len(chance), (len(cohorts.population), cohorts.age.shape[1])
-    population = cohorts.population
-    state = new_state(scheme, groups, count, len(units.population), blocks)
-    state.cohorts[:, :, VOLTAGE] = np.asarray(scheme.reset)[population, None]
+def steady_state(model: Model, chance: np.ndarray, inputs: np.ndarray) -> State:
+    """Synapses and adaptation of populations that fire steadily, with every neuron in the pool."""
+    scheme, cohorts, units = model
+    state = new_state(scheme, len(cohorts.size), cohorts.age.shape[1], len(units.first), len(chance))
+    state.cohorts[:, :, VOLTAGE] = np.asarray(scheme.reset)[cohorts.population, None]
     state.cohorts[:, :, MASS, -1] = cohorts.size
     state.inputs[:] = inputs
     state.recent[:] = chance[:, :, None]
     state.synapses[:] = chance * np.asarray(scheme.stored).sum(1) / scheme.release
-    state.tails[:] = (chance[:, :, None] * np.asarray(scheme.jump / scheme.fading))[:, population]
-
-    trace = new_trace(scheme, groups, count, _CHUNK)
-    no_stimulus = np.zeros((1, scheme.stimulus_gain.shape[1]), dtype=np.float32)
-
-    def run(start: int, stop: int, given: np.ndarray) -> None:
-        for block in range(blocks):
-            counts = np.ascontiguousarray(given[block, None], dtype=np.float32)
-            for first in range(start, stop, _CHUNK):
-                last, cursor = min(first + _CHUNK, stop), units.first.copy()
-                advance(scheme, cohorts, units, cursor, state, block, first, last, no_stimulus, counts, key, trace)
-
-    held = chance[:, population] * cohorts.size
-    run(-free_steps - cohorts.own.shape[1], -free_steps, held)
-    # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
-    scale = cohorts.size / state.cohorts[:, :, MASS].sum(2)
-    state.cohorts[:, :, MASS : VARIANCE + 1] *= scale[:, :, None, None]
-    run(-free_steps, 0, np.where(is_held[population, None], held, DRAWN))
-    state.tallies[:] = state.binned[:] = 0
+    tails = chance[:, :, None] * np.asarray(scheme.jump / scheme.fading)
+    state.tails[:] = tails[:, cohorts.population]
     return state
+
+
+def start_states(
+    models: Sequence[Model],
+    chance: np.ndarray,
+    is_held: np.ndarray,
+    inputs: np.ndarray,
+    free_steps: int,
+    random: np.random.Generator | None,
+) -> list[State]:
+    """Hold every population steady until its cohorts are filled, then let it run up to step 0.
+
+    `chance` (blocks, populations, LANES) is the steady share of neurons that fire per step, and
+    `inputs` (blocks, inputs, LANES) the shared inputs' first values. Populations that `is_held`
+    stay steady in the `free_steps` too. Steady counts have counting noise if `random` is given.
+    Models after the first replay its noise. Their units must have no spikes.
+    """
+    states = [steady_state(model, chance, inputs) for model in models]
+    leader = models[0].cohorts
+    key = int(random.integers(2**63)) if random else 0
+    lead, other = new_trace(models[0], _CHUNK), new_trace(models[0], _CHUNK)
+    stimulus = np.zeros((1, models[0].scheme.stimulus_gain.shape[1]), dtype=np.float32)
+
+    def run(block: int, start: int, stop: int, holds: np.ndarray) -> None:
+        mean = chance[block, leader.population] * leader.size
+        steady = random.poisson(mean, (stop - start, *mean.shape)) if random else mean[None]
+        given = np.where(holds[:, None], steady, DRAWN).astype(np.float32)
+        trace, reference = lead, lead.expected[:0]
+        for model, state in zip(models, states, strict=True):
+            if trace is other and not holds.all():
+                given, reference = lead.counts, lead.expected
+            cursor = model.units.first.copy()
+            advance(*model, cursor, state, block, start, stop, stimulus, given, reference, key, trace)
+            trace = other
+
+    def run_all(start: int, stop: int, holds: np.ndarray) -> None:
+        for block in range(len(chance)):
+            for first in range(start, stop, _CHUNK):
+                run(block, first, min(first + _CHUNK, stop), holds)
+
+    run_all(-free_steps - leader.own.shape[1], -free_steps, np.ones(len(leader.size), dtype=bool))
+    # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
+    for model, state in zip(models, states, strict=True):
+        scale = model.cohorts.size / state.cohorts[:, :, MASS].sum(2)
+        state.cohorts[:, :, MASS : VARIANCE + 1] *= scale[:, :, None, None]
+    run_all(-free_steps, 0, is_held[leader.population])
+    for state in states:
+        state.tallies[:] = state.binned[:] = 0
+    return states
