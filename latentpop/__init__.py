@@ -1,0 +1,51 @@
+"""Infer the activity of hidden neural populations from a few spike trains.
+
+The names below are the whole public interface. They load on first use, so that reading a spike
+file does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from latentpop.errors import FitWarning, InputError
+
+if TYPE_CHECKING:
+    from latentpop.api import Fit, fit, load
+    from latentpop.model.network import Network
+    from latentpop.recording import Recording, read
+    from latentpop.simulation.run import Simulation, simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Network",
+    "Recording",
+    "Simulation",
+    "fit",
+    "load",
+    "read",
+    "simulate",
+]
+
+_HOMES = {
+    "Fit": "api",
+    "fit": "api",
+    "load": "api",
+    "Network": "model.network",
+    "Recording": "recording",
+    "read": "recording",
+    "Simulation": "simulation.run",
+    "simulate": "simulation.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'latentpop' has no attribute {name!r}")
+    return getattr(import_module(f"latentpop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

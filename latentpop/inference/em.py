@@ -16,7 +16,15 @@ from latentpop.inference.observations import Segment
 from latentpop.inference.particles import Followers, ParticleFilter
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
 from latentpop.inference.replay import Replay
-from latentpop.inference.sites import PRIOR_PRECISION, Ridge, Site, estimate_of, marginalise, maximise, pool
+from latentpop.inference.sites import (
+    PRIOR_PRECISION,
+    Ridge,
+    Site,
+    estimate_of,
+    marginalise,
+    maximise,
+    pool,
+)
 
 PARTICLES = 64
 #: Seconds of recording in one E-step.
@@ -26,7 +34,6 @@ _TWIN, _SHADOW = 0.03, 0.004
 _CLIMB_STEPS, _SETTLE_STEPS = 25, 14
 #: Converged when the remaining Newton step is below this many posterior sds, as an RMS.
 TOLERANCE = 0.5
-DEBUG = False
 
 
 class Outcome(NamedTuple):
@@ -38,7 +45,12 @@ class Outcome(NamedTuple):
 
 
 def expect(
-    problem: Problem, ridge: Ridge, at: Site, segments: Sequence[Segment], particles: int, random: np.random.Generator
+    problem: Problem,
+    ridge: Ridge,
+    at: Site,
+    segments: Sequence[Segment],
+    particles: int,
+    random: np.random.Generator,
 ) -> tuple[float, Site]:
     """The E-step at the estimate of `at`, whose information sets how far the twins lie.
 
@@ -50,20 +62,31 @@ def expect(
     # Along the eigenvectors, a weakly fixed direction is not the small difference of large ones.
     lengths = _TWIN / np.sqrt(np.maximum(stiffness, 0) + 10 * PRIOR_PRECISION)
     # Twins step inwards, since a range may end where a value stops making sense.
-    axes = axes * np.where((0.5 - point[:count]) / (point[:count] * (1 - point[:count])) @ axes < 0, -1, 1)
+    axes = axes * np.where(
+        (0.5 - point[:count]) / (point[:count] * (1 - point[:count])) @ axes < 0, -1, 1
+    )
     twins = [space.circuit(point[:count] + move) for move in (axes * lengths).T]
 
     unit, value = np.nonzero(space.own)
     shadows = followers.offsets[unit] + _SHADOW * np.eye(space.own.shape[1])[value]
     train = np.append(followers.train, unit)
-    followers = Followers(train, followers.population[train], np.vstack([followers.offsets, shadows]), followers.observed)
+    followers = Followers(
+        train,
+        followers.population[train],
+        np.vstack([followers.offsets, shadows]),
+        followers.observed,
+    )
     circuit, ladder = space.circuit(point), problem.ladder(point)
 
     def run(generator: np.random.Generator) -> tuple[float, np.ndarray]:
-        filtered = ParticleFilter(circuit, followers, problem.observations, ladder, particles, generator, twins).filter(segments)
+        filtered = ParticleFilter(
+            circuit, followers, problem.observations, ladder, particles, generator, twins
+        ).filter(segments)
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / _SHADOW
         unused = np.zeros((len(own), space.dimension - count))
-        return filtered.likelihood.sum(), np.hstack([filtered.twins / lengths @ axes.T, unused, own])
+        return filtered.likelihood.sum(), np.hstack(
+            [filtered.twins / lengths @ axes.T, unused, own]
+        )
 
     (first, one), (second, other) = in_threads(run, random.spawn(2))
     # A filter that has lost the activity says nothing about the slope.
@@ -74,7 +97,9 @@ def expect(
     return (first + second) / 2, Site(at.bend, at.own, mean.sum(0), mean.T @ mean, error.T @ error)
 
 
-def find_ridge(problem: Problem, estimate: Estimate, segments: Sequence[Segment], random: np.random.Generator) -> Ridge:
+def find_ridge(
+    problem: Problem, estimate: Estimate, segments: Sequence[Segment], random: np.random.Generator
+) -> Ridge:
     """Take the posterior mean activity as the reference. Shared inputs leave no narrow ridge."""
     circuit, step = problem.space.circuit(estimate.point), problem.observations.step
     if circuit.input_tau.shape[1] or problem.space.count < 2:
@@ -89,7 +114,11 @@ def find_ridge(problem: Problem, estimate: Estimate, segments: Sequence[Segment]
         if seconds > 8:
             break
     nobody = Followers(*(part[:0] for part in problem.followers(estimate.own)[:3]), 0)  # type: ignore[call-arg,index]
-    return Ridge(Replay(problem.space, problem.observations, nobody, activity, 0.04), problem.ladder(estimate.point), size)
+    return Ridge(
+        Replay(problem.space, problem.observations, nobody, activity, 0.04),
+        problem.ladder(estimate.point),
+        size,
+    )
 
 
 def blank_site(estimate: Estimate, ridge: Ridge) -> Site:
@@ -101,7 +130,9 @@ def blank_site(estimate: Estimate, ridge: Ridge) -> Site:
     return Site(bend, estimate.own, np.zeros(size), information, 0 * information)
 
 
-def climb(problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress) -> tuple[Estimate, int]:
+def climb(
+    problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
+) -> tuple[Estimate, int]:
     """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
     segments = problem.batches(BATCH)[0]
     ridge = find_ridge(problem, start, segments, random)
@@ -112,11 +143,9 @@ def climb(problem: Problem, start: Estimate, random: np.random.Generator, progre
         proposal = maximise([[site]], site, problem.space, ridge, radius)
         promised = distance(site, proposal, problem) ** 2 * problem.space.dimension / 2
         likelihood, fresh = expect(problem, ridge, proposal, segments, PARTICLES, random)
-        if DEBUG: print(iteration, round(likelihood, 1), round(best, 1), round(promised, 1), round(radius, 2), problem.space.values(__import__("torch").tensor(proposal.bend.point)).numpy().round(3))
         if likelihood < best - 8:
             radius = min(radius, float(np.linalg.norm(proposal.bend.point - site.bend.point))) / 2
             best -= 2  # It may have been a lucky draw.
-            site = site._replace(own=(site.own + proposal.own) / 2) if False else site
         else:
             best, site, radius = likelihood, fresh, min(1.4 * radius, 0.5)
         history.append(best)
@@ -133,25 +162,43 @@ def distance(site: Site, other: Site, problem: Problem) -> float:
     return math.sqrt(move @ marginalise(site, problem.space).precision @ move / len(move))
 
 
-def settle(problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress) -> Outcome:
+def settle(
+    problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
+) -> Outcome:
     """Go round the batches, pooling each one's later sites, until the estimate stays put."""
     batches = problem.batches(BATCH)
     ridge = find_ridge(problem, start, batches[0], random)
     current = blank_site(start, ridge)
     visits: list[list[Site]] = [[] for _ in batches]
-    least, most = max(2, math.ceil(4 / len(batches))), max(5, math.ceil(_SETTLE_STEPS / len(batches)))
+    least, most = (
+        max(2, math.ceil(4 / len(batches))),
+        max(5, math.ceil(_SETTLE_STEPS / len(batches))),
+    )
     for round_ in range(1, most + 1):
         for index, segments in enumerate(batches):
-            progress("Converging", min(((round_ - 1) * len(batches) + index) / (least * len(batches) + 1), 0.95))
+            progress(
+                "Converging",
+                min(((round_ - 1) * len(batches) + index) / (least * len(batches) + 1), 0.95),
+            )
             seen = max(1, sum(map(bool, visits)))
             at = current._replace(information=current.information / seen)
             likelihood, site = expect(problem, ridge, at, segments, PARTICLES, random)
             visits[index].append(site)
-            kept = [sites[len(sites) // 2 :] if len(batches) > 1 else sites[len(sites) // 3 :] for sites in visits]
+            kept = [
+                sites[len(sites) // 2 :] if len(batches) > 1 else sites[len(sites) // 3 :]
+                for sites in visits
+            ]
             current = maximise(kept, current, problem.space, ridge, 0.15)
         moves = np.mean([current.bend.reach(site.bend)[0] for sites in kept for site in sites], 0)
-        remaining = math.sqrt(moves @ marginalise(current, problem.space).precision @ moves / len(moves))
-        if DEBUG: print("settle", round_, round(likelihood, 1), round(remaining, 2), problem.space.values(__import__("torch").tensor(current.bend.point)).numpy().round(3))
+        remaining = math.sqrt(
+            moves @ marginalise(current, problem.space).precision @ moves / len(moves)
+        )
         if round_ >= least and remaining < TOLERANCE:
             break
-    return Outcome(pool(kept, current.bend, current.own), ridge, remaining < TOLERANCE, remaining, round_ * len(batches))
+    return Outcome(
+        pool(kept, current.bend, current.own),
+        ridge,
+        remaining < TOLERANCE,
+        remaining,
+        round_ * len(batches),
+    )

@@ -7,7 +7,17 @@ import numpy as np
 
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp, scramble, uniform
-from latentpop.simulation.compiled.lanes import LANES, Lanes, full, inline, kernel, load, maximum, store, total
+from latentpop.simulation.compiled.lanes import (
+    LANES,
+    Lanes,
+    full,
+    inline,
+    kernel,
+    load,
+    maximum,
+    store,
+    total,
+)
 from latentpop.simulation.compiled.layout import DRAWN, Model, State, Trace
 from latentpop.simulation.compiled.populations import advance
 
@@ -50,7 +60,9 @@ def _summed(rows: np.ndarray, count: int) -> Lanes:
 
 
 @inline
-def _reweigh(state: State, particles: Particles, observed: int, weights: np.ndarray) -> tuple[float, float]:
+def _reweigh(
+    state: State, particles: Particles, observed: int, weights: np.ndarray
+) -> tuple[float, float]:
     """Weigh by the first `observed` tallies. Return the evidence and the effective sample size."""
     log_weights, before = particles.log_weights, particles.before
     highest = -math.inf
@@ -87,7 +99,9 @@ def _collect_tallies(state: State, weights: np.ndarray, memory: float, rises: np
 
 
 @inline
-def _choose_parents(weights: np.ndarray, offset: float, offspring: np.ndarray, parents: np.ndarray) -> None:
+def _choose_parents(
+    weights: np.ndarray, offset: float, offspring: np.ndarray, parents: np.ndarray
+) -> None:
     """Systematic resampling, arranged so that survivors stay and their copies replace the dead."""
     count = len(offspring)
     reached, placed = 0.0, 0
@@ -146,12 +160,34 @@ def filter_windows(
             trace, given, reference = run.trace, counts, expected
             if leads:
                 store(particles.before[block], _summed(state.tallies[block], observed))
-                trace = Trace(counts, expected, trace.inputs, trace.charge, trace.current, trace.chance, trace.hazards)
+                trace = Trace(
+                    counts,
+                    expected,
+                    trace.inputs,
+                    trace.charge,
+                    trace.current,
+                    trace.chance,
+                    trace.hazards,
+                )
                 given, reference = run.trace.counts[:1], expected[:0]
                 for group in range(given.shape[1]):
                     store(given[0, group], DRAWN)
             cursor, drive = run.cursors[block], stimulus[start:]
-            advance(scheme, cohorts, units, cursor, state, block, start, stop, drive, given, reference, key, trace)
+            advance(
+                scheme,
+                cohorts,
+                units,
+                cursor,
+                state,
+                block,
+                start,
+                stop,
+                drive,
+                given,
+                reference,
+                key,
+                trace,
+            )
 
         weights, parents = record.weights[window], record.parents[window]
         if leads:
@@ -173,7 +209,13 @@ def filter_windows(
 
 @kernel
 def trace_back(
-    record: Record, closes: np.ndarray, hop: int, offsets: np.ndarray, lines: np.ndarray, mean: np.ndarray, draws: np.ndarray
+    record: Record,
+    closes: np.ndarray,
+    hop: int,
+    offsets: np.ndarray,
+    lines: np.ndarray,
+    mean: np.ndarray,
+    draws: np.ndarray,
 ) -> None:
     """Fixed-lag smoothing: describe each bin by the particles of one to two `hop` windows later.
 
@@ -225,7 +267,21 @@ def replay_windows(
     scheme, cohorts, units = model
     for window in range(len(edges) - 1):
         start, stop = edges[window], edges[window + 1]
-        advance(scheme, cohorts, units, cursor, state, 0, start, stop, stimulus[start:], given[start:], given[:0], 0, trace)
+        advance(
+            scheme,
+            cohorts,
+            units,
+            cursor,
+            state,
+            0,
+            start,
+            stop,
+            stimulus[start:],
+            given[start:],
+            given[:0],
+            0,
+            trace,
+        )
         store(likelihood[window], _summed(state.tallies[0], len(cursor)))
         for u in range(len(cursor)):
             store(state.tallies[0, u], 0)

@@ -65,12 +65,18 @@ def thin(times: np.ndarray, steps: np.ndarray, refractory: float) -> np.ndarray:
     last = 0
     for spike in suspects:
         last = spike - 1 if keep[spike - 1] else last
-        keep[spike] = times[spike] - times[last] >= refractory - _ROUNDING and steps[spike] > steps[last]
+        keep[spike] = (
+            times[spike] - times[last] >= refractory - _ROUNDING and steps[spike] > steps[last]
+        )
     return keep
 
 
 def observe(
-    recording: Recording, population: np.ndarray, refractory: np.ndarray, step: float, grain: int = 1
+    recording: Recording,
+    population: np.ndarray,
+    refractory: np.ndarray,
+    step: float,
+    grain: int = 1,
 ) -> Observations:
     """Put a recording on steps. `refractory` is per population; cuts fall on multiples of `grain`."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
@@ -93,7 +99,9 @@ def observe(
     return Observations(step, population, recording.rates, tuple(segments), too_close, longest)
 
 
-def _cut(trial: int, trains: list[np.ndarray], length: int, step: float, grain: int) -> list[Segment]:
+def _cut(
+    trial: int, trains: list[np.ndarray], length: int, step: float, grain: int
+) -> list[Segment]:
     pieces = max(1, round(length * step / SEGMENT))
     stride = grain * math.ceil(length / pieces / grain)
     margin = round(MARGIN / step)

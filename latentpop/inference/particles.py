@@ -18,7 +18,7 @@ from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import Ladder
-from latentpop.simulation.scheme import build_membranes, sample_stimuli
+from latentpop.simulation.scheme import FIT_POINTS, build_membranes, sample_stimuli
 
 #: Seconds between weighings of the particles.
 WINDOW = 0.004
@@ -58,12 +58,14 @@ class Filtered(NamedTuple):
     twins: np.ndarray  # (windows, twins) how much more that rose, over all units, for each twin
 
 
-def build_model(circuit: Circuit, followers: Followers, step: float, ladder: Ladder) -> layout.Model:
+def build_model(
+    circuit: Circuit, followers: Followers, step: float, ladder: Ladder
+) -> layout.Model:
     """The kernels' constants, with followers that have no spikes yet."""
     offsets = torch.tensor(followers.offsets).expand(len(circuit.size), -1, -1)
     membranes = layout.pack_membranes(build_membranes(circuit, step, followers.population, offsets))
     units = layout.silent_units(followers.population, membranes)
-    return layout.Model(*layout.pack_circuit(circuit, step, ladder), units)
+    return layout.Model(*layout.pack_circuit(circuit, step, ladder, FIT_POINTS), units)
 
 
 def with_spikes(model: layout.Model, segment: Segment, train: np.ndarray) -> layout.Model:
@@ -87,7 +89,9 @@ class ParticleFilter:
         self._circuit, self._followers, self._step = circuit, followers, observations.step
         self._random = random
         self._models = [build_model(circuit, followers, self._step, ladder)]
-        self._models += [build_model(twin, followers.evidence(), self._step, ladder) for twin in twins]
+        self._models += [
+            build_model(twin, followers.evidence(), self._step, ladder) for twin in twins
+        ]
         self._blocks = -(-particles // LANES)
         self._window = max(1, round(WINDOW / self._step))
         self._starts = self._settle(observations)
@@ -106,7 +110,9 @@ class ParticleFilter:
             parts.append((record.likelihood[counted], leader.rises[counted], gains[counted]))
         return Filtered(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
-    def smooth(self, segment: Segment, bin_steps: int, draws: int) -> tuple[float, np.ndarray, np.ndarray]:
+    def smooth(
+        self, segment: Segment, bin_steps: int, draws: int
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         """The posterior of spike counts in the segment's own bins.
 
         Returns the log-likelihood, each bin's mean (bins, populations), and draws from each bin's
@@ -134,15 +140,21 @@ class ParticleFilter:
         sd = np.where(is_held, _HELD_SCATTER, _FREE_SCATTER)
         scatter = self._random.standard_normal((self._blocks, len(initial), LANES))
         chance = np.minimum(self._step * centre[:, None] * np.exp(sd[:, None] * scatter), 1)
-        inputs = self._random.standard_normal((self._blocks, self._circuit.input_tau.shape[1], LANES))
+        inputs = self._random.standard_normal(
+            (self._blocks, self._circuit.input_tau.shape[1], LANES)
+        )
         free_steps = 0 if is_held.all() else round(_FREE_RUN / self._step)
         states = start_states(self._models, chance, is_held, inputs, free_steps, self._random)
         own_chance = observations.rates[self._followers.train] * self._step
         for (scheme, _, units), state in zip(self._models, states, strict=True):
-            state.traces[:] = layout.steady_traces(scheme, units.population, own_chance[: len(units.first)])
+            state.traces[:] = layout.steady_traces(
+                scheme, units.population, own_chance[: len(units.first)]
+            )
         return states
 
-    def _run(self, segment: Segment, edges: np.ndarray, closes: np.ndarray) -> tuple[Record, list[Run]]:
+    def _run(
+        self, segment: Segment, edges: np.ndarray, closes: np.ndarray
+    ) -> tuple[Record, list[Run]]:
         blocks, count, windows = self._blocks, self._blocks * LANES, len(closes)
         models = [with_spikes(model, segment, self._followers.train) for model in self._models]
         runs = [self._new_run(*pair, windows) for pair in zip(models, self._starts, strict=True)]
@@ -176,6 +188,6 @@ class ParticleFilter:
             state=state,
             rows=tuple(part.reshape(len(part), part[0].size // LANES, LANES) for part in state),
             cursors=np.tile(model.units.first, (self._blocks, 1)),
-            trace=layout.new_trace(model, self._window),
+            trace=layout.trace_for(model, self._window),
             rises=np.zeros((windows, len(model.units.first)), dtype=np.float32),
         )

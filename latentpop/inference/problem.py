@@ -39,19 +39,31 @@ class Problem:
 
     def followers(self, own: np.ndarray) -> Followers:
         population = self.observations.population
-        return Followers(np.arange(len(population)), population, self.space.offsets(own), len(population))
+        return Followers(
+            np.arange(len(population)), population, self.space.offsets(own), len(population)
+        )
 
-    def particle_filter(self, estimate: Estimate, particles: int, random: np.random.Generator) -> ParticleFilter:
+    def particle_filter(
+        self, estimate: Estimate, particles: int, random: np.random.Generator
+    ) -> ParticleFilter:
         circuit, ladder = self.space.circuit(estimate.point), self.ladder(estimate.point)
-        return ParticleFilter(circuit, self.followers(estimate.own), self.observations, ladder, particles, random)
+        return ParticleFilter(
+            circuit, self.followers(estimate.own), self.observations, ladder, particles, random
+        )
 
     def likelihoods(
-        self, estimates: Sequence[Estimate], segments: Sequence[Segment], particles: int, random: np.random.Generator
+        self,
+        estimates: Sequence[Estimate],
+        segments: Sequence[Segment],
+        particles: int,
+        random: np.random.Generator,
     ) -> np.ndarray:
         """One filter's log-likelihood of the segments for each estimate."""
 
         def run(task: tuple[Estimate, np.random.Generator]) -> float:
-            return self.particle_filter(task[0], particles, task[1]).filter(segments).likelihood.sum()
+            return (
+                self.particle_filter(task[0], particles, task[1]).filter(segments).likelihood.sum()
+            )
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
 

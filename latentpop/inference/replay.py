@@ -43,10 +43,15 @@ class Replay:
         self._space, self._observations, self._followers = space, observations, followers
         self._activity = activity
         stride = max(1, round(window / observations.step))
-        self._edges = [np.append(np.arange(0, len(rates), stride), len(rates)) for _, rates in activity]
+        self._edges = [
+            np.append(np.arange(0, len(rates), stride), len(rates)) for _, rates in activity
+        ]
         #: The given spikes per neuron, (windows, populations).
         self.given = observations.step * np.concatenate(
-            [np.add.reduceat(rates, edges[:-1]) for (_, rates), edges in zip(activity, self._edges, strict=True)]
+            [
+                np.add.reduceat(rates, edges[:-1])
+                for (_, rates), edges in zip(activity, self._edges, strict=True)
+            ]
         )
 
     def respond(self, point: np.ndarray, ladder: Ladder) -> Response:
@@ -59,7 +64,9 @@ class Replay:
 
     def run(self, points: np.ndarray, ladder: Ladder) -> Response:
         """The plain response to each of `points` (sets, dimension)."""
-        parts = [self._run_block(points[i : i + LANES], ladder) for i in range(0, len(points), LANES)]
+        parts = [
+            self._run_block(points[i : i + LANES], ladder) for i in range(0, len(points), LANES)
+        ]
         return Response(*(np.concatenate(part).astype(float) for part in zip(*parts, strict=True)))
 
     def _run_block(self, points: np.ndarray, ladder: Ladder) -> Response:
@@ -77,7 +84,10 @@ class Replay:
 
         likelihoods, chances = [], []
         for (segment, rates), edges in zip(self._activity, self._edges, strict=True):
-            given = np.nan_to_num(np.minimum(rates * step, 1).astype(np.float32)[..., None] * size, nan=layout.EXPECTED)
+            given = np.nan_to_num(
+                np.minimum(rates * step, 1).astype(np.float32)[..., None] * size,
+                nan=layout.EXPECTED,
+            )
             stimulus = sample_stimuli(circuit, step, segment.origin, segment.origin + len(rates))
             loaded = with_spikes(model, segment, self._followers.train)
             likelihood, expected = allocate(len(edges) - 1), allocate(len(edges) - 1, len(size))
@@ -88,10 +98,15 @@ class Replay:
                 edges,
                 stimulus.astype(np.float32),
                 np.ascontiguousarray(given),
-                layout.new_trace(model, edges[1]),
+                layout.trace_for(model, edges[1]),
                 likelihood,
                 expected,
             )
             likelihoods.append(likelihood)
             chances.append(expected / size)
-        return Response(*(np.moveaxis(np.concatenate(part), -1, 0)[: len(points)] for part in (likelihoods, chances)))
+        return Response(
+            *(
+                np.moveaxis(np.concatenate(part), -1, 0)[: len(points)]
+                for part in (likelihoods, chances)
+            )
+        )

@@ -40,13 +40,20 @@ class Bend(NamedTuple):
         """Where `other` lies in this point's straightened coordinates, and the Jacobian there."""
         move, projection = other.point - self.point, self.projection()
         curved = other.response - self.response - self.slopes @ move
-        return move + projection @ curved, np.eye(len(move)) + projection @ (other.slopes - self.slopes)
+        return move + projection @ curved, np.eye(len(move)) + projection @ (
+            other.slopes - self.slopes
+        )
 
 
 class Ridge:
     """The response to one reference activity. Without a replay, coordinates are left as they are."""
 
-    def __init__(self, replay: Replay | None = None, ladder: Ladder | None = None, size: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        replay: Replay | None = None,
+        ladder: Ladder | None = None,
+        size: np.ndarray | None = None,
+    ) -> None:
         self._replay, self._ladder = replay, ladder
         if replay is not None and size is not None:
             self._scale = size / np.sqrt(replay.given * size + 1)
@@ -74,7 +81,9 @@ class Site(NamedTuple):
         distance, jacobian = self.bend.reach(bend)
         jacobian = block_diag(jacobian, np.eye(len(own)))
         gradient = self.gradient - self.information @ np.append(distance, own - self.own)
-        information, noise = (jacobian.T @ part @ jacobian for part in (self.information, self.noise))
+        information, noise = (
+            jacobian.T @ part @ jacobian for part in (self.information, self.noise)
+        )
         return Site(bend, own, jacobian.T @ gradient, information, noise)
 
 
@@ -101,7 +110,9 @@ class Marginal(NamedTuple):
 def marginalise(site: Site, space: Space) -> Marginal:
     """Add the priors to a site. The bounds enter as log(x (1 - x)), as on a logit scale."""
     point, split = site.bend.point, len(site.bend.point)
-    nudged = torch.tensor(point + 1e-5 * np.vstack([np.zeros(split), np.eye(split), -np.eye(split)]))
+    nudged = torch.tensor(
+        point + 1e-5 * np.vstack([np.zeros(split), np.eye(split), -np.eye(split)])
+    )
     sds, priors = space.offset_sd(nudged).numpy(), space.log_prior(nudged).numpy()
     sd, sd_slopes = sds[0], (sds[1 : split + 1] - sds[0]) / 1e-5
     above, below = np.diag(priors[1 : split + 1]), np.diag(priors[split + 1 :])
@@ -122,7 +133,9 @@ def marginalise(site: Site, space: Space) -> Marginal:
     return Marginal(gradient, precision, own)
 
 
-def maximise(batches: Sequence[Sequence[Site]], start: Site, space: Space, ridge: Ridge, radius: float) -> Site:
+def maximise(
+    batches: Sequence[Sequence[Site]], start: Site, space: Space, ridge: Ridge, radius: float
+) -> Site:
     """The M-step: the pooled site at the posterior's mode, at most `radius` from `start`."""
     origin = start.bend.point
     bend, own, damping = start.bend, start.own, 0.0

@@ -24,7 +24,10 @@ class Space:
     """
 
     def __init__(
-        self, network: Network, population: np.ndarray, priors: Mapping[str, Distribution] | None = None
+        self,
+        network: Network,
+        population: np.ndarray,
+        priors: Mapping[str, Distribution] | None = None,
     ) -> None:
         self.network, self.population = network, population
         self.names = list(network.unknowns)
@@ -46,7 +49,10 @@ class Space:
 
     def values(self, points: Tensor) -> Tensor:
         """The unknowns (..., count) at points (..., dimension)."""
-        scaled = points.new_tensor(self._low) + points.new_tensor(self._width) * points[..., : self.count]
+        scaled = (
+            points.new_tensor(self._low)
+            + points.new_tensor(self._width) * points[..., : self.count]
+        )
         is_log = torch.tensor(self._is_log)
         return torch.where(is_log, torch.exp(scaled * is_log), scaled)
 
@@ -79,7 +85,9 @@ class Space:
 
     def log_prior(self, points: Tensor) -> Tensor:
         """Each coordinate's log prior density (..., dimension), up to a constant."""
-        terms = list((points * points.new_tensor(self.complete(self._width * self._is_log))).unbind(-1))
+        terms = list(
+            (points * points.new_tensor(self.complete(self._width * self._is_log))).unbind(-1)
+        )
         terms[self.count :] = [0 * term for term in terms[self.count :]]
         values = self.values(points)
         for index, prior in self._priors.items():

@@ -32,7 +32,9 @@ def first_offsets(problem: Problem) -> np.ndarray:
     return offsets[space.own]
 
 
-def smoothed_rates(observations: Observations, segment: Segment, populations: int, width: float) -> np.ndarray:
+def smoothed_rates(
+    observations: Observations, segment: Segment, populations: int, width: float
+) -> np.ndarray:
     """Each population's observed spikes under a Gaussian, (steps, populations) in Hz, or NaN."""
     reach = int(4 * width / observations.step) + 1
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * observations.step / width) ** 2)
@@ -40,13 +42,17 @@ def smoothed_rates(observations: Observations, segment: Segment, populations: in
     rates = np.full((segment.steps, populations), np.nan)
     for k in np.unique(observations.population):
         members = np.flatnonzero(observations.population == k)
-        counts = np.bincount(np.concatenate([segment.train(u) for u in members]), minlength=segment.steps)
+        counts = np.bincount(
+            np.concatenate([segment.train(u) for u in members]), minlength=segment.steps
+        )
         smooth = np.maximum(fftconvolve(counts, kernel, mode="same"), 0)
         rates[:, k] = smooth / covered / (len(members) * observations.step)
     return rates
 
 
-def fit_to_smoothed(problem: Problem, start: Estimate, segments: list[Segment], width: float) -> np.ndarray:
+def fit_to_smoothed(
+    problem: Problem, start: Estimate, segments: list[Segment], width: float
+) -> np.ndarray:
     """The point that best suits spikes smoothed with this sd (s), by Levenberg-Marquardt."""
     observations, space = problem.observations, problem.space
     populations, count = len(space.network.populations), space.count
@@ -87,7 +93,9 @@ def fit_to_smoothed(problem: Problem, start: Estimate, segments: list[Segment], 
     return point
 
 
-def scan(problem: Problem, best: Estimate, segments: list[Segment], random: np.random.Generator) -> Estimate:
+def scan(
+    problem: Problem, best: Estimate, segments: list[Segment], random: np.random.Generator
+) -> Estimate:
     """Search one or two unknowns directly, in ever smaller boxes around the best so far.
 
     A circuit that locks into rhythms has a likelihood of narrow peaks, which slopes do not find.
@@ -109,11 +117,11 @@ def scan(problem: Problem, best: Estimate, segments: list[Segment], random: np.r
     return best
 
 
-def find_start(problem: Problem, guess: Estimate, segments: list[Segment], random: np.random.Generator) -> Estimate:
+def find_start(
+    problem: Problem, guess: Estimate, segments: list[Segment], random: np.random.Generator
+) -> Estimate:
     """The likeliest of the `guess` and the fits to smoothed spikes that begin from it."""
     points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), _WIDTHS)
     candidates = [guess, *(guess._replace(point=point) for point in points)]
     likelihoods = problem.likelihoods(candidates, segments, 128, random)
-    print(likelihoods.round(), [problem.space.values(__import__("torch").tensor(p)).numpy().round(3) for p in points]) if DEBUG else None
     return candidates[likelihoods.argmax()]
-DEBUG=False

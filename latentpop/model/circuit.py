@@ -1,6 +1,8 @@
 """A network as tensors, with a leading axis over parameter sets."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,6 +42,20 @@ class Circuit:
     stimulus_gain: Tensor  # (populations, stimuli)
     stimuli: tuple[tuple[np.ndarray, np.ndarray], ...]  # times and values; no batch axis
     varies: np.ndarray  # (populations, VARYING), True where a spread is unknown or above 0
+
+    def repeated(self, times: int) -> "Circuit":
+        """Each parameter set this many times in a row."""
+        return self._mapped(lambda values: values.repeat_interleave(times, 0))
+
+    def select(self, index: int) -> "Circuit":
+        """One parameter set, as a batch of one."""
+        return self._mapped(lambda values: values[index : index + 1])
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Circuit":
+        changed: dict[str, Any] = {
+            k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)
+        }
+        return replace(self, **changed)
 
     @property
     def offset_sd(self) -> Tensor:
@@ -84,7 +100,9 @@ def build_circuit(
         values = torch.tensor(np.asarray(values, dtype=float))
     sets = torch.atleast_2d(values).to(device)
     if sets.ndim != 2 or sets.shape[1] != len(names):
-        raise InputError(f"Expected values of shape (batch, {len(names)}), not {tuple(sets.shape)}.")
+        raise InputError(
+            f"Expected values of shape (batch, {len(names)}), not {tuple(sets.shape)}."
+        )
 
     slots, tables = slots_of(network), network.to_dict()
     count = len(network.populations)

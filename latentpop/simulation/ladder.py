@@ -47,7 +47,9 @@ def choose_ladder(
     tau_mem = 1.3 * plain("tau_mem")
     membrane = excursion / softness * np.exp(-np.maximum(ages - plain("refractory"), 0) / tau_mem)
     tau_adaptation = plain("adaptation_tau")
-    adaptation = abs(plain("adaptation_jump")) / softness[..., None] * np.exp(-ages / tau_adaptation)
+    adaptation = (
+        abs(plain("adaptation_jump")) / softness[..., None] * np.exp(-ages / tau_adaptation)
+    )
     memory = (membrane + adaptation.sum(2)).max((0, 1))
     slope = (membrane / tau_mem + (adaptation / tau_adaptation).sum(2)).max((0, 1))
 

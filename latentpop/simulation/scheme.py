@@ -14,6 +14,7 @@ from torch import Tensor
 
 from latentpop.model.circuit import Circuit
 from latentpop.model.parameters import VARYING
+from latentpop.simulation.protocol import Sample
 
 #: Bounds on the log of the hazard per step, which keep single precision finite and normal.
 LOWEST_EXPONENT, HIGHEST_EXPONENT = -30.0, 4.0
@@ -24,6 +25,8 @@ SHARPNESS = 4.0
 #: Before its first spike a unit's age is unknown. Its hazard is then at most this many times its
 #: population's rate, which is the mean for a regular neuron met at a random phase.
 FIRST_SPIKE_CAP = 2.0
+#: Quadrature points for a population in which one value varies.
+FIT_POINTS, SIMULATION_POINTS = 3, 5
 
 
 class Scheme(NamedTuple):
@@ -122,6 +125,11 @@ def build_membranes(
     )
 
 
+def sample_membranes(circuit: Circuit, step: float, sample: Sample) -> Membranes:
+    offsets = circuit.offset_sd[:, sample.population] * circuit.size.new_tensor(sample.scores)
+    return build_membranes(circuit, step, sample.population, offsets)
+
+
 def quadrature(varies: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes (nodes, VARYING) and weights for standard normals along the axes that vary.
 
@@ -136,11 +144,13 @@ def quadrature(varies: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]
     return math.sqrt(len(axes)) * np.vstack([-axes, axes]), np.full(2 * len(axes), 0.5 / len(axes))
 
 
-def split_populations(circuit: Circuit, step: float, points: int = 3) -> Groups:
+def split_populations(circuit: Circuit, step: float, points: int) -> Groups:
     """One group for each homogeneous population, and one for each quadrature node otherwise."""
     rules = [quadrature(varies, points) for varies in circuit.varies]
     population = np.repeat(np.arange(len(rules)), [len(weights) for _, weights in rules])
-    nodes, weights = (circuit.size.new_tensor(np.concatenate(part)) for part in zip(*rules, strict=True))
+    nodes, weights = (
+        circuit.size.new_tensor(np.concatenate(part)) for part in zip(*rules, strict=True)
+    )
     offsets = circuit.offset_sd[:, population] * nodes
     membranes = build_membranes(circuit, step, population, offsets)
     return Groups(population, circuit.size[:, population] * weights, membranes)
@@ -166,9 +176,3 @@ def sample_stimuli(circuit: Circuit, step: float, start: int, stop: int) -> np.n
         area = np.append(0, np.cumsum(values * np.diff(knots)))
         sampled[:, column] = np.diff(np.interp(centres, knots, area)) / step
     return sampled
-
-
-def settling_time(circuit: Circuit) -> float:
-    """Seconds of free running after which a circuit has forgotten how it was started."""
-    constants = [circuit.tau_mem, circuit.tau_syn, circuit.delay, circuit.adaptation_tau]
-    return 5 * float(torch.cat([values.detach().flatten() for values in constants]).max())

@@ -20,11 +20,16 @@ def diffuse_inputs(scheme: Scheme, state: State, block: int, key: int) -> None:
     """Move each shared input one step along its Ornstein-Uhlenbeck process."""
     for i in range(len(scheme.input_decay)):
         kick = load(scheme.input_kick[i]) * normal(scramble(key, -1 - i))
-        store(state.inputs[block, i], load(scheme.input_decay[i]) * load(state.inputs[block, i]) + kick)
+        store(
+            state.inputs[block, i],
+            load(scheme.input_decay[i]) * load(state.inputs[block, i]) + kick,
+        )
 
 
 @inline
-def gather_drive(scheme: Scheme, state: State, block: int, stimulus: np.ndarray, trace: Trace) -> None:
+def gather_drive(
+    scheme: Scheme, state: State, block: int, stimulus: np.ndarray, trace: Trace
+) -> None:
     """Fill `trace.charge` and `trace.current`, and make room for this step in `state.recent`."""
     populations, lags = scheme.prompt.shape[:2]
     synapses, recent = state.synapses[block], state.recent[block]

@@ -111,6 +111,8 @@ def binomial(trials: Lanes, mean: Lanes, key: int) -> Lanes:
         z = normal(key)
         # Rounding adds a twelfth to the variance.
         sd = sqrt(maximum(mean * (1 - chance) - 1 / 12, 0))
-        count = where(is_large, nearest(mean + sd * z + (1 - 2 * chance) * (z * z - 1) * (1 / 6)), count)
+        count = where(
+            is_large, nearest(mean + sd * z + (1 - 2 * chance) * (z * z - 1) * (1 / 6)), count
+        )
     count = minimum(maximum(count, 0), trials)
     return where(flipped, trials - count, count)

@@ -5,8 +5,10 @@ kernels read as scalar code, and LLVM maps each operation to the vector register
 it finds. Arrays hold such values along their last axis. Comparisons give 1.0 or 0.0 in each lane.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,19 @@ Lanes = Any
 
 # Kernels allocate nothing, so they run without reference counting, which would dominate a step.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-kernel = njit(cache=True, **_OPTIONS)
 inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_HERE = Path(__file__).parent
+_SHARED_SOURCES = (*sorted(_HERE.glob("*.py")), _HERE.parent / "scheme.py")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the machine code between runs."""
+    compiled = njit(cache=True, **_OPTIONS)(function)
+    # Numba watches only the function's own file, and would keep stale copies of inlined code.
+    index = compiled._cache._cache_file
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in _SHARED_SOURCES))
+    index._source_stamp = (index._source_stamp, digest.hexdigest())
+    return compiled
 
 
 def allocate(*shape: int) -> np.ndarray:
@@ -156,7 +169,9 @@ binary_exponent = _lanewise(_emit_exponent)
 
 
 def _pointer(context: Any, builder: Any, row_type: Any, row: Any) -> Any:
-    return builder.bitcast(context.make_array(row_type)(context, builder, row).data, _FLOATS.as_pointer())
+    return builder.bitcast(
+        context.make_array(row_type)(context, builder, row).data, _FLOATS.as_pointer()
+    )
 
 
 def _is_row(row: Any) -> bool:

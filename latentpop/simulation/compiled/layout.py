@@ -89,6 +89,10 @@ class Model(NamedTuple):
     units: Units
 
 
+def trace_for(model: Model, steps: int) -> Trace:
+    return new_trace(model.scheme, len(model.cohorts.size), model.cohorts.age.shape[1], steps)
+
+
 def to_lanes(values: Tensor) -> np.ndarray:
     """Move the batch axis (up to LANES long) to the lanes, repeating the last set to fill them."""
     sets = values.detach().cpu().numpy()
@@ -107,14 +111,16 @@ def pack_scheme(scheme: Scheme) -> Scheme:
 
 
 def pack_circuit(
-    circuit: Circuit, step: float, ladder: Ladder, points: int = 3
+    circuit: Circuit, step: float, ladder: Ladder, points: int
 ) -> tuple[Scheme, Cohorts]:
     """The constants of up to LANES parameter sets; `points` is as in `split_populations`."""
     scheme = discretise(circuit, step)
     groups = split_populations(circuit, step, points)
     own, earlier = map(to_lanes, adaptation_by_age(scheme, ladder.horizon))
     membranes = pack_membranes(groups.membranes)
-    cohorts = Cohorts(groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3], float(step))
+    cohorts = Cohorts(
+        groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3], float(step)
+    )
     return pack_scheme(scheme), cohorts
 
 
@@ -158,8 +164,7 @@ def copy_state(state: State) -> State:
     return copied
 
 
-def new_trace(model: Model, steps: int) -> Trace:
-    scheme, groups, cohorts = model.scheme, len(model.cohorts.size), model.cohorts.age.shape[1]
+def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
     per_step = (allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay)))
     return Trace(*per_step, *(allocate(len(scheme.size)) for _ in range(3)), allocate(cohorts))
 
@@ -172,3 +177,9 @@ def all_free(groups: int) -> np.ndarray:
 def steady_traces(scheme: Scheme, population: np.ndarray, chance: np.ndarray) -> np.ndarray:
     """Mean adaptation (neurons, traces, LANES) of neurons that fire with `chance` per step."""
     return np.asarray(scheme.jump / scheme.fading)[population] * chance[:, None, None]
+
+
+def steady_synapses(scheme: Scheme, state: State, chance: np.ndarray) -> None:
+    """Fill the synapses as if the share `chance` (blocks, populations, LANES) had always fired."""
+    state.recent[:] = chance[:, :, None]
+    state.synapses[:] = chance * np.asarray(scheme.stored).sum(1) / scheme.release

@@ -145,7 +145,13 @@ def _renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) ->
 
 @inline
 def _replay(
-    cohorts: Cohorts, state: State, block: int, group: int, drawn: Lanes, expected: Lanes, other: Lanes
+    cohorts: Cohorts,
+    state: State,
+    block: int,
+    group: int,
+    drawn: Lanes,
+    expected: Lanes,
+    other: Lanes,
 ) -> Lanes:
     """The count that a twin gets from the noise with which its leader, expecting `other`, drew.
 
@@ -168,7 +174,13 @@ def _replay(
 
 @inline
 def _score_units(
-    scheme: Scheme, units: Units, cursor: np.ndarray, state: State, block: int, step: int, trace: Trace
+    scheme: Scheme,
+    units: Units,
+    cursor: np.ndarray,
+    state: State,
+    block: int,
+    step: int,
+    trace: Trace,
 ) -> None:
     """Add each unit's log-probability of firing or not in this step to its tally."""
     traces, oldest = scheme.jump.shape[1], scheme.exposure.shape[1] - 1
@@ -247,7 +259,9 @@ def advance(
             k, expected = cohorts.population[group], load(trace.expected[row, group])
             born = load(given[min(row, len(given) - 1), group])
             if len(reference):
-                born = _replay(cohorts, state, block, group, born, expected, load(reference[row, group]))
+                born = _replay(
+                    cohorts, state, block, group, born, expected, load(reference[row, group])
+                )
             elif any_lane(below(born, 0)):
                 born = where(below(born, DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)

@@ -12,7 +12,8 @@ from latentpop.simulation.compiled.layout import (
     Model,
     State,
     new_state,
-    new_trace,
+    steady_synapses,
+    trace_for,
 )
 from latentpop.simulation.compiled.populations import advance
 
@@ -22,12 +23,13 @@ _CHUNK = 512
 def steady_state(model: Model, chance: np.ndarray, inputs: np.ndarray) -> State:
     """Synapses and adaptation of populations that fire steadily, with every neuron in the pool."""
     scheme, cohorts, units = model
-    state = new_state(scheme, len(cohorts.size), cohorts.age.shape[1], len(units.first), len(chance))
+    state = new_state(
+        scheme, len(cohorts.size), cohorts.age.shape[1], len(units.first), len(chance)
+    )
     state.cohorts[:, :, VOLTAGE] = np.asarray(scheme.reset)[cohorts.population, None]
     state.cohorts[:, :, MASS, -1] = cohorts.size
     state.inputs[:] = inputs
-    state.recent[:] = chance[:, :, None]
-    state.synapses[:] = chance * np.asarray(scheme.stored).sum(1) / scheme.release
+    steady_synapses(scheme, state, chance)
     tails = chance[:, :, None] * np.asarray(scheme.jump / scheme.fading)
     state.tails[:] = tails[:, cohorts.population]
     return state
@@ -40,8 +42,9 @@ def start_states(
     inputs: np.ndarray,
     free_steps: int,
     random: np.random.Generator | None,
+    until: int = 0,
 ) -> list[State]:
-    """Hold every population steady until its cohorts are filled, then let it run up to step 0.
+    """Hold every population steady until its cohorts are filled, then let it run `until` a step.
 
     `chance` (blocks, populations, LANES) is the steady share of neurons that fire per step, and
     `inputs` (blocks, inputs, LANES) the shared inputs' first values. Populations that `is_held`
@@ -51,7 +54,7 @@ def start_states(
     states = [steady_state(model, chance, inputs) for model in models]
     leader = models[0].cohorts
     key = int(random.integers(2**63)) if random else 0
-    lead, other = new_trace(models[0], _CHUNK), new_trace(models[0], _CHUNK)
+    lead, other = trace_for(models[0], _CHUNK), trace_for(models[0], _CHUNK)
     stimulus = np.zeros((1, models[0].scheme.stimulus_gain.shape[1]), dtype=np.float32)
 
     def run(block: int, start: int, stop: int, holds: np.ndarray) -> None:
@@ -63,7 +66,9 @@ def start_states(
             if trace is other and not holds.all():
                 given, reference = lead.counts, lead.expected
             cursor = model.units.first.copy()
-            advance(*model, cursor, state, block, start, stop, stimulus, given, reference, key, trace)
+            advance(
+                *model, cursor, state, block, start, stop, stimulus, given, reference, key, trace
+            )
             trace = other
 
     def run_all(start: int, stop: int, holds: np.ndarray) -> None:
@@ -71,12 +76,13 @@ def start_states(
             for first in range(start, stop, _CHUNK):
                 run(block, first, min(first + _CHUNK, stop), holds)
 
-    run_all(-free_steps - leader.own.shape[1], -free_steps, np.ones(len(leader.size), dtype=bool))
+    released = until - free_steps
+    run_all(released - leader.own.shape[1], released, np.ones(len(leader.size), dtype=bool))
     # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
     for model, state in zip(models, states, strict=True):
         scale = model.cohorts.size / state.cohorts[:, :, MASS].sum(2)
         state.cohorts[:, :, MASS : VARIANCE + 1] *= scale[:, :, None, None]
-    run_all(-free_steps, 0, is_held[leader.population])
+    run_all(released, until, is_held[leader.population])
     for state in states:
         state.tallies[:] = state.binned[:] = 0
     return states

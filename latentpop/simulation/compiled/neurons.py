@@ -1,0 +1,91 @@
+"""Neuron-by-neuron simulation, with neurons as lanes; `simulation.micro` is its twin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.simulation.compiled.drive import gather_drive, hazard_of, propagator
+from latentpop.simulation.compiled.functions import odds_of_firing, scramble, uniform
+from latentpop.simulation.compiled.lanes import (
+    LANES,
+    any_lane,
+    below,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    store,
+    total,
+    where,
+)
+from latentpop.simulation.compiled.layout import BIAS, State, Trace
+from latentpop.simulation.scheme import EMPTY, Scheme
+
+
+class Crowd(NamedTuple):
+    """Blocks of neurons, each from one population. Arrays are (blocks, ..., LANES)."""
+
+    population: np.ndarray  # (blocks,)
+    refractory: np.ndarray  # (blocks,) in steps
+    membranes: np.ndarray
+    voltages: np.ndarray
+    ages: np.ndarray  # as in NeuronState; a lane that holds no neuron is never released
+    traces: np.ndarray
+    unit: np.ndarray  # index among the observed neurons, or -1
+
+
+@kernel
+def run_neurons(
+    scheme: Scheme,
+    crowd: Crowd,
+    state: State,
+    start: int,
+    stimulus: np.ndarray,
+    inputs: np.ndarray,
+    given: np.ndarray,
+    key: int,
+    trace: Trace,
+    counts: np.ndarray,
+    spikes: np.ndarray,
+) -> None:
+    """Run from step `start`, filling `counts` (steps, populations) and `spikes` (steps, observed).
+
+    `stimulus` and `inputs` have a row per step. Synapses receive the share `given`
+    (steps, populations), or the crowd's own where that is negative.
+    """
+    for row in range(len(counts)):
+        for i in range(inputs.shape[1]):
+            store(state.inputs[0, i], inputs[row, i])
+        gather_drive(scheme, state, 0, stimulus[row], trace)
+        step_key = scramble(key, start + row)
+        for block in range(len(crowd.population)):
+            k, membrane = crowd.population[block], crowd.membranes[block]
+            age = minimum(load(crowd.ages[block]) + 1, 1e6)
+            past = minimum(maximum(age - crowd.refractory[block], -1), 1)
+            exposure = (0.5 + past - past * maximum(past, 0 - past) * 0.5) * below(0, age)
+            decay, push = propagator(membrane, trace, k)
+            voltage = load(crowd.voltages[block])
+            voltage += maximum(past, 0) * (decay * voltage + push - voltage)
+            exponent = load(scheme.steepness[k]) * voltage + load(membrane[BIAS])
+            for j in range(crowd.traces.shape[1]):
+                level = load(crowd.traces[block, j]) * load(scheme.retention[k, j]) + EMPTY
+                store(crowd.traces[block, j], level)
+                exponent -= level
+            odds = odds_of_firing(hazard_of(exponent) * exposure)
+            fired = below(uniform(step_key, block) * (1 + odds), odds)
+            store(crowd.voltages[block], where(fired, load(scheme.reset[k]), voltage))
+            store(crowd.ages[block], where(fired, 0, age))
+            if any_lane(fired):
+                counts[row, k] += total(fired)
+                for j in range(crowd.traces.shape[1]):
+                    store(
+                        crowd.traces[block, j],
+                        load(crowd.traces[block, j]) + fired * load(scheme.jump[k, j]),
+                    )
+                store(trace.chance[k], fired)
+                for lane in range(LANES):
+                    if trace.chance[k, lane] and crowd.unit[block, lane] >= 0:
+                        spikes[row, crowd.unit[block, lane]] = True
+        for k in range(counts.shape[1]):
+            own = counts[row, k] / scheme.size[k, 0]
+            store(state.recent[0, k, 0], own if given[row, k] < 0 else given[row, k])

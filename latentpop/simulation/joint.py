@@ -1,0 +1,109 @@
+"""The joint probability of hidden activity and observed spikes, differentiable in torch."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.errors import InputError
+from latentpop.model.circuit import Circuit
+from latentpop.model.parameters import VARYING
+from latentpop.simulation.drive import gather_drive, hazard_of
+from latentpop.simulation.ladder import Ladder, choose_ladder
+from latentpop.simulation.meso import PopulationEquation
+from latentpop.simulation.neurons import Neurons
+from latentpop.simulation.scheme import (
+    FIRST_SPIKE_CAP,
+    FIT_POINTS,
+    LOWEST_EXPONENT,
+    build_membranes,
+    sample_stimuli,
+)
+
+
+class Joint(NamedTuple):
+    """Terms of the log-probability, each given all that came before its step."""
+
+    activity: Tensor  # (batch, steps, groups)
+    spikes: Tensor  # (batch, steps, units)
+    inputs: Tensor  # (batch, steps, inputs)
+    expected: Tensor  # (batch, steps, groups) the counts' means
+
+    def total(self) -> Tensor:
+        """log p(spikes, counts, inputs | parameters), (batch,)."""
+        return self.activity.sum((1, 2)) + self.spikes.sum((1, 2)) + self.inputs.sum((1, 2))
+
+
+def log_joint(
+    circuit: Circuit,
+    counts: Tensor,
+    spikes: Tensor,
+    population: np.ndarray,
+    step: float,
+    *,
+    offsets: Tensor | None = None,
+    inputs: Tensor | None = None,
+    rates: Tensor | None = None,
+    ladder: Ladder | None = None,
+) -> Joint:
+    """Score `counts` (batch, steps, groups), which need not be whole, and the units' `spikes`.
+
+    `spikes` is boolean, (batch, steps, units), and `population` (units,) gives their populations.
+    The circuit has one parameter set, or one for each entry of the batch. A homogeneous population
+    is one group. `offsets` (batch, units, VARYING) are the units' own, and `inputs`
+    (batch, steps, inputs) are the shared inputs' paths. Activity is steady before time 0, at
+    `rates` (batch, populations) in Hz or else at each population's `initial_rate`.
+    """
+    batch, steps, _ = counts.shape
+    circuit = circuit.repeated(batch // len(circuit.size))
+    chance = step * (circuit.initial_rate if rates is None else rates)
+    if chance.isnan().any():
+        raise InputError("Give each population an initial_rate, or pass the rates before time 0.")
+    if inputs is None and circuit.input_tau.shape[1]:
+        raise InputError("The circuit has shared inputs. Pass their paths as inputs.")
+    inputs = counts.new_zeros(batch, steps, 0) if inputs is None else inputs
+    offsets = counts.new_zeros(batch, len(population), len(VARYING)) if offsets is None else offsets
+
+    equation = PopulationEquation(circuit, step, ladder or choose_ladder(circuit, step), FIT_POINTS)
+    scheme, index = equation.scheme, torch.tensor(population, device=counts.device)
+    neurons = Neurons(scheme, index, build_membranes(circuit, step, population, offsets))
+    stimuli = counts.new_tensor(sample_stimuli(circuit, step, 0, steps))
+    state = equation.hold(chance, inputs[:, 0], 0)
+
+    # Units begin as if they had long been silent, but with the adaptation that their rate implies.
+    unit_state = neurons.start(
+        torch.full_like(spikes[:, 0], 2**40, dtype=torch.int64), chance[:, index]
+    )
+    steady_traces = unit_state.traces
+    drive = gather_drive(scheme, state.synapses, inputs[:, 0], torch.zeros_like(stimuli[0]))
+    for _ in range(equation.ladder.horizon + 1):
+        unit_state = neurons.integrate(unit_state, drive)[0]
+    unit_state = unit_state._replace(traces=steady_traces)
+
+    means, terms = [], []
+    for now in range(steps):
+        drive = gather_drive(scheme, state.synapses, inputs[:, now], stimuli[now])
+        state, expected = equation.expect(state, drive, now)
+        state = equation.renew(state, counts[:, now], now)
+        unit_state, exponent, exposure = neurons.integrate(unit_state, drive)
+        share = (expected @ equation.members / scheme.size)[:, index]
+        cap = torch.log(FIRST_SPIKE_CAP * neurons.membranes.excitability * share + 1e-9)
+        exponent = torch.where(unit_state.age > 2**40, torch.minimum(exponent, cap), exponent)
+        hazard = hazard_of(exponent) * exposure.clamp(min=1e-6)
+        firing = torch.log(-torch.expm1(-hazard)) + (exponent - LOWEST_EXPONENT).clamp(max=0)
+        unit_state = neurons.fire(unit_state, spikes[:, now])
+        means.append(expected)
+        terms.append(torch.where(spikes[:, now], firing, -hazard))
+
+    mean, size = torch.stack(means, 1), equation.groups.size[:, None]
+    trials = size + (equation.trials()[:, None] - size).detach()
+    binomial = torch.distributions.Binomial(
+        trials, (mean / trials).clamp(1e-12, 1 - 1e-7), validate_args=False
+    )
+    centre = torch.cat([0 * inputs[:, :1], scheme.input_decay[:, None] * inputs[:, :-1]], 1)
+    sd = torch.cat(
+        [torch.ones_like(inputs[:, :1]), scheme.input_kick[:, None].expand(-1, steps - 1, -1)], 1
+    )
+    diffusion = torch.distributions.Normal(centre, sd, validate_args=False).log_prob(inputs)
+    return Joint(binomial.log_prob(counts), torch.stack(terms, 1), diffusion, mean)

@@ -1,0 +1,211 @@
+"""The finite-size population equation in torch (Schwalger, Deger and Gerstner 2017).
+
+Neurons are grouped into cohorts by the time of their last spike. Each cohort has one voltage, an
+expected mass of neurons that have not fired since, and the variance of that mass. The masses need
+not add up to the population's size; what is missing fires at the variance-weighted mean chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.drive import (
+    Drive,
+    Synapses,
+    diffuse_inputs,
+    feed_synapses,
+    gather_drive,
+    hazard_of,
+    push_of,
+    steady_synapses,
+)
+from latentpop.simulation.ladder import Ladder, choose_ladder
+from latentpop.simulation.micro import simulate_neurons
+from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
+from latentpop.simulation.scheme import (
+    EMPTY,
+    SIMULATION_POINTS,
+    adaptation_by_age,
+    discretise,
+    sample_stimuli,
+    split_populations,
+)
+
+
+class MesoState(NamedTuple):
+    """The first four are (batch, groups, cohorts), youngest first."""
+
+    mass: Tensor
+    variance: Tensor
+    voltage: Tensor
+    births: Tensor
+    tails: Tensor  # (batch, groups, traces) adaptation from spikes older than every cohort
+    synapses: Synapses
+
+
+class PopulationEquation:
+    """A step is `expect`, which gives the counts' means, then `renew` with the counts."""
+
+    def __init__(self, circuit: Circuit, step: float, ladder: Ladder, points: int) -> None:
+        self.scheme, self.groups = (
+            discretise(circuit, step),
+            split_populations(circuit, step, points),
+        )
+        self.ladder, like = ladder, circuit.size
+        self.population = torch.tensor(self.groups.population, device=like.device)
+        self.members = torch.nn.functional.one_hot(self.population, like.shape[1]).to(like)
+        self._own, self._earlier = (
+            table[:, self.population] for table in adaptation_by_age(self.scheme, ladder.horizon)
+        )
+        self._overlap = like.new_tensor(ladder.overlap)
+        # Only the youngest cohorts can be refractory, and their ages are 1, 2, 3...
+        ages = np.minimum(np.arange(ladder.age.shape[1]) + 1, self.scheme.exposure.shape[-1] - 1)
+        self._exposure = self.scheme.exposure[:, self.population][..., ages]
+        self._freedom = self.scheme.freedom[:, self.population][..., ages]
+
+    def hold(
+        self, chance: Tensor, inputs: Tensor, until: int, counts: Tensor | None = None
+    ) -> MesoState:
+        """The state at step `until` if the share `chance` (batch, populations) fired in every step.
+
+        `counts` (batch, horizon + 1, groups) may replace the steady counts by noisy ones.
+        """
+        scheme, size = self.scheme, self.groups.size
+        empty = size.new_zeros(*size.shape, self.ladder.age.shape[1])
+        state = MesoState(
+            mass=torch.cat([empty[..., 1:], size[..., None]], -1),
+            variance=empty,
+            voltage=empty + scheme.reset[:, self.population, None],
+            births=empty,
+            tails=(chance[..., None] * scheme.jump / scheme.fading)[:, self.population],
+            synapses=steady_synapses(scheme, chance),
+        )
+        no_stimulus = size.new_zeros(scheme.stimulus_gain.shape[-1])
+        for row, now in enumerate(range(until - self.ladder.horizon - 1, until)):
+            state, _ = self.expect(
+                state, gather_drive(scheme, state.synapses, inputs, no_stimulus), now
+            )
+            state = self.renew(
+                state, chance[:, self.population] * size if counts is None else counts[:, row], now
+            )
+        # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
+        scale = (size / state.mass.sum(-1))[..., None]
+        return state._replace(mass=state.mass * scale, variance=state.variance * scale)
+
+    def expect(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor]:
+        """Thin the cohorts by their chance of firing. Also returns the mean counts (batch, groups)."""
+        scheme, membranes, size = self.scheme, self.groups.membranes, self.groups.size
+        phase = now % len(self.ladder.merge)
+        free = (
+            membranes.decay[..., None] * state.voltage
+            + push_of(membranes, drive, self.population)[..., None]
+        )
+        voltage = torch.lerp(state.voltage, free, self._freedom)
+
+        tails, ages = state.tails * scheme.retention[:, self.population], self.ladder.age[phase]
+        earlier = self._earlier[..., ages] * state.births / size[..., None]
+        older = earlier.sum(-1, keepdim=True) - earlier.cumsum(-1)
+        adaptation = (
+            self._own[..., ages]
+            + older
+            + earlier * self._overlap[phase]
+            + tails.sum(-1, keepdim=True)
+        )
+        exponent = scheme.steepness[:, self.population, None] * voltage + membranes.bias[..., None]
+        fire = -torch.expm1(-hazard_of(exponent - adaptation) * self._exposure)
+
+        uncertain = (fire * state.variance).sum(-1) / (state.variance.sum(-1) + EMPTY)
+        expected = (fire * state.mass).sum(-1) + uncertain * (size - state.mass.sum(-1))
+        variance = (1 - fire) * ((1 - fire) * state.variance + fire * state.mass) + EMPTY
+        state = state._replace(
+            mass=(1 - fire) * state.mass + EMPTY, variance=variance, voltage=voltage, tails=tails
+        )
+        return state, torch.minimum(expected.clamp(min=0), size)
+
+    def renew(self, state: MesoState, counts: Tensor, now: int) -> MesoState:
+        """Add the cohort that fired, `counts` (batch, groups), and merge two others."""
+        scheme, phase = self.scheme, now % len(self.ladder.merge)
+        first = int(self.ladder.merge[phase])
+        pair = slice(first, first + 2)
+
+        def replace(values: Tensor, newborn: Tensor, merged: Tensor) -> Tensor:
+            parts = [
+                newborn[..., None],
+                values[..., :first],
+                merged[..., None],
+                values[..., first + 2 :],
+            ]
+            return torch.cat(parts, -1)
+
+        mass, births, tails = (
+            state.mass[..., pair].sum(-1),
+            state.births[..., pair].sum(-1),
+            state.tails,
+        )
+        if first + 2 == state.mass.shape[-1]:
+            left = scheme.jump * torch.exp(-scheme.fading * int(self.ladder.age[phase, first]))
+            tails = tails + left[:, self.population] * (births / self.groups.size)[..., None]
+            births = torch.zeros_like(births)
+        voltage = (state.mass * state.voltage)[..., pair].sum(-1) / mass
+        return MesoState(
+            mass=replace(state.mass, counts, mass),
+            variance=replace(
+                state.variance, torch.zeros_like(counts), state.variance[..., pair].sum(-1)
+            ),
+            voltage=replace(state.voltage, scheme.reset[:, self.population], voltage),
+            births=replace(state.births, counts, births),
+            tails=tails,
+            synapses=feed_synapses(scheme, state.synapses, counts @ self.members / scheme.size),
+        )
+
+    def trials(self) -> Tensor:
+        """The whole number of neurons (batch, groups) from which a group's count is drawn."""
+        return torch.ceil(self.groups.size.detach() - 1e-3)
+
+
+@torch.no_grad()
+def simulate_populations(
+    circuit: Circuit,
+    sample: Sample,
+    steps: int,
+    step: float,
+    trials: int,
+    random: np.random.Generator,
+) -> Simulated:
+    """Simulate each parameter set of the circuit on its device, and the `sample` that it drives."""
+    like, runs = circuit.size, circuit.repeated(trials)
+    equation = PopulationEquation(runs, step, choose_ladder(circuit, step), SIMULATION_POINTS)
+    scheme, prelude = equation.scheme, plan_prelude(runs, step)
+    generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
+    chance = like.new_tensor(prelude.chance)
+    steady = chance[:, equation.population] * equation.groups.size
+    is_held = torch.tensor(prelude.is_held, device=like.device)[equation.population]
+
+    inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
+    noisy = torch.poisson(steady[:, None].repeat(1, equation.ladder.horizon + 1, 1), generator)
+    state = equation.hold(chance, inputs, -prelude.free_steps, noisy)
+    stimuli = like.new_tensor(sample_stimuli(circuit, step, -prelude.free_steps, steps))
+    totals = like.new_zeros(len(chance), len(stimuli), like.shape[1])
+    paths = like.new_zeros(*totals.shape[:2], inputs.shape[1])
+    for row, now in enumerate(range(-prelude.free_steps, steps)):
+        inputs = diffuse_inputs(scheme, inputs, generator)
+        state, expected = equation.expect(
+            state, gather_drive(scheme, state.synapses, inputs, stimuli[row]), now
+        )
+        if now < 0:
+            expected = torch.where(is_held, steady, expected)
+        counts = torch.binomial(
+            equation.trials(), (expected / equation.trials()).clamp(max=1), generator
+        )
+        state = equation.renew(state, counts, now)
+        totals[:, row], paths[:, row] = counts @ equation.members, inputs
+
+    spikes = np.zeros((0, 4), dtype=np.int64)
+    if len(sample.population):
+        given = (totals / scheme.size[:, None], paths)
+        spikes = simulate_neurons(circuit, sample, steps, step, trials, random, given).spikes
+    counted = totals[:, prelude.free_steps :].unflatten(0, (len(like), trials))
+    return Simulated(counted.cpu().numpy(), spikes)

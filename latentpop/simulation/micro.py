@@ -1,0 +1,72 @@
+"""Neuron-by-neuron simulation in torch."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.drive import (
+    diffuse_inputs,
+    feed_synapses,
+    gather_drive,
+    hazard_of,
+    steady_synapses,
+)
+from latentpop.simulation.neurons import Neurons
+from latentpop.simulation.protocol import Sample, Simulated, first_ages, plan_prelude
+from latentpop.simulation.scheme import discretise, sample_membranes, sample_stimuli
+
+
+@torch.no_grad()
+def simulate_neurons(
+    circuit: Circuit,
+    sample: Sample,
+    steps: int,
+    step: float,
+    trials: int,
+    random: np.random.Generator,
+    given: tuple[Tensor, Tensor] | None = None,
+) -> Simulated:
+    """Simulate the `sample` under each parameter set of the circuit, on the circuit's device.
+
+    The sample is the whole network, unless `given` says what the network did: the share of each
+    population that fired, and the shared inputs, both (batch, free steps + steps, ...).
+    """
+    sets, like = len(circuit.size), circuit.size
+    circuit = circuit.repeated(trials)
+    scheme, prelude = discretise(circuit, step), plan_prelude(circuit, step)
+    population = torch.tensor(sample.population, device=like.device)
+    neurons = Neurons(scheme, population, sample_membranes(circuit, step, sample))
+    members = torch.nn.functional.one_hot(population, len(prelude.is_held)).to(like)
+    observed = torch.tensor(np.flatnonzero(sample.is_observed), device=like.device)
+    generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
+
+    chance, is_held = (
+        like.new_tensor(prelude.chance),
+        torch.tensor(prelude.is_held, device=like.device),
+    )
+    ages = first_ages(prelude, (sets * trials, len(population)), random)
+    state = neurons.start(torch.tensor(ages, device=like.device), chance[:, population])
+    synapses = steady_synapses(scheme, chance)
+    inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
+    first = -prelude.held_steps - prelude.free_steps
+    stimuli = like.new_tensor(sample_stimuli(circuit, step, first, steps))
+    counts = like.new_zeros(sets * trials, steps, len(is_held))
+    spikes = torch.zeros(sets * trials, steps, len(observed), dtype=torch.bool, device=like.device)
+
+    for now in range(first, steps):
+        row = now + prelude.free_steps
+        inputs = given[1][:, max(row, 0)] if given else diffuse_inputs(scheme, inputs, generator)
+        drive = gather_drive(scheme, synapses, inputs, stimuli[now - first])
+        state, exponent, exposure = neurons.integrate(state, drive)
+        luck = torch.rand(exponent.shape, generator=generator, dtype=like.dtype, device=like.device)
+        fired = luck < -torch.expm1(-hazard_of(exponent) * exposure)
+        state, count = neurons.fire(state, fired), fired.to(like) @ members
+        share = given[0][:, max(row, 0)] if given else count / scheme.size
+        if now < 0:
+            share = torch.where(is_held | (row < 0), chance, share)
+        else:
+            counts[:, now], spikes[:, now] = count, fired[:, observed]
+        synapses = feed_synapses(scheme, synapses, share)
+    events = spikes.unflatten(0, (sets, trials)).nonzero()
+    return Simulated(counts.unflatten(0, (sets, trials)).cpu().numpy(), events.cpu().numpy())

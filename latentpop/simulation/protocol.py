@@ -1,0 +1,61 @@
+"""What every simulator shares: how a run begins, which neurons it has, and what it returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.model.circuit import Circuit
+from latentpop.model.parameters import VARYING
+
+#: The rate (Hz) from which a population without `initial_rate` is left to find its own.
+_FIRST_RATE = 5.0
+_SHORTEST_PRELUDE = 1.0
+
+
+class Prelude(NamedTuple):
+    """Before time 0, all populations are held steady, and then those not `is_held` run freely."""
+
+    chance: np.ndarray  # (batch, populations) the share of neurons that fire per step while held
+    is_held: np.ndarray  # (populations,)
+    held_steps: int  # for single neurons, which start at random times within them
+    free_steps: int
+
+
+class Sample(NamedTuple):
+    """Single neurons of a circuit."""
+
+    population: np.ndarray  # (neurons,) in rising order
+    scores: np.ndarray  # (neurons, VARYING) offsets, in sds of the population's spread
+    is_observed: np.ndarray  # (neurons,)
+
+    def observed(self) -> "Sample":
+        return Sample(*(part[self.is_observed] for part in self))
+
+
+class Simulated(NamedTuple):
+    counts: np.ndarray  # (sets, trials, steps, populations) spikes per step
+    spikes: np.ndarray  # (spikes, 4) the set, trial, step and index among the observed neurons
+
+
+def plan_prelude(circuit: Circuit, step: float) -> Prelude:
+    initial = circuit.initial_rate.detach().cpu().numpy()
+    is_held = np.isfinite(initial[0])
+    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, circuit.adaptation_tau)
+    slowest = max(value for part in constants for value in part.flatten().tolist())
+    steps = round(max(5 * slowest, _SHORTEST_PRELUDE) / step)
+    chance = np.minimum(step * np.where(is_held, initial, _FIRST_RATE), 1)
+    return Prelude(chance, is_held, steps, 0 if is_held.all() else steps)
+
+
+def draw_neurons(sizes: np.ndarray, observe: np.ndarray, random: np.random.Generator) -> Sample:
+    """`sizes` neurons of each population, of which `observe` are recorded; both (populations,)."""
+    population = np.repeat(np.arange(len(sizes)), sizes)
+    chosen = [random.permutation(size) < count for size, count in zip(sizes, observe, strict=True)]
+    return Sample(
+        population, random.standard_normal((len(population), len(VARYING))), np.concatenate(chosen)
+    )
+
+
+def first_ages(prelude: Prelude, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+    """Negative ages that release neurons at random times, so that they begin out of step."""
+    return -random.integers(0, max(1, int(0.9 * prelude.held_steps)), shape)
