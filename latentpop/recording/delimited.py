@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError
+from latentpop.files import unshield
 from latentpop.recording.columns import find_columns, roles_in
 from latentpop.recording.tables import Table
 
@@ -64,6 +65,8 @@ def split_table(text: str) -> Table:
             f"The row at line {finished + 1} cannot be split into cells ({error}). "
             "Look for a stray or unclosed quotation mark."
         ) from None
+    if "'" in text:  # ids such as =1+1 are saved behind an apostrophe
+        cells = [unshield(cell) for cell in cells]
     grid = np.array(cells, dtype=object).reshape(len(lines), len(columns))
     return Table(
         columns,
