@@ -89,15 +89,13 @@ def build_circuit(
     The result is differentiable in `values` and has their floating-point type.
     """
     names = list(network.unknowns)
-    if values is None:
-        if names:
-            raise InputError(
-                f"The model has unknown values ({', '.join(names)}). "
-                "Give each a number, or fit the model first."
-            )
-        values = np.zeros((1, 0))
     if not isinstance(values, Tensor):
-        values = torch.tensor(np.asarray(values, dtype=float))
+        values = torch.tensor(np.asarray([] if values is None else values, dtype=float))
+    if names and not values.numel():
+        raise InputError(
+            f"The model has unknown values ({', '.join(names)}). "
+            "Give each a number, or fit the model first."
+        )
     sets = torch.atleast_2d(values).to(device)
     if sets.ndim != 2 or sets.shape[1] != len(names):
         raise InputError(

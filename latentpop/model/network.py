@@ -108,9 +108,13 @@ class Network:
         """The description as plain tables, which are yours to change."""
         return {name: copy.deepcopy(table) for name, table in self._tables.items() if table}
 
+    def to_text(self) -> str:
+        """The content of a model file."""
+        return tomli_w.dumps(self.to_dict())
+
     def to_toml(self, path: str | PathLike[str]) -> None:
         """Write a model file."""
-        Path(path).write_text(tomli_w.dumps(self.to_dict()), encoding="utf-8")
+        Path(path).write_text(self.to_text(), encoding="utf-8")
 
     @property
     def populations(self) -> tuple[str, ...]:

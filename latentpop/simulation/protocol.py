@@ -1,5 +1,6 @@
 """What every simulator shares: how a run begins, which neurons it has, and what it returns."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,18 @@ class Simulated(NamedTuple):
     spikes: np.ndarray  # (spikes, 4) the set, trial, step and index among the observed neurons
 
 
+def prelude_seconds(circuit: Circuit) -> float:
+    """How long the circuit takes to forget where it began."""
+    adapting = circuit.adaptation_tau[circuit.adaptation_jump != 0]
+    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting)
+    slowest = max(value for part in constants for value in part.flatten().tolist())
+    return max(5 * slowest, _SHORTEST_PRELUDE)
+
+
 def plan_prelude(circuit: Circuit, step: float) -> Prelude:
     initial = circuit.initial_rate.detach().cpu().numpy()
     is_held = np.isfinite(initial[0])
-    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, circuit.adaptation_tau)
-    slowest = max(value for part in constants for value in part.flatten().tolist())
-    steps = round(max(5 * slowest, _SHORTEST_PRELUDE) / step)
+    steps = math.ceil(prelude_seconds(circuit) / step)
     chance = np.minimum(step * np.where(is_held, initial, _FIRST_RATE), 1)
     return Prelude(chance, is_held, steps, 0 if is_held.all() else steps)
 

@@ -1,0 +1,253 @@
+"""The public call: check the arguments, run a back end, and put what it returns into tables."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import torch
+
+from latentpop.checks import check_memory, check_seed, positive, whole
+from latentpop.errors import InputError, suggest
+from latentpop.files import table_text, write_folder
+from latentpop.model.circuit import Circuit, build_circuit
+from latentpop.model.network import Network
+from latentpop.model.parameters import VARYING
+from latentpop.recording import Recording
+from latentpop.simulation import meso, micro
+from latentpop.simulation.compiled import simulate as compiled
+from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
+from latentpop.simulation.tables import activity_table, clean_times
+
+DEFAULT_BIN, DEFAULT_OBSERVED = 0.01, 10
+#: Seconds, by level. A fast membrane gets a shorter step.
+DEFAULT_STEP = {"micro": 0.00025, "meso": 0.0005}
+_STEPS_PER_TAU_MEM = 20
+#: The share of a step or a bin that is taken for rounding in the arguments.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """What a network did.
+
+    Attributes:
+        recording: the spikes of the observed units, silent ones included; None if there are no
+            such units.
+        activity: `trial,time,population,rate`; the realised activity (Hz) in the bin that starts
+            at `time`.
+        units: `unit,population,threshold`, and each unit's own value of whatever else varies.
+        network: the network that ran.
+        level: "micro" or "meso".
+        duration: seconds per trial.
+        step: seconds per step of the computation.
+    """
+
+    recording: Recording | None
+    activity: pd.DataFrame
+    units: pd.DataFrame
+    network: Network
+    level: str
+    duration: float
+    step: float
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write spikes.csv, activity.csv, units.csv and model.toml, all of them or none."""
+        spikes = pd.DataFrame(columns=["unit", "time", "population"])
+        if self.recording is not None:
+            spikes = self.recording.to_dataframe()
+        tables = {"spikes.csv": spikes, "activity.csv": self.activity, "units.csv": self.units}
+        files = {name: table_text(table) for name, table in tables.items()}
+        write_folder(directory, {**files, "model.toml": self.network.to_text()})
+
+    def __repr__(self) -> str:
+        trials = self.activity["trial"].nunique()
+        length = f"{trials} trials of " * (trials > 1) + f"{self.duration:g} s"
+        means = self.activity.groupby("population", sort=False)["rate"].mean()
+        rates = ", ".join(f"{name} {rate:.3g} Hz" for name, rate in means.items())
+        observed = f"{len(self.units)} observed unit{'s' * (len(self.units) != 1)}"
+        return f"Simulation({self.level}, {length}; {rates}; {observed})"
+
+
+def simulate(
+    network: Network,
+    duration: float,
+    *,
+    level: Literal["micro", "meso"] | str = "micro",
+    observe: int | Mapping[str, int] | None = None,
+    trials: int = 1,
+    bin: float | None = None,
+    step: float | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+) -> Simulation:
+    """Simulate a network whose values are all known.
+
+    Args:
+        network: the circuit.
+        duration: seconds per trial.
+        level: "micro" follows every neuron. "meso" follows the population equation, whose cost
+            does not depend on the sizes; its observed units are neurons that the activity drives.
+        observe: how many random neurons of each population to record, as one number or by
+            population (one left out gets none). By default 10, or all of a smaller population.
+        trials: independent runs of the same neurons.
+        bin: seconds per bin of `activity`; 0.01 by default.
+        step: the longest step of the computation, in seconds. The step used divides `bin`.
+        seed: the same seed and arguments give the same result.
+        device: a torch device for the torch core; by default the compiled CPU path runs.
+
+    >>> cell = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
+    >>> simulate(Network({"E": cell}), duration=2, observe=3).activity.shape
+    (200, 4)
+    """
+    if not isinstance(network, Network):
+        raise InputError(
+            f"network must be a Network, not a {type(network).__name__}. "
+            "Read a model file with Network.from_toml(path)."
+        )
+    if not isinstance(level, str) or level not in DEFAULT_STEP:
+        raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
+    duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
+    bin = min(positive(DEFAULT_BIN if bin is None else bin, "bin"), duration)
+    random = np.random.default_rng(check_seed(seed))
+    circuit = build_circuit(network, _empty_values(device))
+    sizes = np.array(circuit.size[0].tolist()).round().astype(np.int64)
+    observed = _count_observed(observe, network.populations, sizes)
+    simulated = sizes if level == "micro" else observed
+    longest = _default_step(circuit, level) if step is None else positive(step, "step")
+    _check_size(circuit, duration, trials, bin, min(longest, bin), simulated, observed, device)
+
+    steps_per_bin = math.ceil(bin / longest * (1 - _ROUNDING))
+    step = bin / steps_per_bin
+    steps = math.ceil(duration / step - _ROUNDING)
+    sample = draw_neurons(simulated, observed, random)
+    if level == "micro":
+        run = compiled.simulate_neurons if device is None else micro.simulate_neurons
+        counts, spikes = run(circuit, sample, steps, step, trials, random)
+    else:
+        solve = compiled.simulate_populations if device is None else meso.simulate_populations
+        counts, spikes = solve(circuit, sample, steps, step, trials, random)
+
+    rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * sizes)
+    if not np.isfinite(rates).all():
+        raise InputError(
+            "The simulation overflowed. Check that the model's values are in s and mV."
+        )
+    activity = activity_table(range(trials), network.populations, bin, {"rate": list(rates)})
+    units = _describe_units(network, circuit, sample.observed())
+    recording = _record(spikes, units, trials, duration, step) if len(units) else None
+    return Simulation(recording, activity, units, network, level, duration, step)
+
+
+def _empty_values(device: torch.device | str | None) -> torch.Tensor:
+    """The unknowns of a network that has none, which set its circuit's device and precision."""
+    try:
+        place = torch.device("cpu" if device is None else device)
+        precision = torch.float32 if place.type == "mps" else torch.float64
+        return torch.zeros(1, 0, dtype=precision, device=place)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"torch cannot use the device {device!r}: {cause}. Leave device out to run on the CPU."
+        ) from None
+
+
+def _count_observed(
+    observe: int | Mapping[str, int] | None, names: tuple[str, ...], sizes: np.ndarray
+) -> np.ndarray:
+    """The number of units to record, (populations,)."""
+    if observe is None:
+        return np.minimum(sizes, DEFAULT_OBSERVED)
+    wanted = observe if isinstance(observe, Mapping) else dict.fromkeys(names, observe)
+    for name, count in wanted.items():
+        if name not in names:
+            raise InputError(
+                f"observe names the population {name!r}, which the model lacks. "
+                f"{suggest(str(name), names)}"
+            )
+        size = sizes[names.index(name)]
+        if whole(count, "observe", 0) > size:
+            raise InputError(
+                f"Cannot observe {count} neurons of {name}, whose size is {size}. "
+                f"Observe at most {size}."
+            )
+    return np.array([wanted.get(name, 0) for name in names], dtype=np.int64)
+
+
+def _default_step(circuit: Circuit, level: str) -> float:
+    return min(DEFAULT_STEP[level], float(circuit.tau_mem.min()) / _STEPS_PER_TAU_MEM)
+
+
+def _check_size(
+    circuit: Circuit,
+    duration: float,
+    trials: int,
+    bin: float,
+    step: float,
+    simulated: np.ndarray,
+    observed: np.ndarray,
+    device: torch.device | str | None,
+) -> None:
+    """Refuse a job whose arrays would not fit. The factors are rough bytes per entry."""
+    populations, units = len(observed), float(observed.sum())
+    series = populations + circuit.input_tau.shape[1] + len(circuit.stimuli)
+    dead_time = float(circuit.refractory.max() + circuit.delay.max())
+    steps = (duration + 2 * prelude_seconds(circuit) + dead_time) / step
+    # The compiled path runs one trial at a time and keeps spikes as events, here at 20 Hz.
+    together, raster = (1, 4096) if device is None else (trials, steps)
+    needed = (
+        steps * series * (24 * trials + 32)
+        + duration * trials * (80 * populations / bin + 20 * 150 * units)
+        + together * (300 * simulated.sum(dtype=float) + raster * units)
+    )
+    check_memory(
+        needed,
+        f"Simulating {simulated.sum(dtype=float):.3g} neurons for {trials * steps:.3g} steps of "
+        f"{step:.3g} s",
+        "Shorten the duration, use fewer trials or wider bins, or take level 'meso' for large "
+        "populations. All times, also the model's, are in seconds.",
+    )
+
+
+def _bin_counts(counts: np.ndarray, length: float, steps_per_bin: int) -> np.ndarray:
+    """Mean counts per step (trials, bins, populations), for trials of `length` steps.
+
+    `counts` is (trials, steps, populations). A step that the trial's end cuts counts in part.
+    """
+    steps = np.arange(counts.shape[1])
+    inside, starts = np.minimum(np.round(length - steps, 9), 1)[:, None], steps[::steps_per_bin]
+    return np.add.reduceat(counts * inside, starts, 1) / np.add.reduceat(inside, starts)
+
+
+def _describe_units(network: Network, circuit: Circuit, sample: Sample) -> pd.DataFrame:
+    offsets = circuit.offset_sd[:, sample.population] * circuit.size.new_tensor(sample.scores)
+    own = circuit.own_values(sample.population, offsets)[0].cpu().numpy()
+    table = {
+        "unit": np.arange(len(own)),
+        "population": pd.Index(network.populations)[sample.population],
+    }
+    for column, name in enumerate(VARYING):
+        varies = circuit.varies[sample.population, column]
+        if name == "threshold" or circuit.varies[:, column].any():
+            # Where nothing varies, the unit has the model's number and not a near miss of it.
+            table[name] = np.where(varies, own[:, column], own[:, column].round(10))
+    return pd.DataFrame(table)
+
+
+def _record(
+    spikes: np.ndarray, units: pd.DataFrame, trials: int, duration: float, step: float
+) -> Recording:
+    times = clean_times((spikes[:, 2] + 0.5) * step, step)
+    inside = times <= duration
+    return Recording(
+        times[inside],
+        spikes[inside, 3],
+        trials=spikes[inside, 1] if trials > 1 else None,
+        populations=dict(enumerate(units["population"])),
+        duration=duration,
+        unit_ids=range(len(units)),
+        trial_ids=range(trials) if trials > 1 else None,
+    )
