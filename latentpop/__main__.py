@@ -1,0 +1,6 @@
+"""`python -m latentpop`."""
+
+from latentpop.cli import main
+
+if __name__ == "__main__":
+    main()

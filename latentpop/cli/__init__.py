@@ -1,0 +1,30 @@
+"""The command line: a thin layer over the Python calls."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from latentpop.cli.commands import app
+from latentpop.errors import InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit. Only a fault of the program itself ends in a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # ids need not fit the console's encoding
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(args=arguments, prog_name="latentpop")
+        except (InputError, OSError) as error:
+            cause = str(error)
+        except MemoryError:
+            cause = "The machine ran out of memory. Use a shorter duration or fewer units."
+    print(f"Error: {cause}", file=sys.stderr)
+    sys.exit(1)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
