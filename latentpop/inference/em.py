@@ -23,25 +23,24 @@ from latentpop.inference.sites import (
     estimate_of,
     marginalise,
     maximise,
-    pool,
 )
 
 PARTICLES = 64
-#: Seconds of recording in one E-step.
-BATCH = 15.0
+#: Nats by which a filter lies below its fellow, once it has lost the activity.
+_LOST = 30.0
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.004
-_CLIMB_STEPS, _SETTLE_STEPS = 25, 14
+_CLIMB_STEPS, _SETTLE_STEPS = 25, 10
 #: Converged when the remaining Newton step is below this many posterior sds, as an RMS.
 TOLERANCE = 0.5
 
 
 class Outcome(NamedTuple):
     site: Site  # all the data, about the final estimate
+    visits: list[list[Site]]  # what went into it, batch by batch
     ridge: Ridge
     converged: bool
-    remaining: float  # the Newton step that the last E-steps asked for, RMS in posterior sds
-    iterations: int
+    remaining: float  # from where the E-steps ran to the estimate, RMS in posterior sds
 
 
 def expect(
@@ -90,7 +89,7 @@ def expect(
 
     (first, one), (second, other) = in_threads(run, random.spawn(2))
     # A filter that has lost the activity says nothing about the slope.
-    if abs(first - second) > 20 + 0.02 * math.sqrt(len(one)) * 10:
+    if abs(first - second) > _LOST:
         one = other = one if first > second else other
         first = second = max(first, second)
     mean, error = (one + other) / 2, (one - other) / 2
@@ -113,7 +112,7 @@ def find_ridge(
         seconds += segment.steps * step
         if seconds > 8:
             break
-    nobody = Followers(*(part[:0] for part in problem.followers(estimate.own)[:3]), 0)  # type: ignore[call-arg,index]
+    nobody = problem.followers(estimate.own).first(0)
     return Ridge(
         Replay(problem.space, problem.observations, nobody, activity, 0.04),
         problem.ladder(estimate.point),
@@ -132,9 +131,9 @@ def blank_site(estimate: Estimate, ridge: Ridge) -> Site:
 
 def climb(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
-) -> tuple[Estimate, int]:
+) -> Estimate:
     """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
-    segments = problem.batches(BATCH)[0]
+    segments = problem.batches()[0]
     ridge = find_ridge(problem, start, segments, random)
     best, site = expect(problem, ridge, blank_site(start, ridge), segments, PARTICLES, random)
     radius, history = 0.2, [best]
@@ -153,7 +152,7 @@ def climb(
             break
         if len(history) > 6 and max(history[-4:]) < max(history[:-4]) + 1:
             break
-    return estimate_of(site), iteration
+    return estimate_of(site)
 
 
 def distance(site: Site, other: Site, problem: Problem) -> float:
@@ -163,42 +162,36 @@ def distance(site: Site, other: Site, problem: Problem) -> float:
 
 
 def settle(
-    problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
+    problem: Problem,
+    start: Estimate,
+    random: np.random.Generator,
+    progress: Progress,
+    patience: int = _SETTLE_STEPS,
 ) -> Outcome:
-    """Go round the batches, pooling each one's later sites, until the estimate stays put."""
-    batches = problem.batches(BATCH)
+    """Go round the batches, pooling each one's later sites, until the estimate stays put.
+
+    It takes at most `patience` E-steps more than the fewest that visit every batch.
+    """
+    batches = problem.batches()
+    count = len(batches)
     ridge = find_ridge(problem, start, batches[0], random)
     current = blank_site(start, ridge)
     visits: list[list[Site]] = [[] for _ in batches]
-    least, most = (
-        max(2, math.ceil(4 / len(batches))),
-        max(5, math.ceil(_SETTLE_STEPS / len(batches))),
-    )
-    for round_ in range(1, most + 1):
-        for index, segments in enumerate(batches):
-            progress(
-                "Converging",
-                min(((round_ - 1) * len(batches) + index) / (least * len(batches) + 1), 0.95),
-            )
-            seen = max(1, sum(map(bool, visits)))
-            at = current._replace(information=current.information / seen)
-            likelihood, site = expect(problem, ridge, at, segments, PARTICLES, random)
-            visits[index].append(site)
-            kept = [
-                sites[len(sites) // 2 :] if len(batches) > 1 else sites[len(sites) // 3 :]
-                for sites in visits
-            ]
-            current = maximise(kept, current, problem.space, ridge, 0.15)
+    # The first visits were made furthest from the answer, so they are made again.
+    least = max(4, count + min(count, 8))
+    for turn in range(1, least + patience + 1):
+        progress("Converging", min((turn - 1) / (least + 1), 0.95))
+        index = (turn - 1) % count
+        at = current._replace(information=current.information / np.clip(turn - 1, 1, count))
+        visits[index].append(expect(problem, ridge, at, batches[index], PARTICLES, random)[1])
+        if turn < least and turn % (1 + turn // 16):
+            continue
+        kept = [sites[len(sites) // (2 if count > 1 else 3) :] for sites in visits]
+        current = maximise(kept, current, problem.space, ridge, 0.15)
+        # A quadratic holds for a few sds of its own batch, which is less sure than all together.
         moves = np.mean([current.bend.reach(site.bend)[0] for sites in kept for site in sites], 0)
-        remaining = math.sqrt(
-            moves @ marginalise(current, problem.space).precision @ moves / len(moves)
-        )
-        if round_ >= least and remaining < TOLERANCE:
+        precision = marginalise(current, problem.space).precision
+        remaining = math.sqrt(moves @ precision @ moves / len(moves) / math.sqrt(count))
+        if turn >= least and remaining < TOLERANCE:
             break
-    return Outcome(
-        pool(kept, current.bend, current.own),
-        ridge,
-        remaining < TOLERANCE,
-        remaining,
-        round_ * len(batches),
-    )
+    return Outcome(current, kept, ridge, bool(remaining < TOLERANCE), remaining)

@@ -31,6 +31,11 @@ class Segment(NamedTuple):
         following = self.first[unit + 1] if unit + 1 < len(self.first) else len(self.spikes) + 1
         return self.spikes[self.first[unit] : following - 2]
 
+    def count_spikes(self, unit: int | None = None) -> int:
+        """The spikes outside the margins, of one unit or of all."""
+        steps = self.spikes if unit is None else self.train(unit)
+        return int(np.count_nonzero((steps >= self.own.start) & (steps < self.own.stop)))
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -45,6 +50,10 @@ class Observations:
 
     def seconds(self) -> float:
         return self.step * sum(len(segment.own) for segment in self.segments)
+
+    def count_spikes(self) -> int:
+        """The spikes that the model is asked to explain."""
+        return sum(segment.count_spikes() for segment in self.segments)
 
     def population_rates(self, count: int) -> np.ndarray:
         """Mean rate of each population's units (Hz), or of all units where it has none."""
@@ -78,7 +87,7 @@ def observe(
     step: float,
     grain: int = 1,
 ) -> Observations:
-    """Put a recording on steps. `refractory` is per population; cuts fall on multiples of `grain`."""
+    """Put a recording on steps. `refractory` is per population; cuts fall every `grain` steps."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
     segments = []
     longest = 0.0 if len(np.unique(population)) == len(refractory) else math.inf

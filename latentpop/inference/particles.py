@@ -45,8 +45,8 @@ class Followers(NamedTuple):
     offsets: np.ndarray  # (followers, VARYING)
     observed: int
 
-    def evidence(self) -> "Followers":
-        count = self.observed
+    def first(self, count: int) -> "Followers":
+        """The first few, all as evidence."""
         return Followers(self.train[:count], self.population[:count], self.offsets[:count], count)
 
 
@@ -56,6 +56,11 @@ class Filtered(NamedTuple):
     likelihood: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
     followers: np.ndarray  # (windows, followers) the rise in posterior mean log-likelihood
     twins: np.ndarray  # (windows, twins) how much more that rose, over all units, for each twin
+
+
+def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
+    """One follower for each train, all of them evidence."""
+    return Followers(np.arange(len(population)), population, offsets, len(population))
 
 
 def build_model(
@@ -89,9 +94,8 @@ class ParticleFilter:
         self._circuit, self._followers, self._step = circuit, followers, observations.step
         self._random = random
         self._models = [build_model(circuit, followers, self._step, ladder)]
-        self._models += [
-            build_model(twin, followers.evidence(), self._step, ladder) for twin in twins
-        ]
+        evidence = followers.first(followers.observed)
+        self._models += [build_model(twin, evidence, self._step, ladder) for twin in twins]
         self._blocks = -(-particles // LANES)
         self._window = max(1, round(WINDOW / self._step))
         self._starts = self._settle(observations)

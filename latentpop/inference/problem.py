@@ -1,5 +1,6 @@
 """One fitting problem: the data, the unknowns, and how finely to compute."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,14 +9,19 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from latentpop.inference.observations import Observations, Segment
-from latentpop.inference.particles import Followers, ParticleFilter
+from latentpop.inference.observations import Observations, Segment, observe
+from latentpop.inference.particles import Followers, ParticleFilter, observed_units
 from latentpop.inference.space import Space
 from latentpop.model.circuit import Circuit
+from latentpop.recording import Recording
 from latentpop.simulation.ladder import Ladder, choose_ladder
 
 #: Coarser than for simulation: the filter's own noise is larger than what this adds.
 _RESOLUTION = 0.8
+#: An E-step takes about this many spikes, but no fewer and no more seconds than these.
+_BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 40.0)
+#: The share of spikes that may fall within a step of the one before.
+_CROWDED = 0.03
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,15 +39,16 @@ class Problem:
     space: Space
     observations: Observations
 
+    @classmethod
+    def build(cls, space: Space, recording: Recording, step: float) -> "Problem":
+        shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
+        return cls(space, observe(recording, space.population, shortest, step))
+
     def ladder(self, points: np.ndarray) -> Ladder:
-        step, longest = self.observations.step, self.observations.longest_interval
-        return choose_ladder(self.space.circuit(points), step, _RESOLUTION, 1.5 * longest)
+        return ladder_for(self.space.circuit(points), self.observations)
 
     def followers(self, own: np.ndarray) -> Followers:
-        population = self.observations.population
-        return Followers(
-            np.arange(len(population)), population, self.space.offsets(own), len(population)
-        )
+        return observed_units(self.space.population, self.space.offsets(own))
 
     def particle_filter(
         self, estimate: Estimate, particles: int, random: np.random.Generator
@@ -67,11 +74,17 @@ class Problem:
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
 
-    def batches(self, seconds: float) -> list[list[Segment]]:
-        """The segments, dealt out in turn into batches of about this length."""
+    def batches(self) -> list[list[Segment]]:
+        """The segments, dealt out in turn into batches for one E-step each."""
         segments = self.observations.segments
+        seconds = np.clip(_BATCH_SPIKES / self.observations.rates.sum(), *_BATCH_SECONDS)
         count = int(np.clip(round(self.observations.seconds() / seconds), 1, len(segments)))
         return [list(segments[first::count]) for first in range(count)]
+
+
+def ladder_for(circuit: Circuit, observations: Observations) -> Ladder:
+    oldest = 1.5 * observations.longest_interval
+    return choose_ladder(circuit, observations.step, _RESOLUTION, oldest)
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -84,10 +97,27 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         pool.shutdown(cancel_futures=True)
 
 
-def choose_step(circuit: Circuit, rates: np.ndarray, longest: float) -> float:
+def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> float:
     """Halve `longest` until the log hazard, at these rates (Hz), moves little within a step."""
     softness = circuit.softness[0].numpy()
     climb = abs(circuit.threshold[0].numpy() + 3 * softness - circuit.reset[0].numpy()) * rates
     synaptic = (abs(circuit.coupling[0].numpy()) * rates).max(1)
-    halvings = np.ceil(np.log2(max(((climb + synaptic) / softness).max() * longest / 1.2, 1)))
-    return longest / 2 ** min(halvings, 2)
+    speed = max(((climb + synaptic) / softness).max() / 1.2, 4 / float(circuit.tau_mem.min()))
+    return longest / 2 ** min(math.ceil(math.log2(max(speed * longest, 1))), 2)
+
+
+def step_for_spikes(recording: Recording, longest: float, refractory: float = 0.0) -> float:
+    """Halve `longest` until few intervals lie between the refractory period and the step."""
+    order = np.lexsort((recording.times, recording.unit_index, recording.trial_index))
+    same = (np.diff(recording.unit_index[order]) == 0) & (
+        np.diff(recording.trial_index[order]) == 0
+    )
+    intervals = np.diff(recording.times[order])[same]
+    # No step is short enough to part two spikes at one time.
+    intervals = intervals[intervals > max(refractory, 1e-9)]
+    step = longest
+    while step > 0.0003 and np.count_nonzero(intervals < step - 1e-9) > 3 + _CROWDED * len(
+        intervals
+    ):
+        step /= 2
+    return step

@@ -30,7 +30,7 @@ class Response(NamedTuple):
 
 
 class Replay:
-    """`rates` (steps, populations) in Hz for each segment; NaN lets a population follow its mean."""
+    """`activity` has each segment's rates (steps, populations) in Hz; NaN means the expected."""
 
     def __init__(
         self,

@@ -22,6 +22,8 @@ from latentpop.simulation.ladder import Ladder
 PRIOR_PRECISION = 12.0
 #: Only directions that the response fixes to better than this share of the range are straightened.
 _STIFF = 0.02
+#: A point is on the ridge once its response is right to this many sds of counting noise.
+_PLACED = 1.0
 
 
 class Bend(NamedTuple):
@@ -46,7 +48,7 @@ class Bend(NamedTuple):
 
 
 class Ridge:
-    """The response to one reference activity. Without a replay, coordinates are left as they are."""
+    """The response to one reference activity. Without a replay, coordinates stay as they are."""
 
     def __init__(
         self,
@@ -57,6 +59,40 @@ class Ridge:
         self._replay, self._ladder = replay, ladder
         if replay is not None and size is not None:
             self._scale = size / np.sqrt(replay.given * size + 1)
+
+    def place(self, origin: Bend, straight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points whose straightened coordinates about `origin` are `straight`, by Broyden.
+
+        Also returns what is left of each one's error, (points, dimension).
+        """
+        if self._replay is None or self._ladder is None:
+            return straight, np.zeros_like(straight)
+        replay, ladder, projection = self._replay, self._ladder, origin.projection()
+
+        def error(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            response = (replay.run(points, ladder).chance * self._scale).reshape(len(points), -1)
+            curved = response - origin.response - (points - origin.point) @ origin.slopes.T
+            return points + curved @ projection.T - wanted
+
+        def size(errors: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(errors @ origin.slopes.T, axis=1)
+
+        points, errors = straight.copy(), error(straight, straight)
+        inverse = np.tile(np.eye(straight.shape[1]), (len(straight), 1, 1))
+        for _ in range(12):
+            (rows,) = np.nonzero(size(errors) > _PLACED)
+            if not len(rows):
+                break
+            move = -np.einsum("nij,nj->ni", inverse[rows], errors[rows])
+            move *= np.minimum(1, 0.15 / (np.linalg.norm(move, axis=1, keepdims=True) + 1e-12))
+            moved = np.clip(points[rows] + move, 1e-3, 1 - 1e-3)
+            fresh, move = error(moved, straight[rows]), moved - points[rows]
+            mapped = np.einsum("nij,nj->ni", inverse[rows], fresh - errors[rows])
+            row = np.einsum("ni,nij->nj", move, inverse[rows])
+            overlap = np.maximum((move * mapped).sum(1), 0.1 * (move**2).sum(1) + 1e-18)
+            inverse[rows] += (move - mapped)[:, :, None] * (row / overlap[:, None])[:, None]
+            points[rows], errors[rows] = moved, fresh
+        return points, errors
 
     def bend(self, point: np.ndarray) -> Bend:
         if self._replay is None or self._ladder is None:
@@ -79,8 +115,10 @@ class Site(NamedTuple):
     def moved_to(self, bend: Bend, own: np.ndarray) -> "Site":
         """The same quadratic, expanded about another estimate."""
         distance, jacobian = self.bend.reach(bend)
-        jacobian = block_diag(jacobian, np.eye(len(own)))
         gradient = self.gradient - self.information @ np.append(distance, own - self.own)
+        if not len(bend.response):
+            return Site(bend, own, gradient, self.information, self.noise)
+        jacobian = block_diag(jacobian, np.eye(len(own)))
         information, noise = (
             jacobian.T @ part @ jacobian for part in (self.information, self.noise)
         )

@@ -29,12 +29,15 @@ class Space:
         population: np.ndarray,
         priors: Mapping[str, Distribution] | None = None,
     ) -> None:
-        self.network, self.population = network, population
+        self.network, self.population, self.priors = network, population, priors
         self.names = list(network.unknowns)
         self.count = len(self.names)
         self._priors = {self.names.index(name): prior for name, prior in (priors or {}).items()}
         positive = {s.unknown for s in slots_of(network) if s.parameter.constraint == "positive"}
         ends = np.array(list(network.unknowns.values())).reshape(-1, 2)
+        for index, prior in self._priors.items():
+            ends[index] = ends[index].clip(*support_of(prior))
+        self._ends = ends.copy()
         self._is_log = np.array([name in positive for name in self.names], bool) & (ends[:, 0] > 0)
         ends[self._is_log] = np.log(ends[self._is_log])
         self._low, self._width = ends[:, 0], ends[:, 1] - ends[:, 0]
@@ -56,10 +59,23 @@ class Space:
         is_log = torch.tensor(self._is_log)
         return torch.where(is_log, torch.exp(scaled * is_log), scaled)
 
+    def named_values(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, self.values(torch.tensor(point)).tolist(), strict=True))
+
+    def middle(self) -> np.ndarray:
+        """A start that knows nothing: mid-range, but with short dead times and small spreads."""
+        modest = {
+            slot.unknown
+            for slot in slots_of(self.network)
+            if slot.array == "refractory" or slot.array.endswith("_spread")
+        }
+        return self.complete(np.array([0.15 if name in modest else 0.5 for name in self.names]))
+
     def point(self, values: np.ndarray) -> np.ndarray:
-        """Where these unknowns lie, with the units' scatter at a tenth of its range."""
+        """A start at these unknowns, moved off the bounds, with a small scatter of the units."""
+        values = np.clip(values, *self._ends.T)
         scaled = np.log(values, where=self._is_log, out=np.array(values, dtype=float))
-        return self.complete((scaled - self._low) / self._width)
+        return self.complete(np.clip((scaled - self._low) / self._width, 0.01, 0.99))
 
     def complete(self, coordinates: np.ndarray) -> np.ndarray:
         return np.append(coordinates, np.full(self.dimension - len(coordinates), 0.1))
@@ -83,6 +99,12 @@ class Space:
             stated = torch.where(torch.tensor(self._is_scattered), scatter, stated)
         return stated[:, torch.tensor(self.own)]
 
+    def threshold_sd(self, point: np.ndarray) -> np.ndarray:
+        """The prior sd (populations,) of a unit's threshold."""
+        circuit = self.circuit(point)
+        scatter = self._widest_scatter * (point[-1] if self.dimension > self.count else 0.1)
+        return np.where(circuit.varies[:, 0], circuit.offset_sd[0, :, 0].numpy(), scatter)
+
     def log_prior(self, points: Tensor) -> Tensor:
         """Each coordinate's log prior density (..., dimension), up to a constant."""
         terms = list(
@@ -91,5 +113,14 @@ class Space:
         terms[self.count :] = [0 * term for term in terms[self.count :]]
         values = self.values(points)
         for index, prior in self._priors.items():
-            terms[index] = terms[index] + prior.log_prob(values[..., index])
+            low, high = self._ends[index]
+            inset = 1e-6 * (high - low)
+            inside = values[..., index].clamp(low + inset, high - inset)
+            terms[index] = terms[index] + prior.log_prob(inside)
         return torch.stack(terms, -1) if terms else points
+
+
+def support_of(prior: Distribution) -> tuple[float, float]:
+    """The ends of the interval on which a prior is not zero."""
+    low = getattr(prior.support, "lower_bound", -np.inf)
+    return float(low), float(getattr(prior.support, "upper_bound", np.inf))

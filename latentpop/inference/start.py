@@ -93,14 +93,12 @@ def fit_to_smoothed(
     return point
 
 
-def scan(
-    problem: Problem, best: Estimate, segments: list[Segment], random: np.random.Generator
-) -> Estimate:
+def scan(problem: Problem, best: Estimate, random: np.random.Generator) -> Estimate:
     """Search one or two unknowns directly, in ever smaller boxes around the best so far.
 
     A circuit that locks into rhythms has a likelihood of narrow peaks, which slopes do not find.
     """
-    count = problem.space.count
+    count, segments = problem.space.count, problem.batches()[0]
     sampler = qmc.Sobol(count, rng=random)
     centre, radius, highest = np.full(count, 0.5), 0.5, -np.inf
     candidates = [best]
@@ -118,10 +116,12 @@ def scan(
 
 
 def find_start(
-    problem: Problem, guess: Estimate, segments: list[Segment], random: np.random.Generator
-) -> Estimate:
-    """The likeliest of the `guess` and the fits to smoothed spikes that begin from it."""
-    points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), _WIDTHS)
+    problem: Problem, guess: Estimate, random: np.random.Generator, quick: bool = False
+) -> tuple[Estimate, float]:
+    """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
+    segments = problem.batches()[0]
+    widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.space.count else ()
+    points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
     candidates = [guess, *(guess._replace(point=point) for point in points)]
     likelihoods = problem.likelihoods(candidates, segments, 128, random)
-    return candidates[likelihoods.argmax()]
+    return candidates[likelihoods.argmax()], likelihoods.max()

@@ -1,0 +1,122 @@
+"""`fit`, `load` and the `Fit` that they return, which joins inference to the reports."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from latentpop.checks import check_seed
+from latentpop.errors import FitWarning, InputError
+from latentpop.inference import request, storage
+from latentpop.inference.fitting import fit_recording
+from latentpop.inference.result import Result
+from latentpop.model.network import Network
+from latentpop.report.progress import show_progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Result):
+    """A circuit fitted to a recording. Make one with `fit` or `load`.
+
+    Attributes:
+        activity: `trial,time,population,rate,lower,upper`; the posterior mean (Hz) of the realised
+            activity in the bin that starts at `time`, and its 90% interval.
+        parameters: `name,estimate,lower,upper,flag`, one row per unknown.
+        units: `unit,population,threshold,...`; each unit's own values with their intervals, and
+            the probability of each population where that was inferred.
+        heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.
+        comparison: the numbers of populations that "auto" tried, or None.
+        converged: whether the estimate settled.
+        notes: sentences on what the fit assumed and what needs care.
+        recording: the spikes that were fitted.
+        model: the network with its unknowns.
+        bin: seconds per bin of `activity`.
+    """
+
+    def plot(
+        self,
+        other: request.Spikes | None = None,
+        *,
+        trial: int | str | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+    ) -> "Figure":
+        """The raster under the inferred activity and its band, from `start` to `stop` (s).
+
+        Shows the first trial by default, of the fitted spikes or of `other` ones.
+        """
+        from latentpop.report.plots import plot_activity
+
+        recording, activity = self.recording, self.activity
+        if other is not None:
+            recording = request.as_recording(other)
+            recording = recording.select(trials=recording.trial_ids[0] if trial is None else trial)
+            activity = self.infer(recording)
+        homes = dict(zip(map(str, self.units["unit"]), self.units["population"], strict=True))
+        membership = [homes[str(unit)] for unit in recording.unit_ids]
+        return plot_activity(
+            recording, activity, membership, self.bin, trial=trial, start=start, stop=stop
+        )
+
+
+def fit(
+    recording: request.Spikes,
+    *,
+    network: Network | None = None,
+    populations: int | Literal["auto"] | None = None,
+    bin: float | None = None,
+    seed: int = 0,
+    min_rate: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+    progress: bool | Callable[[str, float], None] | None = None,
+) -> Fit:
+    """Infer the hidden activity, and the circuit's unknowns, from recorded spikes.
+
+    Args:
+        recording: a `Recording`, a pandas table or the name of a spike file. Units without a
+            population are assigned one.
+        network: the circuit, with ranges for its unknowns.
+        populations: without a network, how many populations the default model has, or "auto" to
+            compare numbers on held-out data. By default, one for each label, or else one.
+        bin: seconds per bin of the activity; 0.01 by default. It does not affect the parameters.
+        seed: the same seed and arguments give the same result.
+        min_rate: if only units of at least this rate (Hz) were kept, allow for that bias.
+        priors: Pyro distributions by the name of an unknown, each cut off at that one's range.
+        progress: whether to show a bar, or a function to call with a stage and its share done.
+            By default a bar shows in a terminal or a notebook.
+
+    Raises:
+        InputError: before any long work, if the arguments cannot be used.
+
+    Warns:
+        FitWarning: for each of the notes that need care, such as a fit that did not converge.
+    """
+    recording = request.as_recording(recording)
+    if network is not None and not isinstance(network, Network):
+        raise InputError(
+            f"network must be a Network, not a {type(network).__name__}. "
+            "Read a model file with Network.from_toml(path)."
+        )
+    if network is not None and populations is not None:
+        raise InputError("Give a network or a number of populations, not both.")
+    request.check_fittable(recording, min_rate)
+    width = request.check_bin(bin, recording, len(network.populations) if network else 1)
+    random = np.random.default_rng(check_seed(seed))
+    # The filters use every core, and the matrices are too small to gain from threads.
+    with show_progress(progress) as report, threadpool_limits(1):
+        fields, cautions = fit_recording(
+            recording, network, populations, width, min_rate, priors, random, report
+        )
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return Fit(**fields)
+
+
+def load(directory: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or the command line wrote, with this or an earlier release."""
+    return Fit(**storage.unpack(directory))

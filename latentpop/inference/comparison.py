@@ -1,0 +1,108 @@
+"""Judging models on data that they were not fitted to."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.inference.observations import Observations, Segment
+from latentpop.inference.particles import Followers, ParticleFilter
+from latentpop.inference.problem import in_threads, ladder_for
+from latentpop.model.circuit import Circuit
+from latentpop.recording import Recording
+
+_PARTICLES = 256
+#: Seconds in a piece of a split, and the spikes and seconds beyond which pieces are left out.
+_PIECE, _ENOUGH_SPIKES, _ENOUGH_SECONDS = 5.0, 30_000, 450.0
+#: Errors are taken over this many stretches, which are long enough to be nearly independent.
+_STRETCHES = 24
+
+
+class Gain(NamedTuple):
+    """A difference in log-likelihood and its standard error, in bits per spike."""
+
+    value: float
+    error: float
+
+    @property
+    def is_clear(self) -> bool:
+        return self.value > 2.5 * self.error
+
+    def __str__(self) -> str:
+        return f"{self.value:.3f} ± {self.error:.3f} bits per spike"
+
+
+def gain_of(differences: np.ndarray, spikes: int) -> Gain:
+    """From the differences (nats) in consecutive windows."""
+    parts = np.array_split(differences, min(_STRETCHES, len(differences)))
+    sums = np.array([part.sum() for part in parts]) / (max(spikes, 1) * math.log(2))
+    error = sums.std(ddof=1) * math.sqrt(len(sums)) if len(sums) > 1 else abs(sums.sum())
+    return Gain(float(sums.sum()), float(error))
+
+
+def split(recording: Recording) -> tuple[Recording, Recording]:
+    """Cut a recording into pieces, and return two in three for training and the rest for testing.
+
+    A long recording gives an even sample of its pieces.
+    """
+    seconds = recording.durations.sum()
+    cuts = np.ceil(recording.durations / min(_PIECE, seconds / 6) - 1e-9).astype(np.int64)
+    lengths = recording.durations / cuts
+    trial = recording.trial_index
+    within = np.minimum(recording.times // lengths[trial], cuts[trial] - 1).astype(np.int64)
+    piece, durations = (np.cumsum(cuts) - cuts)[trial] + within, np.repeat(lengths, cuts)
+    pieces = Recording(
+        np.clip(recording.times - within * lengths[trial], 0, lengths[trial]),
+        recording.unit_index,
+        trials=piece,
+        duration=list(durations),
+        unit_ids=range(recording.num_units),
+        trial_ids=range(len(durations)),
+    )
+    share = min(1, _ENOUGH_SPIKES / recording.num_spikes, _ENOUGH_SECONDS / seconds)
+    kept = np.linspace(0, len(durations) - 1, max(6, round(share * len(durations)))).round()
+    is_test = np.arange(len(kept)) % 3 == 1
+    training, test = (kept[mask].astype(int).tolist() for mask in (~is_test, is_test))
+    return pieces.select(trials=training), pieces.select(trials=test)
+
+
+def window_likelihoods(
+    circuit: Circuit,
+    groups: Sequence[Followers],
+    observations: Observations,
+    segments: Sequence[Segment],
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The log-likelihood (groups, windows) of each group of units alone, from two filters each."""
+    ladder = ladder_for(circuit, observations)
+
+    def run(task: tuple[Followers, np.random.Generator]) -> np.ndarray:
+        filter_ = ParticleFilter(circuit, task[0], observations, ladder, _PARTICLES, task[1])
+        return filter_.filter(segments).likelihood
+
+    runs = in_threads(run, zip([*groups, *groups], random.spawn(2 * len(groups)), strict=True))
+    return np.reshape(runs, (2, len(groups), -1)).mean(0)
+
+
+def sharing(
+    circuit: Circuit,
+    followers: Followers,
+    observations: Observations,
+    segments: Sequence[Segment],
+    random: np.random.Generator,
+) -> Gain:
+    """How much better one half of the units is predicted when the other half is known.
+
+    That is log p(A, B) - log p(A) - log p(B). Bursts, drift and regularity of single units can
+    pass for an input, but they cannot raise this.
+    """
+    order = np.lexsort((observations.rates, followers.population))
+    halves = [
+        Followers(half, followers.population[half], followers.offsets[half], len(half))
+        for half in (order[0::2], order[1::2])
+    ]
+    joint, *apart = window_likelihoods(
+        circuit, [followers, *halves], observations, segments, random
+    )
+    return gain_of(joint - sum(apart), sum(segment.count_spikes() for segment in segments))

@@ -1,0 +1,73 @@
+"""The variational family for points in the unit cube.
+
+A logit-normal would bend the straight, narrow ridges along which parameters trade off. Here each
+coordinate is normal given the ones before it, and is cut off at the ends of its range. That keeps
+every correlation, and includes the flat posterior and the one pressed against a bound.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.stats import norm, qmc
+from torch import Tensor
+
+_EDGE = 1e-6
+
+
+class Guide:
+    """Begins as the normal with this `centre` and `precision`; `free` moves it from there."""
+
+    def __init__(self, centre: np.ndarray, precision: np.ndarray) -> None:
+        # The loosest coordinate comes first, since it is the first to meet its bounds.
+        factor, pivots, _, _ = dpstrf(np.linalg.inv(precision), lower=True, tol=0.0)
+        self._order, count = pivots - 1, len(centre)
+        whitening = solve_triangular(np.tril(factor), np.eye(count), lower=True)
+        self._centre, self._whitening = torch.tensor(centre[self._order]), torch.tensor(whitening)
+        #: Shears below the diagonal, log scales on it, and shifts in the last column.
+        self.free = torch.zeros(count, count + 1, dtype=torch.float64, requires_grad=True)
+
+    def transform(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (draws, dimension) and their log densities, from standard `normals` like them."""
+        count = len(self._centre)
+        shear = torch.tril(self.free[:, :count], -1) + torch.eye(count)
+        rows = torch.exp(-self.free.diagonal())[:, None] * shear @ self._whitening
+        # Column i holds how many sds coordinate i would lie from its mean if it were 0.
+        lowest = (-rows @ self._centre - self.free[:, count]).expand(len(normals), count)
+        quantiles, columns, density = torch.special.ndtr(normals), [], normals.new_zeros(())
+        for i in range(count):
+            low, width = lowest[:, i], rows[i, i]
+            score, log_mass = _truncated_normal(low, low + width, quantiles[:, i])
+            columns.append(((score - low) / width).clamp(_EDGE, 1 - _EDGE))
+            lowest = lowest + columns[-1][:, None] * rows[:, i]
+            density = density - score**2 / 2 + torch.log(width) - log_mass
+        points = torch.stack(columns, -1)[:, np.argsort(self._order)]
+        return points, density - count * math.log(2 * math.pi) / 2
+
+
+def _truncated_normal(low: Tensor, high: Tensor, quantile: Tensor) -> tuple[Tensor, Tensor]:
+    """A quantile of the standard normal between two bounds, and the log of the mass there."""
+    # Only the lower tail is represented precisely, so mirror intervals that lie in the upper one.
+    mirrored = low + high > 0
+    near = torch.where(mirrored, -low, high)
+    far = torch.where(mirrored, -high, low)
+    quantile = torch.where(mirrored, 1 - quantile, quantile).clamp(1e-9, 1 - 1e-9)
+    log_near = torch.special.log_ndtr(near)
+    ratio = torch.exp(torch.special.log_ndtr(far) - log_near).clamp(max=1 - 1e-12)
+    log_share = torch.log(ratio + quantile * (1 - ratio))
+    exact = torch.special.ndtri(torch.exp((log_near + log_share).clamp(-600, -1e-12)))
+    # Beyond 30 sds the tail is exponential.
+    score = torch.where(near < -30, near - log_share / near.clamp(max=-30), exact)
+    return torch.where(mirrored, -score, score), log_near + torch.log1p(-ratio)
+
+
+def even_normals(draws: int, dimension: int, random: np.random.Generator) -> Tensor:
+    """Standard normals in opposite pairs, spread evenly, with exactly the unit covariance."""
+    half = 2 ** math.ceil(math.log2(draws / 2))
+    normals = norm.ppf(qmc.Sobol(dimension, rng=random).random(half).clip(1e-6, 1 - 1e-6))
+    if half > 2 * dimension:
+        root = np.linalg.cholesky(normals.T @ normals / half)
+        normals = solve_triangular(root, normals.T, lower=True).T
+    return torch.tensor(np.stack([normals, -normals], 1).reshape(-1, dimension)[:draws])

@@ -1,0 +1,131 @@
+"""The sentences in which a fit says what it assumed and what needs care."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference import diagnostics
+from latentpop.inference.comparison import Gain
+from latentpop.inference.defaults import SIZE
+from latentpop.inference.em import Outcome
+from latentpop.inference.posterior import Posterior
+from latentpop.inference.problem import Estimate, Problem
+from latentpop.inference.space import Space
+from latentpop.recording import Recording
+from latentpop.simulation.run import simulate
+
+#: Below this share of usable draws, the guide does not describe the posterior.
+FEW_PLACED = 0.25
+#: Bits per spike below which sharing is called small.
+_SMALL = 0.03
+_SURE = 0.9
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    words = [str(name) for name in names]
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+
+
+def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
+    if not outcome.converged:
+        yield (
+            f"The fit did not converge: it was still moving by {outcome.remaining:.1f} posterior "
+            "sds. Compare another seed, and narrow the ranges or fix some values if they differ."
+        )
+    if posterior.placed < FEW_PLACED:
+        yield (
+            "The posterior did not converge: it is far from normal, so the intervals are rough. "
+            "Narrow the ranges or fix some values."
+        )
+
+
+def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
+    if total := too_close.sum():
+        units = listed(recording.unit_ids[unit] for unit in np.flatnonzero(too_close))
+        yield (
+            f"{total} of {recording.num_spikes} spikes ({total / recording.num_spikes:.2%}) came "
+            "within the refractory period, or the same time step, of their unit's previous spike. "
+            f"The model cannot produce them, so they were left out (units {units})."
+        )
+
+
+def on_sharing(
+    shared: Gain | None, comparison: pd.DataFrame | None, *, serious: bool, is_default: bool
+) -> Iterator[str]:
+    """The verdict on shared activity, which is `serious` if none was found."""
+    if shared is None:
+        if serious and is_default:
+            yield "One unit cannot tell shared activity from its own; the activity is only a guess."
+        return
+    is_found = shared.is_clear
+    if comparison is not None:
+        is_found = bool(comparison["populations"][comparison["chosen"]].item())
+    if serious != (is_default and not is_found):
+        return
+    where = " on held-out data" * (comparison is not None)
+    evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
+    if is_found:
+        yield f"The units share {'only a little ' * (shared.value < _SMALL)}activity: {evidence}."
+    elif comparison is not None:
+        yield f"No shared activity was found: {evidence}. The fit is of independent units."
+    else:
+        yield (
+            f"No shared activity was shown: {evidence}. The inferred activity rests on the model "
+            "more than on the spikes."
+        )
+
+
+def on_units(recording: Recording, units: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[str]:
+    if "probability" in units and len(unsure := units["unit"][units["probability"] < _SURE]):
+        yield f"The population of these units is in doubt: {listed(unsure)}."
+    if len(lone := parameters["name"][parameters["flag"] == diagnostics.ONE_UNIT]):
+        yield f"A spread needs two or more units of a population; do not rely on {listed(lone)}."
+    labels = {label for label in recording.populations if label is not None}
+    if not labels <= set(units["population"]):
+        yield f"The labels {listed(sorted(labels))} were pooled into the one population asked for."
+
+
+def on_free_running(
+    problem: Problem, estimate: Estimate, random: np.random.Generator
+) -> Iterator[str]:
+    """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
+    space, observations = problem.space, problem.observations
+    network = space.network.fix(space.named_values(estimate.point))
+    longest = max((s.origin + s.steps) * observations.step for s in observations.segments)
+    run = simulate(
+        network,
+        min(longest, 5.0),
+        level="meso",
+        observe=0,
+        trials=16,
+        step=observations.step,
+        seed=int(random.integers(2**32)),
+    )
+    rates = run.activity.groupby("population", sort=False)["rate"].mean().to_numpy()
+    free, recorded = rates[space.population].mean(), observations.rates.mean()
+    if not 1 / 3 < free / recorded < 3:
+        yield (
+            f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "
+            f"{recorded:.3g} Hz in the recording. Do not rely on its simulations."
+        )
+
+
+def on_parameters(parameters: pd.DataFrame) -> Iterator[str]:
+    names, flags = parameters["name"], parameters["flag"]
+    if len(loose := names[flags == diagnostics.AT_PRIOR]):
+        yield f"The data say little about {listed(loose)}: the interval is mostly the prior's."
+    if len(pressed := names[flags.isin([diagnostics.AT_LOW, diagnostics.AT_HIGH])]):
+        yield f"Pressed against an end of the range: {listed(pressed)}."
+
+
+def on_assumptions(recording: Recording, space: Space, *, is_default: bool) -> Iterator[str]:
+    if is_default:
+        yield (
+            f"Each population is assumed to have {SIZE} neurons. Its potentials are in units of "
+            "the softness (1 mV), and describe the spikes rather than measure the cells."
+        )
+    elif len(space.network.populations) > 1 and not any(recording.populations):
+        yield "No unit had a label, so populations that the model treats alike may be swapped."
+    if not recording.duration_stated:
+        yield "No duration was given, so each trial was taken to end at its last spike."

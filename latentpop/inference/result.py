@@ -1,0 +1,160 @@
+"""What a fit found, and what can be done with it."""
+
+import warnings
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from latentpop.checks import check_seed, whole
+from latentpop.errors import FitWarning, InputError
+from latentpop.files import table_text, write_folder
+from latentpop.inference import diagnostics, notes, request, storage
+from latentpop.inference.smoothing import Ensemble, infer_activity, score_spikes
+from latentpop.model.network import Network
+from latentpop.recording import Recording
+from latentpop.simulation.run import Simulation, simulate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The fields and the numerical methods of `latentpop.Fit`, which describes them."""
+
+    recording: Recording
+    model: Network
+    bin: float
+    activity: pd.DataFrame
+    parameters: pd.DataFrame
+    units: pd.DataFrame
+    heterogeneity: pd.DataFrame | None
+    comparison: pd.DataFrame | None
+    converged: bool
+    notes: tuple[str, ...]
+    _ensemble: Ensemble
+
+    @property
+    def network(self) -> Network:
+        """The fitted circuit, with every value fixed at its estimate."""
+        names, estimates = self.parameters["name"], self.parameters["estimate"]
+        return self.model.fix(dict(zip(names, estimates, strict=True)))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Draws from the posterior: one row each, and one column for each unknown."""
+        return pd.DataFrame(self._ensemble.values, columns=list(self.model.unknowns), copy=True)
+
+    @property
+    def tradeoffs(self) -> pd.DataFrame:
+        """`first,second,correlation` for pairs of unknowns that the data fix only together."""
+        return diagnostics.tradeoffs(self.draws)
+
+    def infer(
+        self, other: request.Spikes, *, bin: float | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """The activity behind new spikes of the same units, as a table like `activity`.
+
+        Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
+        """
+        recording = request.as_recording(other)
+        width = request.check_bin(
+            self.bin if bin is None else bin, recording, len(self.model.populations)
+        )
+        ensemble, random = self._ensemble_for(recording), np.random.default_rng(check_seed(seed))
+        with threadpool_limits(1):
+            activity, too_close = infer_activity(self.model, ensemble, recording, width, random)
+        for note in notes.on_spikes(recording, too_close):
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return activity
+
+    def score(self, other: request.Spikes, *, seed: int = 0) -> float:
+        """The log density (nats) of new spike times of the same units; higher is better."""
+        recording = request.as_recording(other)
+        ensemble, random = self._ensemble_for(recording), np.random.default_rng(check_seed(seed))
+        with threadpool_limits(1):
+            score, too_close = score_spikes(self.model, ensemble, recording, random)
+        for note in notes.on_spikes(recording, too_close):
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return score
+
+    def simulate(self, duration: float, *, draw: int | None = None, **options: Any) -> Simulation:
+        """Simulate the fitted circuit, or that of one row of `draws`.
+
+        `options` are those of `latentpop.simulate`.
+        """
+        network, draws = self.network, self.draws
+        if draw is not None:
+            if whole(draw, "draw", 0) >= len(draws):
+                raise InputError(f"draw must be below {len(draws)}, the number of draws.")
+            network = self.model.fix(draws.iloc[draw].to_dict())
+        return simulate(network, duration, **options)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ data with one chain. They come from a guide, not from a sampler."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("This needs ArviZ: pip install 'latentpop[arviz]'") from None
+        if self.draws.empty:
+            raise InputError("The model has no unknowns, so there are no draws to export.")
+        chains = {name: column.to_numpy()[None] for name, column in self.draws.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=chains)
+        return arviz.from_dict({"posterior": chains})
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write activity.csv, parameters.csv, units.csv, model.toml and fit.npz, all or none."""
+        tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
+        files: dict[str, str | bytes] = {
+            f"{name}.csv": table_text(table) for name, table in tables.items()
+        }
+        files |= {"model.toml": self.network.to_text(), storage.NAME: storage.pack(vars(self))}
+        write_folder(directory, files)
+
+    def summary(self) -> str:
+        """The parameters, the comparisons and the notes as text."""
+        tables = {
+            "Parameters, with 90% intervals": self.parameters,
+            "Pairs that trade off": self.tradeoffs.head(6),
+            "What differs between neurons": self.heterogeneity,
+            "Held-out gain over independent units (0 populations)": self.comparison,
+        }
+        parts = [repr(self)]
+        for title, table in tables.items():
+            if table is not None and len(table):
+                parts.append(f"{title}:\n{table.to_string(index=False, float_format='%.4g')}")
+        if self.notes:
+            parts.append("\n".join(f"- {note}" for note in self.notes))
+        return "\n\n".join(parts)
+
+    def __repr__(self) -> str:
+        members = self.units["population"].value_counts()
+        populations = ", ".join(
+            f"{name}: {members.get(name, 0)}" for name in self.model.populations
+        )
+        state = "converged" if self.converged else "NOT converged"
+        return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
+
+    def _ensemble_for(self, recording: Recording) -> Ensemble:
+        # As text, because one word among a file's ids turns its numbers into words too.
+        places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
+        if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:
+            raise InputError(
+                f"The fit has never seen the unit{'s' * (len(strangers) > 1)} "
+                f"{notes.listed(map(repr, strangers))}. Its units are {notes.listed(places)}. "
+                "Leave the others out, or fit again with them."
+            )
+        units = [places.pop(str(unit)) for unit in recording.unit_ids]
+        if places:
+            warnings.warn(
+                f"The new spikes do not list the units {notes.listed(places)}, so these count as "
+                "unrecorded. If they were silent, name them in Recording(unit_ids=...).",
+                FitWarning,
+                stacklevel=3,
+            )
+        whole_set = self._ensemble
+        return whole_set._replace(
+            offsets=whole_set.offsets[:, units], population=whole_set.population[units]
+        )

@@ -1,0 +1,110 @@
+"""The hidden activity and the likelihood of a recording, averaged over the circuit's posterior."""
+
+import math
+from operator import methodcaller
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.observations import Observations, observe
+from latentpop.inference.particles import ParticleFilter, observed_units
+from latentpop.inference.problem import Progress, in_threads, ladder_for
+from latentpop.model.circuit import Circuit, build_circuit
+from latentpop.model.network import Network
+from latentpop.recording import Recording
+from latentpop.simulation.tables import activity_table
+
+#: The most circuits that are run through a recording.
+RUNS = 24
+#: Particles times steps that a recording may take, within the bounds below.
+_BUDGET = 6e7
+_FEWEST_RUNS, _PARTICLES, _FEWEST_PARTICLES = 8, 256, 128
+#: Draws of each bin's count, over all runs, from which the band is read.
+_BAND_DRAWS = 400
+#: A run whose log-likelihood is this far below the best has lost the activity.
+_LOST = 25.0
+
+
+class Ensemble(NamedTuple):
+    """Draws of a model's unknowns, and of the recorded units in the first few of them."""
+
+    values: np.ndarray  # (draws, unknowns)
+    offsets: np.ndarray  # (up to RUNS, units, VARYING)
+    population: np.ndarray  # (units,)
+    step: float  # s, with which they were fitted
+
+
+def _start_filters(
+    model: Network,
+    ensemble: Ensemble,
+    recording: Recording,
+    step: float,
+    grain: int,
+    random: np.random.Generator,
+) -> tuple[list[ParticleFilter], Circuit, Observations]:
+    """One filter for each of the first draws; a short recording can afford more."""
+    affordable = _BUDGET * step / recording.durations.sum()
+    runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), _FEWEST_RUNS, RUNS))
+    particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))
+    draws = np.arange(runs) % len(ensemble.offsets)
+    circuits = build_circuit(model, ensemble.values[draws])
+    refractory = circuits.refractory.numpy().min(0)
+    observations = observe(recording, ensemble.population, refractory, step, grain)
+
+    def start(task: tuple[int, np.random.Generator]) -> ParticleFilter:
+        circuit = circuits.select(task[0])
+        followers = observed_units(ensemble.population, ensemble.offsets[draws[task[0]]])
+        ladder = ladder_for(circuit, observations)
+        return ParticleFilter(circuit, followers, observations, ladder, particles, task[1])
+
+    return in_threads(start, enumerate(random.spawn(runs))), circuits, observations
+
+
+def infer_activity(
+    model: Network,
+    ensemble: Ensemble,
+    recording: Recording,
+    bin: float,
+    random: np.random.Generator,
+    progress: Progress | None = None,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The realised activity's posterior mean and 90% interval, and the spikes left out per unit."""
+    # A bin longer than every trial need not be a whole number of steps.
+    width = min(bin, recording.durations.max() + ensemble.step)
+    bin_steps = math.ceil(width / ensemble.step - 1e-6)
+    step = width / bin_steps
+    filters, circuits, observations = _start_filters(
+        model, ensemble, recording, step, bin_steps, random
+    )
+    sizes, draws = circuits.size.numpy(), -(-_BAND_DRAWS // len(filters))
+    trials: dict[int, list[np.ndarray]] = {}
+    for done, segment in enumerate(observations.segments):
+        if progress:
+            progress("Inferring the activity", done / len(observations.segments))
+        runs = in_threads(methodcaller("smooth", segment, bin_steps, draws), filters)
+        likelihoods, means, drawn = (np.array(part) for part in zip(*runs, strict=True))
+        kept = likelihoods >= likelihoods.max() - _LOST
+        edges = np.append(np.arange(0, len(segment.own), bin_steps), len(segment.own))
+        scale = 1 / (step * np.diff(edges)[:, None] * sizes[kept, None])
+        rates = np.concatenate(drawn[kept] * scale[..., None], axis=-1)
+        mean, (lower, upper) = (means[kept] * scale).mean(0), np.quantile(rates, [0.05, 0.95], -1)
+        # Where spikes are rarer than one bin in twenty, both quantiles are zero.
+        band = np.minimum(lower, mean), np.maximum(upper, mean)
+        trials.setdefault(segment.trial, []).append(np.array([mean, *band]))
+    whole = [np.concatenate(pieces, axis=1) for pieces in trials.values()]
+    columns = dict(zip(("rate", "lower", "upper"), zip(*whole, strict=True), strict=True))
+    table = activity_table(recording.trial_ids, model.populations, bin, columns)
+    return table, observations.too_close
+
+
+def score_spikes(
+    model: Network, ensemble: Ensemble, recording: Recording, random: np.random.Generator
+) -> tuple[float, np.ndarray]:
+    """The log density (nats) of the spike times in seconds, and the spikes left out per unit."""
+    filters, _, observations = _start_filters(model, ensemble, recording, ensemble.step, 1, random)
+    total = -observations.count_spikes() * math.log(ensemble.step)
+    for segment in observations.segments:
+        runs = in_threads(methodcaller("filter", [segment]), filters)
+        total += np.logaddexp.reduce([run.likelihood.sum() for run in runs]) - math.log(len(runs))
+    return float(total), observations.too_close
