@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from latentpop.errors import InputError
 
-#: Takes the name of the current stage and the share of the work that is done, from 0 to 1.
+#: Takes the name of the current stage and the share of it that is done, from 0 to 1.
 Reporter = Callable[[str, float], None]
 
 _NOTEBOOK_BAR_WIDTH = 30
