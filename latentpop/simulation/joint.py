@@ -55,7 +55,14 @@ def log_joint(
     (batch, steps, inputs) are the shared inputs' paths. Activity is steady before time 0, at
     `rates` (batch, populations) in Hz or else at each population's `initial_rate`.
     """
-    batch, steps, _ = counts.shape
+    if counts.ndim != 3 or spikes.shape != (*counts.shape[:2], len(population)):
+        raise InputError(
+            f"Expected counts (batch, steps, groups) and spikes (batch, steps, {len(population)}), "
+            f"not {tuple(counts.shape)} and {tuple(spikes.shape)}."
+        )
+    batch, steps, groups = counts.shape
+    if len(circuit.size) not in (1, batch):
+        raise InputError(f"Expected 1 or {batch} parameter sets, not {len(circuit.size)}.")
     circuit = circuit.repeated(batch // len(circuit.size))
     chance = step * (circuit.initial_rate if rates is None else rates)
     if chance.isnan().any():
@@ -66,6 +73,8 @@ def log_joint(
     offsets = counts.new_zeros(batch, len(population), len(VARYING)) if offsets is None else offsets
 
     equation = PopulationEquation(circuit, step, ladder or choose_ladder(circuit, step), FIT_POINTS)
+    if groups != len(equation.population):
+        raise InputError(f"Expected counts of {len(equation.population)} groups, not {groups}.")
     scheme, index = equation.scheme, torch.tensor(population, device=counts.device)
     neurons = Neurons(scheme, index, build_membranes(circuit, step, population, offsets))
     stimuli = counts.new_tensor(sample_stimuli(circuit, step, 0, steps))

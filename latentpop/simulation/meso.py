@@ -3,6 +3,9 @@
 Neurons are grouped into cohorts by the time of their last spike. Each cohort has one voltage, an
 expected mass of neurons that have not fired since, and the variance of that mass. The masses need
 not add up to the population's size; what is missing fires at the variance-weighted mean chance.
+
+That rule gives regular neurons too much slow noise. A simulation can instead conserve the mass:
+once a count is drawn, its surprise is taken from the cohorts that most likely supplied it.
 """
 
 from typing import NamedTuple
@@ -47,7 +50,7 @@ class MesoState(NamedTuple):
 
 
 class PopulationEquation:
-    """A step is `expect`, which gives the counts' means, then `renew` with the counts."""
+    """A step is `expect`, which gives the counts' means, or `draw`; then `renew` with counts."""
 
     def __init__(self, circuit: Circuit, step: float, ladder: Ladder, points: int) -> None:
         self.scheme, self.groups = (
@@ -91,12 +94,12 @@ class PopulationEquation:
             state = self.renew(
                 state, chance[:, self.population] * size if counts is None else counts[:, row], now
             )
-        # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
+        # The circuit might not keep that rate by itself, so the cohorts may not add up.
         scale = (size / state.mass.sum(-1))[..., None]
         return state._replace(mass=state.mass * scale, variance=state.variance * scale)
 
-    def expect(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor]:
-        """Thin the cohorts by their chance of firing. Also returns the mean counts (batch, groups)."""
+    def _expose(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor, Tensor]:
+        """Thin the cohorts. Also returns their chances of firing, and the variance-weighted one."""
         scheme, membranes, size = self.scheme, self.groups.membranes, self.groups.size
         phase = now % len(self.ladder.merge)
         free = (
@@ -118,12 +121,46 @@ class PopulationEquation:
         fire = -torch.expm1(-hazard_of(exponent - adaptation) * self._exposure)
 
         uncertain = (fire * state.variance).sum(-1) / (state.variance.sum(-1) + EMPTY)
-        expected = (fire * state.mass).sum(-1) + uncertain * (size - state.mass.sum(-1))
         variance = (1 - fire) * ((1 - fire) * state.variance + fire * state.mass) + EMPTY
         state = state._replace(
             mass=(1 - fire) * state.mass + EMPTY, variance=variance, voltage=voltage, tails=tails
         )
-        return state, torch.minimum(expected.clamp(min=0), size)
+        return state, fire, uncertain
+
+    def expect(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor]:
+        """Thin the cohorts by their chance of firing, and give the mean counts (batch, groups)."""
+        thinned, fire, uncertain = self._expose(state, drive, now)
+        size = self.groups.size
+        expected = (fire * state.mass).sum(-1) + uncertain * (size - state.mass.sum(-1))
+        return thinned, torch.minimum(expected.clamp(min=0), size)
+
+    def draw(
+        self, state: MesoState, drive: Drive, now: int, given: Tensor, generator: torch.Generator
+    ) -> tuple[MesoState, Tensor]:
+        """Draw the counts (batch, groups) where `given` is negative, and conserve the mass.
+
+        A cohort's gain is the covariance of its survivors with the count, per survivor and with
+        the sign turned, so the update is the best linear one. The gains add up to the count's
+        variance, which the binomial matches through its number of trials.
+        """
+        thinned, fire, uncertain = self._expose(state, drive, now)
+        doubt = (state.variance / (state.mass + EMPTY)).clamp(max=1)
+        gain = torch.lerp(fire, uncertain[..., None], doubt)
+        mean, spread = (fire * state.mass).sum(-1), (gain * thinned.mass).sum(-1)
+
+        # A group of 2.25 neurons is 3 neurons that each count for 0.75.
+        size, neurons = self.groups.size, self.trials()
+        scaled = mean * neurons / size
+        trials = torch.round(scaled / (1 - spread / (mean + EMPTY)).clamp(min=1e-9))
+        trials = torch.minimum(torch.maximum(trials, scaled.ceil()).clamp(min=1), neurons)
+        drawn = torch.binomial(trials, (scaled / trials).clamp(max=1), generator)
+        counts = torch.where(given < 0, drawn * size / neurons, given)
+
+        kept = (1 - gain * ((counts - mean) / (spread + EMPTY))[..., None]).clamp(min=0)
+        mass = kept * thinned.mass + EMPTY
+        scale = ((size - counts).clamp(min=0) / mass.sum(-1))[..., None]
+        variance = scale * kept * thinned.variance + EMPTY
+        return thinned._replace(mass=scale * mass + EMPTY, variance=variance), counts
 
     def renew(self, state: MesoState, counts: Tensor, now: int) -> MesoState:
         """Add the cohort that fired, `counts` (batch, groups), and merge two others."""
@@ -174,8 +211,12 @@ def simulate_populations(
     step: float,
     trials: int,
     random: np.random.Generator,
+    conserve: bool = True,
 ) -> Simulated:
-    """Simulate each parameter set of the circuit on its device, and the `sample` that it drives."""
+    """Simulate each parameter set of the circuit on its device, and the `sample` that it drives.
+
+    Unless the mass is to be conserved, counts follow the distribution that `log_joint` scores.
+    """
     like, runs = circuit.size, circuit.repeated(trials)
     equation = PopulationEquation(runs, step, choose_ladder(circuit, step), SIMULATION_POINTS)
     scheme, prelude = equation.scheme, plan_prelude(runs, step)
@@ -192,14 +233,16 @@ def simulate_populations(
     paths = like.new_zeros(*totals.shape[:2], inputs.shape[1])
     for row, now in enumerate(range(-prelude.free_steps, steps)):
         inputs = diffuse_inputs(scheme, inputs, generator)
-        state, expected = equation.expect(
-            state, gather_drive(scheme, state.synapses, inputs, stimuli[row]), now
-        )
-        if now < 0:
-            expected = torch.where(is_held, steady, expected)
-        counts = torch.binomial(
-            equation.trials(), (expected / equation.trials()).clamp(max=1), generator
-        )
+        drive = gather_drive(scheme, state.synapses, inputs, stimuli[row])
+        held = torch.where(is_held & (now < 0), steady, -1)
+        if conserve:
+            state, counts = equation.draw(state, drive, now, held, generator)
+        else:
+            state, expected = equation.expect(state, drive, now)
+            share = (expected / equation.trials()).clamp(max=1)
+            counts = torch.where(
+                held < 0, torch.binomial(equation.trials(), share, generator), held
+            )
         state = equation.renew(state, counts, now)
         totals[:, row], paths[:, row] = counts @ equation.members, inputs
 

@@ -29,7 +29,7 @@ class Neurons:
         )
 
     def start(self, age: Tensor, chance: Tensor) -> NeuronState:
-        """At reset, with the adaptation of neurons that fire with `chance` (batch, neurons) a step."""
+        """At reset, adapted as if they had fired with `chance` (batch, neurons) in each step."""
         return NeuronState(self.reset, age, chance[..., None] * self._jump / self._fading)
 
     def integrate(self, state: NeuronState, drive: Drive) -> tuple[NeuronState, Tensor, Tensor]:

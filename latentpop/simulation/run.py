@@ -83,6 +83,7 @@ def simulate(
     step: float | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
+    conserve: bool = True,
 ) -> Simulation:
     """Simulate a network whose values are all known.
 
@@ -98,6 +99,8 @@ def simulate(
         step: the longest step of the computation, in seconds. The step used divides `bin`.
         seed: the same seed and arguments give the same result.
         device: a torch device for the torch core; by default the compiled CPU path runs.
+        conserve: whether the population equation keeps its number of neurons exactly, as the
+            neuron level always does. False gives the published equation, on which fits rest.
 
     >>> cell = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
     >>> simulate(Network({"E": cell}), duration=2, observe=3).activity.shape
@@ -110,6 +113,10 @@ def simulate(
         )
     if not isinstance(level, str) or level not in DEFAULT_STEP:
         raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
+    if not isinstance(conserve, bool | np.bool_):
+        raise InputError(f"conserve must be True or False, not {conserve!r}.")
+    if level == "micro" and not conserve:
+        raise InputError("conserve=False is a form of the population equation. Add level='meso'.")
     duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
     bin = min(positive(DEFAULT_BIN if bin is None else bin, "bin"), duration)
     random = np.random.default_rng(check_seed(seed))
@@ -129,7 +136,7 @@ def simulate(
         counts, spikes = run(circuit, sample, steps, step, trials, random)
     else:
         solve = compiled.simulate_populations if device is None else meso.simulate_populations
-        counts, spikes = solve(circuit, sample, steps, step, trials, random)
+        counts, spikes = solve(circuit, sample, steps, step, trials, random, conserve)
 
     rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * sizes)
     if not np.isfinite(rates).all():

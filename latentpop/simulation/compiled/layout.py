@@ -165,8 +165,9 @@ def copy_state(state: State) -> State:
 
 
 def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
-    per_step = (allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay)))
-    return Trace(*per_step, *(allocate(len(scheme.size)) for _ in range(3)), allocate(cohorts))
+    per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay))]
+    scratch = [allocate(rows) for rows in (*[len(scheme.size)] * 3, cohorts)]
+    return Trace(*per_step, *scratch)
 
 
 def all_free(groups: int) -> np.ndarray:

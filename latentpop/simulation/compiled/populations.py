@@ -49,7 +49,7 @@ _PULL, _DRIFT_TIME = 0.3, 0.03
 
 
 @inline
-def _charge_cohorts(
+def charge_cohorts(
     scheme: Scheme, cohorts: Cohorts, group: int, rows: np.ndarray, trace: Trace
 ) -> None:
     """Move the cohorts' voltages, and put the logs of their hazards in `trace.hazards`."""
@@ -69,7 +69,7 @@ def _charge_cohorts(
 
 
 @inline
-def _adapt_cohorts(
+def adapt_cohorts(
     scheme: Scheme,
     cohorts: Cohorts,
     group: int,
@@ -98,16 +98,21 @@ def _adapt_cohorts(
 
 
 @inline
-def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: Trace) -> Lanes:
-    """Thin the cohorts by their chance of firing, and return the expected count."""
-    masses, variances, hazards = rows[MASS], rows[VARIANCE], trace.hazards
-    for c in range(len(masses)):
+def expose_cohorts(scheme: Scheme, k: int, hazards: np.ndarray) -> None:
+    """Turn the logs of the cohorts' hazards into their odds of firing in this step."""
+    for c in range(len(hazards)):
         store(hazards[c], hazard_of(load(hazards[c])))
     for c in range(scheme.exposure.shape[1] - 2):
         store(hazards[c], load(hazards[c]) * load(scheme.exposure[k, c + 1]))
-    for c in range(len(masses)):
+    for c in range(len(hazards)):
         store(hazards[c], odds_of_firing(load(hazards[c])))
 
+
+@inline
+def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: Trace) -> Lanes:
+    """Thin the cohorts by their chance of firing, and return the expected count."""
+    masses, variances, hazards = rows[MASS], rows[VARIANCE], trace.hazards
+    expose_cohorts(scheme, k, hazards[: len(masses)])
     firing = held = uncertain_firing = uncertain = full(0)
     for c in range(len(masses)):
         odds, mass, variance = load(hazards[c]), load(masses[c]), load(variances[c])
@@ -124,7 +129,7 @@ def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: 
 
 
 @inline
-def _renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> None:
+def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> None:
     """Merge cohort `merging` into its elder, move the younger ones up, and add the newborn."""
     elder = merging + 1
     mass, voltage = load(rows[MASS, merging]), load(rows[VOLTAGE, elder])
@@ -248,10 +253,10 @@ def advance(
         phase = step & (len(cohorts.merge) - 1)
         for group in range(len(cohorts.population)):
             k, rows = cohorts.population[group], state.cohorts[block, group]
-            _charge_cohorts(scheme, cohorts, group, rows, trace)
+            charge_cohorts(scheme, cohorts, group, rows, trace)
             if scheme.jump.shape[1]:
                 tails = state.tails[block, group]
-                _adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+                adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
             expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
             store(trace.expected[row, group], expected)
 
@@ -268,7 +273,7 @@ def advance(
                 drawn = binomial(trials, expected, scramble(step_key, group))
                 born = where(below(born, 0), drawn, born)
             rows = state.cohorts[block, group]
-            _renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
+            renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.counts[row, group], born)
             share = 1 / load(scheme.size[k])
             add(state.recent[block, k, 0], born * share)

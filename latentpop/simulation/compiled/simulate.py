@@ -1,17 +1,20 @@
 """Whole simulations on the compiled kernels, with the signatures of their torch twins."""
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from scipy.signal import lfilter
 
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
+from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.neurons import Crowd, run_neurons
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import choose_ladder
-from latentpop.simulation.protocol import Sample, Simulated, first_ages, plan_prelude
+from latentpop.simulation.protocol import Prelude, Sample, Simulated, first_ages, plan_prelude
 from latentpop.simulation.scheme import (
     SIMULATION_POINTS,
     Scheme,
@@ -131,6 +134,7 @@ def simulate_populations(
     step: float,
     trials: int,
     random: np.random.Generator,
+    conserve: bool = True,
 ) -> Simulated:
     """See `simulation.meso.simulate_populations`. Lanes are trials."""
     sets, populations = circuit.size.shape
@@ -142,49 +146,50 @@ def simulate_populations(
     for index in range(sets):
         packed = layout.pack_circuit(circuit.select(index), step, ladder, SIMULATION_POINTS)
         model = layout.Model(*packed, layout.no_units())
-        group = model.cohorts.population
-        members = np.eye(populations, dtype=np.float32)[group]
-        chance = prelude.chance[index][None, :, None] * np.ones(LANES)
-        steady = np.where(
-            prelude.is_held[group, None], chance[:, group] * model.cohorts.size, layout.DRAWN
-        )
-        trace = layout.trace_for(model, _CHUNK)
+        own = prelude._replace(chance=prelude.chance[index : index + 1])
         for first in range(0, trials, LANES):
-            inputs = random.standard_normal((1, paths.shape[-1], LANES))
-            (state,) = start_states(
-                [model], chance, prelude.is_held, inputs, 0, random, -prelude.free_steps
-            )
-            key, lanes = int(random.integers(2**63)), min(LANES, trials - first)
-            starts = np.union1d(np.arange(-prelude.free_steps, steps, _CHUNK), [0, steps])
-            for start, stop in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
-                given = steady.astype(np.float32) if start < 0 else layout.all_free(len(group))
-                rows = slice(start + prelude.free_steps, stop + prelude.free_steps)
-                advance(
-                    *model,
-                    model.units.first,
-                    state,
-                    0,
-                    start,
-                    stop,
-                    stimulus[rows],
-                    given,
-                    given[:0],
-                    key,
-                    trace,
-                )
-                counts, inputs = (
-                    np.moveaxis(part[: stop - start], -1, 0)[:lanes]
-                    for part in (trace.counts, trace.inputs)
-                )
-                totals[index, first : first + lanes, rows] = counts @ members
-                paths[index, first : first + lanes, rows] = inputs
+            block = (index, slice(first, first + LANES))
+            _run_lanes(model, own, stimulus, random, conserve, totals[block], paths[block])
 
     spikes = np.zeros((0, 4), dtype=np.int64)
     if len(sample.population):
         shares = totals / circuit.size.numpy()[:, None, None]
-        runs = (
-            shares.reshape(sets * trials, *shares.shape[2:]),
-            paths.reshape(sets * trials, *paths.shape[2:]),
-        )
+        runs = (np.concatenate(list(shares)), np.concatenate(list(paths)))
         spikes = simulate_neurons(circuit, sample, steps, step, trials, random, runs).spikes
     return Simulated(totals[:, :, prelude.free_steps :], spikes)
+
+
+def _run_lanes(
+    model: layout.Model,
+    prelude: Prelude,
+    stimulus: np.ndarray,
+    random: np.random.Generator,
+    conserve: bool,
+    totals: np.ndarray,
+    paths: np.ndarray,
+) -> None:
+    """Fill `totals` (trials, steps, populations) and `paths` (trials, steps, inputs).
+
+    There are at most LANES trials, and the steps begin with the prelude's free ones.
+    """
+    scheme, cohorts, units = model
+    group, first = cohorts.population, -prelude.free_steps
+    members = np.eye(totals.shape[-1], dtype=np.float32)[group]
+    chance = prelude.chance[..., None] * np.ones(LANES)
+    steady = np.where(prelude.is_held[group, None], chance[:, group] * cohorts.size, layout.DRAWN)
+    inputs = random.standard_normal((1, paths.shape[-1], LANES))
+    (state,) = start_states([model], chance, prelude.is_held, inputs, 0, random, first)
+
+    trace, key = layout.trace_for(model, _CHUNK), int(random.integers(2**63))
+    last = first + len(stimulus)
+    for start, stop in pairwise(sorted({*range(first, last, _CHUNK), 0, last})):
+        given = steady.astype(np.float32) if start < 0 else layout.all_free(len(group))
+        rows = slice(start - first, stop - first)
+        span = (start, stop, stimulus[rows])
+        if conserve:
+            advance_conserving(scheme, cohorts, state, *span, given[0], key, trace)
+        else:
+            advance(*model, units.first, state, 0, *span, given, given[:0], key, trace)
+        done = (slice(stop - start), slice(None), slice(len(totals)))
+        totals[:, rows] = np.moveaxis(trace.counts[done], -1, 0) @ members
+        paths[:, rows] = np.moveaxis(trace.inputs[done], -1, 0)

@@ -1,0 +1,128 @@
+"""The population equation with a conserved mass; `PopulationEquation.draw` is its twin."""
+
+import numpy as np
+
+from latentpop.simulation.compiled.drive import add, diffuse_inputs, gather_drive
+from latentpop.simulation.compiled.functions import binomial, scramble
+from latentpop.simulation.compiled.lanes import (
+    Lanes,
+    below,
+    ceiling,
+    full,
+    inline,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    nearest,
+    store,
+    where,
+)
+from latentpop.simulation.compiled.layout import (
+    BIRTHS,
+    MASS,
+    VARIANCE,
+    Cohorts,
+    State,
+    Trace,
+)
+from latentpop.simulation.compiled.populations import (
+    adapt_cohorts,
+    charge_cohorts,
+    expose_cohorts,
+    renew_cohorts,
+)
+from latentpop.simulation.scheme import EMPTY, Scheme
+
+
+@inline
+def _thin_cohorts(rows: np.ndarray, scratch: np.ndarray) -> tuple[Lanes, Lanes]:
+    """Return the count's mean and variance. `scratch` holds the odds of firing, then the gains."""
+    masses, variances = rows[MASS], rows[VARIANCE]
+    mean = uncertain_firing = uncertain = spread = full(0)
+    for c in range(len(masses)):
+        fire = load(scratch[c]) / (1 + load(scratch[c]))
+        mean += fire * load(masses[c])
+        uncertain_firing += fire * load(variances[c])
+        uncertain += load(variances[c])
+    typical = uncertain_firing / (uncertain + EMPTY)
+    for c in range(len(masses)):
+        odds, mass, variance = load(scratch[c]), load(masses[c]), load(variances[c])
+        survive = 1 / (1 + odds)
+        fire = odds * survive
+        gain = fire + minimum(variance / (mass + EMPTY), 1) * (typical - fire)
+        spread += gain * survive * mass
+        store(scratch[c], gain)
+        store(variances[c], survive * (survive * variance + fire * mass))
+        store(masses[c], survive * mass)
+    return mean, spread
+
+
+@inline
+def _draw_count(size: Lanes, mean: Lanes, spread: Lanes, key: int) -> Lanes:
+    neurons = ceiling(size - 1e-3)
+    weight = size / neurons
+    scaled = mean / weight
+    trials = nearest(scaled / maximum(1 - spread / (mean + EMPTY), 1e-9))
+    trials = minimum(maximum(maximum(trials, ceiling(scaled)), 1), neurons)
+    return weight * binomial(trials, scaled, key)
+
+
+@inline
+def _settle_cohorts(rows: np.ndarray, scratch: np.ndarray, surprise: Lanes, left: Lanes) -> None:
+    """Take the count's surprise out of the cohorts by their gains, so that `left` neurons stay."""
+    masses, variances, held = rows[MASS], rows[VARIANCE], full(0)
+    for c in range(len(masses)):
+        kept = maximum(1 - load(scratch[c]) * surprise, 0)
+        store(masses[c], kept * load(masses[c]) + EMPTY)
+        store(variances[c], kept * load(variances[c]))
+        held += load(masses[c])
+    scale = maximum(left, 0) / held
+    for c in range(len(masses)):
+        store(masses[c], scale * load(masses[c]) + EMPTY)
+        store(variances[c], scale * load(variances[c]) + EMPTY)
+
+
+@kernel
+def advance_conserving(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    state: State,
+    start: int,
+    stop: int,
+    stimulus: np.ndarray,
+    given: np.ndarray,
+    key: int,
+    trace: Trace,
+) -> None:
+    """Take a state of one block from step `start` to `stop`, writing `trace` from its first row.
+
+    `stimulus` (steps, stimuli) begins at `start`. `given` (groups, LANES) holds the count of every
+    step, or DRAWN.
+    """
+    for step in range(start, stop):
+        row, step_key = step - start, scramble(key, step)
+        diffuse_inputs(scheme, state, 0, step_key)
+        gather_drive(scheme, state, 0, stimulus[row], trace)
+        for i in range(len(scheme.input_decay)):
+            store(trace.inputs[row, i], load(state.inputs[0, i]))
+
+        phase = step & (len(cohorts.merge) - 1)
+        for group in range(len(cohorts.population)):
+            k, rows = cohorts.population[group], state.cohorts[0, group]
+            charge_cohorts(scheme, cohorts, group, rows, trace)
+            if scheme.jump.shape[1]:
+                tails = state.tails[0, group]
+                adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+            expose_cohorts(scheme, k, trace.hazards)
+            mean, spread = _thin_cohorts(rows, trace.hazards)
+
+            size, born = load(cohorts.size[group]), load(given[group])
+            born = where(
+                below(born, 0), _draw_count(size, mean, spread, scramble(step_key, group)), born
+            )
+            _settle_cohorts(rows, trace.hazards, (born - mean) / (spread + EMPTY), size - born)
+            renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
+            store(trace.expected[row, group], mean)
+            store(trace.counts[row, group], born)
+            add(state.recent[0, k, 0], born / load(scheme.size[k]))
