@@ -1,5 +1,6 @@
 """The description of a circuit, from Python or from a TOML file."""
 
+import codecs
 import copy
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -67,29 +68,32 @@ class Network:
         if not self._names:
             raise InputError("The model has no populations. Add a [populations.NAME] table.")
 
-        self._read_shared(check_table(parameters or {}, "[parameters]"))
+        self._read_shared(_optional(parameters, "[parameters]"))
         for index, name in enumerate(self._names):
             self._read_population(index, name, populations[name])
-        for target, sources in check_table(coupling or {}, "[coupling]", self._names).items():
+        for target, sources in _optional(coupling, "[coupling]", self._names).items():
             self._read_coupling(target, sources)
-        for index, name in enumerate(check_table(shared_inputs or {}, "[shared_inputs]")):
-            self._read_shared_input(index, name, (shared_inputs or {})[name])
-        for index, name in enumerate(check_table(stimuli or {}, "[stimuli]")):
-            self._read_stimulus(index, name, (stimuli or {})[name])
+        for index, (name, given) in enumerate(_optional(shared_inputs, "[shared_inputs]").items()):
+            self._read_shared_input(index, name, given)
+        for index, (name, given) in enumerate(_optional(stimuli, "[stimuli]").items()):
+            self._read_stimulus(index, name, given)
 
-        for name in set(self._unknowns) - {slot.unknown for slot in self._slots}:
-            raise InputError(f"The parameter {name!r} is never used. Refer to it or remove it.")
+        used = {slot.unknown for slot in self._slots}
+        for name in self._unknowns:
+            if name not in used:
+                raise InputError(f"The parameter {name!r} is never used. Refer to it or remove it.")
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> "Network":
         """Read a model file."""
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"Expected the path of a model file, not a {type(path).__name__}.")
         try:
-            content = Path(path).read_bytes()
+            content = Path(path).expanduser().read_bytes()
         except OSError as error:
             raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
         try:
-            is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-            text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+            text = _decode(content)
         except UnicodeDecodeError:
             raise InputError(f"{path} is not UTF-8 text. Save the model file as UTF-8.") from None
         try:
@@ -114,7 +118,10 @@ class Network:
 
     def to_toml(self, path: str | PathLike[str]) -> None:
         """Write a model file."""
-        Path(path).write_text(self.to_text(), encoding="utf-8")
+        try:
+            Path(path).expanduser().write_text(self.to_text(), encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"Cannot write the model file {path}: {error.strerror}.") from None
 
     @property
     def populations(self) -> tuple[str, ...]:
@@ -129,7 +136,9 @@ class Network:
     def fix(self, values: Mapping[str, float]) -> "Network":
         """A copy in which the named values, unknown or not, are set to these numbers."""
         tables, places = copy.deepcopy((self._tables, self._places))
-        for name, value in values.items():
+        # A pandas Series has items, but is no Mapping.
+        given = dict(values.items()) if hasattr(values, "items") else values
+        for name, value in check_table(given, "The argument of fix").items():
             if name not in places:
                 raise InputError(f"The model has no parameter {name!r}. {suggest(name, places)}")
             table, key = places[name]
@@ -270,6 +279,20 @@ class Network:
             raise InputError(f"{name}.times must rise, from 0 or later.")
         kept = self._tables["stimuli"].setdefault(name, {"times": times, "values": values})
         self._read_gains(name, index, given, "stimulus_gain", kept)
+
+
+def _optional(table: Any, where: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
+    return check_table({} if table is None else table, where, keys)
+
+
+def _decode(content: bytes) -> str:
+    """Text with plain line ends, in UTF-8 unless a byte-order mark says otherwise."""
+    encoding = "utf-8-sig"
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def slots_of(network: Network) -> tuple[Slot, ...]:

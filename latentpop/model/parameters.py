@@ -14,13 +14,17 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One key. `default` is None where the key is required; `usual` is the range of `{}`."""
+    """One key. `default` is None where the key is required; `usual` is the range of `{}`.
+
+    `largest` catches a time that was written in ms.
+    """
 
     meaning: str
     unit: str
     constraint: Literal["any", "positive", "non-negative"]
     default: float | None
     usual: Range
+    largest: float = math.inf
 
     def allows(self, value: float) -> bool:
         if self.constraint == "positive":
@@ -33,15 +37,15 @@ def _spread(of: str, unit: str, high: float) -> Parameter:
 
 
 POPULATION = {
-    "size": Parameter("number of neurons", "neurons", "positive", None, Range(100, 10_000)),
-    "tau_mem": Parameter("membrane time constant", "s", "positive", None, Range(0.003, 0.06)),
+    "size": Parameter("number of neurons", "neurons", "positive", None, Range(100, 10_000), 1e9),
+    "tau_mem": Parameter("membrane time constant", "s", "positive", None, Range(0.003, 0.06), 1),
     "resting_potential": Parameter("voltage with no input", "mV", "any", None, Range(-10, 30)),
     "threshold": Parameter("voltage at which the hazard is 1 Hz", "mV", "any", None, Range(-5, 30)),
     "softness": Parameter("voltage per e-fold of hazard", "mV", "positive", 1.0, Range(0.5, 5)),
     "reset": Parameter("voltage after a spike", "mV", "any", 0.0, Range(-10, 10)),
-    "refractory": Parameter("dead time after a spike", "s", "non-negative", 0.0, Range(0, 0.01)),
+    "refractory": Parameter("dead time after a spike", "s", "non-negative", 0.0, Range(0, 0.01), 1),
     "tau_syn": Parameter("decay of the output", "s", "non-negative", 0.0, Range(0.001, 0.03)),
-    "delay": Parameter("delay of the output", "s", "non-negative", 0.0, Range(0, 0.02)),
+    "delay": Parameter("delay of the output", "s", "non-negative", 0.0, Range(0, 0.02), 1),
     "initial_rate": Parameter(
         "steady activity before time 0", "Hz", "non-negative", math.nan, Range(0, 50)
     ),

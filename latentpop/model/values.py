@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -18,17 +19,20 @@ def check_table(table: Any, where: str, keys: Iterable[str] | None = None) -> Ma
         raise InputError(f"{where} must be a table of names and values, not {table!r}.")
     known = None if keys is None else list(keys)
     for key in table:
-        if not isinstance(key, str) or not key.strip():
-            raise InputError(f"{where} has the name {key!r}; names must be text and not blank.")
+        if not isinstance(key, str) or not key or key != key.strip():
+            raise InputError(
+                f"{where} has the name {key!r}; names must be text, with no spaces around them."
+            )
         if known is not None and key not in known:
             raise InputError(f"{where} has an unknown key {key!r}. {suggest(key, known)}")
     return table
 
 
 def check_number(number: Any, where: str) -> float:
-    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
-        raise InputError(f"{where} must be a finite number, not {number!r}.")
-    return float(number)
+    with suppress(OverflowError):
+        if isinstance(number, Real) and not isinstance(number, bool) and math.isfinite(number):
+            return float(number)
+    raise InputError(f"{where} must be a finite number, not {number!r}.")
 
 
 def check_numbers(numbers: Any, where: str) -> list[float]:
@@ -61,7 +65,13 @@ def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
 
 def check_constraint(value: float | Range, sign: float, parameter: Parameter, where: str) -> None:
     for end in value if isinstance(value, Range) else (value,):
+        reaches = "its range reaches" if isinstance(value, Range) else "it is"
+        amount = f"{sign * end:g} {parameter.unit}".strip()
+        if sign * end > parameter.largest:
+            hint = " Times are in seconds: 20 ms is 0.02." if parameter.unit == "s" else ""
+            raise InputError(
+                f"{where} must be at most {parameter.largest:g} {parameter.unit}, "
+                f"but {reaches} {amount}.{hint}"
+            )
         if not parameter.allows(sign * end):
-            reaches = "its range reaches" if isinstance(value, Range) else "it is"
-            amount = f"{sign * end:g} {parameter.unit}".strip()
             raise InputError(f"{where} must be {parameter.constraint}, but {reaches} {amount}.")
