@@ -2,6 +2,7 @@
 
 import codecs
 import copy
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -94,12 +95,15 @@ class Network:
             raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
         try:
             text = _decode(content)
-        except UnicodeDecodeError:
-            raise InputError(f"{path} is not UTF-8 text. Save the model file as UTF-8.") from None
+        except UnicodeDecodeError as error:
+            line = error.object.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path} is not UTF-8 text at line {line}. Save the model file as UTF-8."
+            ) from None
         try:
             return cls.from_dict(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path} is not valid TOML: {error}.") from None
+            raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, error)}") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -293,6 +297,15 @@ def _decode(content: bytes) -> str:
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _quote(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """The line that the error names, with any invisible characters spelt out."""
+    place = re.search(r"at line (\d+)", str(error))
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    return f" The line reads {line[:100]!r}."
 
 
 def slots_of(network: Network) -> tuple[Slot, ...]:

@@ -44,6 +44,8 @@ def check_numbers(numbers: Any, where: str) -> list[float]:
 def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
     """Read a number, a name or a range. `usual` supplies the ends that a range leaves out."""
     if isinstance(raw, str):
+        if not raw.strip():
+            raise InputError(f"{where} is empty. Give it a value, or leave the key out.")
         return raw.strip()
     if isinstance(raw, Range):
         raw = raw._asdict()

@@ -35,6 +35,7 @@ def between(low, high):
         ({"threshold": 10**400}, "E.threshold must be a finite number"),
         ({"threshold": True}, "must be a finite number, not True"),
         ({"threshold": "3.7"}, "Numbers are written without quotes"),
+        ({"delay": ""}, "E.delay is empty"),
         ({"tau_mem": 0}, "E.tau_mem must be positive, but it is 0 s"),
         ({"tau_mem": 20}, "Times are in seconds"),
         ({"refractory": between(1, 4)}, "at most 1 s, but its range reaches 4 s"),
@@ -183,8 +184,10 @@ def test_files_from_other_editors_read_the_same(tmp_path, encoding, newline):
     ("content", "message"),
     [
         (b"", "model.toml: The model has no populations"),
-        (TEXT.replace("0.02", "0,02").encode(), "line 3"),
-        (f"{TEXT}# café".encode("cp1252"), "not UTF-8 text"),
+        (TEXT.replace("0.02", "0,02").encode(), "The line reads 'tau_mem = 0,02'"),
+        (TEXT.replace("= 100", "=\xa0100").encode(), r"The line reads 'size =\xa0100'"),
+        (f"{TEXT}delay = ".encode(), "is not valid TOML"),
+        (f"{TEXT}# café".encode("cp1252"), "not UTF-8 text at line 6"),
         (f"{TEXT}dely = 0".encode(), "model.toml: [populations.E] has an unknown key 'dely'"),
     ],
 )
