@@ -56,7 +56,7 @@ def human(cases: slice) -> Iterator[Check]:
     """35 units of the human medial temporal lobe for 47 minutes, which share little."""
     run = timed_fit(lp.read(SHARED / "data/human_mtl/spikes.csv.gz"), populations="auto", bin=0.05)
     describe(run)
-    plain = ("No shared activity", "The units share only a little")
+    plain = ("No shared activity", "The units share activity, but the gain is small")
     yield Check(
         "a small or absent gain is stated", any(n.startswith(plain) for n in run.fit.notes), 1
     )

@@ -12,7 +12,7 @@ from latentpop.inference.problem import in_threads, ladder_for
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 
-_PARTICLES = 256
+_PARTICLES = 192
 #: Seconds in a piece of a split, and the spikes and seconds beyond which pieces are left out.
 _PIECE, _ENOUGH_SPIKES, _ENOUGH_SECONDS = 5.0, 30_000, 450.0
 #: Errors are taken over this many stretches, which are long enough to be nearly independent.

@@ -31,8 +31,11 @@ _LOST = 30.0
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.004
 _CLIMB_STEPS, _SETTLE_STEPS = 25, 10
-#: Converged when the remaining Newton step is below this many posterior sds, as an RMS.
-TOLERANCE = 0.5
+#: Converged when the squared Newton step, in posterior sds, is within the filters' noise and this
+#: much more: in all, and for each coordinate.
+_TOLERANCE, _TOLERANCE_EACH = 0.3, 0.04
+#: The share of the likelihood that is kept while a start slides towards the middle of the ranges.
+_FAINT = 0.02
 
 
 class Outcome(NamedTuple):
@@ -40,7 +43,8 @@ class Outcome(NamedTuple):
     visits: list[list[Site]]  # what went into it, batch by batch
     ridge: Ridge
     converged: bool
-    remaining: float  # from where the E-steps ran to the estimate, RMS in posterior sds
+    remaining: float  # from where the E-steps ran to the estimate, in posterior sds
+    is_surveyed: bool = False  # by a direct search, in place of slopes
 
 
 def expect(
@@ -92,6 +96,8 @@ def expect(
     if abs(first - second) > _LOST:
         one = other = one if first > second else other
         first = second = max(first, second)
+    # A twin can overflow where the circuit is unstable; it then counts as telling nothing.
+    one, other = (np.nan_to_num(scores, posinf=0, neginf=0) for scores in (one, other))
     mean, error = (one + other) / 2, (one - other) / 2
     return (first + second) / 2, Site(at.bend, at.own, mean.sum(0), mean.T @ mean, error.T @ error)
 
@@ -132,9 +138,39 @@ def blank_site(estimate: Estimate, ridge: Ridge) -> Site:
 def climb(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Estimate:
-    """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
+    """Climb from `start`; on a ridge, climb again from nearer its middle and keep the better.
+
+    Smoothed spikes favour weak coupling, and so start the climb at one end of the ridge. The
+    likelihood can be so flat along it that the climb stalls there.
+    """
     segments = problem.batches()[0]
     ridge = find_ridge(problem, start, segments, random)
+    first = _ascend(problem, ridge, start, random, progress)
+    if ridge.is_straight:
+        return estimate_of(first)
+    faint = first._replace(gradient=0 * first.gradient, information=_FAINT * first.information)
+    slid = faint
+    for _ in range(3):
+        slid = maximise([[faint]], slid, problem.space, ridge, 0.2)
+    middle = Estimate(
+        np.append(slid.bend.point[: problem.space.count], first.bend.point[problem.space.count :]),
+        first.own,
+    )
+    second = _ascend(
+        problem, find_ridge(problem, middle, segments, random), middle, random, progress
+    )
+    ends = [estimate_of(first), estimate_of(second)]
+    likelihoods = problem.likelihoods(ends * 2, segments, 256, random).reshape(2, 2).mean(0)
+    # The posterior has less room near a bound.
+    room = [np.log(end.point * (1 - end.point))[: problem.space.count].sum() for end in ends]
+    return ends[int(np.argmax(likelihoods + room))]
+
+
+def _ascend(
+    problem: Problem, ridge: Ridge, start: Estimate, random: np.random.Generator, progress: Progress
+) -> Site:
+    """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
+    segments = problem.batches()[0]
     best, site = expect(problem, ridge, blank_site(start, ridge), segments, PARTICLES, random)
     radius, history = 0.2, [best]
     for iteration in range(1, _CLIMB_STEPS + 1):
@@ -152,7 +188,7 @@ def climb(
             break
         if len(history) > 6 and max(history[-4:]) < max(history[:-4]) + 1:
             break
-    return estimate_of(site)
+    return site
 
 
 def distance(site: Site, other: Site, problem: Problem) -> float:
@@ -187,11 +223,20 @@ def settle(
         if turn < least and turn % (1 + turn // 16):
             continue
         kept = [sites[len(sites) // (2 if count > 1 else 3) :] for sites in visits]
-        current = maximise(kept, current, problem.space, ridge, 0.15)
-        # A quadratic holds for a few sds of its own batch, which is less sure than all together.
-        moves = np.mean([current.bend.reach(site.bend)[0] for sites in kept for site in sites], 0)
-        precision = marginalise(current, problem.space).precision
-        remaining = math.sqrt(moves @ precision @ moves / len(moves) / math.sqrt(count))
-        if turn >= least and remaining < TOLERANCE:
+        current = maximise(kept, current, problem.space, ridge, 0.2)
+        remaining, allowed = _remaining_step(problem, current, kept)
+        if turn >= least and remaining < allowed:
             break
-    return Outcome(current, kept, ridge, bool(remaining < TOLERANCE), remaining)
+    return Outcome(current, kept, ridge, remaining < 1.5 * allowed, remaining)
+
+
+def _remaining_step(problem: Problem, current: Site, kept: list[list[Site]]) -> tuple[float, float]:
+    """How far the estimate is from where the E-steps ran, and how far it may be (posterior sds)."""
+    moves = [current.bend.reach(site.bend)[0] for sites in kept for site in sites]
+    move, split = np.mean(moves, 0), problem.space.dimension
+    precision = marginalise(current, problem.space).precision
+    information = current.information[:split, :split] + PRIOR_PRECISION * np.eye(split)
+    noise = np.trace(np.linalg.solve(information, current.noise[:split, :split]))
+    allowed = _TOLERANCE + _TOLERANCE_EACH * split + noise * len(kept) / len(moves)
+    # A batch's quadratic holds further than the sd that all the batches together leave.
+    return math.sqrt(move @ precision @ move), math.sqrt(allowed * math.sqrt(len(kept)))

@@ -29,9 +29,16 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
     if not outcome.converged:
+        cause = f"it was still moving by {outcome.remaining:.1f} posterior sds"
+        cause = "the search did not resolve a peak" if outcome.is_surveyed else cause
         yield (
-            f"The fit did not converge: it was still moving by {outcome.remaining:.1f} posterior "
-            "sds. Compare another seed, and narrow the ranges or fix some values if they differ."
+            f"The fit did not converge: {cause}. Compare another seed, and narrow the ranges or "
+            "fix some values if they differ."
+        )
+    if outcome.is_surveyed:
+        yield (
+            "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
+            "estimate comes from a direct search, and its interval from the best points' scatter."
         )
     if posterior.placed < FEW_PLACED:
         yield (
@@ -50,30 +57,18 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
         )
 
 
-def on_sharing(
-    shared: Gain | None, comparison: pd.DataFrame | None, *, serious: bool, is_default: bool
-) -> Iterator[str]:
-    """The verdict on shared activity, which is `serious` if none was found."""
+def on_sharing(shared: Gain | None, comparison: pd.DataFrame | None) -> tuple[str, bool]:
+    """The verdict on shared activity, and whether any was found."""
     if shared is None:
-        if serious and is_default:
-            yield "One unit cannot tell shared activity from its own; the activity is only a guess."
-        return
-    is_found = shared.is_clear
-    if comparison is not None:
-        is_found = bool(comparison["populations"][comparison["chosen"]].item())
-    if serious != (is_default and not is_found):
-        return
+        return "One unit cannot tell shared activity from its own; the activity is a guess.", False
     where = " on held-out data" * (comparison is not None)
     evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
-    if is_found:
-        yield f"The units share {'only a little ' * (shared.value < _SMALL)}activity: {evidence}."
-    elif comparison is not None:
-        yield f"No shared activity was found: {evidence}. The fit is of independent units."
-    else:
-        yield (
-            f"No shared activity was shown: {evidence}. The inferred activity rests on the model "
-            "more than on the spikes."
-        )
+    if comparison is not None and not comparison["populations"][comparison["chosen"]].item():
+        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
+    if not shared.is_clear:
+        return f"No shared activity was found: {evidence}. Do not rely on the activity.", False
+    small = ", but the gain is small" * (shared.value < _SMALL)
+    return f"The units share activity{small}: {evidence}.", True
 
 
 def on_units(recording: Recording, units: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[str]:

@@ -24,8 +24,9 @@ from latentpop.simulation.scheme import FIT_POINTS, build_membranes, sample_stim
 WINDOW = 0.004
 #: Seconds of later spikes, at the least, that the smoother hears about each bin.
 LAG = 0.4
-#: Seconds for which a particle's past keeps counting towards slopes.
-_MEMORY = 0.4
+#: Seconds for which a particle's past keeps counting towards slopes. Later spikes revise a slope
+#: by zero on average, so a short memory costs a little precision and saves much noise.
+_MEMORY = 0.15
 #: Seconds of free running, and the sd of the log rate before it, for a start in mid-activity.
 _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 #: Even a stated initial rate is known only roughly.

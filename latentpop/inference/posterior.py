@@ -49,8 +49,12 @@ def approximate(
     space, site, ridge, batches = problem.space, outcome.site, outcome.ridge, problem.batches()
     selection = describe_selection(problem, estimate_of(site), min_rate) if min_rate else None
     progress("Finding the posterior", 0.0)
-    wanted = int(np.clip(2 * (len(batches) // 2), 4, 8))
     guide = Approximation(site, space, selection, random)
+    if outcome.is_surveyed:
+        draws = guide.draw(DRAWS, random)
+        centre = Estimate(*(part.mean(0) for part in draws))
+        return Posterior(centre, draws, site, selection, guide.bound, 1.0)
+    wanted = int(np.clip(2 * (len(batches) // 2), 4, 8))
     probes = place(problem, site, ridge, guide.draw(16, random))
     visits = [list(sites) for sites in outcome.visits]
     for turn, (point, own) in enumerate(zip(*(part[:wanted] for part in probes), strict=True)):

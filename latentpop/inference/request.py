@@ -82,6 +82,29 @@ def label_indices(recording: Recording, names: Sequence[str]) -> np.ndarray:
     )
 
 
+def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
+    labels = label_indices(recording, network.populations)
+    if (labels < 0).all() and recording.num_units < len(network.populations):
+        raise InputError(
+            f"The model has {len(network.populations)} populations, and {recording.num_units} "
+            "units without labels cannot be sorted among them. Add a population column."
+        )
+    return labels
+
+
+def check_comparable(recording: Recording, priors: Any) -> None:
+    if priors:
+        raise InputError(
+            "Priors need named parameters, which populations='auto' does not know in advance. "
+            "Give a number of populations or a model."
+        )
+    if recording.num_units < 2 or recording.num_spikes < 100:
+        raise InputError(
+            "Comparing numbers of populations needs at least 2 units and 100 spikes, but there "
+            f"are {recording.num_units} and {recording.num_spikes}. Ask for one population."
+        )
+
+
 def check_count(populations: Any, recording: Recording) -> int:
     """The number of populations of a default model, each of which needs a unit."""
     stated = stated_names(recording)

@@ -96,7 +96,7 @@ class Result:
         try:
             import arviz
         except ImportError:
-            raise ImportError("This needs ArviZ: pip install 'latentpop[arviz]'") from None
+            raise ImportError("This needs ArviZ: pip install arviz") from None
         if self.draws.empty:
             raise InputError("The model has no unknowns, so there are no draws to export.")
         chains = {name: column.to_numpy()[None] for name, column in self.draws.items()}

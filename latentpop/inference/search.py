@@ -1,4 +1,4 @@
-"""From a recording to a problem with a start near its answer, with a model file or without."""
+"""From a recording to the posterior's mode, with a model file or without."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from latentpop.inference import membership
 from latentpop.inference.comparison import Gain, gain_of, sharing, split, window_likelihoods
 from latentpop.inference.defaults import Detail, default_model, default_names
-from latentpop.inference.em import climb, settle
+from latentpop.inference.em import Outcome, climb, settle
 from latentpop.inference.problem import (
     Estimate,
     Problem,
@@ -20,7 +20,8 @@ from latentpop.inference.problem import (
 )
 from latentpop.inference.sites import estimate_of
 from latentpop.inference.space import Space
-from latentpop.inference.start import find_start, first_offsets, scan
+from latentpop.inference.start import find_start, first_offsets
+from latentpop.inference.survey import MOST_UNKNOWNS, settle_at_peak, survey
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
@@ -73,15 +74,15 @@ def _climb_and_reassign(
     return Start(problem, estimate)
 
 
-def start_from_model(
+def search_model(
     recording: Recording,
     network: Network,
     labels: np.ndarray,
     priors: Priors,
     random: np.random.Generator,
     progress: Progress,
-) -> Start:
-    """Fit to smoothed spikes, and climb from there with twice the final step."""
+) -> tuple[Problem, Outcome]:
+    """Fit to smoothed spikes, climb from there with twice the final step, and settle."""
     progress("Finding a start", 0.0)
     count = len(network.populations)
     population = membership.cluster(recording, labels, count, random)
@@ -90,11 +91,11 @@ def start_from_model(
     middle = space.circuit(space.middle())
     step = step_for_circuit(middle, rates, _STEP)
     step = step_for_spikes(recording, step, float(middle.refractory.min()))
-    is_scanned = 0 < space.count <= 2
+    is_surveyed = 0 < space.count <= MOST_UNKNOWNS
 
     def begin(population: np.ndarray, quick: bool) -> tuple[Start, float]:
         space = Space(network, population, priors)
-        problem = Problem.build(space, recording, step if is_scanned else 2 * step)
+        problem = Problem.build(space, recording, step if is_surveyed else 2 * step)
         estimate, likelihood = find_start(problem, _guess(problem), random, quick)
         return Start(problem, estimate), likelihood
 
@@ -103,10 +104,14 @@ def start_from_model(
             population, labels, count, lambda candidate: begin(candidate, True)[1]
         )
     problem, estimate = begin(population, False)[0]
-    if is_scanned:
-        estimate = scan(problem, estimate, random)
+    if is_surveyed:
+        peak = survey(problem, estimate, random, progress)
+        if outcome := settle_at_peak(problem, peak, random):
+            return problem, outcome
+        estimate = peak.estimate
     start = _climb_and_reassign(Start(problem, estimate), recording, labels, random, progress)
-    return Start(Problem.build(start.problem.space, recording, step), start.estimate)
+    problem = Problem.build(start.problem.space, recording, step)
+    return problem, settle(problem, start.estimate, random, progress)
 
 
 def _default_start(
@@ -137,7 +142,7 @@ def _driven_start(
     return _climb_and_reassign(start, recording, labels, random, progress)
 
 
-def start_from_defaults(
+def search_defaults(
     recording: Recording,
     labels: np.ndarray,
     names: Sequence[str],
@@ -145,8 +150,8 @@ def start_from_defaults(
     random: np.random.Generator,
     progress: Progress,
     simpler: Start | None = None,
-) -> Start:
-    """Climb the default model, from a `simpler` fit if there is one."""
+) -> tuple[Problem, Outcome]:
+    """Climb the default model, from a `simpler` fit if there is one, and settle."""
     step = step_for_spikes(recording, _DEFAULT_STEP)
     simpler = simpler or _driven_start(recording, labels, names, step, random, progress)
     space = simpler.problem.space
@@ -156,7 +161,7 @@ def start_from_defaults(
         recording, space.population, names, step, detail, _values(simpler), priors
     )
     guess = guess._replace(own=simpler.estimate.own)
-    return Start(problem, climb(problem, guess, random, progress))
+    return problem, settle(problem, climb(problem, guess, random, progress), random, progress)
 
 
 def compare_counts(

@@ -60,6 +60,10 @@ class Ridge:
         if replay is not None and size is not None:
             self._scale = size / np.sqrt(replay.given * size + 1)
 
+    @property
+    def is_straight(self) -> bool:
+        return self._replay is None
+
     def place(self, origin: Bend, straight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points whose straightened coordinates about `origin` are `straight`, by Broyden.
 
@@ -157,7 +161,8 @@ def marginalise(site: Site, space: Space) -> Marginal:
 
     cross, own_block = site.information[:split, split:], site.information[split:, split:]
     covariance = np.linalg.inv(own_block + np.diag(sd**-2))
-    own = covariance @ (site.gradient[split:] + own_block @ site.own)
+    # Only a filter that has lost the activity asks for more than the clip allows.
+    own = np.clip(covariance @ (site.gradient[split:] + own_block @ site.own), -8 * sd, 8 * sd)
     gradient = site.gradient[:split] - cross @ (own - site.own)
     precision = site.information[:split, :split] - cross @ covariance @ cross.T
 

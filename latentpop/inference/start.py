@@ -8,7 +8,6 @@ several are tried and the particle filter picks among the results.
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.signal import fftconvolve
-from scipy.stats import qmc
 
 from latentpop.inference.observations import Observations, Segment
 from latentpop.inference.problem import Estimate, Problem, in_threads
@@ -91,28 +90,6 @@ def fit_to_smoothed(
         else:
             damping = 5 * damping + 10
     return point
-
-
-def scan(problem: Problem, best: Estimate, random: np.random.Generator) -> Estimate:
-    """Search one or two unknowns directly, in ever smaller boxes around the best so far.
-
-    A circuit that locks into rhythms has a likelihood of narrow peaks, which slopes do not find.
-    """
-    count, segments = problem.space.count, problem.batches()[0]
-    sampler = qmc.Sobol(count, rng=random)
-    centre, radius, highest = np.full(count, 0.5), 0.5, -np.inf
-    candidates = [best]
-    for _ in range(8):
-        box = centre + radius * (2 * sampler.random(8 * count) - 1)
-        points = np.clip(box, 1e-3, 1 - 1e-3)
-        candidates += [best._replace(point=np.append(p, best.point[count:])) for p in points]
-        likelihoods = problem.likelihoods(candidates, segments, 256, random)
-        if likelihoods.max() > highest:
-            highest, best = likelihoods.max(), candidates[likelihoods.argmax()]
-        if likelihoods.max() - np.median(likelihoods) < 5:
-            break
-        centre, radius, candidates = best.point[:count], radius / 2.2, []
-    return best
 
 
 def find_start(

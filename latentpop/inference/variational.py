@@ -7,6 +7,7 @@ Neither Pyro's parameter store nor torch's global generator is touched.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ from latentpop.inference.space import Space
 _DRAWS, _ITERATIONS = 128, 40
 #: The sd of offsets that are taken not to vary.
 _NO_SPREAD = 1e-5
+_FARTHEST = 100.0
+
+
+class _Overflow(Exception):
+    """The guide's free values have left the range in which it can be computed."""
 
 
 class Draws(NamedTuple):
@@ -113,6 +119,8 @@ class Approximation:
 
         def loss() -> Tensor:
             nonlocal lowest, best
+            if not free.abs().max() < _FARTHEST:
+                raise _Overflow
             value = elbo.differentiable_loss(self._model, self._draw_from_guide, normals)
             value = value / len(normals)
             (free.grad,) = torch.autograd.grad(value, free)
@@ -120,7 +128,8 @@ class Approximation:
                 lowest, best = value.item(), free.detach().clone()
             return value.detach()
 
-        with torch.enable_grad():
+        # A step of the line search can overflow; the best guide so far then stands.
+        with torch.enable_grad(), suppress(_Overflow):
             torch.optim.LBFGS(
                 [free], max_iter=_ITERATIONS, tolerance_change=2e-3, line_search_fn="strong_wolfe"
             ).step(loss)
