@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.observations import Observations, Segment
+from latentpop.inference.observations import Segment
 from latentpop.inference.particles import Followers, ParticleFilter
-from latentpop.inference.problem import in_threads, ladder_for
-from latentpop.model.circuit import Circuit
+from latentpop.inference.problem import Estimate, Problem, in_threads
 from latentpop.recording import Recording
 
 _PARTICLES = 192
@@ -68,41 +67,37 @@ def split(recording: Recording) -> tuple[Recording, Recording]:
 
 
 def window_likelihoods(
-    circuit: Circuit,
-    groups: Sequence[Followers],
-    observations: Observations,
+    problem: Problem,
+    estimate: Estimate,
+    groups: Sequence[np.ndarray],
     segments: Sequence[Segment],
     random: np.random.Generator,
 ) -> np.ndarray:
     """The log-likelihood (groups, windows) of each group of units alone, from two filters each."""
-    ladder = ladder_for(circuit, observations)
+    circuit, ladder = problem.space.circuit(estimate.point), problem.ladder(estimate.point)
+    everyone = problem.followers(estimate.own)
 
-    def run(task: tuple[Followers, np.random.Generator]) -> np.ndarray:
-        filter_ = ParticleFilter(circuit, task[0], observations, ladder, _PARTICLES, task[1])
-        return filter_.filter(segments).likelihood
+    def run(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
+        units, generator = task
+        group = Followers(units, everyone.population[units], everyone.offsets[units], len(units))
+        particles = ParticleFilter(
+            circuit, group, problem.observations, ladder, _PARTICLES, generator
+        )
+        return particles.filter(segments).likelihood
 
     runs = in_threads(run, zip([*groups, *groups], random.spawn(2 * len(groups)), strict=True))
     return np.reshape(runs, (2, len(groups), -1)).mean(0)
 
 
 def sharing(
-    circuit: Circuit,
-    followers: Followers,
-    observations: Observations,
-    segments: Sequence[Segment],
-    random: np.random.Generator,
+    problem: Problem, estimate: Estimate, segments: Sequence[Segment], random: np.random.Generator
 ) -> Gain:
     """How much better one half of the units is predicted when the other half is known.
 
     That is log p(A, B) - log p(A) - log p(B). Bursts, drift and regularity of single units can
     pass for an input, but they cannot raise this.
     """
-    order = np.lexsort((observations.rates, followers.population))
-    halves = [
-        Followers(half, followers.population[half], followers.offsets[half], len(half))
-        for half in (order[0::2], order[1::2])
-    ]
-    joint, *apart = window_likelihoods(
-        circuit, [followers, *halves], observations, segments, random
-    )
+    order = np.lexsort((problem.observations.rates, problem.space.population))
+    groups = [order, order[0::2], order[1::2]]
+    joint, *apart = window_likelihoods(problem, estimate, groups, segments, random)
     return gain_of(joint - sum(apart), sum(segment.count_spikes() for segment in segments))

@@ -44,6 +44,10 @@ def parameter_table(space: Space, posterior: Posterior) -> pd.DataFrame:
 def _flags(space: Space, points: np.ndarray) -> list[str]:
     grid = (np.arange(1000)[:, None] + np.full(space.dimension, 0.5)) / 1000
     density = torch.softmax(space.log_prior(torch.tensor(grid)), 0).numpy()
+    # As shares of each range, since that is where the prior is uniform.
+    grid, points = (space.values(torch.tensor(part)).numpy() for part in (grid, points))
+    low, width, density = grid[0], grid[-1] - grid[0], density[:, : space.count]
+    grid, points = (grid - low) / width, (points - low) / width
     prior_mean = (density * grid).sum(0)
     prior_sd = np.sqrt((density * (grid - prior_mean) ** 2).sum(0))
     mean, sd = points.mean(0), points.std(0)

@@ -20,17 +20,18 @@ from latentpop.inference.sites import (
     PRIOR_PRECISION,
     Ridge,
     Site,
+    allow_for_noise,
     estimate_of,
     marginalise,
     maximise,
 )
 
-PARTICLES = 64
+_PARTICLES = 64
 #: Nats by which a filter lies below its fellow, once it has lost the activity.
 _LOST = 30.0
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.004
-_CLIMB_STEPS, _SETTLE_STEPS = 25, 10
+_CLIMB_STEPS, PATIENCE = 25, 10
 #: Converged when the squared Newton step, in posterior sds, is within the filters' noise and this
 #: much more: in all, and for each coordinate.
 _TOLERANCE, _TOLERANCE_EACH = 0.3, 0.04
@@ -171,13 +172,13 @@ def _ascend(
 ) -> Site:
     """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
     segments = problem.batches()[0]
-    best, site = expect(problem, ridge, blank_site(start, ridge), segments, PARTICLES, random)
+    best, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES, random)
     radius, history = 0.2, [best]
     for iteration in range(1, _CLIMB_STEPS + 1):
         progress("Climbing", iteration / _CLIMB_STEPS)
         proposal = maximise([[site]], site, problem.space, ridge, radius)
         promised = distance(site, proposal, problem) ** 2 * problem.space.dimension / 2
-        likelihood, fresh = expect(problem, ridge, proposal, segments, PARTICLES, random)
+        likelihood, fresh = expect(problem, ridge, proposal, segments, _PARTICLES, random)
         if likelihood < best - 8:
             radius = min(radius, float(np.linalg.norm(proposal.bend.point - site.bend.point))) / 2
             best -= 2  # It may have been a lucky draw.
@@ -197,12 +198,17 @@ def distance(site: Site, other: Site, problem: Problem) -> float:
     return math.sqrt(move @ marginalise(site, problem.space).precision @ move / len(move))
 
 
+def final_particles(ridge: Ridge) -> int:
+    """The slope along a ridge is faint, and takes more particles to measure."""
+    return _PARTICLES if ridge.is_straight else 3 * _PARTICLES // 2
+
+
 def settle(
     problem: Problem,
     start: Estimate,
     random: np.random.Generator,
     progress: Progress,
-    patience: int = _SETTLE_STEPS,
+    patience: int = PATIENCE,
 ) -> Outcome:
     """Go round the batches, pooling each one's later sites, until the estimate stays put.
 
@@ -219,7 +225,9 @@ def settle(
         progress("Converging", min((turn - 1) / (least + 1), 0.95))
         index = (turn - 1) % count
         at = current._replace(information=current.information / np.clip(turn - 1, 1, count))
-        visits[index].append(expect(problem, ridge, at, batches[index], PARTICLES, random)[1])
+        visits[index].append(
+            expect(problem, ridge, at, batches[index], final_particles(ridge), random)[1]
+        )
         if turn < least and turn % (1 + turn // 16):
             continue
         kept = [sites[len(sites) // (2 if count > 1 else 3) :] for sites in visits]
@@ -227,6 +235,8 @@ def settle(
         remaining, allowed = _remaining_step(problem, current, kept)
         if turn >= least and remaining < allowed:
             break
+    # Stopping is judged strictly, and the verdict in the wider sds that the fit will report.
+    remaining = _remaining_step(problem, allow_for_noise(current), kept)[0]
     return Outcome(current, kept, ridge, remaining < 1.5 * allowed, remaining)
 
 
@@ -237,6 +247,6 @@ def _remaining_step(problem: Problem, current: Site, kept: list[list[Site]]) -> 
     precision = marginalise(current, problem.space).precision
     information = current.information[:split, :split] + PRIOR_PRECISION * np.eye(split)
     noise = np.trace(np.linalg.solve(information, current.noise[:split, :split]))
-    allowed = _TOLERANCE + _TOLERANCE_EACH * split + noise * len(kept) / len(moves)
+    allowed = _TOLERANCE + _TOLERANCE_EACH * split + noise / current.visits
     # A batch's quadratic holds further than the sd that all the batches together leave.
     return math.sqrt(move @ precision @ move), math.sqrt(allowed * math.sqrt(len(kept)))

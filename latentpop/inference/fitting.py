@@ -95,8 +95,7 @@ def fit_recording(
         units |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
     if network is None and shared is None and recording.num_units > 1:
         segments = [segment for batch in problem.batches()[:_SHARING_BATCHES] for segment in batch]
-        circuit, followers = space.circuit(estimate.point), problem.followers(estimate.own)
-        shared = sharing(circuit, followers, problem.observations, segments, random)
+        shared = sharing(problem, estimate, segments, random)
 
     ensemble = Ensemble(
         values=space.values(torch.tensor(draws.points)).numpy(),

@@ -64,7 +64,10 @@ def on_sharing(shared: Gain | None, comparison: pd.DataFrame | None) -> tuple[st
     where = " on held-out data" * (comparison is not None)
     evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
     if comparison is not None and not comparison["populations"][comparison["chosen"]].item():
-        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
+        rest = (
+            "The fit is of independent units; what populations gain is in single units' patterns."
+        )
+        return f"No shared activity was found: {evidence}. {rest}", False
     if not shared.is_clear:
         return f"No shared activity was found: {evidence}. Do not rely on the activity.", False
     small = ", but the gain is small" * (shared.value < _SMALL)

@@ -71,7 +71,7 @@ def thin(times: np.ndarray, steps: np.ndarray, refractory: float) -> np.ndarray:
     """Which spikes to keep: each in a later step, and a refractory period after the last kept."""
     keep = np.ones(len(times), dtype=bool)
     suspects = np.flatnonzero((np.diff(times) < refractory - _ROUNDING) | (np.diff(steps) == 0)) + 1
-    last = 0
+    last = np.int64(0)
     for spike in suspects:
         last = spike - 1 if keep[spike - 1] else last
         keep[spike] = (

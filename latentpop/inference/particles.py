@@ -25,8 +25,9 @@ WINDOW = 0.004
 #: Seconds of later spikes, at the least, that the smoother hears about each bin.
 LAG = 0.4
 #: Seconds for which a particle's past keeps counting towards slopes. Later spikes revise a slope
-#: by zero on average, so a short memory costs a little precision and saves much noise.
-_MEMORY = 0.15
+#: by zero on average, so forgetting costs a little precision and saves much noise. A circuit that
+#: follows fast inputs can forget sooner.
+_MEMORY, _SHORTEST_MEMORY = 0.4, 0.15
 #: Seconds of free running, and the sd of the log rate before it, for a start in mid-activity.
 _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 #: Even a stated initial rate is known only roughly.
@@ -99,6 +100,8 @@ class ParticleFilter:
         self._models += [build_model(twin, evidence, self._step, ladder) for twin in twins]
         self._blocks = -(-particles // LANES)
         self._window = max(1, round(WINDOW / self._step))
+        slowest = max(circuit.input_tau[0].tolist(), default=np.inf)
+        self._memory = np.clip(4 * slowest, _SHORTEST_MEMORY, _MEMORY)
         self._starts = self._settle(observations)
 
     def filter(self, segments: Sequence[Segment]) -> Filtered:
@@ -179,7 +182,7 @@ class ParticleFilter:
         )
         span = (segment.origin, segment.origin + segment.steps)
         stimulus = sample_stimuli(self._circuit, self._step, *span).astype(np.float32)
-        memory = np.exp(-self._window * self._step / _MEMORY)
+        memory = np.exp(-self._window * self._step / self._memory)
         shared = (stimulus, memory, int(self._random.integers(2**63)), particles, record)
         for first in range(0, windows, _CHUNK):
             where = (self._followers.observed, edges, closes, first, min(first + _CHUNK, windows))

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.em import PARTICLES, Outcome, expect
+from latentpop.inference.em import Outcome, expect, final_particles
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
 from latentpop.inference.selection import Selection, describe_selection
 from latentpop.inference.sites import Ridge, Site, estimate_of, marginalise, maximise
 from latentpop.inference.variational import Approximation, Draws
 
-DRAWS = 384
+DRAWS = 256
 #: A draw is dropped if it cannot be placed on the ridge to within this many posterior sds.
 _MISPLACED = 2.0
 
@@ -62,7 +62,9 @@ def approximate(
         index = turn // 2 % len(batches)
         bend = ridge.bend(np.clip(point, 2e-3, 1 - 2e-3))
         at = site._replace(information=site.information / len(batches)).moved_to(bend, own)
-        visits[index].append(expect(problem, ridge, at, batches[index], PARTICLES, random)[1])
+        visits[index].append(
+            expect(problem, ridge, at, batches[index], final_particles(ridge), random)[1]
+        )
 
     site = maximise(visits, site, space, ridge, 0.1)
     guide = Approximation(site, space, selection, random)

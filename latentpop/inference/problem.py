@@ -38,14 +38,17 @@ class Estimate(NamedTuple):
 class Problem:
     space: Space
     observations: Observations
+    resolution: float = _RESOLUTION  # of the ladder
 
     @classmethod
-    def build(cls, space: Space, recording: Recording, step: float) -> "Problem":
+    def build(
+        cls, space: Space, recording: Recording, step: float, resolution: float = _RESOLUTION
+    ) -> "Problem":
         shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
-        return cls(space, observe(recording, space.population, shortest, step))
+        return cls(space, observe(recording, space.population, shortest, step), resolution)
 
     def ladder(self, points: np.ndarray) -> Ladder:
-        return ladder_for(self.space.circuit(points), self.observations)
+        return ladder_for(self.space.circuit(points), self.observations, self.resolution)
 
     def followers(self, own: np.ndarray) -> Followers:
         return observed_units(self.space.population, self.space.offsets(own))
@@ -78,13 +81,16 @@ class Problem:
         """The segments, dealt out in turn into batches for one E-step each."""
         segments = self.observations.segments
         seconds = np.clip(_BATCH_SPIKES / self.observations.rates.sum(), *_BATCH_SECONDS)
-        count = int(np.clip(round(self.observations.seconds() / seconds), 1, len(segments)))
+        each = max(1, round(seconds * len(segments) / self.observations.seconds()))
+        count = max(1, round(len(segments) / each))
         return [list(segments[first::count]) for first in range(count)]
 
 
-def ladder_for(circuit: Circuit, observations: Observations) -> Ladder:
+def ladder_for(
+    circuit: Circuit, observations: Observations, resolution: float = _RESOLUTION
+) -> Ladder:
     oldest = 1.5 * observations.longest_interval
-    return choose_ladder(circuit, observations.step, _RESOLUTION, oldest)
+    return choose_ladder(circuit, observations.step, resolution, oldest)
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from latentpop.inference import membership
 from latentpop.inference.comparison import Gain, gain_of, sharing, split, window_likelihoods
 from latentpop.inference.defaults import Detail, default_model, default_names
-from latentpop.inference.em import Outcome, climb, settle
+from latentpop.inference.em import PATIENCE, Outcome, climb, settle
 from latentpop.inference.problem import (
     Estimate,
     Problem,
@@ -28,6 +28,8 @@ from latentpop.recording import Recording
 Priors = Mapping[str, Distribution]
 #: The longest step (s) for a model file, and for the default model, whose coupling is weak.
 _STEP, _DEFAULT_STEP = 0.001, 0.002
+#: How coarsely EM follows the default model's cohorts, which reach the units only through coupling.
+_RESOLUTIONS = {"independent": 100.0, "driven": 100.0, "full": 2.0}
 _REASSIGNMENTS, _MOST_POPULATIONS = 3, 8
 #: One more population must gain this many bits per spike, since two fits differ by about as much.
 _WORTHWHILE = 0.01
@@ -69,7 +71,7 @@ def _climb_and_reassign(
             break
         values = _values(Start(problem, estimate))
         moved = Space(space.network, population, space.priors)
-        problem = Problem.build(moved, recording, problem.observations.step)
+        problem = Problem.build(moved, recording, problem.observations.step, problem.resolution)
         estimate = _guess(problem, values)
     return Start(problem, estimate)
 
@@ -124,7 +126,9 @@ def _default_start(
     priors: Priors | None = None,
 ) -> Start:
     network, guess = default_model(recording, population, names, step, detail)
-    problem = Problem.build(Space(network, population, priors), recording, step)
+    problem = Problem.build(
+        Space(network, population, priors), recording, step, _RESOLUTIONS[detail]
+    )
     return Start(problem, _guess(problem, {**guess, **(known or {})}))
 
 
@@ -161,7 +165,11 @@ def search_defaults(
         recording, space.population, names, step, detail, _values(simpler), priors
     )
     guess = guess._replace(own=simpler.estimate.own)
-    return problem, settle(problem, climb(problem, guess, random, progress), random, progress)
+    # With several populations an E-step is dear, and the weakest directions matter least.
+    patience = PATIENCE if len(names) == 1 else PATIENCE // 2
+    return problem, settle(
+        problem, climb(problem, guess, random, progress), random, progress, patience
+    )
 
 
 def compare_counts(
@@ -179,7 +187,7 @@ def compare_counts(
     step = step_for_spikes(recording, _DEFAULT_STEP)
     training, test = split(recording)
     fewest = max(len(stated), 1)
-    most = min(len(stated) + np.count_nonzero(labels < 0), max(_MOST_POPULATIONS, fewest))
+    most = min(len(stated) + int((labels < 0).sum()), max(_MOST_POPULATIONS, fewest))
 
     def try_count(count: int) -> tuple[Start, Problem, np.ndarray]:
         def report(stage: str, share: float) -> None:
@@ -193,10 +201,11 @@ def compare_counts(
             problem, estimate = _default_start(training, population, names, step, "independent")
             estimate = climb(problem, estimate, random, report)
         estimate = estimate_of(settle(problem, estimate, random, report, patience=0).site)
-        held_out = Problem.build(problem.space, test, step)
-        circuit, units = problem.space.circuit(estimate.point), problem.followers(estimate.own)
-        seen = held_out.observations
-        (windows,) = window_likelihoods(circuit, [units], seen, seen.segments, random)
+        held_out = Problem.build(problem.space, test, step, problem.resolution)
+        everyone = [np.arange(test.num_units)]
+        (windows,) = window_likelihoods(
+            held_out, estimate, everyone, held_out.observations.segments, random
+        )
         return Start(problem, estimate), held_out, windows
 
     tried = {count: try_count(count) for count in (0, fewest)}
@@ -208,9 +217,8 @@ def compare_counts(
             break
         best = count
 
-    (problem, estimate), held_out, windows = tried[best]
-    circuit, units = problem.space.circuit(estimate.point), problem.followers(estimate.own)
-    shared = sharing(circuit, units, held_out.observations, held_out.observations.segments, random)
+    start, held_out, windows = tried[best]
+    shared = sharing(held_out, start.estimate, held_out.observations.segments, random)
     chosen = best if shared.is_clear and (windows - tried[0][2]).sum() > 0 else 0
     gains = [gain_of(row[2] - tried[0][2], spikes) for row in tried.values()]
     table = pd.DataFrame(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigh
 
 from latentpop.inference.problem import Estimate
 from latentpop.inference.replay import Replay
@@ -96,6 +96,8 @@ class Ridge:
             overlap = np.maximum((move * mapped).sum(1), 0.1 * (move**2).sum(1) + 1e-18)
             inverse[rows] += (move - mapped)[:, :, None] * (row / overlap[:, None])[:, None]
             points[rows], errors[rows] = moved, fresh
+            # The update runs away for a point that a bound holds still.
+            inverse[abs(inverse).max((1, 2)) > 1e3] = np.eye(straight.shape[1])
         return points, errors
 
     def bend(self, point: np.ndarray) -> Bend:
@@ -115,30 +117,49 @@ class Site(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray  # includes the filter's noise, which makes steps cautious
     noise: np.ndarray  # that noise's share of it
+    visits: float = 1.0  # E-steps whose gradients were averaged, for each batch
 
     def moved_to(self, bend: Bend, own: np.ndarray) -> "Site":
         """The same quadratic, expanded about another estimate."""
         distance, jacobian = self.bend.reach(bend)
         gradient = self.gradient - self.information @ np.append(distance, own - self.own)
         if not len(bend.response):
-            return Site(bend, own, gradient, self.information, self.noise)
+            return Site(bend, own, gradient, self.information, self.noise, self.visits)
         jacobian = block_diag(jacobian, np.eye(len(own)))
         information, noise = (
             jacobian.T @ part @ jacobian for part in (self.information, self.noise)
         )
-        return Site(bend, own, jacobian.T @ gradient, information, noise)
+        return Site(bend, own, jacobian.T @ gradient, information, noise, self.visits)
 
 
 def pool(batches: Sequence[Sequence[Site]], bend: Bend, own: np.ndarray) -> Site:
     """Average the sites of each batch of data, and add the batches."""
-    sums = [np.zeros_like(part) for part in next(filter(None, batches))[0][2:]]
-    for sites in batches:
+    size, visited = len(bend.point) + len(own), [sites for sites in batches if sites]
+    gradient, information, noise = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    for sites in visited:
         for site in sites:
             moved = site.moved_to(bend, own)
-            sums[0] += moved.gradient / len(sites)
-            sums[1] += moved.information / len(sites)
-            sums[2] += moved.noise / len(sites)
-    return Site(bend, own, *sums)
+            gradient += moved.gradient / len(sites)
+            information += moved.information / len(sites)
+            noise += moved.noise / len(sites)
+    visits = len(visited) / sum(1 / len(sites) for sites in visited)
+    return Site(bend, own, gradient, information, noise, visits)
+
+
+def allow_for_noise(site: Site) -> Site:
+    """The likelihood that a noisy site implies.
+
+    The filters' noise inflated the information, so it is taken out, though never more than four
+    fifths. It also displaced the peak, so the variance of that displacement is added.
+    """
+    information = site.information + 1e-3 * PRIOR_PRECISION * np.eye(len(site.gradient))
+    shares, axes = eigh(site.noise, information)
+    back, signal = information @ axes, 1 - shares.clip(0, 0.8)
+    trust = signal / (signal + (1 - signal) / site.visits)
+    return site._replace(
+        gradient=back @ (trust * (site.gradient @ axes)),
+        information=back * (trust * signal) @ back.T,
+    )
 
 
 class Marginal(NamedTuple):

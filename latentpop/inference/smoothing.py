@@ -46,7 +46,7 @@ def _start_filters(
     """One filter for each of the first draws; a short recording can afford more."""
     affordable = _BUDGET * step / recording.durations.sum()
     runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), _FEWEST_RUNS, RUNS))
-    particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 4 * _PARTICLES))
+    particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))
     draws = np.arange(runs) % len(ensemble.offsets)
     circuits = build_circuit(model, ensemble.values[draws])
     refractory = circuits.refractory.numpy().min(0)

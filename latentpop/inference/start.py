@@ -42,7 +42,7 @@ def smoothed_rates(
     for k in np.unique(observations.population):
         members = np.flatnonzero(observations.population == k)
         counts = np.bincount(
-            np.concatenate([segment.train(u) for u in members]), minlength=segment.steps
+            np.concatenate([segment.train(u) for u in members.tolist()]), minlength=segment.steps
         )
         smooth = np.maximum(fftconvolve(counts, kernel, mode="same"), 0)
         rates[:, k] = smooth / covered / (len(members) * observations.step)

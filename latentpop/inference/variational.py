@@ -15,12 +15,11 @@ import pyro
 import pyro.distributions as distributions
 import torch
 from pyro.infer import Trace_ELBO
-from scipy.linalg import eigh
 from torch import Tensor
 
 from latentpop.inference.guide import Guide, even_normals
 from latentpop.inference.selection import Selection
-from latentpop.inference.sites import PRIOR_PRECISION, Site, marginalise
+from latentpop.inference.sites import Site, allow_for_noise, marginalise
 from latentpop.inference.space import Space
 
 _DRAWS, _ITERATIONS = 128, 40
@@ -38,14 +37,6 @@ class Draws(NamedTuple):
     own: np.ndarray  # (draws, own)
 
 
-def without_noise(site: Site) -> np.ndarray:
-    """The site's information less what the filter's own noise added, but at least a fifth of it."""
-    information = site.information + 1e-3 * PRIOR_PRECISION * np.eye(len(site.gradient))
-    shares, axes = eigh(site.noise, information)
-    back = information @ axes
-    return back * (1 - shares.clip(0, 0.8)) @ back.T
-
-
 class Approximation:
     """The best guide for a site. Offsets that are `alike` (own,) are held at their population's."""
 
@@ -57,7 +48,7 @@ class Approximation:
         random: np.random.Generator,
         alike: np.ndarray | None = None,
     ) -> None:
-        site = site._replace(information=without_noise(site))
+        site = allow_for_noise(site)
         self._space, self._selection = space, selection
         self._alike = torch.tensor(np.zeros(len(site.own), bool) if alike is None else alike)
         self._origin = torch.tensor(np.append(site.bend.point, site.own))
