@@ -1,5 +1,6 @@
 """How well default fits find the hidden activity, beside smoothing, and what they cost."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -67,6 +68,7 @@ def rat(cases: slice) -> Iterator[Check]:
     everything = lp.read(folder / "spikes.csv.gz", duration=1.5)
     units = pd.read_csv(folder / "units.csv")
     eligible = units["unit"][(units["single_unit"] == 1) & (units["rate_hz"] >= 2)]
+    warnings.simplefilter("ignore", lp.FitWarning)  # a few spikes of each draw are too close
     rows = []
     for draw in range(5)[cases]:
         chosen = sorted(np.random.default_rng(draw).choice(eligible, 10, replace=False).tolist())

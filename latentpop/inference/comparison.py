@@ -16,6 +16,8 @@ _PARTICLES = 192
 _PIECE, _ENOUGH_SPIKES, _ENOUGH_SECONDS = 5.0, 30_000, 450.0
 #: Errors are taken over this many stretches, which are long enough to be nearly independent.
 _STRETCHES = 24
+#: Nats that fitting can gain by chance, however steady the stretches are.
+_LEAST_ERROR = 1.5
 
 
 class Gain(NamedTuple):
@@ -35,9 +37,9 @@ class Gain(NamedTuple):
 def gain_of(differences: np.ndarray, spikes: int) -> Gain:
     """From the differences (nats) in consecutive windows."""
     parts = np.array_split(differences, min(_STRETCHES, len(differences)))
-    sums = np.array([part.sum() for part in parts]) / (max(spikes, 1) * math.log(2))
+    sums, scale = np.array([part.sum() for part in parts]), max(spikes, 1) * math.log(2)
     error = sums.std(ddof=1) * math.sqrt(len(sums)) if len(sums) > 1 else abs(sums.sum())
-    return Gain(float(sums.sum()), float(error))
+    return Gain(float(sums.sum() / scale), math.hypot(error, _LEAST_ERROR) / scale)
 
 
 def split(recording: Recording) -> tuple[Recording, Recording]:

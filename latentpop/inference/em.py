@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     ridge: Ridge
     converged: bool
     remaining: float  # from where the E-steps ran to the estimate, in posterior sds
+    likelihoods: Sequence[float] = ()  # of each batch, at its last visit
     is_surveyed: bool = False  # by a direct search, in place of slopes
 
 
@@ -100,7 +101,14 @@ def expect(
     # A twin can overflow where the circuit is unstable; it then counts as telling nothing.
     one, other = (np.nan_to_num(scores, posinf=0, neginf=0) for scores in (one, other))
     mean, error = (one + other) / 2, (one - other) / 2
-    return (first + second) / 2, Site(at.bend, at.own, mean.sum(0), mean.T @ mean, error.T @ error)
+    gradient, information = mean.sum(0), mean.T @ mean
+    # The outer product counts a unit's spikes, but the curvature in its threshold is the number
+    # expected. The excess, which the slope reveals, is all there is for a silent unit.
+    rows = space.dimension + np.flatnonzero(value == 0)
+    information[rows, rows] += (
+        gradient[rows].clip(0) / circuit.softness[0].numpy()[space.population]
+    )
+    return (first + second) / 2, Site(at.bend, at.own, gradient, information, error.T @ error)
 
 
 def find_ridge(
@@ -219,15 +227,17 @@ def settle(
     ridge = find_ridge(problem, start, batches[0], random)
     current = blank_site(start, ridge)
     visits: list[list[Site]] = [[] for _ in batches]
+    likelihoods = [0.0] * count
     # The first visits were made furthest from the answer, so they are made again.
     least = max(4, count + min(count, 8))
     for turn in range(1, least + patience + 1):
         progress("Converging", min((turn - 1) / (least + 1), 0.95))
         index = (turn - 1) % count
         at = current._replace(information=current.information / np.clip(turn - 1, 1, count))
-        visits[index].append(
-            expect(problem, ridge, at, batches[index], final_particles(ridge), random)[1]
+        likelihoods[index], site = expect(
+            problem, ridge, at, batches[index], final_particles(ridge), random
         )
+        visits[index].append(site)
         if turn < least and turn % (1 + turn // 16):
             continue
         kept = [sites[len(sites) // (2 if count > 1 else 3) :] for sites in visits]
@@ -237,7 +247,7 @@ def settle(
             break
     # Stopping is judged strictly, and the verdict in the wider sds that the fit will report.
     remaining = _remaining_step(problem, allow_for_noise(current), kept)[0]
-    return Outcome(current, kept, ridge, remaining < 1.5 * allowed, remaining)
+    return Outcome(current, kept, ridge, remaining < 1.5 * allowed, remaining, likelihoods)
 
 
 def _remaining_step(problem: Problem, current: Site, kept: list[list[Site]]) -> tuple[float, float]:

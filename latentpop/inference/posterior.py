@@ -13,6 +13,8 @@ from latentpop.inference.variational import Approximation, Draws
 DRAWS = 256
 #: A draw is dropped if it cannot be placed on the ridge to within this many posterior sds.
 _MISPLACED = 2.0
+#: Nats by which a draw's likelihood may fall short, beyond what its many coordinates explain.
+_STRAY = 15.0
 
 
 class Posterior(NamedTuple):
@@ -62,9 +64,12 @@ def approximate(
         index = turn // 2 % len(batches)
         bend = ridge.bend(np.clip(point, 2e-3, 1 - 2e-3))
         at = site._replace(information=site.information / len(batches)).moved_to(bend, own)
-        visits[index].append(
-            expect(problem, ridge, at, batches[index], final_particles(ridge), random)[1]
+        likelihood, probe = expect(
+            problem, ridge, at, batches[index], final_particles(ridge), random
         )
+        # A typical draw loses half a nat for each coordinate. Far below, no quadratic holds.
+        if likelihood > outcome.likelihoods[index] - len(site.gradient) - _STRAY:
+            visits[index].append(probe)
 
     site = maximise(visits, site, space, ridge, 0.1)
     guide = Approximation(site, space, selection, random)

@@ -21,7 +21,7 @@ from latentpop.inference.problem import (
 from latentpop.inference.sites import estimate_of
 from latentpop.inference.space import Space
 from latentpop.inference.start import find_start, first_offsets
-from latentpop.inference.survey import MOST_UNKNOWNS, settle_at_peak, survey
+from latentpop.inference.survey import MOST_UNKNOWNS, is_rough, settle_at_peak, survey
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
@@ -93,11 +93,11 @@ def search_model(
     middle = space.circuit(space.middle())
     step = step_for_circuit(middle, rates, _STEP)
     step = step_for_spikes(recording, step, float(middle.refractory.min()))
-    is_surveyed = 0 < space.count <= MOST_UNKNOWNS
+    has_few = 0 < space.count <= MOST_UNKNOWNS
 
     def begin(population: np.ndarray, quick: bool) -> tuple[Start, float]:
         space = Space(network, population, priors)
-        problem = Problem.build(space, recording, step if is_surveyed else 2 * step)
+        problem = Problem.build(space, recording, step if has_few else 2 * step)
         estimate, likelihood = find_start(problem, _guess(problem), random, quick)
         return Start(problem, estimate), likelihood
 
@@ -106,7 +106,7 @@ def search_model(
             population, labels, count, lambda candidate: begin(candidate, True)[1]
         )
     problem, estimate = begin(population, False)[0]
-    if is_surveyed:
+    if has_few and is_rough(problem, estimate, random):
         peak = survey(problem, estimate, random, progress)
         if outcome := settle_at_peak(problem, peak, random):
             return problem, outcome

@@ -149,12 +149,13 @@ def pool(batches: Sequence[Sequence[Site]], bend: Bend, own: np.ndarray) -> Site
 def allow_for_noise(site: Site) -> Site:
     """The likelihood that a noisy site implies.
 
-    The filters' noise inflated the information, so it is taken out, though never more than four
-    fifths. It also displaced the peak, so the variance of that displacement is added.
+    The filters' noise inflated the information, so it is taken out. It also displaced the peak, so
+    the variance of that displacement is added.
     """
     information = site.information + 1e-3 * PRIOR_PRECISION * np.eye(len(site.gradient))
     shares, axes = eigh(site.noise, information)
-    back, signal = information @ axes, 1 - shares.clip(0, 0.8)
+    # A share above 1 is an error of measurement, in which as much signal may hide.
+    back, signal = information @ axes, abs(1 - shares.clip(0, 1.2)).clip(0.02)
     trust = signal / (signal + (1 - signal) / site.visits)
     return site._replace(
         gradient=back @ (trust * (site.gradient @ axes)),

@@ -48,7 +48,8 @@ class Space:
         self.own = varies | (np.arange(varies.shape[1]) == 0)
         self._is_scattered = self.own & ~varies
         self._widest_scatter = _WIDEST_SCATTER * float(middle.softness.max())
-        self.dimension = self.count + int(self._is_scattered.any())
+        # An idle coordinate spares every caller the case of none at all.
+        self.dimension = self.count + int(self._is_scattered.any() or not self.count)
 
     def values(self, points: Tensor) -> Tensor:
         """The unknowns (..., count) at points (..., dimension)."""

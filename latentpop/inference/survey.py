@@ -22,6 +22,8 @@ _BUDGET, _PARTICLES = 1e6, (128, 384)
 _TOO_NOISY = 25.0
 #: Nats. A point this far above the next stands alone, and its peak has not been resolved.
 _ALONE = 40.0
+#: Nats between filters, and the variance of a slope across a whole range, that call for a search.
+_UNSTEADY, _WILD = 10.0, 1e5
 
 
 class Peak(NamedTuple):
@@ -30,6 +32,15 @@ class Peak(NamedTuple):
     estimate: Estimate
     covariance: np.ndarray  # (unknowns, unknowns)
     likelihoods: np.ndarray  # of those points, rising
+
+
+def is_rough(problem: Problem, start: Estimate, random: np.random.Generator) -> bool:
+    """Whether filters disagree about the likelihood here, or wildly about its slope."""
+    segments, ridge, count = problem.batches()[0], Ridge(), problem.space.count
+    if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) > _UNSTEADY:
+        return True
+    _, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES[0], random)
+    return bool(np.trace(site.noise[:count, :count]) > _WILD)
 
 
 def survey(
