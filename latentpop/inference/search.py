@@ -213,7 +213,9 @@ def compare_counts(
     for count in range(fewest + 1, most + 1):
         tried[count] = try_count(count)
         gain = gain_of(tried[count][2] - tried[best][2], spikes)
-        if not gain.is_clear or gain.value < _WORTHWHILE:
+        # The one-standard-error rule: prefer fewer populations if they score about as well.
+        margin = gain_of(tried[count][2] - tried[0][2], spikes).error
+        if not gain.is_clear or gain.value < max(margin, _WORTHWHILE):
             break
         best = count
 

@@ -1,0 +1,131 @@
+"""Whole fits against the neuron-level simulator and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as distributions
+import pytest
+import torch
+from scipy.stats import norm
+
+import latentpop as lp
+from latentpop.inference import em
+from latentpop.validation.baseline import best_smoothing, correlation
+
+POISSON = {"size": 100, "tau_mem": 0.02, "resting_potential": 0}
+
+
+def poisson_trains(rates, duration, seed=0):
+    random = np.random.default_rng(seed)
+    trains = [random.uniform(0, duration, random.poisson(rate * duration)) for rate in rates]
+    return lp.Recording.from_trains(trains, duration=duration)
+
+
+def test_a_fit_finds_the_parameters_and_the_units(fitted, truth):
+    found = fitted.parameters.set_index("name")
+    true = pd.Series({"E.threshold": 2.5, "E.threshold_spread": 0.5, "E.gain.drive": 2})
+    width = found["upper"] - found["lower"]
+    assert fitted.converged
+    assert (abs(found["estimate"] - true) < width).all()
+    assert (width < 1.2).all()
+    assert fitted.units["threshold"].corr(truth.units["threshold"]) > 0.9
+    assert fitted.heterogeneity["verdict"].tolist() == ["varies"]
+
+
+def test_the_activity_beats_smoothing_and_its_band_holds_the_truth(fitted, truth):
+    baseline = best_smoothing(truth.recording, truth.activity, 0.02).correlation
+    assert correlation(fitted.activity, truth.activity) > baseline
+    band = fitted.activity
+    assert 0.8 < truth.activity["rate"].between(band["lower"], band["upper"]).mean() < 0.98
+
+
+def test_new_spikes_are_inferred_and_score_above_shuffled_ones(fitted, circuit):
+    later = lp.simulate(circuit(threshold_spread=0.5), 4, observe=10, bin=0.02)
+    spikes = later.recording
+    assert correlation(fitted.infer(spikes), later.activity) > 0.75
+    shifted = (spikes.times + 0.37 * spikes.unit_index) % 4
+    assert fitted.score(spikes) > fitted.score(lp.Recording(shifted, spikes.unit_index, duration=4))
+
+
+def test_infer_names_new_units_and_warns_of_missing_ones(fitted, truth):
+    with pytest.raises(lp.InputError, match="never seen the unit 'x'"):
+        fitted.infer(lp.Recording([0.1], ["x"]))
+    with pytest.warns(lp.FitWarning, match="do not list the units 0, 1"):
+        activity = fitted.infer(truth.recording.select(units=range(2, 10), trials=[3]), bin=0.5)
+    assert activity[["trial", "time"]].values.tolist() == [[3, 0], [3, 0.5], [3, 1], [3, 1.5]]
+
+
+def test_draws_simulate_and_export(fitted):
+    row = fitted.draws.iloc[5]
+    assert fitted.simulate(0.1, draw=5).network == fitted.model.fix(row)
+    assert fitted.simulate(0.1).network == fitted.network
+    with pytest.raises(lp.InputError, match="draw must be below"):
+        fitted.simulate(1, draw=10_000)
+    pytest.importorskip("arviz")
+    exported = fitted.to_arviz().posterior["E.threshold"]
+    np.testing.assert_array_equal(exported, fitted.draws[["E.threshold"]].T)
+
+
+def test_the_score_of_poisson_units_is_the_closed_form(quiet_fit):
+    recording = poisson_trains([3, 3], 8)
+    network = lp.Network({"E": {**POISSON, "threshold": -np.log(3), "threshold_spread": 1e-4}})
+    fit = quiet_fit(recording, network=network)
+    assert fit.parameters.empty
+    assert fit.activity["rate"].mean() == pytest.approx(3, rel=0.02)
+    assert fit.score(recording) == pytest.approx(recording.num_spikes * np.log(3) - 48, abs=0.5)
+
+
+def test_an_interval_is_the_closed_form_and_idle_unknowns_are_flagged(quiet_fit):
+    recording = poisson_trains([8] * 4, 10)
+    free = {"threshold": {"low": -5, "high": 2}, "tau_syn": {"low": 0, "high": 0.01}}
+    cell = {**POISSON, **free, "threshold_spread": 1e-4, "delay": {"low": 0, "high": 0.002}}
+    found = quiet_fit(recording, network=lp.Network({"E": cell})).parameters.set_index("name")
+    centre, sd = -np.log(recording.rates.mean()), recording.num_spikes**-0.5
+    interval = found.loc["E.threshold", ["lower", "upper"]].to_numpy(float)
+    np.testing.assert_allclose(interval, centre + 1.645 * sd * np.array([-1, 1]), atol=0.4 * sd)
+    assert found["flag"].tolist() == ["", "at prior", "at prior"]
+
+
+def test_a_prior_pulls_and_a_bound_is_flagged(quiet_fit):
+    recording = poisson_trains([8] * 4, 3)
+    cell = {**POISSON, "threshold_spread": 1e-4}
+    narrow = lp.Network({"E": {**cell, "threshold": {"low": -1.7, "high": 2}}})
+    assert quiet_fit(recording, network=narrow).parameters["flag"].tolist() == ["at lower bound"]
+    priors = {"E.threshold": distributions.Normal(-1.0, 0.01)}
+    pulled = quiet_fit(recording, network=narrow, priors=priors).parameters["estimate"].item()
+    assert pulled == pytest.approx(-1, abs=0.03)
+
+
+def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
+    # An even sample of the faster half of a population with threshold -1.5 and spread 0.8.
+    thresholds = -1.5 + 0.8 * norm.ppf((np.arange(40) + 0.5) / 80)
+    recording = poisson_trains(np.exp(-thresholds), 12)
+    recording = recording.select(np.flatnonzero(recording.rates >= np.exp(1.5)).tolist())
+    free = {"threshold": {"low": -4, "high": 0}, "threshold_spread": {"low": 0, "high": 1.5}}
+    network = lp.Network({"E": {**POISSON, **free, "refractory": 0}})
+    plain = quiet_fit(recording, network=network).parameters
+    allowed = quiet_fit(recording, network=network, min_rate=np.exp(1.5)).parameters
+    true = pd.Series([-1.5, 0.8])
+    assert (plain["upper"] < true).all()
+    assert true.between(allowed["lower"], allowed["upper"]).all()
+
+
+def test_a_fit_that_has_not_settled_warns(monkeypatch):
+    monkeypatch.setattr(em, "_remaining_step", lambda *_: (9.0, 1.0))
+    network = lp.Network({"E": {**POISSON, "threshold": {"low": -5, "high": 2}}})
+    with pytest.warns(lp.FitWarning) as caught:
+        fit = lp.fit(poisson_trains([5, 5], 1), network=network)
+    assert "did not converge" in str(caught[0].message)
+    assert not fit.converged
+    assert "NOT converged" in fit.summary()
+
+
+def test_a_seed_repeats_and_no_global_state_moves(quiet_fit, circuit, truth):
+    recording = truth.recording.select(trials=[0])
+    network = circuit(threshold={"low": 0, "high": 8})
+    generator, threads = torch.get_rng_state(), torch.get_num_threads()
+    first, second = (quiet_fit(recording, network=network, seed=3) for _ in range(2))
+    pd.testing.assert_frame_equal(first.activity, second.activity, check_exact=True)
+    assert torch.equal(generator, torch.get_rng_state())
+    assert torch.get_num_threads() == threads
+    assert not list(pyro.get_param_store())

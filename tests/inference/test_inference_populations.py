@@ -1,0 +1,83 @@
+"""Which population a unit is in, and how many there are."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import latentpop as lp
+from latentpop.inference import membership
+from latentpop.inference.comparison import split
+from latentpop.inference.search import compare_counts
+
+CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}
+HOMES = list("AAAABBBB")
+
+
+def rivals(first, second):
+    """Two populations that one input drives in opposite directions."""
+    cells = {"A": {**CELL, "threshold": first}, "B": {**CELL, "threshold": second}}
+    return lp.Network(cells, shared_inputs={"x": {"tau": 0.15, "gain": {"A": 1.5, "B": -1}}})
+
+
+def relabelled(recording, labels=None):
+    return lp.Recording(
+        recording.times, recording.unit_index, populations=labels, duration=recording.durations[0]
+    )
+
+
+@pytest.fixture(scope="module")
+def spikes():
+    return relabelled(lp.simulate(rivals(1, 0), 12, observe=4).recording)
+
+
+def test_the_likelihood_mends_a_poor_clustering(spikes, quiet_fit, monkeypatch):
+    monkeypatch.setattr(membership, "cluster", lambda *_: np.array([1, 1, 1, 0, 0, 0, 0, 0]))
+    fit = quiet_fit(spikes, network=rivals({"low": 0.7, "high": 2}, 0))
+    assert fit.units["population"].tolist() == HOMES
+    assert (fit.units["probability"] > 0.99).all()
+    np.testing.assert_allclose(fit.units["probability_A"] + fit.units["probability_B"], 1)
+
+
+def test_a_label_holds_even_against_the_spikes(spikes, quiet_fit):
+    fit = quiet_fit(relabelled(spikes, {0: "B", 1: "A", 2: "A", 4: "B"}), network=rivals(1, 0))
+    assert fit.units["population"].tolist() == ["B", *HOMES[1:]]
+
+
+def test_a_unit_that_could_be_anywhere_is_in_doubt(quiet_fit):
+    alike = lp.Network(dict.fromkeys("AB", {**CELL, "threshold": 1, "threshold_spread": 0.1}))
+    recording = lp.simulate(alike, 2, observe=2).recording
+    fit = quiet_fit(relabelled(recording, {0: "A", 2: "B"}), network=alike)
+    np.testing.assert_allclose(fit.units["probability"], [1, 0.5, 1, 0.5], atol=0.05)
+    assert any("in doubt: 1, 3" in note for note in fit.notes)
+
+
+def compare(recording):
+    labels, random = np.full(recording.num_units, -1), np.random.default_rng(0)
+    return compare_counts(recording, labels, [], random, lambda *_: None)
+
+
+def test_the_comparison_finds_two_populations(spikes):
+    start, table, shared = compare(spikes)
+    assert table["populations"][table["chosen"]].item() == 2
+    assert start.problem.space.population.tolist() in ([0] * 4 + [1] * 4, [1] * 4 + [0] * 4)
+    assert shared.is_clear
+
+
+def test_independent_units_share_nothing(quiet_fit):
+    intervals = np.random.default_rng(0).gamma([[1], [1], [4], [4]], size=(4, 150))
+    trains = 12 * intervals.cumsum(1) / intervals.sum(1, keepdims=True)
+    fit = quiet_fit(lp.Recording.from_trains(trains), populations="auto")
+    assert fit.comparison["populations"][fit.comparison["chosen"]].item() == 0
+    assert fit.notes[0].startswith("No shared activity was found")
+    assert "shared_inputs" not in fit.network.to_dict()
+
+
+@settings(max_examples=25)
+@given(st.lists(st.floats(0.1, 30), min_size=1, max_size=5))
+def test_a_split_loses_and_repeats_nothing(durations):
+    trials = np.arange(200) % len(durations)
+    times = np.linspace(0, 1, 200) * np.array(durations)[trials]
+    training, test = split(lp.Recording(times, np.arange(200), trials=trials, duration=durations))
+    assert sorted([*training.unit_index, *test.unit_index]) == list(range(200))
+    assert training.durations.sum() + test.durations.sum() == pytest.approx(sum(durations))

@@ -1,0 +1,76 @@
+"""The variational posterior against closed forms and quadrature."""
+
+import numpy as np
+import pyro.distributions as distributions
+import pytest
+import torch
+from scipy import stats
+from scipy.linalg import block_diag
+
+import latentpop as lp
+from latentpop.inference.guide import Guide, even_normals
+from latentpop.inference.selection import Selection
+from latentpop.inference.sites import Ridge, Site
+from latentpop.inference.space import Space
+from latentpop.inference.variational import Approximation
+
+CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
+UNIT = {"low": 0, "high": 1}
+
+
+def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None):
+    """Draws given a normal likelihood for the point, and one measurement of each unit's offset."""
+    space = Space(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
+    point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
+    information = block_diag(precision, np.eye(len(own)) / own_sd**2)
+    gradient = information @ np.append(peak - point, np.zeros(len(own)))
+    site = Site(Ridge().bend(point), np.array(own, float), gradient, information, 0 * information)
+    return Approximation(site, space, selection, random).draw(2048, random)
+
+
+def test_the_guides_density_is_that_of_its_draws():
+    guide = Guide(np.array([0.9, 0.2]), np.array([[30.0, -20], [-20, 25]]))
+    points, density = guide.transform(even_normals(8192, 2, np.random.default_rng(0)))
+    # Weighing draws by one over their density measures the area of any region.
+    inside = (points[:, 0] > 0.6) & (points[:, 1] < 0.4)
+    assert (inside / density.exp()).mean().item() == pytest.approx(0.16, rel=0.02)
+
+
+def test_correlations_survive():
+    covariance = 0.002 * np.array([[1, 0.95], [0.95, 1]])
+    cell = {"resting_potential": UNIT, "threshold": UNIT, "threshold_spread": 1}
+    draws = approximate(cell, np.array([0.4, 0.6]), np.linalg.inv(covariance), [0], 1)
+    np.testing.assert_allclose(draws.points.mean(0), [0.4, 0.6], atol=0.003)
+    np.testing.assert_allclose(np.cov(draws.points.T), covariance, rtol=0.06)
+
+
+def test_a_peak_beyond_a_bound_gives_a_truncated_normal():
+    cell = {"threshold": UNIT, "threshold_spread": 1}
+    draws = approximate(cell, np.array([-0.1]), np.array([[100.0]]), [0], 1)
+    exact = stats.truncnorm(1, 11, -0.1, 0.1).ppf([0.05, 0.5, 0.95])
+    np.testing.assert_allclose(np.quantile(draws.points, [0.05, 0.5, 0.95]), exact, atol=0.004)
+
+
+def test_a_normal_prior_combines_as_in_the_conjugate_formula():
+    cell, priors = {"threshold": UNIT, "threshold_spread": 1}, {}
+    priors["E.threshold"] = distributions.Normal(0.3, 0.05)
+    draws = approximate(cell, np.array([0.6]), np.array([[400.0]]), [2.0], 1, priors)
+    assert draws.points.mean() == pytest.approx(0.45, abs=0.003)
+    assert draws.points.std() == pytest.approx(800**-0.5, rel=0.05)
+    assert (draws.own.mean(), draws.own.var()) == pytest.approx((1, 0.5), rel=0.1)  # shrunk by half
+
+
+def test_a_spread_agrees_with_quadrature():
+    own = np.random.default_rng(1).normal(0, 0.4, 30)
+    draws = approximate({"threshold_spread": UNIT}, np.array([0.3]), np.array([[1e-6]]), own, 0.2)
+    grid = np.linspace(0, 1, 2001)
+    density = np.exp(stats.norm.logpdf(own[:, None], 0, np.hypot(grid, 0.2)).sum(0))
+    exact = np.interp([0.05, 0.5, 0.95], density.cumsum() / density.sum(), grid)
+    np.testing.assert_allclose(np.quantile(draws.points, [0.05, 0.5, 0.95]), exact, atol=0.02)
+
+
+def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
+    # Two Poisson units 0.3 mV above their population, whose typical neuron fires at e times the cut.
+    selection = Selection(-torch.ones(1, 2), torch.tensor([2.0]), torch.tensor([0.7]))
+    chance = selection.log_chance(torch.full((1, 2), 0.3), torch.full((1, 2), 0.8))
+    assert chance.item() == pytest.approx(2 * stats.norm.logcdf(1 / 0.8), rel=1e-3)
