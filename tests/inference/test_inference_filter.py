@@ -76,23 +76,23 @@ def test_twins_slopes_agree_with_differences_of_the_likelihood(axis, monkeypatch
         shared_inputs={"x": {"tau": {"low": 0.001, "high": 1}, "gain": {"E": free}}},
     )
     true = dict(zip(network.unknowns, (2.0, -8.0, 0.01, 3.0), strict=True))
-    recording = lp.simulate(network.fix(true), 0.25, observe=8).recording
-    home, values = np.zeros(8, int), np.array([4.2, -4.0, 0.025, 1.5])
-    move = np.eye(4)[axis] * [0.1, 1.5, 0.007, 0.3]
+    recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=10).recording
+    home, values = np.zeros(8, int), np.array([2.3, -6.0, 0.015, 2.5])
+    move = np.eye(4)[axis] * [0.15, 1.5, 0.003, 0.3]
     seen, ladder = observe(recording, home, np.zeros(1), STEP), choose_ladder(TINY, STEP)
 
     def run(point, twins=()):
         units, random = observed_units(home, np.zeros((8, 4))), np.random.default_rng(1)
         twins = [build_circuit(network, twin) for twin in twins]
         circuit = build_circuit(network, point)
-        return ParticleFilter(circuit, units, seen, ladder, 30_000, random, twins).filter(
-            seen.segments
-        )
+        filter_ = ParticleFilter(circuit, units, seen, ladder, 30_000, random, twins)
+        trials = [filter_.filter([segment]) for segment in seen.segments]
+        return np.array([(trial.twins if twins else trial.likelihood).sum() for trial in trials])
 
-    difference = (run(values + move).likelihood.sum() - run(values - move).likelihood.sum()) / 2
-    slope = run(values, [values + move / 50]).twins.sum() * 50
-    assert abs(difference) > 0.08
-    assert slope == pytest.approx(difference, rel=0.1, abs=0.02)
+    # Trials are short, because the error of either estimate grows with their length.
+    differences = (run(values + move) - run(values - move)) / 2
+    slopes = run(values, [values + move / 50]) * 50
+    assert np.linalg.norm(slopes - differences) < 0.1 * np.linalg.norm(differences)
 
 
 @given(st.lists(st.integers(0, 400), max_size=40), st.integers(0, 30))

@@ -45,7 +45,7 @@ def test_a_label_holds_even_against_the_spikes(spikes, quiet_fit):
 
 
 def test_a_unit_that_could_be_anywhere_is_in_doubt(quiet_fit):
-    alike = lp.Network(dict.fromkeys("AB", {**CELL, "threshold": 1, "threshold_spread": 0.1}))
+    alike = lp.Network({name: {**CELL, "threshold": 1, "threshold_spread": 0.1} for name in "AB"})
     recording = lp.simulate(alike, 2, observe=2).recording
     fit = quiet_fit(relabelled(recording, {0: "A", 2: "B"}), network=alike)
     np.testing.assert_allclose(fit.units["probability"], [1, 0.5, 1, 0.5], atol=0.05)

@@ -70,7 +70,7 @@ def test_a_spread_agrees_with_quadrature():
 
 
 def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
-    # Two Poisson units 0.3 mV above their population, whose typical neuron fires at e times the cut.
+    # Two Poisson units 0.3 mV above a population whose median neuron fires at e times the cut.
     selection = Selection(-torch.ones(1, 2), torch.tensor([2.0]), torch.tensor([0.7]))
     chance = selection.log_chance(torch.full((1, 2), 0.3), torch.full((1, 2), 0.8))
     assert chance.item() == pytest.approx(2 * stats.norm.logcdf(1 / 0.8), rel=1e-3)
