@@ -68,7 +68,10 @@ def default_model(
             "ceiling": unknown(f"{source}.ceiling", -2, 3, _CEILING),
             "gain": {
                 name: unknown(
-                    f"{name}.gain.{source}", -_LARGEST_GAIN * (k > j), _LARGEST_GAIN, gains[k, j]
+                    f"{name}.gain.{source}",
+                    -_LARGEST_GAIN if k > j else 0,
+                    _LARGEST_GAIN,
+                    gains[k, j],
                 )
                 for k, name in enumerate(names)
                 if k >= j

@@ -15,6 +15,9 @@ DRAWS = 256
 _MISPLACED = 2.0
 #: Nats by which a draw's likelihood may fall short, beyond what its many coordinates explain.
 _STRAY = 15.0
+#: Below this share of placed draws, the unplaced ones are the better summary.
+_FEWEST_PLACED = 0.1
+_STAGE = "Finding the posterior"
 
 
 class Posterior(NamedTuple):
@@ -43,43 +46,81 @@ def approximate(
     random: np.random.Generator,
     progress: Progress,
 ) -> Posterior:
-    """Fit the guide, repeat E-steps at draws from it, and fit it again.
-
-    The bound needs the likelihood's slope and curvature averaged over the guide. Where the
-    likelihood is not a quadratic, those differ from their values at the mode.
-    """
-    space, site, ridge, batches = problem.space, outcome.site, outcome.ridge, problem.batches()
+    """Fit the guide, repeat E-steps where it says the posterior lies, and fit it again."""
+    space, site, ridge = problem.space, outcome.site, outcome.ridge
     selection = describe_selection(problem, estimate_of(site), min_rate) if min_rate else None
-    progress("Finding the posterior", 0.0)
+    progress(_STAGE, 0.0)
     guide = Approximation(site, space, selection, random)
-    if outcome.is_surveyed:
-        draws = guide.draw(DRAWS, random)
-        centre = Estimate(*(part.mean(0) for part in draws))
-        return Posterior(centre, draws, site, selection, guide.bound, 1.0)
-    wanted = int(np.clip(2 * (len(batches) // 2), 4, 8))
-    probes = place(problem, site, ridge, guide.draw(16, random))
-    visits = [list(sites) for sites in outcome.visits]
-    for turn, (point, own) in enumerate(zip(*(part[:wanted] for part in probes), strict=True)):
-        progress("Finding the posterior", (turn + 1) / (wanted + 2))
-        index = turn // 2 % len(batches)
-        bend = ridge.bend(np.clip(point, 2e-3, 1 - 2e-3))
-        at = site._replace(information=site.information / len(batches)).moved_to(bend, own)
-        likelihood, probe = expect(
-            problem, ridge, at, batches[index], final_particles(ridge), random
-        )
-        # A typical draw loses half a nat for each coordinate. Far below, no quadratic holds.
-        if likelihood > outcome.likelihoods[index] - len(site.gradient) - _STRAY:
-            visits[index].append(probe)
+    if not outcome.is_surveyed:
+        revisit = _visit_draws if ridge.is_straight else _visit_centre
+        visits = revisit(problem, outcome, guide.draw(32, random), random, progress)
+        site = maximise(visits, site, space, ridge, 0.1)
+        guide = Approximation(site, space, selection, random)
 
-    site = maximise(visits, site, space, ridge, 0.1)
-    guide = Approximation(site, space, selection, random)
     straight = guide.draw(DRAWS, random)
     draws = place(problem, site, ridge, straight)
     placed = len(draws.points) / DRAWS
-    if placed < 0.1:
-        return Posterior(estimate_of(site), straight, site, selection, guide.bound, placed)
-    # The plain mean of draws on a curved ridge lies off it, where the circuit fires too much or
-    # too little.
-    middle = place(problem, site, ridge, Draws(*(part.mean(0, keepdims=True) for part in straight)))
-    estimate = Estimate([*middle.points, site.bend.point][0], draws.own.mean(0))
-    return Posterior(estimate, draws, site, selection, guide.bound, placed)
+    draws = draws if placed >= _FEWEST_PLACED else straight
+    return Posterior(
+        _centre(problem, site, ridge, straight), draws, site, selection, guide.bound, placed
+    )
+
+
+def _centre(problem: Problem, site: Site, ridge: Ridge, straight: Draws) -> Estimate:
+    """The draws' mean, on the ridge. Off it, the circuit would fire too much or too little."""
+    mean = Draws(*(part.mean(0, keepdims=True) for part in straight))
+    return Estimate([*place(problem, site, ridge, mean).points, site.bend.point][0], mean.own[0])
+
+
+def _count_visits(batches: int) -> int:
+    return int(np.clip(2 * (batches // 2), 4, 8))
+
+
+def _expect_at(
+    problem: Problem, outcome: Outcome, estimate: Estimate, batch: int, random: np.random.Generator
+) -> tuple[float, Site]:
+    site, ridge, batches = outcome.site, outcome.ridge, problem.batches()
+    share = site._replace(information=site.information / len(batches))
+    at = share.moved_to(ridge.bend(np.clip(estimate.point, 2e-3, 1 - 2e-3)), estimate.own)
+    return expect(problem, ridge, at, batches[batch], final_particles(ridge), random)
+
+
+def _visit_draws(
+    problem: Problem,
+    outcome: Outcome,
+    draws: Draws,
+    random: np.random.Generator,
+    progress: Progress,
+) -> list[list[Site]]:
+    """Add sites at opposite pairs of draws, which averages slope and curvature over the guide."""
+    visits = [list(sites) for sites in outcome.visits]
+    wanted = _count_visits(len(visits))
+    for turn in range(wanted):
+        progress(_STAGE, (turn + 1) / (wanted + 2))
+        batch, draw = turn // 2 % len(visits), Estimate(draws.points[turn], draws.own[turn])
+        likelihood, site = _expect_at(problem, outcome, draw, batch, random)
+        # A typical draw loses half a nat for each coordinate. Far below, no quadratic holds.
+        if likelihood > outcome.likelihoods[batch] - len(site.gradient) - _STRAY:
+            visits[batch].append(site)
+    return visits
+
+
+def _visit_centre(
+    problem: Problem,
+    outcome: Outcome,
+    draws: Draws,
+    random: np.random.Generator,
+    progress: Progress,
+) -> list[list[Site]]:
+    """Replace sites by ones at the guide's centre.
+
+    Sites from different places on a narrow ridge never line up exactly, and their sum would claim
+    information along the ridge that none of them has.
+    """
+    centre, count = _centre(problem, outcome.site, outcome.ridge, draws), len(outcome.visits)
+    fresh: list[list[Site]] = [[] for _ in range(count)]
+    wanted = _count_visits(count)
+    for turn in range(wanted):
+        progress(_STAGE, (turn + 1) / (wanted + 2))
+        fresh[turn % count].append(_expect_at(problem, outcome, centre, turn % count, random)[1])
+    return [new or old for new, old in zip(fresh, outcome.visits, strict=True)]
