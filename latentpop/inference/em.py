@@ -30,7 +30,7 @@ _PARTICLES = 64
 #: Nats by which a filter lies below its fellow, once it has lost the activity.
 _LOST = 30.0
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
-_TWIN, _SHADOW = 0.03, 0.004
+_TWIN, _SHADOW = 0.03, 0.001
 _CLIMB_STEPS, PATIENCE = 25, 10
 #: Converged when the squared Newton step, in posterior sds, is within the filters' noise and this
 #: much more: in all, and for each coordinate.
@@ -73,27 +73,26 @@ def expect(
     twins = [space.circuit(point[:count] + move) for move in (axes * lengths).T]
 
     unit, value = np.nonzero(space.own)
-    shadows = followers.offsets[unit] + _SHADOW * np.eye(space.own.shape[1])[value]
-    train = np.append(followers.train, unit)
-    followers = Followers(
-        train,
-        followers.population[train],
-        np.vstack([followers.offsets, shadows]),
-        followers.observed,
-    )
+    train, nudges = np.append(followers.train, unit), np.eye(space.own.shape[1])[value]
     circuit, ladder = space.circuit(point), problem.ladder(point)
 
-    def run(generator: np.random.Generator) -> tuple[float, np.ndarray]:
+    def run(task: tuple[float, np.random.Generator]) -> tuple[float, np.ndarray]:
+        nudge, generator = task
+        offsets = np.vstack([followers.offsets, followers.offsets[unit] + nudge * nudges])
+        shadowed = Followers(train, followers.population[train], offsets, followers.observed)
         filtered = ParticleFilter(
-            circuit, followers, problem.observations, ladder, particles, generator, twins
+            circuit, shadowed, problem.observations, ladder, particles, generator, twins
         ).filter(segments)
-        own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / _SHADOW
+        own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
         return filtered.likelihood.sum(), np.hstack(
             [filtered.twins / lengths @ axes.T, unused, own]
         )
 
-    (first, one), (second, other) = in_threads(run, random.spawn(2))
+    # The shadows lie on opposite sides. One side alone is biased by the curvature in a unit's rate,
+    # which is enough to mistake a spread in one value for a spread in two.
+    tasks = zip((_SHADOW, -_SHADOW), random.spawn(2), strict=True)
+    (first, one), (second, other) = in_threads(run, tasks)
     # A filter that has lost the activity says nothing about the slope.
     if abs(first - second) > _LOST:
         one = other = one if first > second else other

@@ -9,9 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference import particles
+from latentpop.inference import em, particles
 from latentpop.inference.observations import observe, thin
 from latentpop.inference.particles import Followers, ParticleFilter, observed_units
+from latentpop.inference.problem import Estimate, Problem
+from latentpop.inference.sites import Ridge
+from latentpop.inference.space import Space
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder
@@ -93,6 +96,20 @@ def test_twins_slopes_agree_with_differences_of_the_likelihood(axis, monkeypatch
     differences = (run(values + move) - run(values - move)) / 2
     slopes = run(values, [values + move / 50]) * 50
     assert np.linalg.norm(slopes - differences) < 0.1 * np.linalg.norm(differences)
+
+
+def test_a_regular_units_slope_is_not_biased_by_its_curvature():
+    cell = {"size": 100, "tau_mem": 0.02, "resting_potential": 20, "threshold": 8}
+    network = lp.Network({"E": {**cell, "tau_mem_spread": 1e-5, "initial_rate": 45}})
+    space = Space(network, np.zeros(1, int))
+    problem = Problem.build(space, lp.simulate(network, 10, observe=1).recording, 0.001)
+    at, segments = Estimate(space.middle(), np.zeros(2)), problem.observations.segments
+    random = np.random.default_rng(0)
+    _, site = em.expect(problem, Ridge(), em.blank_site(at, Ridge()), segments, 16, random)
+    sides = [at._replace(own=np.array([0, side])) for side in (0.005, -0.005)]
+    above, below = problem.likelihoods(sides, segments, 16, random)
+    one_sided_bias = site.information[-1, -1] * em._SHADOW / 2
+    assert site.gradient[-1] == pytest.approx((above - below) / 0.01, abs=one_sided_bias / 4)
 
 
 @given(st.lists(st.integers(0, 400), max_size=40), st.integers(0, 30))
