@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference.observations import Segment
-from latentpop.inference.particles import Followers, ParticleFilter
+from latentpop.inference.particles import Followers, ParticleFilter, total_of
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
 from latentpop.inference.replay import Replay
 from latentpop.inference.sites import (
@@ -25,6 +25,7 @@ from latentpop.inference.sites import (
     marginalise,
     maximise,
 )
+from latentpop.inference.space import Space
 
 _PARTICLES = 64
 #: Nats by which a filter lies below its fellow, once it has lost the activity.
@@ -37,6 +38,8 @@ _CLIMB_STEPS, PATIENCE = 25, 10
 _TOLERANCE, _TOLERANCE_EACH = 0.3, 0.04
 #: The share of the likelihood that is kept while a start slides towards the middle of the ranges.
 _FAINT = 0.02
+#: No batch fixes an unknown to a hundred-thousandth of its range; twins that claim so have parted.
+_CHAOTIC = 1e10
 
 
 class Outcome(NamedTuple):
@@ -44,7 +47,7 @@ class Outcome(NamedTuple):
     visits: list[list[Site]]  # what went into it, batch by batch
     ridge: Ridge
     converged: bool
-    remaining: float  # from where the E-steps ran to the estimate, in posterior sds
+    remaining: float  # from where the E-steps ran to the estimate, in sds; inf if chaotic
     likelihoods: Sequence[float] = ()  # of each batch, at its last visit
     is_surveyed: bool = False  # by a direct search, in place of slopes
 
@@ -85,7 +88,7 @@ def expect(
         ).filter(segments)
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
-        return filtered.likelihood.sum(), np.hstack(
+        return total_of(filtered.likelihood), np.hstack(
             [filtered.twins / lengths @ axes.T, unused, own]
         )
 
@@ -101,13 +104,26 @@ def expect(
     one, other = (np.nan_to_num(scores, posinf=0, neginf=0) for scores in (one, other))
     mean, error = (one + other) / 2, (one - other) / 2
     gradient, information = mean.sum(0), mean.T @ mean
-    # The outer product counts a unit's spikes, but the curvature in its threshold is the number
-    # expected. The excess, which the slope reveals, is all there is for a silent unit.
-    rows = space.dimension + np.flatnonzero(value == 0)
-    information[rows, rows] += (
-        gradient[rows].clip(0) / circuit.softness[0].numpy()[space.population]
-    )
+    information += _missing_curvature(space, point, gradient, information)
     return (first + second) / 2, Site(at.bend, at.own, gradient, information, error.T @ error)
+
+
+def _missing_curvature(
+    space: Space, point: np.ndarray, gradient: np.ndarray, information: np.ndarray
+) -> np.ndarray:
+    """What the outer product misses for units that fire far less than expected, or never.
+
+    It counts a unit's spikes, but the curvature in a threshold is the number expected, which the
+    slope reveals. That bears on the population's threshold and the unit's offset together.
+    """
+    rows = space.dimension + np.flatnonzero(np.nonzero(space.own)[1] == 0)
+    circuits = space.circuit(np.vstack([point, point + 1e-5 * np.eye(len(point))]))
+    gap = (circuits.threshold - circuits.resting_potential).numpy()[:, space.population]
+    directions = np.eye(len(gradient))[rows]
+    directions[:, : space.dimension] = (gap[1:] - gap[0]).T / 1e-5
+    softness = circuits.softness[0].numpy()[space.population]
+    excess = np.maximum(gradient[rows] / softness - information[rows, rows], 0)
+    return directions.T * excess @ directions
 
 
 def find_ridge(
@@ -246,7 +262,11 @@ def settle(
             break
     # Stopping is judged strictly, and the verdict in the wider sds that the fit will report.
     remaining = _remaining_step(problem, allow_for_noise(current), kept)[0]
-    return Outcome(current, kept, ridge, remaining < 1.5 * allowed, remaining, likelihoods)
+    is_chaotic = current.information.diagonal()[: problem.space.count].sum() > _CHAOTIC * count
+    converged = remaining < 1.5 * allowed and not is_chaotic
+    return Outcome(
+        current, kept, ridge, converged, math.inf if is_chaotic else remaining, likelihoods
+    )
 
 
 def _remaining_step(problem: Problem, current: Site, kept: list[list[Site]]) -> tuple[float, float]:

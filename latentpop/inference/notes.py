@@ -30,6 +30,9 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
     if not outcome.converged:
         cause = f"it was still moving by {outcome.remaining:.1f} posterior sds"
+        cause = (
+            cause if np.isfinite(outcome.remaining) else "the likelihood is too rough for slopes"
+        )
         cause = "the search did not resolve a peak" if outcome.is_surveyed else cause
         yield (
             f"The fit did not converge: {cause}. Compare another seed, and narrow the ranges or "

@@ -34,6 +34,7 @@ _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 _HELD_SCATTER = 0.2
 #: Windows for which the leader's counts are kept at a time.
 _CHUNK = 400
+_HOPELESS = -1e30
 
 
 class Followers(NamedTuple):
@@ -63,6 +64,12 @@ class Filtered(NamedTuple):
 def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
     """One follower for each train, all of them evidence."""
     return Followers(np.arange(len(population)), population, offsets, len(population))
+
+
+def total_of(likelihood: np.ndarray) -> float:
+    """The sum over windows. A filter that overflowed loses every comparison, as NaN would not."""
+    total = float(likelihood.sum())
+    return total if np.isfinite(total) else _HOPELESS
 
 
 def build_model(
@@ -138,7 +145,7 @@ class ParticleFilter:
         lines = np.zeros(self._blocks * LANES, dtype=np.int64)
         trace_back(record, closes, hop, self._random.random(len(closes)), lines, mean, drawn)
         counted = (edges[:-1] >= own.start) & (edges[:-1] < own.stop)
-        return record.likelihood[counted].sum(), mean[1:], drawn[1:]
+        return total_of(record.likelihood[counted]), mean[1:], drawn[1:]
 
     def _settle(self, observations: Observations) -> list[layout.State]:
         """Scatter the particles around the stated rates, or else the recorded ones."""

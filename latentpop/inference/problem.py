@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from latentpop.inference.observations import Observations, Segment, observe
-from latentpop.inference.particles import Followers, ParticleFilter, observed_units
+from latentpop.inference.particles import Followers, ParticleFilter, observed_units, total_of
 from latentpop.inference.space import Space
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
@@ -71,9 +71,8 @@ class Problem:
         """One filter's log-likelihood of the segments for each estimate."""
 
         def run(task: tuple[Estimate, np.random.Generator]) -> float:
-            return (
-                self.particle_filter(task[0], particles, task[1]).filter(segments).likelihood.sum()
-            )
+            filtered = self.particle_filter(task[0], particles, task[1]).filter(segments)
+            return total_of(filtered.likelihood)
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
 

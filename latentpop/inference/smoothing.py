@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from latentpop.errors import InputError
 from latentpop.inference.observations import Observations, observe
-from latentpop.inference.particles import ParticleFilter, observed_units
+from latentpop.inference.particles import ParticleFilter, observed_units, total_of
 from latentpop.inference.problem import Progress, in_threads, ladder_for
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
@@ -94,6 +95,11 @@ def infer_activity(
         trials.setdefault(segment.trial, []).append(np.array([mean, *band]))
     whole = [np.concatenate(pieces, axis=1) for pieces in trials.values()]
     columns = dict(zip(("rate", "lower", "upper"), zip(*whole, strict=True), strict=True))
+    if not all(np.isfinite(trial).all() for trial in whole):
+        raise InputError(
+            "The circuit overflowed on these spikes. Check that its values and ranges are in s and "
+            "mV, and narrow any range that reaches extreme values."
+        )
     table = activity_table(recording.trial_ids, model.populations, bin, columns)
     return table, observations.too_close
 
@@ -106,5 +112,7 @@ def score_spikes(
     total = -observations.count_spikes() * math.log(ensemble.step)
     for segment in observations.segments:
         runs = in_threads(methodcaller("filter", [segment]), filters)
-        total += np.logaddexp.reduce([run.likelihood.sum() for run in runs]) - math.log(len(runs))
+        total += np.logaddexp.reduce([total_of(run.likelihood) for run in runs]) - math.log(
+            len(runs)
+        )
     return float(total), observations.too_close

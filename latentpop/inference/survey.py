@@ -20,10 +20,12 @@ _BOXES, _POINTS, _SHRINK, _BEST = 7, 16, 2.4, 8
 _BUDGET, _PARTICLES = 1e6, (128, 384)
 #: Slopes are useless once their noise is this many times the curvature that the search implies.
 _TOO_NOISY = 25.0
+#: With this many particles, sound slopes are mostly signal: noise stays below this share.
+_QUIET = 0.05
 #: Nats. A point this far above the next stands alone, and its peak has not been resolved.
 _ALONE = 40.0
-#: Nats between filters, and the variance of a slope across a whole range, that call for a search.
-_UNSTEADY, _WILD = 10.0, 1e5
+#: Nats between filters, and the information about a whole range, that call for a search.
+_UNSTEADY, _WILD = 10.0, 1e6
 
 
 class Peak(NamedTuple):
@@ -35,12 +37,12 @@ class Peak(NamedTuple):
 
 
 def is_rough(problem: Problem, start: Estimate, random: np.random.Generator) -> bool:
-    """Whether filters disagree about the likelihood here, or wildly about its slope."""
+    """Whether filters disagree about the likelihood here, or find wild slopes."""
     segments, ridge, count = problem.batches()[0], Ridge(), problem.space.count
     if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) > _UNSTEADY:
         return True
     _, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES[0], random)
-    return bool(np.trace(site.noise[:count, :count]) > _WILD)
+    return bool(np.trace(site.information[:count, :count]) > _WILD)
 
 
 def survey(
@@ -91,7 +93,8 @@ def settle_at_peak(problem: Problem, peak: Peak, random: np.random.Generator) ->
     first, *others = problem.batches()
     sites = [expect(problem, ridge, at, first, _PARTICLES[1], random)[1] for _ in range(2)]
     information = np.mean([site.information[:count, :count] for site in sites], 0)
-    is_smooth = np.ptp(peak.likelihoods) < _ALONE
+    noise = np.mean([site.noise[:count, :count] for site in sites], 0)
+    is_smooth = np.ptp(peak.likelihoods) < _ALONE and noise.trace() < _QUIET * information.trace()
     if is_smooth and np.trace(information @ peak.covariance) < _TOO_NOISY * count:
         return None
     visits = [sites, *([expect(problem, ridge, at, b, _PARTICLES[0], random)[1]] for b in others)]

@@ -86,6 +86,14 @@ def test_an_interval_is_the_closed_form_and_idle_unknowns_are_flagged(quiet_fit)
     assert found["flag"].tolist() == ["", "at prior", "at prior"]
 
 
+def test_a_populations_threshold_is_only_as_sure_as_its_few_units_allow(quiet_fit):
+    recording = poisson_trains([3, 8, 20, 50], 40)
+    cell = {**POISSON, "threshold": {"low": -6, "high": 1}, "threshold_spread": 1}
+    found = quiet_fit(recording, network=lp.Network({"E": cell})).parameters.iloc[0]
+    assert found["estimate"] == pytest.approx(-np.log(recording.rates).mean(), abs=0.1)
+    assert found["upper"] - found["lower"] == pytest.approx(2 * 1.645 / np.sqrt(4), rel=0.2)
+
+
 def test_a_prior_pulls_and_a_bound_is_flagged(quiet_fit):
     recording = poisson_trains([8] * 4, 3)
     cell = {**POISSON, "threshold_spread": 1e-4}
