@@ -58,8 +58,9 @@ def which_varies(cases: slice) -> Iterator[Check]:
 
 def wrong_sizes(cases: slice) -> Iterator[Check]:
     """The paper's heterogeneous circuit, 9 units for 10 s, fitted as 300 identical neurons each."""
-    # One factor scales all of a neuron's weights here: 2 mV is 20% of J_E and 10% of J_I.
-    spreads = {"threshold": 0.07, "resting_potential": 0.29, "tau_mem": 0.0004, "weight": 0.2}
+    # The paper's 2 mV is taken to be noise on each synapse. Over a neuron's 400 excitatory synapses
+    # that leaves 0.1 mV, or 1% of J_E. As 20% on each neuron, it would end the competition.
+    spreads = {"threshold": 0.07, "resting_potential": 0.29, "tau_mem": 0.0004, "weight": 0.01}
     circuit = changed(model("winner-take-all"), **{f"{k}_spread": v for k, v in spreads.items()})
     rows = []
     for seed in range(10)[cases]:
