@@ -88,9 +88,9 @@ def expect(
         ).filter(segments)
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
-        return total_of(filtered.likelihood), np.hstack(
-            [filtered.twins / lengths @ axes.T, unused, own]
-        )
+        # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
+        shared = filtered.twins / lengths @ axes.T * space.heard()
+        return total_of(filtered.likelihood), np.hstack([shared, unused, own])
 
     # The shadows lie on opposite sides. One side alone is biased by the curvature in a unit's rate,
     # which is enough to mistake a spread in one value for a spread in two.

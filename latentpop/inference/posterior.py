@@ -15,6 +15,8 @@ DRAWS = 256
 _MISPLACED = 2.0
 #: Nats by which a draw's likelihood may fall short, beyond what its many coordinates explain.
 _STRAY = 15.0
+#: A draw with this many times the mode's information is an unstable circuit, and is not pooled.
+_STIFFER = 10.0
 #: Below this share of placed draws, the unplaced ones are the better summary.
 _FEWEST_PLACED = 0.1
 _STAGE = "Finding the posterior"
@@ -100,7 +102,9 @@ def _visit_draws(
         batch, draw = turn // 2 % len(visits), Estimate(draws.points[turn], draws.own[turn])
         likelihood, site = _expect_at(problem, outcome, draw, batch, random)
         # A typical draw loses half a nat for each coordinate. Far below, no quadratic holds.
-        if likelihood > outcome.likelihoods[batch] - len(site.gradient) - _STRAY:
+        is_near = likelihood > outcome.likelihoods[batch] - len(site.gradient) - _STRAY
+        usual = outcome.visits[batch][-1].information.trace()
+        if is_near and site.information.trace() < _STIFFER * usual:
             visits[batch].append(site)
     return visits
 

@@ -20,6 +20,8 @@ from latentpop.simulation.ladder import Ladder
 
 #: The precision of a uniform prior on the unit interval.
 PRIOR_PRECISION = 12.0
+#: In prior sds. Only a quadratic taken far beyond its reach asks for a larger offset.
+FARTHEST_OFFSET = 8.0
 #: Only directions that the response fixes to better than this share of the range are straightened.
 _STIFF = 0.02
 #: A point is on the ridge once its response is right to this many sds of counting noise.
@@ -183,8 +185,8 @@ def marginalise(site: Site, space: Space) -> Marginal:
 
     cross, own_block = site.information[:split, split:], site.information[split:, split:]
     covariance = np.linalg.inv(own_block + np.diag(sd**-2))
-    # Only a filter that has lost the activity asks for more than the clip allows.
-    own = np.clip(covariance @ (site.gradient[split:] + own_block @ site.own), -8 * sd, 8 * sd)
+    own = covariance @ (site.gradient[split:] + own_block @ site.own)
+    own = own.clip(-FARTHEST_OFFSET * sd, FARTHEST_OFFSET * sd)
     gradient = site.gradient[:split] - cross @ (own - site.own)
     precision = site.information[:split, :split] - cross @ covariance @ cross.T
 

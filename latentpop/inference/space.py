@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, slots_of
+from latentpop.model.parameters import SHARED_INPUT
 
 #: The most by which units' thresholds differ (sd, in softnesses) where the model does not say.
 _WIDEST_SCATTER = 3.0
@@ -50,6 +51,15 @@ class Space:
         self._widest_scatter = _WIDEST_SCATTER * float(middle.softness.max())
         # An idle coordinate spares every caller the case of none at all.
         self.dimension = self.count + int(self._is_scattered.any() or not self.count)
+
+    def heard(self) -> np.ndarray:
+        """Whether each unknown (count,) can reach a recorded unit, directly or through coupling."""
+        slots, upstream = slots_of(self.network), set(self.population.tolist())
+        links = [slot.position for slot in slots if slot.array == "coupling" and slot.factor]
+        for _ in self.network.populations:
+            upstream |= {source for target, source in links if target in upstream}
+        names = {s.unknown for s in slots if s.array in SHARED_INPUT or s.position[0] in upstream}
+        return np.array([name in names for name in self.names], dtype=bool)
 
     def values(self, points: Tensor) -> Tensor:
         """The unknowns (..., count) at points (..., dimension)."""

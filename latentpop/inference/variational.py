@@ -19,7 +19,7 @@ from torch import Tensor
 
 from latentpop.inference.guide import Guide, even_normals
 from latentpop.inference.selection import Selection
-from latentpop.inference.sites import Site, allow_for_noise, marginalise
+from latentpop.inference.sites import FARTHEST_OFFSET, Site, allow_for_noise, marginalise
 from latentpop.inference.space import Space
 
 _DRAWS, _ITERATIONS = 128, 40
@@ -61,7 +61,9 @@ class Approximation:
         """Draws in opposite pairs."""
         with torch.no_grad():
             parts = [self._propose(part) for part in self._normals(count, random).split(_DRAWS)]
-        return Draws(*(torch.cat(column).numpy() for column in list(zip(*parts, strict=True))[:2]))
+            points, own = (torch.cat(column) for column in list(zip(*parts, strict=True))[:2])
+            reach = FARTHEST_OFFSET * self._offset_sd(points)
+        return Draws(points.numpy(), own.clamp(-reach, reach).numpy())
 
     def _normals(self, count: int, random: np.random.Generator) -> Tensor:
         own = torch.tensor(random.standard_normal((count, len(self._alike))))
