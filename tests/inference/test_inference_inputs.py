@@ -68,10 +68,10 @@ def test_silences_edges_doublets_and_an_unobserved_population(quiet_fit):
     assert fit.parameters["flag"].iloc[2] == "at prior"
 
 
-@pytest.mark.parametrize(("rate", "duration"), [(0.1, 20), (200, 0.6)])
-def test_the_default_model_takes_very_slow_and_very_fast_units(quiet_fit, rate, duration):
+@pytest.mark.parametrize(("units", "rate", "duration"), [(12, 0.1, 20), (3, 200, 0.6)])
+def test_the_default_model_takes_very_slow_and_very_fast_units(quiet_fit, units, rate, duration):
     random = np.random.default_rng(0)
-    trains = random.uniform(0, duration, (3, round(rate * duration)))
+    trains = random.uniform(0, duration, (units, round(rate * duration)))
     fit = quiet_fit(lp.Recording.from_trains(trains, duration=duration), bin=0.1)
     assert_sound(fit)
     assert rate / 2 < fit.activity["rate"].mean() < 3 * rate
