@@ -1,0 +1,114 @@
+"""`demo`, `fit` and `infer`."""
+
+import io
+import warnings
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import latentpop as lp
+from latentpop.cli.app import Bin, Out, Seed, app
+from latentpop.cli.destinations import OUTPUTS, check_destination
+from latentpop.cli.reading import Reader, Spikes, reads_spikes
+from latentpop.errors import FitWarning, InputError
+from latentpop.files import table_text, write_folder
+
+if TYPE_CHECKING:
+    from latentpop.api import Fit
+    from latentpop.recording import Recording
+
+
+@app.command()
+def demo(out: Out = "demo-results", seed: Seed = 0) -> None:
+    """Fit a simulated circuit and compare with the truth."""
+    folder = check_destination(out, "demo")
+    from latentpop.report.plots import plot_activity
+    from latentpop.validation import demo as example
+
+    print("Simulating a circuit neuron by neuron. A first run also compiles the code.", flush=True)
+    model, truth = example.read_model(), example.simulate_truth(seed)
+    recording = truth.recording
+    assert recording is not None
+    print(f"Fitting {len(model.unknowns)} unknowns to {recording!r}.", flush=True)
+    result = _fit(recording, network=model, bin=example.BIN, seed=seed)
+
+    image = io.BytesIO()
+    membership = list(truth.units["population"])
+    figure = plot_activity(recording, result.activity, membership, result.bin, truth=truth.activity)
+    figure.savefig(image, format="png", dpi=150)
+    tables = table_text(recording.to_dataframe()), table_text(truth.activity)
+    contents: list[str | bytes] = [image.getvalue(), *tables, example.MODEL.read_bytes()]
+    write_folder(folder, dict(zip(OUTPUTS["demo"], contents, strict=True)))
+
+    print(f"\n{example.compare(truth, result.activity, result.parameters)}\n")
+    print(f"The fit {'converged' if result.converged else 'did not converge'}.")
+    print(*result.notes, f"The figure is {folder / 'demo.png'}", sep="\n")
+
+
+@app.command()
+@reads_spikes
+def fit(
+    spikes: Spikes,
+    out: Out,
+    read: Reader,
+    model: Annotated[
+        str | None, Option(metavar="MODEL.toml", help="Circuit whose unknowns are to be fitted.")
+    ] = None,
+    populations: Annotated[
+        str | None,
+        Option(metavar="K|auto", help="Number of populations, for a fit without a model file."),
+    ] = None,
+    bin: Bin = None,
+    min_rate: Annotated[
+        float | None,
+        Option(metavar="HZ", help="Rate below which units were left out of the recording."),
+    ] = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit a circuit to spikes and infer its populations' activity.
+
+    With neither --model nor --populations, the populations are those that the file names, or one.
+    """
+    if model is not None and populations is not None:
+        raise InputError("Give --model or --populations, not both: a model lists its populations.")
+    count = _parse_populations(populations)
+    folder = check_destination(out, "fit", spikes, model)
+    recording = read(spikes)
+    network = None if model is None else lp.Network.from_toml(model)
+    result = _fit(
+        recording, network=network, populations=count, bin=bin, min_rate=min_rate, seed=seed
+    )
+    result.save(folder)
+    print(f"{result.summary()}\n\nWrote {', '.join(OUTPUTS['fit'])} to {folder}")
+
+
+@app.command()
+@reads_spikes
+def infer(
+    fit_dir: Annotated[str, Argument(metavar="FIT_DIR", help="Folder that fit wrote.")],
+    spikes: Spikes,
+    out: Out,
+    read: Reader,
+    bin: Bin = None,
+    seed: Seed = 0,
+) -> None:
+    """Apply a fit to new spikes of the same units."""
+    folder = check_destination(out, "infer", spikes)
+    recording = read(spikes)
+    activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed)
+    write_folder(folder, {"activity.csv": table_text(activity)})
+    print(f"{recording!r}\nWrote activity.csv to {folder}")
+
+
+def _fit(recording: "Recording", **options: Any) -> "Fit":
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # printed afterwards, as the fit's notes
+        return lp.fit(recording, **options)
+
+
+def _parse_populations(text: str | None) -> int | str | None:
+    if text is None or text == "auto":
+        return text
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"--populations must be a whole number, 1 or more, or auto, not {text!r}.")
+    return int(text)

@@ -1,0 +1,40 @@
+"""`simulate`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Argument, Option
+
+import latentpop as lp
+from latentpop.cli.app import Bin, Out, Seed, app
+from latentpop.cli.destinations import OUTPUTS, check_destination
+
+
+class Level(StrEnum):
+    micro = "micro"
+    meso = "meso"
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, Argument(metavar="MODEL.toml", help="Model with every value known.")],
+    duration: Annotated[float, Option(metavar="S", help="Seconds per trial.")],
+    out: Out,
+    level: Annotated[
+        Level, Option(help="Follow every neuron (micro) or the population equation (meso).")
+    ] = Level.micro,
+    observe: Annotated[
+        int | None, Option(metavar="Q", help="Neurons to record per population; by default 10.")
+    ] = None,
+    trials: Annotated[int, Option(metavar="N", help="Independent runs of the same neurons.")] = 1,
+    bin: Bin = None,
+    seed: Seed = 0,
+) -> None:
+    """Simulate a circuit and record a few of its neurons."""
+    folder = check_destination(out, "simulate", model)
+    network = lp.Network.from_toml(model)
+    result = lp.simulate(
+        network, duration, level=level.value, observe=observe, trials=trials, bin=bin, seed=seed
+    )
+    result.save(folder)
+    print(f"{result!r}\nWrote {', '.join(OUTPUTS['simulate'])} to {folder}")
