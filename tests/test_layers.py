@@ -11,6 +11,7 @@ import latentpop
 LAYERS = (
     {"errors"},
     {"checks", "files"},
+    {"parallel"},
     {"model", "recording"},
     {"simulation"},
     {"inference"},
