@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from latentpop.api import Fit, fit, load
     from latentpop.model.network import Network
     from latentpop.recording import Recording, read
-    from latentpop.simulation.run import Simulation, simulate
+    from latentpop.simulating import simulate
+    from latentpop.simulation.run import Simulation
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +38,7 @@ _HOMES = {
     "Recording": "recording",
     "read": "recording",
     "Simulation": "simulation.run",
-    "simulate": "simulation.run",
+    "simulate": "simulating",
 }
 
 

@@ -14,10 +14,11 @@ LAYERS = (
     {"parallel"},
     {"model", "recording"},
     {"simulation"},
+    {"families"},
     {"inference"},
     {"validation"},
     {"report"},
-    {"api"},
+    {"simulating", "api"},
     {"__init__"},  # the public names, which lead to all of the above
     {"cli"},
     {"__main__"},

@@ -17,7 +17,15 @@ class Level(StrEnum):
 
 @app.command()
 def simulate(
-    model: Annotated[str, Argument(metavar="MODEL.toml", help="Model with every value known.")],
+    model: Annotated[
+        str,
+        Argument(
+            metavar="MODEL.toml|FAMILY",
+            help="A model with every value known, or a family: "
+            "izhikevich, stochastic-2d, pulse-coupled, "
+            "leaky-memory, disordered, binary or prescribed.",
+        ),
+    ],
     duration: Annotated[float, Option(metavar="S", help="Seconds per trial.")],
     out: Out,
     level: Annotated[
@@ -29,12 +37,25 @@ def simulate(
     trials: Annotated[int, Option(metavar="N", help="Independent runs of the same neurons.")] = 1,
     bin: Bin = None,
     seed: Seed = 0,
+    preset: Annotated[str | None, Option(metavar="NAME", help="A family's named setting.")] = None,
+    step: Annotated[
+        float | None, Option(metavar="S", help="Longest step of the computation.")
+    ] = None,
 ) -> None:
     """Simulate a circuit and record a few of its neurons."""
+    from latentpop.simulating import read_model
+
     folder = check_destination(out, "simulate", model)
-    network = lp.Network.from_toml(model)
+    network = read_model(model, preset)
     result = lp.simulate(
-        network, duration, level=level.value, observe=observe, trials=trials, bin=bin, seed=seed
+        network,
+        duration,
+        level=level.value,
+        observe=observe,
+        trials=trials,
+        bin=bin,
+        step=step,
+        seed=seed,
     )
     result.save(folder)
     print(f"{result!r}\nWrote {', '.join(OUTPUTS['simulate'])} to {folder}")
