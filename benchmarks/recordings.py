@@ -35,7 +35,8 @@ DESIGNS = {
     "rat6_desynchronized": Design("a1_rat6_spont", range(102, 302), 1.5, 0.02, 2, 5),
     # Every ninth trial, without its last 10 ms, which would be half a bin.
     "clicks": Design("a1_rat1_clicks", range(0, 2160, 9), 1.6, 0.02, 2, 3, stimulus=0.5),
-    "retina": Design("retina_waves_p9", range(60), 20, 0.1, 0.1, 3),  # about 20 waves
+    # A wave comes about once a minute, so every third of shorter blocks could miss most waves.
+    "retina": Design("retina_waves_p9", range(21), 60, 0.1, 0.1, 3),
     "culture": Design("mea_cortex_culture", range(60), 5, 0.02, 1, 3),
     "hippocampus": Design("hippocampus_linear", range(6, 66), 5, 0.1, 0.2, 1),  # while running
     "human": Design("human_mtl", range(60), 5, 0.1, 1, 1),
