@@ -125,6 +125,15 @@ class ParticleFilter:
             parts.append((record.likelihood[counted], leader.rises[counted], gains[counted]))
         return Filtered(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
+    def outcomes(self, segment: Segment) -> np.ndarray:
+        """Each unit's log-probability of what it did in each own step, given all spikes till then.
+
+        Returns (steps, followers).
+        """
+        edges = np.arange(segment.own.stop + 1)
+        _, (leader, *_) = self._run(segment, edges, np.full(len(edges) - 1, -1), memory=0.0)
+        return leader.rises[segment.own.start :]
+
     def smooth(
         self, segment: Segment, bin_steps: int, draws: int
     ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -168,7 +177,7 @@ class ParticleFilter:
         return states
 
     def _run(
-        self, segment: Segment, edges: np.ndarray, closes: np.ndarray
+        self, segment: Segment, edges: np.ndarray, closes: np.ndarray, memory: float | None = None
     ) -> tuple[Record, list[Run]]:
         blocks, count, windows = self._blocks, self._blocks * LANES, len(closes)
         models = [with_spikes(model, segment, self._followers.train) for model in self._models]
@@ -189,7 +198,8 @@ class ParticleFilter:
         )
         span = (segment.origin, segment.origin + segment.steps)
         stimulus = sample_stimuli(self._circuit, self._step, *span).astype(np.float32)
-        memory = np.exp(-self._window * self._step / self._memory)
+        if memory is None:
+            memory = np.exp(-self._window * self._step / self._memory)
         shared = (stimulus, memory, int(self._random.integers(2**63)), particles, record)
         for first in range(0, windows, _CHUNK):
             where = (self._followers.observed, edges, closes, first, min(first + _CHUNK, windows))

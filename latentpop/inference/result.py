@@ -137,7 +137,7 @@ class Result:
         state = "converged" if self.converged else "NOT converged"
         return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
 
-    def _ensemble_for(self, recording: Recording) -> Ensemble:
+    def _ensemble_for(self, recording: Recording, *, warn: bool = True) -> Ensemble:
         # As text, because one word among a file's ids turns its numbers into words too.
         places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
         if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:
@@ -147,14 +147,11 @@ class Result:
                 "Leave the others out, or fit again with them."
             )
         units = [places.pop(str(unit)) for unit in recording.unit_ids]
-        if places:
+        if places and warn:
             warnings.warn(
                 f"The new spikes do not list the units {notes.listed(places)}, so these count as "
                 "unrecorded. If they were silent, name them in Recording(unit_ids=...).",
                 FitWarning,
                 stacklevel=3,
             )
-        whole_set = self._ensemble
-        return whole_set._replace(
-            offsets=whole_set.offsets[:, units], population=whole_set.population[units]
-        )
+        return self._ensemble.of_units(units)

@@ -1,6 +1,7 @@
 """The hidden activity and the likelihood of a recording, averaged over the circuit's posterior."""
 
 import math
+from collections.abc import Sequence
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -35,19 +36,31 @@ class Ensemble(NamedTuple):
     population: np.ndarray  # (units,)
     step: float  # s, with which they were fitted
 
+    def of_units(self, units: Sequence[int]) -> "Ensemble":
+        return self._replace(offsets=self.offsets[:, units], population=self.population[units])
 
-def _start_filters(
+
+class Effort(NamedTuple):
+    """How many draws of the circuit are run through a recording, and with how many particles."""
+
+    runs: int
+    particles: int
+
+
+def start_filters(
     model: Network,
     ensemble: Ensemble,
     recording: Recording,
     step: float,
     grain: int,
     random: np.random.Generator,
+    effort: Effort | None = None,
 ) -> tuple[list[ParticleFilter], Circuit, Observations]:
     """One filter for each of the first draws; a short recording can afford more."""
     affordable = _BUDGET * step / recording.durations.sum()
     runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), _FEWEST_RUNS, RUNS))
     particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))
+    runs, particles = effort or (runs, particles)
     draws = np.arange(runs) % len(ensemble.offsets)
     circuits = build_circuit(model, ensemble.values[draws])
     refractory = circuits.refractory.numpy().min(0)
@@ -69,14 +82,15 @@ def infer_activity(
     bin: float,
     random: np.random.Generator,
     progress: Progress | None = None,
+    effort: Effort | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The realised activity's posterior mean and 90% interval, and the spikes left out per unit."""
     # A bin longer than every trial need not be a whole number of steps.
     width = min(bin, recording.durations.max() + ensemble.step)
     bin_steps = math.ceil(width / ensemble.step - 1e-6)
     step = width / bin_steps
-    filters, circuits, observations = _start_filters(
-        model, ensemble, recording, step, bin_steps, random
+    filters, circuits, observations = start_filters(
+        model, ensemble, recording, step, bin_steps, random, effort
     )
     sizes, draws = circuits.size.numpy(), -(-_BAND_DRAWS // len(filters))
     trials: dict[int, list[np.ndarray]] = {}
@@ -108,7 +122,7 @@ def score_spikes(
     model: Network, ensemble: Ensemble, recording: Recording, random: np.random.Generator
 ) -> tuple[float, np.ndarray]:
     """The log density (nats) of the spike times in seconds, and the spikes left out per unit."""
-    filters, _, observations = _start_filters(model, ensemble, recording, ensemble.step, 1, random)
+    filters, _, observations = start_filters(model, ensemble, recording, ensemble.step, 1, random)
     total = -observations.count_spikes() * math.log(ensemble.step)
     for segment in observations.segments:
         runs = in_threads(methodcaller("filter", [segment]), filters)

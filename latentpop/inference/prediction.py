@@ -1,0 +1,85 @@
+"""What a fit predicts of spikes, for the checks that compare it with a recording.
+
+A `recording` here may hold any of the fitted units, and any trials.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.result import Result
+from latentpop.inference.smoothing import Effort, infer_activity, start_filters
+from latentpop.model.circuit import build_circuit
+from latentpop.recording import Recording
+from latentpop.simulation.compiled.simulate import simulate_populations
+from latentpop.simulation.protocol import Sample
+
+_QUICK = Effort(runs=2, particles=96)
+
+
+def quick_activity(
+    fit: Result, recording: Recording, bin: float, random: np.random.Generator
+) -> pd.DataFrame:
+    """The activity from few particles: a sound mean, but a rough band."""
+    ensemble = fit._ensemble_for(recording, warn=False)
+    return infer_activity(fit.model, ensemble, recording, bin, random, effort=_QUICK)[0]
+
+
+def rescaled_intervals(
+    fit: Result, recording: Recording, random: np.random.Generator
+) -> list[np.ndarray]:
+    """Each unit's hazard, summed from spike to spike. If the model is right, these are Exp(1).
+
+    Trials are laid end to end, since dropping the intervals that their ends cut would favour short
+    ones. A spike falls at a random place within its step's share of the hazard.
+    """
+    ensemble = fit._ensemble_for(recording, warn=False)
+    (particles,), _, observations = start_filters(
+        fit.model, ensemble, recording, ensemble.step, 1, random, Effort(1, 128)
+    )
+    elapsed = np.zeros(recording.num_units)
+    clocks: list[list[np.ndarray]] = [[np.zeros(1)] for _ in elapsed]
+    for segment in observations.segments:
+        for unit, outcomes in enumerate(particles.outcomes(segment).T):
+            steps = segment.train(unit) - segment.own.start
+            steps = steps[(steps >= 0) & (steps < len(outcomes))]
+            hazards = -outcomes.astype(float)
+            hazards[steps] = -np.log1p(-random.random(len(steps)) * np.exp(-hazards[steps]))
+            clock = elapsed[unit] + np.cumsum(hazards)
+            clocks[unit].append(clock[steps])
+            elapsed[unit] = clock[-1]
+    return [np.diff(np.concatenate(parts)) for parts in clocks]
+
+
+def replicate(
+    fit: Result, recording: Recording, count: int, random: np.random.Generator
+) -> list[Recording]:
+    """Recordings of the same units and trials, each from one draw of the circuit running freely."""
+    ensemble = fit._ensemble_for(recording, warn=False)
+    order, step = np.argsort(ensemble.population, kind="stable"), ensemble.step
+    population, steps = ensemble.population[order], math.ceil(recording.durations.max() / step)
+    replicas = []
+    for draw in np.arange(count) % len(ensemble.offsets):
+        circuit = build_circuit(fit.model, ensemble.values[draw])
+        # Recorded units may differ where the hidden ones do not, and a score needs some spread.
+        circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
+        scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
+        sample = Sample(population, scores, np.ones(len(order), bool))
+        _, trial, fired, unit = simulate_populations(
+            circuit, sample, steps, step, recording.num_trials, random, conserve=False
+        ).spikes.T
+        times = (fired + random.random(len(fired))) * step
+        inside = times < recording.durations[trial]
+        replicas.append(_like(recording, times[inside], order[unit[inside]], trial[inside]))
+    return replicas
+
+
+def _like(
+    recording: Recording, times: np.ndarray, unit: np.ndarray, trial: np.ndarray
+) -> Recording:
+    """Other spikes for the units and trials of `recording`, which are given by their places."""
+    other = object.__new__(Recording)
+    other.__setstate__(vars(recording) | {"times": times, "unit_index": unit, "trial_index": trial})
+    return other

@@ -1,0 +1,32 @@
+"""Rescaled intervals and replicas of a fit, against the neurons that it was fitted to."""
+
+import numpy as np
+import pytest
+from scipy.stats import kstest
+
+import latentpop as lp
+from latentpop.inference.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.validation.baseline import correlation
+
+
+def test_rescaled_intervals_are_exponential_only_under_the_right_model(fitted, circuit):
+    random = np.random.default_rng(0)
+    right = np.concatenate(rescaled_intervals(fitted, fitted.recording, random))
+    assert len(right) == pytest.approx(fitted.recording.num_spikes, rel=0.01)
+    assert kstest(right, "expon").pvalue > 0.01
+    regular = lp.simulate(circuit(gain=0.1, resting_potential=20, threshold=14), 5).recording
+    assert kstest(np.concatenate(rescaled_intervals(fitted, regular, random)), "expon")[1] < 1e-6
+
+
+def test_replicas_keep_each_units_own_rate(fitted):
+    chosen = fitted.recording.select(units=fitted.recording.unit_ids[::-1][:8])
+    replicas = replicate(fitted, chosen, 8, np.random.default_rng(0))
+    assert all(replica.unit_ids == chosen.unit_ids for replica in replicas)
+    rates = np.mean([replica.rates for replica in replicas], 0)
+    assert np.corrcoef(rates, chosen.rates)[0, 1] > 0.9
+    assert rates.mean() == pytest.approx(chosen.rates.mean(), rel=0.3)
+
+
+def test_quick_activity_is_close_to_the_full_one(fitted):
+    quick = quick_activity(fitted, fitted.recording, fitted.bin, np.random.default_rng(0))
+    assert correlation(quick, fitted.activity) > 0.97
