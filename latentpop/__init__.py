@@ -12,6 +12,7 @@ from latentpop.errors import FitWarning, InputError
 if TYPE_CHECKING:
     from latentpop.api import Fit, fit, load
     from latentpop.model.network import Network
+    from latentpop.perturbing import Response, perturb
     from latentpop.recording import Recording, read
     from latentpop.simulating import simulate
     from latentpop.simulation.run import Simulation
@@ -23,9 +24,11 @@ __all__ = [
     "InputError",
     "Network",
     "Recording",
+    "Response",
     "Simulation",
     "fit",
     "load",
+    "perturb",
     "read",
     "simulate",
 ]
@@ -35,6 +38,8 @@ _HOMES = {
     "fit": "api",
     "load": "api",
     "Network": "model.network",
+    "Response": "perturbing",
+    "perturb": "perturbing",
     "Recording": "recording",
     "read": "recording",
     "Simulation": "simulation.run",

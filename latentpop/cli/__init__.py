@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from latentpop.cli import fitting, reading, simulating  # noqa: F401  # they add the commands
+from latentpop.cli import fitting, perturbing, reading, simulating  # noqa: F401  # add commands
 from latentpop.cli.app import app
 from latentpop.errors import InputError
 

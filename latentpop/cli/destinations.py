@@ -11,6 +11,10 @@ OUTPUTS = {
     "simulate": ("spikes.csv", "activity.csv", "units.csv", "model.toml"),
     "fit": ("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz"),
     "infer": ("activity.csv",),
+    "perturb": (
+        *("response-activity.csv", "response-average.csv", "response-onsets.csv"),
+        *("response.txt", "response.png"),
+    ),
 }
 
 
@@ -21,7 +25,7 @@ def check_destination(out: str, command: str, *inputs: str | None) -> Path:
     """
     names = OUTPUTS[command]
     folder = check_folder(out, names)
-    if command == "demo":
+    if command in ("demo", "perturb"):
         return folder  # its files have names of their own
 
     held = _held_result(folder)

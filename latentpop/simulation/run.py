@@ -16,6 +16,7 @@ from latentpop.files import table_text, write_folder
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
+from latentpop.parallel import cores
 from latentpop.recording import Recording
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
@@ -111,8 +112,7 @@ def simulate(
             f"network must be a Network, not a {type(network).__name__}. "
             "Read a model file with Network.from_toml(path)."
         )
-    if not isinstance(level, str) or level not in DEFAULT_STEP:
-        raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
+    check_level(level)
     if not isinstance(conserve, bool | np.bool_):
         raise InputError(f"conserve must be True or False, not {conserve!r}.")
     if level == "micro" and not conserve:
@@ -124,11 +124,10 @@ def simulate(
     sizes = np.array(circuit.size[0].tolist()).round().astype(np.int64)
     observed = _count_observed(observe, network.populations, sizes)
     simulated = sizes if level == "micro" else observed
-    longest = _default_step(circuit, level) if step is None else positive(step, "step")
+    longest = default_step(circuit, level) if step is None else positive(step, "step")
     _check_size(circuit, duration, trials, bin, min(longest, bin), simulated, observed, device)
 
-    steps_per_bin = math.ceil(bin / longest * (1 - _ROUNDING))
-    step = bin / steps_per_bin
+    steps_per_bin, step = split_bin(bin, longest)
     steps = math.ceil(duration / step - _ROUNDING)
     sample = draw_neurons(simulated, observed, random)
     if level == "micro":
@@ -147,6 +146,17 @@ def simulate(
     units = _describe_units(network, circuit, sample.observed())
     recording = _record(spikes, units, trials, duration, step) if len(units) else None
     return Simulation(recording, activity, units, network, level, duration, step)
+
+
+def check_level(level: object) -> None:
+    if not isinstance(level, str) or level not in DEFAULT_STEP:
+        raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
+
+
+def split_bin(bin: float, longest: float) -> tuple[int, float]:
+    """The fewest equal steps of at most `longest` seconds that fill a bin, and their length."""
+    count = math.ceil(bin / longest * (1 - _ROUNDING))
+    return count, bin / count
 
 
 def _empty_values(device: torch.device | str | None) -> torch.Tensor:
@@ -184,7 +194,8 @@ def _count_observed(
     return np.array([wanted.get(name, 0) for name in names], dtype=np.int64)
 
 
-def _default_step(circuit: Circuit, level: str) -> float:
+def default_step(circuit: Circuit, level: str) -> float:
+    """The longest step (s) that a simulation takes unless it is told otherwise."""
     return min(DEFAULT_STEP[level], float(circuit.tau_mem.min()) / _STEPS_PER_TAU_MEM)
 
 
@@ -203,8 +214,8 @@ def _check_size(
     series = populations + circuit.input_tau.shape[1] + len(circuit.stimuli)
     dead_time = float(circuit.refractory.max() + circuit.delay.max())
     steps = (duration + 2 * prelude_seconds(circuit) + dead_time) / step
-    # The compiled path runs one trial at a time and keeps spikes as events, here at 20 Hz.
-    together, raster = (1, 4096) if device is None else (trials, steps)
+    # The compiled path runs one trial per thread and keeps spikes as events, here at 20 Hz.
+    together, raster = (min(trials, cores() + 1), 4096) if device is None else (trials, steps)
     needed = (
         steps * series * (24 * trials + 32)
         + duration * trials * (80 * populations / bin + 20 * 150 * units)

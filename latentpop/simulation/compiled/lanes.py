@@ -7,7 +7,9 @@ it finds. Arrays hold such values along their last axis. Comparisons give 1.0 or
 
 import hashlib
 import operator
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -28,16 +31,37 @@ Lanes = Any
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 _HERE = Path(__file__).parent
-_SHARED_SOURCES = (*sorted(_HERE.glob("*.py")), _HERE.parent / "scheme.py")
+#: These only call kernels, so a change to them leaves the machine code as it is.
+_CALLERS = {_HERE / name for name in ("runs.py", "simulate.py", "start.py")}
+_SHARED_SOURCES = (*sorted(set(_HERE.glob("*.py")) - _CALLERS), _HERE.parent / "scheme.py")
+
+
+class _KernelCache(FunctionCache):
+    """Numba's cache, which tries NUMBA_CACHE_DIR, the package's folder, and then the user's."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba watches only the function's own file, and would keep stale copies of inlined code.
+        digest = hashlib.sha256(b"".join(source.read_bytes() for source in _SHARED_SOURCES))
+        self._cache_file._source_stamp = (self._cache_file._source_stamp, digest.hexdigest())
+
+    def save_overload(self, signature: Any, code: Any) -> None:
+        with suppress(OSError):  # a full disk must not cost the result
+            super().save_overload(signature, code)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the machine code between runs."""
-    compiled = njit(cache=True, **_OPTIONS)(function)
-    # Numba watches only the function's own file, and would keep stale copies of inlined code.
-    index = compiled._cache._cache_file
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in _SHARED_SOURCES))
-    index._source_stamp = (index._source_stamp, digest.hexdigest())
+    """Compile on first use, and keep the machine code between runs if any folder can hold it."""
+    compiled = njit(**_OPTIONS)(function)
+    try:
+        compiled._cache = _KernelCache(function)
+    except RuntimeError:
+        # From this line for every kernel, so that Python shows it once.
+        warnings.warn(
+            "latentpop found no writable folder for its compiled code, so every run compiles it "
+            "again. Set NUMBA_CACHE_DIR to a folder of your own.",
+            stacklevel=1,
+        )
     return compiled
 
 

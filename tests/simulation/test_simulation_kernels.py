@@ -1,0 +1,66 @@
+"""Where compiled code is kept, and how threads end."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+import latentpop
+from latentpop.simulation.threads import map_threads, stop_if_abandoned
+
+SCRIPT = """
+from latentpop.simulation.compiled.lanes import full, kernel, total
+
+@kernel
+def spread(x):
+    return total(full(x) * 2)
+
+print(spread(1.5), sum(spread.stats.cache_hits.values()))
+"""
+
+
+def run_from_read_only_folder(folder, home):
+    """The output of a kernel's script. A file in a folder's place stops even an administrator."""
+    (folder / "__pycache__").touch()
+    (folder / "script.py").write_text(SCRIPT)
+    settings = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    settings |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
+    settings["PYTHONPATH"] = str(Path(latentpop.__file__).parents[1])
+    command = [sys.executable, folder / "script.py"]
+    return subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not take the user's folder from HOME")
+def test_a_read_only_install_caches_in_the_users_folder_or_else_warns(tmp_path):
+    runs = [run_from_read_only_folder(tmp_path, tmp_path / "home") for _ in range(2)]
+    assert [(run.stdout.split(), run.stderr) for run in runs] == [
+        (["48.0", "0"], ""),
+        (["48.0", "1"], ""),
+    ]
+    homeless = run_from_read_only_folder(tmp_path, tmp_path / "script.py")
+    assert homeless.stdout.split() == ["48.0", "0"]
+    assert "Set NUMBA_CACHE_DIR" in homeless.stderr
+
+
+def test_an_error_in_one_thread_ends_the_others_early(monkeypatch):
+    monkeypatch.setenv("LATENTPOP_THREADS", "2")
+    started, finished = threading.Event(), []
+
+    def work(item):
+        if item == 0:
+            started.wait(10)
+            raise KeyboardInterrupt
+        started.set()
+        for _ in range(1000):
+            stop_if_abandoned()
+            time.sleep(0.01)
+        finished.append(item)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(map_threads(work, range(2), 2))
+    assert started.is_set()
+    assert finished == []
