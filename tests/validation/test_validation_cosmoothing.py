@@ -75,7 +75,10 @@ def test_smoothing_comes_near_the_true_rates_and_gains_nothing_from_noise():
     true = np.tile(rate[40_000:].reshape(-1, 20).sum(1)[:, None] / 1000, 2)
     best = cosmoothing.bits_per_spike(true, new[:, :2])
     assert 0.7 * best < cosmoothing.bits_per_spike(expected[:, :2], new[:, :2]) < best
-    assert abs(cosmoothing.bits_per_spike(expected[:, 2:], new[:, 2:])) < 0.02
+    # The null knows the test spikes' own mean, so even the training mean scores below 0.
+    constant = cosmoothing.bits_per_spike(np.full((len(new), 1), seen[:, 2].mean()), new[:, 2:])
+    noise = cosmoothing.bits_per_spike(expected[:, 2:], new[:, 2:])
+    assert noise == pytest.approx(constant, abs=0.02)
 
 
 def test_counts_and_features_share_their_rows_in_trials_of_any_length():
