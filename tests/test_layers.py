@@ -18,7 +18,7 @@ LAYERS = (
     {"inference"},
     {"validation"},
     {"report"},
-    {"simulating", "perturbing", "api"},
+    {"plots", "simulating", "perturbing", "api"},
     {"__init__"},  # the public names, which lead to all of the above
     {"cli"},
     {"__main__"},

@@ -1,6 +1,5 @@
 """The figure of a fit: each population's activity and its band, above the observed spikes."""
 
-import io
 import math
 from collections.abc import Sequence
 from numbers import Real
@@ -11,31 +10,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from latentpop.errors import InputError
+from latentpop.errors import InputError, suggest
+from latentpop.inference.result import Result
 from latentpop.recording import Recording
+from latentpop.report import estimates
+from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
+from latentpop.report.wording import COLORS, colors_of
 
 #: Seconds shown by default. Beyond this, the spikes of a raster merge.
 DEFAULT_SPAN = 20.0
-#: The palette of Okabe and Ito, which colour-blind readers can tell apart.
-_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MOST_UNIT_LABELS = 30
-
-
-class _Figure(Figure):
-    """A figure that pyplot does not keep alive, and that a notebook shows exactly once."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
-
-    def show(self, warn: bool = True) -> None:
-        """Open the figure in a window, as `pyplot.show` does."""
-        from matplotlib import pyplot
-
-        if self.canvas.manager is None:
-            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
-        pyplot.show()
+_COLORS, _Figure = COLORS, LoneFigure  # the names under which response_plots takes them
 
 
 def plot_activity(
@@ -72,9 +57,9 @@ def plot_activity(
         )
 
     heights = [1.5] * len(populations) + [float(np.clip(0.15 * recording.num_units, 0.9, 4.5))]
-    figure = _Figure(figsize=(10, sum(heights) + 0.9), layout="constrained")
+    figure = LoneFigure(figsize=(10, sum(heights) + 0.9), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    colors = {name: _COLORS[index % len(_COLORS)] for index, name in enumerate(populations)}
+    colors = colors_of(populations)
     for panel, name in zip(panels[:-1], populations, strict=True):
         if truth is not None:
             _draw_truth(panel, _rows(truth, trial, name), duration, start, stop)
@@ -96,6 +81,65 @@ def plot_activity(
         panel.spines[["top", "right"]].set_visible(False)
     figure.align_ylabels()
     return figure
+
+
+def plot_hidden_activity(
+    fit: Result,
+    ax: Axes | None = None,
+    *,
+    population: str | None = None,
+    trial: int | str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> Axes:
+    """The inferred activity (Hz) and its 90% band.
+
+    Args:
+        fit: a fit.
+        ax: where to draw; by default a new figure.
+        population: the one to show; by default all.
+        trial: the trial's id; by default the first.
+        start: seconds from the trial's start; 0 by default.
+        stop: likewise; by default the trial's end, or 20 s after `start` if that is sooner.
+    """
+    position, start, stop = _choose_view(fit, trial, start, stop)
+    colors = colors_of(fit.model.populations)
+    if population is not None and population not in fit.model.populations:
+        raise InputError(
+            f"There is no population {population!r}. {suggest(str(population), colors)}"
+        )
+    names = list(colors) if population is None else [population]
+    ax, lines = axes_or_new(ax, (9, 2.8)), []
+    for name in names:
+        rows = _rows(fit.activity, fit.recording.trial_ids[position], name)
+        _draw_estimate(ax, rows, fit.bin, start, stop, colors[name])
+        lines.append(ax.lines[-1])
+    add_legend(ax, dict(zip(names, lines, strict=True)))
+    ax.set(xlim=(start, stop), ylim=(0, None), xlabel="Time (s)", ylabel="Activity (Hz)")
+    return ax
+
+
+def plot_raster(
+    fit: Result,
+    ax: Axes | None = None,
+    *,
+    trial: int | str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+) -> Axes:
+    """The recorded spikes, grouped and coloured by population. Arguments are as in `plot_hidden_activity`."""
+    position, start, stop = _choose_view(fit, trial, start, stop)
+    ax = axes_or_new(ax, (9, float(np.clip(1 + 0.15 * fit.recording.num_units, 2, 5.5))))
+    colors = colors_of(fit.model.populations)
+    _draw_raster(ax, fit.recording, position, estimates.membership_of(fit), colors, start, stop)
+    ax.set(xlim=(start, stop), xlabel="Time (s)")
+    return ax
+
+
+def _choose_view(fit: Result, trial: Any, start: Any, stop: Any) -> tuple[int, float, float]:
+    estimates.check_fit(fit)
+    position = _find_trial(fit.recording, trial)
+    return position, *_choose_window(start, stop, float(fit.recording.durations[position]))
 
 
 def _find_trial(recording: Recording, trial: Any) -> int:
@@ -148,7 +192,7 @@ def _draw_estimate(
         raise InputError("The activity does not cover this part of the recording.")
     rate = _steps(rows["rate"])
     panel.plot(edges, rate, drawstyle="steps-post", color=color, linewidth=1.2, label="inferred")
-    if "lower" in rows:
+    if estimates.has_intervals(rows):
         lower, upper = _steps(rows["lower"]), _steps(rows["upper"])
         panel.fill_between(
             edges, lower, upper, step="post", color=color, alpha=0.25, lw=0, label="90% interval"

@@ -1,0 +1,126 @@
+"""The fitted circuit as a diagram. Places in the plane are complex numbers."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Polygon
+
+from latentpop.inference.result import Result
+from latentpop.report import estimates
+from latentpop.report.axes import axes_or_new
+from latentpop.report.estimates import Link
+from latentpop.report.wording import colors_of, number, shortened
+
+_EXCITES, _INHIBITS = "#B2182B", "#2B4A6F"
+#: Beyond this many links, their numbers would cover each other.
+_MOST_NUMBERS = 14
+_RADIUS = 0.3  # of a population's disc
+_BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#F1F3F5", "edgecolor": "0.55"}
+_HALO = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
+
+
+def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
+    """The populations (discs), their inputs (boxes) and the fitted weights in mV.
+
+    An arrow excites and a bar inhibits. Width grows with the weight, and a dashed line has a 90%
+    interval that includes zero.
+
+    Args:
+        fit: a fit.
+        ax: where to draw; by default a new figure.
+    """
+    estimates.check_fit(fit)
+    ax = axes_or_new(ax, (5.5, 4.5))
+    links, count = estimates.links_of(fit), len(fit.model.populations)
+    # The first population is at the upper left, and the others follow clockwise.
+    outward = np.exp(1j * (math.pi / 2 + math.pi / count - math.tau * np.arange(count) / count))
+    outward = {1: np.array([1 + 0j]), 2: np.array([1j, -1j])}.get(count, outward)
+    ring = 0 if count == 1 else 0.7 if count == 2 else max(1.0, 0.19 * count)
+    directions = dict(zip(fit.model.populations, outward, strict=True))
+    places = {name: ring * direction for name, direction in directions.items()}
+
+    inputs = list(dict.fromkeys(link.source for link in links if link.is_input))
+    left = min(place.real for place in places.values()) - 1.4
+    heights = min(0.9, 2 * (ring + 0.3) / max(len(inputs), 1)) * np.arange(len(inputs))
+    ports = {name: left + 1j * (heights[-1] / 2 - heights[k]) for k, name in enumerate(inputs)}
+
+    extent = [p + _RADIUS * corner for p in places.values() for corner in (1 + 1j, -1 - 1j)]
+    extent += [port - 0.8 for port in ports.values()]
+    strongest = max((abs(link.weight) for link in links), default=0) or 1
+    is_crowded = len(links) > _MOST_NUMBERS
+    for link in links:
+        end = places[link.target]
+        if link.is_input:
+            path = _curve(ports[link.source], end, 0)
+        elif link.source == link.target:
+            turn = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
+            path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * turn)
+        else:
+            path = _curve(places[link.source], end, 0.3 if count == 2 else 0.14)
+            path = path[abs(path - places[link.source]) > _RADIUS]
+        path = path[abs(path - end) > _RADIUS + 0.02]
+        _draw_link(ax, path, link, abs(link.weight) / strongest, is_crowded)
+        extent += [point + margin for point in path[::20] for margin in (0.1 + 0.1j, -0.1 - 0.1j)]
+
+    size = "small" if count > 4 else "medium"
+    for name, color in colors_of(places).items():
+        centre = (places[name].real, places[name].imag)
+        ax.add_artist(Circle(centre, _RADIUS, facecolor=color, edgecolor="white", zorder=3))
+        label = shortened(name, 9)
+        font = size if len(label) < 5 else "xx-small" if count > 4 else "x-small"
+        _write(ax, places[name], label, color="white", weight="bold", size=font)
+    for name, port in ports.items():
+        _write(ax, port, shortened(name, 12), ha="right", size="small", bbox=_BOX)
+
+    corners = np.array(extent)
+    middle = complex(*((part.min() + part.max()) / 2 for part in (corners.real, corners.imag)))
+    width, height = max(np.ptp(corners.real), 3.2) / 2, max(np.ptp(corners.imag), 1.4) / 2
+    ax.set_xlim(middle.real - width - 0.05, middle.real + width + 0.05)
+    ax.set_ylim(middle.imag - height - 0.05, middle.imag + height + 0.05)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _curve(start: complex, end: complex, bend: float) -> np.ndarray:
+    """Points along a parabola that bows to one side, so that the way back takes the other."""
+    share = np.linspace(0, 1, 200)
+    return start + (end - start) * (share + 2j * bend * share * (1 - share))
+
+
+def _draw_link(ax: Axes, path: np.ndarray, link: Link, strength: float, is_crowded: bool) -> None:
+    color = _EXCITES if link.weight >= 0 else _INHIBITS
+    scale = 0.6 + 0.6 * strength
+    alpha = (0.15 + 0.75 * strength if is_crowded else 1) * (0.55 if link.is_doubtful else 1)
+    tip, length = path[-1], (0.11 if link.weight >= 0 else 0.035) * scale
+    line = path[: np.flatnonzero(abs(path - tip) > length)[-1] + 1]
+    heading = (tip - line[-1]) / abs(tip - line[-1])
+    if link.weight >= 0:
+        head = np.array(
+            [tip, line[-1] + 0.05j * scale * heading, line[-1] - 0.05j * scale * heading]
+        )
+    else:
+        bar = 0.085j * scale * heading
+        head = np.array([tip + bar, tip - bar, line[-1] - bar, line[-1] + bar])
+    ax.add_artist(
+        Line2D(
+            line.real,
+            line.imag,
+            color=color,
+            alpha=alpha,
+            linewidth=(0.8 + 2.4 * strength) * (0.6 if is_crowded else 1),
+            linestyle=(0, (3, 2)) if link.is_doubtful else "-",
+            solid_capstyle="butt",
+            label=f"_{link.source} to {link.target}",
+        )
+    )
+    ax.add_artist(Polygon(np.c_[head.real, head.imag], facecolor=color, alpha=alpha, linewidth=0))
+    if not is_crowded:
+        place = path[len(path) // 3 if link.is_input else len(path) // 2]
+        _write(ax, place, number(link.weight), color=color, size="small", bbox=_HALO)
+
+
+def _write(ax: Axes, place: complex, text: str, ha: str = "center", **style: object) -> None:
+    ax.text(place.real, place.imag, text, style, ha=ha, va="center", zorder=4, parse_math=False)
