@@ -91,9 +91,8 @@ def read_model(source: str | PathLike[str], preset: str | None = None) -> Networ
         if source in families.names():
             return families.get(source, preset)
         if not _looks_like_file(source):
-            raise InputError(
-                f"{source!r} is neither a model file nor a family. {suggest(source, families.names())}"
-            )
+            hint = suggest(source, families.names())
+            raise InputError(f"{source!r} is neither a model file nor a family. {hint}")
     try:
         is_family = "family" in read_tables(source)
     except InputError:
