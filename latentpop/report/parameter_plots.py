@@ -106,24 +106,20 @@ def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | Non
             ax.plot([centre, centre], span, "--", color=color, linewidth=0.9)
             if spread:
                 ax.fill_betweenx(span, centre - spread, centre + spread, fc=color, alpha=0.12)
-        ax.text(
-            1.02,
-            rows.mean(),
-            shortened(name, 9),
-            transform=ax.get_yaxis_transform(),
-            va="center",
-            color=color,
-            weight="bold",
-            size="small",
-            parse_math=False,
-        )
-    named = np.arange(0, len(labels), math.ceil(len(labels) / _MOST_UNIT_LABELS))
-    ticks = [shortened(labels[row], 11) for row in named]
-    ax.set_yticks(named, ticks, fontsize="small", parse_math=False)
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+        _write_beside(ax, 1.02, rows.mean(), shortened(name, 9), color=color, weight="bold")
+    for row in range(0, len(labels), math.ceil(len(labels) / _MOST_UNIT_LABELS)):
+        _write_beside(ax, -0.02, row, shortened(labels[row], 13), ha="right")
+    ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set_xlabel(estimates.trait_label(column), parse_math=False)
-    ax.set(ylim=(len(labels) - 0.4, -0.6), ylabel="Unit")
+    ax.set(ylim=(len(labels) - 0.4, -0.6), yticks=[])
+    _write_beside(ax, -0.02, -0.6, "Unit", ha="right", va="bottom", weight="bold")
     return ax
+
+
+def _write_beside(ax: Axes, x: float, row: float, text: str, **style: str) -> None:
+    """A row's label, at a fraction of a tick's cost. `x` is a share of the axes' width."""
+    font = {"va": "center", "size": "small"} | style
+    ax.text(x, row, text, font, transform=ax.get_yaxis_transform(), parse_math=False)
 
 
 def plot_stimulus_response(

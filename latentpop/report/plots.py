@@ -127,7 +127,10 @@ def plot_raster(
     start: float | None = None,
     stop: float | None = None,
 ) -> Axes:
-    """The recorded spikes, grouped and coloured by population. Arguments are as in `plot_hidden_activity`."""
+    """The recorded spikes, grouped and coloured by population.
+
+    The arguments are as in `plot_hidden_activity`.
+    """
     position, start, stop = _choose_view(fit, trial, start, stop)
     ax = axes_or_new(ax, (9, float(np.clip(1 + 0.15 * fit.recording.num_units, 2, 5.5))))
     colors = colors_of(fit.model.populations)

@@ -1,0 +1,158 @@
+"""What a reader should know about a fit before its figures, in plain words."""
+
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from latentpop.inference import diagnostics
+from latentpop.inference.notes import listed
+from latentpop.inference.result import Result
+from latentpop.report.estimates import has_intervals
+from latentpop.report.wording import counted, number
+
+if TYPE_CHECKING:
+    from latentpop.validation.review import Review
+
+#: A note with one of these phrases says that some result is not to be trusted.
+_ALARMS = ("do not rely", "no shared activity", "is a guess")
+_SURE = 0.9
+#: Standard errors from which a difference is called clear.
+_CLEAR = 2
+
+
+class Finding(NamedTuple):
+    """One question, its short answer and the evidence. `clause` continues "The fit ..."."""
+
+    question: str
+    state: Literal["good", "caution", "bad", "unknown"]
+    answer: str
+    lines: list[str]
+    clause: str = ""
+
+
+def facts_of(fit: Result) -> list[str]:
+    """The size of the recording and of the model."""
+    recording, seconds = fit.recording, f"{number(fit.recording.durations.sum(), 4)} s"
+    return [
+        counted(recording.num_units, "unit"),
+        counted(recording.num_spikes, "spike"),
+        seconds + f" in {recording.num_trials:,} trials" * (recording.num_trials > 1),
+        counted(len(fit.model.populations), "population"),
+        counted(len(fit.parameters), "unknown"),
+    ]
+
+
+def findings_of(fit: Result, review: "Review | None") -> list[Finding]:
+    """The answers to the four questions with which the page opens."""
+    return [
+        on_convergence(fit),
+        on_prediction(review),
+        on_determination(fit),
+        on_misfits(fit, review),
+    ]
+
+
+def headline_of(findings: list[Finding]) -> str:
+    """One sentence that gives the good news, and then the rest."""
+    good, other = (
+        " and ".join(f.clause for f in findings if f.clause and (f.state == "good") == is_good)
+        for is_good in (True, False)
+    )
+    return f"The fit {', but '.join(filter(None, (good, other)))}."
+
+
+def on_convergence(fit: Result) -> Finding:
+    """Whether the estimate settled."""
+    question = "Did the fit converge?"
+    if not fit.converged:
+        lines = [note for note in fit.notes if "converge" in note]
+        lines = lines or ["Treat every value as provisional, and compare another seed."]
+        return Finding(question, "bad", "Not converged", lines, "did not converge")
+    line = "The estimate settled at one optimum. For an important result, compare a second seed."
+    return Finding(question, "good", "Converged", [line], "converged")
+
+
+def on_determination(fit: Result) -> Finding:
+    """Which values the spikes left open."""
+    question, table = "What could the data not determine?", fit.parameters
+    lines, doubtful = [], []
+    if "probability" in fit.units:
+        doubtful = fit.units["unit"][fit.units["probability"] < _SURE].tolist()
+    if doubtful:
+        lines.append(f"Units whose population is in doubt: {listed(doubtful, 5)}.")
+    if table.empty:
+        state: Literal["caution", "unknown"] = "caution" if doubtful else "unknown"
+        return Finding(question, state, "No unknowns", ["Every value was given.", *lines])
+
+    flags = table["flag"].fillna("") if "flag" in table else table["name"].str[:0]
+    bound = "Pressed against an end of the range"
+    reasons = flags.replace(
+        {
+            diagnostics.AT_PRIOR: "Left at the prior, so unmeasured",
+            diagnostics.AT_LOW: bound,
+            diagnostics.AT_HIGH: bound,
+            diagnostics.ONE_UNIT: "Too few units for a spread",
+        }
+    )
+    flagged = table["name"][flags != ""]
+    lines[:0] = [
+        f"{reason}: {listed(names, 5)}." for reason, names in flagged.groupby(reasons, sort=False)
+    ]
+    if not has_intervals(table):
+        lines.insert(0, "This fit has point estimates only, so it cannot say how sure they are.")
+        return Finding(question, "unknown", "Uncertainty not measured", lines)
+
+    pairs = [f"{row.first} with {row.second}" for row in fit.tradeoffs.itertuples()]
+    if pairs:
+        lines.append(f"Fixed only in pairs: {listed(pairs, 3)}.")
+    if len(flagged):
+        answer = f"{len(flagged)} of {counted(len(table), 'unknown')} in doubt"
+    elif lines:
+        answer = "Some values trade off" if pairs else "Some units' populations"
+    else:
+        line = "The spikes moved or narrowed every unknown from its prior."
+        return Finding(question, "good", "Nothing stands out", [line])
+    return Finding(question, "caution", answer, lines)
+
+
+def on_prediction(review: "Review | None") -> Finding:
+    """Whether the activity predicts left-out units better than smoothed spikes do."""
+    question = "Does it beat smoothing on left-out units?"
+    if review is None:
+        return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
+    found = review.prediction
+    if found is None:
+        return Finding(question, "unknown", "Cannot tell", ["There are too few units or spikes."])
+    lead, error = found.model - found.smoothing, found.difference_error
+    lines = [
+        f"Activity inferred from some units predicts the others with a gain of {found}. "
+        f"The difference is {lead:.3f} ± {error:.3f}.",
+        review.scope,
+    ]
+    if lead < -_CLEAR * error:
+        return Finding(question, "bad", "Worse than smoothing", lines, "is worse than smoothing")
+    # Smoothing can score below zero, and then a model that predicts nothing would lead it.
+    if not found.model > _CLEAR * found.model_error:
+        clause = "does not clearly predict left-out units"
+        return Finding(question, "caution", "No clear prediction", lines, clause)
+    if lead > _CLEAR * error:
+        return Finding(question, "good", "Better than smoothing", lines, "beats smoothing")
+    clause = "is not clearly better than smoothing"
+    return Finding(question, "caution", "No clear difference", lines, clause)
+
+
+def on_misfits(fit: Result, review: "Review | None") -> Finding:
+    """The checks that clearly failed, and the fit's own warnings against using its results."""
+    question = "Does the model clearly miss something?"
+    alarms = [note for note in fit.notes if any(phrase in note.lower() for phrase in _ALARMS)]
+    misfits = [] if review is None else list(review.warnings)
+    if misfits or alarms:
+        counts = {"clear misfit": len(misfits), "warning": len(alarms)}
+        answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+        return Finding(question, "bad", answer, alarms + misfits, f"has {answer}")
+    if review is None:
+        return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
+    lines = ["No check fails by a wide margin. Small misfits can pass, more so with few spikes."]
+    if len(odd := review.units["unit"][review.units["misfit"]]):
+        lines.append(
+            f"The spike timing is missed for {counted(len(odd), 'unit')}: {listed(odd, 5)}."
+        )
+    return Finding(question, "good", "No clear misfit overall", lines)
