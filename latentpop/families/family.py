@@ -70,7 +70,7 @@ class Family(ABC):
             )
         return cls(**{**cls.presets[preset], **changes})
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with other values for the named parameters."""
         return dataclasses.replace(self, **changes)
 
@@ -96,20 +96,20 @@ class Family(ABC):
         if "name" not in vars(cls):
             cls.name = cls.__name__
 
-    def __new__(cls, *_: Any, **values: Any) -> Self:
+    def __new__(cls, /, *_: Any, **values: Any) -> Self:
         check_table(values, f"The family {cls.name}", _annotations(cls))
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        for key, kind in _annotations(type(self)).items():
+        # A subclass may narrow the types of size and time_unit, but not widen them.
+        for key, kind in (*_annotations(type(self)).items(), *_annotations(Family).items()):
             object.__setattr__(self, key, checked(getattr(self, key), kind, key))
         self.check()
 
 
 @cache
-def _annotations(kind: type[Family]) -> dict[str, Any]:
+def _annotations(kind: type) -> dict[str, Any]:
     hints = get_type_hints(kind, include_extras=True)
-    if set(hints) - set(kind.__dataclass_fields__):
+    if set(hints) - set(getattr(kind, "__dataclass_fields__", ())):
         raise TypeError(f"Put @dataclass(frozen=True, kw_only=True) above {kind.__name__}.")
-    own = {field.name: hints[field.name] for field in dataclasses.fields(kind)}
-    return {**own, "size": Count, "time_unit": Positive}
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}

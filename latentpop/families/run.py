@@ -116,7 +116,7 @@ class Run:
 
     def _explain(self, time: float, cause: str, fix: str) -> str:
         unit = self.family.time_unit
-        own = f" ({time:.4g} in the family's time)" if unit != 1 else ""
+        own = f" ({time:.4g} in the family's time)" if unit != 1 and time else ""
         return (
             f"At {time * unit:.4g} s{own}, {cause}. The setting is {self.family.describe()} at "
             f"level {self.level} with a step of {self.step * unit:.3g} s. {fix}"

@@ -14,7 +14,14 @@ from latentpop.families.family import Family
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 from latentpop.recording import Recording
-from latentpop.simulation.run import DEFAULT_BIN, Simulation, _bin_counts, _count_observed
+from latentpop.simulation.run import (
+    DEFAULT_BIN,
+    Simulation,
+    _bin_counts,
+    _count_observed,
+    check_level,
+    split_bin,
+)
 from latentpop.simulation.tables import activity_table, clean_times
 
 _ROUNDING = 1e-6  # the share of a step that is taken for rounding in the arguments
@@ -47,8 +54,7 @@ def simulate_family(
     seed: int = 0,
 ) -> FamilySimulation:
     """Simulate a family. The arguments are those of `latentpop.simulate`, in seconds."""
-    if not isinstance(level, str) or level not in ("micro", "meso"):
-        raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
+    check_level(level)
     duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
     bin = min(positive(DEFAULT_BIN if bin is None else bin, "bin"), duration)
     unit, names = family.time_unit, tuple(family.populations)
@@ -59,8 +65,7 @@ def simulate_family(
         f"Simulating {family.describe()} for {count:.3g} steps",
         "Use fewer neurons, a shorter duration or wider bins.",
     )
-    steps_per_bin = math.ceil(bin / longest * (1 - _ROUNDING))
-    step = bin / steps_per_bin
+    steps_per_bin, step = split_bin(bin, longest)
     steps = math.ceil(duration / step - _ROUNDING)
     run = Run(family, level, step / unit, steps, steps_per_bin, np.empty(0), check_seed(seed))
     observed, homes = _choose_observed(run, observe)

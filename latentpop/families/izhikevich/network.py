@@ -31,11 +31,11 @@ def follow(
     states = np.empty((3, run.bins))
 
     for steps in stretches(run):
-        _check_step(family, run, steps.start * step, float(v.min()), s * float(conductance.max()))
-        spikes = 0
+        spikes, lowest, highest = 0, float(v.min()), s
         for index in steps:
             if synapse is not None:
                 s = synapse[index]
+            highest = max(highest, s)
             if index % run.steps_per_bin == 0:
                 states[:, index // run.steps_per_bin] = v.mean(), w.mean(), s
             flow = _intrinsic(family, v, alpha).sub_(w).add_(current)
@@ -58,6 +58,7 @@ def follow(
                 s += family.s_jump * len(fired) / size
                 spikes += len(fired)
                 recorder.add(index, fired)
+        _check_step(family, run, steps.stop * step, lowest, highest * float(conductance.max()))
         run.check_finite(steps.stop * step, "the potentials", v, w)
         check_rate(run, steps, spikes / (size * len(steps) * step))
     return Outcome(
