@@ -11,6 +11,7 @@ from latentpop.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from latentpop.api import Fit, fit, load
+    from latentpop.assessing import Check, Validation, check, validate
     from latentpop.model.network import Network
     from latentpop.perturbing import Response, perturb
     from latentpop.recording import Recording, read
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Check",
     "Fit",
     "FitWarning",
     "InputError",
@@ -26,14 +28,21 @@ __all__ = [
     "Recording",
     "Response",
     "Simulation",
+    "Validation",
+    "check",
     "fit",
     "load",
     "perturb",
     "read",
     "simulate",
+    "validate",
 ]
 
 _HOMES = {
+    "Check": "assessing",
+    "check": "assessing",
+    "Validation": "assessing",
+    "validate": "assessing",
     "Fit": "api",
     "fit": "api",
     "load": "api",

@@ -30,7 +30,7 @@ def cores() -> int:
     That is `LATENTPOP_THREADS` if it is set, and otherwise the cores that this process may use.
     Inside a task it is that task's share of them.
     """
-    return _WORKER.share or _usable_cores()
+    return min(_shares, default=0) or _usable_cores()
 
 
 def run_tasks(
@@ -60,7 +60,7 @@ def run_tasks(
         return _unpack(_on_cluster(function, listed, jobs, scheduler))
     workers = min(jobs or cores(), len(listed))
     # Within a task, the cores are already shared out.
-    if workers <= 1 or _WORKER.share:
+    if workers <= 1 or _shares:
         return (function(task) for task in listed)
     return _unpack(_in_processes(function, listed, workers))
 
@@ -87,50 +87,74 @@ def check_workers(jobs: Any, scheduler: Any) -> None:
         raise InputError(f"The Dask client is {scheduler.status}. Connect a new one.")
 
 
-class _Outcome(NamedTuple):
-    result: Any
-    warnings: list[tuple[Any, ...]]  # text, category, file and line
+class Caught(NamedTuple):
+    """A warning that was held back."""
+
+    text: str
+    category: type[Warning]
+    file: str
+    line: int
 
 
-class _Worker:
-    """What the tasks that run in this process have in common.
+class _Trap:
+    """Holds warnings back, thread by thread.
 
     Warning filters belong to the process, and a Dask worker runs tasks in several threads. So the
-    first task in sets one trap, which sorts warnings by thread, and the last one out removes it.
+    first thread in sets the one trap, and the last one out removes it.
     """
 
     def __init__(self) -> None:
-        self.share = 0  # threads for each task; 0 while none runs
-        self._caught: dict[int, list[tuple[Any, ...]]] = {}
+        self._lists: dict[int, list[Caught]] = {}
         self._lock = threading.Lock()
-        self._trap = ExitStack()
+        self._undo = ExitStack()
 
     @contextmanager
-    def running(self, share: int) -> Iterator[list[tuple[Any, ...]]]:
+    def __call__(self) -> Iterator[list[Caught]]:
         thread = threading.get_ident()
         with self._lock:
-            if not self._caught:
-                self._trap.enter_context(warnings.catch_warnings(action="always"))
+            if not self._lists:
+                self._undo.enter_context(warnings.catch_warnings(action="always"))
                 warnings.showwarning = partial(self._catch, warnings.showwarning)
-            self.share, self._caught[thread] = share, []
+            outer, self._lists[thread] = self._lists.get(thread), []
         try:
-            yield self._caught[thread]
+            yield self._lists[thread]
         finally:
             with self._lock:
-                del self._caught[thread]
-                if not self._caught:
-                    self.share = 0
-                    self._trap.close()
+                del self._lists[thread]
+                if outer is not None:
+                    self._lists[thread] = outer
+                if not self._lists:
+                    self._undo.close()
 
     def _catch(self, show: Callable[..., None], message: Any, *details: Any) -> None:
-        caught = self._caught.get(threading.get_ident())
+        caught = self._lists.get(threading.get_ident())
         if caught is None:
             show(message, *details)
         else:
-            caught.append((str(message), *details[:3]))
+            caught.append(Caught(str(message), *details[:3]))
 
 
-_WORKER = _Worker()
+_trap = _Trap()
+#: The thread shares of the tasks that this process is running for another.
+_shares: list[int] = []
+
+
+@contextmanager
+def collect_warnings(category: type[Warning]) -> Iterator[list[str]]:
+    """A list that, after the block, holds the texts of its warnings of this category.
+
+    Other warnings pass. Unlike `warnings.catch_warnings`, this is safe in a task on any worker.
+    """
+    texts: list[str] = []
+    with _trap() as caught:
+        yield texts
+    texts += dict.fromkeys(one.text for one in caught if issubclass(one.category, category))
+    _release((one for one in caught if not issubclass(one.category, category)), {})
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    warnings: list[Caught]
 
 
 def _usable_cores() -> int:
@@ -143,8 +167,12 @@ def _usable_cores() -> int:
 
 
 def _run(function: Callable[[Task], Any], task: Task, share: int) -> _Outcome:
-    with _WORKER.running(share) as caught:
-        return _Outcome(function(task), caught)
+    _shares.append(share)
+    try:
+        with _trap() as caught:
+            return _Outcome(function(task), caught)
+    finally:
+        _shares.remove(share)
 
 
 def _run_on_worker(function: Callable[[Task], Any], task: Task, slots: dict[str, int]) -> _Outcome:
@@ -161,9 +189,13 @@ def _run_on_worker(function: Callable[[Task], Any], task: Task, slots: dict[str,
 def _unpack(outcomes: Iterator[_Outcome]) -> Iterator[Any]:
     seen: dict[Any, Any] = {}
     for outcome in outcomes:
-        for text, category, file, line in outcome.warnings:
-            warnings.warn_explicit(text, category, file, line, registry=seen)
+        _release(outcome.warnings, seen)
         yield outcome.result
+
+
+def _release(caught: Iterable[Caught], seen: dict[Any, Any]) -> None:
+    for one in caught:
+        warnings.warn_explicit(*one, registry=seen)
 
 
 def _through_joblib(calls: list[Callable[[], _Outcome]], **options: Any) -> Iterator[Any]:

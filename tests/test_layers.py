@@ -19,6 +19,7 @@ LAYERS = (
     {"validation"},
     {"report"},
     {"plots", "simulating", "perturbing", "api"},
+    {"assessing"},
     {"__init__"},  # the public names, which lead to all of the above
     {"cli"},
     {"__main__"},

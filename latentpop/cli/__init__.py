@@ -6,7 +6,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from latentpop.cli import fitting, perturbing, reading, simulating  # noqa: F401  # add commands
+from latentpop.cli import (  # noqa: F401  # add commands
+    fitting,
+    perturbing,
+    reading,
+    simulating,
+    validating,
+)
 from latentpop.cli.app import app
 from latentpop.errors import InputError
 

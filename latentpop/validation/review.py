@@ -28,6 +28,8 @@ _SPIKES, _SECONDS = 2000, (20.0, 40.0)
 #: The error bar comes from this many blocks of time, and needs this many spikes.
 _BLOCKS, _FEWEST_SPIKES = 20, 30
 _PENALTY = (1.0,)  # with a feature or two, no choice is needed
+#: Seconds. A quick filter's mean is noisy, so the readout may take it blurred a little.
+_BLURS = (0.0, 0.015, 0.04)
 _FEWEST_INTERVALS = 10
 #: A unit is a clear misfit if its distance exceeds that of chance (at 1%) by this much.
 _DISTANCE_MARGIN = 0.05
@@ -82,7 +84,8 @@ def review(fit: Result, seed: int = 0) -> Review:
     chosen = splits.sample_units(homes, _MOST_UNITS, random)
     groups, recording = homes[chosen], whole.select([whole.unit_ids[unit] for unit in chosen])
     seconds = float(np.clip(_SPIKES / max(recording.rates.sum(), 1e-9), *_SECONDS))
-    stretches = splits.sample_time(recording, seconds, random, openings=is_time_locked(fit))
+    openings = splits.is_time_locked(fit.model)
+    stretches = splits.sample_time(recording, seconds, random, openings=openings)
     recording = splits.cut(recording, stretches)
     with threadpool_limits(1):
         prediction = _predict(fit, recording, groups, random)
@@ -93,18 +96,12 @@ def review(fit: Result, seed: int = 0) -> Review:
     scope = (
         f"These checks use {recording.num_units} of {whole.num_units} units and "
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
-        "fitted to the same spikes, those of the left-out units too, which flatters the model. "
-        "latentpop check refits without them."
+        "fitted to the same spikes, those of the left-out units too, which flatters the model; the "
+        "quick inference that is used here costs it a little. latentpop check refits without the "
+        "test spikes, and infers more carefully."
     )
     warnings = (*on_prediction(prediction), *on_rescaling(units), *misfits)
     return Review(prediction, units, tuple(rescaled), checks, scope, warnings)
-
-
-def is_time_locked(fit: Result) -> bool:
-    """Whether the time since a trial's start matters to the model."""
-    tables = fit.model.to_dict()
-    starts = any("initial_rate" in keys for keys in tables["populations"].values())
-    return starts or "stimuli" in tables or bool(getattr(fit, "stimuli", None))
 
 
 def check_replicas(
@@ -185,10 +182,8 @@ def _predict(
             quick_activity(fit, held_in, BIN, random), recording, BIN
         )
         pooled = cosmoothing.pool(counts[:, kept], groups[kept])
-        smoothed = [
-            cosmoothing.smooth_counts(pooled, bins, width / BIN) for width in cosmoothing.WIDTHS
-        ]
-        for method, settings in enumerate(([inferred], smoothed)):
+        for method, (raw, widths) in enumerate(((inferred, _BLURS), (pooled, cosmoothing.WIDTHS))):
+            settings = [cosmoothing.smooth_counts(raw, bins, width / BIN) for width in widths]
             for test in cosmoothing.halves(len(counts)):
                 pairs = (cosmoothing.log_rates(rates[~test], rates[test]) for rates in settings)
                 expected[method][np.ix_(test, out)] = cosmoothing.cosmooth(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from latentpop.checks import whole
 from latentpop.errors import InputError
+from latentpop.model.network import Network
 from latentpop.recording import Recording
 
 #: Seconds. A filter must find the state anew in each block, so short blocks would flatter nobody.
@@ -30,6 +31,14 @@ class Stretch(NamedTuple):
 class Fold(NamedTuple):
     training: list[Stretch]
     test: list[Stretch]
+
+
+def is_time_locked(model: object) -> bool:
+    """Whether the time since a trial's start matters to the model."""
+    if not isinstance(model, Network):
+        return False
+    tables = model.to_dict()
+    return "stimuli" in tables or any("initial_rate" in v for v in tables["populations"].values())
 
 
 def whole_trials(recording: Recording) -> list[Stretch]:
