@@ -57,6 +57,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("latentpop.datasets")
     if name not in _HOMES:
         raise AttributeError(f"module 'latentpop' has no attribute {name!r}")
     return getattr(import_module(f"latentpop.{_HOMES[name]}"), name)

@@ -3,8 +3,9 @@
 import functools
 import inspect
 import json
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,27 +26,62 @@ class TimeUnit(StrEnum):
 
 Spikes = Annotated[
     str,
-    Argument(metavar="SPIKES", help="CSV file with the columns unit,time[,trial][,population]."),
+    Argument(
+        metavar="SPIKES",
+        help="A table (CSV, xlsx) with the columns unit,time[,trial][,population]; an NWB, MATLAB, "
+        "NEST or text file; or a Phy, Kilosort or Klusters folder.",
+    ),
 ]
 Duration = Annotated[
     float | None,
     Option(metavar="S", help="Seconds per trial, from 0. By default, up to its last spike."),
 ]
 Unit = Annotated[
-    TimeUnit | None, Option(help="Unit of the file's times, if its header does not say; else s.")
+    TimeUnit | None, Option(help="Unit of the file's times, if the file does not say.")
 ]
 
 
 @dataclass(frozen=True)
 class Reader:
-    """The options that say how to read a spike file."""
+    """The options that say how to read spikes, named as the arguments of `read`."""
 
     duration: Duration = None
     time_unit: Unit = None
+    sample_rate: Annotated[
+        float | None, Option(metavar="HZ", help="Rate of times that are sample numbers.")
+    ] = None
+    units: Annotated[
+        str | None, Option(metavar="IDS", help="Units to keep, such as 3,7,10-20.")
+    ] = None
+    quality: Annotated[
+        str | None,
+        Option(metavar="LABELS", help="Such as good, good,mua or all. By default, all but noise."),
+    ] = None
+    trials: Annotated[
+        str | None, Option(metavar="IDS", help="Trials of the file to keep, such as 0-49.")
+    ] = None
+    start: Annotated[
+        float | None, Option(metavar="S", help="Keep from this time on the file's clock.")
+    ] = None
+    stop: Annotated[float | None, Option(metavar="S", help="Keep up to this time.")] = None
+    population_label: Annotated[
+        str | None, Option(metavar="NAME", help="Label that names populations, such as location.")
+    ] = None
+    intervals: Annotated[
+        str | None, Option(metavar="NAME", help="NWB table that gives the trials, or none.")
+    ] = None
+    variable: Annotated[
+        str | None, Option(metavar="NAME", help="MATLAB variable with the spikes.")
+    ] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Excel sheet with the spikes.")] = None
 
-    def __call__(self, path: str) -> "Recording":
+    def __call__(self, path: str, *, quiet: bool = False) -> "Recording":
+        """The recording. Unless `quiet`, its notes go to standard error."""
         unit = self.time_unit.value if self.time_unit else None
-        return lp.read(path, duration=self.duration, time_unit=unit)
+        recording = lp.read(path, **asdict(self) | {"time_unit": unit})
+        for note in () if quiet else recording.notes:
+            print(f"Note: {note}", file=sys.stderr)
+        return recording
 
 
 def reads_spikes(command: Callable[..., None]) -> Callable[..., None]:
@@ -70,12 +106,13 @@ def info(
     read: Reader,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Describe a spike file."""
-    summary = read(spikes).summary()
-    print(json.dumps(summary) if as_json else _describe(summary))
+    """Describe a spike file, and what reading it leaves out."""
+    recording = read(spikes, quiet=True)
+    summary = recording.summary()
+    print(json.dumps(summary) if as_json else _describe(summary, list(recording.labels)))
 
 
-def _describe(summary: dict[str, Any]) -> str:
+def _describe(summary: dict[str, Any], kinds: list[str]) -> str:
     silent, last = summary["silent_units"], summary["last_spike"]
     labels = [f"{name} ({count})" for name, count in summary["populations"].items()]
     if unlabelled := summary["units"] - sum(summary["populations"].values()):
@@ -87,8 +124,12 @@ def _describe(summary: dict[str, Any]) -> str:
         "Duration": f"{summary['duration']:g} s"
         + " in all" * (summary["trials"] > 1)
         + " (from the last spikes; --duration states it)" * (not summary["duration_stated"]),
-        "Last spike": "none" if last is None else f"{last:g} s",
+        "Start": f"{summary['start']:.10g} s on the file's clock" if "start" in summary else "",
+        "Last spike": "none" if last is None else f"{last:.10g} s",
         "Rates": "{min_rate:.3g} to {max_rate:.3g} Hz, median {median_rate:.3g}".format(**summary),
         "Populations": ", ".join(labels),
+        "Quality": ", ".join(f"{name} ({n})" for name, n in summary.get("quality", {}).items()),
+        "Labels": ", ".join(kind for kind in kinds if kind != "quality"),
     }
-    return "\n".join(f"{name:<13}{value}" for name, value in lines.items())
+    rows = [*lines.items(), *(("Note", note) for note in summary.get("notes", ()))]
+    return "\n".join(f"{name:<13}{value}" for name, value in rows if value)

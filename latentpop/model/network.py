@@ -2,6 +2,7 @@
 
 import codecs
 import copy
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
+from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.model import parameters as described
 from latentpop.model.parameters import Parameter, Range
@@ -24,6 +26,7 @@ from latentpop.model.values import (
 )
 
 SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli")
+_COMMENT = re.compile(rb"""^((?:[^#"'\n]|"[^"\\\n]*"|'[^'\n]*')*+)(#[^\r\n]*)""", re.MULTILINE)
 Tables = Mapping[str, Mapping[str, Any]]
 
 
@@ -69,6 +72,10 @@ class Network:
         if not self._names:
             raise InputError("The model has no populations. Add a [populations.NAME] table.")
 
+        parts = {"populations": populations, "shared_inputs": shared_inputs, "stimuli": stimuli}
+        for section, table in parts.items():
+            limits.check_count(len(_optional(table, f"[{section}]")), limits.MODEL_PARTS, section)
+
         self._read_shared(_optional(parameters, "[parameters]"))
         for index, name in enumerate(self._names):
             self._read_population(index, name, populations[name])
@@ -90,7 +97,11 @@ class Network:
         if not isinstance(path, str | PathLike):
             raise InputError(f"Expected the path of a model file, not a {type(path).__name__}.")
         try:
-            content = Path(path).expanduser().read_bytes()
+            with Path(path).expanduser().open("rb") as file:
+                limits.check_size(
+                    os.fstat(file.fileno()).st_size, limits.SMALL_FILE_BYTES, str(path)
+                )
+                content = file.read(limits.SMALL_FILE_BYTES)
         except OSError as error:
             raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
         try:
@@ -106,6 +117,10 @@ class Network:
             raise InputError(f"{path} is not valid TOML: {error}.{_quote(text, error)}") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        except (RecursionError, ValueError):
+            raise InputError(
+                f"{path} has tables nested too deeply, or a number too long, to be a model."
+            ) from None
 
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> "Network":
@@ -237,6 +252,7 @@ class Network:
                 lengths.add(1)
                 continue
             traces = list(raw)
+            limits.check_count(len(traces), limits.MODEL_PARTS, f"entries in {name}.{key}")
             lengths.add(len(traces))
             for trace, entry in enumerate(traces):
                 place = (kept.setdefault(key, [None] * len(traces)), trace)
@@ -296,6 +312,9 @@ def _decode(content: bytes) -> str:
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
+    else:
+        # A comment may be in a Windows code page, since it changes nothing. A name may not.
+        content = _COMMENT.sub(lambda m: m[1] + m[2].decode(errors="replace").encode(), content)
     return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -15,8 +15,10 @@ _UNIT_WORDS = {
     "ms": "ms|msecs?|millis|milliseconds?",
     "us": "[uμ]s|[uμ]secs?|microseconds?",
 }
-# Recognised only to be refused, since reading them as seconds would be silently wrong.
-_OTHER_UNIT_WORDS = "ns|nanoseconds?|mins?|minutes?|h|hours?|samples?|ticks?|frames?|bins?|steps?"
+#: Seconds in each of the rarer units that a header may state. Any other needs a sample rate.
+RARE_UNITS = {"ns": 1e-9, "nanosecond": 1e-9, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+RARE_UNITS |= {f"{word}s": seconds for word, seconds in RARE_UNITS.items() if len(word) > 2}
+_OTHER_UNIT_WORDS = "|".join([*RARE_UNITS, "samples?|ticks?|frames?|bins?|steps?"])
 _NUMBERED = "(s|ids?|index|idx|number|num|no|nr|name|label)?"
 _NAMES = {
     "unit": f"(spike)?(unit|neuron|neurone|cluster|cell|sender|node){_NUMBERED}|g?id",
@@ -54,6 +56,8 @@ def recognise(name: str) -> tuple[str, str | None] | None:
             and re.fullmatch(f"({_NAMES[role]})(in)?", "".join(words[:-1]))
         ):
             return role, words[-1]
+    if re.fullmatch("(spike)?sample(index|idx|number)|spikesamples?|samples", joined):
+        return "time", "samples"
     for role in ("unit", "trial", "population"):
         if re.fullmatch(_NAMES[role], joined):
             return role, None
@@ -96,10 +100,5 @@ def _only_one(role: str, columns: list[Column]) -> Column:
         raise InputError(
             f"The columns {names} could each be the {role}. "
             f"Name exactly one of them {role!r}, or remove the others."
-        )
-    if not usable:
-        raise InputError(
-            f"The column {chosen[0].name!r} is in {chosen[0].time_unit}, which cannot be read as "
-            f"a time. Convert it to seconds and name it {role!r}."
         )
     return chosen[0]

@@ -3,18 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import ids, indexing, tables, timing
+from latentpop.recording import cropping, ids, indexing, tables, timing
 from latentpop.recording.ids import Id
 
 Duration = float | Mapping[Any, float] | ArrayLike | None
+Kind = TypeVar("Kind", bound="Recording")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -42,6 +43,8 @@ class Recording:
         populations: (units,) labels, None where a unit has none.
         durations: (trials,) seconds.
         duration_stated: False if the durations were taken from the last spikes.
+        starts: (trials,) the time on the file's clock at which each trial starts, in seconds.
+        notes: sentences on what was left out or assumed in reading. Equality ignores them.
 
     Example:
         >>> Recording([0.1, 0.4, 0.3], ["a", "a", "b"], duration=2).rates
@@ -57,6 +60,9 @@ class Recording:
     populations: tuple[str | None, ...]
     durations: NDArray[np.float64]
     duration_stated: bool
+    starts: NDArray[np.float64]
+    _labels: tuple[tuple[str, tuple[str | None, ...]], ...]
+    notes: tuple[str, ...] = field(compare=False)
 
     def __init__(
         self,
@@ -106,11 +112,18 @@ class Recording:
             duration_stated=duration is not None,
         )
 
-    def _store(self, **values: Any) -> None:
+    def _store(self, *, is_sorted: bool = False, **values: Any) -> None:
         """Sort checked spikes and keep every field in a form that cannot be changed."""
-        order = np.lexsort((values["unit_index"], values["times"], values["trial_index"]))
-        for name in ("times", "unit_index", "trial_index"):
-            values[name] = values[name][order]
+        starts = values.get("starts", np.zeros(len(values["trial_ids"])))
+        values["starts"] = np.array(starts, dtype=np.float64)
+        labels = dict(values.pop("labels", values.get("_labels", ())))
+        values["_labels"] = tuple((name, tuple(labels[name])) for name in sorted(labels))
+        values["notes"] = tuple(values.get("notes", ()))
+        keys = ("unit_index", "times", "trial_index")
+        # A revised copy shares the arrays that it keeps, which are sorted already.
+        if not is_sorted:
+            order = np.lexsort([values[name] for name in keys])
+            values |= {name: values[name][order] for name in keys}
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -166,6 +179,47 @@ class Recording:
             unit_ids=list(by_unit),
         )
 
+    @classmethod
+    def from_neo(cls, source: Any) -> "Recording":
+        """A recording from a neo Block, whose segments are trials, a Segment, or SpikeTrains.
+
+        Ids come from the `unit_id` or `id` annotation, or else the name or the position. Only the
+        time between every train's `t_start` and `t_stop` is kept.
+        """
+        from latentpop.recording import exchange
+
+        return exchange.from_neo(source)
+
+    @classmethod
+    def from_pynapple(cls, group: Any, *, trials: Any = None) -> "Recording":
+        """A recording from a pynapple TsGroup or Ts, within its time support.
+
+        The trials are the intervals of `trials`, an IntervalSet, or else those of the support.
+        """
+        from latentpop.recording import exchange
+
+        return exchange.from_pynapple(group, trials)
+
+    def to_neo(self) -> Any:
+        """A neo Block with a Segment for each trial and a SpikeTrain for each unit."""
+        from latentpop.recording import exchange
+
+        return exchange.to_neo(self)
+
+    def to_pynapple(self) -> Any:
+        """A pynapple TsGroup whose time support is the trials; those that touch are joined.
+
+        Trials without a common clock are laid end to end, 1 s apart.
+        """
+        from latentpop.recording import exchange
+
+        return exchange.to_pynapple(self)
+
+    @property
+    def labels(self) -> dict[str, tuple[str | None, ...]]:
+        """(units,) labels of each kind, such as "quality" or "location". A fit ignores them."""
+        return dict(self._labels)
+
     @property
     def num_units(self) -> int:
         """The number of units, silent ones included."""
@@ -196,44 +250,63 @@ class Recording:
         return pd.DataFrame(columns)
 
     def select(
-        self, units: Iterable[Id] | Id | None = None, trials: Iterable[Id] | Id | None = None
+        self,
+        units: Iterable[Id] | Id | None = None,
+        trials: Iterable[Id] | Id | None = None,
+        *,
+        start: float | None = None,
+        stop: float | None = None,
     ) -> Self:
         """The units and trials with these ids, in the order given; None keeps all.
 
         Ids, labels and durations are kept, also durations that were taken from the last spikes.
+        `start` and `stop` (seconds) keep a range of the file's clock, which is the time within
+        each trial if all `starts` are 0. What is left of a trial counts from 0 again.
         """
         kept_units, unit_index = indexing.choose(units, self.unit_ids, self.unit_index, "unit")
         kept_trials, trial_index = indexing.choose(
             trials, self.trial_ids, self.trial_index, "trial"
         )
         kept = (unit_index >= 0) & (trial_index >= 0)
-        selection = object.__new__(type(self))
-        selection._store(
+        selection = revise(
+            self,
             times=self.times[kept],
             unit_index=unit_index[kept],
             trial_index=trial_index[kept],
             unit_ids=tuple(self.unit_ids[unit] for unit in kept_units),
             trial_ids=tuple(self.trial_ids[trial] for trial in kept_trials),
-            has_trials=self.has_trials,
             populations=tuple(self.populations[unit] for unit in kept_units),
             durations=self.durations[kept_trials],
-            duration_stated=self.duration_stated,
+            starts=self.starts[kept_trials],
+            labels={name: [own[unit] for unit in kept_units] for name, own in self._labels},
         )
-        return selection
+        if start is None and stop is None:
+            return selection
+        return revise(selection, **cropping.crop(selection, start, stop))
 
     def summary(self) -> dict[str, Any]:
         """Counts, times (seconds) and rates (Hz) as plain values, ready for JSON.
 
-        `duration` is the total over trials, `last_spike` the largest time within any trial (None
-        without spikes), and `populations` counts the units that carry each label.
+        `duration` is the total over trials, `last_spike` the largest time on the file's clock
+        (None without spikes), and `populations` counts the units that carry each label. `start`,
+        `quality` (units of each) and `notes` are there only if the recording has them.
         """
+        clock = self.times
+        extras: dict[str, Any] = {}
+        if self.starts.any():
+            clock = (clock + self.starts[self.trial_index]).round(9)
+            extras["start"] = float(self.starts.min())
+        if grades := Counter(filter(None, self.labels.get("quality", ()))):
+            extras["quality"] = dict(sorted(grades.items()))
+        if self.notes:
+            extras["notes"] = list(self.notes)
         rates = self.rates
         counts = Counter(label for label in self.populations if label is not None)
         return {
             "units": self.num_units,
             "spikes": self.num_spikes,
             "trials": self.num_trials,
-            "last_spike": float(self.times.max()) if self.num_spikes else None,
+            "last_spike": float(clock.max()) if self.num_spikes else None,
             "duration": math.fsum(self.durations),
             "duration_stated": self.duration_stated,
             "populations": dict(counts),
@@ -241,12 +314,14 @@ class Recording:
             "min_rate": float(rates.min()),
             "median_rate": float(np.median(rates)),
             "max_rate": float(rates.max()),
+            **extras,
         }
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Recording):
             return NotImplemented
-        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        names = [member.name for member in fields(self) if member.compare]
+        pairs = ((getattr(self, name), getattr(other, name)) for name in names)
         return all(
             np.array_equal(own, theirs) if isinstance(own, np.ndarray) else own == theirs
             for own, theirs in pairs
@@ -263,4 +338,18 @@ class Recording:
         parts.append(f"{self.durations.sum():g} s{' in all' * (self.num_trials > 1)}")
         if labels := Counter(filter(None, self.populations)):
             parts.append(f"populations {dict(labels)}")
+        if self.notes:
+            parts.append(f"{len(self.notes)} note{'s' * (len(self.notes) > 1)} in .notes")
         return f"Recording({', '.join(parts)})"
+
+
+def assemble(**values: Any) -> Recording:
+    """A recording from its fields, which a reader has already checked."""
+    return revise(object.__new__(Recording), **values)
+
+
+def revise(recording: Kind, **values: Any) -> Kind:
+    """A copy with other, already checked, values in some fields."""
+    copy = object.__new__(type(recording))
+    copy._store(**(vars(recording) | values), is_sorted="times" not in values)
+    return copy

@@ -5,22 +5,27 @@ and takes no cell for a missing value, an index or a number.
 """
 
 import csv
-import io
 import re
 from array import array
-from itertools import islice
+from itertools import islice, pairwise
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
+from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.files import unshield
+from latentpop.recording.cells import as_text
 from latentpop.recording.columns import find_columns, roles_in
+from latentpop.recording.decoding import lines_of
 from latentpop.recording.tables import Table
 
 _SEPARATORS = ",\t;|"
-_HEADER_LINES = 200  # how far down the header may be
+HEADER_LINES = 200  # how far down the header may be
+_BATCH = 60_000  # cells held as Python strings at a time
 _NUMBER = re.compile(r"\s*[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?\s*")
 _REQUIRED = {"unit", "time"}
 
@@ -34,21 +39,22 @@ class _Line(NamedTuple):
 
 def split_table(text: str) -> Table:
     """The recognised columns of a CSV or TSV text, as cells of text."""
-    stream = io.StringIO(text, newline=None)
-    header = _find_header(list(islice(stream, _HEADER_LINES)))
+    header = _find_header(list(islice(lines_of(text), HEADER_LINES)))
+    limits.check_spikes(max(text.count("\n"), text.count("\r")))
     columns = find_columns(header.cells)
     width = len(header.cells)
     pick = itemgetter(*(column.position for column in columns.values()))
     time = columns["time"].position
 
-    stream.seek(0)
+    texts = islice(lines_of(text), header.number, None)
     rows = csv.reader(
-        islice(stream, header.number, None),
+        (" ".join(line.split()) for line in texts) if header.separator == " " else texts,
         delimiter=header.separator,
         skipinitialspace=True,
         strict=True,  # or an unclosed quote would swallow the rest of the file
     )
     cells: list[str] = []
+    batches = []
     lines = array("q")
     finished = header.number
     try:
@@ -60,25 +66,41 @@ def split_table(text: str) -> Table:
                 row = _fit_row(row, header, line)
             cells.extend(pick(row))
             lines.append(line)
+            if len(cells) >= _BATCH:
+                batches.append(_compact(cells, list(columns)))
+                cells = []
     except csv.Error as error:
         raise InputError(
             f"The row at line {finished + 1} cannot be split into cells ({error}). "
             "Look for a stray or unclosed quotation mark."
         ) from None
-    if "'" in text:  # ids such as =1+1 are saved behind an apostrophe
-        cells = [unshield(cell) for cell in cells]
-    grid = np.array(cells, dtype=object).reshape(len(lines), len(columns))
+    batches.append(_compact(cells, list(columns)))
     return Table(
         columns,
-        dict(zip(columns, grid.T, strict=True)),
+        {role: np.concatenate([batch.pop(role) for batch in batches]) for role in columns},
         lambda row: f"line {lines[row]}",
         comma_is_decimal=header.separator == ";",
     )
 
 
+def _compact(cells: list[str], roles: list[str]) -> dict[str, NDArray[Any]]:
+    """The columns of a run of rows, in which equal ids share one string."""
+    columns = {}
+    for place, role in enumerate(roles):
+        own = cells[place :: len(roles)]
+        if role in ("time", "duration"):
+            columns[role] = as_text(own)
+            continue
+        codes, names = pd.factorize(np.array(own, dtype=object))
+        # Ids such as =1+1 are saved behind an apostrophe.
+        columns[role] = np.array([unshield(name) for name in names], dtype=object)[codes]
+    return columns
+
+
 def _fit_row(row: list[str], header: _Line, line: int) -> list[str]:
     """Fill in the blank cells that spreadsheets leave off; refuse cells beyond the header."""
-    if "".join(row[len(header.cells) :]).strip():
+    # Between spaces, there is no telling which cell is the blank one.
+    if "".join(row[len(header.cells) :]).strip() or header.separator == " ":
         hint = " With decimal commas, separate cells by semicolons." * (header.separator == ",")
         raise InputError(
             f"The row at line {line} has {len(row)} cells, but the header has "
@@ -92,8 +114,10 @@ def _find_header(texts: list[str]) -> _Line:
     lines = [_split_line(number, text) for number, text in enumerate(texts, start=1)]
     lines = [line for line in lines if "".join(line.cells).strip()]
     if not lines:
-        raise InputError(f"There is no header in the first {_HEADER_LINES} lines: all are blank.")
+        raise InputError(f"There is no header in the first {HEADER_LINES} lines: all are blank.")
     place = next((place for place, line in enumerate(lines) if line.roles >= _REQUIRED), None)
+    if place is None and (spaced := _find_spaced_header(texts)):
+        return spaced
     if place is None:
         nearest = max(lines, key=lambda line: (len(line.roles), len(line.cells) > 1))
         if not nearest.roles and _is_numbers(nearest):
@@ -102,7 +126,10 @@ def _find_header(texts: list[str]) -> _Line:
                 "Add a first line that names the columns, such as unit,time."
             )
         if len(nearest.cells) == 1 and roles_in(nearest.cells[0].split()) >= _REQUIRED:
-            raise InputError("The columns are separated by spaces. Use commas or tabs instead.")
+            raise InputError(
+                "The columns are separated by spaces, but the first row does not have one cell for "
+                "each word of the header. Use commas or tabs instead."
+            )
         return nearest
     # A title can read like a header, but the real one is the last before the rows.
     while place + 1 < len(lines) and lines[place + 1].roles >= _REQUIRED:
@@ -115,6 +142,18 @@ def _find_header(texts: list[str]) -> _Line:
                 f"{header.number}. Move the header above all the spikes."
             )
     return header
+
+
+def _find_spaced_header(texts: list[str]) -> _Line | None:
+    """A header whose words are the columns of the next row, as numpy.savetxt writes it."""
+    filled = [(number, text) for number, text in enumerate(texts, start=1) if text.strip()]
+    for (number, text), (_, following) in pairwise(filled):
+        cells = re.sub(r" (?=[(\[])", "", " ".join(text.lstrip("#% ").split())).split()
+        row = following.split()
+        is_row = len(row) == len(cells) and any(map(_NUMBER.fullmatch, row))
+        if is_row and roles_in(cells) >= _REQUIRED:
+            return _Line(number, " ", cells, _REQUIRED)
+    return None
 
 
 def _split_line(number: int, text: str) -> _Line:

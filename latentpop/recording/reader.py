@@ -1,30 +1,60 @@
-"""Read a spike file."""
+"""Read spikes from a file, a folder or another library's objects."""
 
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
+
+from latentpop import limits
 from latentpop.errors import InputError
-from latentpop.recording.columns import TIME_UNITS
-from latentpop.recording.container import Duration, Recording
-from latentpop.recording.decoding import read_text
-from latentpop.recording.delimited import split_table
-from latentpop.recording.tables import build
+from latentpop.recording import exchange, formats, plausibility, selection
+from latentpop.recording.container import Duration, Recording, revise
+from latentpop.recording.cropping import check_range
+from latentpop.recording.ids import Id
+from latentpop.recording.options import Options, flag
+from latentpop.recording.timeline import Timeline, cut
 
 
 def read(
-    path: str | os.PathLike[str], *, duration: Duration = None, time_unit: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    duration: Duration = None,
+    time_unit: str | None = None,
+    sample_rate: float | None = None,
+    units: Iterable[Id] | Id | None = None,
+    quality: Iterable[str] | str | None = None,
+    trials: Iterable[Id] | Id | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+    population_label: str | None = None,
+    intervals: str | None = None,
+    variable: str | None = None,
+    sheet: str | None = None,
 ) -> Recording:
-    """Read a CSV or TSV file, gzipped or not, with one row per spike.
+    """Read spikes from a table, NWB, Phy or Kilosort, Klusters, MATLAB, NEST or a list of trains.
 
-    The columns are `unit`, `time` and optionally `trial`, `population` and `duration`, in any
-    order and under any of their usual names. Other columns are ignored.
+    A table (CSV, TSV or xlsx) has the columns `unit`, `time` and optionally `trial`, `population`
+    and `duration`. The result's `notes` count whatever was left out. See docs/formats.md.
 
     Args:
-        path: the file.
+        path: the file, or a sorter's folder.
         duration: the length of each trial, always in seconds, in any form that `Recording` takes.
-            Without it or a duration column, each trial ends at its own last spike.
-        time_unit: "s", "ms" or "us", for a header that does not state one. Seconds by default.
+            If neither it nor the file says, each trial ends at its own last spike.
+        time_unit: "s", "ms" or "us", for a file that does not state one.
+        sample_rate: Hz, for times that are sample numbers.
+        units: the ids to keep, as a list or as a text such as "3,7,10-20".
+        quality: the qualities to keep, such as "good" or "good,mua", or "all". By default, noise
+            is left out, unless `units` are named.
+        trials: the ids to keep, like `units`.
+        start: seconds on the file's clock, or within each trial of a table, from which to keep.
+        stop: likewise, up to which to keep.
+        population_label: the kind of label, such as "location", that names the populations.
+        intervals: the table of an NWB file that gives the trials, or "none"; "trials" by default.
+        variable: where the spikes are in a MATLAB file, such as "data.times".
+        sheet: the name of an Excel sheet.
 
     Raises:
         InputError: if the file cannot be used. The message names the cause and any bad line.
@@ -34,14 +64,26 @@ def read(
             f"path must be the name of a file, but got {type(path).__name__}. "
             "For a pandas table, use Recording.from_dataframe."
         )
-    if time_unit not in (None, *TIME_UNITS):
-        raise InputError(f"time_unit must be 's', 'ms' or 'us', but got {time_unit!r}.")
+    check_range(start, stop)
+    options = Options(duration, time_unit, sample_rate, start, variable, sheet, intervals)
     try:
-        text, code_page_assumed = read_text(Path(os.path.expanduser(path)))
-        recording = build(Recording, split_table(text), duration, time_unit)
+        loaded = formats.load(Path(os.path.expanduser(path)), options)
+        recording = _choose_units(loaded, options, units, quality)
+        recording = selection.choose_time(recording, trials, start, stop)
+        if population_label is not None:
+            recording = selection.label_populations(recording, population_label)
+        if (seconds := recording.durations.sum()) > limits.DURATION:
+            raise InputError(
+                f"The recording lasts {seconds / 86_400:.4g} days, and the limit is "
+                f"{limits.DURATION / 86_400:g}. State the unit of its times with "
+                f"{flag('time_unit')}, or if its clock does not start at 0 give {flag('start')}."
+            )
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
-    if code_page_assumed:
+    except OSError as error:
+        cause = f"{error.filename or 'It'} cannot be opened: {error.strerror}."
+        raise InputError(f"{os.fspath(path)}: {cause}") from None
+    if loaded.code_page_assumed:
         names = (*recording.unit_ids, *recording.trial_ids, *recording.populations)
         if doubtful := [name for name in names if not str(name).isascii()]:
             warnings.warn(
@@ -49,4 +91,41 @@ def read(
                 f"{doubtful[0]!r} look wrong, save the file as UTF-8.",
                 stacklevel=2,
             )
-    return recording
+    return revise(recording, notes=[*recording.notes, *plausibility.on_silences(recording)])
+
+
+def _choose_units(loaded: formats.Loaded, options: Options, units: Any, quality: Any) -> Recording:
+    """Units come before time, because they decide how much of it all of them were observed."""
+    source = loaded.source
+    train, trusted = source.unit_index, not loaded.seconds_assumed or options.duration is not None
+    if isinstance(source, Recording):
+        train = train + source.num_units * source.trial_index
+        trusted = trusted or source.duration_stated
+    doubts = plausibility.check_unit(source.times, train, trusted)
+    kept, notes = selection.choose_units(source, units, quality)
+    chosen = source if kept == list(source.unit_ids) else source.select(kept)
+    if isinstance(source, Timeline) and isinstance(chosen, Timeline):
+        chosen = cut(chosen, options.duration, source.extent(options.duration, options.start))
+    assert isinstance(chosen, Recording)
+    return revise(chosen, notes=[*notes, *chosen.notes, *doubts])
+
+
+def to_recording(spikes: Any) -> Recording:
+    """A recording from itself, a path, a pandas table, or the spikes of neo or pynapple."""
+    if isinstance(spikes, Recording):
+        return spikes
+    if isinstance(spikes, str | os.PathLike):
+        return read(spikes)
+    if isinstance(spikes, pd.DataFrame):
+        return Recording.from_dataframe(spikes)
+    if exchange.comes_from(spikes, "pynapple"):
+        return Recording.from_pynapple(spikes)
+    first = spikes
+    for _ in range(2):  # trains may be listed by trial, then by unit
+        first = first[0] if isinstance(first, list | tuple) and first else first
+    if exchange.comes_from(first, "neo"):
+        return Recording.from_neo(spikes)
+    raise InputError(
+        "Expected a Recording, a pandas table, a neo or pynapple object or the name of a spike "
+        f"file, but got a {type(spikes).__name__}. For arrays, use Recording(times, units)."
+    )

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, timing
-from latentpop.recording.cells import parse_numbers
-from latentpop.recording.columns import TIME_UNITS, Column, find_columns, roles_in
+from latentpop.recording.cells import as_text, parse_numbers
+from latentpop.recording.columns import RARE_UNITS, TIME_UNITS, Column, find_columns, roles_in
 from latentpop.recording.ids import Id, Locate
+from latentpop.recording.options import Options, flag
 
 if TYPE_CHECKING:
     from latentpop.recording.container import Recording
@@ -39,21 +41,36 @@ class Table:
     locate: Locate
     comma_is_decimal: bool = False
 
-    def seconds(self, role: str, default_unit: str) -> NDArray[np.floating]:
+    def seconds(self, role: str, options: Options) -> NDArray[np.floating]:
         """(rows,) the time or duration column in seconds, NaN where it is blank."""
-        column, cells = self.columns[role], self.cells[role]
-        shift = TIME_UNITS[column.time_unit or default_unit]
-        kind = pd.api.types.infer_dtype(cells, skipna=False)
-        if kind == "string" or (cells.dtype == object and str in set(map(type, cells))):
-            text = cells if kind == "string" else np.where(pd.isna(cells), "", cells).astype(str)
+        column = self.columns[role]
+        # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
+        # be refused. The opposite reading would go wrong in silence.
+        unit = column.time_unit or self.columns["time"].time_unit or options.time_unit
+        if unit in RARE_UNITS:
+            return self._numbers(role, 0) * RARE_UNITS[unit]
+        if unit in TIME_UNITS or (unit is None and not options.sample_rate):
+            return self._numbers(role, TIME_UNITS[unit or "s"])
+        if not options.sample_rate:
+            raise InputError(
+                f"The column {column.name!r} is in {unit}. Convert it to seconds, or for a file "
+                f"give their rate in Hz as {flag('sample_rate')}."
+            )
+        return self._numbers(role, 0).astype(np.float64) / options.sample_rate
+
+    def _numbers(self, role: str, shift: int) -> NDArray[np.floating]:
+        name, cells = self.columns[role].name, self.cells[role]
+        if cells.dtype == object and str in set(map(type, cells)):
+            cells = np.where(pd.isna(cells), "", cells).astype(str)
+        if cells.dtype.kind in "TU":
             return parse_numbers(
-                text.tolist(),
-                column.name,
+                cells if cells.dtype.kind == "T" else as_text(cells.tolist()),
+                name,
                 self.locate,
                 shift=shift,
                 comma_is_decimal=self.comma_is_decimal,
             )
-        numbers = timing.as_seconds(cells, f"The column {column.name!r}")
+        numbers = timing.as_seconds(cells, f"The column {name!r}")
         return numbers if cells.dtype.kind == "m" else numbers / 10**shift
 
     def ids(self, role: str) -> tuple[NDArray[np.int64], list[Id]]:
@@ -88,26 +105,25 @@ def from_dataframe(make: Callable[..., Built], frame: Any, duration: Any) -> Bui
             series.append(frame.index.get_level_values(level))
     columns = find_columns(names)
     cells = {role: np.asarray(series[column.position]) for role, column in columns.items()}
-    return build(make, Table(columns, cells, lambda row: f"row {frame.index[row]}"), duration)
+    table = Table(columns, cells, lambda row: f"row {frame.index[row]}")
+    return build(make, table, Options(duration))
 
 
-def build(
-    make: Callable[..., Built], table: Table, duration: Any, time_unit: str | None = None
-) -> Built:
+def build(make: Callable[..., Built], table: Table, options: Options) -> Built:
     """Check a table row by row, so that errors can name the row, and make it a recording."""
     if not table.cells["time"].size:
         raise InputError("There are no spikes: the table has a header but no rows.")
-    time = table.columns["time"]
-    if time_unit and time.time_unit and time_unit != time.time_unit:
-        raise InputError(
-            f"The column {time.name!r} is in {time.time_unit}, but time_unit is {time_unit!r}. "
-            "Leave time_unit out, or correct the header."
-        )
-    time_unit = time.time_unit or time_unit or "s"
-    times = table.seconds("time", time_unit)
-    timing.check_times(times, table.locate)
+    _check_stated_unit(table.columns["time"], options)
+    times = table.seconds("time", options)
+    # A negative start says that the trials are aligned to an event. They then begin there, or
+    # at the earliest spike until the range is cut.
+    origin = 0.0
+    if options.start is not None and options.start < 0 and (times < -timing.ROUNDING).any():
+        origin = float(np.min(times, initial=options.start, where=np.isfinite(times)))
+    timing.check_times(times - origin if origin else times, table.locate)
 
     unit_index, unit_ids = table.ids("unit")
+    limits.check_count(len(unit_ids), limits.UNITS, "units")
     populations = trials = None
     if "population" in table.cells:
         populations = indexing.labels_from_spikes(
@@ -117,29 +133,53 @@ def build(
     trial_index = np.zeros(times.size, dtype=np.int64)
     if "trial" in table.cells:
         trial_index, trial_ids = table.ids("trial")
+        limits.check_count(len(trial_ids), limits.TRIALS, "trials")
         trials = np.array(trial_ids, dtype=object)[trial_index]
     listed = {}
     if "duration" in table.cells:
-        # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
-        # be refused. The opposite reading would go wrong in silence.
-        listed = _trial_durations(
-            table, table.seconds("duration", time_unit), trial_index, trial_ids
-        )
+        listed = _trial_durations(table, table.seconds("duration", options), trial_index, trial_ids)
 
+    duration = (listed or None) if options.duration is None else options.duration
+    if origin and duration is not None:
+        duration = _lengthened(duration, -origin, trial_ids)
     recording = make(
-        times,
+        times - origin if origin else times,
         np.array(unit_ids, dtype=object)[unit_index],
         trials=trials,
         populations=populations,
-        duration=(listed or None) if duration is None else duration,
+        duration=duration,
     )
-    for trial, stated in zip(recording.trial_ids, recording.durations, strict=True):
+    for trial, stated in zip(recording.trial_ids, recording.durations + origin, strict=True):
         if abs(listed.get(trial, stated) - stated) > timing.ROUNDING:
             raise InputError(
                 f"The column {table.columns['duration'].name!r} gives {listed[trial]} s for trial "
                 f"{trial!r}, but the stated duration is {stated} s. Give only one of the two."
             )
+    if origin:
+        recording._store(**vars(recording) | {"starts": np.full(recording.num_trials, origin)})
     return recording
+
+
+def _check_stated_unit(time: Column, options: Options) -> None:
+    if time.time_unit and options.time_unit not in (None, time.time_unit):
+        raise InputError(
+            f"The column {time.name!r} is in {time.time_unit}, but time_unit is "
+            f"{options.time_unit!r}. Leave time_unit out, or correct the header."
+        )
+    if options.sample_rate and time.time_unit in (*TIME_UNITS, *RARE_UNITS):
+        raise InputError(
+            f"The column {time.name!r} is in {time.time_unit}, not in samples. "
+            "Leave the sample rate out, or correct the header."
+        )
+
+
+def _lengthened(duration: Any, seconds: float, trial_ids: list[Id]) -> dict[Id, float]:
+    """Durations that count from 0, with the time before 0 added."""
+    names = ids.natural_order(trial_ids)
+    if hasattr(duration, "items"):
+        duration = ids.keyed_by_id(duration, "trial", "duration")
+        names = tuple(duration)
+    return dict(zip(names, timing.stated_durations(duration, names) + seconds, strict=True))
 
 
 def _trial_durations(

@@ -49,7 +49,8 @@ def check_times(times: NDArray[np.floating], locate: Locate = at_position) -> No
         raise InputError(
             f"The spike time at {locate(int(bad[0]))} is negative ({times[bad[0]]} s; "
             f"{bad.size} such in all). Times count from the start of each trial: if they are "
-            "aligned to an event, add the time from the trial's start to that event."
+            "aligned to an event, add the time from the trial's start to that event, or for a "
+            "file give a negative --start."
         )
 
 

@@ -187,7 +187,7 @@ def test_files_from_other_editors_read_the_same(tmp_path, encoding, newline):
         (TEXT.replace("0.02", "0,02").encode(), "The line reads 'tau_mem = 0,02'"),
         (TEXT.replace("= 100", "=\xa0100").encode(), r"The line reads 'size =\xa0100'"),
         (f"{TEXT}delay = ".encode(), "is not valid TOML"),
-        (f"{TEXT}# café".encode("cp1252"), "not UTF-8 text at line 6"),
+        (f'{TEXT}["café"]'.encode("cp1252"), "not UTF-8 text at line 6"),
         (f"{TEXT}dely = 0".encode(), "model.toml: [populations.E] has an unknown key 'dely'"),
     ],
 )

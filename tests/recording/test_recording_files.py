@@ -44,6 +44,12 @@ SAME = {
     "milliseconds with exponents": "unitId,timeMs\n7,1.04e1\n12,250\n7,1.5E3\n",
     "exact names win": "id,unit,t,time\n1,7,9,0.0104\n2,12,9,0.25\n3,7,9,1.5\n",
     "samples beside seconds": "unit,time_samples,time_s\n7,1,0.0104\n12,2,0.25\n7,3,1.5\n",
+    "spaces": "# unit  Time (ms)\n 7 10.4\n\n12   250 \n7 1500\n",
+    "utf-16 tabs and decimal commas": "Neuron\tT\r\n7\t0,0104\r\n12\t0,25\r\n7\t1,5".encode(
+        "utf-16"
+    ),
+    "cyrillic code page": "Крыса 3\nunit;time\n7;0,0104\n12;0,25\n7;1,5\n".encode("cp1251"),
+    "unsorted": "unit,time\n7,1.5\n7,0.0104\n12,0.25\n",
     "note on two lines": 'unit,time,note\n7,0.0104,"a,\nb"\n12,0.25\n7,1.5,\n',
 }
 
@@ -72,6 +78,51 @@ def test_time_unit(load):
         load(SAME["milliseconds"], time_unit="s")
     with pytest.raises(InputError, match="time_unit must be 's', 'ms' or 'us', but got 'min'"):
         load(CLEAN, time_unit="min")
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "options"),
+    [
+        ("time (min)", 0.025, {}),
+        ("Time [ns]", 1_500_000_000, {}),
+        ("time_samples", 45_000, {"sample_rate": 30_000}),
+        ("sample_index", 45_000, {"sample_rate": 30_000}),
+        ("time", 45, {"sample_rate": 30}),
+    ],
+)
+def test_other_units(load, column, cell, options):
+    assert load(f"unit,{column}\n1,{cell}\n", **options).times == pytest.approx([1.5], rel=1e-12)
+
+
+def test_a_rate_cannot_overrule_a_header(load):
+    with pytest.raises(InputError, match="is in ms, not in samples"):
+        load(SAME["milliseconds"], sample_rate=1000)
+
+
+def test_milliseconds_are_not_taken_for_seconds(load):
+    times = np.random.default_rng(0).exponential(100, 200).cumsum().round(1)
+    text = "unit,time\n" + "".join(f"1,{time}\n" for time in times)
+    with pytest.raises(InputError, match=r"implausible.*--time-unit.*--sample-rate"):
+        load(text)
+    assert load(text, time_unit="ms").notes == ()
+    stated = load(text, time_unit="s")
+    assert stated.times[-1] == times[-1]
+    assert "implausible" in stated.notes[0]
+    assert "implausible" in load(text, time_unit="us").notes[0]
+
+
+def test_slow_units_in_seconds_are_read(load):
+    times = np.random.default_rng(0).exponential(10, 400).cumsum()
+    assert load("unit,time\n" + "".join(f"1,{time}\n" for time in times)).num_spikes == 400
+
+
+def test_rows_keep_their_lines_and_ids_across_batches(load):
+    text = "unit,time\n" + "".join(f"n{row % 3},{row / 8}\n" for row in range(70_000))
+    recording = load(text)
+    assert np.array_equal(recording.times, np.arange(70_000) / 8)
+    assert np.array_equal(recording.unit_index, np.arange(70_000) % 3)
+    with pytest.raises(InputError, match="'x' at line 70002"):
+        load(text + "n1,x\n")
 
 
 @pytest.mark.parametrize(
@@ -118,7 +169,10 @@ REFUSED = [
     ("unit,tiem\n1,1\n", "no time column.*Did you mean 'tiem'"),
     ("Title\nchannel,time\n1,1\n", "no unit column; the columns are: 'channel', 'time'"),
     ("1,0.5\n2,0.7\n", "no header: line 1 already holds numbers"),
-    ("unit time\n1 0.5\n", "separated by spaces"),
+    ("unit time ms\n1 0.5\n", "separated by spaces"),
+    ("unit amplitude time\n1 9 0.5\n1 0.7\n", "line 3 has 2 cells"),
+    ("unit,time\n1,1700000000.5\n", "lasts 1.968e.04 days.*--start"),
+    (b"\xd0\xcf\x11\xe0", r"old \(.xls\)"),
     ("unit,time\n\n", "no spikes"),
     ("", "empty"),
     (b"\xef\xbb\xbf \n", "empty"),

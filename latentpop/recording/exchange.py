@@ -1,0 +1,201 @@
+"""Recordings from and to the objects of neo and pynapple."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentpop.errors import InputError
+from latentpop.recording import ids, intervals
+from latentpop.recording.container import Recording, assemble
+from latentpop.recording.ids import Id
+from latentpop.recording.options import require
+from latentpop.recording.timeline import Timeline, Trials, cut
+
+#: Seconds between trials that have no common clock, when they are laid end to end.
+_GAP = 1.0
+
+
+def comes_from(value: Any, package: str) -> bool:
+    """Whether `value` is of a class in `package`, which need not be imported to tell."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def from_neo(source: Any) -> Recording:
+    """See `Recording.from_neo`."""
+    segments = _segments(source)
+    parts = [_from_trains(getattr(segment, "spiketrains", segment)) for segment in segments]
+    names = [getattr(segment, "annotations", {}).get("trial") for segment in segments]
+    first = parts[0]
+    if len(parts) == 1 and names[0] is None:
+        return first
+    for number, part in enumerate(parts):
+        if set(part.unit_ids) != set(first.unit_ids):
+            raise InputError(
+                f"Segment {number} has other units than segment 0. Give every segment a train for "
+                "each unit (empty if it was silent), with the same unit_id annotation or name."
+            )
+    parts = [part.select(first.unit_ids) for part in parts]
+    joined = ("times", "unit_index", "durations", "starts")
+    return assemble(
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in joined},
+        trial_index=np.repeat(np.arange(len(parts)), [part.num_spikes for part in parts]),
+        unit_ids=first.unit_ids,
+        trial_ids=_distinct([names], "trial"),
+        has_trials=True,
+        populations=first.populations,
+        duration_stated=True,
+        labels=first.labels,
+        notes=[f"Segment {n}: {note}" for n, part in enumerate(parts) for note in part.notes],
+    )
+
+
+def _segments(source: Any) -> list[Any]:
+    """Segments, or lists of trains that stand for them."""
+    if hasattr(source, "t_stop") and hasattr(source, "rescale"):
+        return [[source]]
+    if hasattr(source, "spiketrains"):
+        return [source]
+    entries = getattr(source, "segments", source)
+    entries = list(entries) if np.iterable(entries) and not isinstance(entries, str) else []
+    return [entries] if not entries or hasattr(entries[0], "rescale") else entries
+
+
+def _from_trains(given: Any) -> Recording:
+    trains = list(given) if np.iterable(given) else []
+    if not trains or not all(hasattr(t, "t_stop") and hasattr(t, "rescale") for t in trains):
+        raise InputError(
+            "Expected a neo Block or Segment with spike trains, or a list of SpikeTrains. "
+            "For plain arrays, use Recording.from_trains."
+        )
+
+    def seconds(quantity: Any) -> NDArray[np.float64]:
+        # Rescaled as a whole, a float32 train would lose digits.
+        return np.asarray(quantity.magnitude, np.float64) * float(quantity.units.rescale("s"))
+
+    table = pd.DataFrame([train.annotations for train in trains], dtype=object)
+    keys = [key for key in ("unit_id", "id") if key in table]
+    unit_ids = _distinct([*(table[key] for key in keys), [t.name for t in trains]], "unit")
+    spans = [np.array([[seconds(train.t_start), seconds(train.t_stop)]]) for train in trains]
+    source = Timeline.from_trains(
+        [seconds(train) for train in trains],
+        unit_ids,
+        labels=_labels(table.drop(columns=keys)),
+        observed=dict(zip(unit_ids, spans, strict=True)),
+    )
+    return cut(source)
+
+
+def _distinct(choices: Sequence[Any], kind: str) -> tuple[Id, ...]:
+    """The first of `choices` that gives every entry an id of its own, or else their positions."""
+    for choice in choices:
+        try:
+            return ids.id_list(list(choice), kind, kind)
+        except InputError:
+            continue
+    return tuple(range(len(choices[-1])))
+
+
+def _labels(table: pd.DataFrame) -> dict[str, Sequence[str | None]]:
+    """The populations, and the other columns of a table (units, columns) that hold words."""
+    return {
+        str(name): [ids.as_label(value) for value in column]
+        for name, column in table.items()
+        if name == "population" or pd.api.types.infer_dtype(column.astype(object)) == "string"
+    }
+
+
+def _trains(recording: Recording, times: Any, within: slice) -> list[NDArray[np.float64]]:
+    """`times` (spikes,) of a run of spikes, by unit."""
+    index = recording.unit_index[within]
+    cuts = np.cumsum(np.bincount(index, minlength=recording.num_units))[:-1]
+    return np.split(times[within][np.argsort(index, kind="stable")], cuts)
+
+
+def _all_labels(recording: Recording) -> dict[str, tuple[str | None, ...]]:
+    populations = {"population": recording.populations} if any(recording.populations) else {}
+    return recording.labels | populations
+
+
+def to_neo(recording: Recording) -> Any:
+    """See `Recording.to_neo`."""
+    neo = require("neo", "neo", "Converting to neo")
+    block, labels = neo.Block(), _all_labels(recording)
+    times = recording.times + recording.starts[recording.trial_index]
+    bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
+    for trial, start in enumerate(recording.starts):
+        segment = neo.Segment(index=trial)
+        if recording.has_trials:
+            segment.annotate(trial=recording.trial_ids[trial])
+        stop = start + recording.durations[trial]
+        trains = []
+        for unit, own in enumerate(_trains(recording, times, slice(*bounds[trial : trial + 2]))):
+            name = recording.unit_ids[unit]
+            trains.append(neo.SpikeTrain(own, stop, "s", t_start=start, name=str(name)))
+            known = {kind: values[unit] for kind, values in labels.items() if values[unit]}
+            trains[-1].annotations.update(known, unit_id=name)
+        segment.spiketrains = trains
+        block.segments.append(segment)
+    return block
+
+
+def from_pynapple(group: Any, trials: Any) -> Recording:
+    """See `Recording.from_pynapple`."""
+    if not comes_from(group, "pynapple") or type(group).__name__ not in ("TsGroup", "Ts"):
+        raise InputError(
+            f"Expected a pynapple TsGroup or Ts, but got {type(group).__name__}. "
+            "For a Tsd whose values are unit ids, call its to_tsgroup first."
+        )
+    if hasattr(group, "t"):
+        trains, table = [group.t], pd.DataFrame(index=[0])
+    else:
+        trains, table = [train.t for train in group.values()], pd.DataFrame(group.metadata)
+    unit_ids = _distinct([table.get("unit_id", table.index), table.index], "unit")
+    support = np.asarray(group.time_support.values, np.float64)
+    source = Timeline.from_trains(
+        trains,
+        unit_ids,
+        labels=_labels(table.drop(columns="unit_id", errors="ignore")),
+        observed=dict.fromkeys(unit_ids, support),
+    )
+    if source.times.size and np.isin(support, source.times).all():
+        note = (
+            "The time support runs from spike to spike, as pynapple makes it by default, so any "
+            "silence at its ends is missing. Set time_support to the time that was observed."
+        )
+        source = replace(source, notes=[note])
+    if trials is None and "trial" in group.time_support.metadata:
+        trials = group.time_support
+    if trials is not None:
+        if type(trials).__name__ != "IntervalSet":
+            raise InputError(f"trials must be an IntervalSet, but got {type(trials).__name__}.")
+        names = _distinct([trials.metadata.get("trial", trials.index), trials.index], "trial")
+        source = replace(source, trials=Trials(names, np.asarray(trials.values, np.float64)))
+    return cut(source)
+
+
+def to_pynapple(recording: Recording) -> Any:
+    """See `Recording.to_pynapple`."""
+    nap = require("pynapple", "pynapple", "Converting to pynapple")
+    starts, durations = recording.starts, recording.durations
+    if (starts[1:] < (starts + durations)[:-1] - 1e-9).any():
+        starts = np.cumsum(durations + _GAP) - durations - _GAP
+    # pynapple would take a microsecond, and any spike in it, from between touching intervals.
+    spans = intervals.union(np.column_stack([starts, starts + durations]).round(9))
+    named = recording.has_trials and len(spans) == recording.num_trials
+    support = nap.IntervalSet(
+        *spans.T, metadata={"trial": list(recording.trial_ids)} if named else None
+    )
+    trains = _trains(recording, recording.times + starts[recording.trial_index], slice(None))
+    metadata: dict[str, Any] = _all_labels(recording)
+    keys: Sequence[Any] = recording.unit_ids
+    if not all(isinstance(key, int) for key in keys) or list(keys) != sorted(keys):
+        keys, metadata["unit_id"] = range(len(keys)), keys
+    metadata = {"rate_label" if name == "rate" else name: list(v) for name, v in metadata.items()}
+    members = (nap.Ts(train, time_support=support) for train in trains)
+    return nap.TsGroup(
+        dict(zip(keys, members, strict=True)), time_support=support, metadata=metadata or None
+    )

@@ -1,0 +1,108 @@
+"""Excel workbooks (.xlsx). A sheet is read as the table that saving it as text would give."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from latentpop import limits
+from latentpop.errors import InputError, suggest
+from latentpop.recording.columns import roles_in
+from latentpop.recording.container import Recording, revise
+from latentpop.recording.delimited import HEADER_LINES, split_table
+from latentpop.recording.options import Options, flag, listed, require
+from latentpop.recording.tables import build
+
+_MOST_ROWS = 2**20  # of a sheet, in Excel itself
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
+)
+
+
+def read(path: Path, options: Options) -> Recording:
+    limits.check_size(path.stat().st_size, limits.FILE_BYTES)
+    try:
+        _check_archive(path)
+        openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no spikes
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            sheet = _choose({sheet.title: sheet for sheet in book.worksheets}, options.sheet)
+            text = _as_text(sheet)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"This Excel workbook or zip archive is truncated or damaged ({error}). Copy it again."
+        ) from None
+    try:
+        recording = build(Recording, split_table(text), options)
+    except InputError as error:
+        cause = re.sub(r"\b[Ll]ine (?=[0-9])", "row ", str(error))
+        raise InputError(f"Sheet {sheet.title!r}: {cause}") from None
+    if text.count("\n") < _MOST_ROWS:
+        return recording
+    return revise(recording, notes=["The sheet is full, so Excel may have cut off later spikes."])
+
+
+def _check_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if "[Content_Types].xml" not in archive.namelist():
+            raise InputError(
+                f"This is a zip archive of {listed(archive.namelist(), 3)}, not an Excel workbook. "
+                "Unpack it, or export the spikes as CSV."
+            )
+        # zipfile never unpacks more than a member declares.
+        limits.check_expansion(sum(member.file_size for member in members), path.stat().st_size)
+        for member in members:
+            with archive.open(member) as stream:
+                tail = b""
+                while block := stream.read(2**20):
+                    tail = tail[-16:] + block.replace(b"\0", b"")  # zeros, if it is UTF-16
+                    if b"<!ENTITY" in tail:
+                        raise InputError(
+                            "The workbook declares XML entities, which are not expanded. "
+                            "Save it again from a spreadsheet program."
+                        )
+
+
+def _choose(sheets: dict[str, Any], wanted: str | None) -> Any:
+    for sheet in sheets.values():
+        sheet.reset_dimensions()  # some programs state too few rows, and the rest would be lost
+    if wanted is not None:
+        if wanted not in sheets:
+            raise InputError(f"There is no sheet {wanted!r}. {suggest(wanted, sheets)}")
+        return sheets[wanted]
+    names = [name for name, sheet in sheets.items() if _has_header(sheet)]
+    if len(names) > 1:
+        raise InputError(f"The sheets {listed(names)} hold spikes. Name one as {flag('sheet')}.")
+    return sheets[(names or list(sheets))[0]]
+
+
+def _has_header(sheet: Any) -> bool:
+    rows = islice(sheet.iter_rows(values_only=True), HEADER_LINES)
+    return any(
+        roles_in([cell for cell in row if isinstance(cell, str)]) >= {"unit", "time"}
+        for row in rows
+    )
+
+
+def _as_text(sheet: Any) -> str:
+    """Tab-separated text with one line for each row."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+        limits.check_count(number, _MOST_ROWS, "rows or more in the sheet")
+        cells = [re.sub(r"[\r\n]+", " ", c) if isinstance(c, str) else c for c in row]
+        while cells and cells[-1] is None:
+            cells.pop()
+        writer.writerow(cells)
+        limits.check_expansion(text.tell(), 10 * number)  # one shared text can fill every cell
+    return text.getvalue()
