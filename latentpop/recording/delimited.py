@@ -109,6 +109,12 @@ def _fit_row(row: list[str], header: _Line, line: int) -> list[str]:
     return row + [""] * (len(header.cells) - len(row))
 
 
+def has_header(texts: list[str]) -> bool:
+    """Whether one of these lines names a unit and a time column."""
+    named = any(_split_line(0, text).roles >= _REQUIRED for text in texts)
+    return named or _find_spaced_header(texts) is not None
+
+
 def _find_header(texts: list[str]) -> _Line:
     """The line that names a unit and a time column, or else the line that comes nearest."""
     lines = [_split_line(number, text) for number, text in enumerate(texts, start=1)]
@@ -169,4 +175,5 @@ def _split_line(number: int, text: str) -> _Line:
 
 
 def _is_numbers(line: _Line) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in line.cells)
+    cells = line.cells[0].split() if len(line.cells) == 1 else line.cells
+    return all(_NUMBER.fullmatch(cell) for cell in cells)

@@ -1,6 +1,7 @@
 """The commands that need no fit, and the refusals that come before one."""
 
 import errno
+import inspect
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ import pytest
 
 import latentpop as lp
 from latentpop.cli.destinations import OUTPUTS
+from latentpop.cli.reading import Reader
 
 
 def contents(folder):
@@ -39,7 +41,7 @@ def test_light_commands_load_neither_torch_nor_numba(spikes, arguments):
     process = subprocess.run(command, cwd=spikes.parent, capture_output=True, text=True, check=True)
     modules = {line.split("|")[-1].strip() for line in process.stderr.splitlines()}
     assert "typer" in modules
-    assert not modules & {"torch", "numba", "matplotlib"}
+    assert not modules & {"torch", "numba", "matplotlib", "scipy", "h5py", "openpyxl", "pooch"}
 
 
 def test_the_installed_script_refuses_without_a_traceback(tmp_path):
@@ -70,6 +72,27 @@ def test_info_describes_the_file(run, spikes):
         "Rates        0.25 to 0.5 Hz, median 0.375",
         "Populations  E (1), no label (1)",
     ]
+
+
+def test_info_selects_and_counts_what_it_leaves_out(run, spikes):
+    options = ("--units", "a", "--start", 0.25, "--stop", 1, "--trials", 0, "--sample-rate", 1)
+    lines = run("info", spikes, *options).out.splitlines()
+    assert lines[3:5] == ["Duration     0.75 s", "Start        0.25 s on the file's clock"]
+    notes = [
+        "Left out 1 unit (1 spike) that you did not select.",
+        "Left out 1.25 s (1 spike) that you did not select.",
+    ]
+    assert lines[-2:] == [f"Note         {note}" for note in notes]
+    assert json.loads(run("info", spikes, "--json", *options).out)["notes"] == notes
+
+
+def test_other_commands_show_the_notes_of_reading(run, spikes, tmp_path):
+    outcome = run("infer", tmp_path / "absent", spikes, "--units", "b", "--out", tmp_path / "new")
+    assert outcome.error.startswith("Note: Left out 1 unit (2 spikes)")
+
+
+def test_the_command_line_offers_every_argument_of_read():
+    assert {"path", *vars(Reader())} == set(inspect.signature(lp.read).parameters)
 
 
 def test_info_prints_one_json_object(run, spikes):

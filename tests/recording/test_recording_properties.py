@@ -2,7 +2,9 @@
 
 import contextlib
 
+import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,3 +58,54 @@ def test_any_file_is_read_or_refused_clearly(path, start, rest):
     path.write_bytes(start + rest)
     with contextlib.suppress(InputError):
         assert read(path).num_spikes > 0
+
+
+@quick
+@given(st.lists(st.lists(st.floats(0.001, 9), min_size=1), min_size=2), st.sampled_from(" \t,;"))
+def test_lists_of_trains_round_trip_exactly(path, trains, separator):
+    trains = [[0.5] * (1 + max(map(len, trains))), *trains[:2]]  # ragged, unlike a table
+    path.write_text("\n".join(separator.join(map(repr, train)) for train in trains))
+    assert read(path, time_unit="s") == Recording.from_trains(trains)
+
+
+@pytest.fixture
+def samples(phy, klusters):
+    """One folder with a sound file for each parser of ours."""
+    trains = np.array([np.array([0.5, 1.5]), np.array([0.25])], dtype=object)
+    variables = {"spikes": {"times": trains, "UID": [3, 4], "region": np.array(["a", "b"], object)}}
+    scipy.io.savemat(phy / "a.mat", variables)
+    scipy.io.savemat(phy / "packed.mat", variables, do_compression=True)
+    (phy / "a.gdf").write_text("7\t10.400\t\n12\t250.000\t\n")
+    (phy / "a.dat").write_text("# NEST version: 3\nsender\ttime_ms\n7\t10.4\n")
+    (phy / "a.txt").write_text("# trains\n0.5 1.5 2\n0.25\n")
+    return phy
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("a.mat", "packed.mat", "a.gdf", "a.dat", "a.txt", "rat.res.1", "rat.clu.1", "rat.xml"),
+        *("params.py", "spike_times.npy", "spike_clusters.npy", "cluster_group.tsv"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*Windows-1252", "error::RuntimeWarning")
+def test_a_damaged_file_is_read_soundly_or_refused_clearly(samples, name):
+    file = samples / name
+    content = file.read_bytes()
+    path = samples if name == "cluster_group.tsv" else file
+    options = {"time_unit": "s"} if name == "a.txt" else {}
+    assert read(path, **options).num_spikes
+    patches = st.binary(max_size=4) | st.text('019.,;e-#"\n\t ', max_size=4).map(str.encode)
+
+    @settings(quick, max_examples=60)
+    @given(st.integers(0, len(content)), patches, st.booleans())
+    def check(place, patch, truncate):
+        rest = b"" if truncate else content[place + max(len(patch), 1) :]
+        file.write_bytes(content[:place] + patch + rest)
+        with contextlib.suppress(InputError):
+            recording = read(path, **options)
+            ends = recording.durations[recording.trial_index]
+            assert ((recording.times >= 0) & (recording.times <= ends)).all()
+            assert np.isfinite(recording.rates).all()
+
+    check()

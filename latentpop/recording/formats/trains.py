@@ -9,8 +9,9 @@ import numpy as np
 from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording.cells import as_text, parse_numbers
-from latentpop.recording.columns import TIME_UNITS, roles_in
+from latentpop.recording.columns import TIME_UNITS
 from latentpop.recording.decoding import lines_of
+from latentpop.recording.delimited import HEADER_LINES, has_header
 from latentpop.recording.options import Options, counted, flag
 from latentpop.recording.timeline import Timeline
 
@@ -21,15 +22,10 @@ _NARROW = 4  # columns; a table without a header is no wider
 
 def recognises(text: str) -> bool:
     """Whether the lines are trains, rather than the rows of a table with or without a header."""
-    lines = [line.strip() for line in islice(lines_of(text), 200)]
-    for line in lines:
-        if roles_in(re.split(r"[\s,;|]+", line[:1000])) >= {"unit", "time"}:
-            data = (other for other in lines if other and not other.startswith(_COMMENT))
-            # Prose in a comment may name both, but then the lines differ in length.
-            if not line.startswith(_COMMENT) or len({len(_split(row, True)) for row in data}) < 3:
-                return False
-    lines = [line for line in lines if line and not line.startswith(_COMMENT)]
-    if not lines or not _STARTS_WITH_NUMBER.match(lines[0]):
+    start = list(islice(lines_of(text), HEADER_LINES))
+    lines = [line for line in map(str.strip, start) if line and not line.startswith(_COMMENT)]
+    # A header is short, and a train can be too long to try as one.
+    if not lines or not _STARTS_WITH_NUMBER.match(lines[0]) or has_header([t[:999] for t in start]):
         return False
     by_comma = _commas_separate(lines)
     rows = [_split(line, by_comma) for line in lines]
@@ -74,6 +70,13 @@ def read(text: str, options: Options) -> Timeline:
     if blank := sum(first < number < last and not line for number, line in lines.items()):
         notes.append(f"Skipped {counted(blank, 'blank line')} between trains; none is a unit.")
     index = np.repeat(np.arange(len(sizes)), sizes)
+    leads = [_split(line[:40], by_comma)[:1] for line in filled.values()]
+    for lowest in (0, 1):
+        unit_ids = range(lowest, lowest + len(sizes))
+        if len(sizes) > 2 and leads == [[str(unit)] for unit in unit_ids]:
+            notes.append("The first numbers count the lines, so they were taken as unit ids.")
+            firsts = np.cumsum(sizes) - sizes
+            return Timeline(np.delete(times, firsts), np.delete(index, firsts), unit_ids, notes=notes)
     return Timeline(times, index, range(len(sizes)), notes=notes)
 
 

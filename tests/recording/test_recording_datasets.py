@@ -1,0 +1,81 @@
+"""The tutorials' data. Downloads come only from a server that the test starts on loopback."""
+
+import hashlib
+import http.server
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import latentpop as lp
+from latentpop import datasets
+
+CONTENT = b"spikes"
+
+
+@pytest.fixture
+def served(monkeypatch, tmp_path):
+    """A source on loopback, and the list of requests that it got."""
+    requests = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            self.send_response(200 if self.path == "/a.zip" else 404)
+            self.end_headers()
+            self.wfile.write(CONTENT)
+
+        def log_message(self, *_):
+            pass
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.delenv("LATENTPOP_DATA", raising=False)
+    monkeypatch.setattr(datasets.pooch, "os_cache", lambda _: tmp_path / "cache")
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        url = f"http://127.0.0.1:{server.server_port}/a.zip"
+        yield datasets._Source(url, hashlib.sha256(CONTENT).hexdigest(), "rat/a.zip"), requests
+        server.shutdown()
+
+
+def test_a_file_is_downloaded_once_and_again_if_damaged(served, tmp_path):
+    source, requests = served
+    path = datasets._fetch(source)
+    assert path == datasets._fetch(source) == tmp_path / "cache/rat/a.zip"
+    assert len(requests) == 1
+    path.write_bytes(b"cut")
+    assert datasets._fetch(source).read_bytes() == CONTENT
+
+
+def test_a_failed_download_leaves_nothing_and_says_what_to_do(served, tmp_path):
+    source, _ = served
+    for bad in (source._replace(sha256="0" * 64), source._replace(url=source.url + "x")):
+        with pytest.raises(lp.InputError, match="set LATENTPOP_DATA"):
+            datasets._fetch(bad)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_a_file_in_the_users_folder_is_checked_but_never_replaced(served, tmp_path, monkeypatch):
+    source, requests = served
+    monkeypatch.setenv("LATENTPOP_DATA", str(tmp_path))
+    path = datasets._fetch(source)
+    assert path == tmp_path / "rat/a.zip"
+    path.write_bytes(b"mine")
+    with pytest.raises(lp.InputError, match="checksum differs"):
+        datasets._fetch(source)
+    assert (path.read_bytes(), len(requests)) == (b"mine", 1)
+
+
+def test_rat_cortex_equals_the_tables_derived_independently(shared, monkeypatch):
+    monkeypatch.setenv("LATENTPOP_DATA", str(shared / "data"))
+    monkeypatch.setattr(datasets.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
+    recording, units, trials, credit = lp.datasets.rat_cortex()
+    folder = shared / "data" / "a1_rat6_spont"
+    expected = lp.read(folder / "spikes.csv.gz", duration=1.5)
+    assert recording.to_dataframe().equals(expected.to_dataframe())
+    assert np.array_equal(recording.durations, expected.durations)
+    for table, name in ((units, "units.csv"), (trials, "trials.csv")):
+        table, stored = table.astype(float), pd.read_csv(folder / name).astype(float)
+        pd.testing.assert_frame_equal(table, stored, atol=5.1e-5, rtol=0)
+    assert "Mochol" in credit
