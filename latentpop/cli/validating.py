@@ -121,9 +121,8 @@ def check(
             f"{source} holds a fit, which brings its own spikes and model. Leave out the options "
             "for those, or give the spike file."
         )
-    with warnings.catch_warnings():
-        spikes = source if is_fit else read(source)
-        warnings.simplefilter("ignore", FitWarning)  # printed as misfits and notes
+    spikes = source if is_fit else read(source)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed below
         result = lp.check(
             spikes,
             network=None if model is None else lp.Network.from_toml(model),

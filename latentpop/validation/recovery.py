@@ -71,7 +71,7 @@ class Recovery:
     def summary(self) -> str:
         """The tables, the advice and the notes as text."""
         tables = {
-            f"Activity in {1000 * self.bin:g} ms bins, and coverage of the 90% intervals": self.grid,
+            f"Activity in {1000 * self.bin:g} ms bins, and 90% intervals' coverage": self.grid,
             "Parameters": self.recovery,
         }
         parts = [
@@ -108,7 +108,7 @@ class Recovery:
     def _on_parameters(self) -> Iterator[str]:
         table = self.recovery
         # A narrow interval counts only if the estimates are that close to the truth, too.
-        is_found = (table["share_of_range"] <= _FOUND) & (table["rms_error"] <= table["width"])
+        is_found = (table["share_of_range"] <= _FOUND) & (table["rms_error"] <= table["width"] / 2)
         found = table[is_found].assign(cost=lambda rows: rows["units"] * rows["seconds"])
         first = found.sort_values("cost", kind="stable").drop_duplicates("name")
         for _, rows in first.groupby(SIZE, sort=False):

@@ -15,7 +15,7 @@ from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
-#: Seconds. A filter must find the state anew in each block, so short blocks would flatter nobody.
+#: Seconds. A filter must find the state anew in each block, so blocks should be no shorter.
 _BLOCK = 5.0
 _SHORTEST_BLOCK, _MOST_ROUNDS = 0.5, 5
 

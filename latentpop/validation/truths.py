@@ -173,7 +173,7 @@ def _draw_plausible(model: Network, random: np.random.Generator) -> Truth:
             return Truth(network, _true_values(model, network), model)
     raise InputError(
         f"In {_ATTEMPTS} circuits drawn from the model's ranges, some population always fired "
-        f"below {_PLAUSIBLE[0]:g} or above {_PLAUSIBLE[1]:g} Hz. Narrow the ranges, or give a truth."
+        f"below {_PLAUSIBLE[0]:g} or above {_PLAUSIBLE[1]:g} Hz. Narrow them, or give a truth."
     )
 
 

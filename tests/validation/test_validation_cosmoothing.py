@@ -70,8 +70,10 @@ def test_smoothing_comes_near_the_true_rates_and_gains_nothing_from_noise():
     recording = lp.Recording.from_trains(trains, duration=60)
     parts = [splits.cut(recording, [splits.Stretch(0, *ends)]) for ends in ((0, 40), (40, 60))]
     seen, new = (cosmoothing.count_spikes(part.select([6, 7, 8]), 0.02) for part in parts)
-    candidates = cosmoothing.smoothing_candidates(*(part.select(range(6)) for part in parts), 0.02)
-    expected = cosmoothing.cosmooth(candidates, seen)
+    held_in = [part.select(range(6)) for part in parts]
+    candidates = list(cosmoothing.smoothing_candidates(*held_in, 0.02))
+    # Units of one readout share its penalty, so the one that follows nothing gets its own.
+    expected = np.hstack([cosmoothing.cosmooth(candidates, own) for own in np.hsplit(seen, [2])])
     true = np.tile(rate[40_000:].reshape(-1, 20).sum(1)[:, None] / 1000, 2)
     best = cosmoothing.bits_per_spike(true, new[:, :2])
     assert 0.7 * best < cosmoothing.bits_per_spike(expected[:, :2], new[:, :2]) < best
