@@ -48,12 +48,17 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
 
     extent = [p + _RADIUS * corner for p in places.values() for corner in (1 + 1j, -1 - 1j)]
     extent += [port - 0.8 for port in ports.values()]
-    strongest = max((abs(link.weight) for link in links), default=0) or 1
+    # A gain and a coupling multiply different things, so each kind has its own scale.
+    strongest = {
+        kind: max((abs(link.weight) for link in links if link.is_input == kind), default=0) or 1
+        for kind in (False, True)
+    }
     is_crowded = len(links) > _MOST_NUMBERS
     for link in links:
         end = places[link.target]
         if link.is_input:
-            path = _curve(ports[link.source], end, 0)
+            others = np.array([place for place in places.values() if place != end])
+            path = _detour(ports[link.source], end, others)
         elif link.source == link.target:
             turn = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
             path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * turn)
@@ -61,7 +66,7 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
             path = _curve(places[link.source], end, 0.3 if count == 2 else 0.14)
             path = path[abs(path - places[link.source]) > _RADIUS]
         path = path[abs(path - end) > _RADIUS + 0.02]
-        _draw_link(ax, path, link, abs(link.weight) / strongest, is_crowded)
+        _draw_link(ax, path, link, abs(link.weight) / strongest[link.is_input], is_crowded)
         extent += [point + margin for point in path[::20] for margin in (0.1 + 0.1j, -0.1 - 0.1j)]
 
     size = "small" if count > 4 else "medium"
@@ -90,10 +95,16 @@ def _curve(start: complex, end: complex, bend: float) -> np.ndarray:
     return start + (end - start) * (share + 2j * bend * share * (1 - share))
 
 
+def _detour(start: complex, end: complex, discs: np.ndarray) -> np.ndarray:
+    """The straightest curve that misses the discs, or else the one that comes nearest to that."""
+    curves = [_curve(start, end, bend) for bend in (0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3)]
+    return max(curves, key=lambda curve: abs(curve[:, None] - discs).min(initial=_RADIUS + 0.1))
+
+
 def _draw_link(ax: Axes, path: np.ndarray, link: Link, strength: float, is_crowded: bool) -> None:
     color = _EXCITES if link.weight >= 0 else _INHIBITS
     scale = 0.6 + 0.6 * strength
-    alpha = (0.15 + 0.75 * strength if is_crowded else 1) * (0.55 if link.is_doubtful else 1)
+    alpha = (0.3 + 0.55 * strength if is_crowded else 1) * (0.55 if link.is_doubtful else 1)
     tip, length = path[-1], (0.11 if link.weight >= 0 else 0.035) * scale
     line = path[: np.flatnonzero(abs(path - tip) > length)[-1] + 1]
     heading = (tip - line[-1]) / abs(tip - line[-1])

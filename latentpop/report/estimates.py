@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
+from latentpop.inference.diagnostics import AT_HIGH, AT_LOW, ONE_UNIT
 from latentpop.inference.result import Result
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import POPULATION
+from latentpop.report.wording import colors_of
 
 _POINTS = 48
 _UNITS = {"latency": "s"}
@@ -52,6 +54,26 @@ class Link(NamedTuple):
         return self.lower < 0 < self.upper
 
 
+class Group(NamedTuple):
+    """One population's units, beside its own value and spread (sd) where the model has them."""
+
+    population: str
+    color: str
+    rows: np.ndarray  # (units,) places in a plot, counted over all groups
+    units: list[int | str]
+    values: np.ndarray  # (units, 3) the estimate and its bounds, which may be NaN
+    centre: float | None
+    spread: float
+
+
+class Trait(NamedTuple):
+    """A value in which the units differ. `label` adds its unit to its `name`."""
+
+    name: str
+    label: str
+    groups: list[Group]
+
+
 def check_fit(fit: object) -> None:
     """Refuse what is not a fit."""
     if not isinstance(fit, Result):
@@ -66,13 +88,21 @@ def has_intervals(table: pd.DataFrame) -> bool:
     return "lower" in table and bool((table["lower"] < table["upper"]).any())
 
 
+def flags_of(parameters: pd.DataFrame) -> pd.Series:
+    """Each unknown's flag, or "". That a whole fit lacks intervals is said once, not by row."""
+    flags = parameters["flag"].fillna("")
+    if has_intervals(parameters):
+        return flags
+    return flags.where(flags.isin([AT_LOW, AT_HIGH, ONE_UNIT]), "")
+
+
 def unknowns_of(fit: Result) -> list[Unknown]:
     """The rows of `fit.parameters`, each with its prior and the density of its draws."""
     described = {slot.unknown: slot.parameter for slot in reversed(slots_of(fit.model))}
     ranges, draws = fit.model.unknowns, fit.draws
     priors = getattr(fit, "priors", None) or {}
     unknowns = []
-    for row in fit.parameters.to_dict("records"):
+    for row in fit.parameters.assign(flag=flags_of(fit.parameters)).to_dict("records"):
         name, (low, high) = row["name"], ranges[row["name"]]
         shares, posterior = _density((draws[name].to_numpy() - low) / (high - low))
         prior = np.ones_like(shares)
@@ -87,18 +117,12 @@ def unknowns_of(fit: Result) -> list[Unknown]:
             shares, posterior = finer, np.interp(finer, shares, posterior)
             prior = np.interp(shares, positions, density)
         peak = max(prior.max(), posterior.max())
-        numbers = (_as_float(row.get(column)) for column in ("estimate", "lower", "upper"))
-        estimate, lower, upper = numbers
-        flag = row["flag"] if isinstance(row.get("flag"), str) else ""
+        estimate, lower, upper, flag = (row[k] for k in ("estimate", "lower", "upper", "flag"))
         meaning = described[name].meaning.replace("that rise", "the threshold's rise")
         about = (name, meaning, described[name].unit)
         curves = (shares, prior / peak, posterior / peak)
         unknowns.append(Unknown(*about, estimate, lower, upper, flag, low, high, *curves))
     return unknowns
-
-
-def _as_float(value: float | None) -> float:
-    return math.nan if value is None else float(value)
 
 
 def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,8 +192,19 @@ def traits_of(units: pd.DataFrame) -> list[str]:
     ]
 
 
-def trait_label(trait: str) -> str:
-    """A column's name, with its unit where the model states one."""
-    described = POPULATION.get(trait) or POPULATION.get(f"{trait}_spread")
-    unit = described.unit if described else _UNITS.get(trait)
-    return f"{trait} ({unit})" if unit else trait
+def trait_of(fit: Result, column: str) -> Trait:
+    """One of those columns, with the units sorted by it within each population."""
+    groups, first = [], 0
+    for name, color in colors_of(fit.model.populations).items():
+        units = fit.units[fit.units["population"] == name].sort_values(column)
+        if len(units):
+            columns = [column, f"{column}_lower", f"{column}_upper"]
+            values = units.reindex(columns=columns).to_numpy(float)
+            rows, first = first + np.arange(len(units)), first + len(units)
+            centre, spread = (fitted_value(fit, name, key) for key in (column, f"{column}_spread"))
+            groups.append(
+                Group(name, color, rows, list(units["unit"]), values, centre, spread or 0)
+            )
+    described = POPULATION.get(column) or POPULATION.get(f"{column}_spread")
+    unit = described.unit if described else _UNITS.get(column)
+    return Trait(column, f"{column} ({unit})" if unit else column, groups)

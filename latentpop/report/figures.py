@@ -49,7 +49,7 @@ def draw_svg(
     (width, height), (left, bottom, right, top) = size, margins
     box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
     defaults: Any = matplotlib.rcParamsDefault
-    changed = {
+    changed: Any = {
         key: defaults[key]
         for key in defaults
         if key not in ("backend", "interactive") and matplotlib.rcParams[key] != defaults[key]

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from latentpop.report.wording import counted, number, with_interval
+from latentpop.report.wording import counted, number, shortened, with_interval
 
 
 class Table(NamedTuple):
@@ -28,7 +28,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "counted": counted}
+    environment.filters |= {"number": number, "counted": counted, "shortened": shortened}
     environment.globals |= {"with_interval": with_interval, "outline": _outline}
     return environment
 

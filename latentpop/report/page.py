@@ -3,20 +3,23 @@
 import base64
 import gc
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
 
+import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from latentpop.inference.result import Result
 from latentpop.report import check_plots, estimates, verdict
 from latentpop.report.circuit_plots import plot_circuit
 from latentpop.report.figures import Picture, draw_svg
 from latentpop.report.markup import Table, table_of, templates
-from latentpop.report.parameter_plots import plot_heterogeneity, plot_stimulus_response
+from latentpop.report.parameter_plots import plot_stimulus_response
 from latentpop.report.viewer import pack_viewer
 from latentpop.validation.review import Review
 
@@ -55,6 +58,7 @@ def _collector_paused() -> Iterator[None]:
 def render_report(fit: Result, review: Review | None = None) -> str:
     """The page of a fit. Without a `review`, it says that no checks were run."""
     findings = verdict.findings_of(fit, review)
+    traits = [estimates.trait_of(fit, column) for column in estimates.traits_of(fit.units)]
     script = _read_asset("draw.js") + _read_asset("viewer.js")
     template = templates().get_template("page.html")
     return template.render(
@@ -75,7 +79,7 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         responses=_response_pictures(fit),
         unknowns=estimates.unknowns_of(fit),
         tradeoffs=table_of(fit.tradeoffs),
-        traits=_trait_pictures(fit),
+        traits=[(trait, _ticks_for(trait)) for trait in traits],
         heterogeneity=_optional_table(fit.heterogeneity),
         units=table_of(fit.units),
         review=review,
@@ -123,14 +127,15 @@ def _weight_table(fit: Result) -> Table:
     return table_of(pd.DataFrame(rows, columns=["From", "To", "mV", "mV_lower", "mV_upper"]))
 
 
-def _trait_pictures(fit: Result) -> list[Picture]:
-    margins = (0.95, 0.55, 0.75, 0.2)
-    return [
-        Picture(
-            trait, "", draw_svg(partial(plot_heterogeneity, fit, column=trait), margins=margins)
-        )
-        for trait in estimates.traits_of(fit.units)
-    ]
+def _ticks_for(trait: estimates.Trait) -> np.ndarray:
+    """Round numbers, of which the first and the last enclose all that is drawn."""
+    drawn = [value for group in trait.groups for value in group.values.ravel()]
+    for group in trait.groups:
+        if group.centre is not None:
+            drawn += [group.centre - group.spread, group.centre + group.spread]
+    low, high = np.nanmin(drawn), np.nanmax(drawn)
+    margin = 0.02 * (high - low) or 0.1 * abs(low) or 1
+    return np.round(MaxNLocator(4).tick_values(low - margin, high + margin), 12)
 
 
 def _response_pictures(fit: Result) -> list[Picture]:
@@ -143,7 +148,13 @@ def _response_pictures(fit: Result) -> list[Picture]:
 
 
 def _check_pictures(review: Review) -> list[Picture]:
+    def draw(plot: Callable[[Review, Axes], Axes], ax: Axes) -> None:
+        legend = plot(review, ax).get_legend()
+        # The section's text explains the colours once, where five legends would cover the data.
+        if legend and plot is not check_plots.plot_rescaling:
+            legend.remove()
+
     return [
-        Picture(title, caption, draw_svg(partial(plot, review), (4.0, 2.8), (0.8, 0.55, 0.15, 0.1)))
+        Picture(title, caption, draw_svg(partial(draw, plot), (4.0, 2.8), (0.8, 0.55, 0.15, 0.1)))
         for plot, title, caption in _CHECKS
     ]

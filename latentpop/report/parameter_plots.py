@@ -49,16 +49,17 @@ def plot_parameters(
 
     places = np.arange(len(rows))
     tones = [_FLAGGED if row.flag else _POSTERIOR for row in rows]
-    ax.add_collection(PolyCollection(outlines("prior"), facecolors=_PRIOR))
+    ax.add_collection(PolyCollection(outlines("prior"), color=_PRIOR, linewidth=0.7))
     ax.add_collection(PolyCollection(outlines("posterior"), facecolors=tones, alpha=0.8))
     ends = np.array([[row.share(row.lower), row.share(row.upper)] for row in rows])
     ax.hlines(places, *ends.T, color="black", linewidth=1.6)
     ax.plot([row.share(row.estimate) for row in rows], places, "o", color="black", markersize=3.5)
     for place, row in enumerate(rows):
-        top = f"{number(row.high)} {row.unit}" + f"  ({row.flag})" * bool(row.flag)
+        top = f"{number(row.high)} {row.unit}"
         for x, side, text in ((-0.015, "right", number(row.low)), (1.015, "left", top)):
             ax.text(x, place, text, ha=side, size="x-small", color="0.35")
-    ax.set_yticks(places - 0.12, [shortened(name, 32) for name in names], parse_math=False)
+    labels = [shortened(row.name, 32) + f"\n({row.flag})" * bool(row.flag) for row in rows]
+    ax.set_yticks(places - 0.12, labels, parse_math=False)
     ax.tick_params(axis="y", length=0, labelsize="small")
     ax.set(xlim=(-0.14, 1.16), ylim=(len(rows) - 0.7, -1), xticks=[])
     has_posterior = any(row.posterior.any() for row in rows)
@@ -87,39 +88,22 @@ def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | Non
         raise InputError(f"The units have no value {column!r}. {suggest(str(column), traits)}")
     ax = axes_or_new(ax, (5, 3.6))
 
-    labels: list[object] = []
-    for name, color in colors_of(fit.model.populations).items():
-        units = fit.units[fit.units["population"] == name].sort_values(column)
-        if units.empty:
-            continue
-        rows = len(labels) + np.arange(len(units))
-        labels += units["unit"].tolist()
-        is_crowded = len(fit.units) > 2 * _MOST_UNIT_LABELS
-        if {f"{column}_lower", f"{column}_upper"} <= set(units):
-            ends = (units[f"{column}_{end}"].to_numpy(float) for end in ("lower", "upper"))
-            ax.hlines(rows, *ends, color=color, alpha=0.6, linewidth=0.5 if is_crowded else 1.6)
-        ax.plot(units[column], rows, "o", color=color, markersize=1.5 if is_crowded else 4.5)
-        centre = estimates.fitted_value(fit, name, column)
-        spread = estimates.fitted_value(fit, name, f"{column}_spread")
-        span = [rows[0] - 0.45, rows[-1] + 0.45]
+    trait, is_crowded = estimates.trait_of(fit, column), len(fit.units) > 2 * _MOST_UNIT_LABELS
+    for name, color, rows, _, values, centre, spread in trait.groups:
+        ax.hlines(rows, *values.T[1:], color=color, alpha=0.6, lw=0.5 if is_crowded else 1.6)
+        ax.plot(values[:, 0], rows, "o", color=color, markersize=1.5 if is_crowded else 4.5)
         if centre is not None:
+            span = [rows[0] - 0.45, rows[-1] + 0.45]
             ax.plot([centre, centre], span, "--", color=color, linewidth=0.9)
-            if spread:
-                ax.fill_betweenx(span, centre - spread, centre + spread, fc=color, alpha=0.12)
-        _write_beside(ax, 1.02, rows.mean(), shortened(name, 9), color=color, weight="bold")
-    for row in range(0, len(labels), math.ceil(len(labels) / _MOST_UNIT_LABELS)):
-        _write_beside(ax, -0.02, row, shortened(labels[row], 13), ha="right")
-    ax.xaxis.set_major_locator(MaxNLocator(4))
-    ax.set_xlabel(estimates.trait_label(column), parse_math=False)
-    ax.set(ylim=(len(labels) - 0.4, -0.6), yticks=[])
-    _write_beside(ax, -0.02, -0.6, "Unit", ha="right", va="bottom", weight="bold")
+            ax.fill_betweenx(span, centre - spread, centre + spread, fc=color, alpha=0.12)
+        font = {"color": color, "weight": "bold", "va": "center", "parse_math": False}
+        ax.text(1.02, rows.mean(), shortened(name, 16), font, transform=ax.get_yaxis_transform())
+    labels = [shortened(unit, 24) for group in trait.groups for unit in group.units]
+    step = math.ceil(len(labels) / _MOST_UNIT_LABELS)
+    ax.set_yticks(range(0, len(labels), step), labels[::step], fontsize="small", parse_math=False)
+    ax.set_xlabel(trait.label, parse_math=False)
+    ax.set(ylim=(len(labels) - 0.4, -0.6), ylabel="Unit")
     return ax
-
-
-def _write_beside(ax: Axes, x: float, row: float, text: str, **style: str) -> None:
-    """A row's label, at a fraction of a tick's cost. `x` is a share of the axes' width."""
-    font = {"va": "center", "size": "small"} | style
-    ax.text(x, row, text, font, transform=ax.get_yaxis_transform(), parse_math=False)
 
 
 def plot_stimulus_response(

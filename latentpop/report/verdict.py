@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from latentpop.inference import diagnostics
 from latentpop.inference.notes import listed
 from latentpop.inference.result import Result
-from latentpop.report.estimates import has_intervals
+from latentpop.report.estimates import flags_of, has_intervals
 from latentpop.report.wording import counted, number
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def on_determination(fit: Result) -> Finding:
         state: Literal["caution", "unknown"] = "caution" if doubtful else "unknown"
         return Finding(question, state, "No unknowns", ["Every value was given.", *lines])
 
-    flags = table["flag"].fillna("") if "flag" in table else table["name"].str[:0]
+    flags = flags_of(table)
     bound = "Pressed against an end of the range"
     reasons = flags.replace(
         {
@@ -128,7 +128,8 @@ def on_prediction(review: "Review | None") -> Finding:
         review.scope,
     ]
     if lead < -_CLEAR * error:
-        return Finding(question, "bad", "Worse than smoothing", lines, "is worse than smoothing")
+        clause = "predicts left-out units worse than smoothing"
+        return Finding(question, "bad", "Worse than smoothing", lines, clause)
     # Smoothing can score below zero, and then a model that predicts nothing would lead it.
     if not found.model > _CLEAR * found.model_error:
         clause = "does not clearly predict left-out units"

@@ -12,7 +12,7 @@ from latentpop.inference.result import Result
 from latentpop.report.estimates import has_intervals, membership_of
 from latentpop.report.wording import colors_of, counted, number
 
-#: With these, the page stays near 10 MB however long the recording is.
+#: With these, the page stays under about 10 MB however long the recording is.
 MOST_SPIKES, MOST_BINS = 2_000_000, 400_000
 _TICK = 1e-4  # s, to which spike times are rounded
 _LEVELS = 10_000  # between zero and a population's largest rate

@@ -111,8 +111,7 @@ def test_each_unit_is_labelled_with_its_own_value(fit, changed, ax):
     fit = changed(fit, units=fit.units.assign(gain=[5.0, 4, 3, 2, 1, 0], probability=1.0))
     assert estimates.traits_of(fit.units) == ["threshold", "gain"]
     plots.plot_heterogeneity(fit, ax, column="gain")
-    labels = [label for label in ax.texts if label.get_text().isdigit()]
-    names = {label.get_position()[1]: int(label.get_text()) for label in labels}
+    names = [int(label.get_text()) for label in ax.get_yticklabels()]
     drawn = {names[int(row)]: value for line in ax.lines for value, row in line.get_xydata()}
     assert drawn == {unit: 5 - unit for unit in range(6)}
 

@@ -1,4 +1,5 @@
 import base64
+import copy
 import dataclasses
 import gc
 import json
@@ -76,8 +77,8 @@ def test_a_real_fit_has_its_verdict_first_and_every_check(saved, reviewed):
     ]
     assert sorted(order, key=page.texts.index) == order
     assert reviewed.scope in page.text
-    assert len(page.images) == 9
-    assert "Bits per spike (± 1 s.e.)" in page.images[2]
+    assert len(page.images) == 8
+    assert "Bits per spike (± 1 s.e.)" in page.images[1]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_real_fit_has_its_verdict_first_and_every_check(saved, reviewed):
         (True, (0.30, 0.20), (), "converged and beats smoothing."),
         (True, (0.21, 0.20), (), "converged, but is not clearly better than smoothing."),
         (True, (0.19, 0.20), (), "converged, but is not clearly better than smoothing."),
-        (True, (0.10, 0.20), (), "converged, but is worse than smoothing."),
+        (True, (0.10, 0.20), (), "converged, but predicts left-out units worse than smoothing."),
         (True, (0.0, -0.10), (), "converged, but does not clearly predict left-out units."),
         (True, None, ("a", "b"), "converged, but has 2 clear misfits."),
         (False, (0.30, 0.20), (), "beats smoothing, but did not converge."),
@@ -137,15 +138,25 @@ def test_a_fit_without_intervals_claims_none(fit, changed, factor):
 
     fit = changed(
         fit,
-        parameters=bare(fit.parameters, "estimate"),
+        parameters=bare(fit.parameters, "estimate").assign(flag="point estimate"),
         activity=bare(fit.activity, "rate"),
         units=bare(fit.units, "threshold", "threshold_"),
         _ensemble=fit._ensemble._replace(values=fit.parameters["estimate"].to_numpy()[None]),
     )
     for html in (render_report(fit, None), summary_html(fit)):
         assert "Uncertainty not measured" in html
+        assert "point estimate" not in Page(html).texts
         assert not re.search(r"90%|\bnan\b|n/a", Page(html).text)
         assert not re.search(r'(points| d|cx)="[^"]*nan', html)
+
+
+def test_each_units_dot_sits_at_its_value_on_the_axis(fit, changed):
+    gains = [0.5, 1.25, np.nan, 2, 1, 0.75]
+    html = render_report(changed(fit, units=fit.units[["unit", "population"]].assign(gain=gains)))
+    ticks = np.array(re.findall(r'<text x="(\S+)" y="288"[^>]*>([^<]+)<', html), float)
+    dots = np.array(re.findall(r'<circle cx="(\S+)"[^>]*><title>(\d+):', html), float)
+    read = {unit: np.interp(x, *ticks.T) for x, unit in dots}
+    assert read == pytest.approx({0: 0.5, 1: 1.25, 3: 2, 4: 1, 5: 0.75}, abs=0.005)
 
 
 def test_one_silent_unit_and_no_unknowns(fake_fit):
@@ -164,20 +175,25 @@ def test_whatever_else_a_fit_holds_is_shown(fit, changed):
         fit,
         units=fit.units.assign(latency=0.002, latency_lower=0.001, latency_upper=0.004, kind="MUA"),
         stimulus_responses=pd.DataFrame({"stimulus": "<click>", "population": "I", **responses}),
+        recording=copy.copy(fit.recording),
         comparison=pd.DataFrame({"populations": [2], "bits_per_spike": 0.1234, "chosen": True}),
     )
+    object.__setattr__(fit.recording, "notes", ("Noise left out.",))
     page = Page(render_report(fit, None))
-    assert {"<click>", "(0.001 to 0.004)", "MUA", "0.123", "yes"} <= set(page.texts)
+    assert {"Noise left out.", "<click>", "(0.001 to 0.004)", "MUA", "0.123", "yes"} <= set(
+        page.texts
+    )
     assert "Input (mV)" in page.images[1]
-    assert "latency (s)" in page.images[3]
+    assert "latency (s)" in page.texts
 
 
 def test_names_stay_text_in_figures_and_notebooks(fake_fit):
     names = ["<script>", "</script>", "$x$", "=1+1", "神経"]
-    fit = fake_fit(names[:4], [*names, "a\x07b"], (0.1,), 5)
-    circuit, thresholds = Page(render_report(fit, None)).images
-    assert set(names[:4]) <= set(circuit)
-    assert {*names, "a b"} <= set(thresholds)
+    fit = fake_fit([*names, "a\x07b"], [*names, "a\x07b"], (0.1,), 5)
+    page = Page(render_report(fit, None))
+    assert {*names, "a b"} <= set(page.images[0])
+    assert {*names, "a b"} <= set(page.texts)
+    assert page.tags.count("script") == 2
     summary = Page(summary_html(fit))
     assert set(fit.parameters["name"]) <= set(summary.texts)
     assert not {"script", "style"} & set(summary.tags)

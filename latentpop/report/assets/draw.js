@@ -114,13 +114,13 @@ function drawRates(pen, data, layout, view, population, x) {
   pen.rect(layout.left, top - 1, layout.width, height + 2);
   pen.clip();
   pen.fillStyle = `${color}45`;
-  pen.beginPath();
   upper?.forEach((value, k) => {
-    pen.rect(x(edges[k]), y(value), x(edges[k + 1]) - x(edges[k]), y(lower[k]) - y(value));
+    const [from, to] = [edges[k], edges[k + 1]].map((time) => Math.round(x(time)));
+    pen.fillRect(from, y(value), to - from, y(lower[k]) - y(value));
   });
-  pen.fill();
   pen.strokeStyle = color;
-  pen.lineWidth = 1.3;
+  // A wide line through a thousand jagged points is slow to draw.
+  pen.lineWidth = rate.length > 300 ? 1 / (window.devicePixelRatio || 1) : 1.4;
   strokeSteps(pen, edges, rate, x, y);
   pen.restore();
   return merged;
