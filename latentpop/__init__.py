@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from latentpop.api import Fit, fit, load
     from latentpop.assessing import Check, Validation, check, validate
     from latentpop.model.network import Network
+    from latentpop.observed import ActivityFit, fit_activity
     from latentpop.perturbing import Response, perturb
     from latentpop.recording import Recording, read
     from latentpop.simulating import simulate
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ActivityFit",
     "Check",
     "Fit",
     "FitWarning",
@@ -31,6 +33,7 @@ __all__ = [
     "Validation",
     "check",
     "fit",
+    "fit_activity",
     "load",
     "perturb",
     "read",
@@ -46,6 +49,8 @@ _HOMES = {
     "Fit": "api",
     "fit": "api",
     "load": "api",
+    "ActivityFit": "observed",
+    "fit_activity": "observed",
     "Network": "model.network",
     "Response": "perturbing",
     "perturb": "perturbing",

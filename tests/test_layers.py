@@ -20,7 +20,7 @@ LAYERS = (
     {"inference"},
     {"validation"},
     {"report"},
-    {"plots", "simulating", "perturbing", "api"},
+    {"plots", "simulating", "perturbing", "observed", "api"},
     {"assessing"},
     {"__init__"},  # the public names, which lead to all of the above
     {"cli"},

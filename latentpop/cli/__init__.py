@@ -10,6 +10,7 @@ from latentpop.cli import (  # noqa: F401  # add commands
     fitting,
     perturbing,
     reading,
+    reproducing,
     simulating,
     validating,
 )

@@ -1,4 +1,8 @@
-"""The joint probability of hidden activity and observed spikes, differentiable in torch."""
+"""The joint probability of hidden activity and observed spikes, differentiable in torch.
+
+`log_joint` steps through time, and covers every circuit. For identical neurons without shared
+inputs, `unrolled` gives the same terms for all steps at once, hundreds of times faster.
+"""
 
 from typing import NamedTuple
 
@@ -33,6 +37,27 @@ class Joint(NamedTuple):
     def total(self) -> Tensor:
         """log p(spikes, counts, inputs | parameters), (batch,)."""
         return self.activity.sum((1, 2)) + self.spikes.sum((1, 2)) + self.inputs.sum((1, 2))
+
+
+def score_counts(counts: Tensor, expected: Tensor, trials: Tensor) -> Tensor:
+    """The binomial's log-probability of `counts`, which need not be whole."""
+    chance = (expected / trials).clamp(1e-12, 1 - 1e-7)
+    return torch.distributions.Binomial(trials, chance, validate_args=False).log_prob(counts)
+
+
+def score_units(
+    spikes: Tensor, exponent: Tensor, exposure: Tensor, is_first: Tensor, usual: Tensor
+) -> Tensor:
+    """The log-probability that each unit fires or stays silent, as `spikes` says.
+
+    `exponent` is the log of the hazard per step. Where `is_first`, the unit has not fired yet,
+    and its hazard is bounded through its `usual` chance of firing.
+    """
+    cap = torch.log(FIRST_SPIKE_CAP * usual + 1e-9)
+    exponent = torch.where(is_first, torch.minimum(exponent, cap), exponent)
+    hazard = hazard_of(exponent) * exposure.clamp(min=1e-6)
+    firing = torch.log(-torch.expm1(-hazard)) + (exponent - LOWEST_EXPONENT).clamp(max=0)
+    return torch.where(spikes, firing, -hazard)
 
 
 def log_joint(
@@ -97,22 +122,16 @@ def log_joint(
         state = equation.renew(state, counts[:, now], now)
         unit_state, exponent, exposure = neurons.integrate(unit_state, drive)
         share = (expected @ equation.members / scheme.size)[:, index]
-        cap = torch.log(FIRST_SPIKE_CAP * neurons.membranes.excitability * share + 1e-9)
-        exponent = torch.where(unit_state.age > 2**40, torch.minimum(exponent, cap), exponent)
-        hazard = hazard_of(exponent) * exposure.clamp(min=1e-6)
-        firing = torch.log(-torch.expm1(-hazard)) + (exponent - LOWEST_EXPONENT).clamp(max=0)
-        unit_state = neurons.fire(unit_state, spikes[:, now])
+        usual, is_first = neurons.membranes.excitability * share, unit_state.age > 2**40
+        terms.append(score_units(spikes[:, now], exponent, exposure, is_first, usual))
         means.append(expected)
-        terms.append(torch.where(spikes[:, now], firing, -hazard))
+        unit_state = neurons.fire(unit_state, spikes[:, now])
 
     mean, size = torch.stack(means, 1), equation.groups.size[:, None]
     trials = size + (equation.trials()[:, None] - size).detach()
-    binomial = torch.distributions.Binomial(
-        trials, (mean / trials).clamp(1e-12, 1 - 1e-7), validate_args=False
-    )
     centre = torch.cat([0 * inputs[:, :1], scheme.input_decay[:, None] * inputs[:, :-1]], 1)
     sd = torch.cat(
         [torch.ones_like(inputs[:, :1]), scheme.input_kick[:, None].expand(-1, steps - 1, -1)], 1
     )
     diffusion = torch.distributions.Normal(centre, sd, validate_args=False).log_prob(inputs)
-    return Joint(binomial.log_prob(counts), torch.stack(terms, 1), diffusion, mean)
+    return Joint(score_counts(counts, mean, trials), torch.stack(terms, 1), diffusion, mean)

@@ -1,0 +1,146 @@
+"""The experiments on uncoupled neurons, whose hazard depends on their age alone."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.signal import fftconvolve, welch
+
+from latentpop.simulation.run import simulate
+from latentpop.validation.papers.bench import (
+    Bench,
+    Findings,
+    Panel,
+    Row,
+    Series,
+    mean_and_sd,
+    read_model,
+)
+
+#: Seconds: the step, a run, and an age that no neuron reaches.
+STEP, RUN, _OLDEST = 0.0005, 20.0, 0.05
+FREQUENCIES = (20, 46, 100, 300)
+
+
+def hazard_and_survival(ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In Hz and as a share, at `ages` in seconds."""
+    (cell,) = read_model("uncoupled").to_dict()["populations"].values()
+    fine = np.linspace(0, _OLDEST, 10_001)
+    voltage = cell["resting_potential"] * -np.expm1(-fine / cell["tau_mem"])
+    hazard = np.exp(voltage - cell["threshold"])
+    passed = cumulative_trapezoid(hazard, fine, initial=0)
+    return np.interp(ages, fine, hazard), np.exp(-np.interp(ages, fine, passed))
+
+
+def renewal_theory(frequencies: np.ndarray) -> tuple[float, np.ndarray]:
+    """The rate (Hz), and the two-sided spectrum (Hz) of the activity at positive frequencies."""
+    ages = np.linspace(0, _OLDEST, 2001)
+    hazard, survival = hazard_and_survival(ages)
+    rate = 1 / np.trapezoid(survival, ages)
+    density = hazard * survival / np.trapezoid(hazard * survival, ages)
+    transform = np.trapezoid(density * np.exp(-2j * np.pi * frequencies[:, None] * ages), ages)
+    return rate, rate / _size() * (1 - abs(transform) ** 2) / abs(1 - transform) ** 2
+
+
+def mean_lambda(activity: np.ndarray) -> float:
+    """The cohorts' hazards (Hz), weighted by their variances, in `activity` (runs, steps)."""
+    hazard, survival = hazard_and_survival(np.arange(1, round(_OLDEST / STEP)) * STEP)
+    doubt = survival * (1 - survival)
+    weighted, total = (
+        fftconvolve(activity, [kernel], "valid") for kernel in (hazard * doubt, doubt)
+    )
+    return float((weighted / total).mean())
+
+
+def follow_mass(runs: int, steps: int, corrected: bool, random: np.random.Generator) -> np.ndarray:
+    """The cohorts' total mass over N in the population equation, (runs, steps).
+
+    Every neuron fires just before time 0. Unless `corrected`, Lambda is 0.
+    """
+    ages, size = round(_OLDEST / STEP), _size()
+    survival = hazard_and_survival((np.arange(ages + 1) + 0.5) * STEP)[1]
+    survival = survival / survival[0]  # so that each spike has exactly one successor
+    firing, survival = -np.diff(survival), survival[:-1]
+    kernels = np.transpose([survival, firing, survival * (1 - survival), firing * (1 - survival)])
+    counts, masses = np.zeros((runs, ages + steps)), np.zeros((runs, steps))
+    counts[:, ages - 1], oldest_first = size, kernels[::-1].copy()
+    for now in range(steps):
+        mass, expected, variance, uncertain = (counts[:, now : now + ages] @ oldest_first).T
+        if corrected:
+            expected = expected + uncertain / (variance + 1e-12) * (size - mass)
+        counts[:, now + ages] = random.binomial(size, (expected / size).clip(0, 1))
+        masses[:, now] = mass
+    return masses / size
+
+
+def spectrum(bench: Bench) -> Findings:
+    forms = {"neurons": ("micro", True), "published equation": ("meso", False)}
+    forms["conserving equation"] = ("meso", True)
+    frequencies = np.arange(1.0, 501)
+    rate, theory = renewal_theory(frequencies)
+    at = np.array(FREQUENCIES) - 1
+    series = [Series("renewal formula", frequencies, theory, "reference")]
+    rows, formula = [], _listed(theory[at])
+    for done, (name, (level, conserve)) in enumerate(forms.items()):
+        bench.progress("Simulating", done / len(forms))
+        run = simulate(
+            read_model("uncoupled"),
+            RUN,
+            level=level,
+            conserve=conserve,
+            observe=0,
+            trials=bench.repeats,
+            bin=STEP,
+            seed=bench.seed(),
+        )
+        activity = run.activity["rate"].to_numpy().reshape(bench.repeats, -1)
+        each = round(1 / STEP)
+        power = welch(activity, each, nperseg=each, return_onesided=False)[1].mean(0)[1:501]
+        series.append(Series(name, frequencies, power))
+        rows += [
+            Row(f"Rate (Hz), {name}", f"{activity.mean():.2f}", f"{rate:.2f}"),
+            Row(f"Spectrum (Hz), {name}", _listed(power[at]), formula),
+        ]
+        if not conserve:
+            rows.append(Row(f"Mean Lambda (Hz), {name}", f"{mean_lambda(activity):.0f}", "277"))
+    note = (
+        f"Spectra are at {_listed(np.array(FREQUENCIES))} Hz. The published rate and spectrum are "
+        "those of the paper's renewal formula."
+    )
+    panel = Panel("200 uncoupled neurons", "Frequency (Hz)", "Spectrum (Hz)", series, is_log=True)
+    return Findings(rows, [panel], [note])
+
+
+def extinction(bench: Bench) -> Findings:
+    steps, every = round(2 * RUN / STEP), round(0.02 / STEP)
+    times = np.arange(0, steps, every) * STEP
+    rows, first, alive = [], [], []
+    cases = (
+        ("with Lambda", True, "none", "1"),
+        ("without Lambda", False, "all, in time", "0, in time"),
+    )
+    for done, (name, corrected, dying, level) in enumerate(cases):
+        bench.progress("Simulating", done / len(cases))
+        mass = follow_mass(bench.repeats, steps, corrected, bench.random)
+        is_dead = mass[:, ::every] == 0
+        dead = f"{is_dead[:, -1].sum()} of {bench.repeats}"
+        rows += [
+            Row(f"Runs that die out in {2 * RUN:g} s, {name}", dead, dying),
+            Row(f"Last mass over N, {name}", mean_and_sd(mass[:, -1], 2), level),
+        ]
+        # A gap after each run lets one series draw several.
+        shown = np.pad(mass[:5, ::every], ((0, 0), (0, 1)), constant_values=np.nan)
+        first.append(Series(name, np.resize(np.append(times, np.nan), shown.size), shown.ravel()))
+        alive.append(Series(name, times, 1 - is_dead.mean(0)))
+    panels = [
+        Panel("The first runs", "Time (s)", "Mass of the cohorts over N", first),
+        Panel("All runs", "Time (s)", "Share that is still active", alive),
+    ]
+    note = "Without Lambda the mass is a fair random walk, which stays at 0 once it gets there."
+    return Findings(rows, panels, [note])
+
+
+def _size() -> int:
+    return int(read_model("uncoupled").to_dict()["populations"]["P"]["size"])
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
