@@ -19,7 +19,7 @@ from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.files import unshield
 from latentpop.recording.cells import as_text
-from latentpop.recording.columns import find_columns, roles_in
+from latentpop.recording.columns import find_columns, recognise, roles_in
 from latentpop.recording.decoding import lines_of
 from latentpop.recording.tables import Table
 
@@ -147,7 +147,20 @@ def _find_header(texts: list[str]) -> _Line:
                 f"Line {line.number} looks like a spike, but the header comes later, at line "
                 f"{header.number}. Move the header above all the spikes."
             )
-    return header
+    return _with_units(header, lines[place + 1]) if place + 1 < len(lines) else header
+
+
+def _with_units(header: _Line, below: _Line) -> _Line:
+    """The header, joined with the next line if that only gives the units of its columns."""
+    if len(below.cells) != len(header.cells) or any(map(_NUMBER.fullmatch, below.cells)):
+        return header
+    names = list(header.cells)
+    for place, unit in enumerate(below.cells):
+        joined = f"{names[place]} {unit}"
+        before, after = (recognise(name) for name in (names[place], joined))
+        if before and after and after[1] and not before[1]:
+            names[place] = joined
+    return header if names == header.cells else header._replace(number=below.number, cells=names)
 
 
 def _find_spaced_header(texts: list[str]) -> _Line | None:

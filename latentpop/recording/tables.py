@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Built = TypeVar("Built", bound="Recording")
 
+_SUMMARY = re.compile("(grand )?total|sum|mean|average|median|count", re.IGNORECASE)
 _WHOLE_WITH_COMMA = re.compile(r"\s*(-?[0-9]+),(0+)\s*")
 
 
@@ -124,6 +125,12 @@ def build(make: Callable[..., Built], table: Table, options: Options) -> Built:
 
     unit_index, unit_ids = table.ids("unit")
     limits.check_count(len(unit_ids), limits.UNITS, "units")
+    last = unit_index[-1]
+    if _SUMMARY.fullmatch(str(unit_ids[last])) and (unit_index == last).sum() == 1:
+        raise InputError(
+            f"The last row, {table.locate(times.size - 1)}, is called {unit_ids[last]!r} and looks "
+            "like a summary, not a spike. Remove it."
+        )
     populations = trials = None
     if "population" in table.cells:
         populations = indexing.labels_from_spikes(
@@ -156,7 +163,7 @@ def build(make: Callable[..., Built], table: Table, options: Options) -> Built:
                 f"{trial!r}, but the stated duration is {stated} s. Give only one of the two."
             )
     if origin:
-        recording._store(**vars(recording) | {"starts": np.full(recording.num_trials, origin)})
+        recording.__setstate__(vars(recording) | {"starts": [origin] * recording.num_trials})
     return recording
 
 

@@ -49,6 +49,7 @@ SAME = {
         "utf-16"
     ),
     "cyrillic code page": "Крыса 3\nunit;time\n7;0,0104\n12;0,25\n7;1,5\n".encode("cp1251"),
+    "units on a second line": "unit,time\n-,[ms]\n7,10.4\n12,250\n7,1500\n",
     "unsorted": "unit,time\n7,1.5\n7,0.0104\n12,0.25\n",
     "note on two lines": 'unit,time,note\n7,0.0104,"a,\nb"\n12,0.25\n7,1.5,\n',
 }
@@ -160,6 +161,8 @@ REFUSED = [
     ("unit\ttime\n1\t1,234\n", "'1,234' at line 2, where the comma could mark decimals or"),
     ("unit;time\n1;0,5\n1;1.234\n", "'1.234' at line 3, so it mixes commas and points"),
     ('unit,time,note\n1,0.1,"open\n2,0.2,\n', "line 2 .* unclosed quotation mark"),
+    (CLEAN + "Total,1.7604\n", "line 5, is called 'Total' and looks like a summary"),
+    ("unit,time (s)\n,ms\n1,5\n", "'ms' at line 2"),
     (CLEAN + CLEAN, "'time' at line 5"),
     ("7,0.1\n" + CLEAN, "Line 1 looks like a spike"),
     ("unit,t,spike_time\n1,1,1\n", "'t' and 'spike_time' could each be the time"),

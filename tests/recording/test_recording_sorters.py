@@ -56,7 +56,7 @@ def test_the_rate_is_found_or_asked_for(phy):
 
 def test_a_curator_overrules_the_sorter(phy):
     (phy / "cluster_KSLabel.tsv").write_text("cluster_id\tKSLabel\n0\tmua\n3\tgood\n5\tmua\n")
-    (phy / "cluster_group.tsv").write_text("cluster_id\tgroup\n0\tnoise\n")
+    (phy / "cluster_group.tsv").write_text("group\tcluster_id\nnoise\t0\n")
     (phy / "cluster_info.tsv").write_text("id\tamp\tgroup\tpopulation\n3\t\t\tE\n")
     (phy / "notes.tsv").write_text("unrelated")
     recording = read(phy)

@@ -113,12 +113,12 @@ def _from_columns(
 def _from_leaves(
     found: Found, trains: list[Leaf], roles: list[str], options: Options, notes: list[str]
 ) -> Timeline | Recording:
-    depth = max(len(leaf.index) for leaf in trains)
+    depth = max(len(leaf.subscripts) for leaf in trains)
     # An empty cell above the level of the trains only holds a place.
-    trains = [leaf for leaf in trains if leaf.times.size or len(leaf.index) == depth]
-    if any(len(leaf.index) != depth for leaf in trains):
+    trains = [leaf for leaf in trains if leaf.times.size or len(leaf.subscripts) == depth]
+    if any(len(leaf.subscripts) != depth for leaf in trains):
         raise InputError(f"{found.path} has trains at several depths. Save one vector per unit.")
-    index = np.array([leaf.index for leaf in trains]).reshape(len(trains), depth)
+    index = np.array([leaf.subscripts for leaf in trains]).reshape(len(trains), depth)
     index = index[:, (index != index[0]).any(axis=0)]
     axes = index.shape[1]
     # Cells of cells of structs are tetrodes and their clusters; other grids are ambiguous.

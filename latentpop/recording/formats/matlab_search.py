@@ -30,7 +30,7 @@ class Found(NamedTuple):
 class Leaf(NamedTuple):
     """One train: its subscripts at every level, from 1, and its struct if it has one."""
 
-    index: tuple[int, ...]
+    subscripts: tuple[int, ...]
     times: Value
     fields: Fields
 
@@ -140,4 +140,4 @@ def leaves(value: Value) -> list[Leaf] | None:
                     return None
                 fields, entry = entry, entry[name]
             pending.append(Leaf((*index, *place), entry, fields))
-    return sorted(found, key=lambda leaf: leaf.index)
+    return sorted(found, key=lambda leaf: leaf.subscripts)

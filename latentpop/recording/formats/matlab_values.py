@@ -158,7 +158,7 @@ class _Version5:
         names = [""]
         if kind == "struct":
             width, letters = self._numbers(elements), self._numbers(elements).tobytes()
-            padded = np.frombuffer(letters, f"S{width[0]}") if letters and width[0] > 0 else []
+            padded: Any = np.frombuffer(letters, f"S{width[0]}") if letters and width[0] > 0 else []
             names = [name.partition(b"\0")[0].decode("latin-1") for name in padded]
         values = [self._array(part)[1] for code, part in elements if code == _MATRIX]
         if len(values) != size * len(names):
@@ -205,7 +205,7 @@ def _follow(store: hdf5.Store, references: Any) -> list[Value]:
 
 def _struct_from_hdf5(store: hdf5.Store, group: Any) -> Value:
     members = {name: store.find(group, name) for name in group}
-    first = next(iter(members.values()), None)
+    first: Any = next(iter(members.values()), None)
     # In an array of structs, each field is an array of references without a class.
     if not store.is_dataset(first) or "MATLAB_class" in first.attrs:
         one = cache(lambda: [{name: _from_hdf5(store, node) for name, node in members.items()}])

@@ -77,7 +77,7 @@ def _ragged(
             f"units/{name}_index does not divide the {len(values):,} values of units/{name} among "
             f"{counted(rows, 'unit')}. The file is damaged: export it again."
         )
-    return values, counts
+    return values, counts.astype(np.int64)
 
 
 def _words(store: Store, table: Any, name: str, rows: int | None) -> list[str | None] | None:

@@ -156,13 +156,13 @@ def _rows(path: Path) -> list[tuple[Id, dict[str, str]]]:
     lines = io.StringIO(read_beside(path)).readlines()
     if not "".join(lines).strip():
         return []
-    pattern = re.compile(r"(?:^|[\t,;])\W*?(?:cluster[ _]?)?id[\" ]*([\t,;])", re.IGNORECASE)
+    pattern = re.compile(r"(?:^|[\t,;])\W*?(?:cluster[ _]?)?id[\" ]*([\t,;]|$)", re.IGNORECASE)
     header = next((n for n, line in enumerate(lines[:200]) if pattern.search(line[:2000])), None)
     if header is None:
         raise InputError(f"{path.name} has no header with a cluster_id. Save it again from Phy.")
     separator = max("\t,;", key=lines[header].count)
     rows = csv.reader(lines[header:], delimiter=separator, skipinitialspace=True, strict=True)
-    found = []
+    found: list[tuple[Id, dict[str, str]]] = []
     try:
         names = [re.sub(r"[\W_]", "", name.casefold()) for name in next(rows)]
         for cells in rows:

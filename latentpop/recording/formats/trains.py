@@ -76,7 +76,9 @@ def read(text: str, options: Options) -> Timeline:
         if len(sizes) > 2 and leads == [[str(unit)] for unit in unit_ids]:
             notes.append("The first numbers count the lines, so they were taken as unit ids.")
             firsts = np.cumsum(sizes) - sizes
-            return Timeline(np.delete(times, firsts), np.delete(index, firsts), unit_ids, notes=notes)
+            return Timeline(
+                np.delete(times, firsts), np.delete(index, firsts), unit_ids, notes=notes
+            )
     return Timeline(times, index, range(len(sizes)), notes=notes)
 
 
