@@ -74,7 +74,8 @@ class Review:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.prediction or 'no prediction'}; {len(self.warnings)} misfits)"
+        prediction = self.prediction or "no prediction"
+        return f"{type(self).__name__}({prediction}; {len(self.warnings)} misfits)"
 
 
 def review(fit: Result, seed: int = 0) -> Review:

@@ -66,21 +66,19 @@ def test_smoothing_comes_near_the_true_rates_and_gains_nothing_from_noise():
     times = np.arange(60_000) / 1000
     rate = 10 * np.exp(np.sin(2 * np.pi * times))
     trains = [times[random.random(len(times)) < rate / 1000] for _ in range(8)]
-    trains += [np.sort(random.uniform(0, 60, 700))]
+    trains += [np.sort(random.uniform(0, 60, 700)) for _ in range(8)]
     recording = lp.Recording.from_trains(trains, duration=60)
     parts = [splits.cut(recording, [splits.Stretch(0, *ends)]) for ends in ((0, 40), (40, 60))]
-    seen, new = (cosmoothing.count_spikes(part.select([6, 7, 8]), 0.02) for part in parts)
+    seen, new = (cosmoothing.count_spikes(part, 0.02) for part in parts)
     held_in = [part.select(range(6)) for part in parts]
     candidates = list(cosmoothing.smoothing_candidates(*held_in, 0.02))
-    # Units of one readout share its penalty, so the one that follows nothing gets its own.
-    expected = np.hstack([cosmoothing.cosmooth(candidates, own) for own in np.hsplit(seen, [2])])
+    expected = cosmoothing.cosmooth(candidates, seen[:, 6:8])
     true = np.tile(rate[40_000:].reshape(-1, 20).sum(1)[:, None] / 1000, 2)
-    best = cosmoothing.bits_per_spike(true, new[:, :2])
-    assert 0.7 * best < cosmoothing.bits_per_spike(expected[:, :2], new[:, :2]) < best
-    # The null knows the test spikes' own mean, so even the training mean scores below 0.
-    constant = cosmoothing.bits_per_spike(np.full((len(new), 1), seen[:, 2].mean()), new[:, 2:])
-    noise = cosmoothing.bits_per_spike(expected[:, 2:], new[:, 2:])
-    assert noise == pytest.approx(constant, abs=0.02)
+    best = cosmoothing.bits_per_spike(true, new[:, 6:8])
+    assert 0.7 * best < cosmoothing.bits_per_spike(expected, new[:, 6:8]) < best
+    # One unit's 230 test spikes scatter by about 0.01 bits, so eight are scored together.
+    noise = [cosmoothing.cosmooth(candidates, seen[:, [unit]]) for unit in range(8, 16)]
+    assert -0.02 < cosmoothing.bits_per_spike(np.hstack(noise), new[:, 8:]) < 0.005
 
 
 def test_counts_and_features_share_their_rows_in_trials_of_any_length():
