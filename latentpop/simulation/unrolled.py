@@ -119,7 +119,7 @@ class Unrolled:
         scheme, steps = self.scheme, self.counts.shape[-1]
         own, earlier = (part[..., 1:, None] for part in adaptation_by_age(scheme, self.ages))
         births = pad(self.counts / self.size, (1, 0))[..., None, :]
-        each = _by_step(earlier * births)
+        each = _by_step(earlier * births).triu()
         older = each.sum(-2, keepdim=True) - each - _sum_younger(each)
         left = (scheme.jump * torch.exp(-scheme.fading * (self.ages + 1)))[..., None]
         before = (self.chance[..., None] * scheme.jump / scheme.fading)[..., None]

@@ -73,7 +73,7 @@ def test_without_rounds_the_activity_is_the_spikes_in_any_bins():
 
 
 def test_a_fit_that_is_cut_short_says_so(truth):
-    fit = published(truth.recording, rounds=1, restarts=1)
+    fit = published(truth.recording.select(trials=0), rounds=1, restarts=1)
     assert not fit.converged
     assert "did not converge" in fit.notes[0]
 
@@ -133,7 +133,9 @@ def test_observed_activity_of_neurons_gives_back_their_circuit(observed):
     assert fit.parameters["estimate"].tolist() == pytest.approx([6, -5], rel=0.1)
     assert fit.converged
     assert not fit.network.unknowns
-    assert correlation(fit.expected, observed) > 0.8
+    # All that is left unexplained is counting noise, whose variance is below the mean count.
+    counts, expected = (0.4 * table["rate"] for table in (observed, fit.expected))
+    assert ((counts - expected) ** 2).mean() < expected.mean() < counts.var() / 2
 
 
 def test_neurons_without_memory_have_the_binomial_estimate():

@@ -18,7 +18,9 @@ def test_the_renewal_formula_gives_the_published_numbers():
 
 def test_lambda_has_the_published_mean():
     run = lp.simulate(read_model("uncoupled"), 5, level="meso", conserve=False, bin=uncoupled.STEP)
-    assert uncoupled.mean_lambda(run.activity["rate"].to_numpy()[None]) == pytest.approx(277, 0.03)
+    stepped, exact = uncoupled.mean_lambda(run.activity["rate"].to_numpy()[None])
+    assert stepped == pytest.approx(277, rel=0.03)
+    assert exact == pytest.approx(287.6, rel=0.005)  # by quadrature, for steady activity
 
 
 def test_the_mass_wanders_only_without_lambda():

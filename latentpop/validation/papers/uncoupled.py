@@ -40,14 +40,16 @@ def renewal_theory(frequencies: np.ndarray) -> tuple[float, np.ndarray]:
     return rate, rate / _size() * (1 - abs(transform) ** 2) / abs(1 - transform) ** 2
 
 
-def mean_lambda(activity: np.ndarray) -> float:
-    """The cohorts' hazards (Hz), weighted by their variances, in `activity` (runs, steps)."""
+def mean_lambda(activity: np.ndarray) -> tuple[float, float]:
+    """Lambda's mean (Hz) in `activity` (runs, steps): as a chance per step, and as a hazard."""
     hazard, survival = hazard_and_survival(np.arange(1, round(_OLDEST / STEP)) * STEP)
-    doubt = survival * (1 - survival)
-    weighted, total = (
-        fftconvolve(activity, [kernel], "valid") for kernel in (hazard * doubt, doubt)
+    chance = 1 - survival[1:] / survival[:-1]
+    doubt = (survival * (1 - survival))[:-1]
+    stepped, exact, total = (
+        fftconvolve(activity, [doubt * factor], "valid")
+        for factor in (chance / STEP, hazard[:-1], 1)
     )
-    return float((weighted / total).mean())
+    return float((stepped / total).mean()), float((exact / total).mean())
 
 
 def follow_mass(runs: int, steps: int, corrected: bool, random: np.random.Generator) -> np.ndarray:
@@ -100,7 +102,11 @@ def spectrum(bench: Bench) -> Findings:
             Row(f"Spectrum (Hz), {name}", _listed(power[at]), formula),
         ]
         if not conserve:
-            rows.append(Row(f"Mean Lambda (Hz), {name}", f"{mean_lambda(activity):.0f}", "277"))
+            stepped, exact = mean_lambda(activity)
+            rows += [
+                Row(f"Mean Lambda (Hz), steps of {1000 * STEP:g} ms", f"{stepped:.0f}", "277"),
+                Row("Mean Lambda (Hz), continuous time", f"{exact:.0f}"),
+            ]
     note = (
         f"Spectra are at {_listed(np.array(FREQUENCIES))} Hz. The published rate and spectrum are "
         "those of the paper's renewal formula."
