@@ -7,7 +7,6 @@ Exits with 1 if a figure misses its limit. Rows without a limit are for informat
 
 import argparse
 import sys
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import welch
 
 import latentpop as lp
+from latentpop.validation.switches import SMOOTHING, leader
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT.parent / "shared" / "benchmarks"
@@ -97,14 +97,14 @@ def uncoupled(simulate: Simulate) -> Iterator[Figure]:
 def describe_competition(rates: pd.DataFrame) -> dict[str, float]:
     """Statistics of one trial of winner-take-all activity in 4 ms bins."""
     first, second = rates["E1"].to_numpy(), rates["E2"].to_numpy()
-    lead = gaussian_filter1d(first - second, 0.1 / 0.004)
-    sides = np.sign(lead[abs(lead) > 5])
+    lead = gaussian_filter1d(first - second, SMOOTHING / 0.004)
+    sides = leader(first - second, 0.004)
     return {
         "winner": np.where(lead > 0, first, second).mean(),
         "loser": np.where(lead > 0, second, first).mean(),
         "inhibitory": rates["I"].mean(),
         "sd": rates["I"].std(),
-        "switches": np.count_nonzero(np.diff(sides)),
+        "switches": np.count_nonzero(np.diff(sides[sides != 0])),
     }
 
 
@@ -184,17 +184,6 @@ def heterogeneous(simulate: Simulate) -> Iterator[Figure]:
         yield from compare(label, lp.Network.from_dict(tables), pooled, 3)
 
 
-def report_speed(simulate: Simulate) -> None:
-    network = lp.Network.from_toml(ROOT / "data" / "winner-take-all.toml")
-    print("Seconds of CPU time for winner-take-all, once compiled.")
-    for level in LEVELS:
-        for device, trials, duration in ((None, 1, 60), (None, 16, 60), ("cpu", 1, 2)):
-            start = time.process_time()
-            simulate(network, duration, level=level, trials=trials, device=device)
-            path = "torch" if device else "compiled"
-            print(f"  {level}, {path}, {trials} x {duration} s: {time.process_time() - start:.2f}")
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--step", type=float, help="seconds; by default that of lp.simulate")
@@ -208,7 +197,6 @@ def main() -> int:
         for figure in check(simulate):
             print(figure, flush=True)
             misses += figure.misses
-    report_speed(simulate)
     print(f"{misses} figures miss their limits.")
     return int(misses > 0)
 

@@ -23,7 +23,8 @@ def code_blocks(page, language):
 def test_example_models_run_at_plausible_rates(path):
     network = lp.Network.from_toml(path)
     middle = {name: (low + high) / 2 for name, (low, high) in network.unknowns.items()}
-    activity = lp.simulate(network.fix(middle), 5).activity
+    level = "meso" if path.stem == "cortical-column" else "micro"
+    activity = lp.simulate(network.fix(middle), 5, level=level).activity
     assert 2 < activity["rate"].mean() < 50
 
 
