@@ -70,7 +70,7 @@ def regression(_: slice) -> Iterator[Check]:
 
 
 def compare_responses(network: lp.Network, trials: int, peer_trials: int) -> Iterator[Check]:
-    """Trial averages in 1 ms bins over the 0.5 s after the step; errors are shares of NEST's RMS."""
+    """Trial averages in 1 ms bins, for 0.5 s after the step. Errors are shares of NEST's RMS."""
 
     def response(rates: np.ndarray) -> np.ndarray:
         return rates[:, 3000:].reshape(len(rates), -1, 2, 2).mean(2)
