@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentpop.errors import InputError, suggest
-from latentpop.report.plots import _COLORS, _Figure
+from latentpop.report.axes import LoneFigure
+from latentpop.report.wording import COLORS
 
 
 def plot_response(
@@ -33,7 +34,7 @@ def plot_response(
     """
     names = _choose_populations(population, list(average["population"].unique()))
     if ax is None:
-        figure = _Figure(figsize=(8, 1.8 * len(names) + 0.9), layout="constrained")
+        figure = LoneFigure(figsize=(8, 1.8 * len(names) + 0.9), layout="constrained")
         panels = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
     else:
         panels = list(np.ravel(np.array(ax, dtype=object)))
@@ -44,8 +45,8 @@ def plot_response(
             )
 
     amplitudes = sorted(set(average["amplitude"]) - {0})
-    many = len(amplitudes) > len(_COLORS)
-    palette = colormaps["viridis"](np.linspace(0, 0.9, len(amplitudes))) if many else _COLORS
+    many = len(amplitudes) > len(COLORS)
+    palette = colormaps["viridis"](np.linspace(0, 0.9, len(amplitudes))) if many else COLORS
     # The control goes on top, for before the onset all lines are the same.
     colors = {**dict(zip(amplitudes, palette, strict=False)), 0.0: "0.3"}
     columns = ["effect", "effect_lower", "effect_upper"] if effect else ["rate", "lower", "upper"]
