@@ -21,7 +21,10 @@ from latentpop.simulating import read_model
 from latentpop.validation import grid, heldout, recovery, review, truths
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
+
+    from latentpop.recording import Recording
 
 #: No other command writes files of these names, so they may share a folder with a fit.
 VALIDATION_FILES = (
@@ -152,7 +155,7 @@ def validate(
 
 
 def check(
-    source: api.Fit | request.Spikes,
+    source: "api.Fit | Recording | pd.DataFrame | str | PathLike[str]",
     *,
     network: Network | None = None,
     populations: int | Literal["auto"] | None = None,

@@ -116,7 +116,7 @@ def fit_readout(
             for index, penalty in enumerate(penalties):
                 weights = _regress(design[~half], counts[~half], penalty, weights)
                 scores[index] += _likelihood(design[half], counts[half], weights).sum()
-    weights = _regress(design, counts, penalties[scores.argmax()])
+    weights = _regress(design, counts, penalties[int(scores.argmax())])
     score = scores.max() if len(penalties) > 1 else _likelihood(design, counts, weights).sum()
     return Readout(weights, center, scale, features.min(0), features.max(0), float(score))
 

@@ -132,7 +132,7 @@ def summarize(model: np.ndarray, smoothing: np.ndarray, spikes: np.ndarray) -> P
 def rescaling_table(unit_ids: Sequence[object], rescaled: Sequence[np.ndarray]) -> pd.DataFrame:
     counts = np.array([len(intervals) for intervals in rescaled])
     tests = np.full((len(counts), 2), np.nan)
-    for unit in np.flatnonzero(counts >= _FEWEST_INTERVALS):
+    for unit in np.flatnonzero(counts >= _FEWEST_INTERVALS).tolist():
         tests[unit] = ks_1samp(rescaled[unit], expon.cdf)[:2]
     return pd.DataFrame(
         {
@@ -176,13 +176,13 @@ def _predict(
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
     expected = np.zeros((2, *counts.shape))
-    for out in splits.split_units(groups, _UNIT_FOLDS, random):
+    for out in splits.split_units(list(groups), _UNIT_FOLDS, random):
         kept = np.setdiff1d(np.arange(recording.num_units), out)
         held_in = recording.select([recording.unit_ids[unit] for unit in kept])
         inferred = cosmoothing.activity_features(
             quick_activity(fit, held_in, BIN, random), recording, BIN
         )
-        pooled = cosmoothing.pool(counts[:, kept], groups[kept])
+        pooled = cosmoothing.pool(counts[:, kept], list(groups[kept]))
         for method, (raw, widths) in enumerate(((inferred, _BLURS), (pooled, cosmoothing.WIDTHS))):
             settings = [cosmoothing.smooth_counts(raw, bins, width / BIN) for width in widths]
             for test in cosmoothing.halves(len(counts)):
