@@ -19,6 +19,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from latentpop.checks import check_memory
+from latentpop.errors import InputError
 from latentpop.families.family import Family
 from latentpop.families.fields import Count, Limit, NonNegative, Positive
 from latentpop.families.recorder import Outcome, Recorder
@@ -46,12 +47,16 @@ class Disordered(Family):
         "full-size": {"size": 1000000, "patterns": 100},
     }
 
-    size: Annotated[int, Limit("2 or more", lambda value: value >= 2)] = 5000  # type: ignore[misc]
+    size: Count = 5000
     patterns: Count = 5
     tau: Positive = 0.01
     threshold: Annotated[float, Limit("from -5 to 5", lambda value: abs(value) <= 5)] = 2.0
     noise: NonNegative = 0.5
     equation: Literal["rate-network", "fixed-rank"] = "rate-network"
+
+    def check(self) -> None:
+        if self.size < 2:
+            raise InputError("size must be 2 or more, for a driven and an undriven neuron.")
 
     @property
     def populations(self) -> dict[str, int]:
@@ -173,7 +178,7 @@ class _Trial:
         sources = torch.arange(family.size) if spiking else self._observed
         for step in range(run.steps):
             if step % run.steps_per_bin == 0:
-                sds = torch.stack([driven.std(correction=0), undriven.std(correction=0)])
+                sds = torch.stack([half.square().mean().sqrt() for half in (driven, undriven)])
                 self._note(step, potential[self._observed], sds, signal)
             fired = self._fire(step, sources, lambda chosen: potential[sources[chosen]])
             if spiking:
