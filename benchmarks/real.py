@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from common import EXCITATORY, SHARED, Check, model, peak_gigabytes, reference, timed_fit
 from recordings import DESIGNS, RESPONSE_WINDOW, Case, cases, counts
-from tuning import PEERS, WIDTHS, Estimate, blur, cached, estimates
+from tuning import GRID_BINS, PEERS, WIDTHS, Estimate, blur, cached, estimates
 
 import latentpop as lp
 from latentpop.validation import cosmoothing
@@ -59,7 +59,10 @@ def our_scores(case: Case) -> Iterator[Score]:
 
 
 def rival_scores(case: Case, method: str, refit: bool) -> Iterator[Score]:
-    tried = list(estimates(method, case.training, case.test, case.bin, refit=refit))
+    grid_bin = GRID_BINS.get(case.name)
+    tried = list(
+        estimates(method, case.training, case.test, case.bin, grid_bin=grid_bin, refit=refit)
+    )
     summed = {
         f"{estimate.setting}, {reading}": rates[case.training.num_trials :].sum(axis=-1)
         for estimate in tried
@@ -141,7 +144,12 @@ def winner_take_all(name: str, options: argparse.Namespace) -> Iterator[Row]:
         members = np.equal.outer(recording.populations, EXCITATORY)
         for method in RIVALS:
             tried = estimates(
-                method, recording, recording, 0.004, grid_bin=0.04, refit=options.refit_peers
+                method,
+                recording,
+                recording,
+                0.004,
+                grid_bin=GRID_BINS[name],
+                refit=options.refit_peers,
             )
             r = {
                 f"{estimate.setting}, {reading}": pearson(rates[0] @ members / members.sum(0), true)

@@ -37,6 +37,8 @@ PEERS = {
     ),
     "LDS": Peer(peers.lds, {0.5: (1,), 1: (1, 2, 4), 2.5: (1, 2)}, 150, ("linear", "clipped")),
 }
+#: Seconds: the centre of the grid, where the activity is much slower than the bin of the scores.
+GRID_BINS = {"retina": 0.4, "winner_take_all": 0.04}
 #: Standard deviations in bins. In 20 ms bins the first 19 are 5 to 50 ms.
 WIDTHS = (*np.arange(0.25, 2.6, 0.125), 3, 4, 5, 6, 7, 10, 15, 20)
 
