@@ -4,15 +4,18 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import cropping, ids, indexing, tables, timing
+from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Duration = float | Mapping[Any, float] | ArrayLike | None
 Kind = TypeVar("Kind", bound="Recording")
@@ -80,7 +83,7 @@ class Recording:
             units, populations, unit_ids, seconds.size
         )
         timing.check_times(seconds)
-        if isinstance(duration, Mapping | pd.Series):
+        if isinstance(duration, Mapping) or is_pandas(duration, "Series"):
             duration = ids.keyed_by_id(duration, "trial", "duration")
         trial_index, all_trials = indexing.index_trials(trials, duration, trial_ids, seconds.size)
         has_trials = trials is not None or all_trials != (0,)
@@ -133,7 +136,7 @@ class Recording:
         self._store(**state)  # copies of arrays would otherwise be writable
 
     @classmethod
-    def from_dataframe(cls, table: pd.DataFrame, *, duration: Duration = None) -> Self:
+    def from_dataframe(cls, table: "pd.DataFrame", *, duration: Duration = None) -> Self:
         """A recording from a table with one row per spike; columns are named as in a spike file."""
         return tables.from_dataframe(cls, table, duration)
 
@@ -153,9 +156,11 @@ class Recording:
             populations: a mapping from unit id to label, or one label per train.
             duration: seconds; by default the time of the last spike.
         """
-        if isinstance(trains, Mapping | pd.Series):
+        if isinstance(trains, Mapping) or is_pandas(trains, "Series"):
             by_unit = ids.keyed_by_id(trains, "unit", "trains")
-        elif np.iterable(trains) and not isinstance(trains, str | bytes | pd.DataFrame):
+        elif np.iterable(trains) and not (
+            isinstance(trains, str | bytes) or is_pandas(trains, "DataFrame")
+        ):
             by_unit = dict(enumerate(trains))
         else:
             raise InputError(
@@ -240,8 +245,10 @@ class Recording:
         """(units,) mean firing rates over all trials, in Hz."""
         return np.bincount(self.unit_index, minlength=self.num_units) / self.durations.sum()
 
-    def to_dataframe(self) -> pd.DataFrame:
+    def to_dataframe(self) -> "pd.DataFrame":
         """One row per spike, with the columns `unit,time[,trial][,population]`."""
+        import pandas as pd
+
         columns = {"unit": pd.Index(self.unit_ids)[self.unit_index], "time": self.times}
         if self.has_trials:
             columns["trial"] = pd.Index(self.trial_ids)[self.trial_index]

@@ -12,7 +12,6 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop import limits
@@ -21,6 +20,7 @@ from latentpop.files import unshield
 from latentpop.recording.cells import as_text
 from latentpop.recording.columns import find_columns, recognise, roles_in
 from latentpop.recording.decoding import lines_of
+from latentpop.recording.frames import factorize
 from latentpop.recording.tables import Table
 
 _SEPARATORS = ",\t;|"
@@ -91,7 +91,7 @@ def _compact(cells: list[str], roles: list[str]) -> dict[str, NDArray[Any]]:
         if role in ("time", "duration"):
             columns[role] = as_text(own)
             continue
-        codes, names = pd.factorize(np.array(own, dtype=object))
+        codes, names = factorize(np.array(own, dtype=object))
         # Ids such as =1+1 are saved behind an apostrophe.
         columns[role] = np.array([unshield(name) for name in names], dtype=object)[codes]
     return columns

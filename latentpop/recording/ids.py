@@ -11,10 +11,10 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
+from latentpop.recording.frames import factorize, is_blank
 
 Id = int | str
 Locate = Callable[[int], str]
@@ -55,7 +55,7 @@ def as_id(value: object, kind: str) -> Id | None:
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
         return _id_from_text(str(value).strip())
-    if value is None or value is pd.NA:
+    if is_blank(value):
         return None
     if isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64):
         return int(value)
@@ -102,16 +102,12 @@ def natural_order(ids: Iterable[Id]) -> tuple[Id, ...]:
 def distinct_ids(values: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], list[Id | None]]:
     """Codes (entries,) into a short list of ids, so that each spelling is converted only once."""
     try:
-        codes, spellings = pd.factorize(values)
+        codes, spellings = factorize(values)
     except TypeError:
         raise InputError(
             f"A {kind} must be named by a whole number or a word, not by a list or an array."
         ) from None
-    ids = [as_id(spelling, kind) for spelling in spellings]
-    if (codes < 0).any():
-        codes = np.where(codes < 0, len(ids), codes)
-        ids.append(None)
-    return codes.astype(np.int64), ids
+    return codes, [as_id(spelling, kind) for spelling in spellings]
 
 
 def required_ids(

@@ -6,13 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from latentpop import limits
 from latentpop.errors import InputError
-from latentpop.recording import exchange, formats, plausibility, selection
+from latentpop.recording import formats, plausibility, selection
 from latentpop.recording.container import Duration, Recording, revise
 from latentpop.recording.cropping import check_range
+from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, flag
 from latentpop.recording.timeline import Timeline, cut
@@ -116,8 +115,10 @@ def to_recording(spikes: Any) -> Recording:
         return spikes
     if isinstance(spikes, str | os.PathLike):
         return read(spikes)
-    if isinstance(spikes, pd.DataFrame):
+    if is_pandas(spikes, "DataFrame"):
         return Recording.from_dataframe(spikes)
+    from latentpop.recording import exchange
+
     if exchange.comes_from(spikes, "pynapple"):
         return Recording.from_pynapple(spikes)
     first = spikes

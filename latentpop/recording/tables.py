@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop import limits
@@ -14,6 +13,7 @@ from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, timing
 from latentpop.recording.cells import as_text, parse_numbers
 from latentpop.recording.columns import RARE_UNITS, TIME_UNITS, Column, find_columns, roles_in
+from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id, Locate
 from latentpop.recording.options import Options, flag
 
@@ -62,6 +62,8 @@ class Table:
     def _numbers(self, role: str, shift: int) -> NDArray[np.floating]:
         name, cells = self.columns[role].name, self.cells[role]
         if cells.dtype == object and str in set(map(type, cells)):
+            import pandas as pd
+
             cells = np.where(pd.isna(cells), "", cells).astype(str)
         if cells.dtype.kind in "TU":
             return parse_numbers(
@@ -92,7 +94,7 @@ class Table:
 
 def from_dataframe(make: Callable[..., Built], frame: Any, duration: Any) -> Built:
     """The recording in a DataFrame. A named index may supply a role that no column plays."""
-    if not isinstance(frame, pd.DataFrame):
+    if not is_pandas(frame, "DataFrame"):
         raise InputError(
             f"table must be a pandas DataFrame, but got {type(frame).__name__}. "
             "Use read for a file, and Recording(times, units) for arrays."

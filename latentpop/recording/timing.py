@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
+from latentpop.recording.frames import is_blank
 from latentpop.recording.ids import Id, Locate, as_vector, at_position
 
 ROUNDING = 1e-9
@@ -26,14 +26,15 @@ def as_seconds(values: Any, name: str) -> NDArray[np.floating]:
         return vector
     if vector.dtype.kind in "iu" or not vector.size:
         return vector.astype(np.float64)
-    for kind in set(map(type, vector)) - {type(None), type(pd.NA)}:
+    blanks = {kind for kind, one in {type(v): v for v in vector}.items() if is_blank(one)}
+    for kind in set(map(type, vector)) - blanks:
         if not issubclass(kind, Real) or issubclass(kind, bool | np.timedelta64):
             position = next(index for index, value in enumerate(vector) if type(value) is kind)
             raise InputError(
                 f"{name} must hold numbers of seconds, but has '{vector[position]}' "
                 f"({kind.__name__}) at position {position}."
             )
-    return np.where(pd.isna(vector), np.nan, vector).astype(np.float64)
+    return np.array([np.nan if type(v) in blanks else v for v in vector], dtype=np.float64)
 
 
 def check_times(times: NDArray[np.floating], locate: Locate = at_position) -> None:

@@ -34,6 +34,14 @@ def test_spikes_are_sorted_by_trial_time_and_unit(recording):
     assert recording.rates.tolist() == [0.25, 0.5, 0.5, 0.0]
 
 
+@pytest.mark.parametrize("blank", [None, np.nan, pd.NA])
+@pytest.mark.parametrize("pairs", [2, 150_000])
+def test_short_and_long_columns_give_the_same_ids(pairs, blank):
+    units, labels = (np.tile(np.array(pair, object), pairs) for pair in ([7.0, "a"], ["E", blank]))
+    recording = Recording(np.ones(2 * pairs), units, populations=labels)
+    assert (recording.unit_ids, recording.populations) == ((7, "a"), ("E", None))
+
+
 def test_summary_and_repr(recording):
     assert json.loads(json.dumps(recording.summary())) == {
         "units": 4,
