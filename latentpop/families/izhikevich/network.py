@@ -21,7 +21,8 @@ def follow(
     step, size = run.step, len(numbers)
     varied = family.quantile(levels(family.size)[numbers])
     current, conductance, w_jump = torch.from_numpy(family.own_values(varied))
-    v = torch.from_numpy(run.random("start").uniform(*family.start_range, family.size)[numbers])
+    low, high = family.start_range
+    v = torch.from_numpy(run.random("start").uniform(low, high, family.size)[numbers])
     w, s = torch.full_like(v, family.w_start), family.s_start
     # Constants are tensors because torch would wrap a float anew in every operation.
     alpha, reversal, v_peak, w_decay = v.new_tensor(

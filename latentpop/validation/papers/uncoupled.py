@@ -11,7 +11,6 @@ from latentpop.validation.papers.bench import (
     Panel,
     Row,
     Series,
-    mean_and_sd,
     read_model,
 )
 
@@ -130,7 +129,7 @@ def extinction(bench: Bench) -> Findings:
         dead = f"{is_dead[:, -1].sum()} of {bench.repeats}"
         rows += [
             Row(f"Runs that die out in {2 * RUN:g} s, {name}", dead, dying),
-            Row(f"Last mass over N, {name}", mean_and_sd(mass[:, -1], 2), level),
+            Row(f"Median last mass over N, {name}", f"{np.median(mass[:, -1]):.2f}", level),
         ]
         # A gap after each run lets one series draw several.
         shown = np.pad(mass[:5, ::every], ((0, 0), (0, 1)), constant_values=np.nan)

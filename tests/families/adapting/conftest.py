@@ -17,6 +17,10 @@ class Measured(NamedTuple):
     w_low: float
     w_high: float
 
+    def assert_near(self, rate, period, tolerance, period_tolerance=0.05):
+        assert self.rate == pytest.approx(rate, rel=tolerance)
+        assert self.period == (period and pytest.approx(period, rel=period_tolerance))
+
 
 def upward_crossings(times, values):
     """When `values` rise from the lowest third of their range into the highest."""

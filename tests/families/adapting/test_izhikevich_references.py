@@ -12,18 +12,13 @@ PLAIN = Izhikevich.preset("bursting")
 PICOAMPERE, HERTZ, MILLISECOND = 1 / 10562.5, 1 / 650, 0.65
 
 
-def agrees(measured, rate, period, tolerance, period_tolerance=0.05):
-    assert measured.rate == approx(rate, rel=tolerance)
-    assert measured.period == (period and approx(period, rel=period_tolerance))
-
-
 @pytest.mark.parametrize(
     ("level", "rate", "w"),
     [pytest.param("micro", 0.1093, 0.2686, marks=slow), ("meso", 0.1100, 0.2703)],
 )
 def test_1a_tonic_firing(measure, level, rate, w):
     measured, _ = measure(Izhikevich.preset("tonic"), 2600, level)
-    agrees(measured, rate, None, 0.01)
+    measured.assert_near(rate, None, 0.01)
     assert measured.w == approx(w, rel=0.01)
 
 
@@ -36,7 +31,7 @@ def test_1a_tonic_firing(measure, level, rate, w):
 )
 def test_1b_bursts(measure, level, period, rate, swing):
     measured, _ = measure(PLAIN, 2600, level)
-    agrees(measured, rate, period, 0.03, 0.03)
+    measured.assert_near(rate, period, 0.03, 0.03)
     assert (measured.w_low, measured.w_high) == approx(swing, rel=0.03)
 
 
@@ -62,7 +57,7 @@ def test_1c_other_neurons(measure, neuron, conductance, level, rate, period):
     family = Izhikevich.preset(neuron, conductance=conductance)
     duration = {"adex": 80, "quartic": 800}[neuron]
     measured, _ = measure(family, duration, level, bin=duration / 8000)
-    agrees(measured, rate, period, 0.05 if period else 0.02)
+    measured.assert_near(rate, period, 0.05 if period else 0.02)
 
 
 def test_1d_corners():
@@ -113,7 +108,7 @@ def test_2_heterogeneous_currents(measure, mean, spread, equation):
     else:
         measured, _ = measure(family.replace(equation=equation), 2600, "meso", step=0.05)
     rate, period = HETEROGENEOUS[mean, spread][["network", "mfi", "mfii", "mfiii"].index(equation)]
-    agrees(measured, rate * HERTZ, period and period * MILLISECOND, 0.01 if mean == 5000 else 0.03)
+    measured.assert_near(rate * HERTZ, period and period * MILLISECOND, 0.01 if mean == 5000 else 0.03)
 
 
 NOISY = {
@@ -149,4 +144,4 @@ def test_4_white_noise(measure, setting, equation):
         v, density = result.final[0]["v"], result.final[0]["density"]
         assert density.min() >= 0
         assert density.sum() * (v[1] - v[0]) == approx(1, abs=1e-9)
-    agrees(measured, *NOISY[setting][EQUATIONS.index(equation)], 0.03)
+    measured.assert_near(*NOISY[setting][EQUATIONS.index(equation)], 0.03)

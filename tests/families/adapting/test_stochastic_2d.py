@@ -22,7 +22,7 @@ def conserved(result):
 )
 def test_6a_6b_on_the_coarse_grid(measure, coupling, rate, period):
     measured, result = measure(Stochastic2D(coupling=coupling), 200, "meso", bin=0.05)
-    assert (measured.rate, measured.period) == approx((rate, period), rel=0.02)
+    measured.assert_near(rate, period, 0.02, 0.02)
     assert conserved(result)
 
 
@@ -34,8 +34,8 @@ def test_6a_6b_the_fine_grid_matches_the_network(measure, coupling, rate, period
     family = Stochastic2D(size=10000, coupling=coupling, cell=0.05)
     network, _ = measure(family, 200, "micro", bin=0.05)
     grid, result = measure(family, 200, "meso", bin=0.05)
-    assert (network.rate, network.period) == approx((rate, period), rel=tolerance)
-    assert (grid.rate, grid.period) == approx((network.rate, network.period), rel=tolerance)
+    network.assert_near(rate, period, tolerance)
+    grid.assert_near(network.rate, network.period, tolerance)
     assert conserved(result)
 
 
