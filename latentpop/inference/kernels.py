@@ -10,16 +10,20 @@ from latentpop.simulation.compiled.functions import exp, scramble, uniform
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
+    below,
     full,
     inline,
     kernel,
     load,
     maximum,
+    pick,
     store,
     total,
+    where,
 )
-from latentpop.simulation.compiled.layout import DRAWN, Model, State, Trace
+from latentpop.simulation.compiled.layout import DRAWN, Histories, Model, State, Trace
 from latentpop.simulation.compiled.populations import advance
+from latentpop.simulation.compiled.units import score_units
 
 
 class Particles(NamedTuple):
@@ -39,6 +43,16 @@ class Record(NamedTuple):
     weights: np.ndarray  # (windows, blocks, LANES) before resampling, summing to 1
     parents: np.ndarray  # (windows, particles) whom each particle copied at the window's end
     counts: np.ndarray  # (bins, populations, blocks, LANES)
+    survivors: np.ndarray  # (windows,) the effective number of particles
+
+
+class Schedule(NamedTuple):
+    """The windows of a segment, at the end of which particles are weighed."""
+
+    edges: np.ndarray  # (windows + 1,) in steps
+    bins: np.ndarray  # (windows,) the bin of the activity that ends with each, or -1
+    terms: np.ndarray  # (windows,) likewise for the rows of `rises`
+    memory: float  # the share of a tally that outlasts a term
 
 
 class Run(NamedTuple):
@@ -46,15 +60,16 @@ class Run(NamedTuple):
 
     state: State
     rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
-    cursors: np.ndarray  # (blocks, units)
+    histories: Histories
     trace: Trace
-    rises: np.ndarray  # (windows, units) the rise in each unit's posterior mean log-likelihood
+    felt: np.ndarray  # (blocks, steps, 3, populations, LANES) in the latest window
+    rises: np.ndarray  # (terms, tallies) the rise in each tally's posterior mean
 
 
 @inline
 def _summed(rows: np.ndarray, count: int) -> Lanes:
     result = full(0)
-    for row in range(count):
+    for row in range(min(count, len(rows))):
         result += load(rows[row])
     return result
 
@@ -119,13 +134,24 @@ def _choose_parents(
 
 
 @inline
-def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray) -> None:
-    for i in range(len(parents)):
-        if parents[i] != i:
+def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray, scratch: np.ndarray) -> None:
+    """Give each particle its parent's state. The dead of one block have parents in few others."""
+    for target in range(len(parents) // LANES):
+        lowest, highest = len(parents), -1
+        for lane in range(LANES):
+            parent = parents[target * LANES + lane]
+            scratch[lane] = -1
+            if parent != target * LANES + lane:
+                scratch[lane], lowest, highest = parent, min(lowest, parent), max(highest, parent)
+        for source in range(lowest // LANES, highest // LANES + 1):
+            lanes = load(scratch) - source * LANES
+            taken = below(-1, lanes) * below(lanes, LANES)
             for part in rows:
-                child, parent = part[i // LANES], part[parents[i] // LANES]
+                child, origin = part[target], part[source]
                 for row in range(len(child)):
-                    child[row, i % LANES] = parent[row, parents[i] % LANES]
+                    store(
+                        child[row], where(taken, pick(load(origin[row]), lanes), load(child[row]))
+                    )
 
 
 @kernel
@@ -134,77 +160,63 @@ def filter_windows(
     run: Run,
     leads: bool,
     observed: int,
-    edges: np.ndarray,
-    closes: np.ndarray,
+    schedule: Schedule,
     first: int,
     last: int,
     stimulus: np.ndarray,
-    memory: float,
     key: int,
     particles: Particles,
     record: Record,
 ) -> None:
-    """A bootstrap filter over windows `first` to `last` (excluded), whose `edges` are in steps.
+    """A bootstrap filter over windows `first` to `last` (excluded).
 
-    The run that `leads` draws the counts, and is weighed by its first `observed` units at the end
+    The run that `leads` draws the counts, and is weighed by its first `observed` tallies at the end
     of each window. A twin, called after it, replays its noise, its weights and its resampling.
-    `closes` (windows,) is the bin that ends with each window, or -1.
     """
     scheme, cohorts, units = model
-    state, blocks = run.state, len(run.cursors)
+    state, blocks, edges, own = run.state, len(run.felt), schedule.edges, run.trace
+    free = own.counts[:1]
     for window in range(first, last):
         start, stop = edges[window], edges[window + 1]
         for block in range(blocks):
             counts = particles.counts[block, start - edges[first] :]
             expected = particles.expected[block, start - edges[first] :]
-            trace, given, reference = run.trace, counts, expected
+            given, reference = (free, expected[:0]) if leads else (counts, expected)
             if leads:
                 store(particles.before[block], _summed(state.tallies[block], observed))
-                trace = Trace(
-                    counts,
-                    expected,
-                    trace.inputs,
-                    trace.charge,
-                    trace.current,
-                    trace.chance,
-                    trace.hazards,
-                )
-                given, reference = run.trace.counts[:1], expected[:0]
-                for group in range(given.shape[1]):
-                    store(given[0, group], DRAWN)
-            cursor, drive = run.cursors[block], stimulus[start:]
-            advance(
-                scheme,
-                cohorts,
-                units,
-                cursor,
-                state,
-                block,
-                start,
-                stop,
-                drive,
-                given,
-                reference,
-                key,
-                trace,
+                for group in range(free.shape[1]):
+                    store(free[0, group], DRAWN)
+            else:
+                counts, expected = own.counts, own.expected
+            felt, drive = run.felt[block], stimulus[start:]
+            trace = Trace(
+                counts, expected, own.inputs, felt, own.charge, own.current, own.chance, own.hazards
             )
+            advance(scheme, cohorts, state, block, start, stop, drive, given, reference, key, trace)
+        score_units(
+            scheme, units, run.histories, start, stop, run.felt, state.voltages, state.tallies
+        )
 
         weights, parents = record.weights[window], record.parents[window]
         if leads:
-            record.likelihood[window], effective = _reweigh(state, particles, observed, weights)
-            if effective < len(parents) / 2:
+            evidence, survivors = _reweigh(state, particles, observed, weights)
+            record.likelihood[window], record.survivors[window] = evidence, survivors
+        if schedule.terms[window] >= 0:
+            _collect_tallies(state, weights, schedule.memory, run.rises[schedule.terms[window]])
+        if leads and schedule.bins[window] >= 0:
+            binned = record.counts[schedule.bins[window]]
+            for block in range(blocks):
+                for k in range(len(scheme.size)):
+                    store(binned[k, block], load(state.binned[block, k]))
+                    store(state.binned[block, k], 0)
+        if record.survivors[window] < len(parents) / 2:
+            if leads:
                 # A sum of uniform numbers is uniform once wrapped.
                 offset = total(uniform(scramble(key, -1), window)) % 1.0
                 _choose_parents(weights, offset, particles.offspring, parents)
                 for block in range(blocks):
                     store(particles.log_weights[block], -math.log(len(parents)))
-        _collect_tallies(state, weights, memory, run.rises[window])
-        if closes[window] >= 0:
-            for block in range(blocks):
-                for k in range(len(scheme.size)):
-                    store(record.counts[closes[window], k, block], load(state.binned[block, k]))
-                    store(state.binned[block, k], 0)
-        _copy_parents(run.rows, parents)
+            _copy_parents(run.rows, parents, own.hazards[0])
 
 
 @kernel
@@ -251,39 +263,29 @@ def trace_back(
 @kernel
 def replay_windows(
     model: Model,
-    cursor: np.ndarray,
+    histories: Histories,
     state: State,
     edges: np.ndarray,
     stimulus: np.ndarray,
     given: np.ndarray,
     trace: Trace,
+    felt: np.ndarray,
     likelihood: np.ndarray,
     expected: np.ndarray,
 ) -> None:
     """Run one block, whose lanes are parameter sets, through `given` counts.
 
     Fills the units' log-`likelihood` (windows, LANES) and `expected` (windows, groups, LANES).
+    `felt` is `trace.felt` with an axis for the one block.
     """
     scheme, cohorts, units = model
     for window in range(len(edges) - 1):
         start, stop = edges[window], edges[window + 1]
-        advance(
-            scheme,
-            cohorts,
-            units,
-            cursor,
-            state,
-            0,
-            start,
-            stop,
-            stimulus[start:],
-            given[start:],
-            given[:0],
-            0,
-            trace,
-        )
-        store(likelihood[window], _summed(state.tallies[0], len(cursor)))
-        for u in range(len(cursor)):
+        drive, counts = stimulus[start:], given[start:]
+        advance(scheme, cohorts, state, 0, start, stop, drive, counts, given[:0], 0, trace)
+        score_units(scheme, units, histories, start, stop, felt, state.voltages, state.tallies)
+        store(likelihood[window], _summed(state.tallies[0], state.tallies.shape[1]))
+        for u in range(state.tallies.shape[1]):
             store(state.tallies[0, u], 0)
         for row in range(stop - start):
             for group in range(len(cohorts.population)):

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
-from latentpop.inference.kernels import Particles, Record, Run, filter_windows, trace_back
+from latentpop.inference.kernels import Particles, Record, Run, Schedule, filter_windows, trace_back
 from latentpop.inference.observations import Observations, Segment
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
@@ -20,8 +21,10 @@ from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import FIT_POINTS, build_membranes, sample_stimuli
 
-#: Seconds between weighings of the particles.
-WINDOW = 0.004
+#: Particles are weighed about once for each spike, but within these bounds (s).
+_WINDOWS = (0.004, 0.012)
+#: Seconds in a term of the slopes, if the data are long enough to give this many terms.
+_TERM, _FEWEST_TERMS = 0.024, 1000
 #: Seconds of later spikes, at the least, that the smoother hears about each bin.
 LAG = 0.4
 #: Seconds for which a particle's past keeps counting towards slopes. Later spikes revise a slope
@@ -33,7 +36,7 @@ _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 #: Even a stated initial rate is known only roughly.
 _HELD_SCATTER = 0.2
 #: Windows for which the leader's counts are kept at a time.
-_CHUNK = 400
+_CHUNK = 100
 _HOPELESS = -1e30
 
 
@@ -54,11 +57,12 @@ class Followers(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Terms per short window. If the model is right, slopes made of them are uncorrelated."""
+    """Sums over short terms. If the model is right, slopes made of them are uncorrelated."""
 
-    likelihood: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
-    followers: np.ndarray  # (windows, followers) the rise in posterior mean log-likelihood
-    twins: np.ndarray  # (windows, twins) how much more that rose, over all units, for each twin
+    likelihood: np.ndarray  # (terms,) log p(the term's spikes | earlier spikes)
+    followers: np.ndarray  # (terms, followers) the rise in posterior mean log-likelihood
+    twins: np.ndarray  # (terms, twins) how much more that rose, over all units, for each twin
+    survivors: np.ndarray  # (terms,) the least effective share of the particles
 
 
 def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
@@ -106,7 +110,11 @@ class ParticleFilter:
         evidence = followers.first(followers.observed)
         self._models += [build_model(twin, evidence, self._step, ladder) for twin in twins]
         self._blocks = -(-particles // LANES)
-        self._window = max(1, round(WINDOW / self._step))
+        spacing = 1 / max(observations.rates.sum(), 1e-9)
+        self._window = max(1, round(np.clip(spacing, *_WINDOWS) / self._step))
+        term = min(_TERM, observations.seconds() / _FEWEST_TERMS)
+        self._term = self._window * max(1, int(term / self._step / self._window + 1e-6))
+        self._own_chance = observations.rates[followers.train] * self._step
         slowest = max(circuit.input_tau[0].tolist(), default=np.inf)
         self._memory = np.clip(4 * slowest, _SHORTEST_MEMORY, _MEMORY)
         self._starts = self._settle(observations)
@@ -116,13 +124,20 @@ class ParticleFilter:
         parts = []
         for segment in segments:
             own = segment.own
-            edges = np.union1d(np.arange(0, own.stop, self._window), [own.start, own.stop])
-            record, (leader, *twins) = self._run(segment, edges, np.full(len(edges) - 1, -1))
-            gains = np.zeros((len(edges) - 1, len(twins)))
-            for column, twin in enumerate(twins):
-                gains[:, column] = (twin.rises - leader.rises[:, : self._followers.observed]).sum(1)
-            counted = edges[:-1] >= own.start
-            parts.append((record.likelihood[counted], leader.rises[counted], gains[counted]))
+            ends = np.union1d(np.arange(0, own.stop, self._term), [own.start, own.stop])
+            edges = np.union1d(np.arange(0, own.stop, self._window), ends)
+            memory = np.exp(-self._term * self._step / self._memory)
+            schedule = Schedule(edges, _closing(edges, []), _closing(edges, ends[1:]), memory)
+            record, (leader, *twins) = self._run(segment, schedule)
+            evidence = leader.rises[:, : self._followers.observed].sum(
+                1, keepdims=True, dtype=float
+            )
+            gains = np.hstack([evidence[:, :0], *(twin.rises - evidence for twin in twins)])
+            firsts = np.searchsorted(edges, ends[:-1])
+            likelihood = np.add.reduceat(record.likelihood, firsts)
+            survivors = np.minimum.reduceat(record.survivors, firsts) / (self._blocks * LANES)
+            counted = ends[:-1] >= own.start
+            parts.append([part[counted] for part in (likelihood, leader.rises, gains, survivors)])
         return Filtered(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
     def outcomes(self, segment: Segment) -> np.ndarray:
@@ -131,7 +146,7 @@ class ParticleFilter:
         Returns (steps, followers).
         """
         edges = np.arange(segment.own.stop + 1)
-        _, (leader, *_) = self._run(segment, edges, np.full(len(edges) - 1, -1), memory=0.0)
+        _, (leader, *_) = self._run(segment, Schedule(edges, _closing(edges, []), edges[:-1], 0.0))
         return leader.rises[segment.own.start :]
 
     def smooth(
@@ -146,8 +161,10 @@ class ParticleFilter:
         bin_edges = np.append(np.arange(own.start, own.stop, bin_steps), own.stop)
         edges = np.union1d(np.arange(0, segment.steps, self._window), [*bin_edges, segment.steps])
         # Bin 0 takes the spikes of the leading margin, and is dropped.
-        closes = np.where(np.isin(edges[1:], bin_edges), np.searchsorted(bin_edges, edges[1:]), -1)
-        record, _ = self._run(segment, edges, closes)
+        closes = _closing(edges, bin_edges)
+        # Tallies are not wanted, but would lose precision if they were left to grow.
+        terms = np.where(np.arange(len(closes)) % 16, -1, 0)
+        record, _ = self._run(segment, Schedule(edges, closes, terms, 0.0), itemised=False)
         mean = np.zeros(record.counts.shape[:2])
         drawn = np.zeros((*mean.shape, draws), dtype=np.float32)
         hop = max(1, round(LAG / (segment.steps * self._step) * len(closes)))
@@ -168,20 +185,18 @@ class ParticleFilter:
             (self._blocks, self._circuit.input_tau.shape[1], LANES)
         )
         free_steps = 0 if is_held.all() else round(_FREE_RUN / self._step)
-        states = start_states(self._models, chance, is_held, inputs, free_steps, self._random)
-        own_chance = observations.rates[self._followers.train] * self._step
-        for (scheme, _, units), state in zip(self._models, states, strict=True):
-            state.traces[:] = layout.steady_traces(
-                scheme, units.population, own_chance[: len(units.first)]
-            )
-        return states
+        return start_states(self._models, chance, is_held, inputs, free_steps, self._random)
 
     def _run(
-        self, segment: Segment, edges: np.ndarray, closes: np.ndarray, memory: float | None = None
+        self, segment: Segment, schedule: Schedule, *, itemised: bool = True
     ) -> tuple[Record, list[Run]]:
-        blocks, count, windows = self._blocks, self._blocks * LANES, len(closes)
+        """Only the leader keeps a tally for each follower, and only if `itemised`."""
+        blocks, count, windows = self._blocks, self._blocks * LANES, len(schedule.bins)
         models = [with_spikes(model, segment, self._followers.train) for model in self._models]
-        runs = [self._new_run(*pair, windows) for pair in zip(models, self._starts, strict=True)]
+        runs = [
+            self._new_run(model, start, schedule, itemised and model is models[0])
+            for model, start in zip(models, self._starts, strict=True)
+        ]
         chunk = (blocks, _CHUNK * self._window, len(models[0].cohorts.size))
         particles = Particles(
             log_weights=allocate(blocks) - np.float32(np.log(count)),
@@ -194,25 +209,36 @@ class ParticleFilter:
             likelihood=np.zeros(windows),
             weights=allocate(windows, blocks),
             parents=np.tile(np.arange(count, dtype=np.int32), (windows, 1)),
-            counts=allocate(closes.max() + 1, len(models[0].scheme.size), blocks),
+            counts=allocate(schedule.bins.max() + 1, len(models[0].scheme.size), blocks),
+            survivors=np.zeros(windows),
         )
         span = (segment.origin, segment.origin + segment.steps)
         stimulus = sample_stimuli(self._circuit, self._step, *span).astype(np.float32)
-        if memory is None:
-            memory = np.exp(-self._window * self._step / self._memory)
-        shared = (stimulus, memory, int(self._random.integers(2**63)), particles, record)
+        shared = (stimulus, int(self._random.integers(2**63)), particles, record)
         for first in range(0, windows, _CHUNK):
-            where = (self._followers.observed, edges, closes, first, min(first + _CHUNK, windows))
+            where = (self._followers.observed, schedule, first, min(first + _CHUNK, windows))
             for model, run in zip(models, runs, strict=True):
                 filter_windows(model, run, run is runs[0], *where, *shared)
         return record, runs
 
-    def _new_run(self, model: layout.Model, start: layout.State, windows: int) -> Run:
-        state = layout.copy_state(start)
+    def _new_run(
+        self, model: layout.Model, start: layout.State, schedule: Schedule, itemised: bool
+    ) -> Run:
+        state = layout.copy_state(
+            start if itemised else start._replace(tallies=start.tallies[:, :1])
+        )
+        trace = layout.trace_for(model, self._window)
+        chance = self._own_chance[: len(model.units.first)]
         return Run(
             state=state,
             rows=tuple(part.reshape(len(part), part[0].size // LANES, LANES) for part in state),
-            cursors=np.tile(model.units.first, (self._blocks, 1)),
-            trace=layout.trace_for(model, self._window),
-            rises=np.zeros((windows, len(model.units.first)), dtype=np.float32),
+            histories=layout.start_histories(model, chance, self._blocks, self._window),
+            trace=trace,
+            felt=allocate(self._blocks, *trace.felt.shape[:-1]),
+            rises=np.zeros((schedule.terms.max() + 1, state.tallies.shape[1]), dtype=np.float32),
         )
+
+
+def _closing(edges: np.ndarray, ends: ArrayLike) -> np.ndarray:
+    """For each window, the place in `ends` of the step at which it ends, or -1."""
+    return np.where(np.isin(edges[1:], ends), np.searchsorted(ends, edges[1:]), -1)

@@ -80,7 +80,6 @@ class Replay:
         inputs = np.zeros((1, circuit.input_tau.shape[1], LANES))
         (start,) = start_states([model], chance, np.ones(len(size), bool), inputs, 0, None)
         own_chance = step * self._observations.rates[self._followers.train]
-        start.traces[:] = layout.steady_traces(model.scheme, model.units.population, own_chance)
 
         likelihoods, chances = [], []
         for (segment, rates), edges in zip(self._activity, self._edges, strict=True):
@@ -91,14 +90,16 @@ class Replay:
             stimulus = sample_stimuli(circuit, step, segment.origin, segment.origin + len(rates))
             loaded = with_spikes(model, segment, self._followers.train)
             likelihood, expected = allocate(len(edges) - 1), allocate(len(edges) - 1, len(size))
+            trace = layout.trace_for(model, edges[1])
             replay_windows(
                 loaded,
-                loaded.units.first.copy(),
+                layout.start_histories(loaded, own_chance, 1, edges[1]),
                 layout.copy_state(start),
                 edges,
                 stimulus.astype(np.float32),
                 np.ascontiguousarray(given),
-                layout.trace_for(model, edges[1]),
+                trace,
+                trace.felt[None],
                 likelihood,
                 expected,
             )

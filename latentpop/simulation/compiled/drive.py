@@ -31,14 +31,17 @@ def gather_drive(
     scheme: Scheme, state: State, block: int, stimulus: np.ndarray, trace: Trace
 ) -> None:
     """Fill `trace.charge` and `trace.current`, and make room for this step in `state.recent`."""
+    gather_current(scheme, state, block, stimulus, trace.current)
+    gather_charge(scheme, state, block, trace.charge)
+
+
+@inline
+def gather_charge(scheme: Scheme, state: State, block: int, charge: np.ndarray) -> None:
+    """Fill `charge` (populations, LANES), and make room for this step in `state.recent`."""
     populations, lags = scheme.prompt.shape[:2]
     synapses, recent = state.synapses[block], state.recent[block]
     for k in range(populations):
-        store(trace.charge[k], 0)
-        store(trace.current[k], 0)
-        for s in range(len(stimulus)):
-            add(trace.current[k], load(scheme.stimulus_gain[k, s]) * stimulus[s])
-
+        store(charge[k], 0)
     for source in range(populations):
         flow = load(synapses[source]) * load(scheme.release[source])
         kept = load(synapses[source]) - flow + EMPTY
@@ -51,14 +54,24 @@ def gather_drive(
         store(recent[source, 0], 0)
         store(synapses[source], kept)
         for k in range(populations):
-            add(trace.charge[k], load(scheme.coupling[k, source]) * flow)
+            add(charge[k], load(scheme.coupling[k, source]) * flow)
 
+
+@inline
+def gather_current(
+    scheme: Scheme, state: State, block: int, stimulus: np.ndarray, current: np.ndarray
+) -> None:
+    """Fill `current` (populations, LANES) from the stimuli and the shared inputs."""
+    for k in range(len(current)):
+        store(current[k], 0)
+        for s in range(len(stimulus)):
+            add(current[k], load(scheme.stimulus_gain[k, s]) * stimulus[s])
     for i in range(len(scheme.input_decay)):
         level = load(state.inputs[block, i])
         excess = maximum((level - load(scheme.input_ceiling[i])) * SHARPNESS, -60)
         level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
-        for k in range(populations):
-            add(trace.current[k], load(scheme.input_gain[k, i]) * level)
+        for k in range(len(current)):
+            add(current[k], load(scheme.input_gain[k, i]) * level)
 
 
 @inline
@@ -69,9 +82,14 @@ def add(row: np.ndarray, value: Lanes) -> None:
 @inline
 def propagator(membrane: np.ndarray, trace: Trace, population: int) -> tuple[Lanes, Lanes]:
     """The factor and the term that take a free voltage through this step."""
-    current = load(membrane[CURRENT_GAIN]) * load(trace.current[population])
-    charge = load(membrane[CHARGE_GAIN]) * load(trace.charge[population])
-    return load(membrane[DECAY]), load(membrane[REST]) + current + charge
+    current, charge = load(trace.current[population]), load(trace.charge[population])
+    return load(membrane[DECAY]), push_of(membrane, current, charge)
+
+
+@inline
+def push_of(membrane: np.ndarray, current: Lanes, charge: Lanes) -> Lanes:
+    from_outside = load(membrane[REST]) + load(membrane[CURRENT_GAIN]) * current
+    return from_outside + load(membrane[CHARGE_GAIN]) * charge
 
 
 @inline

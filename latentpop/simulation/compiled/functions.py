@@ -26,6 +26,9 @@ from latentpop.simulation.compiled.lanes import (
 
 _LOG_TWO = math.log(2)
 _LARGEST_EXACT_MEAN = 16.0
+#: Terms of the inversion between tests for its end, which the processor cannot foresee.
+_STRIDE = 4
+_RECIPROCALS = 1 / np.arange(68, dtype=np.float32).clip(1)
 
 
 @inline
@@ -97,15 +100,16 @@ def binomial(trials: Lanes, mean: Lanes, key: int) -> Lanes:
     odds = rare / (1 - rare)
     probability = exp(0 - trials * _log_ratio(rare / (2 - rare)))
     left = uniform(key, 0) - probability
-    count = full(0)
-    for k in range(1, 64):
-        # Rounding can leave the probabilities a little short of 1, so stop far out in the tail.
-        pending = below(0, left) * maximum(below(1e-7, probability), below(k - 1, mean))
-        if not any_lane(pending):
+    count = pending = full(0)
+    for first in range(1, 64, _STRIDE):
+        for k in range(first, first + _STRIDE):
+            # Rounding can leave the probabilities a little short of 1, so stop far out in the tail.
+            pending = below(0, left) * maximum(below(1e-7, probability), below(k - 1, mean))
+            count += pending
+            probability *= odds * (trials - (k - 1)) * _RECIPROCALS[k]
+            left -= probability
+        if not any_lane(pending * below(0, left)):
             break
-        count += pending
-        probability = pending * probability * (odds * (trials - (k - 1)) * (1 / k))
-        left = where(pending, left - probability, -1)
 
     if any_lane(is_large):
         z = normal(key)

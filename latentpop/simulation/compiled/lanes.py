@@ -6,6 +6,7 @@ it finds. Arrays hold such values along their last axis. Comparisons give 1.0 or
 """
 
 import hashlib
+import math
 import operator
 import warnings
 from collections.abc import Callable
@@ -67,7 +68,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def allocate(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, LANES), aligned so that no value straddles two cache lines."""
-    count = int(np.prod(shape)) * LANES
+    count = math.prod(map(int, shape)) * LANES
     buffer = np.zeros(count + LANES, dtype=np.float32)
     skip = -buffer.ctypes.data % (4 * LANES) // 4
     return buffer[skip : skip + count].reshape(*shape, LANES)
@@ -190,6 +191,28 @@ any_lane = _lanewise(_emit_any, types.boolean)
 total = _lanewise(_emit_total, types.float32)
 times_power_of_two = _lanewise(_emit_scale)
 binary_exponent = _lanewise(_emit_exponent)
+
+
+@intrinsic
+def pick(typing: Any, x: Any, lanes: Any) -> Any:
+    """For each lane, the value that `x` has in the lane named there, modulo LANES."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        indices = builder.and_(builder.fptosi(values[1], _INTEGERS), _integers(LANES - 1))
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+            permute = cgutils.get_or_insert_function(
+                builder.module,
+                ir.FunctionType(_FLOATS, [_FLOATS, _INTEGERS]),
+                "llvm.x86.avx512.permvar.sf.512",
+            )
+            return builder.call(permute, [values[0], indices])
+        picked = values[0]
+        for lane in map(ir.IntType(32), range(LANES)):
+            value = builder.extract_element(values[0], builder.extract_element(indices, lane))
+            picked = builder.insert_element(picked, value, lane)
+        return picked
+
+    return _lanes(_lanes, _lanes), generate
 
 
 def _pointer(context: Any, builder: Any, row_type: Any, row: Any) -> Any:

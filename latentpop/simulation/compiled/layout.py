@@ -25,6 +25,8 @@ from latentpop.simulation.scheme import (
 DECAY, REST, CURRENT_GAIN, CHARGE_GAIN, BIAS, EXCITABILITY = range(len(Membranes._fields))
 #: What a cohort holds: expected neurons left, the variance of that, voltage, and neurons born.
 MASS, VARIANCE, VOLTAGE, BIRTHS = range(4)
+#: What a population's neurons feel in a step, and the share of them that is expected to fire.
+CURRENT, CHARGE, CHANCE = range(3)
 #: Ends the list of a unit's spike steps; its negative starts the list.
 NEVER = 2**40
 #: In place of a given count: draw it, or take its expectation.
@@ -63,10 +65,17 @@ class State(NamedTuple):
     recent: np.ndarray  # (populations, lags) share of neurons that fired, newest first
     inputs: np.ndarray  # (inputs,)
     voltages: np.ndarray  # (units,)
-    traces: np.ndarray  # (units, traces)
-    tallies: np.ndarray  # (units,) log-likelihood since it was last cleared
+    tallies: np.ndarray  # (units,) or (1,) for them all: log-likelihood since it was last cleared
     binned: np.ndarray  # (populations,) spikes so far in the current bin
     drifts: np.ndarray  # (groups, 2) of a twin: recent excess count, and recent count
+
+
+class Histories(NamedTuple):
+    """What follows from units' own spikes, and so is the same in every block."""
+
+    cursor: np.ndarray  # (units,) the place of each unit's next spike
+    traces: np.ndarray  # (units, traces, LANES)
+    exponents: np.ndarray  # (blocks, steps, LANES) room to work in
 
 
 class Trace(NamedTuple):
@@ -75,6 +84,7 @@ class Trace(NamedTuple):
     counts: np.ndarray  # (steps, groups, LANES)
     expected: np.ndarray  # (steps, groups, LANES)
     inputs: np.ndarray  # (steps, inputs, LANES)
+    felt: np.ndarray  # (steps, 3, populations, LANES)
     charge: np.ndarray  # (populations, LANES)
     current: np.ndarray  # (populations, LANES)
     chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
@@ -149,8 +159,7 @@ def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int
         (populations, lags),
         (len(scheme.input_decay),),
         (units,),
-        (units, traces),
-        (units,),
+        (max(units, 1),),
         (populations,),
         (groups, 2),
     )
@@ -167,7 +176,7 @@ def copy_state(state: State) -> State:
 def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
     per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay))]
     scratch = [allocate(rows) for rows in (*[len(scheme.size)] * 3, cohorts)]
-    return Trace(*per_step, *scratch)
+    return Trace._make([*per_step, allocate(steps, 3, len(scheme.size)), *scratch])
 
 
 def all_free(groups: int) -> np.ndarray:
@@ -178,6 +187,14 @@ def all_free(groups: int) -> np.ndarray:
 def steady_traces(scheme: Scheme, population: np.ndarray, chance: np.ndarray) -> np.ndarray:
     """Mean adaptation (neurons, traces, LANES) of neurons that fire with `chance` per step."""
     return np.asarray(scheme.jump / scheme.fading)[population] * chance[:, None, None]
+
+
+def start_histories(model: Model, chance: np.ndarray, blocks: int, steps: int) -> Histories:
+    """Before the first spike of units that fire with `chance` (units,) per step."""
+    steady = steady_traces(model.scheme, model.units.population, chance)
+    traces = allocate(*steady.shape[:-1])
+    traces[:] = steady
+    return Histories(model.units.first.copy(), traces, allocate(blocks, steps))
 
 
 def steady_synapses(scheme: Scheme, state: State, chance: np.ndarray) -> None:

@@ -1,15 +1,16 @@
-"""The population equation and the likelihood of observed units; `simulation.meso` is its twin."""
+"""The population equation; `simulation.meso` is its twin."""
 
 import numpy as np
 
 from latentpop.simulation.compiled.drive import (
     add,
     diffuse_inputs,
-    gather_drive,
+    gather_charge,
+    gather_current,
     hazard_of,
     propagator,
 )
-from latentpop.simulation.compiled.functions import binomial, exp, log, odds_of_firing, scramble
+from latentpop.simulation.compiled.functions import binomial, exp, odds_of_firing, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
     any_lane,
@@ -27,18 +28,18 @@ from latentpop.simulation.compiled.lanes import (
 from latentpop.simulation.compiled.layout import (
     BIAS,
     BIRTHS,
+    CHANCE,
+    CHARGE,
+    CURRENT,
     DRAWN,
-    EXCITABILITY,
     MASS,
-    NEVER,
     VARIANCE,
     VOLTAGE,
     Cohorts,
     State,
     Trace,
-    Units,
 )
-from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, LOWEST_EXPONENT, Scheme
+from latentpop.simulation.scheme import EMPTY, Scheme
 
 #: The share of a twin's drift that is taken back, and the seconds over which it is averaged.
 _PULL, _DRIFT_TIME = 0.3, 0.03
@@ -177,52 +178,10 @@ def _replay(
     return drawn + shift
 
 
-@inline
-def _score_units(
-    scheme: Scheme,
-    units: Units,
-    cursor: np.ndarray,
-    state: State,
-    block: int,
-    step: int,
-    trace: Trace,
-) -> None:
-    """Add each unit's log-probability of firing or not in this step to its tally."""
-    traces, oldest = scheme.jump.shape[1], scheme.exposure.shape[1] - 1
-    for u in range(len(units.population)):
-        k, membrane = units.population[u], units.membranes[u]
-        last, fires = units.spikes[cursor[u] - 1], units.spikes[cursor[u]] == step
-        age = min(step - last, oldest)
-        decay, push = propagator(membrane, trace, k)
-        voltage = load(state.voltages[block, u])
-        voltage += load(scheme.freedom[k, age]) * (decay * voltage + push - voltage)
-        exponent = load(scheme.steepness[k]) * voltage + load(membrane[BIAS])
-        for j in range(traces):
-            level = load(state.traces[block, u, j]) * load(scheme.retention[k, j]) + EMPTY
-            exponent -= level
-            store(state.traces[block, u, j], level + load(scheme.jump[k, j]) if fires else level)
-        if last == -NEVER:
-            cap = FIRST_SPIKE_CAP * load(membrane[EXCITABILITY]) * load(trace.chance[k])
-            exponent = minimum(exponent, log(cap + 1e-9))
-        hazard = hazard_of(exponent) * maximum(load(scheme.exposure[k, age]), 1e-6)
-        if fires:
-            # Adding back what the clamp took keeps a slope to climb from a very poor start.
-            clamped = minimum(exponent - LOWEST_EXPONENT, 0)
-            odds = odds_of_firing(hazard)
-            add(state.tallies[block, u], log(odds / (1 + odds)) + clamped)
-            voltage = load(scheme.reset[k])
-            cursor[u] += 1
-        else:
-            add(state.tallies[block, u], 0 - hazard)
-        store(state.voltages[block, u], voltage)
-
-
 @kernel
 def advance(
     scheme: Scheme,
     cohorts: Cohorts,
-    units: Units,
-    cursor: np.ndarray,
     state: State,
     block: int,
     start: int,
@@ -235,20 +194,27 @@ def advance(
 ) -> None:
     """Take one block from step `start` to `stop`, writing `trace` from its first row.
 
-    `cursor` (units,) is the place of each unit's next spike, and moves on. `stimulus`
-    (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last rows repeat.
+    `stimulus` (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last
+    rows repeat.
     A given count may also be DRAWN or EXPECTED. If `reference` has rows, it holds the expected
     counts of the run that drew `given`, and this run replays that noise on its own expectation.
     """
     block_key = scramble(key, block)
-    for step in range(start, stop):
-        row, step_key = step - start, scramble(block_key, step)
-        diffuse_inputs(scheme, state, block, step_key)
-        gather_drive(scheme, state, block, stimulus[min(row, len(stimulus) - 1)], trace)
+    # Inputs wait for nothing, so in a loop of their own their steps overlap in the processor.
+    for row in range(stop - start):
+        diffuse_inputs(scheme, state, block, scramble(block_key, start + row))
         for i in range(len(scheme.input_decay)):
             store(trace.inputs[row, i], load(state.inputs[block, i]))
+        signal = stimulus[min(row, len(stimulus) - 1)]
+        gather_current(scheme, state, block, signal, trace.felt[row, CURRENT])
+
+    for row in range(stop - start):
+        step, felt = start + row, trace.felt[row]
+        gather_charge(scheme, state, block, trace.charge)
         for k in range(len(scheme.size)):
-            store(trace.chance[k], 0)
+            store(trace.current[k], load(felt[CURRENT, k]))
+            store(felt[CHARGE, k], load(trace.charge[k]))
+            store(felt[CHANCE, k], 0)
 
         phase = step & (len(cohorts.merge) - 1)
         for group in range(len(cohorts.population)):
@@ -270,13 +236,12 @@ def advance(
             elif any_lane(below(born, 0)):
                 born = where(below(born, DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)
-                drawn = binomial(trials, expected, scramble(step_key, group))
+                drawn = binomial(trials, expected, scramble(scramble(block_key, step), group))
                 born = where(below(born, 0), drawn, born)
             rows = state.cohorts[block, group]
             renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.counts[row, group], born)
             share = 1 / load(scheme.size[k])
             add(state.recent[block, k, 0], born * share)
-            add(trace.chance[k], expected * share)
+            add(felt[CHANCE, k], expected * share)
             add(state.binned[block, k], born)
-        _score_units(scheme, units, cursor, state, block, step, trace)

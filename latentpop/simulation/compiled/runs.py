@@ -145,7 +145,7 @@ class PopulationRun:
 
     def advance(self, until: int, push: Push | None = None) -> Stretch:
         """Run up to the step `until`."""
-        scheme, cohorts, units = self._model
+        scheme, cohorts, _ = self._model
         rows = slice(self.now - self._first, until - self._first)
         scheme, stimulus = _add_push(scheme, self._stimulus[rows], push)
         group, state, key = cohorts.population, self._state, self._key
@@ -161,7 +161,7 @@ class PopulationRun:
                 advance_conserving(scheme, cohorts, state, *span, given[0], key, trace)
             else:
                 model = (scheme, cohorts, units)
-                advance(*model, units.first, state, 0, *span, given, given[:0], key, trace)
+                advance(scheme, cohorts, state, 0, *span, given, given[:0], key, trace)
             done = (slice(stop - start), slice(None), slice(self.trials))
             fired = np.moveaxis(trace.counts[done], -1, 0)
             counts[:, part] = fired if len(group) == len(scheme.size) else fired @ members

@@ -12,10 +12,12 @@ from latentpop.simulation.compiled.layout import (
     Model,
     State,
     new_state,
+    start_histories,
     steady_synapses,
     trace_for,
 )
 from latentpop.simulation.compiled.populations import advance
+from latentpop.simulation.compiled.units import score_units
 
 _CHUNK = 512
 
@@ -65,10 +67,11 @@ def start_states(
         for model, state in zip(models, states, strict=True):
             if trace is other and not holds.all():
                 given, reference = lead.counts, lead.expected
-            cursor = model.units.first.copy()
-            advance(
-                *model, cursor, state, block, start, stop, stimulus, given, reference, key, trace
-            )
+            advance(*model[:2], state, block, start, stop, stimulus, given, reference, key, trace)
+            if len(model.units.first):
+                own = (part[block : block + 1] for part in (state.voltages, state.tallies))
+                silent = start_histories(model, np.zeros(len(model.units.first)), 1, _CHUNK)
+                score_units(model.scheme, model.units, silent, start, stop, trace.felt[None], *own)
             trace = other
 
     def run_all(start: int, stop: int, holds: np.ndarray) -> None:
