@@ -11,8 +11,10 @@ from threadpoolctl import threadpool_limits
 from latentpop.checks import check_seed
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import request, storage
-from latentpop.inference.fitting import fit_recording
+from latentpop.inference.fitting import Order, fit_recording
+from latentpop.inference.journal import Journal
 from latentpop.inference.result import Result
+from latentpop.inference.timetable import check_stimuli
 from latentpop.model.network import Network
 from latentpop.report.progress import show_progress
 
@@ -73,6 +75,7 @@ def fit(
     seed: int = 0,
     min_rate: float | None = None,
     priors: Mapping[str, Any] | None = None,
+    stimuli: Any = None,
     progress: bool | Callable[[str, float], None] | None = None,
 ) -> Fit:
     """Infer the hidden activity, and the circuit's unknowns, from recorded spikes.
@@ -109,9 +112,19 @@ def fit(
     random = np.random.default_rng(check_seed(seed))
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
-        fields, cautions = fit_recording(
-            recording, network, populations, width, min_rate, priors, random, report
+        order = Order(
+            recording,
+            network,
+            populations,
+            width,
+            min_rate,
+            priors,
+            check_stimuli(stimuli, recording),
+            1,
+            None,
+            None,
         )
+        fields, cautions = fit_recording(order, Journal(), random, report)
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     return Fit(**fields)

@@ -10,6 +10,7 @@ from latentpop.inference.observations import Segment
 from latentpop.inference.particles import Followers, ParticleFilter
 from latentpop.inference.problem import Estimate, Problem, in_threads
 from latentpop.recording import Recording
+from latentpop.recording.ids import Id
 
 _PARTICLES = 192
 #: Seconds in a piece of a split, and the spikes and seconds beyond which pieces are left out.
@@ -42,10 +43,11 @@ def gain_of(differences: np.ndarray, spikes: int) -> Gain:
     return Gain(float(sums.sum() / scale), math.hypot(error, _LEAST_ERROR) / scale)
 
 
-def split(recording: Recording) -> tuple[Recording, Recording]:
+def split(recording: Recording) -> tuple[Recording, Recording, list[tuple[int, Id, float]]]:
     """Cut a recording into pieces, and return two in three for training and the rest for testing.
 
-    A long recording gives an even sample of its pieces.
+    A long recording gives an even sample of its pieces. Also returns each piece's id, its trial and
+    its start there.
     """
     seconds = recording.durations.sum()
     cuts = np.ceil(recording.durations / min(_PIECE, seconds / 6) - 1e-9).astype(np.int64)
@@ -65,7 +67,13 @@ def split(recording: Recording) -> tuple[Recording, Recording]:
     kept = np.linspace(0, len(durations) - 1, max(6, round(share * len(durations)))).round()
     is_test = np.arange(len(kept)) % 3 == 1
     training, test = (kept[mask].astype(int).tolist() for mask in (~is_test, is_test))
-    return pieces.select(trials=training), pieces.select(trials=test)
+    origins = [
+        (trial_id, part * length)
+        for trial_id, length, parts in zip(recording.trial_ids, lengths, cuts, strict=True)
+        for part in range(parts)
+    ]
+    places = [(place, *origins[place]) for place in (*training, *test)]
+    return pieces.select(trials=training), pieces.select(trials=test), places
 
 
 def window_likelihoods(

@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from latentpop.inference.moments import shared_fluctuations
+from latentpop.inference.responses import default_stimulus
+from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
@@ -14,13 +16,22 @@ from latentpop.recording import Recording
 SIZE = 1000
 _TAU_SYN, _TAU_MEM, _TAU_ADAPTATION = 0.005, 0.01, 0.1
 _LARGEST_GAIN, _CEILING = 15.0, 1.0
+#: A unit's gain, its bursts and its latency, in the order in which they matter.
+_TRAITS = ("weight", "resting_potential", "tau_mem")
+#: The M-step's cost grows with the cube of the number of units' own values.
+_MOST_OFFSETS = 800
 
 #: What joins the units: nothing, shared inputs alone, or those and coupling, with a spread.
 Detail = Literal["independent", "driven", "full"]
 
 
 def default_model(
-    recording: Recording, population: np.ndarray, names: Sequence[str], step: float, detail: Detail
+    recording: Recording,
+    population: np.ndarray,
+    names: Sequence[str],
+    step: float,
+    detail: Detail,
+    timetable: Timetable,
 ) -> tuple[Network, dict[str, float]]:
     """The network, and a guess at each unknown.
 
@@ -61,7 +72,7 @@ def default_model(
     inputs: dict[str, dict[str, Any]] = {}
     for j in range(0 if detail == "independent" else len(names)):
         source = f"input_{j + 1}" if len(names) > 1 else "input"
-        while source in names:
+        while source in names or source in timetable.timings:
             source += "_"
         inputs[source] = {
             "tau": unknown(f"{source}.tau", 0.005, 5, scales[j]),
@@ -85,7 +96,24 @@ def default_model(
             # At its mean rate, the strongest source moves the log hazard by about three.
             limit = min(3 / (_TAU_MEM * rate * math.sqrt(len(names))), 300)
             coupling[target][name] = unknown(f"{target}.coupling.{name}", -limit, limit, 0)
-    return Network(populations, coupling, shared_inputs=inputs), guess
+
+    stimuli: dict[str, dict[str, Any]] = {}
+    for source in timetable.timings:
+        table, limit, starts = default_stimulus(
+            source, timetable, recording, population, len(names)
+        )
+        stimuli[source] = table | {"gain": {}}
+        for name, course in zip(names, starts, strict=True):
+            stimuli[source]["gain"][name] = [
+                unknown(f"{name}.gain.{source}.{j + 1}", -limit, limit, start)
+                for j, start in enumerate(course)
+            ]
+    return Network(populations, coupling, shared_inputs=inputs, stimuli=stimuli), guess
+
+
+def default_traits(units: int) -> tuple[str, ...]:
+    """What each recorded unit has of its own beside a threshold; less if there are very many."""
+    return _TRAITS[: max(_MOST_OFFSETS // units - 1, 0)]
 
 
 def default_names(labels: Sequence[str], count: int) -> list[str]:

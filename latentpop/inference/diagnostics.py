@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from latentpop.inference.posterior import Posterior
-from latentpop.inference.space import Space
+from latentpop.inference.space import Space, support_of
 from latentpop.inference.variational import Approximation
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
@@ -66,6 +66,17 @@ def _flags(space: Space, points: np.ndarray) -> list[str]:
         else:
             flags.append("")
     return flags
+
+
+def prior_curves(space: Space) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Values across the range and the density there, for each prior that is not uniform."""
+    curves = {}
+    for name, prior in (space.priors or {}).items():
+        low, high = np.clip(space.network.unknowns[name], *support_of(prior))
+        values = low + (high - low) * (np.arange(200) + 0.5) / 200
+        shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
+        curves[name] = values, shares * 200 / (high - low)
+    return curves
 
 
 def unit_columns(space: Space, posterior: Posterior) -> dict[str, np.ndarray]:

@@ -8,12 +8,13 @@ information than ten recorded ones.
 
 import math
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
 from latentpop.inference.observations import Segment
-from latentpop.inference.particles import Followers, ParticleFilter, total_of
+from latentpop.inference.particles import Filtered, Followers, ParticleFilter, lost_margin, total_of
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
 from latentpop.inference.replay import Replay
 from latentpop.inference.sites import (
@@ -28,10 +29,12 @@ from latentpop.inference.sites import (
 from latentpop.inference.space import Space
 
 _PARTICLES = 64
-#: Nats by which a filter lies below its fellow, once it has lost the activity.
-_LOST = 30.0
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.001
+#: The two filters' shadows lie on opposite sides. One side alone is biased by the curvature in a
+#: unit's rate, which is enough to mistake a spread in one value for a spread in two.
+_SHADOWS = (_SHADOW, -_SHADOW)
+_STRETCH = 60.0  # s
 _CLIMB_STEPS, PATIENCE = 25, 10
 #: Converged when the squared Newton step, in posterior sds, is within the filters' noise and this
 #: much more: in all, and for each coordinate.
@@ -75,37 +78,56 @@ def expect(
     )
     twins = [space.circuit(point[:count] + move) for move in (axes * lengths).T]
 
-    unit, value = np.nonzero(space.own)
-    train, nudges = np.append(followers.train, unit), np.eye(space.own.shape[1])[value]
+    unit = np.nonzero(space.own)[0]
+    train, nudges = np.append(followers.train, unit), space.directions()
     circuit, ladder = space.circuit(point), problem.ladder(point)
+    generators = random.spawn(2)
 
-    def run(task: tuple[float, np.random.Generator]) -> tuple[float, np.ndarray]:
-        nudge, generator = task
-        offsets = np.vstack([followers.offsets, followers.offsets[unit] + nudge * nudges])
+    def start(side: int) -> ParticleFilter:
+        offsets = np.vstack([followers.offsets, followers.offsets[unit] + _SHADOWS[side] * nudges])
         shadowed = Followers(train, followers.population[train], offsets, followers.observed)
-        filtered = ParticleFilter(
-            circuit, shadowed, problem.observations, ladder, particles, generator, twins
-        ).filter(segments)
+        seen = problem.observations
+        return ParticleFilter(circuit, shadowed, seen, ladder, particles, generators[side], twins)
+
+    def scores_of(filtered: Filtered, nudge: float) -> np.ndarray:
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
         # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
-        shared = filtered.twins / lengths @ axes.T * space.heard()
-        return total_of(filtered.likelihood), np.hstack([shared, unused, own])
+        return np.hstack([filtered.twins / lengths @ axes.T * space.heard, unused, own])
 
-    # The shadows lie on opposite sides. One side alone is biased by the curvature in a unit's rate,
-    # which is enough to mistake a spread in one value for a spread in two.
-    tasks = zip((_SHADOW, -_SHADOW), random.spawn(2), strict=True)
-    (first, one), (second, other) = in_threads(run, tasks)
-    # A filter that has lost the activity says nothing about the slope.
-    if abs(first - second) > _LOST:
-        one = other = one if first > second else other
-        first = second = max(first, second)
-    # A twin can overflow where the circuit is unstable; it then counts as telling nothing.
-    one, other = (np.nan_to_num(scores, posinf=0, neginf=0) for scores in (one, other))
-    mean, error = (one + other) / 2, (one - other) / 2
-    gradient, information = mean.sum(0), mean.T @ mean
+    def compute() -> list[np.ndarray]:
+        filters, sums = in_threads(start, range(2)), []
+        for stretch in _stretches(segments, problem.observations.step):
+            runs = in_threads(methodcaller("filter", stretch), filters)
+            fresh = _sum_scores(runs, [*map(scores_of, runs, _SHADOWS)])
+            sums = [*map(np.add, sums, fresh)] if sums else fresh
+        return sums
+
+    places = [(segment.trial, segment.origin) for segment in segments]
+    arguments = (point, at.own, lengths, axes, places, particles, *generators)
+    likelihood, gradient, information, noise, overflows = problem.journal.recall(arguments, compute)
     information += _missing_curvature(space, point, gradient, information)
-    return (first + second) / 2, Site(at.bend, at.own, gradient, information, error.T @ error)
+    return float(likelihood), Site(at.bend, at.own, gradient, information, noise, 1, int(overflows))
+
+
+def _stretches(segments: Sequence[Segment], step: float) -> list[Sequence[Segment]]:
+    """Runs of segments that are short enough for their scores to be held in memory."""
+    count = math.ceil(step * sum(segment.steps for segment in segments) / _STRETCH)
+    each = math.ceil(len(segments) / count)
+    return [segments[first : first + each] for first in range(0, len(segments), each)]
+
+
+def _sum_scores(runs: Sequence[Filtered], scores: list[np.ndarray]) -> list[np.ndarray]:
+    """The likelihood, gradient, information, noise and overflows, from two filters' scores."""
+    likelihoods = np.array([total_of(run.likelihood) for run in runs])
+    # A filter that has lost the activity says nothing about the slope.
+    if np.ptp(likelihoods) > lost_margin(runs[0].spikes):
+        likelihoods, scores = likelihoods.max(keepdims=True), [scores[likelihoods.argmax()]] * 2
+    # A twin can overflow where the circuit is unstable; it then counts as telling nothing.
+    overflows = np.count_nonzero(~np.isfinite(scores).all((0, 2)))
+    one, other = (np.nan_to_num(part, posinf=0, neginf=0) for part in scores)
+    mean, error = (one + other) / 2, (one - other) / 2
+    return [likelihoods.mean(), mean.sum(0), mean.T @ mean, error.T @ error, np.array(overflows)]
 
 
 def _missing_curvature(
@@ -167,7 +189,7 @@ def climb(
     Smoothed spikes favour weak coupling, and so start the climb at one end of the ridge. The
     likelihood can be so flat along it that the climb stalls there.
     """
-    segments = problem.batches()[0]
+    segments = problem.sample()
     ridge = find_ridge(problem, start, segments, random)
     first = _ascend(problem, ridge, start, random, progress)
     if ridge.is_straight:
@@ -194,7 +216,7 @@ def _ascend(
     problem: Problem, ridge: Ridge, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Site:
     """Newton steps on one batch, within a radius that shrinks when the likelihood falls."""
-    segments = problem.batches()[0]
+    segments = problem.sample()
     best, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES, random)
     radius, history = 0.2, [best]
     for iteration in range(1, _CLIMB_STEPS + 1):
@@ -237,7 +259,7 @@ def settle(
 
     It takes at most `patience` E-steps more than the fewest that visit every batch.
     """
-    batches = problem.batches()
+    batches = problem.batches
     count = len(batches)
     ridge = find_ridge(problem, start, batches[0], random)
     current = blank_site(start, ridge)

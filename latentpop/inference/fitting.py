@@ -1,86 +1,137 @@
 """A fit from end to end: check the request, find the posterior, and say what it means."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from threadpoolctl import threadpool_limits
 
 from latentpop.inference import diagnostics, membership, notes, request
 from latentpop.inference.comparison import Gain, sharing
+from latentpop.inference.counting import compare_counts
 from latentpop.inference.defaults import default_model, default_names
 from latentpop.inference.em import Outcome
+from latentpop.inference.journal import Journal
 from latentpop.inference.posterior import approximate
-from latentpop.inference.problem import Problem, Progress
-from latentpop.inference.search import (
-    compare_counts,
-    search_defaults,
-    search_model,
-)
+from latentpop.inference.problem import Problem, Progress, unreported
+from latentpop.inference.search import search_defaults, search_model
+from latentpop.inference.setup import Setup, Start
+from latentpop.inference.sites import estimate_of
 from latentpop.inference.smoothing import RUNS, Ensemble, infer_activity
+from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
+from latentpop.parallel import run_tasks
 from latentpop.recording import Recording
 
-#: The batches on which a fit checks that its units share anything.
-_SHARING_BATCHES = 4
+#: The batches on which a fit checks that its units share anything, or compares restarts.
+_CHECKED_BATCHES = 4
+
+
+class Order(NamedTuple):
+    """The arguments of `latentpop.fit`, which describes them."""
+
+    recording: Recording
+    network: Network | None
+    populations: int | str | None
+    bin: float
+    min_rate: float | None
+    priors: Mapping[str, Any] | None
+    stimuli: Mapping[str, pd.DataFrame]
+    restarts: int
+    jobs: int | None
+    scheduler: Any
 
 
 class _Found(NamedTuple):
     problem: Problem
     outcome: Outcome
-    labels: np.ndarray  # (units,) each one's stated population, or -1
+    likelihood: float = 0.0  # on a sample of the data, where there are restarts
+
+
+class _Plan(NamedTuple):
+    """A model file, or else the default model's populations and perhaps a fit to start from."""
+
+    setup: Setup
+    network: Network | None = None
+    names: tuple[str, ...] = ()
+    simpler: Start | None = None
     comparison: pd.DataFrame | None = None
     shared: Gain | None = None
 
+    def search(self, random: np.random.Generator, progress: Progress) -> _Found:
+        if self.network is not None:
+            return _Found(*search_model(self.setup, self.network, random, progress))
+        return _Found(*search_defaults(self.setup, self.names, random, progress, self.simpler))
 
-def _search(
-    recording: Recording,
-    network: Network | None,
-    populations: int | str | None,
-    priors: Mapping[str, Any] | None,
-    random: np.random.Generator,
-    progress: Progress,
-) -> _Found:
-    """Check what is asked for, and find the mode in the way that suits it."""
-    stated = request.stated_names(recording)
+
+def _plan(order: Order, journal: Journal, random: np.random.Generator, progress: Progress) -> _Plan:
+    """Check what is asked for, and settle which model is to be fitted."""
+    recording, network, priors = order.recording, order.network, order.priors
+    stated, timetable = request.stated_names(recording), Timetable.from_tables(order.stimuli)
+    setup = partial(Setup, recording, timetable=timetable, journal=journal)
     if network is not None:
+        request.check_timetable(timetable, network)
+        request.check_size(recording, network)
         labels = request.labels_for_model(recording, network)
-        checked = request.check_priors(priors, network)
-        return _Found(*search_model(recording, network, labels, checked, random, progress), labels)
+        return _Plan(setup(labels, request.check_priors(priors, network)), network)
 
-    if isinstance(populations, str) and populations == "auto":
+    if isinstance(order.populations, str) and order.populations == "auto":
         request.check_comparable(recording, priors)
-        labels = request.label_indices(recording, stated)
-        chosen, table, shared = compare_counts(recording, labels, stated, random, progress)
-        found = search_defaults(recording, labels, (), {}, random, progress, chosen)
-        return _Found(*found, labels, table, shared)
+        given = setup(request.label_indices(recording, stated))
+        compared = compare_counts(given, stated, random, progress, order.jobs, order.scheduler)
+        return _Plan(given, None, (), *compared)
 
-    count = request.check_count(populations, recording)
+    count = request.check_count(order.populations, recording)
     # The names of the unknowns do not depend on where the units go.
     anywhere = np.arange(recording.num_units) % count
     names = default_names(stated if count >= len(stated) else [], count)
     labels = request.label_indices(recording, names) if count >= len(stated) else anywhere
-    checked = request.check_priors(
-        priors, default_model(recording, anywhere, names, 0.001, "full")[0]
-    )
-    return _Found(*search_defaults(recording, labels, names, checked, random, progress), labels)
+    model = default_model(recording, anywhere, names, 0.001, "full", timetable)[0]
+    request.check_size(recording, model)
+    return _Plan(setup(labels, request.check_priors(priors, model)), None, tuple(names))
+
+
+def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> _Found:
+    turn, random = task
+    with threadpool_limits(1):
+        varied = plan._replace(setup=replace(plan.setup, is_restart=turn > 0))
+        problem, outcome, _ = varied.search(random, unreported)
+        estimates, segments = [estimate_of(outcome.site)] * 2, problem.sample(_CHECKED_BATCHES)
+        return _Found(
+            problem, outcome, problem.likelihoods(estimates, segments, 256, random).mean()
+        )
+
+
+def _search(
+    plan: _Plan, order: Order, random: np.random.Generator, progress: Progress
+) -> list[_Found]:
+    """Where each restart ends, the likeliest first."""
+    if order.restarts == 1:
+        return [plan.search(random, progress)]
+    ends: list[_Found] = []
+    tasks = enumerate(random.spawn(order.restarts))
+    progress("Searching from several starts", 0.0)
+    for end in run_tasks(
+        partial(_restart, plan), tasks, jobs=order.jobs, scheduler=order.scheduler
+    ):
+        ends.append(end)
+        progress("Searching from several starts", len(ends) / order.restarts)
+    return sorted(ends, key=lambda end: -end.likelihood)
 
 
 def fit_recording(
-    recording: Recording,
-    network: Network | None,
-    populations: int | str | None,
-    bin: float,
-    min_rate: float | None,
-    priors: Mapping[str, Any] | None,
-    random: np.random.Generator,
-    progress: Progress,
+    order: Order, journal: Journal, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
-    problem, outcome, labels, comparison, shared = _search(
-        recording, network, populations, priors, random, progress
-    )
+    recording, network, bin, min_rate = order.recording, order.network, order.bin, order.min_rate
+    plan = _plan(order, journal, random, progress)
+    labels, comparison, shared = plan.setup.labels, plan.comparison, plan.shared
+    ends = _search(plan, order, random, progress)
+    problem, outcome = replace(ends[0].problem, journal=journal), ends[0].outcome
     space = problem.space
     posterior = approximate(problem, outcome, min_rate, random, progress)
     estimate, draws = posterior.estimate, posterior.draws
@@ -94,7 +145,7 @@ def fit_recording(
         units["probability"] = chances[np.arange(len(chances)), space.population]
         units |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
     if network is None and shared is None and recording.num_units > 1:
-        segments = [segment for batch in problem.batches()[:_SHARING_BATCHES] for segment in batch]
+        segments = problem.sample(_CHECKED_BATCHES)
         shared = sharing(problem, estimate, segments, random)
 
     ensemble = Ensemble(
@@ -102,6 +153,7 @@ def fit_recording(
         offsets=np.array([space.offsets(own) for own in draws.own[:RUNS]]),
         population=space.population,
         step=problem.observations.step,
+        timetable=plan.setup.timetable,
     )
     fields = {
         "recording": recording,
@@ -113,12 +165,16 @@ def fit_recording(
         "comparison": comparison,
         "converged": outcome.converged and posterior.placed >= notes.FEW_PLACED,
         "_ensemble": ensemble,
+        "is_default": network is None,
+        "stimuli": order.stimuli,
+        "priors": diagnostics.prior_curves(space),
     }
     fields["activity"], too_close = infer_activity(
-        space.network, ensemble, recording, bin, random, progress
+        space.network, ensemble, recording, bin, random, progress, journal=journal
     )
     cautions = [
         *notes.on_convergence(outcome, posterior),
+        *notes.on_restarts([end.likelihood for end in ends]),
         *notes.on_spikes(recording, too_close),
         *notes.on_units(recording, fields["units"], fields["parameters"]),
         *notes.on_free_running(problem, estimate, random),
@@ -126,6 +182,8 @@ def fit_recording(
     remarks = [
         *notes.on_parameters(fields["parameters"]),
         *notes.on_assumptions(recording, space, is_default=network is None),
+        *notes.on_sampling(recording, problem),
+        *notes.on_stimuli(order.stimuli, is_default=network is None),
     ]
     if network is None:
         verdict, is_found = notes.on_sharing(shared, comparison)

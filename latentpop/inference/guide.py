@@ -6,6 +6,7 @@ every correlation, and includes the flat posterior and the one pressed against a
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,6 +16,9 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 _EDGE = 1e-6
+#: From the offsets' prior sds, the linear term of their likelihood and standard normals, all
+#: (draws, own), to offsets and their log densities.
+OffsetGuide = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Guide:
@@ -61,6 +65,46 @@ def _truncated_normal(low: Tensor, high: Tensor, quantile: Tensor) -> tuple[Tens
     # Beyond 30 sds the tail is exponential.
     score = torch.where(near < -30, near - log_share / near.clamp(max=-30), exact)
     return torch.where(mirrored, -score, score), log_near + torch.log1p(-ratio)
+
+
+def _factor(information: Tensor, sd: Tensor) -> Tensor:
+    """In units of the prior sd, which keeps the factorisation sound as that goes to zero."""
+    identity = torch.eye(len(information))
+    return torch.linalg.cholesky(sd[..., None] * information * sd[..., None, :] + identity)
+
+
+def _log_density(normals: Tensor, scales: Tensor) -> Tensor:
+    return (-torch.log(scales) - normals**2 / 2 - math.log(2 * math.pi) / 2).sum(1)
+
+
+def exact_offsets(information: Tensor) -> OffsetGuide:
+    """The normal posterior of the units' offsets, whose likelihood has this `information`."""
+
+    def draw(sd: Tensor, pull: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+        root = _factor(information, sd)
+        half = torch.linalg.solve_triangular(root, (sd * pull)[..., None], upper=False)
+        whole = torch.linalg.solve_triangular(root.mT, half + normals[..., None], upper=True)
+        return sd * whole[..., 0], _log_density(normals, sd / root.diagonal(dim1=1, dim2=2))
+
+    return draw
+
+
+def rescaled_offsets(information: Tensor, usual: Tensor) -> OffsetGuide:
+    """The posterior at the `usual` sds, with each offset rescaled as if it alone had another.
+
+    That is exact at the usual sds, and at all others if the offsets are independent.
+    """
+    identity = torch.eye(len(usual), dtype=usual.dtype)
+    root = usual * torch.linalg.solve_triangular(_factor(information, usual), identity, upper=False)
+    covariance = root.T @ root
+    informed = (1 - covariance.diagonal() / usual**2).clamp(0, 1)
+
+    def draw(sd: Tensor, pull: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+        ratio = 1 / (informed + (1 - informed) * (usual / sd) ** 2)
+        own = ratio * (pull @ covariance) + ratio.sqrt() * (normals @ root)
+        return own, _log_density(normals, ratio.sqrt() * root.diagonal())
+
+    return draw
 
 
 def even_normals(draws: int, dimension: int, random: np.random.Generator) -> Tensor:

@@ -83,7 +83,7 @@ def probabilities(
     space, observations = problem.space, problem.observations
     circuit, ladder = space.circuit(estimate.point), problem.ladder(estimate.point)
     count, softness = len(space.network.populations), circuit.softness[0].numpy()
-    segments = [segment for batch in problem.batches()[:_BATCHES] for segment in batch]
+    segments = problem.sample(_BATCHES)
     everyone, sd = problem.followers(estimate.own), space.threshold_sd(estimate.point)
     # Neighbours in this order share a population, so each fold takes few from any one.
     free = np.flatnonzero(labels < 0)

@@ -1,6 +1,6 @@
 """The sentences in which a fit says what it assumed and what needs care."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from latentpop.inference.comparison import Gain
 from latentpop.inference.defaults import SIZE
 from latentpop.inference.em import Outcome
 from latentpop.inference.posterior import Posterior
-from latentpop.inference.problem import Estimate, Problem
+from latentpop.inference.problem import Estimate, Problem, learnt_share
+from latentpop.inference.responses import MOST_SAMPLES
 from latentpop.inference.space import Space
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate
@@ -20,6 +21,8 @@ FEW_PLACED = 0.25
 #: Bits per spike below which sharing is called small.
 _SMALL = 0.03
 _SURE = 0.9
+#: Nats by which the best restart leads the next, if they found different optima.
+_ALONE = 15.0
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
@@ -38,6 +41,11 @@ def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
             f"The fit did not converge: {cause}. Compare another seed, and narrow the ranges or "
             "fix some values if they differ."
         )
+    if any(site.overflows for sites in outcome.visits for site in sites):
+        yield (
+            "Circuits close to the estimate overflow on parts of the recording, which then told the "
+            "fit nothing. Narrow the ranges of the couplings."
+        )
     if outcome.is_surveyed:
         yield (
             "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
@@ -47,6 +55,33 @@ def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
         yield (
             "The posterior did not converge: it is far from normal, so the intervals are rough. "
             "Narrow the ranges or fix some values."
+        )
+
+
+def on_restarts(likelihoods: Sequence[float]) -> Iterator[str]:
+    """`likelihoods` are those of the restarts, the highest first."""
+    if len(likelihoods) > 1 and (gap := likelihoods[0] - likelihoods[1]) > _ALONE:
+        yield (
+            f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
+            "nats worse. More restarts may find a better one."
+        )
+
+
+def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
+    if learnt_share(recording) < 1:
+        yield (
+            f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
+            f"the {recording.durations.sum():.0f} s. The activity uses all spikes."
+        )
+
+
+def on_stimuli(stimuli: Mapping[str, pd.DataFrame], *, is_default: bool) -> Iterator[str]:
+    if not is_default and stimuli:
+        yield f"The fitted circuit keeps the model's own timing of {listed(stimuli)}."
+    elif partial := [n for n, t in stimuli.items() if "trial" in t or len(t) > MOST_SAMPLES]:
+        yield (
+            f"The fitted circuit holds {listed(partial)} as in the first trial that has it, up to "
+            f"{MOST_SAMPLES} times. The fit used all of it."
         )
 
 

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from latentpop.inference.timetable import Timetable
+from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.layout import pack_trains
+from latentpop.simulation.scheme import sample_stimuli
 
 #: A long trial is cut about this often (s), which bounds the memory of a filter.
 SEGMENT = 10.0
@@ -47,6 +50,14 @@ class Observations:
     segments: tuple[Segment, ...]
     too_close: np.ndarray  # (units,) spikes that the model cannot produce, and so leaves out
     longest_interval: float  # s without a spike of one unit; infinite if a population has no unit
+    trial_ids: tuple[int | str, ...]
+    timetable: Timetable
+
+    def stimulus(self, circuit: Circuit, segment: Segment) -> np.ndarray:
+        """The circuit's signals (steps, stimuli) in a segment."""
+        timed = self.timetable.apply(circuit, self.trial_ids[segment.trial])
+        span = (segment.origin, segment.origin + segment.steps)
+        return sample_stimuli(timed, self.step, *span).astype(np.float32)
 
     def seconds(self) -> float:
         return self.step * sum(len(segment.own) for segment in self.segments)
@@ -86,6 +97,7 @@ def observe(
     refractory: np.ndarray,
     step: float,
     grain: int = 1,
+    timetable: Timetable | None = None,
 ) -> Observations:
     """Put a recording on steps. `refractory` is per population; cuts fall every `grain` steps."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
@@ -95,17 +107,28 @@ def observe(
     for trial, duration in enumerate(recording.durations):
         length = count_steps(duration, step)
         within = slice(bounds[trial], bounds[trial + 1])
-        order = np.argsort(recording.unit_index[within], kind="stable")
-        cuts = np.searchsorted(recording.unit_index[within][order], np.arange(1, len(too_close)))
+        units = recording.unit_index[within].astype(np.min_scalar_type(len(too_close)))
+        order = np.argsort(units, kind="stable")
+        cuts = np.cumsum(np.bincount(units, minlength=len(too_close)))[:-1]
         trains = []
-        for unit, times in enumerate(np.split(recording.times[within][order], cuts)):
+        for unit, own in enumerate(np.split(order, cuts)):
+            times = recording.times[within][own]
             steps = np.minimum(np.floor(times / step + 1e-6).astype(np.int64), length - 1)
             keep = thin(times, steps, refractory[population[unit]])
             too_close[unit] += np.count_nonzero(~keep)
             trains.append(steps[keep])
             longest = max(longest, np.diff(times, prepend=0, append=duration).max())
         segments += _cut(trial, trains, length, step, grain)
-    return Observations(step, population, recording.rates, tuple(segments), too_close, longest)
+    return Observations(
+        step,
+        population,
+        recording.rates,
+        tuple(segments),
+        too_close,
+        longest,
+        recording.trial_ids,
+        timetable or Timetable(),
+    )
 
 
 def _cut(

@@ -19,7 +19,7 @@ from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import Ladder
-from latentpop.simulation.scheme import FIT_POINTS, build_membranes, sample_stimuli
+from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 
 #: Particles are weighed about once for each spike, but within these bounds (s).
 _WINDOWS = (0.004, 0.012)
@@ -38,6 +38,7 @@ _HELD_SCATTER = 0.2
 #: Windows for which the leader's counts are kept at a time.
 _CHUNK = 100
 _HOPELESS = -1e30
+_LOST, _SPIKES_PER_LOSS = 28.0, 3000
 
 
 class Followers(NamedTuple):
@@ -63,6 +64,7 @@ class Filtered(NamedTuple):
     followers: np.ndarray  # (terms, followers) the rise in posterior mean log-likelihood
     twins: np.ndarray  # (terms, twins) how much more that rose, over all units, for each twin
     survivors: np.ndarray  # (terms,) the least effective share of the particles
+    spikes: int
 
 
 def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
@@ -74,6 +76,14 @@ def total_of(likelihood: np.ndarray) -> float:
     """The sum over windows. A filter that overflowed loses every comparison, as NaN would not."""
     total = float(likelihood.sum())
     return total if np.isfinite(total) else _HOPELESS
+
+
+def lost_margin(spikes: int) -> float:
+    """Nats below its fellows at which a filter has lost the activity.
+
+    Over many spikes even sound filters differ, by the root of their number.
+    """
+    return _LOST * max(1, spikes / _SPIKES_PER_LOSS) ** 0.5
 
 
 def build_model(
@@ -105,7 +115,7 @@ class ParticleFilter:
         twins: Sequence[Circuit] = (),
     ) -> None:
         self._circuit, self._followers, self._step = circuit, followers, observations.step
-        self._random = random
+        self._observations, self._random = observations, random
         self._models = [build_model(circuit, followers, self._step, ladder)]
         evidence = followers.first(followers.observed)
         self._models += [build_model(twin, evidence, self._step, ladder) for twin in twins]
@@ -138,7 +148,8 @@ class ParticleFilter:
             survivors = np.minimum.reduceat(record.survivors, firsts) / (self._blocks * LANES)
             counted = ends[:-1] >= own.start
             parts.append([part[counted] for part in (likelihood, leader.rises, gains, survivors)])
-        return Filtered(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+        joined = [np.concatenate(part) for part in zip(*parts, strict=True)]
+        return Filtered._make([*joined, sum(segment.count_spikes() for segment in segments)])
 
     def outcomes(self, segment: Segment) -> np.ndarray:
         """Each unit's log-probability of what it did in each own step, given all spikes till then.
@@ -150,13 +161,19 @@ class ParticleFilter:
         return leader.rises[segment.own.start :]
 
     def smooth(
-        self, segment: Segment, bin_steps: int, draws: int
+        self,
+        segment: Segment,
+        bin_steps: int,
+        draws: int,
+        random: np.random.Generator | None = None,
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The posterior of spike counts in the segment's own bins.
 
         Returns the log-likelihood, each bin's mean (bins, populations), and draws from each bin's
-        own posterior (bins, populations, draws).
+        own posterior (bins, populations, draws). With its own `random`, the result does not depend
+        on what the filter ran before.
         """
+        self._random = random or self._random
         own = segment.own
         bin_edges = np.append(np.arange(own.start, own.stop, bin_steps), own.stop)
         edges = np.union1d(np.arange(0, segment.steps, self._window), [*bin_edges, segment.steps])
@@ -212,8 +229,7 @@ class ParticleFilter:
             counts=allocate(schedule.bins.max() + 1, len(models[0].scheme.size), blocks),
             survivors=np.zeros(windows),
         )
-        span = (segment.origin, segment.origin + segment.steps)
-        stimulus = sample_stimuli(self._circuit, self._step, *span).astype(np.float32)
+        stimulus = self._observations.stimulus(self._circuit, segment)
         shared = (stimulus, int(self._random.integers(2**63)), particles, record)
         for first in range(0, windows, _CHUNK):
             where = (self._followers.observed, schedule, first, min(first + _CHUNK, windows))

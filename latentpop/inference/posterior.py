@@ -81,7 +81,7 @@ def _count_visits(batches: int) -> int:
 def _expect_at(
     problem: Problem, outcome: Outcome, estimate: Estimate, batch: int, random: np.random.Generator
 ) -> tuple[float, Site]:
-    site, ridge, batches = outcome.site, outcome.ridge, problem.batches()
+    site, ridge, batches = outcome.site, outcome.ridge, problem.batches
     share = site._replace(information=site.information / len(batches))
     at = share.moved_to(ridge.bend(np.clip(estimate.point, 2e-3, 1 - 2e-3)), estimate.own)
     return expect(problem, ridge, at, batches[batch], final_particles(ridge), random)

@@ -1,25 +1,33 @@
 """One fitting problem: the data, the unknowns, and how finely to compute."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from latentpop.inference.journal import Journal
 from latentpop.inference.observations import Observations, Segment, observe
 from latentpop.inference.particles import Followers, ParticleFilter, observed_units, total_of
 from latentpop.inference.space import Space
+from latentpop.inference.timetable import Timetable
 from latentpop.model.circuit import Circuit
+from latentpop.parallel import cores
 from latentpop.recording import Recording
 from latentpop.simulation.ladder import Ladder, choose_ladder
 
 #: Coarser than for simulation: the filter's own noise is larger than what this adds.
-_RESOLUTION = 0.8
-#: An E-step takes about this many spikes, but no fewer and no more seconds than these.
-_BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 40.0)
+RESOLUTION = 0.8
+#: A climb reads about this many spikes, but no fewer and no more seconds than these.
+_BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 300.0)
+#: Each batch leaves matrices in memory, so more data make longer batches.
+_MOST_BATCHES = 24
+#: Unknowns are learnt from at most this many seconds, unless they hold too few spikes, and from at
+#: most this many spikes. By then the model's own error is far larger than what more could remove.
+_ENOUGH_SECONDS, _ENOUGH_SPIKES = 1000.0, (100_000, 600_000)
 #: The share of spikes that may fall within a step of the one before.
 _CROWDED = 0.03
 
@@ -27,6 +35,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 #: Told the stage's name and the share of it that is done.
 Progress = Callable[[str, float], None]
+
+
+def unreported(stage: str, share: float) -> None:
+    """The progress of work that runs in another process."""
 
 
 class Estimate(NamedTuple):
@@ -38,14 +50,24 @@ class Estimate(NamedTuple):
 class Problem:
     space: Space
     observations: Observations
-    resolution: float = _RESOLUTION  # of the ladder
+    resolution: float = RESOLUTION  # of the ladder
+    journal: Journal = field(default_factory=Journal)
 
     @classmethod
     def build(
-        cls, space: Space, recording: Recording, step: float, resolution: float = _RESOLUTION
+        cls,
+        space: Space,
+        recording: Recording,
+        step: float,
+        resolution: float = RESOLUTION,
+        timetable: Timetable | None = None,
+        journal: Journal | None = None,
     ) -> "Problem":
         shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
-        return cls(space, observe(recording, space.population, shortest, step), resolution)
+        seen = observe(recording, space.population, shortest, step, timetable=timetable)
+        wanted = max(1, round(learnt_share(recording) * len(seen.segments)))
+        seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
+        return cls(space, seen, resolution, journal or Journal())
 
     def ladder(self, points: np.ndarray) -> Ladder:
         return ladder_for(self.space.circuit(points), self.observations, self.resolution)
@@ -76,17 +98,37 @@ class Problem:
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
 
+    def sample(self, batches: int = 1) -> list[Segment]:
+        """Segments from all over the recording, enough for a climb, or that many times over."""
+        segments, rate = self.observations.segments, self.observations.rates.sum()
+        seconds = batches * np.clip(_BATCH_SPIKES / rate, *_BATCH_SECONDS)
+        return evenly(
+            segments, max(1, round(seconds * len(segments) / self.observations.seconds()))
+        )
+
+    @cached_property
     def batches(self) -> list[list[Segment]]:
-        """The segments, dealt out in turn into batches for one E-step each."""
+        """All segments, dealt out in turn into batches for one E-step each."""
         segments = self.observations.segments
-        seconds = np.clip(_BATCH_SPIKES / self.observations.rates.sum(), *_BATCH_SECONDS)
-        each = max(1, round(seconds * len(segments) / self.observations.seconds()))
-        count = max(1, round(len(segments) / each))
+        count = int(np.clip(round(len(segments) / len(self.sample())), 1, _MOST_BATCHES))
         return [list(segments[first::count]) for first in range(count)]
 
 
+def evenly(items: Sequence[Item], count: int) -> list[Item]:
+    """Up to `count` of the items, evenly spaced."""
+    count = min(count, len(items))
+    return [items[(2 * place + 1) * len(items) // (2 * count)] for place in range(count)]
+
+
+def learnt_share(recording: Recording) -> float:
+    """The share of a recording from which the unknowns are learnt."""
+    in_enough_time = recording.num_spikes * _ENOUGH_SECONDS / recording.durations.sum()
+    share = float(np.clip(in_enough_time, *_ENOUGH_SPIKES)) / max(recording.num_spikes, 1)
+    return share if share < 0.9 else 1.0
+
+
 def ladder_for(
-    circuit: Circuit, observations: Observations, resolution: float = _RESOLUTION
+    circuit: Circuit, observations: Observations, resolution: float = RESOLUTION
 ) -> Ladder:
     oldest = 1.5 * observations.longest_interval
     return choose_ladder(circuit, observations.step, resolution, oldest)
@@ -94,8 +136,7 @@ def ladder_for(
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over the cores that this process may use. The kernels release the interpreter's lock."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
+    pool = ThreadPoolExecutor(cores())
     try:
         return list(pool.map(function, items))
     finally:
@@ -113,11 +154,13 @@ def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> flo
 
 def step_for_spikes(recording: Recording, longest: float, refractory: float = 0.0) -> float:
     """Halve `longest` until few intervals lie between the refractory period and the step."""
-    order = np.lexsort((recording.times, recording.unit_index, recording.trial_index))
-    same = (np.diff(recording.unit_index[order]) == 0) & (
-        np.diff(recording.trial_index[order]) == 0
+    # The first spikes are plenty, and sorting all of a long recording would double its memory.
+    times, unit, trial = (
+        part[: _ENOUGH_SPIKES[1]]
+        for part in (recording.times, recording.unit_index, recording.trial_index)
     )
-    intervals = np.diff(recording.times[order])[same]
+    order = np.lexsort((times, unit, trial))
+    intervals = np.diff(times[order])[(np.diff(unit[order]) == 0) & (np.diff(trial[order]) == 0)]
     # No step is short enough to part two spikes at one time.
     intervals = intervals[intervals > max(refractory, 1e-9)]
     step = longest

@@ -17,7 +17,6 @@ from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.start import start_states
 from latentpop.simulation.ladder import Ladder
-from latentpop.simulation.scheme import sample_stimuli
 
 _NUDGE = 5e-4
 
@@ -87,7 +86,7 @@ class Replay:
                 np.minimum(rates * step, 1).astype(np.float32)[..., None] * size,
                 nan=layout.EXPECTED,
             )
-            stimulus = sample_stimuli(circuit, step, segment.origin, segment.origin + len(rates))
+            stimulus = self._observations.stimulus(circuit, segment)
             loaded = with_spikes(model, segment, self._followers.train)
             likelihood, expected = allocate(len(edges) - 1), allocate(len(edges) - 1, len(size))
             trace = layout.trace_for(model, edges[1])
@@ -96,7 +95,7 @@ class Replay:
                 layout.start_histories(loaded, own_chance, 1, edges[1]),
                 layout.copy_state(start),
                 edges,
-                stimulus.astype(np.float32),
+                stimulus,
                 np.ascontiguousarray(given),
                 trace,
                 trace.felt[None],

@@ -11,12 +11,14 @@ from torch.distributions import Distribution
 from latentpop.checks import check_memory, positive, whole
 from latentpop.errors import InputError, suggest
 from latentpop.inference.space import support_of
-from latentpop.model.network import Network
+from latentpop.inference.timetable import Timetable
+from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording, read
 
 DEFAULT_BIN = 0.01
 #: Seconds. Beyond these, times were most likely given in other units.
 _SHORTEST_BIN, _SHORTEST_RECORDING, _LONGEST_RECORDING = 1e-4, 0.05, 2 * 86_400.0
+_PROGRAM = 6e8  # bytes
 
 Spikes = Recording | pd.DataFrame | str | os.PathLike[str]
 
@@ -126,6 +128,33 @@ def check_count(populations: Any, recording: Recording) -> int:
             "remove the population column."
         )
     return count
+
+
+def check_timetable(timetable: Timetable, network: Network) -> None:
+    """Stimuli that come with the data replace the timing of the model's own."""
+    kinds = {signal.name: signal.timing.is_events for signal in signals_of(network)}
+    for name, timings in timetable.timings.items():
+        if name not in kinds:
+            raise InputError(
+                f"The model has no stimulus {name!r}. Add a [stimuli.{name}] table with its gains, "
+                "or fit without a model."
+            )
+        if next(iter(timings.values())).is_events != kinds[name]:
+            fix = "times alone" if kinds[name] else "a table with a value at each time"
+            kind = "events" if kinds[name] else "a sampled signal"
+            raise InputError(f"The stimulus {name!r} was modelled as {kind}, so give {fix}.")
+
+
+def check_size(recording: Recording, network: Network) -> None:
+    """Refuse a fit whose arrays would not fit in memory. The factors are rough bytes per entry."""
+    varying = sum(slot.array.endswith("_spread") for slot in slots_of(network))
+    each = 1 + varying / len(network.populations)
+    side = len(network.unknowns) + max(each * recording.num_units, 800)
+    check_memory(
+        _PROGRAM + 60 * recording.num_spikes + 1000 * side**2,
+        f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes",
+        "Select fewer units or a shorter time.",
+    )
 
 
 def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:

@@ -1,7 +1,8 @@
 """What a fit found, and what can be done with it."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
@@ -13,7 +14,9 @@ from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import table_text, write_folder
 from latentpop.inference import diagnostics, notes, request, storage
+from latentpop.inference.responses import response_table
 from latentpop.inference.smoothing import Ensemble, infer_activity, score_spikes
+from latentpop.inference.timetable import Stimuli, Timetable, check_stimuli
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.run import Simulation, simulate
@@ -34,6 +37,9 @@ class Result:
     converged: bool
     notes: tuple[str, ...]
     _ensemble: Ensemble
+    is_default: bool = False
+    stimuli: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    priors: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def network(self) -> Network:
@@ -51,28 +57,49 @@ class Result:
         """`first,second,correlation` for pairs of unknowns that the data fix only together."""
         return diagnostics.tradeoffs(self.draws)
 
+    @property
+    def stimulus_responses(self) -> pd.DataFrame | None:
+        """`stimulus,population,lag,width,estimate,lower,upper`: the input (mV) that an event, or
+        a unit of signal, gives from `lag` to `lag + width` s later. None without such stimuli.
+        """
+        return response_table(self.model, self.parameters)
+
     def infer(
-        self, other: request.Spikes, *, bin: float | None = None, seed: int = 0
+        self,
+        other: request.Spikes,
+        *,
+        bin: float | None = None,
+        seed: int = 0,
+        stimuli: Stimuli | None = None,
     ) -> pd.DataFrame:
         """The activity behind new spikes of the same units, as a table like `activity`.
 
         Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
+        `stimuli` gives their timing in the new trials, where it is not that given to the fit.
         """
         recording = request.as_recording(other)
         width = request.check_bin(
             self.bin if bin is None else bin, recording, len(self.model.populations)
         )
-        ensemble, random = self._ensemble_for(recording), np.random.default_rng(check_seed(seed))
+        ensemble, random = (
+            self._ensemble_for(recording, stimuli),
+            np.random.default_rng(check_seed(seed)),
+        )
         with threadpool_limits(1):
             activity, too_close = infer_activity(self.model, ensemble, recording, width, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
         return activity
 
-    def score(self, other: request.Spikes, *, seed: int = 0) -> float:
+    def score(
+        self, other: request.Spikes, *, seed: int = 0, stimuli: Stimuli | None = None
+    ) -> float:
         """The log density (nats) of new spike times of the same units; higher is better."""
         recording = request.as_recording(other)
-        ensemble, random = self._ensemble_for(recording), np.random.default_rng(check_seed(seed))
+        ensemble, random = (
+            self._ensemble_for(recording, stimuli),
+            np.random.default_rng(check_seed(seed)),
+        )
         with threadpool_limits(1):
             score, too_close = score_spikes(self.model, ensemble, recording, random)
         for note in notes.on_spikes(recording, too_close):
@@ -137,7 +164,9 @@ class Result:
         state = "converged" if self.converged else "NOT converged"
         return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
 
-    def _ensemble_for(self, recording: Recording, *, warn: bool = True) -> Ensemble:
+    def _ensemble_for(
+        self, recording: Recording, stimuli: Stimuli | None = None, *, warn: bool = True
+    ) -> Ensemble:
         # As text, because one word among a file's ids turns its numbers into words too.
         places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
         if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:
@@ -154,4 +183,19 @@ class Result:
                 FitWarning,
                 stacklevel=3,
             )
-        return self._ensemble.of_units(units)
+        timetable = self._timetable_for(recording, stimuli)
+        return self._ensemble.of_units(units)._replace(timetable=timetable)
+
+    def _timetable_for(self, recording: Recording, stimuli: Stimuli | None) -> Timetable:
+        given = Timetable.from_tables(check_stimuli(stimuli, recording))
+        request.check_timetable(given, self.model)
+        fitted = self._ensemble.timetable.timings
+        for name in fitted.keys() - given.timings.keys():
+            known = {*map(str, self.recording.trial_ids), *fitted[name]}
+            new = [trial for trial in recording.trial_ids if str(trial) not in known]
+            if new and None not in known:
+                raise InputError(
+                    f"The fit does not know when {name!r} came in the trials {notes.listed(new)}. "
+                    "Give its times with stimuli= or --stimulus."
+                )
+        return Timetable({**fitted, **given.timings})

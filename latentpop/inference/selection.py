@@ -34,11 +34,12 @@ class Selection(NamedTuple):
 def describe_selection(problem: Problem, estimate: Estimate, min_rate: float) -> Selection:
     space, population = problem.space, problem.observations.population
     softness = space.circuit(estimate.point).softness[0].numpy()
-    offsets, log_rates = space.offsets(estimate.own), np.log(problem.observations.rates)
+    offsets, log_rates = np.zeros(space.own.shape), np.log(problem.observations.rates)
+    offsets[space.own] = estimate.own
     rows = []
     for k in np.unique(population):
         members = population == k
-        poisson = np.array([-1, 1, 0, 0]) / softness[k]
+        poisson = np.array([-1, "resting_potential" not in space.traits, 0, 0]) / softness[k]
         centred = offsets[members] - offsets[members].mean(0)
         gram = centred.T @ centred + _SHRINKAGE * np.eye(len(poisson))
         slopes = np.linalg.solve(gram, centred.T @ log_rates[members] + _SHRINKAGE * poisson)

@@ -120,6 +120,7 @@ class Site(NamedTuple):
     information: np.ndarray  # includes the filter's noise, which makes steps cautious
     noise: np.ndarray  # that noise's share of it
     visits: float = 1.0  # E-steps whose gradients were averaged, for each batch
+    overflows: int = 0  # terms in which a twin overflowed, in an E-step's own site
 
     def moved_to(self, bend: Bend, own: np.ndarray) -> "Site":
         """The same quadratic, expanded about another estimate."""
@@ -191,7 +192,7 @@ def marginalise(site: Site, space: Space) -> Marginal:
     precision = site.information[:split, :split] - cross @ covariance @ cross.T
 
     gradient += sd_slopes @ ((own**2 + np.diag(covariance)) / sd**3 - 1 / sd)
-    marginal_precision = own_block - own_block @ covariance @ own_block
+    marginal_precision = np.diag(sd**-2) - covariance / np.outer(sd, sd) ** 2
     precision += 2 * (sd_slopes * sd) @ marginal_precision**2 @ (sd_slopes * sd).T
 
     gradient += (above - below) / 2e-5 + 1 / point - 1 / (1 - point)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference.observations import Observations, observe
-from latentpop.inference.particles import ParticleFilter, observed_units, total_of
+from latentpop.inference.journal import Journal
+from latentpop.inference.observations import Observations, Segment, observe
+from latentpop.inference.particles import ParticleFilter, lost_margin, observed_units, total_of
 from latentpop.inference.problem import Progress, in_threads, ladder_for
+from latentpop.inference.timetable import Timetable
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
@@ -20,12 +23,12 @@ from latentpop.simulation.tables import activity_table
 #: The most circuits that are run through a recording.
 RUNS = 24
 #: Particles times steps that a recording may take, within the bounds below.
-_BUDGET = 6e7
-_FEWEST_RUNS, _PARTICLES, _FEWEST_PARTICLES = 8, 256, 128
+_BUDGET = 2.5e7
+_PARTICLES, _FEWEST_PARTICLES = 192, 128
+#: The fewest runs, and the seconds beyond which half as many do: the draws then hardly differ.
+_FEWEST_RUNS, _LONG = 8, 300.0
 #: Draws of each bin's count, over all runs, from which the band is read.
 _BAND_DRAWS = 400
-#: A run whose log-likelihood is this far below the best has lost the activity.
-_LOST = 25.0
 
 
 class Ensemble(NamedTuple):
@@ -35,6 +38,7 @@ class Ensemble(NamedTuple):
     offsets: np.ndarray  # (up to RUNS, units, VARYING)
     population: np.ndarray  # (units,)
     step: float  # s, with which they were fitted
+    timetable: Timetable = Timetable()
 
     def of_units(self, units: Sequence[int]) -> "Ensemble":
         return self._replace(offsets=self.offsets[:, units], population=self.population[units])
@@ -58,13 +62,16 @@ def start_filters(
 ) -> tuple[list[ParticleFilter], Circuit, Observations]:
     """One filter for each of the first draws; a short recording can afford more."""
     affordable = _BUDGET * step / recording.durations.sum()
-    runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), _FEWEST_RUNS, RUNS))
+    fewest = _FEWEST_RUNS // (2 if recording.durations.sum() > _LONG else 1)
+    runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), fewest, RUNS))
     particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))
     runs, particles = effort or (runs, particles)
     draws = np.arange(runs) % len(ensemble.offsets)
     circuits = build_circuit(model, ensemble.values[draws])
     refractory = circuits.refractory.numpy().min(0)
-    observations = observe(recording, ensemble.population, refractory, step, grain)
+    observations = observe(
+        recording, ensemble.population, refractory, step, grain, ensemble.timetable
+    )
 
     def start(task: tuple[int, np.random.Generator]) -> ParticleFilter:
         circuit = circuits.select(task[0])
@@ -83,6 +90,7 @@ def infer_activity(
     random: np.random.Generator,
     progress: Progress | None = None,
     effort: Effort | None = None,
+    journal: Journal | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The realised activity's posterior mean and 90% interval, and the spikes left out per unit."""
     # A bin longer than every trial need not be a whole number of steps.
@@ -93,20 +101,29 @@ def infer_activity(
         model, ensemble, recording, step, bin_steps, random, effort
     )
     sizes, draws = circuits.size.numpy(), -(-_BAND_DRAWS // len(filters))
-    trials: dict[int, list[np.ndarray]] = {}
-    for done, segment in enumerate(observations.segments):
-        if progress:
-            progress("Inferring the activity", done / len(observations.segments))
-        runs = in_threads(methodcaller("smooth", segment, bin_steps, draws), filters)
+
+    def describe(segment: Segment, generator: np.random.Generator) -> list[np.ndarray]:
+        """The mean and the band, (3, bins, populations)."""
+        tasks = zip(filters, generator.spawn(len(filters)), strict=True)
+        runs = in_threads(lambda task: task[0].smooth(segment, bin_steps, draws, task[1]), tasks)
         likelihoods, means, drawn = (np.array(part) for part in zip(*runs, strict=True))
-        kept = likelihoods >= likelihoods.max() - _LOST
+        kept = likelihoods >= likelihoods.max() - lost_margin(segment.count_spikes())
         edges = np.append(np.arange(0, len(segment.own), bin_steps), len(segment.own))
         scale = 1 / (step * np.diff(edges)[:, None] * sizes[kept, None])
         rates = np.concatenate(drawn[kept] * scale[..., None], axis=-1)
         mean, (lower, upper) = (means[kept] * scale).mean(0), np.quantile(rates, [0.05, 0.95], -1)
         # Where spikes are rarer than one bin in twenty, both quantiles are zero.
-        band = np.minimum(lower, mean), np.maximum(upper, mean)
-        trials.setdefault(segment.trial, []).append(np.array([mean, *band]))
+        return [np.array([mean, np.minimum(lower, mean), np.maximum(upper, mean)])]
+
+    trials: dict[int, list[np.ndarray]] = {}
+    segments, journal = observations.segments, journal or Journal()
+    for done, (segment, own) in enumerate(zip(segments, random.spawn(len(segments)), strict=True)):
+        if progress:
+            progress("Inferring the activity", done / len(segments))
+        arguments = (ensemble.values, bin, done, own)
+        trials.setdefault(segment.trial, []).extend(
+            journal.recall(arguments, partial(describe, segment, own))
+        )
     whole = [np.concatenate(pieces, axis=1) for pieces in trials.values()]
     columns = dict(zip(("rate", "lower", "upper"), zip(*whole, strict=True), strict=True))
     if not all(np.isfinite(trial).all() for trial in whole):

@@ -1,7 +1,8 @@
 """The coordinates in which a fit moves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,18 +11,20 @@ from torch.distributions import Distribution
 
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, slots_of
-from latentpop.model.parameters import SHARED_INPUT
+from latentpop.model.parameters import SHARED_INPUT, VARYING
 
-#: The most by which units' thresholds differ (sd, in softnesses) where the model does not say.
-_WIDEST_SCATTER = 3.0
+#: The largest sd of each of VARYING among units, where the model does not say: in softnesses for
+#: the potentials, and on a log scale for the others.
+_WIDEST_SCATTER = np.array([3.0, 6.0, 1.0, 1.5])
 
 
 class Space:
     """A point lies in the unit cube: each unknown's range, on a log scale if it must be positive.
 
-    Voltages and weights stay linear, because the log hazard is linear in them. If some units'
-    population has no threshold spread, one last coordinate is the sd of their thresholds, which
-    does not reach the hidden neurons. Units' own values are `offsets` from their population's.
+    Voltages and weights stay linear, because the log hazard is linear in them. Units' own values
+    are `offsets` from their population's. Every unit has its own threshold, and its own value of
+    each of the `traits`. Where the model gives such a value no spread, one more coordinate is its sd
+    among the recorded units, which does not reach the hidden neurons.
     """
 
     def __init__(
@@ -29,7 +32,9 @@ class Space:
         network: Network,
         population: np.ndarray,
         priors: Mapping[str, Distribution] | None = None,
+        traits: Sequence[str] = (),
     ) -> None:
+        self.traits = traits
         self.network, self.population, self.priors = network, population, priors
         self.names = list(network.unknowns)
         self.count = len(self.names)
@@ -46,12 +51,16 @@ class Space:
         middle = self.circuit(np.full(self.count, 0.5))
         varies = middle.varies[population]
         #: (units, VARYING), True for the values that a unit has of its own.
-        self.own = varies | (np.arange(varies.shape[1]) == 0)
+        self.own = varies | np.isin(VARYING, ["threshold", *traits])
         self._is_scattered = self.own & ~varies
-        self._widest_scatter = _WIDEST_SCATTER * float(middle.softness.max())
+        #: The places in VARYING of the values whose sds follow the unknowns in a point.
+        self.scattered = np.flatnonzero(self._is_scattered.any(0))
+        softness = float(middle.softness.max())
+        self._widest_scatter = _WIDEST_SCATTER * [softness, softness, 1, 1]
         # An idle coordinate spares every caller the case of none at all.
-        self.dimension = self.count + int(self._is_scattered.any() or not self.count)
+        self.dimension = max(self.count + len(self.scattered), 1)
 
+    @cached_property
     def heard(self) -> np.ndarray:
         """Whether each unknown (count,) can reach a recorded unit, directly or through coupling."""
         slots, upstream = slots_of(self.network), set(self.population.tolist())
@@ -89,7 +98,9 @@ class Space:
         return self.complete(np.clip((scaled - self._low) / self._width, 0.01, 0.99))
 
     def complete(self, coordinates: np.ndarray) -> np.ndarray:
-        return np.append(coordinates, np.full(self.dimension - len(coordinates), 0.1))
+        return np.append(
+            coordinates, np.full(self.dimension - len(coordinates), 0.2 if self.traits else 0.1)
+        )
 
     def circuit(self, points: np.ndarray | Tensor, *, homogeneous: bool = False) -> Circuit:
         points = points if isinstance(points, Tensor) else torch.tensor(points)
@@ -97,23 +108,35 @@ class Space:
         return replace(circuit, varies=np.zeros_like(circuit.varies)) if homogeneous else circuit
 
     def offsets(self, own: np.ndarray) -> np.ndarray:
-        """All offsets (units, VARYING) from those that the units have of their own (own,)."""
+        """All offsets (units, VARYING) from those that the units have of their own (own,).
+
+        As a trait, the resting potential takes the threshold with it. It then leaves the rate
+        alone, and sets whether the reset holds a unit back or sends it into a burst.
+        """
         offsets = np.zeros(self.own.shape)
         offsets[self.own] = own
+        offsets[:, 0] += offsets[:, 1] * self._is_scattered[:, 1]
         return offsets
+
+    def directions(self) -> np.ndarray:
+        """How each own offset moves its unit's offsets, (own, VARYING)."""
+        unit, axis = np.nonzero(self.own)
+        directions = np.eye(len(VARYING))[axis]
+        directions[:, 0] += directions[:, 1] * self._is_scattered[unit, 1]
+        return directions
 
     def offset_sd(self, points: Tensor) -> Tensor:
         """The prior sd (batch, own) of the units' own offsets at points (batch, dimension)."""
-        stated = self.circuit(points).offset_sd[:, self.population]
-        if self.dimension > self.count:
-            scatter = self._widest_scatter * points[:, -1, None, None]
-            stated = torch.where(torch.tensor(self._is_scattered), scatter, stated)
-        return stated[:, torch.tensor(self.own)]
+        unit, axis = np.nonzero(self.own)
+        stated = self.circuit(points).offset_sd[:, self.population[unit], axis]
+        column = np.minimum(self.count + np.searchsorted(self.scattered, axis), self.dimension - 1)
+        scatter = points.new_tensor(self._widest_scatter[axis]) * points[:, column]
+        return torch.where(torch.tensor(self._is_scattered[self.own]), scatter, stated)
 
     def threshold_sd(self, point: np.ndarray) -> np.ndarray:
         """The prior sd (populations,) of a unit's threshold."""
         circuit = self.circuit(point)
-        scatter = self._widest_scatter * (point[-1] if self.dimension > self.count else 0.1)
+        scatter = self._widest_scatter[0] * (point[self.count] if 0 in self.scattered else 0.1)
         return np.where(circuit.varies[:, 0], circuit.offset_sd[0, :, 0].numpy(), scatter)
 
     def log_prior(self, points: Tensor) -> Tensor:

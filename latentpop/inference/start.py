@@ -96,7 +96,7 @@ def find_start(
     problem: Problem, guess: Estimate, random: np.random.Generator, quick: bool = False
 ) -> tuple[Estimate, float]:
     """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
-    segments = problem.batches()[0]
+    segments = problem.sample()
     widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.space.count else ()
     points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
     candidates = [guess, *(guess._replace(point=point) for point in points)]

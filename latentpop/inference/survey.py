@@ -38,7 +38,7 @@ class Peak(NamedTuple):
 
 def is_rough(problem: Problem, start: Estimate, random: np.random.Generator) -> bool:
     """Whether filters disagree about the likelihood here, or find wild slopes."""
-    segments, ridge, count = problem.batches()[0], Ridge(), problem.space.count
+    segments, ridge, count = problem.sample(), Ridge(), problem.space.count
     if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) > _UNSTEADY:
         return True
     _, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES[0], random)
@@ -49,7 +49,7 @@ def survey(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Peak:
     """Try points in ever smaller boxes around the best so far."""
-    count, segments = problem.space.count, problem.batches()[0]
+    count, segments = problem.space.count, problem.sample()
     particles = int(np.clip(_BUDGET / sum(segment.steps for segment in segments), *_PARTICLES))
     sampler = qmc.Sobol(count, rng=random)
 
@@ -90,7 +90,7 @@ def settle_at_peak(problem: Problem, peak: Peak, random: np.random.Generator) ->
     count, ridge = problem.space.count, Ridge()
     precision, at = np.linalg.inv(peak.covariance), blank_site(peak.estimate, ridge)
     at.information[:count, :count] = precision
-    first, *others = problem.batches()
+    first, *others = problem.batches
     sites = [expect(problem, ridge, at, first, _PARTICLES[1], random)[1] for _ in range(2)]
     information = np.mean([site.information[:count, :count] for site in sites], 0)
     noise = np.mean([site.noise[:count, :count] for site in sites], 0)

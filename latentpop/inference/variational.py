@@ -17,7 +17,7 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from latentpop.inference.guide import Guide, even_normals
+from latentpop.inference.guide import Guide, even_normals, exact_offsets, rescaled_offsets
 from latentpop.inference.selection import Selection
 from latentpop.inference.sites import FARTHEST_OFFSET, Site, allow_for_noise, marginalise
 from latentpop.inference.space import Space
@@ -26,6 +26,8 @@ _DRAWS, _ITERATIONS = 128, 40
 #: The sd of offsets that are taken not to vary.
 _NO_SPREAD = 1e-5
 _FARTHEST = 100.0
+#: The most offsets for which every draw can afford a factorisation of its own.
+_FEW = 64
 
 
 class _Overflow(Exception):
@@ -54,6 +56,9 @@ class Approximation:
         self._origin = torch.tensor(np.append(site.bend.point, site.own))
         self._gradient, self._information = map(torch.tensor, (site.gradient, site.information))
         self._guide = Guide(site.bend.point, marginalise(site, space).precision)
+        sd = self._offset_sd(self._origin[None, : space.dimension])[0].detach()
+        block = self._information[space.dimension :, space.dimension :]
+        self._draw_own = exact_offsets(block) if len(sd) <= _FEW else rescaled_offsets(block, sd)
         #: The evidence lower bound, relative to the likelihood at the site.
         self.bound = self._climb(self._normals(max(_DRAWS, 6 * space.dimension), random))
 
@@ -80,13 +85,8 @@ class Approximation:
         sd, block = self._offset_sd(points), self._information[split:, split:]
         pull = self._gradient[split:] + block @ self._origin[split:]
         pull = pull - (points - self._origin[:split]) @ self._information[:split, split:]
-        # In units of the prior sd, which keeps the factorisation sound as that goes to zero.
-        root = torch.linalg.cholesky(sd[:, :, None] * block * sd[:, None] + torch.eye(len(block)))
-        half = torch.linalg.solve_triangular(root, (sd * pull)[..., None], upper=False)
-        noise = normals[:, split:, None]
-        own = sd * torch.linalg.solve_triangular(root.mT, half + noise, upper=True)[..., 0]
-        terms = torch.log(root.diagonal(dim1=1, dim2=2) / sd) - noise[..., 0] ** 2 / 2
-        return points, own, density, (terms - math.log(2 * math.pi) / 2).sum(1)
+        own, own_density = self._draw_own(sd, pull, normals[:, split:])
+        return points, own, density, own_density
 
     def _model(self, normals: Tensor) -> None:
         cube = distributions.Uniform(normals.new_zeros(self._space.dimension), 1).to_event(1)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from latentpop.errors import InputError
 from latentpop.model import parameters as described
-from latentpop.model.network import Network, slots_of
+from latentpop.model.network import Network, Slot, signals_of, slots_of
 from latentpop.model.parameters import VARYING
+from latentpop.model.stimuli import Signal
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Circuit:
     input_ceiling: Tensor  # (inputs,)
     input_gain: Tensor  # (populations, inputs)
     stimulus_gain: Tensor  # (populations, stimuli)
-    stimuli: tuple[tuple[np.ndarray, np.ndarray], ...]  # times and values; no batch axis
+    stimuli: tuple[Signal, ...]  # no batch axis
     varies: np.ndarray  # (populations, VARYING), True where a spread is unknown or above 0
 
     def repeated(self, times: int) -> "Circuit":
@@ -102,26 +103,29 @@ def build_circuit(
             f"Expected values of shape (batch, {len(names)}), not {tuple(sets.shape)}."
         )
 
-    slots, tables = slots_of(network), network.to_dict()
-    count = len(network.populations)
-    inputs, stimuli = tables.get("shared_inputs", {}), tables.get("stimuli", {})
+    slots, stimuli, count = slots_of(network), signals_of(network), len(network.populations)
+    inputs = sum(slot.array == "tau" for slot in slots)
     traces = max((s.position[1] + 1 for s in slots if s.array in described.ADAPTATION), default=0)
 
+    by_array: dict[str, list[Slot]] = {}
+    for slot in slots:
+        by_array.setdefault(slot.array, []).append(slot)
+    # Every entry is a factor times one column of this, whose last column serves known values.
+    columns = torch.cat([sets, sets.new_ones(len(sets), 1)], 1)
+    places = {name: place for place, name in enumerate([*names, None])}
+
     def fill(array: str, shape: tuple[int, ...], default: float | None) -> Tensor:
-        known, mixing = np.full(shape, default or 0.0), np.zeros((len(names), *shape))
-        for slot in slots:
-            if slot.array == array:
-                known[slot.position] = 0.0 if slot.unknown else slot.factor
-                if slot.unknown:
-                    mixing[names.index(slot.unknown)][slot.position] = slot.factor
-        return sets.new_tensor(known) + torch.tensordot(sets, sets.new_tensor(mixing), 1)
+        factor, column = np.full(shape, default or 0.0), np.full(shape, len(names))
+        for slot in by_array.get(array, ()):
+            factor[slot.position], column[slot.position] = slot.factor, places[slot.unknown]
+        return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
     fields = {key: fill(key, (count,), p.default) for key, p in described.POPULATION.items()}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
     for key, parameter in described.ADAPTATION.items():
         fields[key] = fill(key, (count, traces), parameter.default)
     for key, parameter in described.SHARED_INPUT.items():
-        fields[f"input_{key}"] = fill(key, (len(inputs),), parameter.default)
+        fields[f"input_{key}"] = fill(key, (inputs,), parameter.default)
 
     varies = np.zeros((count, len(VARYING)), dtype=bool)
     for slot in slots:
@@ -130,8 +134,8 @@ def build_circuit(
     return Circuit(
         **fields,
         coupling=fill("coupling", (count, count), 0.0),
-        input_gain=fill("input_gain", (count, len(inputs)), 0.0),
+        input_gain=fill("input_gain", (count, inputs), 0.0),
         stimulus_gain=fill("stimulus_gain", (count, len(stimuli)), 0.0),
-        stimuli=tuple((np.array(s["times"]), np.array(s["values"])) for s in stimuli.values()),
+        stimuli=stimuli,
         varies=varies,
     )

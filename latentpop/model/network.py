@@ -10,17 +10,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import tomli_w
 
 from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.model import parameters as described
 from latentpop.model.parameters import Parameter, Range
+from latentpop.model.stimuli import STIMULUS_KEYS, Signal, parse_stimulus
 from latentpop.model.values import (
     check_constraint,
     check_number,
-    check_numbers,
     check_table,
     parse_value,
 )
@@ -65,6 +64,7 @@ class Network:
         stimuli: Tables | None = None,
     ) -> None:
         self._slots: list[Slot] = []
+        self._signals: list[Signal] = []
         self._unknowns: dict[str, Range] = {}
         self._places: dict[str, tuple[Any, Any]] = {}
         self._tables: dict[str, dict[str, Any]] = {section: {} for section in SECTIONS}
@@ -83,8 +83,8 @@ class Network:
             self._read_coupling(target, sources)
         for index, (name, given) in enumerate(_optional(shared_inputs, "[shared_inputs]").items()):
             self._read_shared_input(index, name, given)
-        for index, (name, given) in enumerate(_optional(stimuli, "[stimuli]").items()):
-            self._read_stimulus(index, name, given)
+        for name, given in _optional(stimuli, "[stimuli]").items():
+            self._read_stimulus(name, given)
 
         used = {slot.unknown for slot in self._slots}
         for name in self._unknowns:
@@ -269,36 +269,46 @@ class Network:
             self._read_value(raw, name, described.COUPLING, (kept, source), "coupling", position)
 
     def _read_gains(
-        self, name: str, index: int, given: Any, array: str, kept: dict[str, Any]
+        self, name: str, given: Any, array: str, columns: int | range, kept: dict[str, Any]
     ) -> None:
+        """One gain for each population that is reached, or a list for a range of `columns`."""
         if not given.get("gain"):
             raise InputError(
                 f"{name} reaches no population. Add gain = {{ {self._names[0]} = 1.0 }} (mV)."
             )
+        gains = kept.setdefault("gain", {})
         for target, raw in check_table(given["gain"], f"{name}.gain", self._names).items():
-            place = (kept.setdefault("gain", {}), target)
-            position = (self._names.index(target), index)
-            self._read_value(raw, f"{target}.gain.{name}", described.GAIN, place, array, position)
+            label, row = f"{target}.gain.{name}", self._names.index(target)
+            if isinstance(columns, int):
+                self._read_value(raw, label, described.GAIN, (gains, target), array, (row, columns))
+                continue
+            if (
+                isinstance(raw, Range)
+                or not isinstance(raw, list | tuple)
+                or len(raw) != len(columns)
+            ):
+                raise InputError(
+                    f"{label} must be a list of {len(columns)} values, one for each interval "
+                    "between the lags."
+                )
+            course = gains[target] = [None] * len(raw)
+            for j, column in enumerate(columns):
+                where = (f"{label}.{j + 1}", described.RESPONSE, (course, j))
+                self._read_value(raw[j], *where, array, (row, column))
 
     def _read_shared_input(self, index: int, name: str, given: Any) -> None:
         check_table(given, f"[shared_inputs.{name}]", [*described.SHARED_INPUT, "gain"])
         kept = self._tables["shared_inputs"].setdefault(name, {})
         self._read_keys(name, index, given, described.SHARED_INPUT, kept)
-        self._read_gains(name, index, given, "input_gain", kept)
+        self._read_gains(name, given, "input_gain", index, kept)
 
-    def _read_stimulus(self, index: int, name: str, given: Any) -> None:
-        check_table(given, f"[stimuli.{name}]", ["times", "values", "gain"])
-        times, values = (
-            check_numbers(given.get(key, []), f"{name}.{key}") for key in ("times", "values")
-        )
-        if not times or len(times) != len(values):
-            raise InputError(
-                f"{name} needs times and as many values, but has {len(times)} and {len(values)}."
-            )
-        if times[0] < 0 or np.any(np.diff(times) <= 0):
-            raise InputError(f"{name}.times must rise, from 0 or later.")
-        kept = self._tables["stimuli"].setdefault(name, {"times": times, "values": values})
-        self._read_gains(name, index, given, "stimulus_gain", kept)
+    def _read_stimulus(self, name: str, given: Any) -> None:
+        check_table(given, f"[stimuli.{name}]", [*STIMULUS_KEYS, "gain"])
+        kept, signals = parse_stimulus(name, given)
+        self._tables["stimuli"][name], first = kept, len(self._signals)
+        self._signals += signals
+        columns = range(first, len(self._signals)) if "lags" in kept else first
+        self._read_gains(name, given, "stimulus_gain", columns, kept)
 
 
 def _optional(table: Any, where: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
@@ -330,3 +340,8 @@ def _quote(text: str, error: tomllib.TOMLDecodeError) -> str:
 def slots_of(network: Network) -> tuple[Slot, ...]:
     """Every number that the description sets. For the layers above; not for users."""
     return tuple(network._slots)
+
+
+def signals_of(network: Network) -> tuple[Signal, ...]:
+    """What the stimuli's gains multiply, in the order of their slots. Likewise not for users."""
+    return tuple(network._signals)

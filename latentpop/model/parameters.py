@@ -64,6 +64,7 @@ SHARED_INPUT = {
 }
 COUPLING = Parameter("total weight of a source onto one neuron", "mV", "any", 0.0, Range(-50, 50))
 GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, Range(0, 15))
+RESPONSE = Parameter("that input, in one interval of lags", "mV", "any", 0.0, Range(-15, 15))
 
 #: What may differ between the neurons of a population, in the order of every `offsets` array.
 VARYING = ("threshold", "resting_potential", "tau_mem", "weight")

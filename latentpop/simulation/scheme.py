@@ -14,6 +14,7 @@ from torch import Tensor
 
 from latentpop.model.circuit import Circuit
 from latentpop.model.parameters import VARYING
+from latentpop.model.stimuli import sample_signal
 from latentpop.simulation.protocol import Sample
 
 #: Bounds on the log of the hazard per step, which keep single precision finite and normal.
@@ -171,8 +172,6 @@ def sample_stimuli(circuit: Circuit, step: float, start: int, stop: int) -> np.n
     """Each stimulus's mean between the centres of neighbouring steps, (steps, stimuli)."""
     centres = (np.arange(start, stop + 1) - 0.5) * step
     sampled = np.zeros((stop - start, len(circuit.stimuli)))
-    for column, (times, values) in enumerate(circuit.stimuli):
-        knots = np.append(times, max(centres[-1], times[-1]) + 1)
-        area = np.append(0, np.cumsum(values * np.diff(knots)))
-        sampled[:, column] = np.diff(np.interp(centres, knots, area)) / step
+    for column, signal in enumerate(circuit.stimuli):
+        sampled[:, column] = sample_signal(signal, centres)
     return sampled

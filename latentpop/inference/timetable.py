@@ -1,0 +1,147 @@
+"""When each known stimulus came in each trial of a recording."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentpop.errors import InputError, suggest
+from latentpop.model.circuit import Circuit
+from latentpop.model.stimuli import Timing
+from latentpop.recording import Recording
+
+#: By name: a time, a list of times, a dict from trial to times, a table or the path of one.
+Stimuli = Mapping[str, Any]
+_COLUMNS = ("time", "trial", "value")
+_FORMS = (
+    "Give a time or a list of times (s) for every trial, a dict from trial to times, or a table "
+    "with the columns time[,trial][,value]."
+)
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """`timings[name][trial]`, with trial ids as text; the key None stands for every trial."""
+
+    timings: Mapping[str, Mapping[str | None, Timing]] = field(default_factory=dict)
+
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, pd.DataFrame]) -> "Timetable":
+        return cls({name: _by_trial(table) for name, table in tables.items()})
+
+    def timing(self, name: str, trial: int | str) -> Timing:
+        """A trial that is not listed had no stimulus."""
+        trials = self.timings[name]
+        nothing = Timing(np.zeros(0), np.zeros(0), next(iter(trials.values())).is_events)
+        return trials.get(str(trial), trials.get(None, nothing))
+
+    def apply(self, circuit: Circuit, trial: int | str) -> Circuit:
+        """The circuit with this trial's timing in place of its own."""
+        signals = tuple(
+            s._replace(timing=self.timing(s.name, trial)) if s.name in self.timings else s
+            for s in circuit.stimuli
+        )
+        return replace(circuit, stimuli=signals)
+
+    def of_pieces(self, pieces: Iterable[tuple[int | str, int | str, float]]) -> "Timetable":
+        """For new trials, each given by its id, the trial it was cut from and its start there."""
+        timings: dict[str, dict[str | None, Timing]] = {name: {} for name in self.timings}
+        for piece, trial, start in pieces:
+            for name in timings:
+                whole = self.timing(name, trial)
+                timings[name][str(piece)] = whole._replace(times=whole.times - start)
+        return Timetable(timings)
+
+
+def _by_trial(table: pd.DataFrame) -> dict[str | None, Timing]:
+    def timing(rows: pd.DataFrame) -> Timing:
+        is_events = "value" not in rows
+        values = np.ones(len(rows)) if is_events else rows["value"].to_numpy()
+        return Timing(rows["time"].to_numpy(), values, is_events)
+
+    if "trial" not in table:
+        return {None: timing(table)}
+    return {str(trial): timing(rows) for trial, rows in table.groupby("trial", sort=False)}
+
+
+def check_stimuli(stimuli: Any, recording: Recording) -> dict[str, pd.DataFrame]:
+    """Each stimulus as a table `time[,trial][,value]` in rising time, if it suits the recording."""
+    if stimuli is None:
+        return {}
+    if not isinstance(stimuli, Mapping):
+        raise InputError('stimuli must be a dict from a name to times, such as {"click": 0.5}.')
+    tables = {}
+    for name, given in stimuli.items():
+        if not isinstance(name, str) or not name or name != name.strip():
+            raise InputError(f"A stimulus needs a word as its name, not {name!r}.")
+        try:
+            tables[name] = _check_table(_as_table(given), recording)
+        except InputError as error:
+            raise InputError(f"The stimulus {name!r}: {error}") from None
+    return tables
+
+
+def _as_table(given: Any) -> pd.DataFrame:
+    if isinstance(given, str | os.PathLike):
+        return _read_table(given)
+    if isinstance(given, pd.DataFrame):
+        return given
+    try:
+        if isinstance(given, Mapping):
+            rows = [(k, time) for k, times in given.items() for time in np.atleast_1d(times)]
+            return pd.DataFrame(rows, columns=["trial", "time"])
+        return pd.DataFrame({"time": np.atleast_1d(given)})
+    except (TypeError, ValueError):
+        raise InputError(f"its form is not known. {_FORMS}") from None
+
+
+def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
+    raise NotImplementedError
+
+
+def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
+    table = table.rename(columns=lambda column: str(column).strip().lower())
+    for column in table.columns:
+        if column not in _COLUMNS or list(table.columns).count(column) > 1:
+            raise InputError(f"it has an extra column {column!r}. {suggest(column, _COLUMNS)}")
+    if "time" not in table or table.empty:
+        raise InputError(f"it has no times. {_FORMS}")
+    checked = {name: _numbers(table[name], name) for name in ("time", "value") if name in table}
+    ends = np.full(len(table), recording.durations.max())
+    if "trial" in table:
+        durations = dict(zip(map(str, recording.trial_ids), recording.durations, strict=True))
+        checked["trial"] = trials = table["trial"].map(_trial_text).to_numpy()
+        # Other trials may be listed too, to be inferred later.
+        if not durations.keys() & set(trials):
+            raise InputError(
+                f"it names none of the recording's trials; its first is {trials[0]!r} and the "
+                f"recording's is {recording.trial_ids[0]!r}. Use the same ids."
+            )
+        ends = np.array([durations.get(trial, -np.inf) for trial in trials])
+    if (checked["time"] < 0).any():
+        raise InputError("it has a negative time. Count times from the start of each trial.")
+    if not (checked["time"] < ends).any():
+        raise InputError(
+            f"it first comes at {checked['time'].min():g} s, after the trials' end. "
+            "Give seconds from the start of each trial."
+        )
+    result = pd.DataFrame(checked).sort_values("time", kind="stable", ignore_index=True)
+    if "value" in result and result.drop(columns="value").duplicated().any():
+        raise InputError("it has two values at one time. Add a trial column, or remove one.")
+    return result
+
+
+def _trial_text(trial: Any) -> str:
+    return str(int(trial) if isinstance(trial, float) and trial.is_integer() else trial).strip()
+
+
+def _numbers(column: pd.Series, name: str) -> np.ndarray:
+    is_plain = column.dtype.kind not in "bmMc"
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float) if is_plain else None
+    if numbers is None or not np.isfinite(numbers).all():
+        row = 0 if numbers is None else int(np.argmin(np.isfinite(numbers)))
+        raise InputError(f"each {name} must be a finite number, but one is {column.iloc[row]!r}.")
+    return numbers
