@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from latentpop.checks import check_seed
+from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
+from latentpop.files import check_folder, write_folder
 from latentpop.inference import request, storage
 from latentpop.inference.fitting import Order, fit_recording
-from latentpop.inference.journal import Journal
+from latentpop.inference.journal import keep_journal
 from latentpop.inference.result import Result
-from latentpop.inference.timetable import check_stimuli
+from latentpop.inference.timetable import Stimuli, check_stimuli
 from latentpop.model.network import Network
+from latentpop.parallel import check_workers
 from latentpop.report.progress import show_progress
 
 if TYPE_CHECKING:
@@ -38,7 +40,27 @@ class Fit(Result):
         recording: the spikes that were fitted.
         model: the network with its unknowns.
         bin: seconds per bin of `activity`.
+        is_default: whether `model` is the default one, made from the data.
+        stimuli: the known stimuli by name, as tables `time[,trial][,value]`.
+        priors: `(values, density)` of each prior that is not uniform.
     """
+
+    def report(self) -> str:
+        """The text of report.html, after the quick checks that it shows."""
+        from latentpop.report.page import render_report
+        from latentpop.validation.review import review
+
+        return render_report(self, review(self))
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write the three tables, model.toml, fit.npz and report.html, all of them or none."""
+        check_folder(directory)
+        write_folder(directory, self._files() | {"report.html": self.report()})
+
+    def _repr_html_(self) -> str:
+        from latentpop.report.display import summary_html
+
+        return summary_html(self)
 
     def plot(
         self,
@@ -75,14 +97,19 @@ def fit(
     seed: int = 0,
     min_rate: float | None = None,
     priors: Mapping[str, Any] | None = None,
-    stimuli: Any = None,
+    stimuli: Stimuli | None = None,
+    method: Literal["particle", "baum-viterbi"] = "particle",
+    restarts: int | None = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
     progress: bool | Callable[[str, float], None] | None = None,
 ) -> Fit:
     """Infer the hidden activity, and the circuit's unknowns, from recorded spikes.
 
     Args:
-        recording: a `Recording`, a pandas table or the name of a spike file. Units without a
-            population are assigned one.
+        recording: a `Recording`, a pandas table, neo or pynapple spikes, or the name of a spike
+            file. Units without a population are assigned one.
         network: the circuit, with ranges for its unknowns.
         populations: without a network, how many populations the default model has, or "auto" to
             compare numbers on held-out data. By default, one for each label, or else one.
@@ -90,6 +117,17 @@ def fit(
         seed: the same seed and arguments give the same result.
         min_rate: if only units of at least this rate (Hz) were kept, allow for that bias.
         priors: Pyro distributions by the name of an unknown, each cut off at that one's range.
+        stimuli: known stimuli by name, whose time course in each population is then learnt. Each
+            is a time or a list of times (s) for every trial, a dict from trial to times, or a
+            table or CSV file `time[,trial][,value]`; with values it is a sampled signal.
+        method: "baum-viterbi" is the published algorithm, which needs a network and labelled
+            units, and gives no uncertainty.
+        restarts: searches from different starts, of which the likeliest is kept; by default one,
+            or five for "baum-viterbi".
+        jobs: the processes among which restarts and numbers of populations are shared.
+        scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
+        checkpoint: a folder in which a long fit keeps its progress. After an interruption the
+            same call resumes from there, to the same result. A finished fit clears it.
         progress: whether to show a bar, or a function to call with a stage and its share done.
             By default a bar shows in a terminal or a notebook.
 
@@ -110,24 +148,43 @@ def fit(
     request.check_fittable(recording, min_rate)
     width = request.check_bin(bin, recording, len(network.populations) if network else 1)
     random = np.random.default_rng(check_seed(seed))
+    if method not in ("particle", "baum-viterbi"):
+        raise InputError(f"method must be 'particle' or 'baum-viterbi', not {method!r}.")
+    check_workers(jobs, scheduler)
+    starts = 1 if restarts is None else whole(restarts, "restarts", 1)
+    known = check_stimuli(stimuli, recording)
+    order = Order(
+        recording, network, populations, width, min_rate, priors, known, starts, jobs, scheduler
+    )
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
-        order = Order(
-            recording,
-            network,
-            populations,
-            width,
-            min_rate,
-            priors,
-            check_stimuli(stimuli, recording),
-            1,
-            None,
-            None,
-        )
-        fields, cautions = fit_recording(order, Journal(), random, report)
+        if method == "particle":
+            with keep_journal(checkpoint, order.identity) as journal:
+                fields, cautions = fit_recording(order, journal, random, report)
+        else:
+            from latentpop.inference.published.fitting import fit_published
+
+            _refuse(min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint)
+            fields, cautions = fit_published(
+                recording,
+                network,
+                width,
+                random,
+                report,
+                restarts=restarts,
+                jobs=jobs,
+                scheduler=scheduler,
+            )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     return Fit(**fields)
+
+
+def _refuse(**arguments: Any) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise InputError(
+            f"The published method takes no {' or '.join(given)}. Use the default method."
+        )
 
 
 def load(directory: str | PathLike[str]) -> Fit:

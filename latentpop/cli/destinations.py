@@ -9,7 +9,7 @@ from latentpop.files import check_folder
 OUTPUTS = {
     "demo": ("demo.png", "demo-spikes.csv", "demo-truth.csv", "demo-model.toml"),
     "simulate": ("spikes.csv", "activity.csv", "units.csv", "model.toml"),
-    "fit": ("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz"),
+    "fit": ("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz", "report.html"),
     "infer": ("activity.csv",),
     "perturb": (
         *("response-activity.csv", "response-average.csv", "response-onsets.csv"),

@@ -2,12 +2,13 @@
 
 import io
 import warnings
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Bin, Out, Seed, app
+from latentpop.cli.app import Bin, Jobs, Out, Scheduler, Seed, Stimulus, app, parse_stimuli
 from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.reading import Reader, Spikes, reads_spikes
 from latentpop.errors import FitWarning, InputError
@@ -16,6 +17,14 @@ from latentpop.files import table_text, write_folder
 if TYPE_CHECKING:
     from latentpop.api import Fit
     from latentpop.recording import Recording
+
+#: The folder, inside --out, in which a long fit keeps its progress.
+_CHECKPOINTS = ".checkpoints"
+
+
+class Method(StrEnum):
+    particle = "particle"
+    baum_viterbi = "baum-viterbi"
 
 
 @app.command()
@@ -63,20 +72,41 @@ def fit(
         float | None,
         Option(metavar="HZ", help="Rate below which units were left out of the recording."),
     ] = None,
+    stimulus: Stimulus = None,
+    method: Annotated[
+        Method, Option(help="baum-viterbi is the published one, and gives no uncertainty.")
+    ] = Method.particle,
+    restarts: Annotated[
+        int | None, Option(metavar="N", help="Searches from different starts; the best is kept.")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     seed: Seed = 0,
 ) -> None:
     """Fit a circuit to spikes and infer its populations' activity.
 
     With neither --model nor --populations, the populations are those that the file names, or one.
+    A long fit that was interrupted resumes when the same command is run again.
     """
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
-    count = _parse_populations(populations)
+    count, stimuli = _parse_populations(populations), parse_stimuli(stimulus)
     folder = check_destination(out, "fit", spikes, model)
     recording = read(spikes)
     network = None if model is None else lp.Network.from_toml(model)
     result = _fit(
-        recording, network=network, populations=count, bin=bin, min_rate=min_rate, seed=seed
+        recording,
+        network=network,
+        populations=count,
+        bin=bin,
+        min_rate=min_rate,
+        stimuli=stimuli,
+        method=method.value,
+        restarts=restarts,
+        jobs=jobs,
+        scheduler=scheduler,
+        checkpoint=folder / _CHECKPOINTS if method is Method.particle else None,
+        seed=seed,
     )
     result.save(folder)
     print(f"{result.summary()}\n\nWrote {', '.join(OUTPUTS['fit'])} to {folder}")
@@ -90,12 +120,15 @@ def infer(
     out: Out,
     read: Reader,
     bin: Bin = None,
+    stimulus: Stimulus = None,
     seed: Seed = 0,
 ) -> None:
     """Apply a fit to new spikes of the same units."""
     folder = check_destination(out, "infer", spikes)
     recording = read(spikes)
-    activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed)
+    activity = lp.load(fit_dir).infer(
+        recording, bin=bin, seed=seed, stimuli=parse_stimuli(stimulus)
+    )
     write_folder(folder, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")
 

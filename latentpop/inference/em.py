@@ -106,7 +106,7 @@ def expect(
     places = [(segment.trial, segment.origin) for segment in segments]
     arguments = (point, at.own, lengths, axes, places, particles, *generators)
     likelihood, gradient, information, noise, overflows = problem.journal.recall(arguments, compute)
-    information += _missing_curvature(space, point, gradient, information)
+    information = information + _missing_curvature(space, point, gradient, information)
     return float(likelihood), Site(at.bend, at.own, gradient, information, noise, 1, int(overflows))
 
 

@@ -15,7 +15,7 @@ from latentpop.inference.comparison import Gain, sharing
 from latentpop.inference.counting import compare_counts
 from latentpop.inference.defaults import default_model, default_names
 from latentpop.inference.em import Outcome
-from latentpop.inference.journal import Journal
+from latentpop.inference.journal import Journal, code_digest, digest
 from latentpop.inference.posterior import approximate
 from latentpop.inference.problem import Problem, Progress, unreported
 from latentpop.inference.search import search_defaults, search_model
@@ -45,6 +45,16 @@ class Order(NamedTuple):
     jobs: int | None
     scheduler: Any
 
+    def identity(self) -> str:
+        """A hash of all that a result depends on, apart from the seed."""
+        spikes = self.recording
+        parts = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
+        stimuli = [(name, table.to_csv()) for name, table in self.stimuli.items()]
+        priors = repr(self.priors)
+        model = self.network.to_dict() if self.network else self.populations
+        labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
+        return digest([code_digest(), *parts, labels, model, self.min_rate, priors, stimuli])
+
 
 class _Found(NamedTuple):
     problem: Problem
@@ -71,7 +81,8 @@ class _Plan(NamedTuple):
 def _plan(order: Order, journal: Journal, random: np.random.Generator, progress: Progress) -> _Plan:
     """Check what is asked for, and settle which model is to be fitted."""
     recording, network, priors = order.recording, order.network, order.priors
-    stated, timetable = request.stated_names(recording), Timetable.from_tables(order.stimuli)
+    stated = request.stated_names(recording)
+    timetable = Timetable.from_tables(order.stimuli, recording)
     setup = partial(Setup, recording, timetable=timetable, journal=journal)
     if network is not None:
         request.check_timetable(timetable, network)

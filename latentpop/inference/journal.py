@@ -10,14 +10,15 @@ import os
 import re
 import time
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from latentpop.errors import InputError
+from latentpop.files import check_folder
 
 #: Seconds between writes, so that a short fit never touches the disk.
 _INTERVAL = 20.0
@@ -37,13 +38,19 @@ def digest(parts: Iterable[Any]) -> str:
     return hashed.hexdigest()
 
 
+def code_digest() -> str:
+    """A hash of the library, whose other releases would compute other results."""
+    package = Path(__file__).parents[1]
+    return digest(path.read_bytes() for path in sorted(package.rglob("*.py")))
+
+
 class Journal:
     """Keeps results in `folder`, for the fit whose data and settings are hashed in `identity`."""
 
     def __init__(self, folder: Path | None = None, identity: str = "") -> None:
         self._folder, self._identity = folder, identity[:16]
         self._unwritten: dict[Path, Arrays] = {}
-        self._written_at = time.monotonic()
+        self._written_at = time.time()
 
     def recall(self, arguments: Iterable[Any], compute: Callable[[], Arrays]) -> Arrays:
         """What `compute` gives for these `arguments`, which must determine it."""
@@ -56,9 +63,12 @@ class Journal:
             return [arrays[name] for name in arrays.files]
         result = compute()
         self._unwritten[path] = [np.copy(array) for array in result]
-        if time.monotonic() - self._written_at > _INTERVAL:
+        if time.time() - self._written_at > _INTERVAL:
             self.write()
         return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unwritten": {}}  # a worker writes only what it computes
 
     def write(self) -> None:
         """Put the newest results on the disk, each whole or not at all."""
@@ -74,10 +84,28 @@ class Journal:
                 f"Cannot write a checkpoint to {self._folder}: {error.strerror}. "
                 "Free some space, or choose another folder."
             ) from None
-        self._unwritten, self._written_at = {}, time.monotonic()
+        self._unwritten, self._written_at = {}, time.time()
 
 
-def clear_checkpoints(folder: Path) -> None:
+@contextmanager
+def keep_journal(
+    folder: str | os.PathLike[str] | None, identify: Callable[[], str]
+) -> Iterator[Journal]:
+    """A journal in `folder`, if one is given, which is cleared once the work is done."""
+    if folder is None:
+        yield Journal()
+        return
+    path = check_folder(folder).absolute()
+    journal = Journal(path, identify())
+    try:
+        yield journal
+    except KeyboardInterrupt:
+        journal.write()
+        raise
+    _clear(path)
+
+
+def _clear(folder: Path) -> None:
     """Remove the entries of any fit from `folder`, and the folder too if that empties it."""
     with suppress(OSError):
         for path in folder.iterdir():

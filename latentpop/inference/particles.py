@@ -6,7 +6,7 @@ live through the same noise and share its weight and its ancestors.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -128,6 +128,7 @@ class ParticleFilter:
         slowest = max(circuit.input_tau[0].tolist(), default=np.inf)
         self._memory = np.clip(4 * slowest, _SHORTEST_MEMORY, _MEMORY)
         self._starts = self._settle(observations)
+        self._workspaces: dict[bool, tuple[Particles, list[Run]]] = {}
 
     def filter(self, segments: Sequence[Segment]) -> Filtered:
         """Run through each segment from the start, and lay their own windows end to end."""
@@ -210,18 +211,18 @@ class ParticleFilter:
         """Only the leader keeps a tally for each follower, and only if `itemised`."""
         blocks, count, windows = self._blocks, self._blocks * LANES, len(schedule.bins)
         models = [with_spikes(model, segment, self._followers.train) for model in self._models]
-        runs = [
-            self._new_run(model, start, schedule, itemised and model is models[0])
-            for model, start in zip(models, self._starts, strict=True)
-        ]
-        chunk = (blocks, _CHUNK * self._window, len(models[0].cohorts.size))
-        particles = Particles(
-            log_weights=allocate(blocks) - np.float32(np.log(count)),
-            before=allocate(blocks),
-            offspring=np.zeros(count, dtype=np.int32),
-            counts=allocate(*chunk),
-            expected=allocate(*chunk),
-        )
+        if itemised not in self._workspaces:
+            self._workspaces[itemised] = self._new_workspace(itemised)
+        particles, blank_runs = self._workspaces[itemised]
+        particles.log_weights[:] = -np.log(count)
+        runs = []
+        for model, start, run in zip(models, self._starts, blank_runs, strict=True):
+            for part, source in zip(run.state, start, strict=True):
+                part[:] = source[:, : part.shape[1]]
+            chance = self._own_chance[: len(model.units.first)]
+            histories = layout.start_histories(model, chance, blocks, self._window)
+            rises = np.zeros((schedule.terms.max() + 1, run.state.tallies.shape[1]), np.float32)
+            runs.append(run._replace(histories=histories, rises=rises))
         record = Record(
             likelihood=np.zeros(windows),
             weights=allocate(windows, blocks),
@@ -237,22 +238,21 @@ class ParticleFilter:
                 filter_windows(model, run, run is runs[0], *where, *shared)
         return record, runs
 
-    def _new_run(
-        self, model: layout.Model, start: layout.State, schedule: Schedule, itemised: bool
-    ) -> Run:
-        state = layout.copy_state(
-            start if itemised else start._replace(tallies=start.tallies[:, :1])
-        )
-        trace = layout.trace_for(model, self._window)
-        chance = self._own_chance[: len(model.units.first)]
-        return Run(
-            state=state,
-            rows=tuple(part.reshape(len(part), part[0].size // LANES, LANES) for part in state),
-            histories=layout.start_histories(model, chance, self._blocks, self._window),
-            trace=trace,
-            felt=allocate(self._blocks, *trace.felt.shape[:-1]),
-            rises=np.zeros((schedule.terms.max() + 1, state.tallies.shape[1]), dtype=np.float32),
-        )
+    def _new_workspace(self, itemised: bool) -> tuple[Particles, list[Run]]:
+        """Arrays that serve every segment in turn. Short trials would spend their time on them."""
+        blocks, runs = self._blocks, []
+        for model, start in zip(self._models, self._starts, strict=True):
+            tallies = start.tallies if itemised and not runs else start.tallies[:, :1]
+            state = layout.copy_state(start._replace(tallies=tallies))
+            rows = tuple(part.reshape(blocks, part[0].size // LANES, LANES) for part in state)
+            trace = layout.trace_for(model, self._window)
+            felt = allocate(blocks, *trace.felt.shape[:-1])
+            unset: Any = None
+            runs.append(Run(state, rows, unset, trace, felt, unset))
+        chunk = (blocks, _CHUNK * self._window, len(self._models[0].cohorts.size))
+        offspring = np.zeros(blocks * LANES, dtype=np.int32)
+        weights = allocate(blocks), allocate(blocks)
+        return Particles(*weights, offspring, allocate(*chunk), allocate(*chunk)), runs
 
 
 def _closing(edges: np.ndarray, ends: ArrayLike) -> np.ndarray:

@@ -13,6 +13,7 @@ from latentpop.inference.result import Result
 from latentpop.inference.smoothing import Effort, infer_activity, start_filters
 from latentpop.model.circuit import build_circuit
 from latentpop.recording import Recording
+from latentpop.recording.container import revise
 from latentpop.simulation.compiled.simulate import simulate_populations
 from latentpop.simulation.protocol import Sample
 
@@ -59,27 +60,22 @@ def replicate(
     """Recordings of the same units and trials, each from one draw of the circuit running freely."""
     ensemble = fit._ensemble_for(recording, warn=False)
     order, step = np.argsort(ensemble.population, kind="stable"), ensemble.step
-    population, steps = ensemble.population[order], math.ceil(recording.durations.max() / step)
-    replicas = []
+    population, replicas = ensemble.population[order], []
     for draw in np.arange(count) % len(ensemble.offsets):
         circuit = build_circuit(fit.model, ensemble.values[draw])
         # Recorded units may differ where the hidden ones do not, and a score needs some spread.
         circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
         scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
-        sample = Sample(population, scores, np.ones(len(order), bool))
-        _, trial, fired, unit = simulate_populations(
-            circuit, sample, steps, step, recording.num_trials, random, conserve=False
-        ).spikes.T
-        times = (fired + random.random(len(fired))) * step
-        inside = times < recording.durations[trial]
-        replicas.append(_like(recording, times[inside], order[unit[inside]], trial[inside]))
+        sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
+        for trials in ensemble.timetable.alike(recording.trial_ids):
+            timed = ensemble.timetable.apply(circuit, recording.trial_ids[trials[0]])
+            steps = math.ceil(recording.durations[trials].max() / step)
+            run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
+            _, trial, fired, unit = run.spikes.T
+            parts.append(((fired + random.random(len(fired))) * step, order[unit], trials[trial]))
+        times, unit, trial = (np.concatenate(part) for part in zip(*parts, strict=True))
+        kept = times < recording.durations[trial]
+        replicas.append(
+            revise(recording, times=times[kept], unit_index=unit[kept], trial_index=trial[kept])
+        )
     return replicas
-
-
-def _like(
-    recording: Recording, times: np.ndarray, unit: np.ndarray, trial: np.ndarray
-) -> Recording:
-    """Other spikes for the units and trials of `recording`, which are given by their places."""
-    other = object.__new__(Recording)
-    other.__setstate__(vars(recording) | {"times": times, "unit_index": unit, "trial_index": trial})
-    return other

@@ -13,26 +13,20 @@ from latentpop.errors import InputError, suggest
 from latentpop.inference.space import support_of
 from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network, signals_of, slots_of
-from latentpop.recording import Recording, read
+from latentpop.recording import Recording
+from latentpop.recording.reader import to_recording
 
 DEFAULT_BIN = 0.01
 #: Seconds. Beyond these, times were most likely given in other units.
 _SHORTEST_BIN, _SHORTEST_RECORDING, _LONGEST_RECORDING = 1e-4, 0.05, 2 * 86_400.0
 _PROGRAM = 6e8  # bytes
 
-Spikes = Recording | pd.DataFrame | str | os.PathLike[str]
+#: Also the spikes of neo and of pynapple.
+Spikes = Recording | pd.DataFrame | str | os.PathLike[str] | Any
 
 
 def as_recording(spikes: Any) -> Recording:
-    if isinstance(spikes, pd.DataFrame):
-        spikes = Recording.from_dataframe(spikes)
-    elif isinstance(spikes, str | os.PathLike):
-        spikes = read(spikes)
-    if not isinstance(spikes, Recording):
-        raise InputError(
-            "Expected a Recording, a pandas table or the name of a spike file, but got a "
-            f"{type(spikes).__name__}. For arrays, use Recording(times, units)."
-        )
+    spikes = to_recording(spikes)
     if spikes.durations.sum() > _LONGEST_RECORDING:
         raise InputError(
             f"The recording lasts {spikes.durations.sum():.3g} s, and the limit is two days. "

@@ -1,6 +1,7 @@
 """The time course with which a stimulus reaches each population: a start for it, and its table."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def _regress(
     signals, counts, bins = [], [], 0
     for trial, timing in enumerate(timings):
         edges = np.arange(0, min(recording.durations[trial], _MOST_BINS * _BIN) + _BIN, _BIN)
-        columns = [Signal(name, timing, pair) for pair in zip(lags, lags[1:], strict=False)]
+        columns = [Signal(name, timing, pair) for pair in pairwise(lags)]
         signals.append(np.column_stack([sample_signal(column, edges) for column in columns]))
         spikes = slice(*np.searchsorted(recording.trial_index, [trial, trial + 1]))
         homes = population[recording.unit_index[spikes]]

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
-from latentpop.files import table_text, write_folder
+from latentpop.files import table_text
 from latentpop.inference import diagnostics, notes, request, storage
 from latentpop.inference.responses import response_table
 from latentpop.inference.smoothing import Ensemble, infer_activity, score_spikes
@@ -59,8 +58,10 @@ class Result:
 
     @property
     def stimulus_responses(self) -> pd.DataFrame | None:
-        """`stimulus,population,lag,width,estimate,lower,upper`: the input (mV) that an event, or
-        a unit of signal, gives from `lag` to `lag + width` s later. None without such stimuli.
+        """The time courses of stimuli as `stimulus,population,lag,width,estimate,lower,upper`.
+
+        An event, or a unit of signal, gives that input (mV) from `lag` to `lag + width` s later.
+        None if the model has no such stimulus.
         """
         return response_table(self.model, self.parameters)
 
@@ -131,14 +132,15 @@ class Result:
             return arviz.from_dict(posterior=chains)
         return arviz.from_dict({"posterior": chains})
 
-    def save(self, directory: str | PathLike[str]) -> None:
-        """Write activity.csv, parameters.csv, units.csv, model.toml and fit.npz, all or none."""
+    def _files(self) -> dict[str, str | bytes]:
+        """What `Fit.save` writes beside the report."""
         tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
-        files: dict[str, str | bytes] = {
-            f"{name}.csv": table_text(table) for name, table in tables.items()
+        files = {f"{name}.csv": table_text(table) for name, table in tables.items()}
+        return {
+            **files,
+            "model.toml": self.network.to_text(),
+            storage.NAME: storage.pack(vars(self)),
         }
-        files |= {"model.toml": self.network.to_text(), storage.NAME: storage.pack(vars(self))}
-        write_folder(directory, files)
 
     def summary(self) -> str:
         """The parameters, the comparisons and the notes as text."""
@@ -187,15 +189,17 @@ class Result:
         return self._ensemble.of_units(units)._replace(timetable=timetable)
 
     def _timetable_for(self, recording: Recording, stimuli: Stimuli | None) -> Timetable:
-        given = Timetable.from_tables(check_stimuli(stimuli, recording))
+        given = Timetable.from_tables(check_stimuli(stimuli, recording), recording)
         request.check_timetable(given, self.model)
-        fitted = self._ensemble.timetable.timings
+        # A piece that was cut from a recording without trials has its opening, and so its clock.
+        clock = self.recording if recording.has_trials else recording
+        fitted = Timetable.from_tables(self.stimuli, clock).timings
         for name in fitted.keys() - given.timings.keys():
             known = {*map(str, self.recording.trial_ids), *fitted[name]}
-            new = [trial for trial in recording.trial_ids if str(trial) not in known]
-            if new and None not in known:
+            # A table that speaks for some of the trials says of the rest that they had none.
+            if known.isdisjoint([None, *map(str, recording.trial_ids)]):
                 raise InputError(
-                    f"The fit does not know when {name!r} came in the trials {notes.listed(new)}. "
+                    f"The fit does not know when {name!r} came in these trials. "
                     "Give its times with stimuli= or --stimulus."
                 )
         return Timetable({**fitted, **given.timings})

@@ -4,6 +4,10 @@ Version 1 holds `version`; `description` (JSON as UTF-8 bytes: the model, the id
 and the notes); the spikes (`times`, `unit_index`, `trial_index`, `durations`); the activity
 (`bins` per trial, and `rate`, `lower`, `upper` in the table's order); and the posterior (`values`,
 `offsets`, `population`).
+
+Version 2 adds the trials' `starts`; one array `stimulus_<place>_<column>` for each column of each
+stimulus; and in the description, those stimuli's names and columns, the priors' curves, whether the
+model is the default one, and the recording's notes and labels.
 """
 
 import io
@@ -20,11 +24,13 @@ import pandas as pd
 
 from latentpop.errors import InputError
 from latentpop.inference.smoothing import Ensemble
+from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
-from latentpop.recording import Recording
+from latentpop.recording.container import assemble
 from latentpop.simulation.tables import activity_table
 
-NAME, VERSION = "fit.npz", 1
+NAME, VERSION = "fit.npz", 2
+_LARGEST = 16e9  # bytes, once expanded
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
@@ -40,11 +46,14 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         "recording": {name: getattr(recording, name) for name in _ABOUT_SPIKES},
         "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
         "step": ensemble.step,
-        **{name: fields[name] for name in ("bin", "converged", "notes")},
+        "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
+        "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
+        "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
+        **{name: fields[name] for name in ("bin", "converged", "notes", "is_default")},
     }
     rows = activity.groupby("trial", sort=False).size().to_numpy()
     content = io.BytesIO()
-    np.savez_compressed(
+    _write_arrays(
         content,
         version=VERSION,
         description=np.frombuffer(json.dumps(description).encode(), np.uint8),
@@ -52,10 +61,24 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         values=ensemble.values,
         offsets=ensemble.offsets,
         population=ensemble.population,
+        starts=recording.starts,
+        **{
+            f"stimulus_{place}_{name}": column.to_numpy(str if name == "trial" else float)
+            for place, table in enumerate(fields["stimuli"].values())
+            for name, column in table.items()
+        },
         **{name: getattr(recording, name) for name in _SPIKES},
         **{name: activity[name].to_numpy() for name in _BAND},
     )
     return content.getvalue()
+
+
+def _write_arrays(file: io.BytesIO, **arrays: Any) -> None:
+    """As `np.savez_compressed`, but at a level that does not take minutes for an hour of spikes."""
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
 
 
 def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
@@ -68,27 +91,53 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             version = int(arrays["version"])
             if version <= VERSION:
-                return _rebuild(arrays)
+                expanded = sum(entry.file_size for entry in arrays.zip.infolist())
+                if expanded <= _LARGEST:
+                    return _rebuild(arrays)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise InputError(
             f"{path} is damaged, or was not written by latentpop. Copy it again, or fit again."
         ) from None
+    if version <= VERSION:
+        raise InputError(
+            f"{path} expands to {expanded / 1e9:.3g} GB, and the limit is {_LARGEST / 1e9:g} GB. "
+            "Fit a shorter part, or use wider bins."
+        )
     raise InputError(
         f"{path} has format version {version}, from a newer latentpop; this one reads up to "
         f"{VERSION}. Upgrade latentpop."
     )
 
 
+def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
+    # Only a note told that the model was the default one.
+    is_default = any("population is assumed to have" in note for note in description["notes"])
+    empty = {"reading": {"notes": [], "labels": {}}, "stimuli": {}, "priors": {}}
+    return description | empty | {"is_default": is_default}
+
+
 def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     description = json.loads(arrays["description"].tobytes())
+    if arrays["version"] == 1:
+        description = _from_version_1(description)
     model = Network.from_dict(description["model"])
-    recording = object.__new__(Recording)
     about = {k: tuple(v) if isinstance(v, list) else v for k, v in description["recording"].items()}
-    recording.__setstate__(
-        {name: about[name] for name in _ABOUT_SPIKES} | {n: arrays[n] for n in _SPIKES}
+    recording = assemble(
+        **{name: about[name] for name in _ABOUT_SPIKES},
+        **{
+            name: arrays[name]
+            for name in (*_SPIKES, "starts")
+            if name != "starts" or name in arrays
+        },
+        **{name: description["reading"][name] for name in ("notes", "labels")},
     )
+    stimuli = {
+        name: pd.DataFrame({column: arrays[f"stimulus_{place}_{column}"] for column in columns})
+        for place, (name, columns) in enumerate(description["stimuli"].items())
+    }
+    timetable = Timetable.from_tables(stimuli, recording)
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
     band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
     tables = {name: description["tables"][name] for name in _TABLES}
@@ -103,6 +152,13 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         "converged": description["converged"],
         "notes": tuple(description["notes"]),
         "_ensemble": Ensemble(
-            arrays["values"], arrays["offsets"], arrays["population"], description["step"]
+            arrays["values"],
+            arrays["offsets"],
+            arrays["population"],
+            description["step"],
+            timetable,
         ),
+        "is_default": description["is_default"],
+        "stimuli": stimuli,
+        "priors": {name: tuple(np.array(curve)) for name, curve in description["priors"].items()},
     }

@@ -1,8 +1,10 @@
 """When each known stimulus came in each trial of a recording."""
 
+import csv
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from latentpop.errors import InputError, suggest
 from latentpop.model.circuit import Circuit
 from latentpop.model.stimuli import Timing
 from latentpop.recording import Recording
+from latentpop.recording.decoding import lines_of, read_text
+from latentpop.recording.ids import as_id
 
 #: By name: a time, a list of times, a dict from trial to times, a table or the path of one.
 Stimuli = Mapping[str, Any]
@@ -29,8 +33,11 @@ class Timetable:
     timings: Mapping[str, Mapping[str | None, Timing]] = field(default_factory=dict)
 
     @classmethod
-    def from_tables(cls, tables: Mapping[str, pd.DataFrame]) -> "Timetable":
-        return cls({name: _by_trial(table) for name, table in tables.items()})
+    def from_tables(cls, tables: Mapping[str, pd.DataFrame], recording: Recording) -> "Timetable":
+        origin = _origin(recording)
+        return cls(
+            {name: _by_trial(t.assign(time=t["time"] - origin)) for name, t in tables.items()}
+        )
 
     def timing(self, name: str, trial: int | str) -> Timing:
         """A trial that is not listed had no stimulus."""
@@ -46,6 +53,15 @@ class Timetable:
         )
         return replace(circuit, stimuli=signals)
 
+    def alike(self, trials: Iterable[int | str]) -> list[np.ndarray]:
+        """The places of the trials, in groups that had the same stimuli at the same times."""
+        groups: dict[tuple[bytes, ...], list[int]] = {}
+        for place, trial in enumerate(trials):
+            timings = [self.timing(name, trial) for name in self.timings]
+            key = tuple(t.times.tobytes() + t.values.tobytes() for t in timings)
+            groups.setdefault(key, []).append(place)
+        return [np.array(places) for places in groups.values()]
+
     def of_pieces(self, pieces: Iterable[tuple[int | str, int | str, float]]) -> "Timetable":
         """For new trials, each given by its id, the trial it was cut from and its start there."""
         timings: dict[str, dict[str | None, Timing]] = {name: {} for name in self.timings}
@@ -54,6 +70,11 @@ class Timetable:
                 whole = self.timing(name, trial)
                 timings[name][str(piece)] = whole._replace(times=whole.times - start)
         return Timetable(timings)
+
+
+def _origin(recording: Recording) -> float:
+    """Without trials, stimuli keep the file's clock, even if the recording was cropped."""
+    return 0.0 if recording.has_trials else float(recording.starts[0])
 
 
 def _by_trial(table: pd.DataFrame) -> dict[str | None, Timing]:
@@ -99,7 +120,20 @@ def _as_table(given: Any) -> pd.DataFrame:
 
 
 def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    raise NotImplementedError
+    """A CSV or TSV file, in any of the encodings and dialects that a spike file may have."""
+    try:
+        text = read_text(Path(path).expanduser())[0]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    lines = [line for line in lines_of(text) if line.strip(" \t\r\n,;")]
+    separator = next((mark for mark in "\t;," if lines and mark in lines[0]), "\t")
+    header, *rows = [*csv.reader(lines, delimiter=separator, skipinitialspace=True)] or [[]]
+    if odd := [row for row in rows if len(row) != len(header)]:
+        raise InputError(f"{path} has {len(header)} columns, but one row reads {odd[0]}.")
+    table = pd.DataFrame(rows, columns=header)
+    if separator != ",":
+        table = table.replace(r"^\s*(-?\d+),(\d+)\s*$", r"\1.\2", regex=True)
+    return table
 
 
 def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
@@ -123,6 +157,12 @@ def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
         ends = np.array([durations.get(trial, -np.inf) for trial in trials])
     if (checked["time"] < 0).any():
         raise InputError("it has a negative time. Count times from the start of each trial.")
+    if checked.keys() == {"time"} and recording.num_trials > 1 and (checked["time"] > ends).any():
+        raise InputError(
+            f"it has an event at {checked['time'].max():g} s, which no trial reaches. Count times "
+            "from the start of each trial, and add a trial column if they differ."
+        )
+    ends = ends + _origin(recording)
     if not (checked["time"] < ends).any():
         raise InputError(
             f"it first comes at {checked['time'].min():g} s, after the trials' end. "
@@ -135,7 +175,9 @@ def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
 
 
 def _trial_text(trial: Any) -> str:
-    return str(int(trial) if isinstance(trial, float) and trial.is_integer() else trial).strip()
+    if (known := as_id(trial, "trial")) is None:
+        raise InputError("one of its rows has no trial.")
+    return str(known)
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
