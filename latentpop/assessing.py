@@ -234,8 +234,8 @@ def _origin(source: Any, truth: Any) -> truths.Source:
 
 def _options_of(fit: api.Fit) -> dict[str, Any]:
     """How to fit part of the same recording in the same way, but knowing nothing of the rest."""
-    stimuli = getattr(fit, "stimuli", None) or None
-    if not getattr(fit, "is_default", False):
+    stimuli = fit.stimuli or None
+    if not fit.is_default:
         return {"network": fit.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fit.model.populations) if fit.comparison is None else "auto"

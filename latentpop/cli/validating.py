@@ -8,18 +8,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Out, Seed, app
+from latentpop.cli.app import Jobs, Out, Scheduler, Seed, Stimulus, app, parse_stimuli
 from latentpop.cli.fitting import _parse_populations
 from latentpop.cli.reading import Reader, reads_spikes
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import check_folder
-
-Jobs = Annotated[
-    int | None, Option(metavar="N", help="Fits that run at once; by default one for each core.")
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Dask scheduler whose workers run the fits.")
-]
 
 
 @app.command()
@@ -103,6 +96,7 @@ def check(
     populations: Annotated[
         str | None, Option(metavar="K|auto", help="Populations of the default model, as for fit.")
     ] = None,
+    stimulus: Stimulus = None,
     folds: Annotated[int, Option(metavar="N", help="Parts of the recording; one fit each.")] = 3,
     bin: Annotated[float, Option(metavar="S", help="Seconds per bin of co-smoothing.")] = 0.02,
     seed: Seed = 0,
@@ -116,7 +110,7 @@ def check(
     from latentpop.assessing import CHECK_FILES, holds_fit
 
     folder, is_fit = check_folder(out, CHECK_FILES), holds_fit(source)
-    if is_fit and (read != Reader() or model or populations):
+    if is_fit and (read != Reader() or model or populations or stimulus):
         raise InputError(
             f"{source} holds a fit, which brings its own spikes and model. Leave out the options "
             "for those, or give the spike file."
@@ -127,6 +121,7 @@ def check(
             spikes,
             network=None if model is None else lp.Network.from_toml(model),
             populations=count,
+            stimuli=parse_stimuli(stimulus),
             folds=folds,
             bin=bin,
             seed=seed,

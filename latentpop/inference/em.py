@@ -27,6 +27,7 @@ from latentpop.inference.sites import (
     maximise,
 )
 from latentpop.inference.space import Space
+from latentpop.model.network import slots_of
 
 _PARTICLES = 64
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
@@ -148,12 +149,17 @@ def _missing_curvature(
     return directions.T * excess @ directions
 
 
+def has_ridge(space: Space) -> bool:
+    """Shared inputs leave no narrow ridge."""
+    return space.count > 1 and not any(slot.array == "tau" for slot in slots_of(space.network))
+
+
 def find_ridge(
     problem: Problem, estimate: Estimate, segments: Sequence[Segment], random: np.random.Generator
 ) -> Ridge:
-    """Take the posterior mean activity as the reference. Shared inputs leave no narrow ridge."""
+    """Take the posterior mean activity as the reference."""
     circuit, step = problem.space.circuit(estimate.point), problem.observations.step
-    if circuit.input_tau.shape[1] or problem.space.count < 2:
+    if not has_ridge(problem.space):
         return Ridge()
     size, stride = circuit.size[0].numpy(), max(1, round(0.004 / step))
     smoother, activity, seconds = problem.particle_filter(estimate, 128, random), [], 0.0

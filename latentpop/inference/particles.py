@@ -25,8 +25,9 @@ from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 _WINDOWS = (0.004, 0.012)
 #: Seconds in a term of the slopes, if the data are long enough to give this many terms.
 _TERM, _FEWEST_TERMS = 0.024, 1000
-#: Seconds of later spikes, at the least, that the smoother hears about each bin.
-LAG = 0.4
+#: The smoother hears at least this many seconds of later spikes about each bin, or, within bounds,
+#: three time constants of the slowest input. A longer lag leaves fewer distinct ancestors.
+_LAG, _LAGS = 0.4, (0.1, 1.0)
 #: Seconds for which a particle's past keeps counting towards slopes. Later spikes revise a slope
 #: by zero on average, so forgetting costs a little precision and saves much noise. A circuit that
 #: follows fast inputs can forget sooner.
@@ -127,6 +128,9 @@ class ParticleFilter:
         self._own_chance = observations.rates[followers.train] * self._step
         slowest = max(circuit.input_tau[0].tolist(), default=np.inf)
         self._memory = np.clip(4 * slowest, _SHORTEST_MEMORY, _MEMORY)
+        # Coupling can hold a state for much longer than its inputs do.
+        lag = np.clip(3 * slowest, *_LAGS) if np.isfinite(slowest) else _LAG
+        self._lag = max(lag, _LAG) if _is_recurrent(circuit, observations) else lag
         self._starts = self._settle(observations)
         self._workspaces: dict[bool, tuple[Particles, list[Run]]] = {}
 
@@ -185,7 +189,7 @@ class ParticleFilter:
         record, _ = self._run(segment, Schedule(edges, closes, terms, 0.0), itemised=False)
         mean = np.zeros(record.counts.shape[:2])
         drawn = np.zeros((*mean.shape, draws), dtype=np.float32)
-        hop = max(1, round(LAG / (segment.steps * self._step) * len(closes)))
+        hop = max(1, round(self._lag / (segment.steps * self._step) * len(closes)))
         lines = np.zeros(self._blocks * LANES, dtype=np.int64)
         trace_back(record, closes, hop, self._random.random(len(closes)), lines, mean, drawn)
         counted = (edges[:-1] >= own.start) & (edges[:-1] < own.stop)
@@ -253,6 +257,13 @@ class ParticleFilter:
         offspring = np.zeros(blocks * LANES, dtype=np.int32)
         weights = allocate(blocks), allocate(blocks)
         return Particles(*weights, offspring, allocate(*chunk), allocate(*chunk)), runs
+
+
+def _is_recurrent(circuit: Circuit, observations: Observations) -> bool:
+    """Whether some population's usual activity moves another's log hazard by more than one."""
+    rates = observations.population_rates(circuit.size.shape[1])
+    weights = circuit.coupling[0] * (circuit.tau_mem / circuit.softness)[0, :, None]
+    return bool((abs(weights.numpy()) * rates).max() > 1)
 
 
 def _closing(edges: np.ndarray, ends: ArrayLike) -> np.ndarray:

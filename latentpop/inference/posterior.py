@@ -11,6 +11,8 @@ from latentpop.inference.sites import Ridge, Site, estimate_of, marginalise, max
 from latentpop.inference.variational import Approximation, Draws
 
 DRAWS = 256
+#: E-steps at the posterior, after those at the mode.
+FEWEST_VISITS = 4
 #: A draw is dropped if it cannot be placed on the ridge to within this many posterior sds.
 _MISPLACED = 2.0
 #: Nats by which a draw's likelihood may fall short, beyond what its many coordinates explain.
@@ -75,7 +77,7 @@ def _centre(problem: Problem, site: Site, ridge: Ridge, straight: Draws) -> Esti
 
 
 def _count_visits(batches: int) -> int:
-    return int(np.clip(2 * (batches // 2), 4, 8))
+    return int(np.clip(2 * (batches // 2), FEWEST_VISITS, 8))
 
 
 def _expect_at(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ _SHORTEST_BIN, _SHORTEST_RECORDING, _LONGEST_RECORDING = 1e-4, 0.05, 2 * 86_400.
 _PROGRAM = 6e8  # bytes
 
 #: Also the spikes of neo and of pynapple.
-Spikes = Recording | pd.DataFrame | str | os.PathLike[str] | Any
+Spikes: TypeAlias = Recording | pd.DataFrame | str | os.PathLike[str] | Any
 
 
 def as_recording(spikes: Any) -> Recording:

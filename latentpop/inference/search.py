@@ -6,7 +6,8 @@ import numpy as np
 
 from latentpop.inference import membership
 from latentpop.inference.defaults import Detail, default_model, default_traits
-from latentpop.inference.em import PATIENCE, Outcome, climb, settle
+from latentpop.inference.em import PATIENCE, Outcome, climb, has_ridge, settle
+from latentpop.inference.posterior import FEWEST_VISITS
 from latentpop.inference.problem import (
     Estimate,
     Problem,
@@ -77,7 +78,11 @@ def search_model(
         estimate = peak.estimate
     start = _climb_and_reassign(setup, Start(problem, estimate), random, progress)
     problem = setup.problem(network, start.problem.space.population, step)
-    return problem, settle(problem, start.estimate, random, progress)
+    # On a ridge the posterior replaces the sites of a few batches, so these may be coarse.
+    is_replaced = has_ridge(problem.space) and len(problem.batches) <= FEWEST_VISITS
+    return problem, settle(
+        start.problem if is_replaced else problem, start.estimate, random, progress
+    )
 
 
 def default_step(recording: Recording) -> float:

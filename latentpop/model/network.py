@@ -177,7 +177,9 @@ class Network:
             f"{name}: {'?' if size.unknown else int(size.factor)} neurons"
             for name, size in zip(self._names, sizes, strict=True)
         )
-        unknown = f"unknown: {', '.join(self._unknowns)}" if self._unknowns else "all values known"
+        names = list(self._unknowns)
+        shown = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+        unknown = f"unknown: {shown}" if names else "all values known"
         return f"Network({parts}; {unknown})"
 
     def _read_shared(self, parameters: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from latentpop.errors import InputError
 from latentpop.inference.diagnostics import AT_HIGH, AT_LOW, ONE_UNIT
 from latentpop.inference.result import Result
-from latentpop.model.network import slots_of
+from latentpop.model.network import signals_of, slots_of
 from latentpop.model.parameters import POPULATION
 from latentpop.report.wording import colors_of
 
@@ -100,7 +100,7 @@ def unknowns_of(fit: Result) -> list[Unknown]:
     """The rows of `fit.parameters`, each with its prior and the density of its draws."""
     described = {slot.unknown: slot.parameter for slot in reversed(slots_of(fit.model))}
     ranges, draws = fit.model.unknowns, fit.draws
-    priors = getattr(fit, "priors", None) or {}
+    priors = fit.priors
     unknowns = []
     for row in fit.parameters.assign(flag=flags_of(fit.parameters)).to_dict("records"):
         name, (low, high) = row["name"], ranges[row["name"]]
@@ -153,22 +153,25 @@ def links_of(fit: Result) -> list[Link]:
     sources = {
         "coupling": populations,
         "input_gain": tuple(tables.get("shared_inputs", ())),
-        "stimulus_gain": tuple(tables.get("stimuli", ())),
+        "stimulus_gain": tuple(signal.name for signal in signals_of(fit.model)),
     }
     fitted = fit.parameters.set_index("name").reindex(columns=["estimate", "lower", "upper"])
     values = dict(zip(fitted.index, fitted.to_numpy(float), strict=True))
-    links = []
+    links: dict[tuple[str, str, bool], Link] = {}
     for slot in slots_of(fit.model):
         if slot.array in sources and slot.factor:
             weight, *ends = slot.factor * (values[slot.unknown] if slot.unknown else np.ones(3))
             source, target = sources[slot.array][slot.position[1]], populations[slot.position[0]]
-            links.append(Link(source, target, slot.array != "coupling", weight, *sorted(ends)))
-    return links
+            link = Link(source, target, slot.array != "coupling", weight, *sorted(ends))
+            # A stimulus with a time course is drawn with its peak.
+            if link[:3] not in links or abs(weight) > abs(links[link[:3]].weight):
+                links[link[:3]] = link
+    return list(links.values())
 
 
 def responses_of(fit: Result) -> dict[str, pd.DataFrame]:
     """The rows of `fit.stimulus_responses`, by the name of their stimulus."""
-    table = getattr(fit, "stimulus_responses", None)
+    table = fit.stimulus_responses
     if table is None:
         return {}
     return {str(name): rows for name, rows in table.groupby("stimulus", sort=False)}

@@ -86,7 +86,7 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         checks=[] if review is None else _check_pictures(review),
         rescaling=None if review is None else _optional_table(review.units),
         notes=fit.notes,
-        reader_notes=getattr(fit.recording, "notes", ()),
+        reader_notes=fit.recording.notes,
     )
 
 

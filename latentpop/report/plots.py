@@ -15,12 +15,11 @@ from latentpop.inference.result import Result
 from latentpop.recording import Recording
 from latentpop.report import estimates
 from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
-from latentpop.report.wording import COLORS, colors_of
+from latentpop.report.wording import colors_of
 
 #: Seconds shown by default. Beyond this, the spikes of a raster merge.
 DEFAULT_SPAN = 20.0
 _MOST_UNIT_LABELS = 30
-_COLORS, _Figure = COLORS, LoneFigure  # the names under which response_plots takes them
 
 
 def plot_activity(

@@ -60,7 +60,7 @@ def run_cell(fit_spikes: Callable[..., Result], cell: Cell) -> dict[str, Any]:
     homes = [str(label) for label in recording.populations]
     options: dict[str, Any] = {"network": truth.model}
     if truth.model is None:
-        options = {"populations": len(set(homes))}
+        options = {"populations": len(set(homes)), "stimuli": truth.stimuli}
     spikes = recording if truth.labelled else _without_labels(recording)
     try:
         with collect_warnings(FitWarning) as cautions:

@@ -15,7 +15,7 @@ from latentpop.families import Family
 from latentpop.families.simulation import simulate_family
 from latentpop.inference.notes import listed
 from latentpop.inference.result import Result
-from latentpop.model.network import Network, slots_of
+from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate
 from latentpop.validation import splits
@@ -55,6 +55,15 @@ class Truth(NamedTuple):
         return splits.cut(result.recording, stretches), pd.concat(parts, ignore_index=True)
 
     @property
+    def stimuli(self) -> dict[str, pd.DataFrame]:
+        """The timing of the network's stimuli, as a fit without a model is told it."""
+        signals = () if isinstance(self.network, Family) else signals_of(self.network)
+        return {
+            name: pd.DataFrame({"time": times} if is_events else {"time": times, "value": values})
+            for name, (times, values, is_events), _ in signals
+        }
+
+    @property
     def sizes(self) -> dict[str, int]:
         """The number of neurons in each population."""
         if isinstance(self.network, Family):
@@ -71,7 +80,7 @@ class Source(NamedTuple):
 
 
 def from_fit(fit: Result) -> Source:
-    is_default = getattr(fit, "is_default", False)
+    is_default = fit.is_default
     homes = list(fit.units["population"])
     labelled = len(fit.model.populations) == 1 or any(fit.recording.populations)
 
