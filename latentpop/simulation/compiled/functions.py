@@ -25,6 +25,7 @@ from latentpop.simulation.compiled.lanes import (
 )
 
 _LOG_TWO = math.log(2)
+_ROUNDER = 1.5 * 2**23
 _LARGEST_EXACT_MEAN = 16.0
 #: Terms of the inversion between tests for its end, which the processor cannot foresee.
 _STRIDE = 4
@@ -34,11 +35,12 @@ _RECIPROCALS = 1 / np.arange(68, dtype=np.float32).clip(1)
 @inline
 def exp(x: Lanes) -> Lanes:
     """For x between -87 and 87."""
-    power = nearest(x * (1 / _LOG_TWO))
-    r = x - power * _LOG_TWO
-    z = r * r
-    series = (1 + r) + z * ((1 / 2 + r * (1 / 6)) + z * (1 / 24 + r * (1 / 120)))
-    return times_power_of_two(series, power)
+    # In the sum with a large number, the nearest whole power is left in the lowest bits.
+    rounded = x * (1 / _LOG_TWO) + _ROUNDER
+    r = x * (1 / _LOG_TWO) - (rounded - _ROUNDER)
+    # The polynomial of least relative error from 2 ** r.
+    series = 1 + r * (0.693124192 + r * (0.240240987 + r * (0.055906440 + r * 0.009582856)))
+    return times_power_of_two(series, rounded)
 
 
 @inline
@@ -52,15 +54,14 @@ def _log_ratio(s: Lanes) -> Lanes:
 def log(x: Lanes) -> Lanes:
     """For normal, positive x."""
     power = binary_exponent(x * math.sqrt(2))
-    mantissa = times_power_of_two(x, 0 - power)
+    mantissa = times_power_of_two(x, _ROUNDER - power)
     return power * _LOG_TWO + _log_ratio((mantissa - 1) / (mantissa + 1))
 
 
 @inline
 def odds_of_firing(hazard: Lanes) -> Lanes:
     """exp(hazard) - 1, precise for small hazards, and such that odds / (1 + odds) always is."""
-    square = hazard * hazard
-    quarter = hazard * (1 / 4) + square * (1 / 32 + hazard * (1 / 384) + square * (1 / 6144))
+    quarter = hazard * (1 / 4 + hazard * (1 / 32 + hazard * (1 / 384 + hazard * (1 / 6144))))
     half = quarter * quarter + (quarter + quarter)
     return half * half + (half + half)
 

@@ -164,7 +164,8 @@ def _emit_total(builder: Any, x: Any) -> Any:
 
 
 def _emit_scale(builder: Any, x: Any, power: Any) -> Any:
-    exponent = builder.shl(builder.fptosi(power, _INTEGERS), _integers(23))
+    """`power` is a float whose lowest bits hold the whole number."""
+    exponent = builder.shl(builder.bitcast(power, _INTEGERS), _integers(23))
     return builder.bitcast(builder.add(builder.bitcast(x, _INTEGERS), exponent), _FLOATS)
 
 

@@ -57,16 +57,18 @@ def charge_cohorts(
     k, voltages = cohorts.population[group], rows[VOLTAGE]
     steepness, bias = load(scheme.steepness[k]), load(cohorts.membranes[group, BIAS])
     decay, push = propagator(cohorts.membranes[group], trace, k)
-    young = scheme.freedom.shape[1] - 2
+    young = max(scheme.freedom.shape[1] - 2, 0)
     for c in range(young):
         voltage = load(voltages[c])
         voltage += load(scheme.freedom[k, c + 1]) * (decay * voltage + push - voltage)
         store(voltages[c], voltage)
         store(trace.hazards[c], steepness * voltage + bias)
-    for c in range(max(young, 0), len(voltages)):
-        voltage = decay * load(voltages[c]) + push
-        store(voltages[c], voltage)
-        store(trace.hazards[c], steepness * voltage + bias)
+    # Counting from 0 spares each pass a test for a negative index.
+    older, hazards = voltages[young:], trace.hazards[young:]
+    for c in range(len(older)):
+        voltage = decay * load(older[c]) + push
+        store(older[c], voltage)
+        store(hazards[c], steepness * voltage + bias)
 
 
 @inline
@@ -90,7 +92,8 @@ def adapt_cohorts(
             faded = exp(0 - minimum(load(scheme.fading[k, j]) * cohorts.age[phase, merging], 40))
             tail += load(scheme.jump[k, j]) * faded * load(births[merging]) * share
         store(tails[j], tail)
-    for c in range(len(births) - 1, -1, -1):
+    for turn in range(len(births)):
+        c = np.uint64(len(births) - 1 - turn)
         age = np.uint64(cohorts.age[phase, c])
         earlier = load(cohorts.earlier[k, age]) * load(births[c]) * share
         raised = past + load(cohorts.own[k, age]) + earlier * cohorts.overlap[phase, c]
@@ -141,12 +144,15 @@ def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> 
     add(rows[VARIANCE, elder], load(rows[VARIANCE, merging]))
     if elder < rows.shape[1] - 1:
         add(rows[BIRTHS, elder], load(rows[BIRTHS, merging]))
-    for quantity, newborn in ((MASS, born), (VARIANCE, full(0)), (VOLTAGE, reset), (BIRTHS, born)):
-        plane, moving = rows[quantity], newborn
-        for c in range(elder):
-            displaced = load(plane[c])
-            store(plane[c], moving)
-            moving = displaced
+    moving = (born, full(0), reset, born)
+    for c in range(elder):
+        masses, variances = load(rows[MASS, c]), load(rows[VARIANCE, c])
+        displaced = (masses, variances, load(rows[VOLTAGE, c]), load(rows[BIRTHS, c]))
+        store(rows[MASS, c], moving[0])
+        store(rows[VARIANCE, c], moving[1])
+        store(rows[VOLTAGE, c], moving[2])
+        store(rows[BIRTHS, c], moving[3])
+        moving = displaced
 
 
 @inline

@@ -160,7 +160,6 @@ class PopulationRun:
             if self._conserve:
                 advance_conserving(scheme, cohorts, state, *span, given[0], key, trace)
             else:
-                model = (scheme, cohorts, units)
                 advance(scheme, cohorts, state, 0, *span, given, given[:0], key, trace)
             done = (slice(stop - start), slice(None), slice(self.trials))
             fired = np.moveaxis(trace.counts[done], -1, 0)
