@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.inference import membership
 from latentpop.inference.comparison import Gain, gain_of, sharing, split, window_likelihoods
-from latentpop.inference.defaults import default_names
+from latentpop.inference.defaults import default_names, default_step
 from latentpop.inference.em import climb, settle
 from latentpop.inference.problem import Problem, Progress, unreported
-from latentpop.inference.search import default_start, default_step, driven_start
+from latentpop.inference.search import default_start, driven_start
 from latentpop.inference.setup import Setup, Start
 from latentpop.inference.sites import estimate_of
 from latentpop.parallel import run_tasks

@@ -94,7 +94,9 @@ def expect(
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
         # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
-        return np.hstack([filtered.twins / lengths @ axes.T * space.heard, unused, own])
+        return np.hstack(
+            [filtered.twins / lengths @ axes.T * space.heard, unused, space.centred(own)]
+        )
 
     def compute() -> list[np.ndarray]:
         filters, sums = in_threads(start, range(2)), []

@@ -5,7 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from latentpop.inference import membership
-from latentpop.inference.defaults import Detail, default_model, default_traits
+from latentpop.inference.defaults import (
+    Detail,
+    default_model,
+    default_step,
+    default_traits,
+    vary_inputs,
+)
 from latentpop.inference.em import PATIENCE, Outcome, climb, has_ridge, settle
 from latentpop.inference.posterior import FEWEST_VISITS
 from latentpop.inference.problem import (
@@ -19,10 +25,8 @@ from latentpop.inference.setup import Setup, Start, guess
 from latentpop.inference.start import find_start
 from latentpop.inference.survey import MOST_UNKNOWNS, is_rough, settle_at_peak, survey
 from latentpop.model.network import Network
-from latentpop.recording import Recording
 
-#: The longest step (s) for a model file, and for the default model, whose coupling is weak.
-_STEP, _DEFAULT_STEP = 0.001, 0.002
+_STEP = 0.001  # s, the longest for a model file
 #: How coarsely EM follows the default model's cohorts, which reach the units only through coupling.
 _RESOLUTIONS = {"independent": 100.0, "driven": 100.0, "full": 2.0}
 _REASSIGNMENTS = 3
@@ -85,10 +89,6 @@ def search_model(
     )
 
 
-def default_step(recording: Recording) -> float:
-    return step_for_spikes(recording, _DEFAULT_STEP)
-
-
 def default_start(
     setup: Setup,
     population: np.ndarray,
@@ -111,7 +111,12 @@ def driven_start(
     """Sort the units under the model without coupling or spread, which is much the quicker."""
     population = membership.cluster(setup.recording, setup.labels, len(names), random)
     start = default_start(setup, population, names, step, "driven")
-    return _climb_and_reassign(setup, start, random, progress)
+    problem, values = start.problem, start.values()
+    rates = problem.observations.population_rates(len(names))
+    varied = vary_inputs(problem.space.network, values, rates)
+    guesses = [guess(problem, candidate) for candidate in (values, *varied)]
+    best = guesses[problem.likelihoods(guesses, problem.sample(), 64, random).argmax()]
+    return _climb_and_reassign(setup, Start(problem, best), random, progress)
 
 
 def search_defaults(

@@ -110,13 +110,30 @@ class Space:
     def offsets(self, own: np.ndarray) -> np.ndarray:
         """All offsets (units, VARYING) from those that the units have of their own (own,).
 
-        As a trait, the resting potential takes the threshold with it. It then leaves the rate
+        Traits are `centred`. As a trait, the resting potential takes the threshold with it. It then leaves the rate
         alone, and sets whether the reset holds a unit back or sends it into a burst.
         """
         offsets = np.zeros(self.own.shape)
-        offsets[self.own] = own
+        offsets[self.own] = self.centred(own)
         offsets[:, 0] += offsets[:, 1] * self._is_scattered[:, 1]
         return offsets
+
+    def centred(self, own: np.ndarray) -> np.ndarray:
+        """`own` (..., own) less each population's mean of each trait.
+
+        Units that could all take a larger gain would leave the hidden neurons behind.
+        """
+        result = np.array(own, dtype=float)
+        for members in self._trait_groups:
+            result[..., members] -= result[..., members].mean(-1, keepdims=True)
+        return result
+
+    @cached_property
+    def _trait_groups(self) -> list[np.ndarray]:
+        unit, axis = np.nonzero(self.own)
+        is_trait = self._is_scattered[self.own] & (axis > 0)
+        codes = self.population[unit] * len(VARYING) + axis
+        return [np.flatnonzero(is_trait & (codes == code)) for code in np.unique(codes[is_trait])]
 
     def directions(self) -> np.ndarray:
         """How each own offset moves its unit's offsets, (own, VARYING)."""
