@@ -14,6 +14,7 @@ from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.units import score_units
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder
@@ -44,7 +45,6 @@ def start(units):
     chance = np.full((1, 2, LANES), 20 * STEP)
     held = layout.Model(still, cohorts, layout.silent_units(units.population, units.membranes))
     (state,) = start_states([held], chance, np.ones(2, bool), np.zeros((1, 1, LANES)), 0, None)
-    state.traces[0] = layout.steady_traces(scheme, units.population, chance[0, units.population, 0])
     # The first value of the input is 0 too, for the torch core holds it at that.
     return layout.Model(scheme, cohorts, units), still, state
 
@@ -57,10 +57,12 @@ def test_the_compiled_equation_and_likelihood_match_the_joint_probability():
     membranes = layout.pack_membranes(build_membranes(CIRCUIT, STEP, population, offsets))
     model, still, state = start(layout.Units(population, membranes, *layout.pack_trains(trains)))
 
-    cursor, free = model.units.first.copy(), layout.all_free(len(model.cohorts.size))
+    free, (scheme, cohorts, units) = layout.all_free(len(model.cohorts.size)), model
     first, rest = layout.trace_for(model, 1), layout.trace_for(model, STEPS - 1)
-    advance(still, *model[1:], cursor, state, 0, 0, 1, STIMULUS, free, free[:0], 1, first)
-    advance(*model, cursor, state, 0, 1, STEPS, STIMULUS[1:], free, free[:0], 1, rest)
+    histories = layout.start_histories(model, np.full(3, 20 * STEP), 1, STEPS)
+    for own, span, trace in ((still, (0, 1), first), (scheme, (1, STEPS), rest)):
+        advance(own, cohorts, state, 0, *span, STIMULUS[span[0] :], free, free[:0], 1, trace)
+        score_units(own, units, histories, *span, trace.felt[None], state.voltages, state.tallies)
     counts, expected, inputs = (
         torch.tensor(np.concatenate(parts), dtype=torch.float64).movedim(-1, 0)
         for parts in zip(first[:3], rest[:3], strict=True)

@@ -108,7 +108,9 @@ def test_2_heterogeneous_currents(measure, mean, spread, equation):
     else:
         measured, _ = measure(family.replace(equation=equation), 2600, "meso", step=0.05)
     rate, period = HETEROGENEOUS[mean, spread][["network", "mfi", "mfii", "mfiii"].index(equation)]
-    measured.assert_near(rate * HERTZ, period and period * MILLISECOND, 0.01 if mean == 5000 else 0.03)
+    measured.assert_near(
+        rate * HERTZ, period and period * MILLISECOND, 0.01 if mean == 5000 else 0.03
+    )
 
 
 NOISY = {
