@@ -78,7 +78,8 @@ class Reader:
     def __call__(self, path: str, *, quiet: bool = False) -> "Recording":
         """The recording. Unless `quiet`, its notes go to standard error."""
         unit = self.time_unit.value if self.time_unit else None
-        recording = lp.read(path, **asdict(self) | {"time_unit": unit})
+        options: dict[str, Any] = asdict(self) | {"time_unit": unit}
+        recording = lp.read(path, **options)
         for note in () if quiet else recording.notes:
             print(f"Note: {note}", file=sys.stderr)
         return recording

@@ -18,11 +18,9 @@ from latentpop.simulation.scheme import SHARPNESS
 
 #: A few units cannot tell the size of a population, so it is assumed.
 SIZE = 1000
-_TAU_SYN, _TAU_MEM, _TAU_ADAPTATION = 0.005, 0.01, 0.1
-_LARGEST_GAIN, _CEILING = (
-    20.0,
-    1.0,
-)  #: The usual step (s), and the fewest steps within the time scale of the shared activity.
+_TAU_SYN, _SLOWEST_SYNAPSE, _TAU_MEM, _TAU_ADAPTATION = 0.02, 0.2, 0.01, 0.1
+_LARGEST_GAIN, _CEILING = 20.0, 1.0
+#: The usual step (s), and the fewest steps within the time scale of the shared activity.
 _STEP, _STEPS_PER_SCALE = 0.002, 60
 #: A unit's gain, its bursts and its latency, in the order in which they matter.
 _TRAITS = ("weight", "resting_potential", "tau_mem")
@@ -75,6 +73,8 @@ def default_model(
         }
         if detail == "full":
             ranges["threshold_spread"] = (0, 3, max(float(log_rates[k].std()), 0.1))
+            # Slow inhibition ends a burst of the population, and so shapes its onset.
+            ranges["tau_syn"] = (step, _SLOWEST_SYNAPSE, _TAU_SYN)
         populations[name] = {"size": SIZE, "refractory": step, "tau_syn": _TAU_SYN}
         populations[name] |= {key: unknown(f"{name}.{key}", *ends) for key, ends in ranges.items()}
 

@@ -99,7 +99,8 @@ def expect(
         )
 
     def compute() -> list[np.ndarray]:
-        filters, sums = in_threads(start, range(2)), []
+        filters = in_threads(start, range(2))
+        sums: list[np.ndarray] = []
         for stretch in _stretches(segments, problem.observations.step):
             runs = in_threads(methodcaller("filter", stretch), filters)
             fresh = _sum_scores(runs, [*map(scores_of, runs, _SHADOWS)])

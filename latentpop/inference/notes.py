@@ -43,8 +43,8 @@ def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
         )
     if any(site.overflows for sites in outcome.visits for site in sites):
         yield (
-            "Circuits close to the estimate overflow on parts of the recording, which then told the "
-            "fit nothing. Narrow the ranges of the couplings."
+            "Circuits close to the estimate overflow on parts of the recording, which then told "
+            "the fit nothing. Narrow the ranges of the couplings."
         )
     if outcome.is_surveyed:
         yield (

@@ -244,7 +244,8 @@ class ParticleFilter:
 
     def _new_workspace(self, itemised: bool) -> tuple[Particles, list[Run]]:
         """Arrays that serve every segment in turn. Short trials would spend their time on them."""
-        blocks, runs = self._blocks, []
+        blocks = self._blocks
+        runs: list[Run] = []
         for model, start in zip(self._models, self._starts, strict=True):
             tallies = start.tallies if itemised and not runs else start.tallies[:, :1]
             state = layout.copy_state(start._replace(tallies=tallies))

@@ -23,8 +23,8 @@ class Space:
 
     Voltages and weights stay linear, because the log hazard is linear in them. Units' own values
     are `offsets` from their population's. Every unit has its own threshold, and its own value of
-    each of the `traits`. Where the model gives such a value no spread, one more coordinate is its sd
-    among the recorded units, which does not reach the hidden neurons.
+    each of the `traits`. Where the model gives such a value no spread, one more coordinate is its
+    sd among the recorded units, which does not reach the hidden neurons.
     """
 
     def __init__(
@@ -110,8 +110,9 @@ class Space:
     def offsets(self, own: np.ndarray) -> np.ndarray:
         """All offsets (units, VARYING) from those that the units have of their own (own,).
 
-        Traits are `centred`. As a trait, the resting potential takes the threshold with it. It then leaves the rate
-        alone, and sets whether the reset holds a unit back or sends it into a burst.
+        Traits are `centred`. As a trait, the resting potential takes the threshold with it. It
+        then leaves the rate alone, and sets whether the reset holds a unit back or sends it into a
+        burst.
         """
         offsets = np.zeros(self.own.shape)
         offsets[self.own] = self.centred(own)

@@ -26,15 +26,22 @@ from latentpop.errors import InputError
 from latentpop.inference.smoothing import Ensemble
 from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
+from latentpop.model.parameters import VARYING
 from latentpop.recording.container import assemble
 from latentpop.simulation.tables import activity_table
 
 NAME, VERSION = "fit.npz", 2
 _LARGEST = 16e9  # bytes, once expanded
+_ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
 _BAND = ("rate", "lower", "upper")
+#: zipfile raises a RuntimeError for a flipped bit that marks an entry as encrypted.
+_DAMAGE = (
+    *(ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error),
+)
 
 
 def pack(fields: Mapping[str, Any]) -> bytes:
@@ -96,7 +103,11 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
                     return _rebuild(arrays)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+    except MemoryError:
+        raise InputError(
+            f"{path} does not fit in this machine's memory, or is damaged. Open it on a larger one."
+        ) from None
+    except _DAMAGE:
         raise InputError(
             f"{path} is damaged, or was not written by latentpop. Copy it again, or fit again."
         ) from None
@@ -114,8 +125,34 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
 def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
     # Only a note told that the model was the default one.
     is_default = any("population is assumed to have" in note for note in description["notes"])
-    empty = {"reading": {"notes": [], "labels": {}}, "stimuli": {}, "priors": {}}
+    empty: dict[str, Any] = {"reading": {"notes": [], "labels": {}}, "stimuli": {}, "priors": {}}
     return description | empty | {"is_default": is_default}
+
+
+def _check_spikes(spikes: Mapping[str, np.ndarray], units: int, trials: int) -> None:
+    """The compiled filters do not check their indices."""
+    times, unit, trial, durations = (spikes[name] for name in _SPIKES)
+    is_whole = (
+        times.shape == unit.shape == trial.shape
+        and durations.shape == (trials,)
+        and np.isfinite(durations).all()
+        and ((unit >= 0) & (unit < units) & (trial >= 0)).all()
+        and ((times > -_ROUNDING) & (times < durations[trial] + _ROUNDING)).all()
+    )
+    if not is_whole:
+        raise ValueError("spikes outside the recording")
+
+
+def _check_ensemble(ensemble: Ensemble, model: Network, units: int) -> None:
+    is_whole = (
+        ensemble.values.shape[1] == len(model.unknowns)
+        and ensemble.offsets.shape[1:] == (units, len(VARYING))
+        and ensemble.population.shape == (units,)
+        and np.isin(ensemble.population, range(len(model.populations))).all()
+        and ensemble.step > 0
+    )
+    if not is_whole:
+        raise ValueError("a posterior of another model")
 
 
 def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -124,20 +161,20 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         description = _from_version_1(description)
     model = Network.from_dict(description["model"])
     about = {k: tuple(v) if isinstance(v, list) else v for k, v in description["recording"].items()}
+    spikes = {name: arrays[name] for name in (*_SPIKES, "starts") if name in arrays}
+    _check_spikes(spikes, len(about["unit_ids"]), len(about["trial_ids"]))
     recording = assemble(
         **{name: about[name] for name in _ABOUT_SPIKES},
-        **{
-            name: arrays[name]
-            for name in (*_SPIKES, "starts")
-            if name != "starts" or name in arrays
-        },
+        **spikes,
         **{name: description["reading"][name] for name in ("notes", "labels")},
     )
     stimuli = {
         name: pd.DataFrame({column: arrays[f"stimulus_{place}_{column}"] for column in columns})
         for place, (name, columns) in enumerate(description["stimuli"].items())
     }
-    timetable = Timetable.from_tables(stimuli, recording)
+    posterior = arrays["values"], arrays["offsets"], arrays["population"]
+    ensemble = Ensemble(*posterior, description["step"], Timetable.from_tables(stimuli, recording))
+    _check_ensemble(ensemble, model, recording.num_units)
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
     band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
     tables = {name: description["tables"][name] for name in _TABLES}
@@ -151,13 +188,7 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         **{name: None if t is None else pd.DataFrame(t) for name, t in tables.items()},
         "converged": description["converged"],
         "notes": tuple(description["notes"]),
-        "_ensemble": Ensemble(
-            arrays["values"],
-            arrays["offsets"],
-            arrays["population"],
-            description["step"],
-            timetable,
-        ),
+        "_ensemble": ensemble,
         "is_default": description["is_default"],
         "stimuli": stimuli,
         "priors": {name: tuple(np.array(curve)) for name, curve in description["priors"].items()},

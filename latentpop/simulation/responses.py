@@ -28,7 +28,7 @@ def average_table(
     rates: np.ndarray, amplitudes: np.ndarray, times: np.ndarray, populations: Sequence[str]
 ) -> pd.DataFrame:
     """The mean over trials and their 90% range, of the rate and of its excess over the control."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, prefix, values in (("rate", "", rates), ("effect", "effect_", rates - rates[0])):
         lower, upper = np.quantile(values, _INTERVAL, axis=1)
         columns |= {name: values.mean(1), f"{prefix}lower": lower, f"{prefix}upper": upper}

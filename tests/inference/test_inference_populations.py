@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import latentpop as lp
 from latentpop.inference import membership
 from latentpop.inference.comparison import split
-from latentpop.inference.search import compare_counts
+from latentpop.inference.counting import compare_counts
+from latentpop.inference.setup import Setup
 
 CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}
 HOMES = list("AAAABBBB")
@@ -54,7 +55,7 @@ def test_a_unit_that_could_be_anywhere_is_in_doubt(quiet_fit):
 
 def compare(recording):
     labels, random = np.full(recording.num_units, -1), np.random.default_rng(0)
-    return compare_counts(recording, labels, [], random, lambda *_: None)
+    return compare_counts(Setup(recording, labels), [], random, lambda *_: None, jobs=1)
 
 
 def test_the_comparison_finds_two_populations(spikes):
@@ -78,6 +79,7 @@ def test_independent_units_share_nothing(quiet_fit):
 def test_a_split_loses_and_repeats_nothing(durations):
     trials = np.arange(200) % len(durations)
     times = np.linspace(0, 1, 200) * np.array(durations)[trials]
-    training, test = split(lp.Recording(times, np.arange(200), trials=trials, duration=durations))
+    recording = lp.Recording(times, np.arange(200), trials=trials, duration=durations)
+    training, test, _ = split(recording)
     assert sorted([*training.unit_index, *test.unit_index]) == list(range(200))
     assert training.durations.sum() + test.durations.sum() == pytest.approx(sum(durations))

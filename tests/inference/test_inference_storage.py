@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
+from latentpop.inference.storage import VERSION
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -24,8 +25,9 @@ def test_a_fit_round_trips_exactly(fitted, truth, tmp_path):
     assert lp.Network.from_toml(tmp_path / "model.toml") == fitted.network
 
 
-def test_version_1_opens_whole():
-    folder = SAVED / "version-1"
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_version_opens_whole(version):
+    folder = SAVED / f"version-{version}"
     fit = lp.load(folder)
     for name in ("activity", "parameters", "units"):
         written = pd.read_csv(folder / f"{name}.csv", keep_default_na=False)
@@ -34,6 +36,43 @@ def test_version_1_opens_whole():
     assert fit.recording.trial_ids == ("first", "second")
     assert fit.draws.shape == (256, len(fit.parameters))
     assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
+
+
+def test_version_2_keeps_stimuli_priors_and_the_clock():
+    fit = lp.load(SAVED / "version-2")
+    assert fit.stimuli["tone"].to_dict("list") == {"time": [0.2, 0.3], "trial": ["first", "second"]}
+    assert fit.stimulus_responses["lag"].tolist() == [0, 0.05]
+    assert list(fit.priors) == ["E.threshold"]
+    assert fit.recording.starts.tolist() == [0, 0]
+    assert not fit.is_default
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("times", np.nan), ("times", 99), ("unit_index", 99), ("trial_index", -1), ("population", 7)],
+)
+def test_values_outside_the_recording_count_as_damage(name, value, tmp_path):
+    with np.load(SAVED / "version-2" / "fit.npz") as saved:
+        arrays = dict(saved)
+    arrays[name][0] = value
+    np.savez(tmp_path / "fit.npz", **arrays)
+    with pytest.raises(lp.InputError, match="damaged"):
+        lp.load(tmp_path)
+
+
+def test_a_changed_byte_is_named_or_harmless(tmp_path):
+    whole, original = (SAVED / "version-2" / "fit.npz").read_bytes(), lp.load(SAVED / "version-2")
+    refused = 0
+    # The archive's directory is at its end, and is not covered by any checksum.
+    for place in range(len(whole) - 300, len(whole)):
+        changed = bytearray(whole)
+        changed[place] ^= 0x21
+        (tmp_path / "fit.npz").write_bytes(changed)
+        try:
+            assert lp.load(tmp_path).activity.equals(original.activity)
+        except lp.InputError:
+            refused += 1
+    assert refused > 50
 
 
 def test_other_files_get_their_cause_named(tmp_path):

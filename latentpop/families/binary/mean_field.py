@@ -171,7 +171,7 @@ def solve(family: "Binary", run: Run) -> Outcome:
     # In the pattern's "off" population, to turn on is to stop agreeing.
     rates = flows[:, : len(family.populations)].clip(0) / run.step
     states = {
-        rules.state_name(family): [rules.as_state(family, own) for own in shares],
+        rules.state_name(family): np.array([rules.as_state(family, own) for own in shares]),
         "input": common,
     }
     return Outcome(rates, states=states)

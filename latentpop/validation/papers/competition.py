@@ -98,7 +98,10 @@ def switches(bench: Bench) -> Findings:
 def pulses(bench: Bench) -> Findings:
     _, (fit,) = _fit_segments(bench, true_circuit(), true_circuit(), 1)
     step = None if bench.fit else PAPER.step
-    circuits = {"true": (true_circuit(), {"level": "micro"}), "fitted": (fit, {"step": step})}
+    circuits: dict[str, tuple[Network | Result, dict[str, Any]]] = {
+        "true": (true_circuit(), {"level": "micro"}),
+        "fitted": (fit, {"step": step}),
+    }
     rows, panels, notes = [], [], on_convergence([fit])
     for target, published in (("active", "some, by rebound"), ("silent", "more often")):
         chances, traces = [], []
