@@ -32,8 +32,8 @@ from latentpop.model.network import slots_of
 _PARTICLES = 64
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.001
-#: The two filters' shadows lie on opposite sides. One side alone is biased by the curvature in a
-#: unit's rate, which is enough to mistake a spread in one value for a spread in two.
+#: The two filters' twins and shadows lie on opposite sides. One side alone is biased by the
+#: curvature for known noise, which can be a hundred times that of the likelihood.
 _SHADOWS = (_SHADOW, -_SHADOW)
 _STRETCH = 60.0  # s
 _CLIMB_STEPS, PATIENCE = 25, 10
@@ -73,11 +73,12 @@ def expect(
     stiffness, axes = np.linalg.eigh(at.information[:count, :count])
     # Along the eigenvectors, a weakly fixed direction is not the small difference of large ones.
     lengths = _TWIN / np.sqrt(np.maximum(stiffness, 0) + 10 * PRIOR_PRECISION)
-    # Twins step inwards, since a range may end where a value stops making sense.
+    # Twins stay within the ranges, which may end where a value stops making sense.
     axes = axes * np.where(
         (0.5 - point[:count]) / (point[:count] * (1 - point[:count])) @ axes < 0, -1, 1
     )
-    twins = [space.circuit(point[:count] + move) for move in (axes * lengths).T]
+    has_room = (abs(point[:count, None] - axes * lengths - 0.5) < 0.5).all(0)
+    reaches = (lengths, np.where(has_room, -lengths, lengths))
 
     unit = np.nonzero(space.own)[0]
     train, nudges = np.append(followers.train, unit), space.directions()
@@ -88,14 +89,15 @@ def expect(
         offsets = np.vstack([followers.offsets, followers.offsets[unit] + _SHADOWS[side] * nudges])
         shadowed = Followers(train, followers.population[train], offsets, followers.observed)
         seen = problem.observations
+        twins = [space.circuit(point[:count] + move) for move in (axes * reaches[side]).T]
         return ParticleFilter(circuit, shadowed, seen, ladder, particles, generators[side], twins)
 
-    def scores_of(filtered: Filtered, nudge: float) -> np.ndarray:
+    def scores_of(filtered: Filtered, nudge: float, reach: np.ndarray) -> np.ndarray:
         own = (filtered.followers[:, followers.observed :] - filtered.followers[:, unit]) / nudge
         unused = np.zeros((len(own), space.dimension - count))
         # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
         return np.hstack(
-            [filtered.twins / lengths @ axes.T * space.heard, unused, space.centred(own)]
+            [filtered.twins / reach @ axes.T * space.heard, unused, space.centred(own)]
         )
 
     def compute() -> list[np.ndarray]:
@@ -103,7 +105,7 @@ def expect(
         sums: list[np.ndarray] = []
         for stretch in _stretches(segments, problem.observations.step):
             runs = in_threads(methodcaller("filter", stretch), filters)
-            fresh = _sum_scores(runs, [*map(scores_of, runs, _SHADOWS)])
+            fresh = _sum_scores(runs, [*map(scores_of, runs, _SHADOWS, reaches)])
             sums = [*map(np.add, sums, fresh)] if sums else fresh
         return sums
 
