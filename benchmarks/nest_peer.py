@@ -167,7 +167,7 @@ class NestCircuit:
 
     def _stimulate(self) -> None:
         for (k, column), gain in np.ndenumerate(self._circuit.stimulus_gain[0].numpy()):
-            times, values = self._circuit.stimuli[column]
+            times, values, _ = self._circuit.stimuli[column].timing
             current = gain * values * _CAPACITANCE / (1000 * self._value("tau_mem", k))
             # A step early, for the current takes a step to arrive.
             early = 1000 * (times - self._step)

@@ -72,7 +72,7 @@ def test_unusable_destinations_are_refused(tmp_path):
 @given(st.lists(st.floats(allow_nan=False), min_size=1))
 def test_floats_round_trip(values):
     text = table_text(pd.DataFrame({"value": values}))
-    assert pd.read_csv(io.StringIO(text), float_precision="round_trip").value.tolist() == values
+    assert pd.read_csv(io.StringIO(text), dtype=str).value.map(float).tolist() == values
 
 
 def test_only_formulas_are_shielded():

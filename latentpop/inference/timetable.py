@@ -123,8 +123,8 @@ def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """A CSV or TSV file, in any of the encodings and dialects that a spike file may have."""
     try:
         text = read_text(Path(path).expanduser())[0]
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     lines = [line for line in lines_of(text) if line.strip(" \t\r\n,;")]
     separator = next((mark for mark in "\t;," if lines and mark in lines[0]), "\t")
     header, *rows = [*csv.reader(lines, delimiter=separator, skipinitialspace=True)] or [[]]

@@ -82,6 +82,8 @@ def test_fit_passes_on_its_options(
     options = ["--populations", text, "--min-rate", 2, "--duration", 4, "--bin", 0.1, "--seed", 5]
     assert run("fit", simulated / "spikes.csv", *options, "--out", tmp_path).code == 0
     expected = {"network": None, "min_rate": 2, "duration": 4, "bin": 0.1, "seed": 5}
+    expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler"])
+    expected |= {"method": "particle", "checkpoint": tmp_path / ".checkpoints"}
     assert calls == [{"populations": populations, **expected}]
 
 

@@ -117,7 +117,7 @@ def test_a_cropped_recording_keeps_the_files_clock_for_its_stimuli(tmp_path):
     ("stimuli", "cause"),
     [
         (0.5, "must be a dict"),
-        ({"click": 500}, "after the trials' end"),
+        ({"click": 500}, "which no trial reaches"),
         ({"click": [0.5, 7]}, "no trial reaches"),
         ({"click": -1}, "negative"),
         ({"click": [np.nan]}, "finite number"),

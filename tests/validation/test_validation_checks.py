@@ -1,6 +1,7 @@
 """The checks for real data. Most models here have no unknowns, so that their fits are cheap."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -154,7 +155,7 @@ def test_changing_test_spikes_changes_nothing_that_a_fit_is_given(spikes, monkey
 def test_a_default_fit_hands_on_nothing_that_it_learnt(right):
     from latentpop.assessing import _options_of
 
-    default = type("Default", (), {"model": right.model, "comparison": None, "is_default": True})
+    default = replace(right, is_default=True)
     assert {k: v for k, v in _options_of(default).items() if v} == {"populations": 1}
 
 
