@@ -1,0 +1,44 @@
+"""Every notebook runs from top to bottom: at a reduced size, and in full under the slow marker."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+TUTORIALS = Path(__file__).resolve().parents[2] / "tutorials"
+#: The number of figures, and what replaces the cell that is tagged "parameters".
+NOTEBOOKS = {
+    "first-fit": (1, ""),
+    "neurons-and-populations": (3, "seconds = 2"),
+    "rat-cortex": (2, "trials = 6"),
+    "heterogeneity-and-uncertainty": (3, "seconds, units = 2, 6"),
+    "planning-an-experiment": (2, "observe, duration, repeats = [6], [2], 2"),
+    "predicting-a-perturbation": (3, "seconds, trials = 3, 8"),
+    "network-families": (2, "seconds, fitted_seconds = 0.1, 1"),
+}
+
+
+def test_no_notebook_is_left_out():
+    assert {path.stem for path in TUTORIALS.glob("*.ipynb")} == set(NOTEBOOKS)
+
+
+@pytest.mark.parametrize("size", ["reduced", pytest.param("full", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_runs_and_shows_its_figures(name, size, tmp_path, monkeypatch, request):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    if name == "rat-cortex":
+        monkeypatch.setenv("LATENTPOP_DATA", str(request.getfixturevalue("shared") / "data"))
+    figures, reduced = NOTEBOOKS[name]
+    notebook = nbformat.read(TUTORIALS / f"{name}.ipynb", as_version=4)
+    for cell in notebook.cells:
+        if size == "reduced" and "parameters" in cell.metadata.get("tags", ()):
+            cell.source = reduced
+    NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()
+    nbformat.write(notebook, tmp_path / f"{name}.ipynb")  # to be looked at
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == figures
+    if name == "first-fit":
+        printed = "".join(output.get("text", "") for output in outputs)
+        assert float(re.search(r"true activity: fit (\S+),", printed)[1]) > 0.7
