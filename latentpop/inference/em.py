@@ -30,6 +30,8 @@ from latentpop.inference.space import Space
 from latentpop.model.network import slots_of
 
 _PARTICLES = 64
+#: Steps times twins times populations that an E-step may take, for each `_PARTICLES` particles.
+_AFFORDABLE = 2e5
 #: A twin differs by this many posterior sds, and a unit's shadow by this much of an offset.
 _TWIN, _SHADOW = 0.03, 0.001
 #: The two filters' twins and shadows lie on opposite sides. One side alone is biased by the
@@ -156,7 +158,11 @@ def _missing_curvature(
 
 def has_ridge(space: Space) -> bool:
     """Shared inputs leave no narrow ridge."""
-    return space.count > 1 and not any(slot.array == "tau" for slot in slots_of(space.network))
+    return space.count > 1 and not _has_inputs(space)
+
+
+def _has_inputs(space: Space) -> bool:
+    return any(slot.array == "tau" for slot in slots_of(space.network))
 
 
 def find_ridge(
@@ -254,9 +260,19 @@ def distance(site: Site, other: Site, problem: Problem) -> float:
     return math.sqrt(move @ marginalise(site, problem.space).precision @ move / len(move))
 
 
-def final_particles(ridge: Ridge) -> int:
-    """The slope along a ridge is faint, and takes more particles to measure."""
-    return _PARTICLES if ridge.is_straight else 3 * _PARTICLES // 2
+def final_particles(problem: Problem, ridge: Ridge) -> int:
+    """The slope along a ridge is faint, and takes more particles to measure.
+
+    Few particles lag behind a strong input, which biases the thresholds down. So a model with
+    inputs gets as many as it can afford.
+    """
+    if not ridge.is_straight:
+        return 3 * _PARTICLES // 2
+    if not _has_inputs(problem.space):
+        return _PARTICLES
+    steps = sum(segment.steps for segment in problem.batches[0])
+    work = steps * (problem.space.count + 1) * len(problem.space.network.populations)
+    return _PARTICLES * int(np.clip(_AFFORDABLE / work, 1, 4))
 
 
 def settle(
@@ -283,7 +299,7 @@ def settle(
         index = (turn - 1) % count
         at = current._replace(information=current.information / np.clip(turn - 1, 1, count))
         likelihoods[index], site = expect(
-            problem, ridge, at, batches[index], final_particles(ridge), random
+            problem, ridge, at, batches[index], final_particles(problem, ridge), random
         )
         visits[index].append(site)
         if turn < least and turn % (1 + turn // 16):

@@ -86,7 +86,7 @@ def _expect_at(
     site, ridge, batches = outcome.site, outcome.ridge, problem.batches
     share = site._replace(information=site.information / len(batches))
     at = share.moved_to(ridge.bend(np.clip(estimate.point, 2e-3, 1 - 2e-3)), estimate.own)
-    return expect(problem, ridge, at, batches[batch], final_particles(ridge), random)
+    return expect(problem, ridge, at, batches[batch], final_particles(problem, ridge), random)
 
 
 def _visit_draws(

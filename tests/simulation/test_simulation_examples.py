@@ -38,7 +38,7 @@ def test_example_recordings_belong_to_their_models(name, duration):
 
 
 def test_the_manual_runs(tmp_path, monkeypatch):
-    (text,) = code_blocks("model.md", "toml")
+    text = code_blocks("model.md", "toml")[0]
     assert list(lp.Network.from_dict(tomllib.loads(text)).unknowns) == ["J_I", "E.tau_mem"]
 
     shutil.copytree(DATA, tmp_path / "data")
