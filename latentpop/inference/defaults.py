@@ -19,7 +19,7 @@ from latentpop.simulation.scheme import SHARPNESS
 #: A few units cannot tell the size of a population, so it is assumed.
 SIZE = 1000
 _TAU_SYN, _SLOWEST_SYNAPSE, _TAU_MEM, _TAU_ADAPTATION = 0.02, 0.2, 0.01, 0.1
-_LARGEST_GAIN, _CEILING, _CEILING_SLOPE = 20.0, 1.0, 0.15
+_LARGEST_GAIN, _CEILING = 20.0, 1.0
 #: The usual step (s), and the fewest steps within the time scale of the shared activity.
 _STEP, _STEPS_PER_SCALE = 0.002, 60
 #: A unit's gain, its bursts and its latency, in the order in which they matter.
@@ -86,8 +86,6 @@ def default_model(
         inputs[source] = {
             "tau": unknown(f"{source}.tau", 0.005, 10, scales[j]),
             "ceiling": unknown(f"{source}.ceiling", -2, 3, _CEILING),
-            # Without it, a ceiling that suits the usual bursts cuts off the rare large ones.
-            "ceiling_slope": unknown(f"{source}.ceiling_slope", 0, 1, _CEILING_SLOPE),
             "gain": {
                 name: unknown(
                     f"{name}.gain.{source}",
@@ -143,8 +141,7 @@ def vary_inputs(
         for source in inputs:
             varied[f"{source}.ceiling"] = ceiling
             varied[f"{source}.tau"] *= slowness
-        excess = np.logaddexp(0, SHARPNESS * (levels - ceiling)) / SHARPNESS
-        bent = levels - (1 - _CEILING_SLOPE) * excess
+        bent = levels - np.logaddexp(0, SHARPNESS * (levels - ceiling)) / SHARPNESS
         for name, rate in zip(network.populations, rates, strict=True):
             gains = [key for source in inputs if (key := f"{name}.gain.{source}") in guess]
             varied |= {

@@ -39,7 +39,6 @@ class Circuit:
     coupling: Tensor  # (targets, sources)
     input_tau: Tensor  # (inputs,)
     input_ceiling: Tensor  # (inputs,)
-    input_ceiling_slope: Tensor  # (inputs,)
     input_gain: Tensor  # (populations, inputs)
     stimulus_gain: Tensor  # (populations, stimuli)
     stimuli: tuple[Signal, ...]  # no batch axis

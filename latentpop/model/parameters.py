@@ -61,7 +61,6 @@ ADAPTATION = {
 SHARED_INPUT = {
     "tau": Parameter("correlation time", "s", "positive", None, Range(0.005, 2)),
     "ceiling": Parameter("level at which the input saturates", "sd", "any", math.inf, Range(-2, 3)),
-    "ceiling_slope": Parameter("slope that is left above it", "", "non-negative", 0.0, Range(0, 1)),
 }
 COUPLING = Parameter("total weight of a source onto one neuron", "mV", "any", 0.0, Range(-50, 50))
 GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, Range(0, 15))

@@ -40,7 +40,7 @@ def gather_drive(scheme: Scheme, synapses: Synapses, inputs: Tensor, stimulus: T
     """`inputs` is (batch, inputs) and `stimulus` is (stimuli,)."""
     flow = synapses.stored * scheme.release + (synapses.recent * scheme.prompt).sum(-1)
     excess = torch.nn.functional.softplus(inputs - scheme.input_ceiling, beta=SHARPNESS)
-    current = (scheme.input_gain * (inputs - scheme.input_bend * excess)[:, None]).sum(-1)
+    current = (scheme.input_gain * (inputs - excess)[:, None]).sum(-1)
     return Drive(
         (scheme.coupling * flow[:, None]).sum(-1), current + scheme.stimulus_gain @ stimulus
     )

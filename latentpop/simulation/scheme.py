@@ -48,7 +48,6 @@ class Scheme(NamedTuple):
     input_decay: Tensor  # (inputs,)
     input_kick: Tensor  # (inputs,) sd of the innovation
     input_ceiling: Tensor  # (inputs,)
-    input_bend: Tensor  # (inputs,) the share of the slope that is lost above the ceiling
     input_gain: Tensor  # (populations, inputs) mV
     stimulus_gain: Tensor  # (populations, stimuli) mV
 
@@ -105,7 +104,6 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
         input_decay=input_decay,
         input_kick=torch.sqrt(1 - input_decay**2),
         input_ceiling=circuit.input_ceiling.clamp(max=1e3),
-        input_bend=1 - circuit.input_ceiling_slope,
         input_gain=circuit.input_gain,
         stimulus_gain=circuit.stimulus_gain,
     )

@@ -29,9 +29,7 @@ ADAPTATION = {"adaptation_jump": [1.0, 0.1], "adaptation_tau": [0.02, 0.15]}
 TABLES = {
     "populations": {"E": {**CELL, **E, **ADAPTATION}, "I": {**CELL, **INHIBITORY}},
     "coupling": {"E": {"E": 4, "I": -8}, "I": {"E": 10, "I": -3}},
-    "shared_inputs": {
-        "noise": {"tau": 0.02, "ceiling": 0.5, "ceiling_slope": 0.3, "gain": {"E": 1.0, "I": 0.5}}
-    },
+    "shared_inputs": {"noise": {"tau": 0.02, "ceiling": 0.5, "gain": {"E": 1.0, "I": 0.5}}},
     "stimuli": {"pulse": {"times": [0.0503, 0.1], "values": [1, 0], "gain": {"E": 3}}},
 }
 NETWORK = lp.Network.from_dict(TABLES)

@@ -97,17 +97,14 @@ def test_a_stimulus_holds_each_value_until_the_next_time(options):
 
 
 @SIMULATORS
-@pytest.mark.parametrize(
-    "ceiling", [{}, {"ceiling": 0}, {"ceiling": 0, "ceiling_slope": 0.5}], ids=str
-)
+@pytest.mark.parametrize("ceiling", [{}, {"ceiling": 0.0}], ids=str)
 def test_a_shared_input_is_a_unit_normal_that_saturates(options, ceiling):
     noise = {"tau": 0.05, "gain": {"P": 0.8}, **ceiling}
     cell = {**POISSON, "size": 300, "threshold": -np.log(50)}
     network = lp.Network({"P": cell}, shared_inputs={"noise": noise})
     activity = rates(network, 60, step=0.001, trials=16, **options).ravel()
     level, weights = np.polynomial.hermite_e.hermegauss(60)
-    excess = np.logaddexp(0, 4 * (level - ceiling.get("ceiling", np.inf))) / 4
-    level -= (1 - ceiling.get("ceiling_slope", 0)) * excess
+    level -= np.logaddexp(0, 4 * (level - ceiling.get("ceiling", np.inf))) / 4
     theory = np.average(-np.expm1(-0.05 * np.exp(0.8 * level)), weights=weights) / 0.001
     assert activity.mean() == pytest.approx(theory, rel=0.03)
     if not ceiling:

@@ -69,7 +69,7 @@ def gather_current(
     for i in range(len(scheme.input_decay)):
         level = load(state.inputs[block, i])
         excess = maximum((level - load(scheme.input_ceiling[i])) * SHARPNESS, -60)
-        level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS) * load(scheme.input_bend[i])
+        level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
         for k in range(len(current)):
             add(current[k], load(scheme.input_gain[k, i]) * level)
 
