@@ -197,6 +197,6 @@ def fit_recording(
         *notes.on_stimuli(order.stimuli, is_default=network is None),
     ]
     if network is None:
-        verdict, is_found = notes.on_sharing(shared, comparison)
+        verdict, is_found = notes.on_sharing(recording, shared, comparison)
         (remarks if is_found else cautions).insert(0, verdict)
     return {**fields, "notes": (*cautions, *remarks)}, cautions

@@ -7,6 +7,8 @@ from latentpop.recording import Recording
 #: Bins that are kept, which bounds the memory however long the recording is.
 _MOST_BINS = 60_000
 _BIN = 0.02
+#: A correlation counts if it lies this many standard errors above 0, and above the weak one.
+_SURE, _WEAK, _STRETCHES = 4.0, 0.2, 24
 
 
 def bin_spikes(recording: Recording, width: float) -> np.ndarray:
@@ -44,6 +46,22 @@ def shared_fluctuations(
     faded = np.vstack([own[1:] < np.diag(first) / np.e, np.ones(count, bool)])
     scales = _BIN * np.array([*lags[1:], lags[-1] + 1])[faded.argmax(0)]
     return np.log1p(np.maximum((first + first.T) / 2, -0.8)), scales
+
+
+def halves_correlation(recording: Recording) -> float | None:
+    """r between the summed spikes of alternate units in 100 ms bins, if it is clearly positive.
+
+    It is judged on the changes from bin to bin, since independent drifts correlate by chance.
+    """
+    counts = bin_spikes(recording, 5 * _BIN)
+    halves = np.array([counts[:, first::2].sum(1) for first in (0, 1)])
+    if len(counts) < 2 * _STRETCHES:
+        return None
+    sums = [part.sum() for part in np.array_split(np.diff(halves).prod(0), _STRETCHES)]
+    if np.mean(sums) <= _SURE * np.std(sums, ddof=1) / _STRETCHES**0.5:
+        return None
+    r = float(np.corrcoef(halves)[0, 1])
+    return r if r > _WEAK else None
 
 
 def loadings(recording: Recording, rank: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from latentpop.inference import diagnostics
 from latentpop.inference.comparison import Gain
 from latentpop.inference.defaults import SIZE
 from latentpop.inference.em import Outcome
+from latentpop.inference.moments import halves_correlation
 from latentpop.inference.posterior import Posterior
 from latentpop.inference.problem import Estimate, Problem, learnt_share
 from latentpop.inference.responses import MOST_SAMPLES
@@ -95,19 +96,32 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
         )
 
 
-def on_sharing(shared: Gain | None, comparison: pd.DataFrame | None) -> tuple[str, bool]:
-    """The verdict on shared activity, and whether any was found."""
+def on_sharing(
+    recording: Recording, shared: Gain | None, comparison: pd.DataFrame | None
+) -> tuple[str, bool]:
+    """The verdict on shared activity, and whether the model found any."""
     if shared is None:
         return "One unit cannot tell shared activity from its own; the activity is a guess.", False
     where = " on held-out data" * (comparison is not None)
     evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
+    # If units follow several signals, each half can do better alone than under one activity.
+    if not shared.is_clear and (r := halves_correlation(recording)):
+        return (
+            f"The units rise and fall together (r = {r:.2f} between two halves' summed spikes), "
+            f"but not as the model says: {evidence}. They may follow several signals; try more "
+            "populations, or the units of one area. Do not rely on the band or the parameters."
+        ), False
     if comparison is not None and not comparison["populations"][comparison["chosen"]].item():
         rest = (
             "The fit is of independent units; what populations gain is in single units' patterns."
         )
         return f"No shared activity was found: {evidence}. {rest}", False
     if not shared.is_clear:
-        return f"No shared activity was found: {evidence}. Do not rely on the activity.", False
+        hint = ' Units that take turns need populations="auto".' * (comparison is None)
+        return (
+            f"No shared activity was found: {evidence}. Do not rely on the activity.{hint}",
+            False,
+        )
     small = ", but the gain is small" * (shared.value < _SMALL)
     return f"The units share activity{small}: {evidence}.", True
 
