@@ -158,10 +158,10 @@ def _missing_curvature(
 
 def has_ridge(space: Space) -> bool:
     """Shared inputs leave no narrow ridge."""
-    return space.count > 1 and not _has_inputs(space)
+    return space.count > 1 and not has_inputs(space)
 
 
-def _has_inputs(space: Space) -> bool:
+def has_inputs(space: Space) -> bool:
     return any(slot.array == "tau" for slot in slots_of(space.network))
 
 
@@ -268,7 +268,7 @@ def final_particles(problem: Problem, ridge: Ridge) -> int:
     """
     if not ridge.is_straight:
         return 3 * _PARTICLES // 2
-    if not _has_inputs(problem.space):
+    if not has_inputs(problem.space):
         return _PARTICLES
     steps = sum(segment.steps for segment in problem.batches[0])
     work = steps * (problem.space.count + 1) * len(problem.space.network.populations)

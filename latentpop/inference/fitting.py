@@ -192,6 +192,7 @@ def fit_recording(
     ]
     remarks = [
         *notes.on_parameters(fields["parameters"]),
+        *notes.on_draws(posterior.strayed),
         *notes.on_assumptions(recording, space, is_default=network is None),
         *notes.on_sampling(recording, problem),
         *notes.on_stimuli(order.stimuli, is_default=network is None),

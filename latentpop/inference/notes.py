@@ -68,6 +68,15 @@ def on_restarts(likelihoods: Sequence[float]) -> Iterator[str]:
         )
 
 
+def on_draws(strayed: float) -> Iterator[str]:
+    if strayed > 0.5:
+        yield (
+            f"The posterior is far from normal: {strayed:.0%} of the draws that were tried explain "
+            "the spikes badly. Those were moved inwards for the activity, and the parameters' "
+            "intervals are rough."
+        )
+
+
 def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
     if learnt_share(recording) < 1:
         yield (

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.em import Outcome, expect, final_particles
+from latentpop.inference.em import Outcome, expect, final_particles, has_inputs
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
+from latentpop.inference.screening import screen
 from latentpop.inference.selection import Selection, describe_selection
 from latentpop.inference.sites import Ridge, Site, estimate_of, marginalise, maximise
 from latentpop.inference.variational import Approximation, Draws
@@ -31,6 +32,7 @@ class Posterior(NamedTuple):
     selection: Selection | None
     bound: float  # the evidence lower bound, relative to the likelihood at the site
     placed: float  # the share of the guide's draws that could be placed on the ridge
+    strayed: float = 0.0  # the share of the screened draws that had to move inwards
 
 
 def place(problem: Problem, site: Site, ridge: Ridge, draws: Draws) -> Draws:
@@ -65,9 +67,11 @@ def approximate(
     draws = place(problem, site, ridge, straight)
     placed = len(draws.points) / DRAWS
     draws = draws if placed >= _FEWEST_PLACED else straight
-    return Posterior(
-        _centre(problem, site, ridge, straight), draws, site, selection, guide.bound, placed
-    )
+    centre, strayed = _centre(problem, site, ridge, straight), 0.0
+    if has_inputs(space) and not outcome.is_surveyed:
+        modes = [estimate_of(outcome.site), estimate_of(site)]
+        centre, draws, strayed = screen(problem, modes, centre, draws, random)
+    return Posterior(centre, draws, site, selection, guide.bound, placed, strayed)
 
 
 def _centre(problem: Problem, site: Site, ridge: Ridge, straight: Draws) -> Estimate:

@@ -29,6 +29,8 @@ _PARTICLES, _FEWEST_PARTICLES = 192, 128
 _FEWEST_RUNS, _LONG = 8, 300.0
 #: Draws of each bin's count, over all runs, from which the band is read.
 _BAND_DRAWS = 400
+#: Nats that only a filter which overflowed falls behind.
+_OVERFLOWED = 1e20
 
 
 class Ensemble(NamedTuple):
@@ -107,7 +109,10 @@ def infer_activity(
         tasks = zip(filters, generator.spawn(len(filters)), strict=True)
         runs = in_threads(lambda task: task[0].smooth(segment, bin_steps, draws, task[1]), tasks)
         likelihoods, means, drawn = (np.array(part) for part in zip(*runs, strict=True))
-        kept = likelihoods >= likelihoods.max() - lost_margin(segment.count_spikes())
+        # Inputs soon bring a filter back, and draws differ in their mean rate, so that leaving
+        # some out of one segment would put a step into the activity.
+        margin = _OVERFLOWED if circuits.input_tau.numel() else lost_margin(segment.count_spikes())
+        kept = likelihoods >= likelihoods.max() - margin
         edges = np.append(np.arange(0, len(segment.own), bin_steps), len(segment.own))
         scale = 1 / (step * np.diff(edges)[:, None] * sizes[kept, None])
         rates = np.concatenate(drawn[kept] * scale[..., None], axis=-1)
