@@ -22,6 +22,7 @@ FEW_PLACED = 0.25
 #: Bits per spike below which sharing is called small.
 _SMALL = 0.03
 _SURE = 0.9
+CLOSE_SPIKES = "The model cannot produce them, so they were left out"
 #: Nats by which the best restart leads the next, if they found different optima.
 _ALONE = 15.0
 
@@ -101,7 +102,7 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
         yield (
             f"{total} of {recording.num_spikes} spikes ({total / recording.num_spikes:.2%}) came "
             "within the refractory period, or the same time step, of their unit's previous spike. "
-            f"The model cannot produce them, so they were left out (units {units})."
+            f"{CLOSE_SPIKES} (units {units})."
         )
 
 

@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment
 from latentpop import __version__
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import write_folder
+from latentpop.inference.notes import CLOSE_SPIKES
 from latentpop.inference.result import Result
 from latentpop.parallel import collect_warnings
 from latentpop.recording import Recording
@@ -82,7 +83,8 @@ def run_cell(fit_spikes: Callable[..., Result], cell: Cell) -> dict[str, Any]:
             "spikes": recording.num_spikes,
             "converged": bool(fit.converged),
             "swapped": swapped,
-            "cautions": " ".join(cautions),
+            # Nearly every recording has a few close spikes, so that note warns of no mismatch.
+            "cautions": " ".join(note for note in cautions if CLOSE_SPIKES not in note),
             "misfits": " ".join(misfits),
         },
         "populations": score_activity(estimate, activity, recording, cell.bin),
