@@ -55,4 +55,5 @@ def compare(truth: Simulation, activity: pd.DataFrame, parameters: pd.DataFrame)
             f"  {row.name:<18}{true:>8.3g}{row.estimate:>8.3g}   "
             f"{row.lower:.3g} to {row.upper:.3g}{miss}"
         )
+    lines.append("One interval in ten should miss. These values trade off, so they miss together.")
     return "\n".join(lines)
