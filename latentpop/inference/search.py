@@ -13,6 +13,7 @@ from latentpop.inference.defaults import (
     vary_inputs,
 )
 from latentpop.inference.em import PATIENCE, Outcome, climb, has_ridge, settle
+from latentpop.inference.particles import lost_margin
 from latentpop.inference.posterior import FEWEST_VISITS
 from latentpop.inference.problem import (
     Estimate,
@@ -116,7 +117,28 @@ def driven_start(
     varied = vary_inputs(problem.space.network, values, rates)
     guesses = [guess(problem, candidate) for candidate in (values, *varied)]
     best = guesses[problem.likelihoods(guesses, problem.sample(), 64, random).argmax()]
-    return _climb_and_reassign(setup, Start(problem, best), random, progress)
+    start = _climb_and_reassign(setup, Start(problem, best), random, progress)
+    return _lift_ceilings(start, random, progress)
+
+
+def _lift_ceilings(start: Start, random: np.random.Generator, progress: Progress) -> Start:
+    """Climb again from a higher ceiling, if that alone is clearly likelier.
+
+    Few particles reach the top of a large burst, so the slopes hardly show that it is cut off.
+    """
+    problem, estimate = start
+    is_ceiling = np.zeros(len(estimate.point), bool)
+    is_ceiling[: problem.space.count] = [name.endswith(".ceiling") for name in problem.space.names]
+    candidates = [
+        estimate._replace(point=estimate.point + is_ceiling * lift * (1 - estimate.point))
+        for lift in (0, 0.3, 0.6, 0.9)
+    ]
+    segments = problem.sample()
+    likelihoods = problem.likelihoods(candidates, segments, 64, random)
+    margin = lost_margin(sum(segment.count_spikes() for segment in segments))
+    if likelihoods.max() < likelihoods[0] + margin:
+        return start
+    return Start(problem, climb(problem, candidates[likelihoods.argmax()], random, progress))
 
 
 def search_defaults(
