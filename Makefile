@@ -9,8 +9,9 @@ INSTALLED_DEV := $(VENV)/.installed-dev
 demo: $(INSTALLED)
 	$(BIN)/latentpop demo
 
+# The test processes share the cores, so idle threads of torch and BLAS must not spin on them.
 test: $(INSTALLED_DEV)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED_DEV)
 	$(BIN)/ruff check .
