@@ -268,11 +268,18 @@ def final_particles(problem: Problem, ridge: Ridge) -> int:
     """
     if not ridge.is_straight:
         return 3 * _PARTICLES // 2
-    if not has_inputs(problem.space):
-        return _PARTICLES
+    return _PARTICLES * (_affordable(problem) if has_inputs(problem.space) else 1)
+
+
+def is_cheap(problem: Problem) -> bool:
+    return _affordable(problem) > 1
+
+
+def _affordable(problem: Problem) -> int:
+    """How many times the usual particles an E-step can take."""
     steps = sum(segment.steps for segment in problem.batches[0])
     work = steps * (problem.space.count + 1) * len(problem.space.network.populations)
-    return _PARTICLES * int(np.clip(_AFFORDABLE / work, 1, 4))
+    return int(np.clip(_AFFORDABLE / work, 1, 4))
 
 
 def settle(

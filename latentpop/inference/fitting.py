@@ -198,6 +198,8 @@ def fit_recording(
         *notes.on_stimuli(order.stimuli, is_default=network is None),
     ]
     if network is None:
-        verdict, is_found = notes.on_sharing(recording, shared, comparison)
+        verdict, is_found = notes.on_sharing(
+            recording, shared, comparison, has_stimuli=bool(order.stimuli)
+        )
         (remarks if is_found else cautions).insert(0, verdict)
     return {**fields, "notes": (*cautions, *remarks)}, cautions

@@ -107,13 +107,20 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
 
 
 def on_sharing(
-    recording: Recording, shared: Gain | None, comparison: pd.DataFrame | None
+    recording: Recording,
+    shared: Gain | None,
+    comparison: pd.DataFrame | None,
+    *,
+    has_stimuli: bool = False,
 ) -> tuple[str, bool]:
     """The verdict on shared activity, and whether the model found any."""
     if shared is None:
         return "One unit cannot tell shared activity from its own; the activity is a guess.", False
     where = " on held-out data" * (comparison is not None)
     evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
+    if has_stimuli and not shared.is_clear:
+        rest = "The activity shows their response, but not how it varies between trials."
+        return f"Beyond the stimuli, no shared activity was found: {evidence}. {rest}", False
     # If units follow several signals, each half can do better alone than under one activity.
     if not shared.is_clear and (r := halves_correlation(recording)):
         return (

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.em import Outcome, expect, final_particles, has_inputs
+from latentpop.inference.em import Outcome, expect, final_particles, has_inputs, is_cheap
 from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
-from latentpop.inference.screening import screen
+from latentpop.inference.screening import level_thresholds, screen
 from latentpop.inference.selection import Selection, describe_selection
 from latentpop.inference.sites import Ridge, Site, estimate_of, marginalise, maximise
 from latentpop.inference.variational import Approximation, Draws
@@ -71,6 +71,8 @@ def approximate(
     if has_inputs(space) and not outcome.is_surveyed:
         modes = [estimate_of(outcome.site), estimate_of(site)]
         centre, draws, strayed = screen(problem, modes, centre, draws, random)
+        if len(problem.batches) == 1 and is_cheap(problem):
+            centre, draws = level_thresholds(problem, centre, draws, random)
     return Posterior(centre, draws, site, selection, guide.bound, placed, strayed)
 
 

@@ -13,8 +13,9 @@ from latentpop.inference.particles import lost_margin
 from latentpop.inference.problem import Estimate, Problem
 from latentpop.inference.smoothing import RUNS
 from latentpop.inference.variational import Draws
+from latentpop.model.network import slots_of
 
-_PARTICLES, _HALVINGS = 64, 3
+_PARTICLES, _MANY_PARTICLES, _HALVINGS = 64, 768, 3
 
 
 def screen(
@@ -45,9 +46,42 @@ def screen(
     heights = problem.likelihoods(modes, segments, _PARTICLES, random)
     alone = Draws(centre.point[None], centre.own[None])
     moved = Estimate(*(p[0] for p in pull(alone, modes[heights.argmax()], heights.max() - noise)))
-    # On the logit scale, the shift keeps every draw within the ranges.
-    points = expit(logit(draws.points) + logit(moved.point) - logit(centre.point))
-    shifted = Draws(points, draws.own + moved.own - centre.own)
+    shifted = _carry(draws, centre, moved)
     # A typical draw loses half a nat for each coordinate.
     pulled = pull(shifted, moved, heights.max() - noise - sum(map(len, centre)))
-    return moved, pulled, float((pulled.points != points)[:RUNS].any(1).mean())
+    return moved, pulled, float((pulled.points != shifted.points)[:RUNS].any(1).mean())
+
+
+def level_thresholds(
+    problem: Problem, centre: Estimate, draws: Draws, random: np.random.Generator
+) -> tuple[Estimate, Draws]:
+    """Move all thresholds together to the likelihood's peak, found with many particles.
+
+    A higher input can stand in for a lower threshold, so the slopes are noisiest in that direction,
+    and EM stops short in it.
+    """
+    space = problem.space
+    names = {slot.unknown for slot in slots_of(space.network) if slot.array == "threshold"}
+    direction = np.zeros(space.dimension)
+    direction[: space.count] = [name in names for name in space.names]
+    if not direction.any():
+        return centre, draws
+    # The scale is the sd of the thresholds when everything else is held.
+    precision = np.linalg.pinv(np.cov(np.hstack(draws).T), hermitian=True)[: space.dimension]
+    stiffness = max(direction @ precision[:, : space.dimension] @ direction, 1.0)
+    room = np.minimum(centre.point, 1 - centre.point)[direction > 0].min()
+    moves = min(3 / np.sqrt(stiffness), room / 2) * np.linspace(-1, 1, 5)
+    trials = [centre._replace(point=centre.point + move * direction) for move in moves]
+    heights = problem.likelihoods(trials, problem.observations.segments, _MANY_PARTICLES, random)
+    bend, slope, _ = np.polyfit(moves, heights, 2)
+    if not bend < 0:
+        return centre, draws
+    move = np.clip(-slope / (2 * bend), moves[0], moves[-1])
+    moved = centre._replace(point=centre.point + move * direction)
+    return moved, _carry(draws, centre, moved)
+
+
+def _carry(draws: Draws, old: Estimate, new: Estimate) -> Draws:
+    """The draws about a new centre. On the logit scale, the shift keeps them within the ranges."""
+    points = expit(logit(draws.points) + logit(new.point) - logit(old.point))
+    return Draws(points, draws.own + new.own - old.own)

@@ -87,7 +87,12 @@ def test_the_default_model_learns_the_sign_of_a_sampled_signal(quiet_fit):
     run = lp.simulate(lp.Network({"E": CELL}, stimuli={"tone": tone}), 12, observe=6)
     signal = pd.DataFrame({"time": times, "value": values})
     fit = quiet_fit(run.recording, stimuli={"tone": signal})
-    assert fit.stimulus_responses["estimate"].sum() == pytest.approx(-0.02, rel=0.4)
+    assert fit.stimulus_responses["upper"][0] < 0
+    # Slow coupling trades off with the later lags, so the size is judged on the whole circuit.
+    free = fit.simulate(12, level="meso", observe=0).activity["rate"]
+    slopes = [np.polyfit(values.repeat(5), rate, 1)[0] for rate in (free, run.activity["rate"])]
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.4)
+    assert not any("Do not rely on the activity" in note for note in fit.notes)
     smoothing = best_smoothing(run.recording, run.activity, 0.01).correlation
     assert correlation(fit.activity, run.activity) > smoothing + 0.05
     assert correlation(fit.simulate(12, observe=0).activity, run.activity) > smoothing

@@ -17,5 +17,5 @@ def test_the_comparison_shows_the_baseline_and_marks_a_miss():
     lines = demo.compare(truth, truth.activity, parameters).splitlines()
     score, baseline = lines[2].split()[3:5]
     assert float(baseline) < float(score) == 1
-    assert " ".join(lines[-2].split()) == "J_E 10 11 9 to 12"
-    assert " ".join(lines[-1].split()) == "J_I 20 30 25 to 35 (misses)"
+    assert " ".join(lines[-3].split()) == "J_E 10 11 9 to 12"
+    assert " ".join(lines[-2].split()) == "J_I 20 30 25 to 35 (misses)"
