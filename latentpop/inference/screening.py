@@ -67,8 +67,10 @@ def level_thresholds(
     if not direction.any():
         return centre, draws
     # The scale is the sd of the thresholds when everything else is held.
-    precision = np.linalg.pinv(np.cov(np.hstack(draws).T), hermitian=True)[: space.dimension]
-    stiffness = max(direction @ precision[:, : space.dimension] @ direction, 1.0)
+    precision = np.linalg.pinv(np.cov(np.hstack([draws.points, draws.own]).T), hermitian=True)[
+        : space.dimension
+    ]
+    stiffness = max(float(direction @ precision[:, : space.dimension] @ direction), 1.0)
     room = np.minimum(centre.point, 1 - centre.point)[direction > 0].min()
     moves = min(3 / np.sqrt(stiffness), room / 2) * np.linspace(-1, 1, 5)
     trials = [centre._replace(point=centre.point + move * direction) for move in moves]
