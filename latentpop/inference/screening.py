@@ -45,7 +45,8 @@ def screen(
 
     heights = problem.likelihoods(modes, segments, _PARTICLES, random)
     alone = Draws(centre.point[None], centre.own[None])
-    moved = Estimate(*(p[0] for p in pull(alone, modes[heights.argmax()], heights.max() - noise)))
+    mode = modes[int(heights.argmax())]
+    moved = Estimate(*(part[0] for part in pull(alone, mode, heights.max() - noise)))
     shifted = _carry(draws, centre, moved)
     # A typical draw loses half a nat for each coordinate.
     pulled = pull(shifted, moved, heights.max() - noise - sum(map(len, centre)))
