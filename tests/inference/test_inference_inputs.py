@@ -69,6 +69,7 @@ def test_silences_edges_doublets_and_an_unobserved_population(quiet_fit):
 
 
 @pytest.mark.parametrize(("units", "rate", "duration"), [(12, 0.1, 20), (3, 200, 0.6)])
+@pytest.mark.slow
 def test_the_default_model_takes_very_slow_and_very_fast_units(quiet_fit, units, rate, duration):
     random = np.random.default_rng(0)
     trains = random.uniform(0, duration, (units, round(rate * duration)))
