@@ -26,21 +26,27 @@ class Design(NamedTuple):
     duration: float
     bin: float
     min_rate: float  # Hz over the whole recording, for a unit to be drawn as observed
-    num_draws: int
+    num_draws: int = 3
     stimulus: float | None = None
 
 
 DESIGNS = {
-    "rat6": Design("a1_rat6_spont", [*range(74), *range(330, 388)], 1.5, 0.02, 2, 5),
-    "rat6_desynchronized": Design("a1_rat6_spont", range(102, 302), 1.5, 0.02, 2, 5),
+    "rat6": Design("a1_rat6_spont", [*range(74), *range(330, 388)], 1.5, 0.02, 2),
+    "rat6_desynchronized": Design("a1_rat6_spont", range(102, 302), 1.5, 0.02, 2),
     # Every ninth trial, without its last 10 ms, which would be half a bin.
-    "clicks": Design("a1_rat1_clicks", range(0, 2160, 9), 1.6, 0.02, 2, 3, stimulus=0.5),
+    "clicks": Design("a1_rat1_clicks", range(0, 2160, 9), 1.6, 0.02, 2, stimulus=0.5),
     # A wave comes about once a minute, so every third of shorter blocks could miss most waves.
-    "retina": Design("retina_waves_p9", range(21), 60, 0.1, 0.1, 3),
-    "culture": Design("mea_cortex_culture", range(60), 5, 0.02, 1, 3),
-    "hippocampus": Design("hippocampus_linear", range(6, 66), 5, 0.1, 0.2, 1),  # while running
-    "human": Design("human_mtl", range(60), 5, 0.1, 1, 1),
+    "retina": Design("retina_waves_p9", range(21), 60, 0.1, 0.1),
+    "culture": Design("mea_cortex_culture", range(60), 5, 0.02, 1),
+    "hippocampus": Design("hippocampus_linear", range(6, 66), 5, 0.1, 0.2),  # while running
+    "awake": Design("steinmetz_visual", range(251), 0.4, 0.02, 2),
+    "monkey": Design("monkey_reach", range(112), 1, 0.02, 2),
+    "thalamus": Design("thalamus_sleep", range(90), 5, 0.02, 1),
+    "young_retina": Design("retina_waves_p5", range(30), 120, 0.1, 0.1),
+    "human": Design("human_mtl", range(60), 5, 0.1, 1),
 }
+#: The recordings whose units share an activity. `human` is the negative control.
+SCORED = [name for name in DESIGNS if name != "human"]
 #: Seconds after the click: its peak, the dip that follows and the rebound.
 RESPONSE_WINDOW = 0.3
 
