@@ -16,6 +16,8 @@ TRIALS = 10**6
 DURATION = 100 * 86_400.0
 #: Populations, shared inputs, stimuli, and adaptation traces of one population, in a model.
 MODEL_PARTS = 1000
+#: States of the shared input that switches, and recovery traces of one population.
+STATES, RECOVERY_TRACES = 64, 16
 
 _BYTES_PER_SPIKE = 80  # while a recording is sorted
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from latentpop.errors import InputError
 from latentpop.model import parameters as described
-from latentpop.model.network import Network, Slot, signals_of, slots_of
+from latentpop.model.network import Network, Slot, chain_of, signals_of, slots_of
 from latentpop.model.parameters import VARYING
 from latentpop.model.stimuli import Signal
+from latentpop.model.switching import Chain
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class Circuit:
     spread: Tensor  # (populations, VARYING)
     adaptation_jump: Tensor  # (populations, traces)
     adaptation_tau: Tensor  # (populations, traces)
+    recovery_jump: Tensor  # (populations, recovery traces)
+    recovery_tau: Tensor  # (populations, recovery traces)
+    recovery_spread: Tensor  # (populations, recovery traces)
+    gain_spread: Tensor
+    preference_spread: Tensor
+    latency_spread: Tensor
+    state_dwell: Tensor  # (states,); there are none without [switching]
+    state_level: Tensor  # (populations, states)
+    chain: Chain | None  # no batch axis
     coupling: Tensor  # (targets, sources)
     input_tau: Tensor  # (inputs,)
     input_ceiling: Tensor  # (inputs,)
@@ -57,6 +67,10 @@ class Circuit:
             k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)
         }
         return replace(self, **changed)
+
+    @property
+    def has_switching_or_recovery(self) -> bool:
+        return self.chain is not None or self.recovery_jump.shape[-1] > 0
 
     @property
     def offset_sd(self) -> Tensor:
@@ -93,9 +107,9 @@ def build_circuit(
     if not isinstance(values, Tensor):
         values = torch.tensor(np.asarray([] if values is None else values, dtype=float))
     if names and not values.numel():
+        shown = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
         raise InputError(
-            f"The model has unknown values ({', '.join(names)}). "
-            "Give each a number, or fit the model first."
+            f"The model has unknown values ({shown}). Give each a number, or fit the model first."
         )
     sets = torch.atleast_2d(values).to(device)
     if sets.ndim != 2 or sets.shape[1] != len(names):
@@ -105,7 +119,7 @@ def build_circuit(
 
     slots, stimuli, count = slots_of(network), signals_of(network), len(network.populations)
     inputs = sum(slot.array == "tau" for slot in slots)
-    traces = max((s.position[1] + 1 for s in slots if s.array in described.ADAPTATION), default=0)
+    states = sum(slot.array == "dwell" for slot in slots)
 
     by_array: dict[str, list[Slot]] = {}
     for slot in slots:
@@ -120,19 +134,25 @@ def build_circuit(
             factor[slot.position], column[slot.position] = slot.factor, places[slot.unknown]
         return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
-    fields = {key: fill(key, (count,), p.default) for key, p in described.POPULATION.items()}
+    single = described.POPULATION | described.TUNING
+    fields = {key: fill(key, (count,), parameter.default) for key, parameter in single.items()}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
-    for key, parameter in described.ADAPTATION.items():
-        fields[key] = fill(key, (count, traces), parameter.default)
+    for keys in (described.ADAPTATION, described.RECOVERY):
+        traces = max((slot.position[1] + 1 for slot in slots if slot.array in keys), default=0)
+        for key, parameter in keys.items():
+            fields[key] = fill(key, (count, traces), parameter.default)
     for key, parameter in described.SHARED_INPUT.items():
         fields[f"input_{key}"] = fill(key, (inputs,), parameter.default)
 
     varies = np.zeros((count, len(VARYING)), dtype=bool)
-    for slot in slots:
-        if slot.array.endswith("_spread") and slot.factor != 0:
-            varies[slot.position[0], VARYING.index(slot.array.removesuffix("_spread"))] = True
+    for axis, key in enumerate(VARYING):
+        for slot in by_array.get(f"{key}_spread", ()):
+            varies[slot.position[0], axis] = slot.factor != 0
     return Circuit(
         **fields,
+        state_dwell=fill("dwell", (states,), None),
+        state_level=fill("level", (count, states), 0.0),
+        chain=chain_of(network),
         coupling=fill("coupling", (count, count), 0.0),
         input_gain=fill("input_gain", (count, inputs), 0.0),
         stimulus_gain=fill("stimulus_gain", (count, len(stimuli)), 0.0),

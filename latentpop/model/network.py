@@ -17,14 +17,16 @@ from latentpop.errors import InputError, suggest
 from latentpop.model import parameters as described
 from latentpop.model.parameters import Parameter, Range
 from latentpop.model.stimuli import STIMULUS_KEYS, Signal, parse_stimulus
+from latentpop.model.switching import SWITCHING_KEYS, Chain, check_states, parse_chain
 from latentpop.model.values import (
     check_constraint,
     check_number,
     check_table,
+    is_list,
     parse_value,
 )
 
-SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli")
+SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli", "switching")
 _COMMENT = re.compile(rb"""^((?:[^#"'\n]|"[^"\\\n]*"|'[^'\n]*')*+)(#[^\r\n]*)""", re.MULTILINE)
 Tables = Mapping[str, Mapping[str, Any]]
 
@@ -62,9 +64,11 @@ class Network:
         parameters: Mapping[str, Any] | None = None,
         shared_inputs: Tables | None = None,
         stimuli: Tables | None = None,
+        switching: Mapping[str, Any] | None = None,
     ) -> None:
         self._slots: list[Slot] = []
         self._signals: list[Signal] = []
+        self._chain: Chain | None = None
         self._unknowns: dict[str, Range] = {}
         self._places: dict[str, tuple[Any, Any]] = {}
         self._tables: dict[str, dict[str, Any]] = {section: {} for section in SECTIONS}
@@ -85,6 +89,14 @@ class Network:
             self._read_shared_input(index, name, given)
         for name, given in _optional(stimuli, "[stimuli]").items():
             self._read_stimulus(name, given)
+        if switching is not None:
+            self._read_switching(switching)
+        for slot in self._slots:
+            if slot.array in described.TUNING and switching is None:
+                raise InputError(
+                    f"{self._names[slot.position[0]]}.{slot.array} describes the response to an "
+                    "input that switches, and the model has none. Add [switching], or remove it."
+                )
 
         used = {slot.unknown for slot in self._slots}
         for name in self._unknowns:
@@ -157,14 +169,14 @@ class Network:
         tables, places = copy.deepcopy((self._tables, self._places))
         # A pandas Series has items, but is no Mapping.
         given = dict(values.items()) if hasattr(values, "items") else values
+        sizes = {slot.unknown for slot in self._slots if slot.array == "size"}
         for name, value in check_table(given, "The argument of fix").items():
             if name not in places:
                 raise InputError(f"The model has no parameter {name!r}. {suggest(name, places)}")
             table, key = places[name]
             number = check_number(value, name)
-            is_size = any(s.array == "size" and s.unknown == name for s in self._slots)
-            table[key] = round(number) if is_size else number
-        return Network.from_dict(tables)
+            table[key] = round(number) if name in sizes else number
+        return Network.from_dict({name: table for name, table in tables.items() if table})
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Network):
@@ -242,26 +254,56 @@ class Network:
                 raise InputError(f"{name} needs {key}: the {parameter.meaning} ({parameter.unit}).")
 
     def _read_population(self, index: int, name: str, given: Any) -> None:
-        check_table(given, f"[populations.{name}]", [*described.POPULATION, *described.ADAPTATION])
+        single = described.POPULATION | described.TUNING
+        check_table(
+            given, f"[populations.{name}]", single | described.ADAPTATION | described.RECOVERY
+        )
         kept = self._tables["populations"].setdefault(name, {})
-        self._read_keys(name, index, given, described.POPULATION, kept)
+        self._read_keys(name, index, given, single, kept)
 
-        lengths = set()
-        for key, parameter in described.ADAPTATION.items():
+        jumps, taus = self._read_traces(
+            name, index, given, described.ADAPTATION, limits.MODEL_PARTS
+        )
+        if jumps != taus:
+            raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
+        jumps, taus, spreads = self._read_traces(
+            name, index, given, described.RECOVERY, limits.RECOVERY_TRACES
+        )
+        if jumps != taus:
+            raise InputError(f"{name} needs one recovery_tau for each recovery_jump.")
+        if spreads not in (0, jumps):
+            raise InputError(f"{name} needs one recovery_spread for each recovery_jump, or none.")
+
+    def _read_traces(
+        self, name: str, index: int, given: Any, keys: Mapping[str, Parameter], most: int
+    ) -> list[int]:
+        """Read keys that hold one value or a list of them, and return how many each has."""
+        kept, lengths = self._tables["populations"][name], []
+        for key, parameter in keys.items():
             raw = given.get(key, [])
-            if isinstance(raw, Range | str | Mapping) or not isinstance(raw, Iterable):
+            if not is_list(raw):
                 self._read_value(raw, f"{name}.{key}", parameter, (kept, key), key, (index, 0))
-                lengths.add(1)
+                lengths.append(1)
                 continue
             traces = list(raw)
-            limits.check_count(len(traces), limits.MODEL_PARTS, f"entries in {name}.{key}")
-            lengths.add(len(traces))
-            for trace, entry in enumerate(traces):
-                place = (kept.setdefault(key, [None] * len(traces)), trace)
-                label = f"{name}.{key}.{trace + 1}"
-                self._read_value(entry, label, parameter, place, key, (index, trace))
-        if len(lengths) > 1:
-            raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
+            if len(traces) > most:
+                raise InputError(
+                    f"There are {len(traces):,} entries in {name}.{key}, and the limit is "
+                    f"{most:,}. Use fewer traces."
+                )
+            lengths.append(len(traces))
+            if traces:
+                kept[key] = self._read_list(traces, f"{name}.{key}", parameter, key, (index,))
+        return lengths
+
+    def _read_list(
+        self, entries: list[Any], name: str, parameter: Parameter, array: str, row: tuple[int, ...]
+    ) -> list[Any]:
+        """Read values that are named `name.1` and so on, and return the list that keeps them."""
+        kept = [None] * len(entries)
+        for j, raw in enumerate(entries):
+            self._read_value(raw, f"{name}.{j + 1}", parameter, (kept, j), array, (*row, j))
+        return kept
 
     def _read_coupling(self, target: str, sources: Any) -> None:
         kept = self._tables["coupling"].setdefault(target, {})
@@ -312,6 +354,24 @@ class Network:
         columns = range(first, len(self._signals)) if "lags" in kept else first
         self._read_gains(name, given, "stimulus_gain", columns, kept)
 
+    def _read_switching(self, given: Any) -> None:
+        check_table(given, "[switching]", SWITCHING_KEYS)
+        dwell = list(given["dwell"]) if is_list(given.get("dwell")) else []
+        known, self._chain = parse_chain(given, len(dwell))
+        kept = self._tables["switching"]
+        kept["dwell"] = self._read_list(dwell, "switching.dwell", described.DWELL, "dwell", ())
+        kept.update(known)
+        for target, raw in _optional(given.get("level"), "switching.level", self._names).items():
+            name, row = f"{target}.level", (self._names.index(target),)
+            levels = check_states(raw, name, len(dwell))
+            levels = self._read_list(levels, name, described.LEVEL, "level", row)
+            kept.setdefault("level", {})[target] = levels
+        if not any(slot.array in ("level", "preference_spread") for slot in self._slots):
+            raise InputError(
+                f"[switching] reaches no population. Add level = {{ {self._names[0]} = [...] }}, "
+                "with a value (mV) for each state."
+            )
+
 
 def _optional(table: Any, where: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
     return check_table({} if table is None else table, where, keys)
@@ -347,3 +407,13 @@ def slots_of(network: Network) -> tuple[Slot, ...]:
 def signals_of(network: Network) -> tuple[Signal, ...]:
     """What the stimuli's gains multiply, in the order of their slots. Likewise not for users."""
     return tuple(network._signals)
+
+
+def chain_of(network: Network) -> Chain | None:
+    """The order of the states in [switching], if the network has it. Likewise not for users."""
+    return network._chain
+
+
+def needs_exact_method(network: Network) -> bool:
+    """Whether it has [switching] or recovery, which the joint probability does not cover."""
+    return any(slot.array in ("dwell", "recovery_jump") for slot in network._slots)

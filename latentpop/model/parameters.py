@@ -1,7 +1,7 @@
 """Every key of a model, described once: its meaning, unit, constraint, default and usual range."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 
@@ -58,6 +58,19 @@ ADAPTATION = {
     "adaptation_jump": Parameter("rise of the threshold at a spike", "mV", "any", 0.0, Range(0, 3)),
     "adaptation_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.02, 1)),
 }
+RECOVERY = {
+    "recovery_jump": Parameter(
+        "rise of the threshold by the last spike", "mV", "any", 0.0, Range(-5, 10)
+    ),
+    "recovery_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.002, 0.5)),
+    "recovery_spread": _spread("that rise", "mV", 3.0),
+}
+#: How the neurons of a population differ in their response to the input that switches.
+TUNING = {
+    "gain_spread": _spread("the factor on the levels", "", 1.0),
+    "preference_spread": _spread("the offset in each state", "mV", 3.0),
+    "latency_spread": replace(_spread("the lag behind the state", "s", 0.05), largest=1),
+}
 SHARED_INPUT = {
     "tau": Parameter("correlation time", "s", "positive", None, Range(0.005, 2)),
     "ceiling": Parameter("level at which the input saturates", "sd", "any", math.inf, Range(-2, 3)),
@@ -65,6 +78,9 @@ SHARED_INPUT = {
 COUPLING = Parameter("total weight of a source onto one neuron", "mV", "any", 0.0, Range(-50, 50))
 GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, Range(0, 15))
 RESPONSE = Parameter("that input, in one interval of lags", "mV", "any", 0.0, Range(-15, 15))
+DWELL = Parameter("mean time in a state", "s", "positive", 1.0, Range(0.01, 10))
+LEVEL = Parameter("input to a population in a state", "mV", "any", 0.0, Range(-10, 10))
 
 #: What may differ between the neurons of a population, in the order of every `offsets` array.
+#: The spreads of TUNING and RECOVERY are not among these.
 VARYING = ("threshold", "resting_potential", "tau_mem", "weight")

@@ -28,6 +28,12 @@ def check_table(table: Any, where: str, keys: Iterable[str] | None = None) -> Ma
     return table
 
 
+def is_list(raw: Any) -> bool:
+    """Whether `raw` holds several values, and not one number, name or range."""
+    is_single = isinstance(raw, Range | str | Mapping) or getattr(raw, "ndim", 1) == 0
+    return isinstance(raw, Iterable) and not is_single
+
+
 def check_number(number: Any, where: str) -> float:
     with suppress(OverflowError):
         if isinstance(number, Real) and not isinstance(number, bool) and math.isfinite(number):
