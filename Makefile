@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 INSTALLED_DEV := $(VENV)/.installed-dev
+INSTALLED_BENCHMARK := $(VENV)/.installed-benchmark
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install scorecard tables
 
 demo: $(INSTALLED)
 	$(BIN)/latentpop demo
@@ -21,6 +22,13 @@ lint: $(INSTALLED_DEV)
 
 install: $(INSTALLED_DEV)
 
+# For example: make scorecard PARTS="real auto"
+scorecard: $(INSTALLED_BENCHMARK)
+	$(BIN)/python benchmarks/scorecard.py $(PARTS)
+
+tables:
+	$(PYTHON) benchmarks/tables.py
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -30,4 +38,8 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 
 $(INSTALLED_DEV): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev]'
+	touch $(INSTALLED) $@
+
+$(INSTALLED_BENCHMARK): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[benchmark]'
 	touch $(INSTALLED) $@

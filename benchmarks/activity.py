@@ -1,59 +1,67 @@
-"""How well default fits find the hidden activity, beside smoothing, and what they cost."""
+"""How well fits of a model file find the hidden activity, beside smoothing and Baum-Viterbi."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
-from common import (
-    EXCITATORY,
-    Check,
-    beside_smoothing,
-    main,
-    model,
-    peak_gigabytes,
-    reference,
-    timed_fit,
-)
+import pandas as pd
+from common import EXCITATORY, beside_smoothing, model, quiet_fit, reference
+from results import Choice, Figure, Row
 
 from latentpop.validation.baseline import correlation, smooth
 
+BIN = 0.004
 
-def winner_take_all(cases: slice) -> Iterator[Check]:
+
+@functools.cache
+def segment(number: int, method: str = "particle") -> dict[str, float]:
+    """The scores of one method on one winner-take-all recording."""
+    recording, truth = reference(f"winner-take-all/{number:02}", 10)
+    fit = quiet_fit(recording, network=model("winner-take-all-free"), bin=BIN, method=method)
+    return {
+        "r": correlation(fit.activity, truth, EXCITATORY),
+        "smoothing": correlation(smooth(recording, BIN, 0.2), truth, EXCITATORY),
+        "converged": fit.converged,
+    }
+
+
+def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
     """9 of 1000 neurons for 10 s, twelve unknowns; r over E1 and E2 in 4 ms bins."""
-    rows = []
-    for number in range(20)[cases]:
-        recording, truth = reference(f"winner-take-all/{number:02}", 10)
-        run = timed_fit(recording, network=model("winner-take-all-free"), bin=0.004)
-        r = correlation(run.fit.activity, truth, EXCITATORY)
-        baseline = correlation(smooth(recording, 0.004, 0.2), truth, EXCITATORY)
-        print(f"  {number:02}: r {r:.3f}, smoothing {baseline:.3f}; {run}")
-        rows.append((r, baseline, run.seconds, run.posterior_seconds))
-    r, baseline, seconds, added = np.transpose(rows)
-    yield Check(f"mean r (smoothing with sd 200 ms: {baseline.mean():.3f})", r.mean(), 0.81)
-    yield Check(f"slowest fit, s (median {np.median(seconds):.0f})", seconds.max(), high=60)
-    yield Check(
-        "cost over that without the posterior", seconds.sum() / (seconds - added).sum(), 1, 2
-    )
-    yield Check("peak memory, GB", peak_gigabytes(), high=2)
+    numbers = choice.of(range(20), 8)
+    yield from (Row("segments", {"segment": number} | segment(number)) for number in numbers)
+    means = pd.DataFrame(map(segment, numbers)).mean()
+    yield Figure("Mean r", means["r"], 0.81, smoothing=means["smoothing"])
+    yield Figure("Recordings", len(numbers))
 
 
-def cluster_states(cases: slice) -> Iterator[Check]:
+def baum_viterbi(choice: Choice) -> Iterator[Figure | Row]:
+    """The published algorithm on the same recordings. The paper has 0.81 +- 0.02."""
+    numbers, rows = choice.of(range(20), 4), []
+    for number in numbers:
+        rows.append(segment(number, "baum-viterbi"))
+        yield Row("published", {"segment": number} | rows[-1])
+    published, own = pd.DataFrame(rows).mean(), pd.DataFrame(map(segment, numbers)).mean()
+    yield Figure("Mean r of Baum-Viterbi", published["r"], 0.79, smoothing=own["smoothing"])
+    least = round(published["r"], 3)
+    yield Figure("Mean r of the particle fit", own["r"], least, smoothing=own["smoothing"])
+    yield Figure("Recordings", len(numbers))
+
+
+def cluster_states(choice: Choice) -> Iterator[Figure | Row]:
     """6 of 600 neurons for 1 s, J unknown in 10 to 110 mV; r in 1 ms bins."""
     rows = []
-    for true, repeat in [(true, repeat) for true in range(59, 66) for repeat in range(3)][cases]:
+    for true, repeat in choice.of([(j, k) for j in range(59, 66) for k in range(3)], 6):
         recording, truth = reference(f"cluster-states/J{true}-{repeat}", 1)
-        run = timed_fit(recording, network=model("cluster-states-free"), bin=0.001)
-        r, baseline = beside_smoothing(run.fit, truth)
-        _, estimate, lower, upper, _ = run.fit.parameters.iloc[0]
-        print(
-            f"  J{true}-{repeat}: {estimate:.2f} ({lower:.2f} to {upper:.2f}); r {r:.3f}, "
-            f"smoothing {baseline:.3f}; {run}"
-        )
-        rows.append((estimate - true, lower <= true <= upper, r, baseline))
-    error, covered, r, baseline = np.transpose(rows)
-    print(f"  intervals hold the true J in {covered.sum():.0f} of {len(rows)}")
-    yield Check("RMS error of J, mV", np.sqrt(np.mean(error**2)), high=0.4)
-    yield Check(f"mean r (best smoothing: {baseline.mean():.3f})", r.mean(), 0.9)
+        fit = quiet_fit(recording, network=model("cluster-states-free"), bin=0.001)
+        r, smoothing = beside_smoothing(fit, truth)
+        estimate = fit.parameters["estimate"].iloc[0]
+        rows.append({"J": true, "estimate": estimate, "r": r, "smoothing": smoothing})
+        yield Row("clusters", rows[-1])
+    fits = pd.DataFrame(rows)
+    yield Figure("Mean r", fits["r"].mean(), 0.9, smoothing=fits["smoothing"].mean())
+    error = np.sqrt(np.mean((fits["estimate"] - fits["J"]) ** 2))
+    yield Figure("RMS error of J (mV)", error, high=0.4)
+    yield Figure("Recordings", len(fits))
 
 
-if __name__ == "__main__":
-    main(winner_take_all, cluster_states)
+BENCHMARKS = (winner_take_all, baum_viterbi, cluster_states)

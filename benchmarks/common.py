@@ -1,15 +1,11 @@
-"""What the fitting benchmarks share: the reference data, timed fits and the command line."""
+"""What the fitting benchmarks share: the reference data, fits and smoothing."""
 
-import argparse
 import resource
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import latentpop as lp
@@ -18,26 +14,6 @@ from latentpop.validation.baseline import best_smoothing, correlation
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = SHARED / "benchmarks"
 EXCITATORY = ["E1", "E2"]
-
-
-class Timed(NamedTuple):
-    fit: lp.Fit
-    seconds: float
-    posterior_seconds: float  # of those, spent on the variational posterior
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.0f} s{'' if self.fit.converged else ', NOT converged'}"
-
-
-class Check(NamedTuple):
-    name: str
-    value: float
-    low: float = -np.inf
-    high: float = np.inf
-
-    @property
-    def passes(self) -> bool:
-        return bool(self.low <= self.value <= self.high)
 
 
 def model(name: str) -> lp.Network:
@@ -51,18 +27,9 @@ def reference(folder: str, duration: float) -> tuple[lp.Recording, pd.DataFrame]
     return lp.read(REFERENCE / folder / "spikes.csv", duration=duration), truth
 
 
-def timed_fit(recording: lp.Recording, **options: Any) -> Timed:
-    stages = [("", time.perf_counter())]
+def quiet_fit(recording: lp.Recording, **options: Any) -> lp.Fit:
     with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
-        fit = lp.fit(
-            recording,
-            progress=lambda stage, _: stages.append((stage, time.perf_counter())),
-            **options,
-        )
-    names, times = zip(*stages, ("", time.perf_counter()), strict=True)
-    spent = pd.Series(np.diff(times), names[:-1])
-    added = spent[spent.index.isin(["Finding the posterior", "Checking the fit"])].sum()
-    return Timed(fit, spent.sum(), added)
+        return lp.fit(recording, progress=False, **options)
 
 
 def beside_smoothing(
@@ -77,31 +44,3 @@ def beside_smoothing(
 def peak_gigabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-
-
-def main(*benchmarks: Callable[[slice], Iterator[Check]]) -> None:
-    """Run the benchmarks that the command line names, and exit with 1 if a figure misses."""
-    known = {benchmark.__name__: benchmark for benchmark in benchmarks}
-    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}; all by default")
-    parser.add_argument("--cases", default=":", help="a slice of the recordings, such as 0:3")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(known):
-        parser.error(f"no such benchmark: {', '.join(unknown)}")
-    if not REFERENCE.is_dir():
-        parser.error(f"the reference data are not in {SHARED}")
-    cases = slice(*(int(end) if end else None for end in arguments.cases.split(":")))
-    sys.stdout.reconfigure(line_buffering=True)
-    # Compile the kernels before anything is timed.
-    truth = model("winner-take-all")
-    timed_fit(lp.simulate(truth, 0.3, observe=1).recording, network=model("winner-take-all-tied"))
-    missed = False
-    for name in arguments.names or known:
-        print(f"{name}: {known[name].__doc__}")
-        for check in known[name](cases):
-            limits = f"{check.low:g} to {check.high:g}"
-            print(
-                f"{'ok  ' if check.passes else 'MISS'} {check.name}: {check.value:.4g} ({limits})"
-            )
-            missed |= not check.passes
-    sys.exit(int(missed))

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from common import timed_fit
+from common import quiet_fit
 from matplotlib.figure import Figure
 from recordings import Case, cases
 
@@ -37,4 +37,4 @@ def draw(case: Case, fit: lp.Fit) -> Figure:
 
 if __name__ == "__main__":
     first = next(cases("rat6"))
-    draw(first, timed_fit(first.training, populations=1, bin=first.bin).fit).savefig(PATH, dpi=110)
+    draw(first, quiet_fit(first.training, bin=first.bin)).savefig(PATH, dpi=110)

@@ -1,15 +1,16 @@
-"""Whether the 90% intervals of default fits hold the truth nine times in ten."""
+"""Whether the 90% intervals of a model file's fits hold the truth nine times in ten."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import EXCITATORY, Check, beside_smoothing, main, model, timed_fit
+from common import EXCITATORY, beside_smoothing, model, quiet_fit
+from results import Choice, Figure, Row
 
 import latentpop as lp
 
 
-def coverage(cases: slice) -> Iterator[Check]:
+def coverage(choice: Choice) -> Iterator[Figure | Row]:
     """9 units of the neuron-level circuit for 20 s, with the eight unknowns of the tied model."""
     circuit = model("winner-take-all")
     tables = circuit.to_dict()
@@ -27,29 +28,25 @@ def coverage(cases: slice) -> Iterator[Check]:
         true |= {f"{short}_E": cells["E1"][key], f"I.{key}": cells["I"][key]}
 
     found, rows = [], []
-    for seed in range(20)[cases]:
+    for seed in choice.of(range(20), 6):
         truth = lp.simulate(circuit, 20, observe=3, seed=seed)
-        run = timed_fit(truth.recording, network=model("winner-take-all-tied"))
-        table = run.fit.parameters.set_index("name").assign(true=pd.Series(true))
+        fit = quiet_fit(truth.recording, network=model("winner-take-all-tied"))
+        table = fit.parameters.set_index("name").assign(true=pd.Series(true))
         table["holds"] = table["true"].between(table["lower"], table["upper"])
         table["width"] = (table["upper"] - table["lower"]) / table["true"]
-        table["error"] = table["estimate"] / table["true"] - 1
-        band = run.fit.activity
+        band = fit.activity
         inside = truth.activity["rate"].between(band["lower"] - 1e-6, band["upper"] + 1e-6).mean()
-        rows.append((inside, *beside_smoothing(run.fit, truth.activity, EXCITATORY)))
+        rows.append((inside, *beside_smoothing(fit, truth.activity, EXCITATORY)))
         found.append(table)
-        print(
-            f"  seed {seed}: {table['holds'].sum()} of 8 held; band {inside:.3f}; "
-            f"r {rows[-1][1]:.3f}, smoothing {rows[-1][2]:.3f}; {run}"
-        )
+        scores = dict(zip(("band", "r", "smoothing"), rows[-1], strict=True))
+        yield Row("fits", {"seed": seed, "held": table["holds"].sum(), **scores})
     every = pd.concat(found)
     inside, r, baseline = np.mean(rows, 0)
-    print(every.groupby("name")[["holds", "width", "error"]].mean().round(2))
-    print(f"  mean r {r:.3f}, best smoothing {baseline:.3f}")
-    yield Check("share of parameters held", every["holds"].mean(), 0.8, 0.97)
-    yield Check("median width over the true value", every["width"].median(), high=0.7)
-    yield Check("share of the activity in the band", inside, 0.85, 0.96)
+    yield Figure("Recordings", len(rows))
+    yield Figure("True parameters inside their intervals (%)", 100 * every["holds"].mean(), 80, 97)
+    yield Figure("Median width over the true value (%)", 100 * every["width"].median(), high=70)
+    yield Figure("True activity inside the band (%)", 100 * inside, 85, 96)
+    yield Figure("Mean r", r, smoothing=baseline)
 
 
-if __name__ == "__main__":
-    main(coverage)
+BENCHMARKS = (coverage,)

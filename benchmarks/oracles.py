@@ -1,22 +1,20 @@
 """Hold the population equation to NEST's gif_pop_psc_exp, and to the figures that come with it.
 
-    python benchmarks/oracles.py [regression] [step_response] [large_step_response] [column]
-
 NEST solves the published equation, which is ours with conserve=False. The default, conserving form
-and both neuron-level simulators stand beside them. Exits with 1 if a figure misses its limit.
+and both neuron-level simulators stand beside them.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import Check, main
 from nest_peer import DATA, NestCircuit, regression_case, two_populations
+from results import Choice, Figure, Row
 
 import latentpop as lp
 from latentpop.parallel import cores
 
-PUBLISHED, DEFAULT, NEURONS = "meso, conserve=False", "meso", "micro"
+PUBLISHED, DEFAULT, NEURONS = "`meso, conserve=False`", "`meso`", "`micro`"
 OURS = {
     PUBLISHED: {"level": "meso", "conserve": False},
     DEFAULT: {"level": "meso"},
@@ -44,7 +42,7 @@ def nest(
     return np.concatenate(rates)
 
 
-def regression(_: slice) -> Iterator[Check]:
+def regression(_: Choice) -> Iterator[Figure | Row]:
     """NEST's regression case: the activity per step of 0.5 ms, over 9 s."""
     network, step = regression_case(), 0.0005
     runs = {name: ours(name, network, 9, 32, step=step, bin=step) for name in OURS}
@@ -57,19 +55,19 @@ def regression(_: slice) -> Iterator[Check]:
             "runs": len(rates),
             "mean (Hz)": rates.mean(),
             "variance (Hz²)": variances.mean(),
-            "its se": variances.sem(),
+            "its standard error": variances.sem(),
         }
-    print(pd.DataFrame(table).T.round(2).to_string())
+        yield Row("variances", {"Simulator": name} | table[name])
     for name in (PUBLISHED, DEFAULT):
-        yield Check(f"{name}: mean (Hz)", table[name]["mean (Hz)"], 21, 23)
+        yield Figure(f"{name}: mean (Hz)", table[name]["mean (Hz)"], 21, 23)
     # The stated variance holds the published equation's excess noise; neurons fall short of it too.
-    yield Check(f"{PUBLISHED}: variance (Hz²)", table[PUBLISHED]["variance (Hz²)"], 96, 108)
+    yield Figure(f"{PUBLISHED}: variance (Hz²)", table[PUBLISHED]["variance (Hz²)"], 96, 108)
     for name in (DEFAULT, NEURONS):
         variance, truth = (table[key]["variance (Hz²)"] for key in (name, "NEST micro"))
-        yield Check(f"{name}: variance less NEST micro's (Hz²)", variance - truth, -6, 6)
+        yield Figure(f"{name}: variance less NEST micro's (Hz²)", variance - truth, -6, 6)
 
 
-def compare_responses(network: lp.Network, trials: int, peer_trials: int) -> Iterator[Check]:
+def compare_responses(network: lp.Network, trials: int, peer_trials: int) -> Iterator[Figure | Row]:
     """Trial averages in 1 ms bins, for 0.5 s after the step. Errors are shares of NEST's RMS."""
 
     def response(rates: np.ndarray) -> np.ndarray:
@@ -88,37 +86,40 @@ def compare_responses(network: lp.Network, trials: int, peer_trials: int) -> Ite
         noise = 100 * np.sqrt(variance / scale)
         for k, population in enumerate(network.populations):
             label = f"{name}, {population}: RMS error (%; noise alone gives {noise[k]:.1f})"
-            yield Check(label, error[k], high=5)
+            yield Figure(label, error[k], high=5)
 
 
-def step_response(cases: slice) -> Iterator[Check]:
-    """NEST's two adapting populations. The cases are NEST's 512 trials, of about a second each."""
-    yield from compare_responses(two_populations(), 1024, len(range(512)[cases]))
+def step_response(choice: Choice) -> Iterator[Figure | Row]:
+    """NEST's two adapting populations. The cases are NEST's trials, of about a second each."""
+    yield from compare_responses(two_populations(), 1024, len(choice.of(range(512), 256)))
+
+
+def adapting_rates(_: Choice) -> Iterator[Row]:
+    """The mean rate of those two populations in the 0.5 s after the step."""
     network = two_populations()
     rates = {name: ours(name, network, 2, 16, step=0.0005, bin=0.5)[:, 3] for name in OURS}
     rates["NEST micro"] = nest("micro", network, 2, 2, 0.0005)[:, 3000:]
-    print("Mean rate (Hz) after the step:", *(f"{k} {x.mean():.2f};" for k, x in rates.items()))
+    yield Row("adapting", {f"{name} (Hz)": found.mean() for name, found in rates.items()})
 
 
-def large_step_response(_: slice) -> Iterator[Check]:
-    """The same with 10 000 times the neurons, where one trial shows the error of the scheme."""
+def large_step_response(_: Choice) -> Iterator[Figure | Row]:
+    """Those populations with 10 000 times the neurons, where one trial shows the scheme's error."""
     yield from compare_responses(two_populations().fix({"E.size": 8e6, "I.size": 2e6}), 16, 1)
 
 
-def column(_: slice) -> Iterator[Check]:
+def column(_: Choice) -> Iterator[Figure | Row]:
     """The eight rates (Hz) of the cortical column over 10 s; ours at the default step."""
     network = lp.Network.from_toml(DATA / "cortical-column.toml")
     rates = {name: ours(name, network, 10, 1).mean((0, 1)) for name in OURS}
     peers = {
-        "expected": COLUMN_RATES,
+        "the published rates": COLUMN_RATES,
         "NEST meso": nest("meso", network, 11, 1, 0.0001)[0, 10_000:].mean(0),
     }
-    print(pd.DataFrame(peers | rates, network.populations).T.round(3).to_string())
     for name, found in rates.items():
         for peer, expected in peers.items():
             worst = 100 * abs(found / expected - 1).max()
-            yield Check(f"{name}: worst error from {peer} (%)", worst, high=3)
+            yield Figure(f"{name}: worst error from {peer} (%)", worst, high=3)
 
 
-if __name__ == "__main__":
-    main(regression, step_response, large_step_response, column)
+BENCHMARKS = (regression, large_step_response, adapting_rates, column)
+BY_HAND = (step_response,)

@@ -1,20 +1,15 @@
 """Fit 100 s of the winner-take-all circuit, and predict its switches: free, and after pulses.
 
-    python benchmarks/predictions.py [--fit DIR]
-
-The truth is the true circuit, neuron by neuron. Exits with 1 if a figure misses its limit.
+The truth is the true circuit, neuron by neuron.
 """
 
-import argparse
-import sys
-import tempfile
 from collections.abc import Iterator
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import Check, model, reference, timed_fit
+from common import model, quiet_fit, reference
+from results import Choice, Figure, Row
 
 import latentpop as lp
 from latentpop.validation.switches import count_switches, switch_probability
@@ -24,17 +19,17 @@ STRENGTHS = (2, 5, 10)
 TRIALS, FREE_SECONDS = 100, 500
 
 
-def free_switches(folder: Path) -> Iterator[Check]:
+def free_switches(fit: lp.Fit) -> Iterator[Figure | Row]:
     networks = {
         "true": model("winner-take-all"),
-        "fitted": lp.Network.from_toml(folder / "model.toml"),
+        "fitted": fit.network,
     }
     rates = {}
     for seed, (name, network) in enumerate(networks.items()):
         activity = lp.simulate(network, FREE_SECONDS, observe=0, seed=seed).activity
         rates[name] = count_switches(activity).item() * 100 / FREE_SECONDS
-    print(f"Switches per 100 s: true {rates['true']:.1f}, fitted {rates['fitted']:.1f}")
-    yield Check("switching rate, fitted over true", rates["fitted"] / rates["true"], 0.5, 2)
+        yield Figure(f"Switches in 100 s, {name} circuit", rates[name])
+    yield Figure("Switching rate, fitted over true", rates["fitted"] / rates["true"], 0.5, 2)
 
 
 def pulse(circuit: lp.Network | lp.Fit, level: str, seed: int) -> pd.Series:
@@ -49,12 +44,14 @@ def pulse(circuit: lp.Network | lp.Fit, level: str, seed: int) -> pd.Series:
     return pd.concat(chances, names=["population"])
 
 
-def pulses(folder: Path) -> Iterator[Check]:
-    truth, fitted = pulse(model("winner-take-all"), "micro", 0), pulse(lp.load(folder), "meso", 1)
+def pulses(fit: lp.Fit) -> Iterator[Figure | Row]:
+    truth, fitted = pulse(model("winner-take-all"), "micro", 0), pulse(fit, "meso", 1)
     table = pd.DataFrame({"true": truth, "fitted": fitted})
-    print(f"Switch probabilities; amplitude 0 is no pulse:\n{table.to_string()}")
+    for (role, amplitude), (true, found) in table.iterrows():
+        cells = {"Pulsed population": role, "Pulse (mV)": f"{amplitude:g}"}
+        yield Row("pulses", cells | {"True circuit": true, "Fitted circuit": found})
     true, found = table.drop(0, level="amplitude").to_numpy().T
-    yield Check("largest error of a switch probability", abs(found - true).max(), high=0.2)
+    yield Figure("Largest error of a switch probability", abs(found - true).max(), high=0.2)
     variance = true * (1 - true) / TRIALS
     # Two conditions have an order only if the true circuit's trials can tell them apart.
     kept = [
@@ -62,24 +59,16 @@ def pulses(folder: Path) -> Iterator[Check]:
         for i, j in combinations(range(len(true)), 2)
         if abs(true[i] - true[j]) > 2 * np.sqrt(variance[i] + variance[j])
     ]
-    yield Check(f"share in the true order, of {len(kept)} distinct pairs", np.mean(kept), 1)
+    yield Figure(f"Share in the true order, of {len(kept)} distinct pairs", np.mean(kept), 1)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fit", type=Path, help="folder of the fit; made there if it is missing")
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = parser.parse_args().fit or Path(scratch)
-        if not (folder / "fit.npz").exists():
-            recording, _ = reference("winner-take-all-long", 100)
-            timed = timed_fit(recording, network=model("winner-take-all-tied"))
-            print(f"Fitted in {timed}")
-            timed.fit.save(folder)
-        checks = [*free_switches(folder), *pulses(folder)]
-    for check in checks:
-        print(f"{'ok  ' if check.passes else 'MISS'} {check.name}: {check.value:.3g}")
-    return int(not all(check.passes for check in checks))
+def switches(_: Choice) -> Iterator[Figure | Row]:
+    """The tied model, fitted to 100 s of 9 units."""
+    fit = quiet_fit(
+        reference("winner-take-all-long", 100)[0], network=model("winner-take-all-tied")
+    )
+    yield from free_switches(fit)
+    yield from pulses(fit)
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+BENCHMARKS = (switches,)

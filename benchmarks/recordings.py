@@ -69,7 +69,7 @@ class Case(NamedTuple):
         return counts(self.hidden_test, self.bin).sum(axis=-1)
 
 
-def cases(name: str, draws: slice = slice(None)) -> Iterator[Case]:
+def cases(name: str, draws: slice = slice(None), size: int = NUM_OBSERVED) -> Iterator[Case]:
     """The draws of one of `DESIGNS`. Every third trial, from the first, is a test trial."""
     design = DESIGNS[name]
     units = pd.read_csv(DATA / design.folder / "units.csv")
@@ -80,7 +80,7 @@ def cases(name: str, draws: slice = slice(None)) -> Iterator[Case]:
     training = [trial for trial in design.trials if trial not in test]
     for draw in range(design.num_draws)[draws]:
         random = np.random.default_rng(draw)
-        observed = sorted(random.choice(eligible, NUM_OBSERVED, replace=False).tolist())
+        observed = sorted(random.choice(eligible, size, replace=False).tolist())
         hidden = [unit for unit in everything.unit_ids if unit not in observed]
         yield Case(
             name,

@@ -46,10 +46,10 @@ class Figure(NamedTuple):
     @property
     def target(self) -> str:
         if self.low is None:
-            return "" if self.high is None else f"at most {self.high:g}"
+            return "" if self.high is None else f"at most {self.high:.4g}"
         if self.high is None:
-            return f"at least {self.low:g}"
-        return f"{self.low:g}" if self.low == self.high else f"{self.low:g} to {self.high:g}"
+            return f"at least {self.low:.4g}"
+        return f"{self.low:.4g}" if self.low == self.high else f"{self.low:.4g} to {self.high:.4g}"
 
     @property
     def misses(self) -> bool:

@@ -1,15 +1,15 @@
-"""How often a report's checks warn of a right and of a wrong model, and what they cost.
+"""How often a report's checks warn of a right and of a wrong model.
 
-The models have no unknowns, so that each case takes seconds. Costs are CPU seconds.
+The models have no unknowns, so that each case takes seconds.
 """
 
-import argparse
-import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
+from common import quiet_fit
+from results import Choice, Row
 
 import latentpop as lp
 from latentpop.validation.review import review
@@ -22,30 +22,20 @@ CASES = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--right", type=int, default=15, help="recordings for a right model")
-    parser.add_argument("--wrong", type=int, default=4, help="recordings for a wrong model")
-    arguments = parser.parse_args()
+def warnings_given(choice: Choice) -> Iterator[Row]:
+    """10 s of each example, checked under its own model and under a wrong one."""
     warnings.simplefilter("ignore", lp.FitWarning)
-    rows = []
     for name, (observe, seconds, faults) in CASES.items():
         truth = lp.Network.from_toml(DATA / f"{name}.toml")
         for fault, changes in {"right": {}, **faults}.items():
             # With nothing to estimate, a fit of a moment of spikes serves any recording.
             moment = lp.simulate(truth, 0.5, observe=observe).recording
-            fit = lp.fit(moment, network=truth.fix(changes))
-            for seed in range(arguments.wrong if changes else arguments.right):
+            fit, warned = quiet_fit(moment, network=truth.fix(changes)), []
+            for seed in choice.of(range(100), 2 if changes else 5):
                 spikes = lp.simulate(truth, seconds, observe=observe, seed=seed).recording
-                start = time.process_time()
-                found = review(replace(fit, recording=spikes), seed)
-                cost = time.process_time() - start
-                rows.append((name, fault, bool(found.warnings), cost))
-                print(name, fault, seed, found, *found.warnings, flush=True)
-    table = pd.DataFrame(rows, columns=["circuit", "model", "warned", "cost"])
-    groups = table.groupby(["circuit", "model"], sort=False)
-    print(groups.agg(cases=("warned", "size"), warned=("warned", "sum"), cost=("cost", "median")))
+                warned.append(bool(review(replace(fit, recording=spikes), seed).warnings))
+            cells = {"Circuit": f"`{name}`", "Model": fault}
+            yield Row("warned", cells | {"Recordings": len(warned), "Warned": sum(warned)})
 
 
-if __name__ == "__main__":
-    main()
+BENCHMARKS = (warnings_given,)

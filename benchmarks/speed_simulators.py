@@ -1,7 +1,5 @@
 """Time the simulators against NEST and the torch core, on the same threads and steps.
 
-    python benchmarks/speed_simulators.py [meso] [micro] [torch_core] [sizes]
-
 Our time is that of the whole `simulate` call, with its prelude and tables. NEST's is that of
 `Simulate` alone, on one thread or on all, whichever is faster.
 """
@@ -9,12 +7,10 @@ Our time is that of the whole `simulate` call, with its prelude and tables. NEST
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
 import torch
-from common import Check, main, peak_gigabytes
 from nest_peer import DATA, NestCircuit
+from results import Choice, Figure
 
 import latentpop as lp
 from latentpop.parallel import cores
@@ -23,28 +19,20 @@ from latentpop.simulation.run import DEFAULT_STEP
 NETWORK = lp.Network.from_toml(DATA / "winner-take-all.toml")
 
 
-class Cost(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3g} s ({self.cpu_seconds:.3g} s of CPU)"
-
-
-def measure(job: Callable[[], object]) -> Cost:
-    start = time.perf_counter(), time.process_time()
+def measure(job: Callable[[], object]) -> float:
+    start = time.perf_counter()
     job()
-    return Cost(time.perf_counter() - start[0], time.process_time() - start[1])
+    return time.perf_counter() - start
 
 
-def ours(level: str, duration: float, trials: int = 1, network: lp.Network = NETWORK) -> Cost:
+def ours(level: str, duration: float, trials: int = 1, network: lp.Network = NETWORK) -> float:
     """The median of three calls, once compiled."""
     run = partial(lp.simulate, network, level=level, observe=0, bin=0.001)
     run(0.01)
     return sorted(measure(partial(run, duration, trials=trials)) for _ in range(3))[1]
 
 
-def nest(level: str, duration: float, trials: int = 1) -> Cost:
+def nest(level: str, duration: float, trials: int = 1) -> float:
     costs = []
     for threads in {1, cores()} if trials == 1 else {cores()}:
         circuit = NestCircuit(NETWORK, DEFAULT_STEP[level], level, trials, threads)
@@ -52,27 +40,23 @@ def nest(level: str, duration: float, trials: int = 1) -> Cost:
     return min(costs)
 
 
-def speed_up(name: str, own: Cost, peer: Cost, least: float) -> Check:
-    print(
-        f"{name}: {own} against {peer}, on {cores()} threads; "
-        f"the process has peaked at {peak_gigabytes():.2f} GB"
-    )
-    return Check(f"{name}: times as fast", peer.seconds / own.seconds, least)
+def speed_up(name: str, own: float, peer: float, least: float) -> Figure:
+    return Figure(f"{name}: times as fast", peer / own, least)
 
 
-def meso(_: slice) -> Iterator[Check]:
+def meso(_: Choice) -> Iterator[Figure]:
     """The population equation of the winner-take-all circuit, against gif_pop_psc_exp."""
     for name, duration, trials, least in (("one run", 60, 1, 3), ("a batch of 64", 10, 64, 20)):
         costs = ours("meso", duration, trials), nest("meso", duration, trials)
-        yield speed_up(f"meso against NEST, {name}", *costs, least)
+        yield speed_up(f"`meso` against NEST, {name}", *costs, least)
 
 
-def micro(_: slice) -> Iterator[Check]:
+def micro(_: Choice) -> Iterator[Figure]:
     """The 1000 neurons of the winner-take-all circuit for 10 s, against gif_psc_exp."""
-    yield speed_up("micro against NEST", ours("micro", 10), nest("micro", 10), 3)
+    yield speed_up("`micro` against NEST", ours("micro", 10), nest("micro", 10), 3)
 
 
-def torch_core(_: slice) -> Iterator[Check]:
+def torch_core(_: Choice) -> Iterator[Figure]:
     """One second of the same circuit, against our eager torch core."""
     before = torch.get_num_threads()
     torch.set_num_threads(cores())
@@ -81,20 +65,13 @@ def torch_core(_: slice) -> Iterator[Check]:
             eager = partial(
                 lp.simulate, NETWORK, 1, level=level, observe=0, bin=0.001, device="cpu"
             )
-            yield speed_up(f"{level} against the torch core", ours(level, 1), measure(eager), 1)
+            yield speed_up(f"`{level}` against the torch core", ours(level, 1), measure(eager), 1)
     finally:
         torch.set_num_threads(before)
 
 
-def sizes(_: slice) -> Iterator[Check]:
+def sizes(_: Choice) -> Iterator[Figure]:
     """The population equation for 60 s with 10³ and with 10⁶ neurons."""
     large = NETWORK.fix({"E1.size": 400_000, "E2.size": 400_000, "I.size": 200_000})
     few, many = (ours("meso", 60, network=network) for network in (NETWORK, large))
-    print(f"10³ neurons: {few}; 10⁶ neurons: {many}")
-    yield Check("time for 10⁶ neurons over that for 10³", np.divide(many, few)[0], 1 / 1.2, 1.2)
-
-
-BENCHMARKS = (meso, micro, torch_core, sizes)
-
-if __name__ == "__main__":
-    main(*BENCHMARKS)
+    yield Figure("`meso`: time for 10⁶ neurons over that for 10³", many / few, 0.83, 1.2)

@@ -1,21 +1,20 @@
-"""The trust table: the default model fitted to each family of networks that is not the model.
+"""The trust table: the default model fitted to each family of networks that is not the model."""
 
-Prints a Markdown table, and exits with 1 if a fit misled without any warning. Finished fits are
-kept under --out, so an interrupted run resumes; empty that folder after changing the code.
-"""
-
-import argparse
-import sys
 import warnings
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from results import Choice, Figure, Row
 
 import latentpop as lp
 from latentpop import families
 
-HEADER = ["Family", "Units", "r", "Smoothing", "Band coverage", "Warned", "Misled", "Unwarned"]
+UNITS, SECONDS = (10, 50), 10
+#: The words of the warnings that are against the activity, and not only against free runs.
+AGAINST_ACTIVITY = (
+    "not rely on the activity|worse than smoothing|not rely on the band|No shared activity"
+)
 
 
 def share_out(units: int, sizes: dict[str, int]) -> dict[str, int]:
@@ -24,53 +23,44 @@ def share_out(units: int, sizes: dict[str, int]) -> dict[str, int]:
     return {name: min(len(part), sizes[name]) for name, part in zip(sizes, parts, strict=True)}
 
 
-def row(name: str, runs: pd.DataFrame) -> list[str]:
-    return [
-        f"`{name}`",
-        str(runs["units"].iloc[0]),
-        f"{runs['r'].mean():.2f}",
-        f"{runs['smoothing'].mean():.2f}",
-        f"{runs['band_coverage'].mean():.0%}",
-        f"{runs['warned'].sum()} of {len(runs)}",
-        str(runs["misleading"].sum()),
-        str((runs["misleading"] & ~runs["warned"]).sum()),
-    ]
+def row(name: str, runs: pd.DataFrame) -> Row:
+    cells = {
+        "Family": f"`{name}`",
+        "Units": runs["units"].iloc[0],
+        "r": runs["r"].mean(),
+        "Smoothing": runs["smoothing"].mean(),
+        "Band (%)": 100 * runs["band_coverage"].mean(),
+        "Converged": f"{runs['converged'].sum()} of {len(runs)}",
+        "Misled": runs["misleading"].sum(),
+        "Warned": runs["warned"].sum(),
+        "Warned against the activity": runs["against"].sum(),
+    }
+    return Row("families", cells)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="families, or FAMILY:PRESET; all by default")
-    parser.add_argument("--units", type=int, nargs="+", default=[10, 50], help="in all")
-    parser.add_argument("--duration", type=float, default=10.0)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=Path("trust-results"))
-    parser.add_argument("--jobs", type=int)
-    parser.add_argument("--scheduler")
-    arguments = parser.parse_args()
-
-    print(f"| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|", flush=True)
-    faults, remarks = 0, []
-    for name in arguments.names or families.names():
+def fits(choice: Choice) -> Iterator[Figure | Row]:
+    """Three recordings of 10 s with 10 and with 50 units. --cases 0:N makes it N."""
+    tables, repeats = [], len(choice.of(range(100), 3))
+    for name in choice.names or families.names():
         family = families.get(*name.split(":"))
+        observe = [share_out(units, family.populations) for units in UNITS]
+        # Without `out` no fit is kept, so none can outlive the code that made it.
         with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
-            found = lp.validate(
-                family,
-                observe=[share_out(units, family.populations) for units in arguments.units],
-                duration=arguments.duration,
-                repeats=arguments.repeats,
-                out=arguments.out / name.replace(":", "-"),
-                jobs=arguments.jobs,
-                scheduler=arguments.scheduler,
-            )
-        for _, runs in found.runs.groupby("units"):
-            print(f"| {' | '.join(row(name, runs))} |", flush=True)
-        faults += (found.runs["misleading"] & ~found.runs["warned"]).sum()
-        remarks += [f"{name}: {note}" for note in found.notes[:-1]]
-    print(
-        "", *remarks, f"Each fit's warnings are in {arguments.out}/*/validation-runs.csv", sep="\n"
-    )
-    sys.exit(int(faults > 0))
+            runs = lp.validate(
+                family, observe=observe, duration=SECONDS, repeats=repeats, progress=False
+            ).runs
+        said = runs["cautions"] + " " + runs["misfits"]
+        tables.append(runs.assign(against=said.str.contains(AGAINST_ACTIVITY)))
+        yield from (row(name, own) for _, own in tables[-1].groupby("units"))
+    runs, tried = pd.concat(tables), len(tables) * len(UNITS) * repeats
+    misled, sound = runs[runs["misleading"]], runs[~runs["misleading"]]
+    yield Figure("Recordings that could not be fitted", tried - len(runs), 0, 0)
+    yield Figure("Fits that converged (%)", 100 * runs["converged"].sum() / tried, 90)
+    yield Figure("Fits that misled", len(misled))
+    yield Figure("Of those, without any warning", (~misled["warned"]).sum(), 0, 0)
+    yield Figure("Of those, without a warning against the activity", (~misled["against"]).sum())
+    share = 100 * sound["against"].mean()
+    yield Figure("Sound fits that warned against the activity (%)", share, high=100 / 3)
 
 
-if __name__ == "__main__":
-    main()
+BENCHMARKS = (fits,)
