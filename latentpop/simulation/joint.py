@@ -1,7 +1,8 @@
 """The joint probability of hidden activity and observed spikes, differentiable in torch.
 
-`log_joint` steps through time, and covers every circuit. For identical neurons without shared
-inputs, `unrolled` gives the same terms for all steps at once, hundreds of times faster.
+`log_joint` steps through time, and covers every circuit without [switching] or recovery. For
+identical neurons without shared inputs, `unrolled` gives the same terms for all steps at once,
+hundreds of times faster.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from latentpop.simulation.scheme import (
     build_membranes,
     sample_stimuli,
 )
+from latentpop.simulation.tuning import refuse_tuning
 
 
 class Joint(NamedTuple):
@@ -80,6 +82,7 @@ def log_joint(
     (batch, steps, inputs) are the shared inputs' paths. Activity is steady before time 0, at
     `rates` (batch, populations) in Hz or else at each population's `initial_rate`.
     """
+    refuse_tuning(circuit, "log_joint")
     if counts.ndim != 3 or spikes.shape != (*counts.shape[:2], len(population)):
         raise InputError(
             f"Expected counts (batch, steps, groups) and spikes (batch, steps, {len(population)}), "

@@ -27,6 +27,11 @@ class Ladder(NamedTuple):
     overlap: np.ndarray  # (period, cohorts) share of its own births that precede a member's
     horizon: int  # steps after which every neuron has joined the pool
 
+    @property
+    def mean_age(self) -> np.ndarray:
+        """`age` without its rounding to whole steps. The pool's is beyond any decay."""
+        return np.where(self.age > 0, self.age + 0.5 * (self.overlap > 0), 1e30).astype(np.float32)
+
 
 def choose_ladder(
     circuit: Circuit, step: float, resolution: float = RESOLUTION, oldest: float = math.inf
@@ -39,9 +44,11 @@ def choose_ladder(
     softness = plain("softness")
     # Neurons fire within a few softnesses of the threshold, or else relax to about their rest.
     firing = plain("threshold") + 3 * softness
+    if circuit.chain is not None:
+        firing = firing - plain("state_level")[..., 0]
     excursion = np.maximum(
         abs(firing - plain("reset")), abs(np.minimum(plain("resting_potential"), firing))
-    )
+    ).max(-1, keepdims=True)
     ages = np.geomspace(step, _LONGEST_MEMORY, 200)
     # Voltages pass the threshold on their way to a higher level, so they draw together late.
     tau_mem = 1.3 * plain("tau_mem")
@@ -50,8 +57,13 @@ def choose_ladder(
     adaptation = (
         abs(plain("adaptation_jump")) / softness[..., None] * np.exp(-ages / tau_adaptation)
     )
-    memory = (membrane + adaptation.sum(2)).max((0, 1))
-    slope = (membrane / tau_mem + (adaptation / tau_adaptation).sum(2)).max((0, 1))
+    tau_recovery = plain("recovery_tau")
+    recovery = abs(plain("recovery_jump")) + 2 * plain("recovery_spread")
+    recovery = recovery / softness[..., None] * np.exp(-ages / tau_recovery)
+    # The pool keeps the mean of old adaptation, but forgets recovery, so less of that may be left.
+    memory = (membrane + adaptation.sum(2) + 2 * recovery.sum(2)).max((0, 1))
+    slopes = (adaptation / tau_adaptation).sum(2) + (recovery / tau_recovery).sum(2)
+    slope = (membrane / tau_mem + slopes).max((0, 1))
 
     # Refractory cohorts stay apart, because their exposure depends on their exact age.
     counts = [math.ceil(plain("refractory").max() / step) + 1]

@@ -28,14 +28,18 @@ from latentpop.simulation.drive import (
 from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.micro import simulate_neurons
 from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
+from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import (
     EMPTY,
+    FEWEST_CONSERVED,
+    FEWEST_PUBLISHED,
     SIMULATION_POINTS,
     adaptation_by_age,
     discretise,
     sample_stimuli,
-    split_populations,
 )
+from latentpop.simulation.switching import StatePaths, draw_paths
+from latentpop.simulation.tuning import StateOffsets, refuse_tuning
 
 
 class MesoState(NamedTuple):
@@ -50,13 +54,26 @@ class MesoState(NamedTuple):
 
 
 class PopulationEquation:
-    """A step is `expect`, which gives the counts' means, or `draw`; then `renew` with counts."""
+    """A step is `expect`, which gives the counts' means, or `draw`; then `renew` with counts.
 
-    def __init__(self, circuit: Circuit, step: float, ladder: Ladder, points: int) -> None:
-        self.scheme, self.groups = (
-            discretise(circuit, step),
-            split_populations(circuit, step, points),
-        )
+    A circuit with [switching] or recovery needs `paths`, one for each entry of its batch.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        step: float,
+        ladder: Ladder,
+        points: int,
+        paths: StatePaths | None = None,
+    ) -> None:
+        if paths is None:
+            refuse_tuning(circuit, "Without paths of the states, the population equation")
+        self.scheme = discretise(circuit, step)
+        self.groups, self.tuning = split_circuit(circuit, step, points)
+        if self.tuning and paths:
+            self._offsets = StateOffsets(self.tuning, paths)
+            self._mean_age = circuit.size.new_tensor(ladder.mean_age)
         self.ladder, like = ladder, circuit.size
         self.population = torch.tensor(self.groups.population, device=like.device)
         self.members = torch.nn.functional.one_hot(self.population, like.shape[1]).to(like)
@@ -118,6 +135,10 @@ class PopulationEquation:
             + tails.sum(-1, keepdim=True)
         )
         exponent = scheme.steepness[:, self.population, None] * voltage + membranes.bias[..., None]
+        if self.tuning:
+            faded = torch.exp(-self.tuning.fading[..., None] * self._mean_age[phase])
+            recovery = (self.tuning.jump[..., None] * faded[:, self.population]).sum(2)
+            exponent = exponent + self._offsets.at(now)[..., None] - recovery
         fire = -torch.expm1(-hazard_of(exponent - adaptation) * self._exposure)
 
         uncertain = (fire * state.variance).sum(-1) / (state.variance.sum(-1) + EMPTY)
@@ -149,7 +170,7 @@ class PopulationEquation:
         mean, spread = (fire * state.mass).sum(-1), (gain * thinned.mass).sum(-1)
 
         # A group of 2.25 neurons is 3 neurons that each count for 0.75.
-        size, neurons = self.groups.size, self.trials()
+        size, neurons = self.groups.size, self.trials().clamp(min=FEWEST_CONSERVED)
         scaled = mean * neurons / size
         trials = torch.round(scaled / (1 - spread / (mean + EMPTY)).clamp(min=1e-9))
         trials = torch.minimum(torch.maximum(trials, scaled.ceil()).clamp(min=1), neurons)
@@ -198,6 +219,12 @@ class PopulationEquation:
             synapses=feed_synapses(scheme, state.synapses, counts @ self.members / scheme.size),
         )
 
+    def draw_published(self, expected: Tensor, generator: torch.Generator) -> Tensor:
+        """Counts (batch, groups) with the means that `expect` gave."""
+        trials = self.trials().clamp(min=FEWEST_PUBLISHED if self.tuning else 0)
+        weight = self.groups.size / trials if self.tuning else 1
+        return weight * torch.binomial(trials, (expected / weight / trials).clamp(max=1), generator)
+
     def trials(self) -> Tensor:
         """The whole number of neurons (batch, groups) from which a group's count is drawn."""
         return torch.ceil(self.groups.size.detach() - 1e-3)
@@ -212,13 +239,18 @@ def simulate_populations(
     trials: int,
     random: np.random.Generator,
     conserve: bool = True,
+    paths: StatePaths | None = None,
 ) -> Simulated:
     """Simulate each parameter set of the circuit on its device, and the `sample` that it drives.
 
     Unless the mass is to be conserved, counts follow the distribution that `log_joint` scores.
+    The states follow `paths`, or else new ones.
     """
+    paths = paths or draw_paths(circuit, steps, step, trials, random)
     like, runs = circuit.size, circuit.repeated(trials)
-    equation = PopulationEquation(runs, step, choose_ladder(circuit, step), SIMULATION_POINTS)
+    equation = PopulationEquation(
+        runs, step, choose_ladder(circuit, step), SIMULATION_POINTS, paths
+    )
     scheme, prelude = equation.scheme, plan_prelude(runs, step)
     generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
     chance = like.new_tensor(prelude.chance)
@@ -230,7 +262,7 @@ def simulate_populations(
     state = equation.hold(chance, inputs, -prelude.free_steps, noisy)
     stimuli = like.new_tensor(sample_stimuli(circuit, step, -prelude.free_steps, steps))
     totals = like.new_zeros(len(chance), len(stimuli), like.shape[1])
-    paths = like.new_zeros(*totals.shape[:2], inputs.shape[1])
+    noises = like.new_zeros(*totals.shape[:2], inputs.shape[1])
     for row, now in enumerate(range(-prelude.free_steps, steps)):
         inputs = diffuse_inputs(scheme, inputs, generator)
         drive = gather_drive(scheme, state.synapses, inputs, stimuli[row])
@@ -239,16 +271,13 @@ def simulate_populations(
             state, counts = equation.draw(state, drive, now, held, generator)
         else:
             state, expected = equation.expect(state, drive, now)
-            share = (expected / equation.trials()).clamp(max=1)
-            counts = torch.where(
-                held < 0, torch.binomial(equation.trials(), share, generator), held
-            )
+            counts = torch.where(held < 0, equation.draw_published(expected, generator), held)
         state = equation.renew(state, counts, now)
-        totals[:, row], paths[:, row] = counts @ equation.members, inputs
+        totals[:, row], noises[:, row] = counts @ equation.members, inputs
 
     spikes = np.zeros((0, 4), dtype=np.int64)
     if len(sample.population):
-        given = (totals / scheme.size[:, None], paths)
-        spikes = simulate_neurons(circuit, sample, steps, step, trials, random, given).spikes
+        given = (totals / scheme.size[:, None], noises)
+        spikes = simulate_neurons(circuit, sample, steps, step, trials, random, given, paths).spikes
     counted = totals[:, prelude.free_steps :].unflatten(0, (len(like), trials))
     return Simulated(counted.cpu().numpy(), spikes)

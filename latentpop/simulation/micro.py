@@ -15,6 +15,8 @@ from latentpop.simulation.drive import (
 from latentpop.simulation.neurons import Neurons
 from latentpop.simulation.protocol import Sample, Simulated, first_ages, plan_prelude
 from latentpop.simulation.scheme import discretise, sample_membranes, sample_stimuli
+from latentpop.simulation.switching import StatePaths, draw_paths
+from latentpop.simulation.tuning import StateOffsets, sample_tuning
 
 
 @torch.no_grad()
@@ -26,12 +28,15 @@ def simulate_neurons(
     trials: int,
     random: np.random.Generator,
     given: tuple[Tensor, Tensor] | None = None,
+    paths: StatePaths | None = None,
 ) -> Simulated:
     """Simulate the `sample` under each parameter set of the circuit, on the circuit's device.
 
     The sample is the whole network, unless `given` says what the network did: the share of each
-    population that fired, and the shared inputs, both (batch, free steps + steps, ...).
+    population that fired, and the shared inputs, both (batch, free steps + steps, ...). The states
+    follow `paths`, or else new ones.
     """
+    paths = paths or draw_paths(circuit, steps, step, trials, random)
     sets, like = len(circuit.size), circuit.size
     circuit = circuit.repeated(trials)
     scheme, prelude = discretise(circuit, step), plan_prelude(circuit, step)
@@ -53,15 +58,23 @@ def simulate_neurons(
     stimuli = like.new_tensor(sample_stimuli(circuit, step, first, steps))
     counts = like.new_zeros(sets * trials, steps, len(is_held))
     spikes = torch.zeros(sets * trials, steps, len(observed), dtype=torch.bool, device=like.device)
+    if tuning := sample_tuning(circuit, step, sample):
+        offsets, recovery = StateOffsets(tuning, paths), torch.zeros_like(tuning.jump)
+        retention = torch.exp(-tuning.fading)[:, population]
 
     for now in range(first, steps):
         row = now + prelude.free_steps
         inputs = given[1][:, max(row, 0)] if given else diffuse_inputs(scheme, inputs, generator)
         drive = gather_drive(scheme, synapses, inputs, stimuli[now - first])
         state, exponent, exposure = neurons.integrate(state, drive)
+        if tuning:
+            recovery = recovery * retention
+            exponent = exponent + offsets.at(now) - recovery.sum(-1)
         luck = torch.rand(exponent.shape, generator=generator, dtype=like.dtype, device=like.device)
         fired = luck < -torch.expm1(-hazard_of(exponent) * exposure)
         state, count = neurons.fire(state, fired), fired.to(like) @ members
+        if tuning:
+            recovery = torch.where(fired[..., None], tuning.jump, recovery)
         share = given[0][:, max(row, 0)] if given else count / scheme.size
         if now < 0:
             share = torch.where(is_held | (row < 0), chance, share)

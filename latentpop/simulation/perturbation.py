@@ -15,10 +15,12 @@ from latentpop.model.network import Network
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun, Push
 from latentpop.simulation.compiled.simulate import pack_populations
+from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.conditions import Condition
 from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import draw_neurons, plan_prelude
 from latentpop.simulation.scheme import sample_stimuli
+from latentpop.simulation.switching import draw_paths
 from latentpop.simulation.threads import map_threads
 
 #: The onset of a trial in which the condition never held.
@@ -85,14 +87,17 @@ def run_trials(
 
 
 def _start_run(circuit: Circuit, plan: Plan, level: str, random: np.random.Generator) -> Run:
+    paths = draw_paths(circuit, plan.steps, plan.step, 1, random)
     if level == "micro":
         sizes = circuit.size[0].numpy().astype(np.int64)
-        sample = draw_neurons(sizes, 0 * sizes, random)
-        return NeuronRun(circuit, sample, plan.steps, plan.step, random)
-    model = pack_populations(circuit, plan.step, choose_ladder(circuit, plan.step))
+        sample = draw_neurons(sizes, 0 * sizes, random, circuit)
+        return NeuronRun(circuit, sample, plan.steps, plan.step, random, paths)
+    ladder = choose_ladder(circuit, plan.step)
+    model, tuning = pack_populations(circuit, plan.step, ladder)
+    packed = pack_group_tuning(tuning, paths, ladder) if tuning else None
     prelude = plan_prelude(circuit, plan.step)
     stimulus = sample_stimuli(circuit, plan.step, -prelude.free_steps, plan.steps)
-    return PopulationRun(model, prelude, stimulus, len(circuit.size), random)
+    return PopulationRun(model, prelude, stimulus, len(circuit.size), random, packed)
 
 
 def _respond(run: Run, plan: Plan, sizes: np.ndarray, names: tuple[str, ...]) -> Outcome:

@@ -15,7 +15,8 @@ from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.conditions import parse_condition
 from latentpop.simulation.perturbation import Plan
 from latentpop.simulation.protocol import prelude_seconds
-from latentpop.simulation.run import DEFAULT_BIN, default_step, split_bin
+from latentpop.simulation.run import DEFAULT_BIN, default_step, neuron_bytes, split_bin
+from latentpop.simulation.switching import LATENCY_REACH
 
 DEFAULT_BEFORE, DEFAULT_WINDOW, DEFAULT_WAIT = 0.2, 0.1, 10.0
 _LARGEST_INPUT = 1e6  # mV; keeps single precision finite
@@ -143,9 +144,10 @@ def _check_size(
     """Refuse a job whose arrays would not fit. The factors are rough bytes per entry."""
     series = circuit.size.shape[1] + circuit.input_tau.shape[1] + len(circuit.stimuli)
     dead_time = float(circuit.refractory.max() + circuit.delay.max())
+    dead_time += 2 * LATENCY_REACH * float(circuit.latency_spread.max())
     steps = (seconds + 2 * prelude_seconds(circuit) + dead_time) / step
     neurons, lanes = (float(circuit.size.sum(1).max()), 1) if level == "micro" else (0, LANES)
-    run = 500 * neurons + steps * lanes * (16 * series + 32)
+    run = (200 + neuron_bytes(circuit)) * neurons + steps * lanes * (16 * series + 32)
     check_memory(
         120 * rows + 200 * trials + min(trials, cores()) * run,
         f"Perturbing {trials} trials of up to {steps:.3g} steps of {step:.3g} s",

@@ -22,15 +22,27 @@ class Prelude(NamedTuple):
     free_steps: int
 
 
+class TraitScores(NamedTuple):
+    """How neurons differ under [switching] and in recovery, in sds of the population's spreads."""
+
+    gain: np.ndarray  # (neurons,)
+    latency: np.ndarray  # (neurons,)
+    preference: np.ndarray  # (neurons, states); one state without [switching]
+    recovery: np.ndarray  # (neurons, traces)
+
+
 class Sample(NamedTuple):
     """Single neurons of a circuit."""
 
     population: np.ndarray  # (neurons,) in rising order
     scores: np.ndarray  # (neurons, VARYING) offsets, in sds of the population's spread
     is_observed: np.ndarray  # (neurons,)
+    traits: TraitScores | None = None  # for a circuit with [switching] or recovery
 
     def observed(self) -> "Sample":
-        return Sample(*(part[self.is_observed] for part in self))
+        seen = self.is_observed
+        traits = self.traits and TraitScores(*(part[seen] for part in self.traits))
+        return Sample(self.population[seen], self.scores[seen], seen[seen], traits)
 
 
 class Simulated(NamedTuple):
@@ -41,7 +53,8 @@ class Simulated(NamedTuple):
 def prelude_seconds(circuit: Circuit) -> float:
     """How long the circuit takes to forget where it began."""
     adapting = circuit.adaptation_tau[circuit.adaptation_jump != 0]
-    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting)
+    recovering = circuit.recovery_tau[(circuit.recovery_jump != 0) | (circuit.recovery_spread > 0)]
+    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting, recovering)
     slowest = max(value for part in constants for value in part.flatten().tolist())
     return max(5 * slowest, _SHORTEST_PRELUDE)
 
@@ -54,13 +67,23 @@ def plan_prelude(circuit: Circuit, step: float) -> Prelude:
     return Prelude(chance, is_held, steps, 0 if is_held.all() else steps)
 
 
-def draw_neurons(sizes: np.ndarray, observe: np.ndarray, random: np.random.Generator) -> Sample:
-    """`sizes` neurons of each population, of which `observe` are recorded; both (populations,)."""
+def draw_neurons(
+    sizes: np.ndarray,
+    observe: np.ndarray,
+    random: np.random.Generator,
+    circuit: Circuit | None = None,
+) -> Sample:
+    """`sizes` neurons of each population, of which `observe` are recorded; both (populations,).
+
+    They get traits if the `circuit` has [switching] or recovery.
+    """
     population = np.repeat(np.arange(len(sizes)), sizes)
     chosen = [random.permutation(size) < count for size, count in zip(sizes, observe, strict=True)]
-    return Sample(
-        population, random.standard_normal((len(population), len(VARYING))), np.concatenate(chosen)
-    )
+    scores, traits = random.standard_normal((len(population), len(VARYING))), None
+    if circuit is not None and circuit.has_switching_or_recovery:
+        shapes = ((), (), (max(circuit.state_dwell.shape[1], 1),), circuit.recovery_jump.shape[2:])
+        traits = TraitScores(*(random.standard_normal((len(population), *s)) for s in shapes))
+    return Sample(population, scores, np.concatenate(chosen), traits)
 
 
 def first_ages(prelude: Prelude, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:

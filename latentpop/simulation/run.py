@@ -21,7 +21,9 @@ from latentpop.recording import Recording
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
+from latentpop.simulation.switching import LATENCY_REACH, draw_paths
 from latentpop.simulation.tables import activity_table, clean_times
+from latentpop.simulation.tuning import traits_of
 
 DEFAULT_BIN, DEFAULT_OBSERVED = 0.01, 10
 #: Seconds, by level. A fast membrane gets a shorter step.
@@ -41,6 +43,7 @@ class Simulation:
         activity: `trial,time,population,rate`; the realised activity (Hz) in the bin that starts
             at `time`.
         units: `unit,population,threshold`, and each unit's own value of whatever else varies.
+            `preference` is the root mean square of its offsets in the states.
         network: the network that ran.
         level: "micro" or "meso".
         duration: seconds per trial.
@@ -129,13 +132,15 @@ def simulate(
 
     steps_per_bin, step = split_bin(bin, longest)
     steps = math.ceil(duration / step - _ROUNDING)
-    sample = draw_neurons(simulated, observed, random)
+    # First, so that a seed gives the same states whatever is drawn for the neurons.
+    paths = draw_paths(circuit, steps, step, trials, random)
+    sample = draw_neurons(simulated, observed, random, circuit)
     if level == "micro":
         run = compiled.simulate_neurons if device is None else micro.simulate_neurons
-        counts, spikes = run(circuit, sample, steps, step, trials, random)
+        counts, spikes = run(circuit, sample, steps, step, trials, random, None, paths)
     else:
         solve = compiled.simulate_populations if device is None else meso.simulate_populations
-        counts, spikes = solve(circuit, sample, steps, step, trials, random, conserve)
+        counts, spikes = solve(circuit, sample, steps, step, trials, random, conserve, paths)
 
     rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * sizes)
     if not np.isfinite(rates).all():
@@ -199,6 +204,11 @@ def default_step(circuit: Circuit, level: str) -> float:
     return min(DEFAULT_STEP[level], float(circuit.tau_mem.min()) / _STEPS_PER_TAU_MEM)
 
 
+def neuron_bytes(circuit: Circuit) -> int:
+    """Roughly what one neuron takes while its constants are made."""
+    return 300 + 50 * (circuit.state_dwell.shape[1] + circuit.recovery_jump.shape[2])
+
+
 def _check_size(
     circuit: Circuit,
     duration: float,
@@ -213,13 +223,14 @@ def _check_size(
     populations, units = len(observed), float(observed.sum())
     series = populations + circuit.input_tau.shape[1] + len(circuit.stimuli)
     dead_time = float(circuit.refractory.max() + circuit.delay.max())
+    dead_time += 2 * LATENCY_REACH * float(circuit.latency_spread.max())
     steps = (duration + 2 * prelude_seconds(circuit) + dead_time) / step
     # The compiled path runs one trial per thread and keeps spikes as events, here at 20 Hz.
     together, raster = (min(trials, cores() + 1), 4096) if device is None else (trials, steps)
     needed = (
         steps * series * (24 * trials + 32)
         + duration * trials * (80 * populations / bin + 20 * 150 * units)
-        + together * (300 * simulated.sum(dtype=float) + raster * units)
+        + together * (neuron_bytes(circuit) * simulated.sum(dtype=float) + raster * units)
     )
     check_memory(
         needed,
@@ -252,7 +263,22 @@ def _describe_units(network: Network, circuit: Circuit, sample: Sample) -> pd.Da
         if name == "threshold" or circuit.varies[:, column].any():
             # Where nothing varies, the unit has the model's number and not a near miss of it.
             table[name] = np.where(varies, own[:, column], own[:, column].round(10))
+    if circuit.has_switching_or_recovery:
+        table |= _describe_traits(circuit, sample)
     return pd.DataFrame(table)
+
+
+def _describe_traits(circuit: Circuit, sample: Sample) -> dict[str, np.ndarray]:
+    """The columns of the traits that vary in any population."""
+    traits = traits_of(circuit, sample)
+    columns = {
+        "gain": (traits.gain, circuit.gain_spread),
+        "latency": (traits.latency, circuit.latency_spread),
+        "preference": (traits.preference.square().mean(-1).sqrt(), circuit.preference_spread),
+    }
+    for j, spread in enumerate(circuit.recovery_spread.unbind(-1)):
+        columns[f"recovery_jump.{j + 1}"] = (traits.recovery_jump[..., j], spread)
+    return {name: own[0].cpu().numpy() for name, (own, spread) in columns.items() if spread.any()}
 
 
 def _record(

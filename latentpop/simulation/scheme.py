@@ -28,6 +28,9 @@ SHARPNESS = 4.0
 FIRST_SPIKE_CAP = 2.0
 #: Quadrature points for a population in which one value varies.
 FIT_POINTS, SIMULATION_POINTS = 3, 5
+#: With [switching] or recovery, groups of very few neurons fire many of the spikes. A count is then
+#: drawn from at least this many lighter neurons. The published equation is biased for few.
+FEWEST_CONSERVED, FEWEST_PUBLISHED = 1, 100
 
 
 class Scheme(NamedTuple):

@@ -32,6 +32,7 @@ from latentpop.simulation.scheme import (
     discretise,
     sample_stimuli,
 )
+from latentpop.simulation.tuning import refuse_tuning
 
 #: Up to this many ages, a product with a triangular matrix is the faster running sum.
 _FEW_AGES = 200
@@ -54,6 +55,7 @@ class Unrolled:
     def __init__(
         self, circuit: Circuit, counts: Tensor, chance: Tensor, step: float, ages: int
     ) -> None:
+        refuse_tuning(circuit, "The unrolled population equation")
         self.scheme, self.ages, self.chance = discretise(circuit, step), ages, chance
         self.lead = ages + 2
         self.size = circuit.size[..., None]

@@ -32,7 +32,8 @@ from latentpop.simulation.compiled.populations import (
     expose_cohorts,
     renew_cohorts,
 )
-from latentpop.simulation.scheme import EMPTY, Scheme
+from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
+from latentpop.simulation.scheme import EMPTY, FEWEST_CONSERVED, Scheme
 
 
 @inline
@@ -60,7 +61,7 @@ def _thin_cohorts(rows: np.ndarray, scratch: np.ndarray) -> tuple[Lanes, Lanes]:
 
 @inline
 def _draw_count(size: Lanes, mean: Lanes, spread: Lanes, key: int) -> Lanes:
-    neurons = ceiling(size - 1e-3)
+    neurons = maximum(ceiling(size - 1e-3), FEWEST_CONSERVED)
     weight = size / neurons
     scaled = mean / weight
     trials = nearest(scaled / maximum(1 - spread / (mean + EMPTY), 1e-9))
@@ -94,6 +95,7 @@ def advance_conserving(
     given: np.ndarray,
     key: int,
     trace: Trace,
+    tuning: GroupTuning | None = None,
 ) -> None:
     """Take a state of one block from step `start` to `stop`, writing `trace` from its first row.
 
@@ -114,6 +116,8 @@ def advance_conserving(
             if scheme.jump.shape[1]:
                 tails = state.tails[0, group]
                 adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+            if tuning is not None:
+                tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expose_cohorts(scheme, k, trace.hazards)
             mean, spread = _thin_cohorts(rows, trace.hazards)
 

@@ -14,12 +14,14 @@ from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import (
+    Groups,
     Membranes,
     Scheme,
     adaptation_by_age,
     discretise,
     split_populations,
 )
+from latentpop.simulation.tuning import refuse_tuning
 
 #: Rows of a membrane array, as in `Membranes`.
 DECAY, REST, CURRENT_GAIN, CHARGE_GAIN, BIAS, EXCITABILITY = range(len(Membranes._fields))
@@ -124,8 +126,14 @@ def pack_circuit(
     circuit: Circuit, step: float, ladder: Ladder, points: int
 ) -> tuple[Scheme, Cohorts]:
     """The constants of up to LANES parameter sets; `points` is as in `split_populations`."""
+    refuse_tuning(circuit, "The particle filter")
+    return pack_groups(circuit, step, ladder, split_populations(circuit, step, points))
+
+
+def pack_groups(
+    circuit: Circuit, step: float, ladder: Ladder, groups: Groups
+) -> tuple[Scheme, Cohorts]:
     scheme = discretise(circuit, step)
-    groups = split_populations(circuit, step, points)
     own, earlier = map(to_lanes, adaptation_by_age(scheme, ladder.horizon))
     membranes = pack_membranes(groups.membranes)
     cohorts = Cohorts(

@@ -19,6 +19,7 @@ from latentpop.simulation.compiled.lanes import (
     where,
 )
 from latentpop.simulation.compiled.layout import BIAS, State, Trace
+from latentpop.simulation.compiled.tuning import CrowdTuning, restart_recovery, tune_neurons
 from latentpop.simulation.scheme import EMPTY, Scheme
 
 
@@ -47,6 +48,7 @@ def run_neurons(
     trace: Trace,
     counts: np.ndarray,
     spikes: np.ndarray,
+    tuning: CrowdTuning | None,
 ) -> None:
     """Run from step `start`, filling `counts` (steps, populations) and `spikes` (steps, observed).
 
@@ -71,6 +73,8 @@ def run_neurons(
                 level = load(crowd.traces[block, j]) * load(scheme.retention[k, j]) + EMPTY
                 store(crowd.traces[block, j], level)
                 exponent -= level
+            if tuning is not None:
+                exponent += tune_neurons(tuning, block, k, start + row)
             odds = odds_of_firing(hazard_of(exponent) * exposure)
             fired = below(uniform(step_key, block) * (1 + odds), odds)
             store(crowd.voltages[block], where(fired, load(scheme.reset[k]), voltage))
@@ -82,6 +86,8 @@ def run_neurons(
                         crowd.traces[block, j],
                         load(crowd.traces[block, j]) + fired * load(scheme.jump[k, j]),
                     )
+                if tuning is not None:
+                    restart_recovery(tuning, block, fired)
                 store(trace.chance[k], fired)
                 for lane in range(LANES):
                     if trace.chance[k, lane] and crowd.unit[block, lane] >= 0:

@@ -39,7 +39,8 @@ from latentpop.simulation.compiled.layout import (
     State,
     Trace,
 )
-from latentpop.simulation.scheme import EMPTY, Scheme
+from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
+from latentpop.simulation.scheme import EMPTY, FEWEST_PUBLISHED, Scheme
 
 #: The share of a twin's drift that is taken back, and the seconds over which it is averaged.
 _PULL, _DRIFT_TIME = 0.3, 0.03
@@ -197,6 +198,7 @@ def advance(
     reference: np.ndarray,
     key: int,
     trace: Trace,
+    tuning: GroupTuning | None = None,
 ) -> None:
     """Take one block from step `start` to `stop`, writing `trace` from its first row.
 
@@ -229,6 +231,8 @@ def advance(
             if scheme.jump.shape[1]:
                 tails = state.tails[block, group]
                 adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+            if tuning is not None:
+                tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
             store(trace.expected[row, group], expected)
 
@@ -242,7 +246,13 @@ def advance(
             elif any_lane(below(born, 0)):
                 born = where(below(born, DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)
-                drawn = binomial(trials, expected, scramble(scramble(block_key, step), group))
+                group_key = scramble(scramble(block_key, step), group)
+                if tuning is None:
+                    drawn = binomial(trials, expected, group_key)
+                else:
+                    trials = maximum(trials, FEWEST_PUBLISHED)
+                    weight = load(cohorts.size[group]) / trials
+                    drawn = weight * binomial(trials, expected / weight, group_key)
                 born = where(below(born, 0), drawn, born)
             rows = state.cohorts[block, group]
             renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))

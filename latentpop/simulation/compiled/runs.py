@@ -20,9 +20,12 @@ from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.neurons import Crowd, run_neurons
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.tuning import GroupTuning, pack_crowd_tuning
 from latentpop.simulation.protocol import Prelude, Sample, first_ages, plan_prelude
 from latentpop.simulation.scheme import Scheme, discretise, sample_membranes, sample_stimuli
+from latentpop.simulation.switching import StatePaths
 from latentpop.simulation.threads import stop_if_abandoned
+from latentpop.simulation.tuning import sample_tuning
 
 _CHUNK = 4096
 
@@ -45,7 +48,7 @@ class Stretch(NamedTuple):
 class NeuronRun:
     """One trial of the `sample`, which may last up to `steps`. `now` is its next step.
 
-    `given` is as in `simulation.micro.simulate_neurons`, for this trial.
+    `paths` and `given` are as in `simulation.micro.simulate_neurons`, for this trial.
     """
 
     trials = 1
@@ -57,6 +60,7 @@ class NeuronRun:
         steps: int,
         step: float,
         random: np.random.Generator,
+        paths: StatePaths,
         given: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         scheme, prelude = layout.pack_scheme(discretise(circuit, step)), plan_prelude(circuit, step)
@@ -64,6 +68,9 @@ class NeuronRun:
         ages = first_ages(prelude, sample.population.shape, random)
         self._scheme, self._observed = scheme, int(sample.is_observed.sum())
         self._crowd = _gather_crowd(circuit, scheme, sample, step, chance, ages)
+        self._tuning = None
+        if tuning := sample_tuning(circuit, step, sample):
+            self._tuning = pack_crowd_tuning(tuning, paths, -before, *_seat(sample.population))
         self._state = layout.new_state(scheme, 0, 0, 0, 1)
         layout.steady_synapses(scheme, self._state, chance[None, :, None])
 
@@ -84,6 +91,9 @@ class NeuronRun:
         twin, crowd = copy.copy(self), self._crowd
         twin._state = layout.copy_state(self._state)
         twin._crowd = Crowd._make(map(_aligned_copy, crowd))
+        if tuning := self._tuning:
+            offset, recovery = map(_aligned_copy, (tuning.offset, tuning.recovery))
+            twin._tuning = tuning._replace(offset=offset, recovery=recovery)
         return twin
 
     def advance(self, until: int, push: Push | None = None) -> Stretch:
@@ -99,7 +109,7 @@ class NeuronRun:
             run_neurons(
                 *(scheme, self._crowd, self._state, start - self._first),
                 *(values[part] for values in series),
-                *(self._key, trace, counts[part], spikes),
+                *(self._key, trace, counts[part], spikes, self._tuning),
             )
             if start >= 0 and self._observed:
                 row, unit = np.divmod(np.flatnonzero(spikes), self._observed)
@@ -113,6 +123,7 @@ class PopulationRun:
 
     `model` and `prelude` hold one parameter set, or one for each trial. `stimulus`
     (steps, stimuli) begins with the prelude's free steps, and sets how long the run may last.
+    `tuning` holds the paths of the states, which a copy shares.
     """
 
     def __init__(
@@ -122,6 +133,7 @@ class PopulationRun:
         stimulus: np.ndarray,
         trials: int,
         random: np.random.Generator,
+        tuning: GroupTuning | None,
         conserve: bool = True,
     ) -> None:
         scheme, cohorts, _ = model
@@ -132,8 +144,9 @@ class PopulationRun:
         self._steady = np.ascontiguousarray(steady, dtype=np.float32)
         inputs = random.standard_normal((1, len(scheme.input_decay), LANES))
         (self._state,) = start_states(
-            [model], chance, prelude.is_held, inputs, 0, random, self._first
+            [model], chance, prelude.is_held, inputs, 0, random, self._first, tuning
         )
+        self._tuning = tuning
         self._model, self._stimulus, self._conserve = model, stimulus.astype(np.float32), conserve
         self._key, self.trials, self.now = int(random.integers(2**63)), trials, self._first
 
@@ -141,6 +154,8 @@ class PopulationRun:
         """A copy that goes its own way."""
         twin = copy.copy(self)
         twin._state = layout.copy_state(self._state)
+        if tuning := self._tuning:
+            twin._tuning = tuning._replace(offset=allocate(), faded=_aligned_copy(tuning.faded))
         return twin
 
     def advance(self, until: int, push: Push | None = None) -> Stretch:
@@ -148,7 +163,7 @@ class PopulationRun:
         scheme, cohorts, _ = self._model
         rows = slice(self.now - self._first, until - self._first)
         scheme, stimulus = _add_push(scheme, self._stimulus[rows], push)
-        group, state, key = cohorts.population, self._state, self._key
+        group, state, key, tuning = cohorts.population, self._state, self._key, self._tuning
         members = np.eye(len(scheme.size), dtype=np.float32)[group]
         counts = np.empty((self.trials, len(stimulus), len(scheme.size)), dtype=np.float32)
         inputs = np.empty((*counts.shape[:2], len(scheme.input_decay)), dtype=np.float32)
@@ -158,9 +173,9 @@ class PopulationRun:
             part = slice(start - self.now, stop - self.now)
             span = (start, stop, stimulus[part])
             if self._conserve:
-                advance_conserving(scheme, cohorts, state, *span, given[0], key, trace)
+                advance_conserving(scheme, cohorts, state, *span, given[0], key, trace, tuning)
             else:
-                advance(scheme, cohorts, state, 0, *span, given, given[:0], key, trace)
+                advance(scheme, cohorts, state, 0, *span, given, given[:0], key, trace, tuning)
             done = (slice(stop - start), slice(None), slice(self.trials))
             fired = np.moveaxis(trace.counts[done], -1, 0)
             counts[:, part] = fired if len(group) == len(scheme.size) else fired @ members
@@ -197,6 +212,12 @@ def _aligned_copy(values: np.ndarray) -> np.ndarray:
     return copied
 
 
+def _seat(population: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The block and the lane of each neuron, so that no block mixes populations."""
+    spare = -np.bincount(population) % LANES
+    return np.divmod(np.arange(len(population)) + (spare.cumsum() - spare)[population], LANES)
+
+
 def _gather_crowd(
     circuit: Circuit,
     scheme: Scheme,
@@ -208,8 +229,7 @@ def _gather_crowd(
     sizes = np.bincount(sample.population, minlength=len(chance))
     blocks = -(-sizes // LANES)
     population = np.repeat(np.arange(len(sizes)), blocks)
-    skipped = np.cumsum(blocks * LANES - sizes) - (blocks * LANES - sizes)
-    block, lane = np.divmod(np.arange(len(ages)) + skipped[sample.population], LANES)
+    block, lane = _seat(sample.population)
 
     constants = torch.stack(sample_membranes(circuit, step, sample), -1)[0].numpy()
     crowd = Crowd(

@@ -9,10 +9,14 @@ from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun
+from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
+from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import SIMULATION_POINTS, sample_stimuli
+from latentpop.simulation.switching import StatePaths, draw_paths
 from latentpop.simulation.threads import map_threads
+from latentpop.simulation.tuning import Tuning
 
 
 def simulate_neurons(
@@ -23,15 +27,18 @@ def simulate_neurons(
     trials: int,
     random: np.random.Generator,
     given: tuple[np.ndarray, np.ndarray] | None = None,
+    paths: StatePaths | None = None,
 ) -> Simulated:
     """See `simulation.micro.simulate_neurons`. Threads are trials."""
     sets, populations = circuit.size.shape
+    paths = paths or draw_paths(circuit, steps, step, trials, random)
     places = list(np.ndindex(sets, trials))
 
     def start() -> Iterator[NeuronRun]:
         for run, (index, _) in enumerate(places):
             own = (given[0][run], given[1][run]) if given else None
-            yield NeuronRun(circuit.select(index), sample, steps, step, random, own)
+            path = paths.select(slice(run, run + 1))
+            yield NeuronRun(circuit.select(index), sample, steps, step, random, path, own)
 
     counts, events = np.zeros((sets, trials, steps, populations), dtype=np.float32), []
     done = map_threads(methodcaller("advance", steps), start(), len(places))
@@ -41,10 +48,13 @@ def simulate_neurons(
     return Simulated(counts, np.concatenate(events))
 
 
-def pack_populations(circuit: Circuit, step: float, ladder: Ladder) -> layout.Model:
-    """The model of a `PopulationRun`, for up to LANES parameter sets."""
-    packed = layout.pack_circuit(circuit, step, ladder, SIMULATION_POINTS)
-    return layout.Model(*packed, layout.no_units())
+def pack_populations(
+    circuit: Circuit, step: float, ladder: Ladder
+) -> tuple[layout.Model, Tuning | None]:
+    """The model of a `PopulationRun` for up to LANES parameter sets, and its groups' tuning."""
+    groups, tuning = split_circuit(circuit, step, SIMULATION_POINTS)
+    packed = layout.pack_groups(circuit, step, ladder, groups)
+    return layout.Model(*packed, layout.no_units()), tuning
 
 
 def simulate_populations(
@@ -55,31 +65,35 @@ def simulate_populations(
     trials: int,
     random: np.random.Generator,
     conserve: bool = True,
+    paths: StatePaths | None = None,
 ) -> Simulated:
     """See `simulation.meso.simulate_populations`. Lanes are trials, and threads take blocks."""
     sets, populations = circuit.size.shape
+    paths = paths or draw_paths(circuit, steps, step, trials, random)
     prelude, ladder = plan_prelude(circuit, step), choose_ladder(circuit, step)
     stimulus = sample_stimuli(circuit, step, -prelude.free_steps, steps)
     firsts = range(0, trials, LANES)
 
     def start() -> Iterator[PopulationRun]:
         for index in range(sets):
-            model = pack_populations(circuit.select(index), step, ladder)
+            model, tuning = pack_populations(circuit.select(index), step, ladder)
             own = prelude._replace(chance=prelude.chance[index : index + 1])
             for first in firsts:
-                lanes = min(LANES, trials - first)
-                yield PopulationRun(model, own, stimulus, lanes, random, conserve)
+                lanes, run = min(LANES, trials - first), index * trials + first
+                followed = paths.select(slice(run, run + lanes))
+                packed = pack_group_tuning(tuning, followed, ladder) if tuning else None
+                yield PopulationRun(model, own, stimulus, lanes, random, packed, conserve)
 
     totals = np.zeros((sets, trials, len(stimulus), populations), dtype=np.float32)
-    paths = np.zeros((*totals.shape[:3], circuit.input_tau.shape[1]), dtype=np.float32)
+    inputs = np.zeros((*totals.shape[:3], circuit.input_tau.shape[1]), dtype=np.float32)
     blocks = [(index, slice(first, first + LANES)) for index in range(sets) for first in firsts]
     done = map_threads(methodcaller("advance", steps), start(), len(blocks))
     for block, stretch in zip(blocks, done, strict=True):
-        totals[block], paths[block] = stretch.counts, stretch.inputs
+        totals[block], inputs[block] = stretch.counts, stretch.inputs
 
     spikes = np.zeros((0, 4), dtype=np.int64)
     if len(sample.population):
         shares = totals / circuit.size.numpy()[:, None, None]
-        runs = (np.concatenate(list(shares)), np.concatenate(list(paths)))
-        spikes = simulate_neurons(circuit, sample, steps, step, trials, random, runs).spikes
+        runs = (np.concatenate(list(shares)), np.concatenate(list(inputs)))
+        spikes = simulate_neurons(circuit, sample, steps, step, trials, random, runs, paths).spikes
     return Simulated(totals[:, :, prelude.free_steps :], spikes)

@@ -17,6 +17,7 @@ from latentpop.simulation.compiled.layout import (
     trace_for,
 )
 from latentpop.simulation.compiled.populations import advance
+from latentpop.simulation.compiled.tuning import GroupTuning
 from latentpop.simulation.compiled.units import score_units
 
 _CHUNK = 512
@@ -45,13 +46,15 @@ def start_states(
     free_steps: int,
     random: np.random.Generator | None,
     until: int = 0,
+    tuning: GroupTuning | None = None,
 ) -> list[State]:
     """Hold every population steady until its cohorts are filled, then let it run `until` a step.
 
     `chance` (blocks, populations, LANES) is the steady share of neurons that fire per step, and
     `inputs` (blocks, inputs, LANES) the shared inputs' first values. Populations that `is_held`
     stay steady in the `free_steps` too. Steady counts have counting noise if `random` is given.
-    Models after the first replay its noise. Their units must have no spikes.
+    Models after the first replay its noise. Their units must have no spikes. `tuning` is that of
+    a single model in a single block.
     """
     states = [steady_state(model, chance, inputs) for model in models]
     leader = models[0].cohorts
@@ -67,7 +70,8 @@ def start_states(
         for model, state in zip(models, states, strict=True):
             if trace is other and not holds.all():
                 given, reference = lead.counts, lead.expected
-            advance(*model[:2], state, block, start, stop, stimulus, given, reference, key, trace)
+            span = (block, start, stop, stimulus)
+            advance(*model[:2], state, *span, given, reference, key, trace, tuning)
             if len(model.units.first):
                 own = (part[block : block + 1] for part in (state.voltages, state.tallies))
                 silent = start_histories(model, np.zeros(len(model.units.first)), 1, _CHUNK)

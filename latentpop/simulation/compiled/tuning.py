@@ -1,0 +1,152 @@
+"""The input that switches, and recovery, on lanes; `simulation.tuning` has the constants.
+
+Kernels take these tuples or None. Numba compiles the two cases apart, so that a circuit without
+them runs none of this.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.functions import exp
+from latentpop.simulation.compiled.lanes import (
+    LANES,
+    Lanes,
+    allocate,
+    inline,
+    load,
+    minimum,
+    store,
+    where,
+)
+from latentpop.simulation.compiled.layout import to_lanes
+from latentpop.simulation.ladder import Ladder
+from latentpop.simulation.scheme import EMPTY
+from latentpop.simulation.switching import StatePaths
+from latentpop.simulation.tuning import Tuning
+
+
+class CrowdTuning(NamedTuple):
+    """For blocks of neurons in one trial. Lanes are neurons."""
+
+    path: np.ndarray  # (steps,)
+    switches: np.ndarray  # (steps,) how many the path has had
+    columns: np.ndarray  # (blocks, LANES) the place in the path that each sees in the first step
+    reach: np.ndarray  # (blocks, 2) the least and the greatest of those
+    offsets: np.ndarray  # (blocks, states, LANES)
+    jump: np.ndarray  # (blocks, traces, LANES)
+    retention: np.ndarray  # (populations, traces, LANES)
+    offset: np.ndarray  # (blocks, LANES) the present one; changes in a run
+    recovery: np.ndarray  # (blocks, traces, LANES) changes in a run
+
+
+class GroupTuning(NamedTuple):
+    """For the groups of the population equation. Lanes are trials."""
+
+    paths: np.ndarray  # (LANES, steps)
+    columns: np.ndarray  # (groups, LANES) the place in its path that each sees in step 0
+    offsets: np.ndarray  # (groups, states, LANES)
+    jump: np.ndarray  # (groups, traces, LANES)
+    fading: np.ndarray  # (populations, traces, LANES)
+    age: np.ndarray  # (period, cohorts), see Ladder.mean_age
+    offset: np.ndarray  # (LANES,) room to work in
+    faded: np.ndarray  # (traces, cohorts, LANES) room to work in
+
+
+def pack_crowd_tuning(
+    tuning: Tuning, paths: StatePaths, first: int, block: np.ndarray, lane: np.ndarray
+) -> CrowdTuning:
+    """For one parameter set and path, from step `first`. Neuron i is `lane[i]` of `block[i]`."""
+    blocks = int(block.max(initial=-1)) + 1
+    offsets, jump = (allocate(blocks, part.shape[-1]) for part in (tuning.offsets, tuning.jump))
+    offsets[block, :, lane], jump[block, :, lane] = tuning.offsets[0], tuning.jump[0]
+    columns = np.full((blocks, LANES), paths.origin + first)
+    columns[block, lane] -= tuning.lag[0].numpy()
+    (path,) = paths.states
+    return CrowdTuning(
+        path=path,
+        switches=np.cumsum(np.diff(path, prepend=path[:1]) != 0),
+        columns=columns,
+        reach=np.column_stack([columns.min(1), columns.max(1)]),
+        offsets=offsets,
+        jump=jump,
+        retention=to_lanes((-tuning.fading).exp()),
+        offset=allocate(blocks),
+        recovery=allocate(*jump.shape[:2]),
+    )
+
+
+def pack_group_tuning(tuning: Tuning, paths: StatePaths, ladder: Ladder) -> GroupTuning:
+    """For up to LANES parameter sets and paths; the last of each fills the other lanes."""
+    lags, states = (
+        part[np.minimum(np.arange(LANES), len(part) - 1)]
+        for part in (tuning.lag.numpy(), paths.states)
+    )
+    return GroupTuning(
+        paths=states,
+        columns=np.ascontiguousarray(paths.origin - lags.T),
+        offsets=to_lanes(tuning.offsets),
+        jump=to_lanes(tuning.jump),
+        fading=to_lanes(tuning.fading),
+        age=ladder.mean_age,
+        offset=allocate(),
+        faded=allocate(tuning.jump.shape[-1], ladder.age.shape[1]),
+    )
+
+
+@inline
+def _inside(column: int, steps: int) -> int:
+    return min(max(column, 0), steps - 1)
+
+
+@inline
+def tune_neurons(tuning: CrowdTuning, block: int, population: int, row: int) -> Lanes:
+    """Move a block's recovery to the `row`-th step of the run. Returns the log hazards' shift."""
+    steps = len(tuning.path)
+    earliest = _inside(tuning.reach[block, 0] + row - 1, steps)
+    latest = _inside(tuning.reach[block, 1] + row, steps)
+    # Looking up lane by lane is slow, and needed only while a switch passes through the block.
+    if row == 0 or tuning.switches[earliest] != tuning.switches[latest]:
+        for lane in range(LANES):
+            state = tuning.path[_inside(tuning.columns[block, lane] + row, steps)]
+            tuning.offset[block, lane] = tuning.offsets[block, state, lane]
+    shift = load(tuning.offset[block])
+    for j in range(tuning.jump.shape[1]):
+        level = load(tuning.recovery[block, j]) * load(tuning.retention[population, j]) + EMPTY
+        store(tuning.recovery[block, j], level)
+        shift -= level
+    return shift
+
+
+@inline
+def restart_recovery(tuning: CrowdTuning, block: int, fired: Lanes) -> None:
+    for j in range(tuning.jump.shape[1]):
+        level = load(tuning.recovery[block, j])
+        store(tuning.recovery[block, j], where(fired, load(tuning.jump[block, j]), level))
+
+
+@inline
+def tune_cohorts(
+    tuning: GroupTuning, population: np.ndarray, group: int, step: int, hazards: np.ndarray
+) -> None:
+    """Add the state's offset to the cohorts' log `hazards`, and take their recovery off.
+
+    Groups must come in order, since those of a `population` (groups,) share their decay.
+    """
+    k, ages = population[group], tuning.age[step & (len(tuning.age) - 1)]
+    if group == 0 or population[group - 1] != k:
+        for j in range(tuning.jump.shape[1]):
+            for c in range(len(ages)):
+                faded = exp(0 - minimum(load(tuning.fading[k, j]) * ages[c], 40))
+                store(tuning.faded[j, c], faded)
+    for lane in range(LANES):
+        column = _inside(tuning.columns[group, lane] + step, tuning.paths.shape[1])
+        tuning.offset[lane] = tuning.offsets[group, tuning.paths[lane, column], lane]
+    offset = load(tuning.offset)
+    for c in range(len(ages)):
+        add(hazards[c], offset)
+    for j in range(tuning.jump.shape[1]):
+        jump, decays = load(tuning.jump[group, j]), tuning.faded[j]
+        for c in range(len(ages)):
+            store(hazards[c], load(hazards[c]) - jump * load(decays[c]))

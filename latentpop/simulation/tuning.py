@@ -1,0 +1,96 @@
+"""What acts on the hazard directly: the input that switches, and recovery from the last spike.
+
+Single neurons and subpopulations use one mechanism: an offset for each state, a lag behind the
+path of states, and the jumps of their recovery.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.errors import InputError
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.protocol import Sample
+from latentpop.simulation.switching import StatePaths
+
+
+class Traits(NamedTuple):
+    """Neurons' own values, in the model's units. Comments give the axes after the batch."""
+
+    gain: Tensor  # (neurons,)
+    latency: Tensor  # (neurons,)
+    preference: Tensor  # (neurons, states)
+    recovery_jump: Tensor  # (neurons, traces)
+
+
+class Tuning(NamedTuple):
+    """Constants of neurons or subpopulations. Comments give the axes after the batch."""
+
+    offsets: Tensor  # (neurons, states) added to the log hazard; one state without [switching]
+    lag: Tensor  # (neurons,) whole steps behind the path
+    jump: Tensor  # (neurons, traces) recovery, in softnesses
+    fading: Tensor  # (populations, traces) step / recovery_tau
+
+
+def refuse_tuning(circuit: Circuit, what: str) -> None:
+    """For code that covers neither [switching] nor recovery."""
+    if circuit.has_switching_or_recovery:
+        raise InputError(
+            f"{what} covers neither [switching] nor recovery_jump. Remove them from the model, or "
+            "use it with simulate or perturb."
+        )
+
+
+def levels_of(circuit: Circuit) -> Tensor:
+    """The levels (batch, populations, states) in mV. Without [switching], one state has 0."""
+    return 0 * circuit.size[..., None] if circuit.chain is None else circuit.state_level
+
+
+def traits_of(circuit: Circuit, sample: Sample) -> Traits:
+    if sample.traits is None:
+        raise InputError(
+            "The circuit has [switching] or recovery, but these neurons have no values for them. "
+            "Pass the circuit to draw_neurons."
+        )
+    k = sample.population
+    gain, latency, preference, recovery = map(circuit.size.new_tensor, sample.traits)
+    return Traits(
+        gain=1 + circuit.gain_spread[:, k] * gain,
+        latency=circuit.latency_spread[:, k] * latency,
+        preference=circuit.preference_spread[:, k, None] * preference,
+        recovery_jump=circuit.recovery_jump[:, k] + circuit.recovery_spread[:, k] * recovery,
+    )
+
+
+def build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: Traits) -> Tuning:
+    """The constants of neurons in `population` (neurons,) that have these `traits`."""
+    softness = circuit.softness[:, population, None]
+    offsets = traits.gain[..., None] * levels_of(circuit)[:, population] + traits.preference
+    return Tuning(
+        offsets=offsets / softness,
+        lag=torch.round(traits.latency.detach() / step).long(),
+        jump=traits.recovery_jump / softness,
+        fading=step / circuit.recovery_tau,
+    )
+
+
+def sample_tuning(circuit: Circuit, step: float, sample: Sample) -> Tuning | None:
+    """None for a circuit with neither [switching] nor recovery."""
+    if not circuit.has_switching_or_recovery:
+        return None
+    return build_tuning(circuit, step, sample.population, traits_of(circuit, sample))
+
+
+class StateOffsets:
+    """Looks up, in torch, what the state adds to each log hazard. `paths` has a run per batch."""
+
+    def __init__(self, tuning: Tuning, paths: StatePaths) -> None:
+        self._offsets, self._columns = tuning.offsets, paths.origin - tuning.lag
+        self._states = torch.from_numpy(paths.states).to(tuning.lag.device)
+
+    def at(self, now: int) -> Tensor:
+        """The offsets (batch, neurons) in this step."""
+        columns = (self._columns + now).clamp(0, self._states.shape[1] - 1)
+        return self._offsets.gather(2, self._states.gather(1, columns).long()[..., None])[..., 0]
