@@ -36,7 +36,7 @@ def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
 
 def baum_viterbi(choice: Choice) -> Iterator[Figure | Row]:
     """The published algorithm on the same recordings. The paper has 0.81 +- 0.02."""
-    numbers, rows = choice.of(range(20), 4), []
+    numbers, rows = choice.of(range(20), 8), []
     for number in numbers:
         rows.append(segment(number, "baum-viterbi"))
         yield Row("published", {"segment": number} | rows[-1])
@@ -50,7 +50,7 @@ def baum_viterbi(choice: Choice) -> Iterator[Figure | Row]:
 def cluster_states(choice: Choice) -> Iterator[Figure | Row]:
     """6 of 600 neurons for 1 s, J unknown in 10 to 110 mV; r in 1 ms bins."""
     rows = []
-    for true, repeat in choice.of([(j, k) for j in range(59, 66) for k in range(3)], 6):
+    for true, repeat in choice.of([(j, k) for j in range(59, 66) for k in range(3)], 10):
         recording, truth = reference(f"cluster-states/J{true}-{repeat}", 1)
         fit = quiet_fit(recording, network=model("cluster-states-free"), bin=0.001)
         r, smoothing = beside_smoothing(fit, truth)
