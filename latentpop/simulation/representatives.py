@@ -27,6 +27,8 @@ _TOLERANCE, _MOST_NODES = 0.01, 24
 _MOMENT_WEIGHT = 0.1
 #: Mean log hazards (of Hz) at which the rates are matched: whatever the circuit's input may be.
 _INPUTS = np.arange(-6, 6.1, 1.5)
+#: And by how many softnesses the reset lies above the free voltage, as it does under inhibition.
+_RESET_GAPS = (0.0, 3.0)
 #: Log hazards at which the renewal formula is tabulated, one apart.
 _TABULATED = np.arange(-10.0, 17.0)
 #: Candidates: scores of the offset, which reach further on the excitable side, by sets of jumps.
@@ -42,6 +44,7 @@ class Cell(NamedTuple):
     jump: tuple[float, ...]
     tau: tuple[float, ...]
     spread: tuple[float, ...]
+    tau_mem: float
     dead_time: float
     has_latency: bool
 
@@ -108,6 +111,7 @@ def _describe_cell(circuit: Circuit, offset_sd: torch.Tensor, k: int, step: floa
         jump=mean(circuit.recovery_jump / softness),
         tau=mean(circuit.recovery_tau),
         spread=mean(circuit.recovery_spread / softness),
+        tau_mem=mean(circuit.tau_mem)[0],
         dead_time=max(*mean(circuit.refractory), step),
         has_latency=mean(circuit.latency_spread)[0] > 0,
     )
@@ -120,7 +124,8 @@ def choose_rule(cell: Cell) -> Rule:
     recovery, recovery_weight = _sample_jumps(np.array(cell.spread) > 0)
     density = np.outer(norm.pdf(scores), recovery_weight).ravel()
     inputs = _INPUTS[:, None, None] + np.outer(cell.offset_sd, scores)
-    rates = _renewal_rates(cell, recovery, inputs.ravel()).reshape(-1, len(density))
+    tables = [_renewal_rates(cell, recovery, inputs.ravel(), gap) for gap in _RESET_GAPS]
+    rates = np.reshape(tables, (-1, len(density)))
     rates /= (rates @ density / density.sum())[:, None]
 
     candidates = np.column_stack(
@@ -152,14 +157,17 @@ def _sample_jumps(varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores @ np.eye(len(varies))[varies], weights
 
 
-def _renewal_rates(cell: Cell, recovery: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def _renewal_rates(cell: Cell, recovery: np.ndarray, inputs: np.ndarray, gap: float) -> np.ndarray:
     """Steady rates (inputs, points) in Hz, at log hazards `inputs` and the scores `recovery`.
 
-    The membrane is left out: these only weigh the nodes, whose own rates the simulation gives.
+    The reset adds `gap` to the log hazard, which then fades. These rates only choose and weigh the
+    nodes; the simulation gives the nodes their true ones.
     """
-    edges = np.geomspace(cell.dead_time, 2 * cell.dead_time + 6 * max(cell.tau, default=0), 32)
-    faded = np.exp(-np.sqrt(edges[1:] * edges[:-1]) / np.array(cell.tau)[:, None])
-    raised = (np.array(cell.jump) + np.array(cell.spread) * recovery) @ faded
+    edges = np.geomspace(cell.dead_time, cell.dead_time + 6 * max((cell.tau_mem, *cell.tau)), 32)
+    ages = np.sqrt(edges[1:] * edges[:-1])
+    jumps = np.array(cell.jump) + np.array(cell.spread) * recovery
+    raised = jumps @ np.exp(-ages / np.array(cell.tau)[:, None])
+    raised -= gap * np.exp((cell.dead_time - ages) / cell.tau_mem)
     free = np.exp(_TABULATED)[:, None]
     hazard = free[..., None] * np.exp(-raised.clip(-50, 50))
     exposure = hazard * np.diff(edges)

@@ -30,7 +30,7 @@ FIRST_SPIKE_CAP = 2.0
 FIT_POINTS, SIMULATION_POINTS = 3, 5
 #: With [switching] or recovery, groups of very few neurons fire many of the spikes. A count is then
 #: drawn from at least this many lighter neurons. The published equation is biased for few.
-FEWEST_CONSERVED, FEWEST_PUBLISHED = 1, 100
+FEWEST_CONSERVED, FEWEST_PUBLISHED = 1, 4
 
 
 class Scheme(NamedTuple):
