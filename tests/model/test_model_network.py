@@ -222,6 +222,8 @@ def test_the_manual_lists_every_key_as_it_is_described():
     for key, parameter in {
         **described.POPULATION,
         **described.ADAPTATION,
+        **described.RECOVERY,
+        **described.TUNING,
         **described.SHARED_INPUT,
     }.items():
         (row,) = (line for line in manual.splitlines() if line.startswith(f"| `{key}` |"))
