@@ -4,6 +4,7 @@ For every draw and every figure, each has the setting that scores best on the te
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from recordings import SCORED, Case, cases, counts
@@ -15,24 +16,25 @@ from latentpop.validation.cosmoothing import smoothing_candidates
 
 #: The HMM's numbers of states, by its bin as a multiple of the grid's centre.
 STATES = {0.25: (8,), 0.5: (3, 8), 1: (2, 3, 8, 12), 2.5: (3, 8)}
-#: Seconds: the grid's centre, where the activity is much slower than the bin of the scores.
-CENTRES = {"retina": 0.4, "young_retina": 0.4}
+#: Seconds: the centres of the grids, where the activity is much slower than the bin of the scores.
+#: The young retina's slow waves carry fast fluctuations too, so it gets both.
+CENTRES = {"retina": (0.4,), "young_retina": (0.1, 0.4)}
 
 
 def smoothing(case: Case) -> dict[str, float]:
     summed = counts(case.test, case.bin).sum(axis=-1)
-    scale = CENTRES.get(case.name, case.bin) / case.bin
+    widths = np.outer(CENTRES.get(case.name, [case.bin]), WIDTHS).ravel() / case.bin
     candidates = smoothing_candidates(case.training, case.test, case.bin)
     bits = max(bits_per_spike(case, *pair) for pair in candidates)
-    return correlations(case, [blur(summed, scale * width) for width in WIDTHS]) | {"bits": bits}
+    return correlations(case, [blur(summed, width) for width in widths]) | {"bits": bits}
 
 
 def hidden_markov(case: Case) -> dict[str, float]:
     from hmm import fit_hmm
 
     tried, bits = [], []
-    for multiple, sizes in STATES.items():
-        bin = round(multiple * CENTRES.get(case.name, case.bin), 9)
+    for centre, (multiple, sizes) in product(CENTRES.get(case.name, [case.bin]), STATES.items()):
+        bin = round(multiple * centre, 9)
         for size in sizes:
             states, rates = fit_hmm(counts(case.training, bin), counts(case.test, bin), size)
             states = _resample(states, bin, case.bin)
