@@ -12,11 +12,13 @@ from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import check_folder, write_folder
 from latentpop.inference import request, storage
-from latentpop.inference.fitting import Order, fit_recording
+from latentpop.inference.fitting import fit_recording
 from latentpop.inference.journal import keep_journal
+from latentpop.inference.options import Order
+from latentpop.inference.pipeline import check_order, fit_default
 from latentpop.inference.result import Result
 from latentpop.inference.timetable import Stimuli, check_stimuli
-from latentpop.model.network import Network
+from latentpop.model.network import Network, needs_exact_method
 from latentpop.parallel import check_workers
 from latentpop.report.progress import show_progress
 
@@ -35,6 +37,14 @@ class Fit(Result):
             the probability of each population where that was inferred.
         heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.
         comparison: the numbers of populations that "auto" tried, or None.
+        traits: `population,trait,estimate,lower,upper`; the range of the hidden neurons' rates,
+            how closely they follow the population, and their spreads. This and the next three are
+            None unless the model has the default one's form.
+        dynamics: `term,bits_per_spike,standard_error`; what adaptation and recurrence add on
+            held-out spikes.
+        correction: `population,checked,spike_weight,change,widening`; what leaving units out did
+            to the activity and its band.
+        history: `stage,iteration,objective`; the optimiser's progress, in nats.
         converged: whether the estimate settled.
         notes: sentences on what the fit assumed and what needs care.
         recording: the spikes that were fitted.
@@ -98,8 +108,10 @@ def fit(
     min_rate: float | None = None,
     priors: Mapping[str, Any] | None = None,
     stimuli: Stimuli | None = None,
-    method: Literal["particle", "baum-viterbi"] = "particle",
+    method: Literal["particle", "baum-viterbi"] | None = None,
     restarts: int | None = None,
+    max_iterations: int | None = None,
+    start: "Fit | str | PathLike[str] | None" = None,
     jobs: int | None = None,
     scheduler: Any = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -120,11 +132,15 @@ def fit(
         stimuli: known stimuli by name, whose time course in each population is then learnt. Each
             is a time or a list of times (s) for every trial, a dict from trial to times, or a
             table or CSV file `time[,trial][,value]`; with values it is a sampled signal.
-        method: "baum-viterbi" is the published algorithm, which needs a network and labelled
-            units, and gives no uncertainty.
+        method: by default, forward-backward for the default model and particles for a network.
+            Without a network, "particle" fits leaky neurons under a smooth input, as do `priors`.
+            "baum-viterbi" is the published algorithm, which needs a network and labelled units,
+            and gives no uncertainty.
         restarts: searches from different starts, of which the likeliest is kept; by default one,
             or five for "baum-viterbi".
-        jobs: the processes among which restarts and numbers of populations are shared.
+        max_iterations: the most iterations of the default model's optimiser; 600 by default.
+        start: an earlier default fit of the same units, or its folder, from which to go on.
+        jobs: the processes among which the restarts of the other methods are shared.
         scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
         checkpoint: a folder in which a long fit keeps its progress. After an interruption the
             same call resumes from there, to the same result. A finished fit clears it.
@@ -148,7 +164,7 @@ def fit(
     request.check_fittable(recording, min_rate)
     width = request.check_bin(bin, recording, len(network.populations) if network else 1)
     random = np.random.default_rng(check_seed(seed))
-    if method not in ("particle", "baum-viterbi"):
+    if method not in (None, "particle", "baum-viterbi"):
         raise InputError(f"method must be 'particle' or 'baum-viterbi', not {method!r}.")
     check_workers(jobs, scheduler)
     starts = 1 if restarts is None else whole(restarts, "restarts", 1)
@@ -156,11 +172,21 @@ def fit(
     order = Order(
         recording, network, populations, width, min_rate, priors, known, starts, jobs, scheduler
     )
+    is_exact = needs_exact_method(network) if network else order.is_auto or not (method or priors)
+    if is_exact and method != "baum-viterbi":
+        earlier = load(start) if isinstance(start, str | PathLike) else start
+        order = check_order(order, max_iterations, earlier)
+    elif max_iterations is not None or start is not None:
+        raise InputError(
+            "max_iterations and start belong to the default model. Leave them out, or fit without "
+            "a model file, priors or method."
+        )
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
-        if method == "particle":
+        if method != "baum-viterbi":
             with keep_journal(checkpoint, order.identity) as journal:
-                fields, cautions = fit_recording(order, journal, random, report)
+                run = fit_default if is_exact else fit_recording
+                fields, cautions = run(order, journal, random, report)
         else:
             from latentpop.inference.published.fitting import fit_published
 

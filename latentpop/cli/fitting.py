@@ -74,10 +74,19 @@ def fit(
     ] = None,
     stimulus: Stimulus = None,
     method: Annotated[
-        Method, Option(help="baum-viterbi is the published one, and gives no uncertainty.")
-    ] = Method.particle,
+        Method | None,
+        Option(
+            help="By default, particles serve model files alone. baum-viterbi is the published method."
+        ),
+    ] = None,
     restarts: Annotated[
         int | None, Option(metavar="N", help="Searches from different starts; the best is kept.")
+    ] = None,
+    max_iterations: Annotated[
+        int | None, Option(metavar="N", help="The most iterations for the default model (600).")
+    ] = None,
+    start_from: Annotated[
+        str | None, Option(metavar="FIT_DIR", help="An earlier default fit from which to go on.")
     ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -101,11 +110,13 @@ def fit(
         bin=bin,
         min_rate=min_rate,
         stimuli=stimuli,
-        method=method.value,
+        method=method and method.value,
         restarts=restarts,
+        max_iterations=max_iterations,
+        start=start_from,
         jobs=jobs,
         scheduler=scheduler,
-        checkpoint=folder / _CHECKPOINTS if method is Method.particle else None,
+        checkpoint=None if method is Method.baum_viterbi else folder / _CHECKPOINTS,
         seed=seed,
     )
     result.save(folder)

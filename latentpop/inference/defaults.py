@@ -1,4 +1,4 @@
-"""The model that a fit uses when it is given none, with ranges and a start from the data."""
+"""The particle method's model for a fit that is given none, with ranges and a start."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,8 +27,8 @@ _TRAITS = ("weight", "resting_potential", "tau_mem")
 #: The M-step's cost grows with the cube of the number of units' own values.
 _MOST_OFFSETS = 800
 
-#: What joins the units: nothing, shared inputs alone, or those and coupling, with a spread.
-Detail = Literal["independent", "driven", "full"]
+#: What joins the units: shared inputs alone, or those and coupling, with a spread.
+Detail = Literal["driven", "full"]
 
 
 def default_model(
@@ -79,7 +79,7 @@ def default_model(
         populations[name] |= {key: unknown(f"{name}.{key}", *ends) for key, ends in ranges.items()}
 
     inputs: dict[str, dict[str, Any]] = {}
-    for j in range(0 if detail == "independent" else len(names)):
+    for j in range(len(names)):
         source = f"input_{j + 1}" if len(names) > 1 else "input"
         while source in names or source in timetable.timings:
             source += "_"

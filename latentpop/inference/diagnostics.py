@@ -4,19 +4,22 @@ import numpy as np
 import pandas as pd
 import torch
 
-from latentpop.inference.posterior import Posterior
+from latentpop.inference.posterior.quadratic import Posterior
 from latentpop.inference.space import Space, support_of
 from latentpop.inference.variational import Approximation
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
 
 #: A parameter is left at its prior if it keeps this share of the prior's sd.
-_UNINFORMED = 0.8
+UNINFORMED = 0.8
 #: It is pressed against a bound if its mean is this few sds from it; a half-normal has 1.32.
 _PRESSED = 1.55
 _TRADE_OFF = 0.8
 #: The log Bayes factor that counts as evidence: odds of 20 to 1.
-_EVIDENT = 3.0
+EVIDENT = 3.0
+VARIES, NO_SIGN = "varies", "no sign of a spread"
+#: The flag of a coupling that does not help to predict held-out spikes.
+INPUT_SUFFICES = "input explains as well"
 AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
     "at prior",
     "at lower bound",
@@ -59,7 +62,7 @@ def _flags(space: Space, points: np.ndarray) -> list[str]:
         has_moved = abs(mean[index] - prior_mean[index]) > prior_sd[index]
         if is_spread and max(members[slot.position[0]] for slot in slots) < 2:
             flags.append(ONE_UNIT)
-        elif sd[index] > _UNINFORMED * prior_sd[index] and not has_moved:
+        elif sd[index] > UNINFORMED * prior_sd[index] and not has_moved:
             flags.append(AT_PRIOR)
         elif min(mean[index], 1 - mean[index]) < _PRESSED * sd[index]:
             flags.append(AT_LOW if mean[index] < 0.5 else AT_HIGH)
@@ -126,9 +129,9 @@ def heterogeneity_table(
         return posterior.bound - simpler.bound
 
     factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
-    verdicts = np.where(factors > _EVIDENT, "varies", "no sign of a spread").astype(object)
-    if len(axes) > 1 and factors.max() <= _EVIDENT and evidence(asked) > _EVIDENT:
-        verdicts[factors > -_EVIDENT] = "cannot tell which varies"
+    verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)
+    if len(axes) > 1 and factors.max() <= EVIDENT and evidence(asked) > EVIDENT:
+        verdicts[factors > -EVIDENT] = "cannot tell which varies"
     if np.bincount(space.population).max() < 2:
         verdicts[:] = ONE_UNIT
     names = [VARYING[axis] for axis in axes]

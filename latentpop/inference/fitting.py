@@ -1,6 +1,5 @@
-"""A fit from end to end: check the request, find the posterior, and say what it means."""
+"""A fit by particles from end to end: find the posterior, and say what it means."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,49 +10,23 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from latentpop.inference import diagnostics, membership, notes, request
-from latentpop.inference.comparison import Gain, sharing
-from latentpop.inference.counting import compare_counts
+from latentpop.inference.comparison import sharing
 from latentpop.inference.defaults import default_model, default_names
 from latentpop.inference.em import Outcome
-from latentpop.inference.journal import Journal, code_digest, digest
-from latentpop.inference.posterior import approximate
+from latentpop.inference.journal import Journal
+from latentpop.inference.options import Order
+from latentpop.inference.posterior.quadratic import approximate
 from latentpop.inference.problem import Problem, Progress, unreported
 from latentpop.inference.search import search_defaults, search_model
-from latentpop.inference.setup import Setup, Start
+from latentpop.inference.setup import Setup
 from latentpop.inference.sites import estimate_of
 from latentpop.inference.smoothing import RUNS, Ensemble, infer_activity
 from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
 from latentpop.parallel import run_tasks
-from latentpop.recording import Recording
 
 #: The batches on which a fit checks that its units share anything, or compares restarts.
 _CHECKED_BATCHES = 4
-
-
-class Order(NamedTuple):
-    """The arguments of `latentpop.fit`, which describes them."""
-
-    recording: Recording
-    network: Network | None
-    populations: int | str | None
-    bin: float
-    min_rate: float | None
-    priors: Mapping[str, Any] | None
-    stimuli: Mapping[str, pd.DataFrame]
-    restarts: int
-    jobs: int | None
-    scheduler: Any
-
-    def identity(self) -> str:
-        """A hash of all that a result depends on, apart from the seed."""
-        spikes = self.recording
-        parts = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
-        stimuli = [(name, table.to_csv()) for name, table in self.stimuli.items()]
-        priors = repr(self.priors)
-        model = self.network.to_dict() if self.network else self.populations
-        labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
-        return digest([code_digest(), *parts, labels, model, self.min_rate, priors, stimuli])
 
 
 class _Found(NamedTuple):
@@ -63,22 +36,19 @@ class _Found(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """A model file, or else the default model's populations and perhaps a fit to start from."""
+    """A model file, or else the default model's populations."""
 
     setup: Setup
     network: Network | None = None
     names: tuple[str, ...] = ()
-    simpler: Start | None = None
-    comparison: pd.DataFrame | None = None
-    shared: Gain | None = None
 
     def search(self, random: np.random.Generator, progress: Progress) -> _Found:
         if self.network is not None:
             return _Found(*search_model(self.setup, self.network, random, progress))
-        return _Found(*search_defaults(self.setup, self.names, random, progress, self.simpler))
+        return _Found(*search_defaults(self.setup, self.names, random, progress))
 
 
-def _plan(order: Order, journal: Journal, random: np.random.Generator, progress: Progress) -> _Plan:
+def _plan(order: Order, journal: Journal) -> _Plan:
     """Check what is asked for, and settle which model is to be fitted."""
     recording, network, priors = order.recording, order.network, order.priors
     stated = request.stated_names(recording)
@@ -89,12 +59,6 @@ def _plan(order: Order, journal: Journal, random: np.random.Generator, progress:
         request.check_size(recording, network)
         labels = request.labels_for_model(recording, network)
         return _Plan(setup(labels, request.check_priors(priors, network)), network)
-
-    if isinstance(order.populations, str) and order.populations == "auto":
-        request.check_comparable(recording, priors)
-        given = setup(request.label_indices(recording, stated))
-        compared = compare_counts(given, stated, random, progress, order.jobs, order.scheduler)
-        return _Plan(given, None, (), *compared)
 
     count = request.check_count(order.populations, recording)
     # The names of the unknowns do not depend on where the units go.
@@ -139,8 +103,8 @@ def fit_recording(
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
     recording, network, bin, min_rate = order.recording, order.network, order.bin, order.min_rate
-    plan = _plan(order, journal, random, progress)
-    labels, comparison, shared = plan.setup.labels, plan.comparison, plan.shared
+    plan = _plan(order, journal)
+    labels, shared = plan.setup.labels, None
     ends = _search(plan, order, random, progress)
     problem, outcome = replace(ends[0].problem, journal=journal), ends[0].outcome
     space = problem.space
@@ -155,7 +119,7 @@ def fit_recording(
         chances = membership.probabilities(problem, estimate, labels, random)
         units["probability"] = chances[np.arange(len(chances)), space.population]
         units |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
-    if network is None and shared is None and recording.num_units > 1:
+    if network is None and recording.num_units > 1:
         segments = problem.sample(_CHECKED_BATCHES)
         shared = sharing(problem, estimate, segments, random)
 
@@ -173,7 +137,7 @@ def fit_recording(
         "parameters": diagnostics.parameter_table(space, posterior),
         "units": pd.DataFrame(units),
         "heterogeneity": diagnostics.heterogeneity_table(space, posterior, random),
-        "comparison": comparison,
+        "comparison": None,
         "converged": outcome.converged and posterior.placed >= notes.FEW_PLACED,
         "_ensemble": ensemble,
         "is_default": network is None,
@@ -193,13 +157,13 @@ def fit_recording(
     remarks = [
         *notes.on_parameters(fields["parameters"]),
         *notes.on_draws(posterior.strayed),
-        *notes.on_assumptions(recording, space, is_default=network is None),
+        *notes.on_assumptions(recording, space.network, is_default=network is None),
         *notes.on_sampling(recording, problem),
         *notes.on_stimuli(order.stimuli, is_default=network is None),
     ]
     if network is None:
         verdict, is_found = notes.on_sharing(
-            recording, shared, comparison, has_stimuli=bool(order.stimuli)
+            recording, shared, None, has_stimuli=bool(order.stimuli)
         )
         (remarks if is_found else cautions).insert(0, verdict)
     return {**fields, "notes": (*cautions, *remarks)}, cautions

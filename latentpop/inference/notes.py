@@ -10,10 +10,10 @@ from latentpop.inference.comparison import Gain
 from latentpop.inference.defaults import SIZE
 from latentpop.inference.em import Outcome
 from latentpop.inference.moments import halves_correlation
-from latentpop.inference.posterior import Posterior
+from latentpop.inference.posterior.quadratic import Posterior
 from latentpop.inference.problem import Estimate, Problem, learnt_share
 from latentpop.inference.responses import MOST_SAMPLES
-from latentpop.inference.space import Space
+from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate
 
@@ -112,29 +112,32 @@ def on_sharing(
     comparison: pd.DataFrame | None,
     *,
     has_stimuli: bool = False,
+    is_held_out: bool = False,
 ) -> tuple[str, bool]:
     """The verdict on shared activity, and whether the model found any."""
     if shared is None:
         return "One unit cannot tell shared activity from its own; the activity is a guess.", False
-    where = " on held-out data" * (comparison is not None)
-    evidence = f"knowing half of the units gains {shared} in predicting the rest{where}"
-    if has_stimuli and not shared.is_clear:
+    evidence, is_clear = (
+        f"knowing half of the units gains {shared} in predicting the rest",
+        shared.is_clear,
+    )
+    if is_held_out:
+        evidence = f"modelling the units together gains {shared} on held-out data"
+        is_clear = shared.shows_sharing
+    if comparison is not None and not is_clear:
+        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
+    if has_stimuli and not is_clear:
         rest = "The activity shows their response, but not how it varies between trials."
         return f"Beyond the stimuli, no shared activity was found: {evidence}. {rest}", False
     # If units follow several signals, each half can do better alone than under one activity.
-    if not shared.is_clear and (r := halves_correlation(recording)):
+    if not is_clear and (r := halves_correlation(recording)):
         return (
             f"The units rise and fall together (r = {r:.2f} between two halves' summed spikes), "
             f"but not as the model says: {evidence}. They may follow several signals; try more "
             "populations, or the units of one area. Do not rely on the band or the parameters."
         ), False
-    if comparison is not None and not comparison["populations"][comparison["chosen"]].item():
-        rest = (
-            "The fit is of independent units; what populations gain is in single units' patterns."
-        )
-        return f"No shared activity was found: {evidence}. {rest}", False
-    if not shared.is_clear:
-        hint = ' Units that take turns need populations="auto".' * (comparison is None)
+    if not is_clear:
+        hint = ' Units that take turns need populations="auto".' * (not is_held_out)
         return (
             f"No shared activity was found: {evidence}. Do not rely on the activity.{hint}",
             False,
@@ -186,13 +189,13 @@ def on_parameters(parameters: pd.DataFrame) -> Iterator[str]:
         yield f"Pressed against an end of the range: {listed(pressed)}."
 
 
-def on_assumptions(recording: Recording, space: Space, *, is_default: bool) -> Iterator[str]:
+def on_assumptions(recording: Recording, network: Network, *, is_default: bool) -> Iterator[str]:
     if is_default:
         yield (
             f"Each population is assumed to have {SIZE} neurons. Its potentials are in units of "
             "the softness (1 mV), and describe the spikes rather than measure the cells."
         )
-    elif len(space.network.populations) > 1 and not any(recording.populations):
+    elif len(network.populations) > 1 and not any(recording.populations):
         yield "No unit had a label, so populations that the model treats alike may be swapped."
     if not recording.duration_stated:
         yield "No duration was given, so each trial was taken to end at its last spike."

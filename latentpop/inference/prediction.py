@@ -9,6 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.exact import checks
+from latentpop.inference.exact import fitted as exact
+from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.result import Result
 from latentpop.inference.smoothing import Effort, infer_activity, start_filters
 from latentpop.model.circuit import build_circuit
@@ -25,6 +28,8 @@ def quick_activity(
 ) -> pd.DataFrame:
     """The activity from few particles: a sound mean, but a rough band."""
     ensemble = fit._ensemble_for(recording, warn=False)
+    if isinstance(ensemble, Fitted):
+        return exact.infer_activity(fit.model, ensemble, recording, bin)
     return infer_activity(fit.model, ensemble, recording, bin, random, effort=_QUICK)[0]
 
 
@@ -37,6 +42,8 @@ def rescaled_intervals(
     ones. A spike falls at a random place within its step's share of the hazard.
     """
     ensemble = fit._ensemble_for(recording, warn=False)
+    if isinstance(ensemble, Fitted):
+        return checks.rescaled_intervals(fit.model, ensemble, recording)
     (particles,), _, observations = start_filters(
         fit.model, ensemble, recording, ensemble.step, 1, random, Effort(1, 128)
     )
@@ -59,6 +66,8 @@ def replicate(
 ) -> list[Recording]:
     """Recordings of the same units and trials, each from one draw of the circuit running freely."""
     ensemble = fit._ensemble_for(recording, warn=False)
+    if isinstance(ensemble, Fitted):
+        return checks.replicate(fit.model, ensemble, recording, count, random)
     order, step = np.argsort(ensemble.population, kind="stable"), ensemble.step
     population, replicas = ensemble.population[order], []
     for draw in np.arange(count) % len(ensemble.offsets):

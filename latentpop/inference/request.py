@@ -151,6 +151,15 @@ def check_size(recording: Recording, network: Network) -> None:
     )
 
 
+def check_default_size(recording: Recording) -> None:
+    """Likewise for the default model."""
+    check_memory(
+        _PROGRAM + 60 * recording.num_spikes + 4e5 * recording.num_units,
+        f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes",
+        "Select fewer units or a shorter time.",
+    )
+
+
 def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
     if priors is None:
         return {}

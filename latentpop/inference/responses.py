@@ -22,13 +22,8 @@ MOST_SAMPLES = 20_000
 _BIN, _MOST_BINS = 0.0025, 200_000
 
 
-def default_stimulus(
-    name: str, timetable: Timetable, recording: Recording, population: np.ndarray, count: int
-) -> tuple[dict[str, Any], float, np.ndarray]:
-    """A stimulus's table without gains, their largest size, and guesses (populations, intervals).
-
-    The table has the timing of the first trial in which the stimulus came.
-    """
+def stimulus_table(name: str, timetable: Timetable, recording: Recording) -> dict[str, Any]:
+    """A stimulus's table without gains, with the timing of the first trial in which it came."""
     timings = [timetable.timing(name, trial) for trial in recording.trial_ids]
     first = next((t for t in timings if len(t.times)), None)
     first = first or next(iter(timetable.timings[name].values()))
@@ -40,16 +35,22 @@ def default_stimulus(
 
     times = np.maximum(first.times[:MOST_SAMPLES], 0)
     last_of_each = np.append(np.diff(times) > 0, True)
-    table: dict[str, Any] = {"events": times[last_of_each].tolist()}
-    scale = 1.0
-    if not first.is_events:
-        table = {
-            "times": table["events"],
-            "values": first.values[:MOST_SAMPLES][last_of_each].tolist(),
-        }
+    if first.is_events:
+        return {"events": times[last_of_each].tolist(), "lags": lags}
+    values = first.values[:MOST_SAMPLES][last_of_each].tolist()
+    return {"times": times[last_of_each].tolist(), "values": values, "lags": lags}
+
+
+def default_stimulus(
+    name: str, timetable: Timetable, recording: Recording, population: np.ndarray, count: int
+) -> tuple[dict[str, Any], float, np.ndarray]:
+    """A stimulus's table, its gains' largest size, and guesses (populations, intervals)."""
+    table = stimulus_table(name, timetable, recording)
+    timings, scale = [timetable.timing(name, trial) for trial in recording.trial_ids], 1.0
+    if "values" in table:
         scale = max(float(np.sqrt(np.mean(t.values**2))) for t in timings if len(t.times)) or 1.0
-    guesses = _regress(name, timings, lags, recording, population, count)
-    return table | {"lags": lags}, _LARGEST / scale, guesses
+    guesses = _regress(name, timings, table["lags"], recording, population, count)
+    return table, _LARGEST / scale, guesses
 
 
 def _regress(

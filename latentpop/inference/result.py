@@ -13,7 +13,10 @@ from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import table_text
 from latentpop.inference import diagnostics, notes, request, storage
+from latentpop.inference.exact import fitted as exact
+from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.responses import response_table
+from latentpop.inference.results.unknowns import is_state_value
 from latentpop.inference.smoothing import Ensemble, infer_activity, score_spikes
 from latentpop.inference.timetable import Stimuli, Timetable, check_stimuli
 from latentpop.model.network import Network
@@ -35,10 +38,14 @@ class Result:
     comparison: pd.DataFrame | None
     converged: bool
     notes: tuple[str, ...]
-    _ensemble: Ensemble
+    _ensemble: Ensemble | Fitted
     is_default: bool = False
     stimuli: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     priors: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    traits: pd.DataFrame | None = None
+    dynamics: pd.DataFrame | None = None
+    correction: pd.DataFrame | None = None
+    history: pd.DataFrame | None = None
 
     @property
     def network(self) -> Network:
@@ -54,7 +61,8 @@ class Result:
     @property
     def tradeoffs(self) -> pd.DataFrame:
         """`first,second,correlation` for pairs of unknowns that the data fix only together."""
-        return diagnostics.tradeoffs(self.draws)
+        draws = self.draws
+        return diagnostics.tradeoffs(draws[[name for name in draws if not is_state_value(name)]])
 
     @property
     def stimulus_responses(self) -> pd.DataFrame | None:
@@ -87,10 +95,28 @@ class Result:
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
+            if isinstance(ensemble, Fitted):
+                return exact.infer_activity(self.model, ensemble, recording, width)
             activity, too_close = infer_activity(self.model, ensemble, recording, width, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
         return activity
+
+    def infer_states(
+        self, other: request.Spikes, *, bin: float | None = None, stimuli: Stimuli | None = None
+    ) -> pd.DataFrame:
+        """`trial,time,state_1,...`: the chance of each state of the input that switches, by bin.
+
+        The arguments are those of `infer`. The states are those of `network`, in its order.
+        """
+        if not isinstance(self._ensemble, Fitted):
+            raise InputError("This fit has no input that switches. Fit the default model for one.")
+        recording, states = request.as_recording(other), self._ensemble.design.states
+        width = request.check_bin(self.bin if bin is None else bin, recording, states)
+        ensemble = self._ensemble_for(recording, stimuli)
+        assert isinstance(ensemble, Fitted)
+        with threadpool_limits(1):
+            return exact.infer_states(self.model, ensemble, recording, width)
 
     def score(
         self, other: request.Spikes, *, seed: int = 0, stimuli: Stimuli | None = None
@@ -102,6 +128,8 @@ class Result:
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
+            if isinstance(ensemble, Fitted):
+                return exact.score_spikes(self.model, ensemble, recording)
             score, too_close = score_spikes(self.model, ensemble, recording, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
@@ -144,8 +172,15 @@ class Result:
 
     def summary(self) -> str:
         """The parameters, the comparisons and the notes as text."""
+        # The states' own values and a large coupling matrix are too many to read.
+        names = self.parameters["name"]
+        is_coupling = names.str.contains(".coupling.", regex=False) if len(names) else names.isna()
+        is_hidden = names.map(is_state_value).astype(bool) | is_coupling & (
+            self.traits is not None and is_coupling.sum() > 9
+        )
         tables = {
-            "Parameters, with 90% intervals": self.parameters,
+            "The hidden neurons, with 90% intervals": self.traits,
+            "Parameters, with 90% intervals": self.parameters[~is_hidden],
             "Pairs that trade off": self.tradeoffs.head(6),
             "What differs between neurons": self.heterogeneity,
             "Held-out gain over independent units (0 populations)": self.comparison,
@@ -168,7 +203,7 @@ class Result:
 
     def _ensemble_for(
         self, recording: Recording, stimuli: Stimuli | None = None, *, warn: bool = True
-    ) -> Ensemble:
+    ) -> Ensemble | Fitted:
         # As text, because one word among a file's ids turns its numbers into words too.
         places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
         if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:

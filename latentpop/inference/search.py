@@ -14,7 +14,7 @@ from latentpop.inference.defaults import (
 )
 from latentpop.inference.em import PATIENCE, Outcome, climb, has_ridge, settle
 from latentpop.inference.particles import lost_margin
-from latentpop.inference.posterior import FEWEST_VISITS
+from latentpop.inference.posterior.quadratic import FEWEST_VISITS
 from latentpop.inference.problem import (
     Estimate,
     Problem,
@@ -29,7 +29,7 @@ from latentpop.model.network import Network
 
 _STEP = 0.001  # s, the longest for a model file
 #: How coarsely EM follows the default model's cohorts, which reach the units only through coupling.
-_RESOLUTIONS = {"independent": 100.0, "driven": 100.0, "full": 2.0}
+_RESOLUTIONS = {"driven": 100.0, "full": 2.0}
 _REASSIGNMENTS = 3
 
 
@@ -146,15 +146,12 @@ def search_defaults(
     names: Sequence[str],
     random: np.random.Generator,
     progress: Progress,
-    simpler: Start | None = None,
 ) -> tuple[Problem, Outcome]:
-    """Climb the default model, from a `simpler` fit if there is one, and settle."""
+    """Climb the default model, from a fit without coupling or spread, and settle."""
     step = default_step(setup.recording)
-    simpler = simpler or driven_start(setup, names, step, random, progress)
+    simpler = driven_start(setup, names, step, random, progress)
     space, reached = simpler.problem.space, simpler.estimate
-    detail: Detail = "full" if "shared_inputs" in space.network.to_dict() else "independent"
-    names = space.network.populations
-    problem, first = default_start(setup, space.population, names, step, detail, simpler.values())
+    problem, first = default_start(setup, space.population, names, step, "full", simpler.values())
     scatter = reached.point[space.count :][np.isin(space.scattered, problem.space.scattered)]
     first = Estimate(np.append(first.point[: problem.space.count], scatter), reached.own)
     # With several populations an E-step is dear, and the weakest directions matter least.

@@ -8,6 +8,9 @@ and the notes); the spikes (`times`, `unit_index`, `trial_index`, `durations`); 
 Version 2 adds the trials' `starts`; one array `stimulus_<place>_<column>` for each column of each
 stimulus; and in the description, those stimuli's names and columns, the priors' curves, whether the
 model is the default one, and the recording's notes and labels.
+
+Version 3 adds four tables to the description. A fit of a model with an input that switches has, in
+place of `offsets` and `population`, the arrays that `exact.arrays` names.
 """
 
 import io
@@ -23,6 +26,8 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
+from latentpop.inference.exact.arrays import from_arrays, to_arrays
+from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.smoothing import Ensemble
 from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network
@@ -30,12 +35,14 @@ from latentpop.model.parameters import VARYING
 from latentpop.recording.container import assemble
 from latentpop.simulation.tables import activity_table
 
-NAME, VERSION = "fit.npz", 2
+NAME, VERSION = "fit.npz", 3
 _LARGEST = 16e9  # bytes, once expanded
 _ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
+_NEWER_TABLES = ("traits", "dynamics", "correction", "history")
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
+_POSTERIOR = ("values", "offsets", "population")
 _BAND = ("rate", "lower", "upper")
 #: zipfile raises a RuntimeError for a flipped bit that marks an entry as encrypted.
 _DAMAGE = (
@@ -47,12 +54,12 @@ _DAMAGE = (
 def pack(fields: Mapping[str, Any]) -> bytes:
     """The file's content, from the fields of a `Result`."""
     recording, ensemble, activity = fields["recording"], fields["_ensemble"], fields["activity"]
-    tables = {name: fields[name] for name in _TABLES}
+    tables = {name: fields[name] for name in (*_TABLES, *_NEWER_TABLES)}
     description = {
         "model": fields["model"].to_dict(),
         "recording": {name: getattr(recording, name) for name in _ABOUT_SPIKES},
         "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
-        "step": ensemble.step,
+        "step": ensemble.clock.step if isinstance(ensemble, Fitted) else ensemble.step,
         "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
         "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
         "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
@@ -65,9 +72,11 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         version=VERSION,
         description=np.frombuffer(json.dumps(description).encode(), np.uint8),
         bins=rows // len(fields["model"].populations),
-        values=ensemble.values,
-        offsets=ensemble.offsets,
-        population=ensemble.population,
+        **(
+            to_arrays(ensemble)
+            if isinstance(ensemble, Fitted)
+            else {k: getattr(ensemble, k) for k in _POSTERIOR}
+        ),
         starts=recording.starts,
         **{
             f"stimulus_{place}_{name}": column.to_numpy(str if name == "trial" else float)
@@ -172,12 +181,18 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         name: pd.DataFrame({column: arrays[f"stimulus_{place}_{column}"] for column in columns})
         for place, (name, columns) in enumerate(description["stimuli"].items())
     }
-    posterior = arrays["values"], arrays["offsets"], arrays["population"]
-    ensemble = Ensemble(*posterior, description["step"], Timetable.from_tables(stimuli, recording))
-    _check_ensemble(ensemble, model, recording.num_units)
+    timetable = Timetable.from_tables(stimuli, recording)
+    ensemble: Ensemble | Fitted
+    if "offsets" in arrays:
+        values, offsets, population = (arrays[name] for name in _POSTERIOR)
+        ensemble = Ensemble(values, offsets, population, description["step"], timetable)
+        _check_ensemble(ensemble, model, recording.num_units)
+    else:
+        ensemble = from_arrays(arrays, model, recording.num_units, description["step"], timetable)
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
     band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
     tables = {name: description["tables"][name] for name in _TABLES}
+    tables |= {name: description["tables"].get(name) for name in _NEWER_TABLES}
     return {
         "recording": recording,
         "model": model,

@@ -40,11 +40,13 @@ class Circuit:
     recovery_jump: Tensor  # (populations, recovery traces)
     recovery_tau: Tensor  # (populations, recovery traces)
     recovery_spread: Tensor  # (populations, recovery traces)
+    recovery_baseline: Tensor  # (populations, recovery traces)
     gain_spread: Tensor
     preference_spread: Tensor
     latency_spread: Tensor
     state_dwell: Tensor  # (states,); there are none without [switching]
     state_level: Tensor  # (populations, states)
+    state_profile: Tensor  # (populations, states)
     chain: Chain | None  # no batch axis
     coupling: Tensor  # (targets, sources)
     input_tau: Tensor  # (inputs,)
@@ -148,10 +150,12 @@ def build_circuit(
     for axis, key in enumerate(VARYING):
         for slot in by_array.get(f"{key}_spread", ()):
             varies[slot.position[0], axis] = slot.factor != 0
+    levels, profiles = fill("level", (count, states), 0.0), fill("profile", (count, states), np.nan)
     return Circuit(
         **fields,
         state_dwell=fill("dwell", (states,), None),
-        state_level=fill("level", (count, states), 0.0),
+        state_level=levels,
+        state_profile=torch.where(profiles.isnan(), levels, profiles),
         chain=chain_of(network),
         coupling=fill("coupling", (count, count), 0.0),
         input_gain=fill("input_gain", (count, inputs), 0.0),

@@ -266,13 +266,14 @@ class Network:
         )
         if jumps != taus:
             raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
-        jumps, taus, spreads = self._read_traces(
+        jumps, taus, *optional = self._read_traces(
             name, index, given, described.RECOVERY, limits.RECOVERY_TRACES
         )
         if jumps != taus:
             raise InputError(f"{name} needs one recovery_tau for each recovery_jump.")
-        if spreads not in (0, jumps):
-            raise InputError(f"{name} needs one recovery_spread for each recovery_jump, or none.")
+        for key, count in zip(("recovery_spread", "recovery_baseline"), optional, strict=True):
+            if count not in (0, jumps):
+                raise InputError(f"{name} needs one {key} for each recovery_jump, or none.")
 
     def _read_traces(
         self, name: str, index: int, given: Any, keys: Mapping[str, Parameter], most: int
@@ -361,11 +362,13 @@ class Network:
         kept = self._tables["switching"]
         kept["dwell"] = self._read_list(dwell, "switching.dwell", described.DWELL, "dwell", ())
         kept.update(known)
-        for target, raw in _optional(given.get("level"), "switching.level", self._names).items():
-            name, row = f"{target}.level", (self._names.index(target),)
-            levels = check_states(raw, name, len(dwell))
-            levels = self._read_list(levels, name, described.LEVEL, "level", row)
-            kept.setdefault("level", {})[target] = levels
+        for key, parameter in (("level", described.LEVEL), ("profile", described.PROFILE)):
+            for target, raw in _optional(given.get(key), f"switching.{key}", self._names).items():
+                name, row = f"{target}.{key}", (self._names.index(target),)
+                values = check_states(raw, name, len(dwell))
+                kept.setdefault(key, {})[target] = self._read_list(
+                    values, name, parameter, key, row
+                )
         if not any(slot.array in ("level", "preference_spread") for slot in self._slots):
             raise InputError(
                 f"[switching] reaches no population. Add level = {{ {self._names[0]} = [...] }}, "

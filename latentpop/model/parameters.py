@@ -64,10 +64,13 @@ RECOVERY = {
     ),
     "recovery_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.002, 0.5)),
     "recovery_spread": _spread("that rise", "mV", 3.0),
+    "recovery_baseline": Parameter(
+        "share of it that the threshold offsets", "", "any", 0.0, Range(0, 1)
+    ),
 }
 #: How the neurons of a population differ in their response to the input that switches.
 TUNING = {
-    "gain_spread": _spread("the factor on the levels", "", 1.0),
+    "gain_spread": _spread("the gain for the shared input", "", 1.0),
     "preference_spread": _spread("the offset in each state", "mV", 3.0),
     "latency_spread": replace(_spread("the lag behind the state", "s", 0.05), largest=1),
 }
@@ -80,6 +83,7 @@ GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, R
 RESPONSE = Parameter("that input, in one interval of lags", "mV", "any", 0.0, Range(-15, 15))
 DWELL = Parameter("mean time in a state", "s", "positive", 1.0, Range(0.01, 10))
 LEVEL = Parameter("input to a population in a state", "mV", "any", 0.0, Range(-10, 10))
+PROFILE = Parameter("what the gain scales in a state", "mV", "any", 0.0, Range(-10, 10))
 
 #: What may differ between the neurons of a population, in the order of every `offsets` array.
 #: The spreads of TUNING and RECOVERY are not among these.

@@ -9,7 +9,7 @@ from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.model.values import check_numbers, is_list
 
-SWITCHING_KEYS = ("dwell", "next", "initial", "level")
+SWITCHING_KEYS = ("dwell", "next", "initial", "level", "profile")
 _ROUNDING = 1e-6
 
 

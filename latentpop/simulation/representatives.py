@@ -44,6 +44,7 @@ class Cell(NamedTuple):
     jump: tuple[float, ...]
     tau: tuple[float, ...]
     spread: tuple[float, ...]
+    baseline: tuple[float, ...]
     tau_mem: float
     dead_time: float
     has_latency: bool
@@ -67,7 +68,7 @@ def split_circuit(circuit: Circuit, step: float, points: int) -> tuple[Groups, T
         return split_populations(circuit, step, points), None
     offset_sd = torch.sqrt(
         (circuit.spread[..., :1] ** 2 + circuit.preference_spread[..., None] ** 2)
-        + (circuit.gain_spread[..., None] * levels_of(circuit)) ** 2
+        + (circuit.gain_spread[..., None] * levels_of(circuit)[1]) ** 2
     )
     rules, membranes = [], []
     for k, varies in enumerate(circuit.varies):
@@ -111,6 +112,7 @@ def _describe_cell(circuit: Circuit, offset_sd: torch.Tensor, k: int, step: floa
         jump=mean(circuit.recovery_jump / softness),
         tau=mean(circuit.recovery_tau),
         spread=mean(circuit.recovery_spread / softness),
+        baseline=mean(circuit.recovery_baseline),
         tau_mem=mean(circuit.tau_mem)[0],
         dead_time=max(*mean(circuit.refractory), step),
         has_latency=mean(circuit.latency_spread)[0] > 0,
@@ -168,7 +170,7 @@ def _renewal_rates(cell: Cell, recovery: np.ndarray, inputs: np.ndarray, gap: fl
     jumps = np.array(cell.jump) + np.array(cell.spread) * recovery
     raised = jumps @ np.exp(-ages / np.array(cell.tau)[:, None])
     raised -= gap * np.exp((cell.dead_time - ages) / cell.tau_mem)
-    free = np.exp(_TABULATED)[:, None]
+    free = np.exp(_TABULATED[:, None] + (jumps - cell.jump) @ np.array(cell.baseline))
     hazard = free[..., None] * np.exp(-raised.clip(-50, 50))
     exposure = hazard * np.diff(edges)
     survival = np.exp(-np.pad(exposure.cumsum(-1), ((0, 0), (0, 0), (1, 0))).clip(max=100))

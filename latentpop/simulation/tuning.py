@@ -43,9 +43,11 @@ def refuse_tuning(circuit: Circuit, what: str) -> None:
         )
 
 
-def levels_of(circuit: Circuit) -> Tensor:
-    """The levels (batch, populations, states) in mV. Without [switching], one state has 0."""
-    return 0 * circuit.size[..., None] if circuit.chain is None else circuit.state_level
+def levels_of(circuit: Circuit) -> tuple[Tensor, Tensor]:
+    """Levels and profiles (batch, populations, states) in mV. Without [switching], one state has 0."""
+    if circuit.chain is None:
+        return 0 * circuit.size[..., None], 0 * circuit.size[..., None]
+    return circuit.state_level, circuit.state_profile
 
 
 def traits_of(circuit: Circuit, sample: Sample) -> Traits:
@@ -67,7 +69,10 @@ def traits_of(circuit: Circuit, sample: Sample) -> Traits:
 def build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: Traits) -> Tuning:
     """The constants of neurons in `population` (neurons,) that have these `traits`."""
     softness = circuit.softness[:, population, None]
-    offsets = traits.gain[..., None] * levels_of(circuit)[:, population] + traits.preference
+    level, profile = (part[:, population] for part in levels_of(circuit))
+    excess = traits.recovery_jump - circuit.recovery_jump[:, population]
+    offsets = level + (traits.gain[..., None] - 1) * profile + traits.preference
+    offsets = offsets + (circuit.recovery_baseline[:, population] * excess).sum(-1, keepdim=True)
     return Tuning(
         offsets=offsets / softness,
         lag=torch.round(traits.latency.detach() / step).long(),

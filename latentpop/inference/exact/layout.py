@@ -1,0 +1,83 @@
+"""The arrays that the kernels work on. States are the lanes, in as many blocks as they need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.simulation.compiled.lanes import LANES, allocate
+
+
+class Units(NamedTuple):
+    """The recorded units. Comments give the axes before blocks and lanes, where there are such."""
+
+    present: np.ndarray  # the places of the units that are read
+    population: np.ndarray  # (units,)
+    ages: np.ndarray  # (ages + 1,) steps
+    recovery: np.ndarray  # (units, ages) the factor on the hazard; no lanes
+    rate: np.ndarray  # (units,) spikes per step, once recovered
+    log_rate: np.ndarray  # (units,)
+
+
+class Dynamics(NamedTuple):
+    """The input's chain and the populations' feedback. A gradient has the same form."""
+
+    transition: np.ndarray  # (states,) from a state to each lane
+    start: np.ndarray  # (2,) in the middle of a trial, and at its opening
+    steady: np.ndarray  # (populations,) the activity (Hz) that each state leads to
+    coupling: np.ndarray  # (targets, sources) log hazard per Hz; no lanes
+    release: np.ndarray  # (populations,) step / tau_syn, roughly; no lanes
+
+
+class Workspace(NamedTuple):
+    """One batch's intermediate values. The first axis is its steps."""
+
+    evidence: np.ndarray  # the log rates of the units that fired, summed
+    hazard: np.ndarray  # (populations,) expected spikes of the units, without any drive
+    counts: np.ndarray  # (populations,) their spikes; no lanes
+    drive: np.ndarray  # (populations,) log hazard from the stimuli; no lanes
+    predicted: np.ndarray  # p(state | earlier spikes)
+    filtered: np.ndarray  # p(state | spikes so far)
+    synapse: np.ndarray  # (populations,) E[filtered activity | state, earlier spikes], Hz
+    factor: np.ndarray  # (populations,) exp(drive + recurrent input)
+    terms: np.ndarray  # log p(spikes of the step | earlier spikes), but for the recovery; no lanes
+    smoothed: np.ndarray  # d log p / d evidence, which is p(state | all spikes) without feedback
+    hazard_slope: np.ndarray  # (populations,) d log p / d hazard
+    drive_slope: np.ndarray  # (populations,) d log p / d drive; no lanes
+    rows: np.ndarray  # (2, steps + 1) room for one unit; no lanes
+    scratch: np.ndarray  # (5, populations) room for one step
+
+
+def blocks_for(states: int) -> int:
+    return -(-states // LANES)
+
+
+def to_lanes(values: np.ndarray) -> np.ndarray:
+    """(..., states) as (..., blocks, LANES), filled up with zeros."""
+    packed = allocate(*values.shape[:-1], blocks_for(values.shape[-1]))
+    packed.reshape(*values.shape[:-1], -1)[..., : values.shape[-1]] = values
+    return packed
+
+
+def from_lanes(packed: np.ndarray, states: int) -> np.ndarray:
+    return packed.reshape(*packed.shape[:-2], -1)[..., :states]
+
+
+def new_workspace(steps: int, populations: int, states: int) -> Workspace:
+    blocks = blocks_for(states)
+    each = (steps, populations)
+    return Workspace(
+        evidence=allocate(steps, blocks),
+        hazard=allocate(*each, blocks),
+        counts=np.zeros(each, np.float32),
+        drive=np.zeros(each, np.float32),
+        predicted=allocate(steps, blocks),
+        filtered=allocate(steps, blocks),
+        synapse=allocate(*each, blocks),
+        factor=allocate(*each, blocks),
+        terms=np.zeros(steps),
+        smoothed=allocate(steps, blocks),
+        hazard_slope=allocate(*each, blocks),
+        drive_slope=np.zeros(each, np.float32),
+        rows=np.zeros((2, steps + 1)),
+        scratch=allocate(5, populations, blocks),
+    )

@@ -1,0 +1,163 @@
+"""What a default fit settles before it starts: the step, the number of states, and the pieces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from latentpop.inference.exact.density import Density, Selection
+from latentpop.inference.exact.likelihood import Clock, Likelihood
+from latentpop.inference.exact.parameters import TRACES, Design
+from latentpop.inference.exact.pieces import (
+    LONGEST,
+    Batch,
+    Span,
+    Stimulation,
+    Trains,
+    cut_trials,
+    interval_counts,
+    steps_of,
+    thin_spans,
+)
+from latentpop.inference.responses import stimulus_table
+from latentpop.inference.timetable import Timetable
+from latentpop.model.stimuli import parse_stimulus
+from latentpop.recording import Recording
+
+#: Seconds. The step is longer only while a long recording has fewer spikes than this in a step.
+_STEP, _LONGEST_STEP, _FEW_SPIKES, _MANY_STEPS = 0.01, 0.04, 0.15, 20_000
+#: The parameters are learnt from at most this many steps, and steps times units. By then their
+#: error is far below that which the number of units leaves.
+_MOST_STEPS, _MOST_UNIT_STEPS = 100_000, 20_000_000
+#: Starts and comparisons of models make do with this share of that.
+_SEARCH_SHARE = 0.3
+#: The fewest pieces of which every third is held out, and the fewest spikes for each state.
+_FEWEST_PIECES, _SPIKES_PER_STATE = 12, 40
+_FOLDS = 10
+
+
+def choose_step(recording: Recording) -> float:
+    step, seconds = _STEP, recording.durations.sum()
+    while step < _LONGEST_STEP and seconds > _MANY_STEPS * step:
+        if recording.rates.sum() * step >= _FEW_SPIKES:
+            break
+        step *= 2
+    return step
+
+
+def choose_states(recording: Recording, populations: int) -> int:
+    """More units and populations can tell more states apart. The kernels take 16 at a time."""
+    wanted = 32 if populations > 3 else 16 if populations > 1 or recording.num_units > 30 else 12
+    return int(np.clip(recording.num_spikes // _SPIKES_PER_STATE, 2, wanted))
+
+
+def unit_folds(population: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """(units,) each one's fold. Folds take from every population, and from fast and slow units."""
+    folds = np.empty(len(population), np.int64)
+    folds[np.lexsort((rates, population))] = np.arange(len(population)) % _FOLDS
+    return folds
+
+
+def first_ages(recording: Recording) -> np.ndarray:
+    """(units,) s: half of each unit's mean interval."""
+    return 0.5 / mean_rates(recording)
+
+
+def mean_rates(recording: Recording) -> np.ndarray:
+    """(units,) Hz, with half a spike added so that none is 0."""
+    return recording.rates + 0.5 / recording.durations.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A recording in batches, and the model that is fitted to it."""
+
+    design: Design
+    trains: Trains
+    stimuli: dict[str, dict[str, Any]]  # their tables in the fitted model, without the gains
+    everything: list[Batch]  # all of the recording, or an even sample of a very long one
+    sample: list[Batch]  # the same or a part of it, for the models that only help to infer
+    training: list[Batch]
+    held_out: list[Batch]
+    held: np.ndarray
+    held_spreads: np.ndarray
+    selection: Selection | None
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.design.step, self.design.population)
+
+    def density(self, batches: Sequence[Batch]) -> Density:
+        likelihood = Likelihood(batches, self.clock)
+        return Density(self.design, likelihood, self.held, self.held_spreads, True, self.selection)
+
+    def with_design(self, design: Design) -> "Problem":
+        held, held_spreads = (
+            np.zeros(design.dimension, bool),
+            np.zeros(len(design.spread_scale), bool),
+        )
+        places, spreads = design.places, design.spread_places
+        held[places.switch.diagonal()] = True  # the other switches already set each dwell time
+        if design.states == 1:
+            for part in (places.level, places.gain, places.preference, places.mobility):
+                held[part] = True
+            held[places.opening] = held[places.loop] = held[places.synapse] = True
+            for part in (spreads.gain, spreads.preference, spreads.level, spreads.switch):
+                held_spreads[part] = True
+        return replace(self, design=design, held=held, held_spreads=held_spreads)
+
+
+def _split(spans: Sequence[Span], most: float) -> tuple[list[Span], list[Span]]:
+    spans = thin_spans(spans, most)
+    return [span for place, span in enumerate(spans) if place % 3 != 1], spans[1::3] or spans
+
+
+def build_problem(
+    recording: Recording,
+    population: np.ndarray,
+    timetable: Timetable,
+    *,
+    states: int | None = None,
+    step: float | None = None,
+    min_rate: float | None = None,
+    stimuli: dict[str, dict[str, Any]] | None = None,
+) -> Problem:
+    """Each population of `population` (units,) must have a unit. One state means no shared input."""
+    step, count = step or choose_step(recording), int(population.max()) + 1
+    if stimuli is None:
+        stimuli = {name: stimulus_table(name, timetable, recording) for name in timetable.timings}
+    signals = tuple(s for name, table in stimuli.items() for s in parse_stimulus(name, table)[1])
+    trains = Trains(recording, step, first_ages(recording), Stimulation(signals, timetable))
+    most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
+    steps = int(steps_of(recording, step).sum())
+    longest = min(LONGEST, int(most / _FEWEST_PIECES))
+    everything = trains.batches(thin_spans(cut_trials(recording, step, longest), most))
+    shorter = max(int(min(longest, min(steps, most * _SEARCH_SHARE) / _FEWEST_PIECES)), 1)
+    parts = _split(cut_trials(recording, step, shorter), 1.5 * _SEARCH_SHARE * most)
+
+    members = np.eye(count)[population]
+    intervals = members.T @ interval_counts(everything, step) + 1e-3
+    typical = np.log(mean_rates(recording)) @ members / members.sum(0)
+    # One event, or the strongest stretch of a signal, counts as a unit of it.
+    peaks = np.max([abs(batch.signals).max(0) for batch in everything], 0).astype(float)
+    design = Design(
+        population=population,
+        states=states or choose_states(recording, count),
+        step=step,
+        baseline=intervals @ TRACES.T / intervals.sum(1, keepdims=True),
+        typical=typical,
+        rates=mean_rates(recording),
+        signal_scale=np.where(peaks > 0, peaks, 1),
+    )
+    selection = None if min_rate is None else Selection(typical - np.log(min_rate))
+    unset = np.zeros(0, bool)
+    spans = thin_spans(cut_trials(recording, step, longest), 1.5 * _SEARCH_SHARE * most)
+    is_short = steps <= 1.5 * _SEARCH_SHARE * most
+    batches = (
+        everything,
+        everything if is_short else trains.batches(spans),
+        *map(trains.batches, parts),
+    )
+    problem = Problem(design, trains, stimuli, *batches, unset, unset, selection)
+    return problem.with_design(design)

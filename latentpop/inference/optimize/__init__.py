@@ -1,0 +1,1 @@
+"""From the spikes to the mode of the default model's posterior."""

@@ -1,0 +1,163 @@
+"""Starts on two thirds of the pieces, comparisons of models on the rest, and the final fit."""
+
+from dataclasses import dataclass, field, replace
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.comparison import Gain, gain_of
+from latentpop.inference.exact.density import Density, Estimate
+from latentpop.inference.exact.likelihood import HMM, Likelihood
+from latentpop.inference.exact.parameters import Covariates
+from latentpop.inference.exact.problem import Problem, unit_folds
+from latentpop.inference.journal import Journal
+from latentpop.inference.optimize.loop import Optimum, optimize
+from latentpop.inference.optimize.starts import start_of
+from latentpop.inference.problem import Progress, unreported
+
+#: Iterations for a start, a simple model, a model of a comparison, and a move to more pieces.
+#: The activity that a model infers changes little beyond them.
+START, _SIMPLE, _COMPARED, _EXTENDED = 55, 35, 40, 20
+#: The widths (steps) over which starts smooth the spikes, and whether they keep the units apart.
+_STARTS = ((4.0, True), (1.5, False), (10.0, True), (2.0, True), (6.0, False))
+_FEW_STATES = 3
+
+
+class Comparisons(NamedTuple):
+    """Gains on held-out spikes."""
+
+    adaptation: Gain  # of the recovery, over the shared input alone
+    recurrence: Gain  # of the coupling, over those two
+    sharing: Gain | None  # of the units together, over each alone
+
+
+@dataclass
+class Search:
+    """Runs the optimiser within a budget, and keeps the history and the checkpoints."""
+
+    max_iterations: int
+    journal: Journal = field(default_factory=Journal)
+    progress: Progress = unreported
+    runs: list[tuple[str, list[float]]] = field(default_factory=list)
+
+    def run(
+        self,
+        stage: str,
+        density: Density,
+        estimate: Estimate,
+        iterations: int | None = None,
+        is_warm: bool = True,
+    ) -> Optimum:
+        budget = min(iterations or self.max_iterations, self.max_iterations)
+
+        def report(done: int) -> None:
+            share = done / budget if iterations else done / (done + START)
+            self.progress(f"Fitting: {stage}", share)
+
+        def compute() -> list[np.ndarray]:
+            found, history, remaining = optimize(density, estimate, budget, is_warm, report)
+            return [*found[:2], *found.covariates, np.array(history), np.array(remaining)]
+
+        point, spreads, *covariates, history, remaining = self.journal.recall(
+            (stage, budget, *estimate[:2], density.held), compute
+        )
+        self.runs.append((stage, history.tolist()))
+        found = Estimate(point, spreads, Covariates(*covariates))
+        return Optimum(found, history.tolist(), float(remaining))
+
+    def history(self) -> pd.DataFrame:
+        rows = [(stage, *row) for stage, values in self.runs for row in enumerate(values, 1)]
+        return pd.DataFrame(rows, columns=["stage", "iteration", "objective"])
+
+
+def without_recovery(density: Density) -> Density:
+    return density.holding(density.design.places.recovery, density.design.places.unit_recovery)
+
+
+def from_start(
+    search: Search,
+    stage: str,
+    density: Density,
+    width: float,
+    by_unit: bool,
+    random: np.random.Generator,
+    iterations: int = START,
+) -> Optimum:
+    """A short run without coupling, from a start that smooths the spikes over `width` steps."""
+    density = density.uncoupled()
+    return search.run(stage, density, start_of(density, width, by_unit, random), iterations, False)
+
+
+def full_starts(
+    search: Search, problem: Problem, count: int, random: np.random.Generator
+) -> list[Estimate]:
+    """The ends of `count` starts on the training pieces, from the likeliest down."""
+    density = problem.density(problem.training)
+    ends = [
+        from_start(search, f"start {turn}", density, *start, random)
+        for turn, start in zip(range(1, count + 1), cycle(_STARTS))
+    ]
+    return [end.estimate for end in sorted(ends, key=lambda end: -end.history[-1])]
+
+
+def simple_models(search: Search, problem: Problem, random: np.random.Generator) -> list[HMM]:
+    """Models with fewer unknowns, which weak data suit better. The first has no preferences."""
+    design, density = problem.design, problem.density(problem.sample)
+    plain = density.holding(design.places.preference)
+    few = problem.with_design(replace(design, states=min(design.states, _FEW_STATES)))
+    models = {
+        "no preferences": (plain, 1.5),
+        "no preferences or adaptation": (without_recovery(plain), 3.0),
+        "few states": (few.density(few.sample), 3.0),
+    }
+    return [
+        from_start(search, stage, model, width, False, random, _SIMPLE).estimate.hmm(model.design)
+        for stage, (model, width) in models.items()
+    ]
+
+
+def sharing_of(problem: Problem, estimate: Estimate) -> Gain | None:
+    """The total correlation on the held-out pieces: log p(all units) - sum of log p(each fold).
+
+    Bursts, drift and regularity of single units can pass for an input, but cannot raise this.
+    """
+    design, held_out = problem.design, Likelihood(problem.held_out, problem.clock)
+    if len(design.population) < 2:
+        return None
+    hmm, folds = estimate.hmm(design), unit_folds(design.population, design.rates)
+    apart = sum(held_out.by_step(hmm, np.flatnonzero(folds == fold)) for fold in np.unique(folds))
+    return gain_of(held_out.by_step(hmm) - apart, int(held_out.intervals.sum()))
+
+
+def compare_models(
+    search: Search, problem: Problem, estimate: Estimate
+) -> tuple[list[Estimate], Comparisons]:
+    """Fit three nested models with equal effort, and score them on the held-out pieces."""
+    design, full = problem.design, problem.density(problem.training)
+    poisson = estimate.point.copy()
+    poisson[design.places.recovery] = poisson[design.places.unit_recovery] = 0
+    models = {
+        "input alone": (without_recovery(full).uncoupled(), estimate._replace(point=poisson)),
+        "with adaptation": (full.uncoupled(), estimate),
+        "with recurrence": (full, estimate),
+    }
+    ends = [search.run(stage, *model, _COMPARED).estimate for stage, model in models.items()]
+    held_out = Likelihood(problem.held_out, problem.clock)
+    terms, spikes = [held_out.by_step(end.hmm(design)) for end in ends], held_out.intervals.sum()
+    adaptation, recurrence = (gain_of(change, int(spikes)) for change in np.diff(terms, axis=0))
+    return ends, Comparisons(adaptation, recurrence, sharing_of(problem, ends[1]))
+
+
+def alternatives(search: Search, problem: Problem, poisson: Estimate, other: Estimate) -> list[HMM]:
+    """The model of an input alone and the second best start, taken on to the held-out pieces."""
+    density = problem.density(problem.sample).uncoupled()
+    models = {
+        "input alone": (without_recovery(density), poisson),
+        "second best start": (density, other),
+    }
+    return [
+        search.run(f"{stage}, extended", *model, _EXTENDED).estimate.hmm(problem.design)
+        for stage, model in models.items()
+    ]

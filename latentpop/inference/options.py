@@ -1,0 +1,49 @@
+"""What a fit is asked for, once its arguments are checked."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.journal import code_digest, digest
+from latentpop.model.network import Network
+from latentpop.recording import Recording
+
+
+class Earlier(NamedTuple):
+    """A default fit of the same units, from which to go on."""
+
+    model: Network
+    fitted: Fitted
+
+
+class Order(NamedTuple):
+    """The arguments of `latentpop.fit`, which describes them."""
+
+    recording: Recording
+    network: Network | None
+    populations: int | str | None
+    bin: float
+    min_rate: float | None
+    priors: Mapping[str, Any] | None
+    stimuli: Mapping[str, pd.DataFrame]
+    restarts: int
+    jobs: int | None
+    scheduler: Any
+    max_iterations: int | None = None
+    start: Earlier | None = None
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.populations, str) and self.populations == "auto"
+
+    def identity(self) -> str:
+        """A hash of all that a result depends on, apart from the seed."""
+        spikes = self.recording
+        parts = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
+        stimuli = [(name, table.to_csv()) for name, table in self.stimuli.items()]
+        priors = repr(self.priors)
+        model = self.network.to_dict() if self.network else self.populations
+        labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
+        return digest([code_digest(), *parts, labels, model, self.min_rate, priors, stimuli])

@@ -1,0 +1,1 @@
+"""What a default fit found, in tables and sentences."""

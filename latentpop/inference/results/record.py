@@ -1,0 +1,117 @@
+"""From a default fit's posterior to its network, tables and notes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference import diagnostics
+from latentpop.inference.exact.density import Density, Estimate
+from latentpop.inference.exact.latency import Latencies
+from latentpop.inference.exact.network import Translation, Values, build_network, named_values
+from latentpop.inference.exact.problem import Problem
+from latentpop.inference.optimize.search import Comparisons
+from latentpop.inference.posterior.model import Draws, Guide
+from latentpop.inference.results import traits, unknowns
+from latentpop.model.network import Network
+
+#: Nats by which trials must open in states of their own for the network's trials to do so too.
+_TIME_LOCKED = 10.0
+
+
+class Described(NamedTuple):
+    """The fields of a `Result` that describe the circuit."""
+
+    model: Network
+    values: np.ndarray  # (draws, unknowns)
+    parameters: pd.DataFrame
+    priors: dict[str, tuple[np.ndarray, np.ndarray]]
+    unit_columns: dict[str, np.ndarray]
+    traits: pd.DataFrame
+    heterogeneity: pd.DataFrame | None
+
+
+def hidden_share(density: Density, estimate: Estimate) -> np.ndarray:
+    """(populations,) the hidden neurons' mean rate over that of the recorded units."""
+    design, selection = density.design, density.selection
+    return np.ones(len(design.typical)) if selection is None else selection.share(design, estimate)
+
+
+def _draw_values(
+    translation: Translation, draws: Draws, latencies: Latencies, random: np.random.Generator
+) -> Values:
+    """The estimate's, and then each draw's."""
+    estimate, count = translation.estimate, len(draws.points)
+    lags = latencies.spread(np.append(0.5, (random.permutation(count) + 0.5) / count)).T
+    estimates = [
+        estimate,
+        *(Estimate(*draw, estimate.covariates) for draw in zip(*draws, strict=True)),
+    ]
+    rows = [translation.values(one, lag) for one, lag in zip(estimates, lags, strict=True)]
+    return Values._make(np.array(column) for column in zip(*rows, strict=True))
+
+
+def _flags(
+    paths: Mapping[str, tuple[Any, ...]], sizes: Mapping[str, float], comparisons: Comparisons
+) -> dict[str, str]:
+    flags = {}
+    for name, path in paths.items():
+        if path[0] == "populations" and path[2].endswith("_spread") and sizes[path[1]] < 2:
+            flags[name] = diagnostics.ONE_UNIT
+        elif (
+            path[0] == "coupling" or path[-1] == "tau_syn"
+        ) and not comparisons.recurrence.is_clear:
+            flags[name] = diagnostics.INPUT_SUFFICES
+    return flags
+
+
+def _is_time_locked(density: Density, estimate: Estimate) -> bool:
+    hmm = estimate.hmm(density.design)
+    openings = density.likelihood.expectations(hmm).openings
+    return bool(openings @ np.log(hmm.start[1] / hmm.start[0]) > _TIME_LOCKED)
+
+
+def describe(
+    problem: Problem,
+    density: Density,
+    estimate: Estimate,
+    guide: Guide,
+    latencies: Latencies,
+    comparisons: Comparisons,
+    names: Sequence[str],
+    given: Network | None,
+    random: np.random.Generator,
+) -> Described:
+    """The model is the `given` one, whose ranges then cut the draws off, or else is made here."""
+    design, draws = problem.design, guide.draw(random)
+    activity = estimate.hmm(design).steady * hidden_share(density, estimate)[:, None]
+    translation = Translation(design, estimate, activity, given is not None)
+    values = _draw_values(translation, draws, latencies, random)
+    entries = list(named_values(values, names, problem.stimuli))
+    paths, drawn = ({entry[0]: entry[part] for entry in entries} for part in (1, 2))
+    priors = named_values(
+        unknowns.prior_quantiles(design, values, activity), names, problem.stimuli
+    )
+    quantiles = {name: row for name, _, row in priors}
+    flags = _flags(paths, dict(zip(names, design.members.sum(0), strict=True)), comparisons)
+
+    ranges = {
+        path: unknowns.range_of(name, drawn[name], quantiles[name]) for name, path in paths.items()
+    }
+    is_locked = _is_time_locked(density, estimate)
+    model = given or build_network(design, estimate, names, problem.stimuli, ranges, is_locked)
+    for name, (low, high) in model.unknowns.items():
+        if not low < drawn[name][0] < high:
+            flags[name] = diagnostics.AT_LOW if drawn[name][0] <= low else diagnostics.AT_HIGH
+    drawn = {name: drawn[name].clip(*ends) for name, ends in model.unknowns.items()}
+    rates = problem.trains.recording.rates
+    return Described(
+        model=model,
+        values=np.reshape([row[1:] for row in drawn.values()], (len(drawn), len(draws.points))).T,
+        parameters=unknowns.parameter_table(drawn, quantiles, flags),
+        priors=unknowns.prior_curves({name: quantiles[name] for name in drawn}),
+        unit_columns=traits.unit_columns(design, estimate, draws, latencies, rates),
+        traits=traits.trait_table(translation, draws, values, names),
+        heterogeneity=traits.heterogeneity_table(guide.conditional, density, estimate, latencies),
+    )

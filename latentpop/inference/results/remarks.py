@@ -1,0 +1,86 @@
+"""The sentences in which a default fit says what it found and what needs care."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.comparison import Gain
+from latentpop.inference.exact.problem import Problem
+from latentpop.inference.notes import listed
+from latentpop.inference.optimize.loop import Optimum
+from latentpop.inference.optimize.search import Comparisons
+
+#: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
+_SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
+
+
+def on_convergence(final: Optimum, max_iterations: int) -> Iterator[str]:
+    if final.converged:
+        return
+    cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
+    cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
+    yield (
+        f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
+        f"with start=fit (--start-from DIR), and allow more with max_iterations={4 * max_iterations} "
+        "(--max-iterations)."
+    )
+
+
+def on_sampling(problem: Problem) -> Iterator[str]:
+    seconds = problem.design.step * sum(batch.lengths.sum() for batch in problem.everything)
+    if seconds < 0.999 * (total := problem.trains.recording.durations.sum()):
+        yield (
+            f"The parameters come from an even sample of {seconds:.0f} of the {total:.0f} s. The "
+            "activity uses all spikes."
+        )
+
+
+def on_traits(traits: pd.DataFrame) -> Iterator[str]:
+    """Of the first few populations."""
+    table = traits.pivot(index="population", columns="trait", values="estimate")
+    for name in traits["population"].unique()[:3]:
+        row = table.loc[name]
+        text = f"Nine in ten neurons of {name} fire at {row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
+        if "correlation" in row:
+            text += f", and a typical one's rate follows the population's with r = {row['correlation']:.2f}"
+        yield f"{text}."
+
+
+def _adds(gain: Gain) -> str:
+    return f"{gain.value:.3f} ± {gain.error:.3f}"
+
+
+def on_dynamics(comparisons: Comparisons) -> Iterator[str]:
+    adaptation, recurrence, _ = comparisons
+    yield (
+        f"On held-out spikes, adaptation adds {_adds(adaptation)} bits per spike to a shared input "
+        f"alone, and recurrence another {_adds(recurrence)}. "
+        + (
+            "An input with more states could still stand in for the coupling; only a perturbation "
+            "can tell them apart."
+            if recurrence.is_clear
+            else "The input explains the spikes as well, so the coupling was not measured."
+        )
+    )
+
+
+def on_correction(correction: pd.DataFrame) -> Iterator[str]:
+    checked = correction[correction["checked"]]
+    if len(unchecked := correction["population"][~correction["checked"]]):
+        yield (
+            f"The activity of {listed(unchecked)} was not checked against left-out units, which "
+            "takes 3 units that fire and 100 spikes."
+        )
+    if checked.empty:
+        return
+    is_changed = (checked["change"] > _SLIGHT_CHANGE) | (checked["widening"] > _SLIGHT_WIDENING)
+    if not is_changed.any():
+        yield "Leaving units out changed the activity and its band by less than a tenth."
+        return
+    changes = [
+        f"{row.population} by {row.change:.0%} of its sd ({row.spike_weight:.0%} of it is now "
+        f"smoothed spikes, and its band is {row.widening:.2g} times as wide)"
+        for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
+    ]
+    yield f"Leaving units out changed the activity of {listed(changes, 3)}."

@@ -1,0 +1,130 @@
+"""How the recorded units differ, and what that says of the hidden neurons."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from latentpop.inference import diagnostics
+from latentpop.inference.exact.density import Density, Estimate
+from latentpop.inference.exact.latency import Latencies
+from latentpop.inference.exact.network import Translation, Values, even_normals
+from latentpop.inference.exact.parameters import TRACES, Design, renewal_rate
+from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
+
+#: The draws, and the neurons in each, from which the hidden neurons are described.
+_DRAWS, _NEURONS = 64, 128
+_ENDS, _SCORE = (0.05, 0.95), 1.645
+
+
+def _with_interval(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """From the estimate and then the draws, along the first axis."""
+    lower, upper = np.quantile(values[1:], _ENDS, axis=0)
+    return {
+        name: values[0],
+        f"{name}_lower": np.minimum(lower, values[0]),
+        f"{name}_upper": np.maximum(upper, values[0]),
+    }
+
+
+def unit_columns(
+    design: Design, estimate: Estimate, draws: Draws, latencies: Latencies, rates: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each unit's recorded `rates` (Hz), and its traits with their 90% intervals."""
+    points, places = np.vstack([estimate.point, draws.points]), design.places
+    offset = points[:, places.rate] + points[:, places.log_rate[design.population]]
+    offset += (points[:, places.unit_recovery] * design.baseline[design.population]).sum(2)
+    columns = {"rate": rates} | _with_interval("threshold", -offset)
+    if design.states == 1:
+        return columns
+    lag, margin = latencies.mean, _SCORE * latencies.sd
+    preference = np.sqrt(points[:, places.preference] ** 2 @ estimate.hmm(design).start[0])
+    # The size of an uncertain offset exceeds that of its mode.
+    preference[0] = np.median(preference[1:], 0)
+    return (
+        columns
+        | _with_interval("gain", 1 + points[:, places.gain])
+        | {"latency": lag, "latency_lower": lag - margin, "latency_upper": lag + margin}
+        | _with_interval("preference", preference)
+    )
+
+
+def _describe_neurons(
+    translation: Translation, draw: Estimate, occupancy: np.ndarray
+) -> np.ndarray:
+    """(populations, 4) three quantiles of the neurons' mean rates, and their median correlation."""
+    design = translation.design
+    p, s = design.split(draw.point), design.split_spreads(draw.spreads)
+    scores = even_normals(_NEURONS, 2 + len(TRACES) + design.states)
+    rate, gain, jumps, preference = np.split(scores, [1, 2, 2 + len(TRACES)], axis=1)
+    inputs, activity = translation.steady(draw)
+    rows = []
+    for k, profile in enumerate(draw.covariates.profile):
+        excess = jumps * s.unit_recovery[k]
+        log_rate = inputs[k] + s.rate[k] * rate + (excess @ design.baseline[k])[:, None]
+        if design.states > 1:
+            log_rate = log_rate + s.gain[k] * gain * profile + s.preference[k] * preference
+        recovery = -(p.recovery[k] + excess) @ TRACES
+        rates = renewal_rate(*map(torch.from_numpy, (log_rate, recovery[:, None]))).numpy()
+        own, common = rates - (rates @ occupancy)[:, None], activity[k] - activity[k] @ occupancy
+        scale = np.sqrt((own**2 @ occupancy) * (common**2 @ occupancy)) + 1e-30
+        following = np.median((own * common) @ occupancy / scale)
+        rows.append([*np.quantile(rates @ occupancy, [_ENDS[0], 0.5, _ENDS[1]]), following])
+    return np.array(rows)
+
+
+def trait_table(
+    translation: Translation, draws: Draws, values: Values, names: Sequence[str]
+) -> pd.DataFrame:
+    """`population,trait,estimate,lower,upper`, for the neurons that the fitted circuit draws."""
+    design, estimate = translation.design, translation.estimate
+    occupancy = estimate.hmm(design).start[0]
+    some = zip(draws.points[:_DRAWS], draws.spreads, strict=False)
+    estimates = [estimate, *(Estimate(*draw, estimate.covariates) for draw in some)]
+    described = np.array([_describe_neurons(translation, one, occupancy) for one in estimates])
+    traits = dict(
+        zip(("rate_5%", "rate_median", "rate_95%"), np.moveaxis(described, 2, 0), strict=False)
+    )
+    if design.states > 1:
+        traits["correlation"] = described[..., 3]
+        traits |= {key: getattr(values, key) for key in Values._fields[2:5]}
+    ends = {trait: list(_with_interval(trait, rows).values()) for trait, rows in traits.items()}
+    return pd.DataFrame(
+        [
+            (name, trait, *(end[k] for end in ends[trait]))
+            for k, name in enumerate(names)
+            for trait in ends
+        ],
+        columns=["population", "trait", "estimate", "lower", "upper"],
+    )
+
+
+def heterogeneity_table(
+    conditional: Conditional, density: Density, estimate: Estimate, latencies: Latencies
+) -> pd.DataFrame | None:
+    """`parameter,log_bayes_factor,verdict`: the evidence for each trait's spread over none."""
+    design, places = density.design, density.design.spread_places
+    traits = {
+        "threshold": places.rate,
+        "gain": places.gain,
+        "preference": places.preference,
+        "recovery": places.unit_recovery.ravel(),
+    }
+    factors = {
+        trait: log_bayes_factor(conditional, density, estimate, free)
+        for trait, spreads in traits.items()
+        if len(free := spreads[~density.held_spreads[spreads]])
+    }
+    if design.states > 1:
+        factors["latency"] = latencies.log_bayes_factor
+
+    def verdict(factor: float) -> str:
+        if design.members.sum(0).max() < 2:
+            return diagnostics.ONE_UNIT
+        return diagnostics.VARIES if factor > diagnostics.EVIDENT else diagnostics.NO_SIGN
+
+    rows = [(trait, factor, verdict(factor)) for trait, factor in factors.items()]
+    return (
+        pd.DataFrame(rows, columns=["parameter", "log_bayes_factor", "verdict"]) if rows else None
+    )
