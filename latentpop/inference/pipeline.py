@@ -137,7 +137,6 @@ def _prepare(
             )
             stimuli, states = template.stimuli_of(order.network), template.states_of(order.network)
             problem = build(population, states=states, stimuli=stimuli)
-            problem = template.template_design(problem, order.network)
 
     simple = stages.simple_models(search, problem, random)
     best, second, *_ = stages.full_starts(search, problem, _STARTS * order.restarts, random)

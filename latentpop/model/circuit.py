@@ -40,7 +40,8 @@ class Circuit:
     recovery_jump: Tensor  # (populations, recovery traces)
     recovery_tau: Tensor  # (populations, recovery traces)
     recovery_spread: Tensor  # (populations, recovery traces)
-    recovery_baseline: Tensor  # (populations, recovery traces)
+    recovery_modes: Tensor  # (populations, modes, recovery traces)
+    homeostasis: Tensor
     gain_spread: Tensor
     preference_spread: Tensor
     latency_spread: Tensor
@@ -73,6 +74,11 @@ class Circuit:
     @property
     def has_switching_or_recovery(self) -> bool:
         return self.chain is not None or self.recovery_jump.shape[-1] > 0
+
+    @property
+    def recovery_scatter(self) -> Tensor:
+        """What one sd of each mode adds to the jumps, (batch, populations, modes, traces)."""
+        return self.recovery_spread[..., None] * self.recovery_modes
 
     @property
     def offset_sd(self) -> Tensor:
@@ -136,7 +142,7 @@ def build_circuit(
             factor[slot.position], column[slot.position] = slot.factor, places[slot.unknown]
         return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
-    single = described.POPULATION | described.TUNING
+    single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
     fields = {key: fill(key, (count,), parameter.default) for key, parameter in single.items()}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
     for keys in (described.ADAPTATION, described.RECOVERY):
@@ -151,8 +157,10 @@ def build_circuit(
         for slot in by_array.get(f"{key}_spread", ()):
             varies[slot.position[0], axis] = slot.factor != 0
     levels, profiles = fill("level", (count, states), 0.0), fill("profile", (count, states), np.nan)
+    modes = fill("modes", (count, *fields["recovery_jump"].shape[-1:] * 2), np.nan)
     return Circuit(
         **fields,
+        recovery_modes=torch.where(modes.isnan(), torch.eye(modes.shape[-1]).to(modes), modes),
         state_dwell=fill("dwell", (states,), None),
         state_level=levels,
         state_profile=torch.where(profiles.isnan(), levels, profiles),

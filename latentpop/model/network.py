@@ -254,10 +254,9 @@ class Network:
                 raise InputError(f"{name} needs {key}: the {parameter.meaning} ({parameter.unit}).")
 
     def _read_population(self, index: int, name: str, given: Any) -> None:
-        single = described.POPULATION | described.TUNING
-        check_table(
-            given, f"[populations.{name}]", single | described.ADAPTATION | described.RECOVERY
-        )
+        single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
+        keys = [*single, *described.ADAPTATION, *described.RECOVERY, "recovery_modes"]
+        check_table(given, f"[populations.{name}]", keys)
         kept = self._tables["populations"].setdefault(name, {})
         self._read_keys(name, index, given, single, kept)
 
@@ -266,14 +265,29 @@ class Network:
         )
         if jumps != taus:
             raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
-        jumps, taus, *optional = self._read_traces(
+        jumps, taus, spreads = self._read_traces(
             name, index, given, described.RECOVERY, limits.RECOVERY_TRACES
         )
         if jumps != taus:
             raise InputError(f"{name} needs one recovery_tau for each recovery_jump.")
-        for key, count in zip(("recovery_spread", "recovery_baseline"), optional, strict=True):
-            if count not in (0, jumps):
-                raise InputError(f"{name} needs one {key} for each recovery_jump, or none.")
+        if spreads not in (0, jumps):
+            raise InputError(f"{name} needs one recovery_spread for each recovery_jump, or none.")
+        if "recovery_modes" in given:
+            kept["recovery_modes"] = self._read_modes(name, index, given["recovery_modes"], jumps)
+
+    def _read_modes(self, name: str, index: int, given: Any, traces: int) -> list[list[Any]]:
+        rows = [list(row) if is_list(row) else [] for row in given] if is_list(given) else [[]]
+        if not traces or len(rows) != traces or any(len(row) != traces for row in rows):
+            raise InputError(
+                f"{name}.recovery_modes needs a row for each of the {traces} recovery_jump values, "
+                "with as many numbers in each."
+            )
+        return [
+            self._read_list(
+                row, f"{name}.recovery_modes.{j + 1}", described.MODE, "modes", (index, j)
+            )
+            for j, row in enumerate(rows)
+        ]
 
     def _read_traces(
         self, name: str, index: int, given: Any, keys: Mapping[str, Parameter], most: int

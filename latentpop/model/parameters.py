@@ -64,8 +64,16 @@ RECOVERY = {
     ),
     "recovery_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.002, 0.5)),
     "recovery_spread": _spread("that rise", "mV", 3.0),
-    "recovery_baseline": Parameter(
-        "share of it that the threshold offsets", "", "any", 0.0, Range(0, 1)
+}
+#: It concerns both of the neighbouring tables, and may stand without either.
+HOMEOSTASIS = {
+    "homeostasis": Parameter(
+        "share by which a neuron makes up for its other traits",
+        "",
+        "non-negative",
+        0.0,
+        Range(0, 1),
+        1,
     ),
 }
 #: How the neurons of a population differ in their response to the input that switches.
@@ -83,6 +91,7 @@ GAIN = Parameter("input to a population per unit of signal", "mV", "any", 0.0, R
 RESPONSE = Parameter("that input, in one interval of lags", "mV", "any", 0.0, Range(-15, 15))
 DWELL = Parameter("mean time in a state", "s", "positive", 1.0, Range(0.01, 10))
 LEVEL = Parameter("input to a population in a state", "mV", "any", 0.0, Range(-10, 10))
+MODE = Parameter("a jump's share in a mode of recovery", "", "any", 0.0, Range(-2, 2))
 PROFILE = Parameter("what the gain scales in a state", "mV", "any", 0.0, Range(-10, 10))
 
 #: What may differ between the neurons of a population, in the order of every `offsets` array.

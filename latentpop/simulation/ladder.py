@@ -58,7 +58,7 @@ def choose_ladder(
         abs(plain("adaptation_jump")) / softness[..., None] * np.exp(-ages / tau_adaptation)
     )
     tau_recovery = plain("recovery_tau")
-    recovery = abs(plain("recovery_jump")) + 2 * plain("recovery_spread")
+    recovery = abs(plain("recovery_jump")) + 2 * np.linalg.norm(plain("recovery_scatter"), axis=2)
     recovery = recovery / softness[..., None] * np.exp(-ages / tau_recovery)
     # The pool keeps the mean of old adaptation, but forgets recovery, so less of that may be left.
     memory = (membrane + adaptation.sum(2) + 2 * recovery.sum(2)).max((0, 1))

@@ -53,7 +53,9 @@ class Simulated(NamedTuple):
 def prelude_seconds(circuit: Circuit) -> float:
     """How long the circuit takes to forget where it began."""
     adapting = circuit.adaptation_tau[circuit.adaptation_jump != 0]
-    recovering = circuit.recovery_tau[(circuit.recovery_jump != 0) | (circuit.recovery_spread > 0)]
+    recovering = circuit.recovery_tau[
+        (circuit.recovery_jump != 0) | circuit.recovery_scatter.any(2)
+    ]
     constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting, recovering)
     slowest = max(value for part in constants for value in part.flatten().tolist())
     return max(5 * slowest, _SHORTEST_PRELUDE)

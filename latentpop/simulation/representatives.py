@@ -43,8 +43,7 @@ class Cell(NamedTuple):
     offset_sd: tuple[float, ...]  # a few values that span the states
     jump: tuple[float, ...]
     tau: tuple[float, ...]
-    spread: tuple[float, ...]
-    baseline: tuple[float, ...]
+    scatter: tuple[float, ...]  # (modes * traces,)
     tau_mem: float
     dead_time: float
     has_latency: bool
@@ -92,7 +91,7 @@ def split_circuit(circuit: Circuit, step: float, points: int) -> tuple[Groups, T
         latency=circuit.latency_spread[:, group] * latency,
         preference=offset_sd[:, group] * offset[:, None],
         recovery_jump=circuit.recovery_jump[:, group]
-        + circuit.recovery_spread[:, group] * recovery,
+        + (recovery[:, None] @ circuit.recovery_scatter[:, group])[..., 0, :],
     )
     offsets = circuit.offset_sd[:, group] * tensor(np.concatenate(membranes))
     size = circuit.size[:, group] * weight
@@ -111,19 +110,22 @@ def _describe_cell(circuit: Circuit, offset_sd: torch.Tensor, k: int, step: floa
         offset_sd=tuple(np.unique(np.linspace(min(sds), max(sds), 3)).tolist()),
         jump=mean(circuit.recovery_jump / softness),
         tau=mean(circuit.recovery_tau),
-        spread=mean(circuit.recovery_spread / softness),
-        baseline=mean(circuit.recovery_baseline),
+        scatter=mean(circuit.recovery_scatter / softness[..., None]),
         tau_mem=mean(circuit.tau_mem)[0],
         dead_time=max(*mean(circuit.refractory), step),
         has_latency=mean(circuit.latency_spread)[0] > 0,
     )
 
 
+def _scatter_of(cell: Cell) -> np.ndarray:
+    return np.reshape(cell.scatter, (len(cell.jump), len(cell.jump)))
+
+
 @lru_cache(maxsize=256)
 def choose_rule(cell: Cell) -> Rule:
     """Few nodes that have the population's mean rate at every input, and about its moments."""
     scores = _OFFSET_SCORES if max(cell.offset_sd) > 0 else np.zeros(1)
-    recovery, recovery_weight = _sample_jumps(np.array(cell.spread) > 0)
+    recovery, recovery_weight = _sample_jumps(_scatter_of(cell).any(1))
     density = np.outer(norm.pdf(scores), recovery_weight).ravel()
     inputs = _INPUTS[:, None, None] + np.outer(cell.offset_sd, scores)
     tables = [_renewal_rates(cell, recovery, inputs.ravel(), gap) for gap in _RESET_GAPS]
@@ -167,10 +169,10 @@ def _renewal_rates(cell: Cell, recovery: np.ndarray, inputs: np.ndarray, gap: fl
     """
     edges = np.geomspace(cell.dead_time, cell.dead_time + 6 * max((cell.tau_mem, *cell.tau)), 32)
     ages = np.sqrt(edges[1:] * edges[:-1])
-    jumps = np.array(cell.jump) + np.array(cell.spread) * recovery
+    jumps = np.array(cell.jump) + recovery @ _scatter_of(cell)
     raised = jumps @ np.exp(-ages / np.array(cell.tau)[:, None])
     raised -= gap * np.exp((cell.dead_time - ages) / cell.tau_mem)
-    free = np.exp(_TABULATED[:, None] + (jumps - cell.jump) @ np.array(cell.baseline))
+    free = np.exp(_TABULATED)[:, None]
     hazard = free[..., None] * np.exp(-raised.clip(-50, 50))
     exposure = hazard * np.diff(edges)
     survival = np.exp(-np.pad(exposure.cumsum(-1), ((0, 0), (0, 0), (1, 0))).clip(max=100))

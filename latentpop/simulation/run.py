@@ -276,7 +276,7 @@ def _describe_traits(circuit: Circuit, sample: Sample) -> dict[str, np.ndarray]:
         "latency": (traits.latency, circuit.latency_spread),
         "preference": (traits.preference.square().mean(-1).sqrt(), circuit.preference_spread),
     }
-    for j, spread in enumerate(circuit.recovery_spread.unbind(-1)):
+    for j, spread in enumerate(circuit.recovery_scatter.unbind(-1)):
         columns[f"recovery_jump.{j + 1}"] = (traits.recovery_jump[..., j], spread)
     return {name: own[0].cpu().numpy() for name, (own, spread) in columns.items() if spread.any()}
 

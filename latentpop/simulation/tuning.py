@@ -44,7 +44,7 @@ def refuse_tuning(circuit: Circuit, what: str) -> None:
 
 
 def levels_of(circuit: Circuit) -> tuple[Tensor, Tensor]:
-    """Levels and profiles (batch, populations, states) in mV. Without [switching], one state has 0."""
+    """Levels and profiles (batch, populations, states) in mV; one state of 0 without any."""
     if circuit.chain is None:
         return 0 * circuit.size[..., None], 0 * circuit.size[..., None]
     return circuit.state_level, circuit.state_profile
@@ -62,7 +62,8 @@ def traits_of(circuit: Circuit, sample: Sample) -> Traits:
         gain=1 + circuit.gain_spread[:, k] * gain,
         latency=circuit.latency_spread[:, k] * latency,
         preference=circuit.preference_spread[:, k, None] * preference,
-        recovery_jump=circuit.recovery_jump[:, k] + circuit.recovery_spread[:, k] * recovery,
+        recovery_jump=circuit.recovery_jump[:, k]
+        + (recovery[:, None] @ circuit.recovery_scatter[:, k])[..., 0, :],
     )
 
 
@@ -70,9 +71,7 @@ def build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: 
     """The constants of neurons in `population` (neurons,) that have these `traits`."""
     softness = circuit.softness[:, population, None]
     level, profile = (part[:, population] for part in levels_of(circuit))
-    excess = traits.recovery_jump - circuit.recovery_jump[:, population]
     offsets = level + (traits.gain[..., None] - 1) * profile + traits.preference
-    offsets = offsets + (circuit.recovery_baseline[:, population] * excess).sum(-1, keepdim=True)
     return Tuning(
         offsets=offsets / softness,
         lag=torch.round(traits.latency.detach() / step).long(),

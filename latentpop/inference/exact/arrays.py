@@ -87,7 +87,7 @@ def _is_whole(fitted: Fitted, model: Network, units: int) -> bool:
             [(k, kinds), (k, kinds + 1, len(correction.widths)), *[(k, len(BINS))] * 2],
             strict=True,
         ),
-        *zip(fitted.estimate.covariates, [(k, s), (s, s)], strict=True),
+        *zip(fitted.estimate.covariates, [(k, s), (s, s), (units,)], strict=True),
         (design.baseline, (k, len(TRACES))),
         (design.signal_scale, (signals,)),
         (fitted.estimate.point, (design.dimension,)),

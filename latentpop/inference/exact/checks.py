@@ -8,7 +8,6 @@ from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.exact.layout import from_lanes
 from latentpop.inference.exact.likelihood import Passes
 from latentpop.inference.exact.pieces import (
-    AGES,
     Batch,
     Span,
     Trains,
@@ -22,6 +21,7 @@ from latentpop.recording import Recording
 from latentpop.recording.container import revise
 from latentpop.simulation.compiled.functions import scramble
 from latentpop.simulation.compiled.lanes import inline, kernel
+from latentpop.simulation.renewal import AGES
 
 
 def _whole_trials(trains: Trains) -> list[Batch]:

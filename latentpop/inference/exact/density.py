@@ -8,8 +8,9 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
+from latentpop.inference.exact.expectations import expectations_of
 from latentpop.inference.exact.information import Arrow, Covariance, information_of
-from latentpop.inference.exact.likelihood import HMM, Expectations, Likelihood
+from latentpop.inference.exact.likelihood import HMM, Likelihood
 from latentpop.inference.exact.parameters import Covariates, Design, hmm_of
 
 
@@ -54,7 +55,6 @@ class Selection(NamedTuple):
 class Laplace(NamedTuple):
     """What one E-step says of the posterior near an estimate."""
 
-    expected: Expectations
     arrows: list[Arrow]
     covariance: Covariance
     #: Added to `Density.log_joint`, this approximates the log marginal likelihood.
@@ -97,12 +97,10 @@ class Density:
 
     def laplace(self, estimate: Estimate) -> Laplace:
         design, hmm = self.design, estimate.hmm(self.design)
-        expected = self.likelihood.expectations(hmm)
+        expected = expectations_of(self.likelihood, hmm)
         arrows = information_of(design, estimate.covariates, hmm, expected, self.likelihood)
         precision = self.precision(torch.from_numpy(estimate.spreads))
         covariance = Covariance(arrows, precision)
         volume = covariance.log_determinant() + precision.log().sum() / 2
         shares = estimate.spreads / design.spread_scale
-        return Laplace(
-            expected, arrows, covariance, float(volume + (np.log(shares) - shares**2 / 2).sum())
-        )
+        return Laplace(arrows, covariance, float(volume + (np.log(shares) - shares**2 / 2).sum()))

@@ -1,4 +1,4 @@
-"""The complete-data Fisher information, which preconditions the optimiser and shapes the guide.
+"""The Fisher information, which preconditions the optimiser and shapes the guide.
 
 Units touch each other only through their population's parameters, so the matrix has the shape of
 an arrow, and factorising it takes a time in proportion to the number of units.
@@ -10,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentpop.inference.exact.likelihood import HMM, Expectations, Likelihood
-from latentpop.inference.exact.parameters import TRACES, Covariates, Design
+from latentpop.inference.exact.expectations import Expectations
+from latentpop.inference.exact.likelihood import HMM, Likelihood
+from latentpop.inference.exact.parameters import MODES, TRACES, Covariates, Design
 
 #: The variance of the recurrent input per unit of loop gain, and of the synapse's effect on it.
 #: They are rough, as the E-step does not measure them; both of their users learn the true scale.
 _LOOP_VARIANCE, _SYNAPSE_VARIANCE = 0.003, 0.0003
+#: The share of the information with known states that is mixed in. It keeps steps in bounds where
+#: a few events must stand for the scores' products.
+_COMPLETE = 0.03
 
 
 class Arrow(NamedTuple):
@@ -109,15 +113,15 @@ def _arrow(
 
 
 def _unit_arrow(
-    design: Design, profile: np.ndarray, spikes: np.ndarray, intervals: np.ndarray
+    design: Design, profile: np.ndarray, on_rates: np.ndarray, intervals: np.ndarray
 ) -> Arrow:
     """A unit's outputs are its log rate in each state and its recovery's jumps."""
-    places, home = design.places, design.population
+    places, home, spikes = design.places, design.population, on_rates.sum(2)
     (units, states), traces = spikes.shape, len(TRACES)
     rates, jumps = slice(states), slice(states, None)
     shares = (intervals + 1e-3) / (intervals + 1e-3).sum(1, keepdims=True)
     information = np.zeros((units, states + traces, states + traces))
-    information[:, rates, rates] = spikes[:, :, None] * np.eye(states)
+    information[:, rates, rates] = on_rates
     information[:, rates, jumps] = -spikes[:, :, None] * (shares @ TRACES.T)[:, None]
     information[:, jumps, rates] = information[:, rates, jumps].swapaxes(1, 2)
     weights = spikes.sum(1, keepdims=True) * shares
@@ -126,7 +130,8 @@ def _unit_arrow(
     identity = np.tile(np.eye(states + traces), (units, 1, 1))
     every = np.tile(np.arange(states + traces) < states, (units, 1))[..., None]
     by_own = np.dstack([every, np.pad(profile[home], ((0, 0), (0, traces))), identity])
-    by_own[:, rates, -traces:] = design.baseline[home][:, None]
+    by_own[:, rates, -traces:] = (design.baseline @ MODES.T)[home][:, None]
+    by_own[:, jumps, -traces:] = MODES.T
     by_shared = np.dstack([every, identity])
     own = np.column_stack([places.rate, places.gain, places.preference, places.unit_recovery])
     shared = np.column_stack([places.log_rate, places.level, places.recovery])
@@ -139,13 +144,13 @@ def _multinomial(counts: np.ndarray) -> np.ndarray:
     return counts[..., None] * np.eye(counts.shape[-1]) - outer
 
 
-def _switch_arrow(design: Design, distances: np.ndarray, transitions: np.ndarray) -> Arrow:
+def _switch_arrow(design: Design, distances: np.ndarray, information: np.ndarray) -> Arrow:
     """The members are the rows of the transition matrix."""
     moves = 1 - np.eye(design.states)
     by_own = np.tile(np.eye(design.states), (design.states, 1, 1))
     by_shared = np.dstack([moves, -moves * distances])
     shared, group = design.places.mobility[None], np.zeros(design.states, np.int64)
-    return _arrow(design.places.switch, shared, group, _multinomial(transitions), by_own, by_shared)
+    return _arrow(design.places.switch, shared, group, information, by_own, by_shared)
 
 
 def _blocks(places: np.ndarray, information: np.ndarray) -> Arrow:
@@ -165,23 +170,22 @@ def information_of(
     expected: Expectations,
     likelihood: Likelihood,
 ) -> list[Arrow]:
-    """Arrows that cover every parameter once.
-
-    Counts are the mean of those that the E-step found and those that the `hmm` predicts, which
-    keeps a Newton step in bounds far from the optimum too.
-    """
+    """Arrows that cover every parameter once."""
     places, populations = design.places, len(design.baseline)
-    spikes = (expected.spikes + expected.exposure * np.exp(hmm.log_rate)) / 2
-    predicted = expected.transitions.sum(1, keepdims=True) * hmm.transition
-    totals = np.bincount(design.population, spikes.sum(1), populations)
+    # Where the model predicts more spikes than it finds, the curvature is that of its prediction.
+    found, due = expected.overlaps.sum(2), expected.exposure * np.exp(hmm.log_rate)
+    on_rates = (1 - _COMPLETE) * expected.overlaps
+    on_rates += (_COMPLETE * found + (due - found).clip(0))[..., None] * np.eye(design.states)
+    moves = expected.transitions.sum(1, keepdims=True) * hmm.transition
+    on_switches = (1 - _COMPLETE) * expected.switch_scores + _COMPLETE * _multinomial(moves)
 
+    totals = np.bincount(design.population, found.sum(1), populations)
     rest = np.concatenate([places.opening, places.loop.ravel(), places.synapse])
-    openings = (expected.openings + expected.openings.sum() * hmm.start[1]) / 2
     loops = _LOOP_VARIANCE * totals.repeat(populations) / populations
-    diagonal = np.concatenate([openings, loops, _SYNAPSE_VARIANCE * totals])
+    diagonal = np.concatenate([expected.opening_scores, loops, _SYNAPSE_VARIANCE * totals])
     arrows = [
-        _unit_arrow(design, covariates.profile, spikes, likelihood.intervals),
-        _switch_arrow(design, covariates.distance, (expected.transitions + predicted) / 2),
+        _unit_arrow(design, covariates.profile, on_rates, likelihood.intervals),
+        _switch_arrow(design, covariates.distance, on_switches),
         _blocks(rest[:, None], diagonal[:, None, None]),
     ]
     if places.stimulus_gain.size:

@@ -19,10 +19,11 @@ from latentpop.inference.exact.layout import (
     new_workspace,
     to_lanes,
 )
-from latentpop.inference.exact.pieces import AGES, Batch, interval_counts, spike_ages, spike_cells
+from latentpop.inference.exact.pieces import Batch, interval_counts, spike_ages, spike_cells
 from latentpop.inference.exact.threads import map_batches
 from latentpop.inference.exact.units import expose_unit, gather_evidence, unit_gradients
 from latentpop.simulation.compiled.lanes import allocate
+from latentpop.simulation.renewal import AGES
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -45,15 +46,6 @@ class Clock(NamedTuple):
 
     step: float  # s
     population: np.ndarray  # (units,)
-
-
-class Expectations(NamedTuple):
-    """The E-step's statistics, with the recurrent input taken as given."""
-
-    spikes: np.ndarray  # (units, states)
-    exposure: np.ndarray  # (units, states) s, weighted by the recovery and the drive
-    transitions: np.ndarray  # (states, states)
-    openings: np.ndarray  # (states,)
 
 
 class Passes:
@@ -91,7 +83,7 @@ class Passes:
         )
         self._backward = to_lanes(hmm.transition.T)
 
-    def _workspace(self, steps: int) -> Workspace:
+    def workspace(self, steps: int) -> Workspace:
         shape, kept = (len(self.hmm.steady), self.states), getattr(self._local, "kept", None)
         if kept is None or kept[0] != shape or len(kept[1].terms) < steps:
             kept = self._local.kept = shape, new_workspace(steps, *shape)
@@ -99,7 +91,7 @@ class Passes:
 
     def forward(self, batch: Batch, is_coupled: bool = False) -> Workspace:
         """Run the filter. The workspace may be longer than the batch."""
-        work = self._workspace(steps := int(batch.rows[-1]))
+        work = self.workspace(steps := int(batch.rows[-1]))
         work.drive[:steps] = batch.signals @ self.hmm.stimulus_gain.T if batch.signals.size else 0
         gather_evidence(batch, self._units, work)
         filter_states(batch, self._dynamics, work, is_coupled or self._is_coupled)
@@ -123,7 +115,7 @@ class Passes:
         """(steps,) states drawn from the posterior that the last pass, over `batch`, left."""
         steps = int(batch.rows[-1])
         path = np.zeros(steps, np.int64)
-        sample_backward(batch, self._backward, self._workspace(steps), random.random(steps), path)
+        sample_backward(batch, self._backward, self.workspace(steps), random.random(steps), path)
         return path
 
     def exposure(self, batch: Batch, unit: int) -> np.ndarray:
@@ -167,14 +159,14 @@ class Likelihood:
         """The log density (nats) of the spike times in seconds, which torch can differentiate."""
         return _LogLikelihood.apply(self, *hmm)
 
-    def _summed(self, run: Callable[[Batch], list[np.ndarray]]) -> list[np.ndarray]:
+    def summed(self, run: Callable[[Batch], list[np.ndarray]]) -> list[np.ndarray]:
         parts = zip(*map_batches(run, self.batches), strict=True)
         return [np.sum(part, axis=0, dtype=float) for part in parts]
 
     def value_and_gradient(self, hmm: HMM[np.ndarray]) -> tuple[float, HMM[np.ndarray]]:
         # Without steady activities there is no feedback, nor any slope in the coupling.
         passes, through_feedback = Passes(hmm, self.clock), bool(hmm.steady.any())
-        value, by_log_rate, by_rate, by_recovery, transition, start, steady, *rest = self._summed(
+        value, by_log_rate, by_rate, by_recovery, transition, start, steady, *rest = self.summed(
             lambda batch: passes.slopes(batch, through_feedback)
         )
         by_log_rate, by_rate, transition, start, steady = (
@@ -189,19 +181,6 @@ class Likelihood:
             steady,
             *rest,
         )
-
-    def expectations(self, hmm: HMM[np.ndarray]) -> Expectations:
-        passes = Passes(hmm, self.clock)
-        _, spikes, by_rate, _, transition, start, *_ = self._summed(
-            lambda batch: passes.slopes(batch, False)
-        )
-        spikes, by_rate, transition, start = (
-            from_lanes(part, passes.states).astype(float)
-            for part in (spikes, by_rate, transition, start)
-        )
-        parts = (spikes, -by_rate * self.clock.step, transition * hmm.transition, start * hmm.start)
-        *counts, starts = (part.clip(0) for part in parts)
-        return Expectations(*counts, starts[1])
 
     def by_step(self, hmm: HMM[np.ndarray], present: np.ndarray | None = None) -> np.ndarray:
         """(steps,) each one's log-likelihood given those before, for the `present` units alone."""

@@ -1,6 +1,8 @@
 """The fitted default model as a `Network`, whose neurons draw their traits from the spreads."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,22 +13,28 @@ from scipy.stats import qmc
 from latentpop.inference.defaults import SIZE
 from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.parameters import (
+    MODES,
     RECOVERY_TAUS,
     TRACES,
     Design,
     coupling_of,
-    renewal_rate,
     tau_syn_of,
     transition_of,
 )
 from latentpop.inference.exact.pieces import TAU_MEM
 from latentpop.model.network import Network
+from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
 
 #: What every population of the default model has in common.
-CELL = {"tau_mem": TAU_MEM, "resting_potential": 0.0, "recovery_tau": RECOVERY_TAUS.tolist()}
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-#: Log Hz at which a population's mean rate is tabulated, and its neurons' sets of recovery jumps.
-_INPUTS, _JUMP_SETS = np.arange(-24.0, 16.0, 0.5), 256
+CELL = {
+    "homeostasis": 1.0,
+    "tau_mem": TAU_MEM,
+    "resting_potential": 0.0,
+    "recovery_tau": RECOVERY_TAUS.tolist(),
+    "recovery_modes": MODES.tolist(),
+}
+#: The neurons that stand for a population, and the rounds in which their inputs are adjusted.
+_NEURONS, _ROUNDS = 512, 6
 
 
 class Values(NamedTuple):
@@ -46,35 +54,48 @@ class Values(NamedTuple):
     dwell: np.ndarray  # (draws, states)
 
 
+@cache
 def even_normals(count: int, axes: int) -> np.ndarray:
     """(count, axes) standard normals that cover their space evenly, and are always the same."""
     return ndtri(qmc.Sobol(axes, seed=0).random(count))
 
 
-def offset_variance(design: Design, estimate: Estimate) -> np.ndarray:
-    """(populations, states) of the neurons' log hazards."""
-    s = design.split_spreads(estimate.spreads)
-    gain = s.gain[:, None] * estimate.covariates.profile
-    return (s.rate**2 + s.preference**2)[:, None] + gain**2
+def neuron_rates(
+    design: Design, draw: Estimate, inputs: np.ndarray, occupancy: np.ndarray, count: int
+) -> np.ndarray:
+    """(populations, count, states) the steady rates (Hz) of neurons that are drawn evenly.
+
+    `inputs` (populations, states) are their mean log hazards.
+    """
+    p, s = design.split(draw.point), design.split_spreads(draw.spreads)
+    scores = even_normals(count, 2 + len(MODES) + design.states)
+    rate, gain, modes, preference = np.split(scores, [1, 2, 2 + len(MODES)], axis=1)
+    shares, rates = torch.from_numpy(occupancy), []
+    for k, profile in enumerate(draw.covariates.profile):
+        typical = inputs[k] + s.rate[k] * rate
+        tuning = (s.gain[k] * gain * profile + s.preference[k] * preference) * (design.states > 1)
+        jumps = p.recovery[k] + modes * s.unit_recovery[k] @ MODES
+        target = mean_rate(*map(torch.from_numpy, (typical, -p.recovery[k] @ TRACES)), shares)
+        log_rate, recovery = map(torch.from_numpy, (typical + tuning, -jumps @ TRACES))
+        shift = shift_to_rate(log_rate, recovery, shares, target)
+        rates.append(renewal_rate(log_rate + shift[:, None], recovery[:, None]).numpy())
+    return np.array(rates)
 
 
 def inputs_for(design: Design, estimate: Estimate, activity: np.ndarray) -> np.ndarray:
-    """(populations, states) the mean log hazard at which neurons fire at this steady `activity`.
+    """(populations, states) the mean log hazards at which neurons have this steady `activity`.
 
     The states' activities are measured on the recorded units, which need not be log-normal. So it
     is the activities that the network is given, and not the units' mean log hazards.
     """
-    p, s = design.split(estimate.point), design.split_spreads(estimate.spreads)
-    scores, inputs = even_normals(_JUMP_SETS, len(TRACES)), np.zeros_like(activity)
-    for k, sds in enumerate(np.sqrt(offset_variance(design, estimate))):
-        excess = scores * s.unit_recovery[k]
-        log_rate = _INPUTS[:, None] + excess @ design.baseline[k]
-        recovery = -(p.recovery[k] + excess) @ TRACES
-        table = renewal_rate(*map(torch.from_numpy, (log_rate, recovery))).numpy().mean(1)
-        for state, sd in enumerate(sds):
-            rates = np.exp(np.interp(_INPUTS[:, None] + sd * _NODES, _INPUTS, np.log(table)))
-            curve = np.log(rates @ _WEIGHTS / _WEIGHTS.sum())
-            inputs[k, state] = np.interp(np.log(activity[k, state]), curve, _INPUTS)
+    p, occupancy = design.split(estimate.point), estimate.hmm(design).start[0]
+    inputs, step, error = p.log_rate[:, None] + p.level, np.ones_like(activity), None
+    for _ in range(_ROUNDS):
+        reached = neuron_rates(design, estimate, inputs, occupancy, _NEURONS).mean(1)
+        before, error = error, np.log(reached / activity)
+        slope = 1 if before is None else ((error - before) * step / (step**2 + 1e-12)).clip(0.4, 4)
+        step = (-error / slope).clip(-2, 2)
+        inputs = inputs + step
     return inputs
 
 
@@ -89,43 +110,37 @@ class Translation:
         self, design: Design, estimate: Estimate, activity: np.ndarray, is_given: bool = False
     ) -> None:
         self.design, self.estimate, self.activity = design, estimate, activity
-        p, self._variance = design.split(estimate.point), offset_variance(design, estimate)
-        self._inputs = p.log_rate[:, None] + p.level
+        p = design.split(estimate.point)
+        self._inputs = fitted = p.log_rate[:, None] + p.level
         if not is_given:
             self._inputs = inputs_for(design, estimate, activity)
-        if design.states == 1:  # with no level, the threshold alone sets the rate
-            self._offset = self._inputs[:, 0] - p.log_rate
-        else:
-            self._offset = np.zeros_like(p.log_rate)
+        # The threshold takes the usual difference, which is all of it where there are no levels.
+        shares = activity * estimate.hmm(design).start[0]
+        self._offset = ((self._inputs - fitted) * shares).sum(1) / shares.sum(1)
 
     def steady(self, draw: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The mean log hazard and, roughly, the activity (Hz); both (populations, states)."""
         change = self.design.split(draw.point - self.estimate.point)
         rise = change.log_rate[:, None] + change.level
-        widening = offset_variance(self.design, draw) - self._variance
-        return self._inputs + rise, self.activity * np.exp((rise + widening / 2).clip(-5, 1))
+        widening = self.design.split_spreads(draw.spreads**2 - self.estimate.spreads**2).rate
+        return self._inputs + rise, self.activity * np.exp(
+            (rise + widening[:, None] / 2).clip(-5, 1)
+        )
 
     def values(self, draw: Estimate, latency_spread: np.ndarray) -> list[np.ndarray]:
         """The fields of `Values` for one draw."""
         design, (inputs, activity) = self.design, self.steady(draw)
         p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-        tensors = design.split(torch.from_numpy(draw.point))
+        tensors, threshold = design.split(torch.from_numpy(draw.point)), -p.log_rate - self._offset
         coupling = coupling_of(tensors.loop, torch.from_numpy(activity)).numpy()
         transition = transition_of(tensors, draw.covariates.distance, design.step).numpy()
+        spreads = (s.rate, s.gain, s.preference, latency_spread)
         return [
-            *(
-                -p.log_rate - self._offset,
-                s.rate,
-                s.gain,
-                s.preference,
-                latency_spread,
-                p.recovery,
-                s.unit_recovery,
-            ),
+            *(threshold, *spreads, p.recovery, s.unit_recovery),
             tau_syn_of(tensors.synapse, design.step).numpy(),
             coupling / TAU_MEM,
             p.stimulus_gain,
-            inputs - p.log_rate[:, None] - coupling @ activity,
+            inputs + threshold[:, None] - coupling @ activity,
             design.step / (1 - transition.diagonal()).clip(min=1e-9),
         ]
 
@@ -176,10 +191,7 @@ def build_network(
     The trials of one that `is_time_locked` begin in the states in which the recorded ones did.
     """
     tables: dict[str, Any] = {
-        "populations": {
-            name: {"size": SIZE, **CELL, "recovery_baseline": _rounded(baseline)}
-            for name, baseline in zip(names, design.baseline, strict=True)
-        },
+        "populations": {name: {"size": SIZE, **CELL} for name in names},
         "stimuli": {name: dict(table) for name, table in stimuli.items()},
     }
     if design.states > 1:
@@ -192,7 +204,7 @@ def build_network(
             tables["switching"]["initial"] = _chances(hmm.start[1])
     for path, entry in entries.items():
         table = tables
-        for key, following in zip(path, path[1:], strict=False):
+        for key, following in pairwise(path):
             table = table.setdefault(key, [] if isinstance(following, int) else {})
         if isinstance(table, list):
             table.append(entry)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from latentpop.inference.exact.chain import RAREST
 from latentpop.inference.exact.likelihood import HMM, Array
-from latentpop.inference.exact.pieces import AGES
+from latentpop.simulation.renewal import renewal_rate, trace_means
 
 #: Seconds: the recovery's traces, from refractoriness through bursts to adaptation.
 RECOVERY_TAUS = np.array([0.003, 0.015, 0.075, 0.4])
@@ -43,7 +43,7 @@ class Parameters(NamedTuple, Generic[Array]):
     rate: Array  # (units,) this and the next three are the units' effects
     gain: Array  # (units,)
     preference: Array  # (units, states)
-    unit_recovery: Array  # (units, traces)
+    unit_recovery: Array  # (units, modes)
     mobility: Array  # (2,) the log Hz of any switch, and its fall with the states' distance
     switch: Array  # (states, states) each switch's own log factor
     opening: Array  # (states,) the log odds of a trial's first state, over the stationary ones
@@ -58,7 +58,7 @@ class Spreads(NamedTuple, Generic[Array]):
     rate: Array  # (populations,)
     gain: Array  # (populations,)
     preference: Array  # (populations,)
-    unit_recovery: Array  # (populations, traces)
+    unit_recovery: Array  # (populations, modes)
     level: Array  # (populations,)
     switch: Array  # (1,)
 
@@ -70,19 +70,20 @@ class Covariates(NamedTuple):
     #: a unit's gain leaves its mean rate alone.
     profile: np.ndarray
     distance: np.ndarray  # (states, states) the root mean square difference of the profiles
+    #: (units,) what each one's other effects add to its log mean rate. It is taken off again, so
+    #: that its rate effect alone says how fast it is.
+    compensation: np.ndarray
 
 
 #: The scales of the spreads' half-normal priors. Cortical rates, for one, span about two decades.
 SPREAD_SCALES = Spreads._make((1.0, 0.4, 0.5, 1.0, 2.0, 1.5))
 
 
-def _trace_means() -> np.ndarray:
-    """(traces, ages) each trace's mean in each bin of `AGES`."""
-    decayed = np.exp(-AGES / RECOVERY_TAUS[:, None])
-    return -np.diff(decayed) * RECOVERY_TAUS[:, None] / np.diff(AGES)
-
-
-TRACES = _trace_means()
+#: (traces, ages)
+TRACES = trace_means(RECOVERY_TAUS)
+#: (modes, traces) the ways in which units' recoveries differ. Traces overlap, so their jumps vary
+#: together. Each mode takes off the next faster trace, which leaves a bump of height 1 at one age.
+MODES = np.diag([1, 1.87, 1.87, 1.84]) @ (np.eye(4) - np.eye(4, k=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,17 +202,6 @@ def stationary_of(transition: Tensor) -> Tensor:
     return torch.linalg.solve(balance, torch.ones_like(transition[0])).clamp(min=RAREST)
 
 
-def renewal_rate(log_rate: Tensor, recovery: Tensor) -> Tensor:
-    """The steady rate (Hz) at `log_rate` (...) with a `recovery` (..., ages) of the log hazard.
-
-    It is one over the mean interval, which is the integral of the survival.
-    """
-    hazard = torch.exp((log_rate[..., None] + recovery).clamp(-30, 15))
-    used = hazard * torch.from_numpy(np.diff(AGES).clip(max=1e12))
-    survival = torch.exp(-torch.nn.functional.pad(used[..., :-1].cumsum(-1), (1, 0)))
-    return 1 / (survival * -torch.expm1(-used) / hazard).sum(-1)
-
-
 def steady_of(design: Design, log_rate: Tensor, recovery: Tensor) -> Tensor:
     """(populations, states) Hz: a mean of the units' steady rates, which need not be log-normal."""
     return torch.from_numpy(design.weights().T) @ renewal_rate(log_rate, recovery[:, None])
@@ -234,10 +224,15 @@ def hmm_of(
     """Unless it `is_coupled`, the model has neither coupling nor steady activities."""
     p, home = parameters, design.population
     # A unit's own recovery is counted from its usual value, so that it hardly changes the rate.
-    offset = p.rate + (p.unit_recovery * torch.from_numpy(design.baseline[home])).sum(1)
+    excess = p.unit_recovery @ torch.from_numpy(MODES)
+    offset = (
+        p.rate
+        - torch.from_numpy(covariates.compensation)
+        + (excess * torch.from_numpy(design.baseline[home])).sum(1)
+    )
     own = offset[:, None] + p.gain[:, None] * torch.from_numpy(covariates.profile[home])
     log_rate = ((p.log_rate[:, None] + p.level)[home] + own + p.preference).clamp(*_LOG_RATES)
-    recovery = ((p.recovery[home] + p.unit_recovery) @ torch.from_numpy(-TRACES)).clamp(-20, 12)
+    recovery = ((p.recovery[home] + excess) @ torch.from_numpy(-TRACES)).clamp(-20, 12)
     transition = transition_of(p, covariates.distance, design.step)
     stationary = stationary_of(transition)
     opening = torch.softmax(stationary.log() + p.opening, 0).clamp(min=RAREST)
@@ -260,4 +255,5 @@ def covariates_of(design: Design, rates: np.ndarray, occupancy: np.ndarray) -> C
     relative = activity / (activity @ occupancy)[:, None]
     profile = np.log(relative + _FLOOR)
     profile -= ((relative * profile) @ occupancy)[:, None]
-    return Covariates(profile, np.sqrt(((profile[:, :, None] - profile[:, None]) ** 2).mean(0)))
+    distance = np.sqrt(((profile[:, :, None] - profile[:, None]) ** 2).mean(0))
+    return Covariates(profile, distance, np.zeros(len(rates)))

@@ -11,11 +11,10 @@ from scipy.signal import lfilter
 from latentpop.inference.timetable import Timetable
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
+from latentpop.simulation.renewal import AGES
 
 #: The most steps in a batch, whose working arrays then stay in the processor's cache.
 LONGEST = 4096
-#: Seconds. A unit's recovery is constant between these ages since its last spike.
-AGES = np.concatenate([[0], 0.0015 * 1.6 ** np.arange(15), [np.inf]])
 #: Seconds: the membrane through which stimuli and recurrence reach the hazard.
 TAU_MEM = 0.005
 _ROUNDING = 1e-6  # of a step

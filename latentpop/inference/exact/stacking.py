@@ -18,11 +18,11 @@ from scipy.optimize import nnls
 
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Passes
-from latentpop.inference.exact.parameters import renewal_rate
 from latentpop.inference.exact.pieces import Batch, count_spikes
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
 from latentpop.inference.exact.threads import map_batches
+from latentpop.simulation.renewal import renewal_rate
 
 #: Steps are cut into up to four cells, if that makes no more than this many.
 _MOST_CELLS = 130_000

@@ -22,7 +22,7 @@ from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, chain_of, slots_of
 
 _FIXED = CELL | {"softness": 1.0, "reset": 0.0, "refractory": 0.0, "delay": 0.0}
-_FREE = {*Values._fields, "size", "recovery_baseline"}
+_FREE = {*Values._fields, "size"}
 _FORM = "A model with [switching] or recovery is fitted as the default model is, and needs its form"
 _LEAST_SPREAD = 1e-3
 
@@ -41,11 +41,13 @@ def check_template(network: Network, labels: np.ndarray) -> None:
     """Refuse, by name, whatever the default model's likelihood does not cover."""
     tables, faults = network.to_dict(), []
     for name, keys in tables["populations"].items():
-        needed = {key: CELL[key] for key in ("tau_mem", "resting_potential")} | {
+        needed = {key: CELL[key] for key in ("tau_mem", "resting_potential", "homeostasis")} | {
             k: v for k, v in _FIXED.items() if k in keys
         }
         faults += [
-            f"{name}.{key} must be {value}" for key, value in needed.items() if keys[key] != value
+            f"{name}.{key} must be {value}"
+            for key, value in needed.items()
+            if keys.get(key) != value
         ]
         faults += [f"remove {name}.{key}" for key in keys.keys() - _FREE - _FIXED.keys()]
     faults += [
@@ -54,8 +56,13 @@ def check_template(network: Network, labels: np.ndarray) -> None:
     faults += [
         f"{name} needs lags" for name, table in stimuli_of(network).items() if "lags" not in table
     ]
+    faults += [
+        f"{name}.recovery_spread needs recovery_modes = {CELL['recovery_modes']}"
+        for name, keys in tables["populations"].items()
+        if "recovery_spread" in keys and "recovery_modes" not in keys
+    ]
     arrays = {slot.array for slot in slots_of(network) if slot.unknown}
-    faults += [f"{key} must be known" for key in arrays & {"size", "profile", "recovery_baseline"}]
+    faults += [f"{key} must be known" for key in arrays & {"size", "profile"}]
     if "coupling" in arrays and any(
         s.array == "level" and not s.unknown for s in slots_of(network)
     ):
@@ -135,14 +142,6 @@ def _impose(
     return replace(density, held=held, held_spreads=held_spreads), Estimate(
         point, spreads, estimate.covariates
     )
-
-
-def template_design(problem: Problem, network: Network) -> Problem:
-    """The problem with the network's own baseline of recovery."""
-    design, circuit = problem.design, build_circuit(network, np.zeros((1, len(network.unknowns))))
-    given = circuit.recovery_baseline[0].numpy()
-    baseline = np.pad(given, ((0, 0), (0, design.baseline.shape[1] - given.shape[1])))
-    return problem.with_design(replace(design, baseline=baseline))
 
 
 def fit_template(

@@ -13,7 +13,8 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from latentpop.inference.exact.density import Density, Estimate, Laplace
-from latentpop.inference.exact.parameters import covariates_of, renewal_rate
+from latentpop.inference.exact.parameters import TRACES, covariates_of
+from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
 
 #: Iterations of L-BFGS in the first rounds and in the rest. The information soon stops changing.
 _ROUNDS = (5, 10, 20)
@@ -54,11 +55,29 @@ def update_covariates(density: Density, estimate: Estimate) -> Estimate:
     design, hmm, old = density.design, estimate.hmm(density.design), estimate.covariates
     rates = renewal_rate(torch.from_numpy(hmm.log_rate), torch.from_numpy(hmm.recovery)[:, None])
     new = covariates_of(design, rates.numpy(), hmm.start[0])
+    new = new._replace(compensation=old.compensation)
     point = estimate.point.copy()
     p = design.split(point)
     p.preference[:] += p.gain[:, None] * (old.profile - new.profile)[design.population]
     p.switch[:] += p.mobility[1] * (new.distance - old.distance)
     return Estimate(np.where(density.held, estimate.point, point), estimate.spreads, new)
+
+
+def update_compensation(density: Density, estimate: Estimate) -> Estimate:
+    """Make each unit's rate effect that of an otherwise typical neuron with its mean rate."""
+    design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
+    p, home = design.split(point), design.population
+    own = (hmm.log_rate, hmm.recovery, hmm.start[0])
+    typical = (
+        (p.log_rate[:, None] + p.level)[home] + p.rate[:, None],
+        -p.recovery[home] @ TRACES,
+        own[2],
+    )
+    rates = mean_rate(*map(torch.from_numpy, own))
+    shift = shift_to_rate(*map(torch.from_numpy, typical), rates).numpy()
+    p.rate[:] += shift
+    covariates = estimate.covariates._replace(compensation=estimate.covariates.compensation + shift)
+    return Estimate(point, estimate.spreads, covariates)
 
 
 def _descend(
@@ -110,6 +129,8 @@ def optimize(
         report(len(history))
         if 0 < turn < len(_ROUNDS):
             estimate = update_covariates(density, estimate)
+        if turn:
+            estimate = update_compensation(density, estimate)
         if turn > 1:  # the first effects are too rough to tell their spread
             spreads = update_spreads(density, estimate, density.laplace(estimate))
             estimate = estimate._replace(spreads=spreads)

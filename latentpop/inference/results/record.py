@@ -8,6 +8,7 @@ import pandas as pd
 
 from latentpop.inference import diagnostics
 from latentpop.inference.exact.density import Density, Estimate
+from latentpop.inference.exact.expectations import expectations_of
 from latentpop.inference.exact.latency import Latencies
 from latentpop.inference.exact.network import Translation, Values, build_network, named_values
 from latentpop.inference.exact.problem import Problem
@@ -68,7 +69,7 @@ def _flags(
 
 def _is_time_locked(density: Density, estimate: Estimate) -> bool:
     hmm = estimate.hmm(density.design)
-    openings = density.likelihood.expectations(hmm).openings
+    openings = expectations_of(density.likelihood, hmm).openings
     return bool(openings @ np.log(hmm.start[1] / hmm.start[0]) > _TIME_LOCKED)
 
 

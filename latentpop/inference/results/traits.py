@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import torch
 
 from latentpop.inference import diagnostics
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.latency import Latencies
-from latentpop.inference.exact.network import Translation, Values, even_normals
-from latentpop.inference.exact.parameters import TRACES, Design, renewal_rate
+from latentpop.inference.exact.network import Translation, Values, neuron_rates
+from latentpop.inference.exact.parameters import Design
 from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
 
 #: The draws, and the neurons in each, from which the hidden neurons are described.
-_DRAWS, _NEURONS = 64, 128
+_DRAWS, _NEURONS = 48, 64
 _ENDS, _SCORE = (0.05, 0.95), 1.645
 
 
@@ -34,7 +33,6 @@ def unit_columns(
     """Each unit's recorded `rates` (Hz), and its traits with their 90% intervals."""
     points, places = np.vstack([estimate.point, draws.points]), design.places
     offset = points[:, places.rate] + points[:, places.log_rate[design.population]]
-    offset += (points[:, places.unit_recovery] * design.baseline[design.population]).sum(2)
     columns = {"rate": rates} | _with_interval("threshold", -offset)
     if design.states == 1:
         return columns
@@ -54,24 +52,13 @@ def _describe_neurons(
     translation: Translation, draw: Estimate, occupancy: np.ndarray
 ) -> np.ndarray:
     """(populations, 4) three quantiles of the neurons' mean rates, and their median correlation."""
-    design = translation.design
-    p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-    scores = even_normals(_NEURONS, 2 + len(TRACES) + design.states)
-    rate, gain, jumps, preference = np.split(scores, [1, 2, 2 + len(TRACES)], axis=1)
     inputs, activity = translation.steady(draw)
-    rows = []
-    for k, profile in enumerate(draw.covariates.profile):
-        excess = jumps * s.unit_recovery[k]
-        log_rate = inputs[k] + s.rate[k] * rate + (excess @ design.baseline[k])[:, None]
-        if design.states > 1:
-            log_rate = log_rate + s.gain[k] * gain * profile + s.preference[k] * preference
-        recovery = -(p.recovery[k] + excess) @ TRACES
-        rates = renewal_rate(*map(torch.from_numpy, (log_rate, recovery[:, None]))).numpy()
-        own, common = rates - (rates @ occupancy)[:, None], activity[k] - activity[k] @ occupancy
-        scale = np.sqrt((own**2 @ occupancy) * (common**2 @ occupancy)) + 1e-30
-        following = np.median((own * common) @ occupancy / scale)
-        rows.append([*np.quantile(rates @ occupancy, [_ENDS[0], 0.5, _ENDS[1]]), following])
-    return np.array(rows)
+    rates = neuron_rates(translation.design, draw, inputs, occupancy, _NEURONS)
+    means = rates @ occupancy
+    own, common = rates - means[..., None], (activity - (activity @ occupancy)[:, None])[:, None]
+    scale = np.sqrt((own**2 @ occupancy) * (common**2 @ occupancy)) + 1e-30
+    following = np.median((own * common) @ occupancy / scale, 1)
+    return np.column_stack([*np.quantile(means, [_ENDS[0], 0.5, _ENDS[1]], axis=1), following])
 
 
 def trait_table(
