@@ -6,7 +6,8 @@ from torch import Tensor
 
 #: Seconds. A recovery is given by its mean between these ages.
 AGES = np.concatenate([[0], 0.0015 * 1.6 ** np.arange(15), [np.inf]])
-_SECANT_STEPS = 6
+#: The error in a log rate at which a shift is found, and the most steps towards it.
+_PRECISION, _MOST_STEPS = 1e-4, 40
 
 
 def trace_means(taus: np.ndarray) -> np.ndarray:
@@ -32,12 +33,27 @@ def mean_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor) -> Tensor:
 
 
 def shift_to_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor, target: Tensor) -> Tensor:
-    """What must be added (...) to all of `log_rate` for its `mean_rate` to be the `target`."""
-    shift, slope = torch.zeros_like(target), torch.ones_like(target)
+    """What must be added (...) to all of `log_rate` for its `mean_rate` to be the `target`.
+
+    A bursty neuron's rate leaps where its bursts begin to sustain themselves, and plain secant
+    steps circle around that place. So a step that leaves the known bracket halves it instead.
+    """
     error = (mean_rate(log_rate, recovery, occupancy) / target).log()
-    for _ in range(_SECANT_STEPS):
-        step = (-error / slope).clamp(-2, 2)
+    shift, slope = torch.zeros_like(error), torch.ones_like(error)
+    low, high = shift - torch.inf, shift + torch.inf
+    given = [part.expand(*error.shape, -1) for part in (log_rate, recovery, occupancy)]
+    for _ in range(_MOST_STEPS):
+        is_open = error.abs() > _PRECISION
+        if not is_open.any():
+            break
+        low, high = torch.where(error < 0, shift, low), torch.where(error > 0, shift, high)
+        step = (-error / slope).clamp(-3, 3)
+        is_inside = (low <= shift + step) & (shift + step <= high)
+        step = torch.where(is_inside, step, (low + high) / 2 - shift).where(is_open, 0)
         shift, before = shift + step, error
-        error = (mean_rate(log_rate + shift[..., None], recovery, occupancy) / target).log()
-        slope = torch.where(step.abs() > 1e-6, (error - before) / step, slope).clamp(0.1, 10)
+        # Most neurons are done after a few steps, and cost nothing from then on.
+        own, *others = (part[is_open] for part in given)
+        rate = mean_rate(own + shift[is_open][:, None], *others)
+        error = error.masked_scatter(is_open, (rate / target.expand_as(error)[is_open]).log())
+        slope = torch.where(step != 0, (error - before) / step, slope).clamp(min=1e-3)
     return shift

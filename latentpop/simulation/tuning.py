@@ -13,7 +13,11 @@ from torch import Tensor
 from latentpop.errors import InputError
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.protocol import Sample
+from latentpop.simulation.renewal import mean_rate, shift_to_rate, trace_means
 from latentpop.simulation.switching import StatePaths
+
+#: Homeostasis is solved for this many neurons times states at once, which bounds its memory.
+_BLOCK = 2**13
 
 
 class Traits(NamedTuple):
@@ -84,7 +88,46 @@ def sample_tuning(circuit: Circuit, step: float, sample: Sample) -> Tuning | Non
     """None for a circuit with neither [switching] nor recovery."""
     if not circuit.has_switching_or_recovery:
         return None
-    return build_tuning(circuit, step, sample.population, traits_of(circuit, sample))
+    k = sample.population
+    tuning = build_tuning(circuit, step, k, traits_of(circuit, sample))
+    raised = circuit.spread[:, k, 0] * circuit.size.new_tensor(sample.scores[:, 0])
+    shift = homeostatic_shift(circuit, k, raised, tuning)
+    return tuning._replace(offsets=tuning.offsets + shift[..., None])
+
+
+def occupancy_of(circuit: Circuit) -> Tensor:
+    """The long-run shares of the time (batch, states); one state without [switching]."""
+    if circuit.chain is None:
+        return torch.ones_like(circuit.size[:, :1])
+    shares = [circuit.chain.occupancy(np.array(dwell)) for dwell in circuit.state_dwell.tolist()]
+    return circuit.size.new_tensor(np.array(shares))
+
+
+def homeostatic_shift(
+    circuit: Circuit, population: np.ndarray, raised: Tensor, tuning: Tuning
+) -> Tensor:
+    """What homeostasis adds to the log hazards (batch, neurons) of neurons with this `tuning`.
+
+    Their thresholds are `raised` (batch, neurons) mV above that of their `population` (neurons,).
+    """
+    shift = torch.zeros_like(raised)
+    if not circuit.homeostasis.any():
+        return shift
+    softness, occupancy = circuit.softness[..., None], occupancy_of(circuit)[:, None]
+    traces = shift.new_tensor(trace_means(np.array(circuit.recovery_tau.tolist())))
+    level, jump = levels_of(circuit)[0] / softness, circuit.recovery_jump / softness
+    margin = circuit.resting_potential - circuit.threshold
+    count = max(_BLOCK // occupancy.numel(), 1)
+    for k in circuit.homeostasis.any(0).nonzero()[:, 0].tolist():
+        for own in torch.from_numpy(np.flatnonzero(population == k)).split(count):
+            free = (margin[:, k, None] - raised[:, own])[..., None] / softness[:, k, None]
+            target = mean_rate(
+                free + level[:, k, None], -jump[:, k, None] @ traces[:, k], occupancy
+            )
+            recovery = -tuning.jump[:, own] @ traces[:, k]
+            whole = shift_to_rate(free + tuning.offsets[:, own], recovery, occupancy, target)
+            shift[:, own] = circuit.homeostasis[:, k, None] * whole
+    return shift
 
 
 class StateOffsets:
