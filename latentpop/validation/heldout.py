@@ -225,8 +225,10 @@ def _cosmooth(
     seen, new = (cosmoothing.count_spikes(part, bin) for part in (training, test))
     gains, groups = np.zeros((2, _BLOCKS, test.num_units)), fit.units["population"].to_numpy()
 
+    repeats = _INFERENCES if fit.history is None else 1  # the default method has no noise
+
     def infer(part: Recording) -> np.ndarray:
-        tables = (quick_activity(fit, part, bin, random) for _ in range(_INFERENCES))
+        tables = (quick_activity(fit, part, bin, random) for _ in range(repeats))
         return np.mean([cosmoothing.activity_features(one, part, bin) for one in tables], axis=0)
 
     for out in splits.split_units(groups, _UNIT_FOLDS, random) if test.num_units > 1 else ():

@@ -29,6 +29,7 @@ _SPIKES, _SECONDS = 2000, (20.0, 40.0)
 _BLOCKS, _FEWEST_SPIKES = 20, 30
 _PENALTY = (1.0,)  # with a feature or two, no choice is needed
 #: Seconds. A quick filter's mean is noisy, so the readout may take it blurred a little.
+#: The default method has no such noise.
 _BLURS = (0.0, 0.015, 0.04)
 _FEWEST_INTERVALS = 10
 #: A unit is a clear misfit if its distance exceeds that of chance (at 1%) by this much.
@@ -97,10 +98,15 @@ def review(fit: Result, seed: int = 0) -> Review:
     scope = (
         f"These checks use {recording.num_units} of {whole.num_units} units and "
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
-        "fitted to the same spikes, those of the left-out units too, which flatters the model; the "
-        "quick inference that is used here costs it a little. latentpop check refits without the "
-        "test spikes, and infers more carefully."
+        "fitted to the same spikes, those of the left-out units too, which flatters the model"
     )
+    if fit.history is None:
+        scope += (
+            "; the quick inference that is used here costs it a little. latentpop check refits "
+            "without the test spikes, and infers more carefully."
+        )
+    else:
+        scope += ". latentpop check refits without the test spikes."
     warnings = (*on_prediction(prediction), *on_rescaling(units), *misfits)
     return Review(prediction, units, tuple(rescaled), checks, scope, warnings)
 
@@ -175,16 +181,24 @@ def _predict(
     counts, bins = cosmoothing.count_spikes(recording, BIN), cosmoothing.whole_bins(recording, BIN)
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
-    expected = np.zeros((2, *counts.shape))
-    for out in splits.split_units(list(groups), _UNIT_FOLDS, random):
+    blurs = _BLURS if fit.history is None else (0.0,)
+    folds = splits.split_units(list(groups), _UNIT_FOLDS, random)
+    inferred, pooled = [], []
+    for out in folds:
         kept = np.setdiff1d(np.arange(recording.num_units), out)
         held_in = recording.select([recording.unit_ids[unit] for unit in kept])
-        inferred = cosmoothing.activity_features(
-            quick_activity(fit, held_in, BIN, random), recording, BIN
-        )
-        pooled = cosmoothing.pool(counts[:, kept], list(groups[kept]))
-        for method, (raw, widths) in enumerate(((inferred, _BLURS), (pooled, cosmoothing.WIDTHS))):
-            settings = [cosmoothing.smooth_counts(raw, bins, width / BIN) for width in widths]
+        activity = quick_activity(fit, held_in, BIN, random)
+        inferred.append(cosmoothing.activity_features(activity, recording, BIN))
+        pooled.append(cosmoothing.pool(counts[:, kept], list(groups[kept])))
+    expected = np.zeros((2, *counts.shape))
+    for method, (raw, widths) in enumerate(((inferred, blurs), (pooled, cosmoothing.WIDTHS))):
+        # All folds at once, since smoothing costs by the trial and hardly by the column.
+        cuts = np.cumsum([part.shape[1] for part in raw])[:-1]
+        smoothed = [
+            np.hsplit(cosmoothing.smooth_counts(np.hstack(raw), bins, width / BIN), cuts)
+            for width in widths
+        ]
+        for out, *settings in zip(folds, *smoothed, strict=True):
             for test in cosmoothing.halves(len(counts)):
                 pairs = (cosmoothing.log_rates(rates[~test], rates[test]) for rates in settings)
                 expected[method][np.ix_(test, out)] = cosmoothing.cosmooth(
