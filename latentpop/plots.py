@@ -15,6 +15,8 @@ from latentpop.report.check_plots import (
     plot_spectra,
 )
 from latentpop.report.circuit_plots import plot_circuit
+from latentpop.report.dynamics_plots import plot_recovery
+from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import (
     plot_heterogeneity,
     plot_parameters,
@@ -28,11 +30,13 @@ __all__ = [
     "plot_correlations",
     "plot_heterogeneity",
     "plot_hidden_activity",
+    "plot_history",
     "plot_intervals",
     "plot_parameters",
     "plot_prediction",
     "plot_raster",
     "plot_rates",
+    "plot_recovery",
     "plot_rescaling",
     "plot_silences",
     "plot_spectra",

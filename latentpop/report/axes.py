@@ -3,9 +3,12 @@
 import io
 from collections.abc import Mapping
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from latentpop.errors import InputError
 from latentpop.report.wording import shortened
@@ -42,6 +45,16 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
         raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def mark_log_axis(axis: Axis) -> None:
+    """A few ticks with plain numbers, for the range that is in view."""
+    low, high = sorted(axis.get_view_interval())
+    marks = np.outer(10.0 ** np.arange(-9, 10), (1,) if high > 100 * low else (1, 2, 5)).ravel()
+    marks = marks[(marks >= low) & (marks <= high)]
+    axis.set_major_locator(FixedLocator(list(marks)) if len(marks) > 1 else MaxNLocator(3))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def add_legend(ax: Axes, handles: Mapping[str, Artist]) -> None:

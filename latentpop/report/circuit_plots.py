@@ -8,14 +8,20 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
 
 from latentpop.inference.result import Result
+from latentpop.model.network import slots_of
 from latentpop.report import estimates
 from latentpop.report.axes import axes_or_new
 from latentpop.report.estimates import Link
 from latentpop.report.wording import colors_of, number, shortened
 
 _EXCITES, _INHIBITS = "#B2182B", "#2B4A6F"
+_SWITCHES = "#6B7682"
 #: Beyond this many links, their numbers would cover each other.
 _MOST_NUMBERS = 14
+#: Beyond this many couplings, only the strongest are drawn, and no more than the second number.
+_MOST_COUPLINGS, _STRONGEST = 64, 40
+#: From this many populations on, the switching input is their hub, so its arrows cross no disc.
+_HUB = 5
 _RADIUS = 0.3  # of a population's disc
 _BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#F1F3F5", "edgecolor": "0.55"}
 _HALO = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
@@ -25,7 +31,8 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
     """The populations (discs), their inputs (boxes) and the fitted weights in mV.
 
     An arrow excites and a bar inhibits. Width grows with the weight, and a dashed line has a 90%
-    interval that includes zero.
+    interval that includes zero. The switching input has grey arrows. A coupling that an input
+    explains as well is left out, and of more than 64 only the 40 strongest of clear sign are drawn.
 
     Args:
         fit: a fit.
@@ -33,32 +40,42 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
     """
     estimates.check_fit(fit)
     ax = axes_or_new(ax, (5.5, 4.5))
-    links, count = estimates.links_of(fit), len(fit.model.populations)
+    links, count = drawn_links(estimates.links_of(fit)), len(fit.model.populations)
+    switched, is_crowded = _switched(fit), len(links) > _MOST_NUMBERS
+    has_hub = bool(switched) and count >= _HUB
     # The first population is at the upper left, and the others follow clockwise.
     outward = np.exp(1j * (math.pi / 2 + math.pi / count - math.tau * np.arange(count) / count))
     outward = {1: np.array([1 + 0j]), 2: np.array([1j, -1j])}.get(count, outward)
-    ring = 0 if count == 1 else 0.7 if count == 2 else max(1.0, 0.19 * count)
+    ring = 0 if count == 1 else 0.7 if count == 2 else max(1.0 + 0.5 * has_hub, 0.19 * count)
     directions = dict(zip(fit.model.populations, outward, strict=True))
     places = {name: ring * direction for name, direction in directions.items()}
 
     inputs = list(dict.fromkeys(link.source for link in links if link.is_input))
     left = min(place.real for place in places.values()) - 1.4
-    heights = min(0.9, 2 * (ring + 0.3) / max(len(inputs), 1)) * np.arange(len(inputs))
-    ports = {name: left + 1j * (heights[-1] / 2 - heights[k]) for k, name in enumerate(inputs)}
+    boxes = len(inputs) + (bool(switched) and not has_hub)
+    heights = min(0.9, 2 * (ring + 0.3) / max(boxes, 1)) * np.arange(boxes)
+    column = [left + 1j * (heights[-1] / 2 - height) for height in heights]
+    ports = dict(zip(inputs, column, strict=False))
 
     extent = [p + _RADIUS * corner for p in places.values() for corner in (1 + 1j, -1 - 1j)]
-    extent += [port - 0.8 for port in ports.values()]
+    extent += [port - 0.8 for port in column]
+    if switched:
+        port = 0j if has_hub else column[-1]
+        for name in switched:
+            path = _reach(port, name, places)
+            _draw_link(ax, path, Link("switching", name, True, 1, 1, 1), 0.2, _SWITCHES, is_crowded)
+            extent += list(path[::20])
+        side = "center" if has_hub else "right"
+        _write(ax, port, "switching\ninput", ha=side, ma="center", size="small", bbox=_BOX)
     # A gain and a coupling multiply different things, so each kind has its own scale.
     strongest = {
         kind: max((abs(link.weight) for link in links if link.is_input == kind), default=0) or 1
         for kind in (False, True)
     }
-    is_crowded = len(links) > _MOST_NUMBERS
     for link in links:
         end = places[link.target]
         if link.is_input:
-            others = np.array([place for place in places.values() if place != end])
-            path = _detour(ports[link.source], end, others)
+            path = _reach(ports[link.source], link.target, places)
         elif link.source == link.target:
             turn = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
             path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * turn)
@@ -66,7 +83,11 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
             path = _curve(places[link.source], end, 0.3 if count == 2 else 0.14)
             path = path[abs(path - places[link.source]) > _RADIUS]
         path = path[abs(path - end) > _RADIUS + 0.02]
-        _draw_link(ax, path, link, abs(link.weight) / strongest[link.is_input], is_crowded)
+        color = _EXCITES if link.weight >= 0 else _INHIBITS
+        _draw_link(ax, path, link, abs(link.weight) / strongest[link.is_input], color, is_crowded)
+        if not is_crowded:
+            place = path[len(path) // 3 if link.is_input else len(path) // 2]
+            _write(ax, place, number(link.weight), color=color, size="small", bbox=_HALO)
         extent += [point + margin for point in path[::20] for margin in (0.1 + 0.1j, -0.1 - 0.1j)]
 
     size = "small" if count > 4 else "medium"
@@ -89,20 +110,42 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def drawn_links(links: list[Link]) -> list[Link]:
+    """All of them, unless the couplings are too many to tell apart."""
+    couplings = [link for link in links if not link.is_input]
+    if len(couplings) <= _MOST_COUPLINGS:
+        return links
+    clear = sorted((c for c in couplings if not c.is_doubtful), key=lambda c: abs(c.weight))
+    return [link for link in links if link.is_input] + clear[-_STRONGEST:]
+
+
+def _switched(fit: Result) -> list[str]:
+    """The populations that the switching input reaches."""
+    reached = {
+        slot.position[0]
+        for slot in slots_of(fit.model)
+        if slot.array in ("level", "preference_spread") and slot.factor
+    }
+    return [fit.model.populations[k] for k in sorted(reached)]
+
+
 def _curve(start: complex, end: complex, bend: float) -> np.ndarray:
     """Points along a parabola that bows to one side, so that the way back takes the other."""
     share = np.linspace(0, 1, 200)
     return start + (end - start) * (share + 2j * bend * share * (1 - share))
 
 
-def _detour(start: complex, end: complex, discs: np.ndarray) -> np.ndarray:
-    """The straightest curve that misses the discs, or else the one that comes nearest to that."""
+def _reach(start: complex, target: str, places: dict[str, complex]) -> np.ndarray:
+    """The straightest curve to a disc that misses the others, or else the nearest to that."""
+    end, discs = places[target], np.array([p for name, p in places.items() if name != target])
     curves = [_curve(start, end, bend) for bend in (0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3)]
-    return max(curves, key=lambda curve: abs(curve[:, None] - discs).min(initial=_RADIUS + 0.1))
+    path = max(curves, key=lambda curve: abs(curve[:, None] - discs).min(initial=_RADIUS + 0.1))
+    return np.asarray(path[abs(path - end) > _RADIUS + 0.02])
 
 
-def _draw_link(ax: Axes, path: np.ndarray, link: Link, strength: float, is_crowded: bool) -> None:
-    color = _EXCITES if link.weight >= 0 else _INHIBITS
+def _draw_link(
+    ax: Axes, path: np.ndarray, link: Link, strength: float, color: str, is_crowded: bool = False
+) -> None:
     scale = 0.6 + 0.6 * strength
     alpha = (0.3 + 0.55 * strength if is_crowded else 1) * (0.55 if link.is_doubtful else 1)
     tip, length = path[-1], (0.11 if link.weight >= 0 else 0.035) * scale
@@ -128,9 +171,6 @@ def _draw_link(ax: Axes, path: np.ndarray, link: Link, strength: float, is_crowd
         )
     )
     ax.add_artist(Polygon(np.c_[head.real, head.imag], facecolor=color, alpha=alpha, linewidth=0))
-    if not is_crowded:
-        place = path[len(path) // 3 if link.is_input else len(path) // 2]
-        _write(ax, place, number(link.weight), color=color, size="small", bbox=_HALO)
 
 
 def _write(ax: Axes, place: complex, text: str, ha: str = "center", **style: object) -> None:

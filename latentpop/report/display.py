@@ -1,19 +1,23 @@
 """A fit as a notebook shows it. This needs no matplotlib, no script and no new computation."""
 
 from latentpop.inference.result import Result
-from latentpop.report import estimates, verdict
-from latentpop.report.markup import templates
+from latentpop.report import estimates, traits, verdict
+from latentpop.report.markup import table_of, templates
 
 
 def summary_html(fit: Result) -> str:
-    """The convergence, the unknowns against their priors and the notes, as an HTML fragment."""
+    """The convergence, the hidden neurons, the unknowns and the notes, as an HTML fragment."""
     findings = [verdict.on_convergence(fit), verdict.on_determination(fit)]
     said = {line for finding in findings for line in finding.lines}
+    names, hidden = list(estimates.listed_parameters(fit)["name"]), traits.hidden_table(fit)
     template = templates().get_template("summary.html")
     return template.render(
         facts=verdict.facts_of(fit),
         findings=findings,
-        unknowns=estimates.unknowns_of(fit),
+        hidden=None if hidden is None else table_of(hidden),
+        unknowns=estimates.unknowns_of(fit, names[: estimates.MOST_DENSITIES]),
+        listed=len(names),
+        total=len(fit.parameters),
         has_intervals=estimates.has_intervals(fit.parameters),
         notes=[note for note in fit.notes if note not in said],
     )

@@ -1,20 +1,23 @@
 """A fit's numbers in the shapes that its plots and tables both need."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference.diagnostics import AT_HIGH, AT_LOW, ONE_UNIT
+from latentpop.inference import diagnostics
+from latentpop.inference.diagnostics import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT
 from latentpop.inference.result import Result
-from latentpop.model.network import signals_of, slots_of
-from latentpop.model.parameters import POPULATION
-from latentpop.report.wording import colors_of
+from latentpop.inference.results.unknowns import is_state_value
+from latentpop.model.network import chain_of, signals_of, slots_of
+from latentpop.report.wording import number
 
 _POINTS = 48
-_UNITS = {"latency": "s"}
+#: Densities take time and room, so a page or a notebook draws no more than this.
+MOST_DENSITIES = 96
 
 
 class Unknown(NamedTuple):
@@ -54,26 +57,6 @@ class Link(NamedTuple):
         return self.lower < 0 < self.upper
 
 
-class Group(NamedTuple):
-    """One population's units, beside its own value and spread (sd) where the model has them."""
-
-    population: str
-    color: str
-    rows: np.ndarray  # (units,) places in a plot, counted over all groups
-    units: list[int | str]
-    values: np.ndarray  # (units, 3) the estimate and its bounds, which may be NaN
-    centre: float | None
-    spread: float
-
-
-class Trait(NamedTuple):
-    """A value in which the units differ. `label` adds its unit to its `name`."""
-
-    name: str
-    label: str
-    groups: list[Group]
-
-
 def check_fit(fit: object) -> None:
     """Refuse what is not a fit."""
     if not isinstance(fit, Result):
@@ -96,13 +79,44 @@ def flags_of(parameters: pd.DataFrame) -> pd.Series:
     return flags.where(flags.isin([AT_LOW, AT_HIGH, ONE_UNIT]), "")
 
 
-def unknowns_of(fit: Result) -> list[Unknown]:
-    """The rows of `fit.parameters`, each with its prior and the density of its draws."""
-    described = {slot.unknown: slot.parameter for slot in reversed(slots_of(fit.model))}
+def unmeasured_of(fit: Result) -> set[str]:
+    """The couplings, and their time constants, for which an input explains the spikes as well."""
+    table = fit.parameters
+    return set(table["name"][table["flag"] == INPUT_SUFFICES]) if "flag" in table else set()
+
+
+def listed_parameters(fit: Result) -> pd.DataFrame:
+    """The rows of `fit.parameters` that are read one by one, with the flags of `flags_of`.
+
+    The states have a table of their own, so theirs stay only where a user's range was in the way.
+    """
+    table = fit.parameters.assign(flag=flags_of(fit.parameters))
+    is_left_out = table["name"].isin(unmeasured_of(fit))
+    if chain_of(fit.model) is not None:
+        is_pressed = table["flag"].isin([] if fit.is_default else [AT_LOW, AT_HIGH])
+        is_left_out |= table["name"].map(is_state_value).astype(bool) & ~is_pressed
+    return table[~is_left_out]
+
+
+def tradeoffs_of(fit: Result) -> pd.DataFrame:
+    """`fit.tradeoffs` among the listed unknowns.
+
+    The traces of recovery overlap by design, and it is their sum that the page shows.
+    """
+    pairs = diagnostics.tradeoffs(fit.draws[list(listed_parameters(fit)["name"])])
+    traces = {slot.unknown for slot in slots_of(fit.model) if slot.array == "recovery_jump"}
+    return pairs[~(pairs["first"].isin(traces) & pairs["second"].isin(traces))]
+
+
+def unknowns_of(fit: Result, names: Sequence[str] | None = None) -> list[Unknown]:
+    """These unknowns, or else the listed ones, each with its prior and the density of its draws."""
+    slots = {slot.unknown: slot for slot in reversed(slots_of(fit.model))}
     ranges, draws = fit.model.unknowns, fit.draws
-    priors = fit.priors
+    priors, fading = fit.priors, fitted_values(fit, "recovery_tau")
+    table = fit.parameters.assign(flag=flags_of(fit.parameters)).set_index("name", drop=False)
     unknowns = []
-    for row in fit.parameters.assign(flag=flags_of(fit.parameters)).to_dict("records"):
+    chosen = listed_parameters(fit)["name"] if names is None else names
+    for row in table.loc[list(chosen)].to_dict("records"):
         name, (low, high) = row["name"], ranges[row["name"]]
         shares, posterior = _density((draws[name].to_numpy() - low) / (high - low))
         prior = np.ones_like(shares)
@@ -118,8 +132,11 @@ def unknowns_of(fit: Result) -> list[Unknown]:
             prior = np.interp(shares, positions, density)
         peak = max(prior.max(), posterior.max())
         estimate, lower, upper, flag = (row[k] for k in ("estimate", "lower", "upper", "flag"))
-        meaning = described[name].meaning.replace("that rise", "the threshold's rise")
-        about = (name, meaning, described[name].unit)
+        slot = slots[name]
+        meaning = slot.parameter.meaning.replace("that rise", "the threshold's rise")
+        if slot.array == "recovery_jump":
+            meaning += f", fading over {number(1000 * fading[slot.position][0])} ms"
+        about = (name, meaning, slot.parameter.unit)
         curves = (shares, prior / peak, posterior / peak)
         unknowns.append(Unknown(*about, estimate, lower, upper, flag, low, high, *curves))
     return unknowns
@@ -133,22 +150,31 @@ def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     width = 1.06 * draws.std() * len(draws) ** -0.2
     near = np.linspace(draws.min() - 4 * width, draws.max() + 4 * width, _POINTS)
     points = np.union1d(points, near.clip(0, 1))
-    distances = (points[:, None] - np.concatenate([-draws, draws, 2 - draws])) / width
-    return points, np.exp(-0.5 * distances**2).sum(1) / (len(draws) * width * math.sqrt(math.tau))
+    # Only the mirror images near an end reach into the range.
+    sources = np.concatenate([-draws, draws, 2 - draws])
+    sources = sources[abs(sources - 0.5) < 0.5 + 6 * width]
+    kernels = np.exp(-0.5 * np.minimum(((points[:, None] - sources) / width) ** 2, 100))
+    return points, kernels.sum(1) / (len(draws) * width * math.sqrt(math.tau))
 
 
-def fitted_value(fit: Result, population: str, key: str) -> float | None:
-    """A population's value of a key of the model, or None if the model does not set it."""
-    position = (fit.model.populations.index(population),)
-    for slot in slots_of(fit.model):
-        if (slot.array, slot.position) == (key, position):
-            own = fit.parameters["estimate"][fit.parameters["name"] == slot.unknown]
-            return slot.factor * (own.item() if slot.unknown else 1)
-    return None
+def fitted_values(fit: Result, key: str) -> dict[tuple[int, ...], tuple[float, float, float]]:
+    """The estimate and the bounds of each value that the model sets for a key, by its position."""
+    slots = [slot for slot in slots_of(fit.model) if slot.array == key]
+    if not slots:
+        return {}
+    table = fit.parameters.reindex(columns=["estimate", "lower", "upper"]).to_numpy(float)
+    rows = dict(zip(fit.parameters["name"].tolist(), table.tolist(), strict=True))
+    values = {}
+    for slot in slots:
+        estimate, *ends = (
+            slot.factor * x for x in (rows[slot.unknown] if slot.unknown else [1] * 3)
+        )
+        values[slot.position] = (estimate, min(ends), max(ends))
+    return values
 
 
 def links_of(fit: Result) -> list[Link]:
-    """Every connection of the fitted circuit, except those fixed at zero."""
+    """Every connection of the fitted circuit, except those fixed at zero or not measured."""
     tables, populations = fit.model.to_dict(), fit.model.populations
     sources = {
         "coupling": populations,
@@ -158,8 +184,9 @@ def links_of(fit: Result) -> list[Link]:
     fitted = fit.parameters.set_index("name").reindex(columns=["estimate", "lower", "upper"])
     values = dict(zip(fitted.index, fitted.to_numpy(float), strict=True))
     links: dict[tuple[str, str, bool], Link] = {}
+    unmeasured = unmeasured_of(fit)
     for slot in slots_of(fit.model):
-        if slot.array in sources and slot.factor:
+        if slot.array in sources and slot.factor and slot.unknown not in unmeasured:
             weight, *ends = slot.factor * (values[slot.unknown] if slot.unknown else np.ones(3))
             source, target = sources[slot.array][slot.position[1]], populations[slot.position[0]]
             link = Link(source, target, slot.array != "coupling", weight, *sorted(ends))
@@ -181,33 +208,3 @@ def membership_of(fit: Result) -> list[str]:
     """Each unit's population, in the order of `fit.recording.unit_ids`."""
     homes = dict(zip(map(str, fit.units["unit"]), fit.units["population"], strict=True))
     return [homes[str(unit)] for unit in fit.recording.unit_ids]
-
-
-def traits_of(units: pd.DataFrame) -> list[str]:
-    """The columns of `fit.units` that hold a value of each unit's own."""
-    return [
-        column
-        for column in units.select_dtypes("number").columns
-        if column not in ("unit", "population")
-        and not column.startswith("probability")
-        and not column.endswith(("_lower", "_upper"))
-        and np.isfinite(units[column].to_numpy(float)).any()
-    ]
-
-
-def trait_of(fit: Result, column: str) -> Trait:
-    """One of those columns, with the units sorted by it within each population."""
-    groups, first = [], 0
-    for name, color in colors_of(fit.model.populations).items():
-        units = fit.units[fit.units["population"] == name].sort_values(column)
-        if len(units):
-            columns = [column, f"{column}_lower", f"{column}_upper"]
-            values = units.reindex(columns=columns).to_numpy(float)
-            rows, first = first + np.arange(len(units)), first + len(units)
-            centre, spread = (fitted_value(fit, name, key) for key in (column, f"{column}_spread"))
-            groups.append(
-                Group(name, color, rows, list(units["unit"]), values, centre, spread or 0)
-            )
-    described = POPULATION.get(column) or POPULATION.get(f"{column}_spread")
-    unit = described.unit if described else _UNITS.get(column)
-    return Trait(column, f"{column} ({unit})" if unit else column, groups)

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, FixedLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import AutoLocator
+
+from latentpop.report.axes import mark_log_axis
 
 _STYLE = {
     "svg.fonttype": "none",
@@ -73,9 +74,4 @@ def _simplify_ticks(axis: Axis) -> None:
     if isinstance(locator := axis.get_major_locator(), AutoLocator):
         locator.set_params(nbins=4)
     if axis.get_scale() == "log":
-        low, high = sorted(axis.get_view_interval())
-        marks = np.outer(10.0 ** np.arange(-9, 10), (1,) if high > 100 * low else (1, 2, 5)).ravel()
-        marks = marks[(marks >= low) & (marks <= high)]
-        axis.set_major_locator(FixedLocator(list(marks)) if len(marks) > 1 else MaxNLocator(3))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_locator(NullLocator())
+        mark_log_axis(axis)

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.result import Result
-from latentpop.report import estimates
-from latentpop.report.axes import add_legend, axes_or_new
+from latentpop.report import estimates, traits
+from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
 from latentpop.report.wording import colors_of, number, shortened
 
 _PRIOR, _POSTERIOR, _FLAGGED = "#D4D9DF", "#5BA3CF", "#E6A23C"
@@ -26,15 +26,16 @@ def plot_parameters(
     Args:
         fit: a fit.
         ax: where to draw; by default a new figure.
-        names: the unknowns to show, in order; by default all.
+        names: the unknowns to show, in order; by default those that the report lists, which
+            leaves out the states' values and couplings that were not measured.
     """
     estimates.check_fit(fit)
-    known = {unknown.name: unknown for unknown in estimates.unknowns_of(fit)}
-    names = list(known) if names is None else [names] if isinstance(names, str) else list(names)
-    for name in names:
+    known = fit.model.unknowns
+    names = None if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names or ():
         if name not in known:
             raise InputError(f"The fit has no unknown {name!r}. {suggest(str(name), known)}")
-    rows = [known[name] for name in names]
+    rows = estimates.unknowns_of(fit, names)
     ax = axes_or_new(ax, (7, 0.7 + 0.36 * max(len(rows), 1)))
     if not rows:
         ax.text(0.5, 0.5, "No unknowns", ha="center", va="center", transform=ax.transAxes)
@@ -72,7 +73,9 @@ def plot_parameters(
 def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | None = None) -> Axes:
     """Each unit's own value with its 90% interval, sorted within its population.
 
-    A dashed line is the population's value, and the band about it is one fitted spread (sd).
+    A dashed line is the population's value, and the band about it is one fitted spread (sd). For
+    "rate" they are the hidden neurons' median and 5 to 95% range, on a logarithmic axis. For
+    "preference", which is a root mean square, the line is the fitted spread.
 
     Args:
         fit: a fit.
@@ -80,24 +83,30 @@ def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | Non
         column: a column of `fit.units`, such as "threshold"; by default the first such value.
     """
     estimates.check_fit(fit)
-    traits = estimates.traits_of(fit.units)
-    if not traits:
+    columns = traits.traits_of(fit.units)
+    if not columns:
         raise InputError("The units of this fit have no values of their own to plot.")
-    column = traits[0] if column is None else column
-    if column not in traits:
-        raise InputError(f"The units have no value {column!r}. {suggest(str(column), traits)}")
-    ax = axes_or_new(ax, (5, 3.6))
+    column = columns[0] if column is None else column
+    if column not in columns:
+        raise InputError(f"The units have no value {column!r}. {suggest(str(column), columns)}")
+    trait, is_crowded = traits.trait_of(fit, column), len(fit.units) > 2 * _MOST_UNIT_LABELS
+    ax = axes_or_new(ax, (5, max(3.6, 0.28 * len(trait.groups))))
 
-    trait, is_crowded = estimates.trait_of(fit, column), len(fit.units) > 2 * _MOST_UNIT_LABELS
-    for name, color, rows, _, values, centre, spread in trait.groups:
+    if trait.floor:
+        ax.set_xscale("log")
+    for name, color, rows, _, values, centre, shade in trait.groups:
         ax.hlines(rows, *values.T[1:], color=color, alpha=0.6, lw=0.5 if is_crowded else 1.6)
-        ax.plot(values[:, 0], rows, "o", color=color, markersize=1.5 if is_crowded else 4.5)
+        dots = np.maximum(values[:, 0], trait.floor or -np.inf)
+        ax.plot(dots, rows, "o", color=color, markersize=1.5 if is_crowded else 4.5)
+        span = [rows[0] - 0.45, rows[-1] + 0.45]
         if centre is not None:
-            span = [rows[0] - 0.45, rows[-1] + 0.45]
             ax.plot([centre, centre], span, "--", color=color, linewidth=0.9)
-            ax.fill_betweenx(span, centre - spread, centre + spread, fc=color, alpha=0.12)
+        if shade is not None:
+            ax.fill_betweenx(span, *shade, fc=color, alpha=0.12)
         font = {"color": color, "weight": "bold", "va": "center", "parse_math": False}
         ax.text(1.02, rows.mean(), shortened(name, 16), font, transform=ax.get_yaxis_transform())
+    if trait.floor:
+        mark_log_axis(ax.xaxis)
     labels = [shortened(unit, 24) for group in trait.groups for unit in group.units]
     step = math.ceil(len(labels) / _MOST_UNIT_LABELS)
     ax.set_yticks(range(0, len(labels), step), labels[::step], fontsize="small", parse_math=False)

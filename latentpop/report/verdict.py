@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from latentpop.inference import diagnostics
 from latentpop.inference.notes import listed
 from latentpop.inference.result import Result
-from latentpop.report.estimates import flags_of, has_intervals
+from latentpop.model.network import chain_of
+from latentpop.report.estimates import has_intervals, listed_parameters, tradeoffs_of, unmeasured_of
+from latentpop.report.history import final_runs
 from latentpop.report.wording import counted, number
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ _ALARMS = ("do not rely", "no shared activity", "is a guess")
 _SURE = 0.9
 #: Standard errors from which a difference is called clear.
 _CLEAR = 2
+UNMEASURED = "The coupling was not measured: a shared input explains the spikes as well."
 
 
 class Finding(NamedTuple):
@@ -31,12 +34,14 @@ class Finding(NamedTuple):
 def facts_of(fit: Result) -> list[str]:
     """The size of the recording and of the model."""
     recording, seconds = fit.recording, f"{number(fit.recording.durations.sum(), 4)} s"
+    chain = chain_of(fit.model)
     return [
         counted(recording.num_units, "unit"),
         counted(recording.num_spikes, "spike"),
         seconds + f" in {recording.num_trials:,} trials" * (recording.num_trials > 1),
         counted(len(fit.model.populations), "population"),
-        counted(len(fit.parameters), "unknown"),
+        *([counted(len(chain.next), "input state")] if chain else []),
+        counted(len(listed_parameters(fit)), "unknown"),
     ]
 
 
@@ -62,27 +67,30 @@ def headline_of(findings: list[Finding]) -> str:
 def on_convergence(fit: Result) -> Finding:
     """Whether the estimate settled."""
     question = "Did the fit converge?"
+    iterations = sum(len(run.objective) for run in final_runs(fit))
+    after = f" after {counted(iterations, 'iteration')}" * (iterations > 0)
     if not fit.converged:
         lines = [note for note in fit.notes if "converge" in note]
         lines = lines or ["Treat every value as provisional, and compare another seed."]
-        return Finding(question, "bad", "Not converged", lines, "did not converge")
+        return Finding(question, "bad", f"Not converged{after}", lines, "did not converge")
     line = "The estimate settled at one optimum. For an important result, compare a second seed."
-    return Finding(question, "good", "Converged", [line], "converged")
+    return Finding(question, "good", f"Converged{after}", [line], "converged")
 
 
 def on_determination(fit: Result) -> Finding:
     """Which values the spikes left open."""
-    question, table = "What could the data not determine?", fit.parameters
+    question, table = "What could the data not determine?", listed_parameters(fit)
     lines, doubtful = [], []
     if "probability" in fit.units:
         doubtful = fit.units["unit"][fit.units["probability"] < _SURE].tolist()
     if doubtful:
         lines.append(f"Units whose population is in doubt: {listed(doubtful, 5)}.")
-    if table.empty:
+    unmeasured = [UNMEASURED] * bool(unmeasured_of(fit))
+    if fit.parameters.empty:
         state: Literal["caution", "unknown"] = "caution" if doubtful else "unknown"
         return Finding(question, state, "No unknowns", ["Every value was given.", *lines])
 
-    flags = flags_of(table)
+    flags = table["flag"]
     bound = "Pressed against an end of the range"
     reasons = flags.replace(
         {
@@ -96,21 +104,23 @@ def on_determination(fit: Result) -> Finding:
     lines[:0] = [
         f"{reason}: {listed(names, 5)}." for reason, names in flagged.groupby(reasons, sort=False)
     ]
-    if not has_intervals(table):
+    if not has_intervals(fit.parameters):
         lines.insert(0, "This fit has point estimates only, so it cannot say how sure they are.")
-        return Finding(question, "unknown", "Uncertainty not measured", lines)
+        return Finding(question, "unknown", "Uncertainty not measured", unmeasured + lines)
 
-    pairs = [f"{row.first} with {row.second}" for row in fit.tradeoffs.itertuples()]
+    pairs = [f"{row.first} with {row.second}" for row in tradeoffs_of(fit).itertuples()]
     if pairs:
         lines.append(f"Fixed only in pairs: {listed(pairs, 3)}.")
     if len(flagged):
         answer = f"{len(flagged)} of {counted(len(table), 'unknown')} in doubt"
     elif lines:
         answer = "Some values trade off" if pairs else "Some units' populations"
+    elif unmeasured:
+        return Finding(question, "unknown", "Only the coupling", unmeasured)
     else:
         line = "The spikes moved or narrowed every unknown from its prior."
         return Finding(question, "good", "Nothing stands out", [line])
-    return Finding(question, "caution", answer, lines)
+    return Finding(question, "caution", answer, unmeasured + lines)
 
 
 def on_prediction(review: "Review | None") -> Finding:

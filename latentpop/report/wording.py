@@ -25,15 +25,15 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}g}".replace("-", "\N{MINUS SIGN}")
 
 
-def with_interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
-    """An estimate and its interval, with digits enough to tell the ends apart.
+def with_interval(estimate: float, lower: float, upper: float, fewest: int = 3) -> tuple[str, str]:
+    """An estimate and its interval, with `fewest` digits or enough to tell the ends apart.
 
     >>> with_interval(20.012, 20.004, 20.021), with_interval(2.0, 2.0, 2.0)
     (('20.01', '20 to 20.02'), ('2', ''))
     """
     if not lower < upper:
-        return number(estimate), ""
-    digits = next((d for d in range(3, 8) if number(lower, d) != number(upper, d)), 8)
+        return number(estimate, fewest), ""
+    digits = next((d for d in range(fewest, 8) if number(lower, d) != number(upper, d)), 8)
     return number(estimate, digits), f"{number(lower, digits)} to {number(upper, digits)}"
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
+from latentpop.inference.diagnostics import INPUT_SUFFICES
 from latentpop.simulation.tables import activity_table
 
 SAVED = Path(__file__).parents[1] / "inference" / "saved" / "version-1"
@@ -80,6 +81,68 @@ def make_fit(
     return with_fields(saved, **(fields | changes))
 
 
+def make_default_fit(count=2, states=3, units=6, *, coupled=False, **changes):
+    """A made-up fit of the default model's form. With one state, the units are independent."""
+    random, names = np.random.default_rng(0), [f"P{k + 1}" for k in range(count)]
+    base = make_fit(names, units, (2.0,), 30 * units, known=True)
+    wide, narrow = {"low": -8, "high": 8}, {"low": 0.001, "high": 0.5}
+    neuron = {"size": 1000, "tau_mem": 0.005, "resting_potential": 0, "threshold": wide}
+    neuron |= {"threshold_spread": narrow, "recovery_tau": [0.003, 0.015, 0.075, 0.4]}
+    neuron |= {"recovery_jump": [wide] * 4, "recovery_spread": [narrow] * 4}
+    spreads, tables = ("gain_spread", "preference_spread", "latency_spread"), {}
+    traits = {"rate_5%": 2.0, "rate_median": 10.0, "rate_95%": 40.0}
+    if states > 1:
+        neuron |= dict.fromkeys([*spreads, "tau_syn"], narrow)
+        levels = dict.fromkeys(names, [wide] * states)
+        tables["coupling"] = dict.fromkeys(names, dict.fromkeys(names, wide))
+        tables["switching"] = {"dwell": [narrow] * states, "level": levels}
+        traits |= {"correlation": 0.8} | dict.fromkeys(spreads, 0.2)
+    model = lp.Network(dict.fromkeys(names, neuron), **tables)
+    low, high = np.array(list(model.unknowns.values())).T
+    shares = random.uniform(0.4, 0.65, len(low)) + 0.02 * random.normal(size=(64, len(low)))
+    draws = low + (high - low) * shares
+    parameters = pd.DataFrame({"name": list(model.unknowns), "estimate": draws.mean(0)})
+    parameters["lower"], parameters["upper"] = np.quantile(draws, [0.05, 0.95], axis=0)
+    is_coupling = parameters["name"].str.contains("coupling|tau_syn")
+    parameters["flag"] = np.where(is_coupling & (not coupled), INPUT_SUFFICES, "")
+
+    table = base.units.assign(rate=random.lognormal(2.3, 0.9, units))
+    for column in ("gain", "latency", "preference") if states > 1 else ():
+        own = random.uniform(0.1, 0.4, units)
+        table[[column, f"{column}_lower", f"{column}_upper"]] = own[:, None] + [0, -0.1, 0.1]
+    runs = {"start 1": 5, "final": 40}
+    fields = {
+        "model": model,
+        "parameters": parameters,
+        "units": table,
+        "is_default": True,
+        "traits": pd.DataFrame(
+            [(name, key, x, 0.9 * x, 1.1 * x) for name in names for key, x in traits.items()],
+            columns=["population", "trait", "estimate", "lower", "upper"],
+        ),
+        "heterogeneity": pd.DataFrame(
+            {
+                "parameter": ["preference"],
+                "log_bayes_factor": -3.6,
+                "verdict": "no sign of a spread",
+            }
+        ),
+        "dynamics": pd.DataFrame(
+            [("adaptation", 0.091, 0.013), ("recurrence", 0.004, 0.002)],
+            columns=["term", "bits_per_spike", "standard_error"],
+        ),
+        "correction": pd.DataFrame({"population": names, "checked": True}).assign(
+            spike_weight=0.04, change=0.16, widening=1.2
+        ),
+        "history": pd.DataFrame(
+            [(stage, k, 100 * n - 8 / k) for stage, n in runs.items() for k in range(1, n + 1)],
+            columns=["stage", "iteration", "objective"],
+        ),
+        "_ensemble": base._ensemble._replace(values=draws),
+    }
+    return with_fields(base, **(fields | changes))
+
+
 def with_fields(fit, **changes):
     """A copy of a fit with these attributes, whether or not it stores them as fields."""
     own = {field.name for field in dataclasses.fields(fit)}
@@ -93,6 +156,11 @@ def with_fields(fit, **changes):
 @pytest.fixture(scope="session")
 def fake_fit():
     return make_fit
+
+
+@pytest.fixture(scope="session")
+def default_fit():
+    return make_default_fit
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from scipy import stats
 
 import latentpop as lp
 from latentpop import plots
-from latentpop.report import estimates
+from latentpop.report import estimates, traits
 
 FIT_PLOTS = [
     plots.plot_hidden_activity,
@@ -109,7 +109,7 @@ def test_parameters_are_placed_within_their_ranges(fit, ax):
 
 def test_each_unit_is_labelled_with_its_own_value(fit, changed, ax):
     fit = changed(fit, units=fit.units.assign(gain=[5.0, 4, 3, 2, 1, 0], probability=1.0))
-    assert estimates.traits_of(fit.units) == ["threshold", "gain"]
+    assert traits.traits_of(fit.units) == ["threshold", "gain"]
     plots.plot_heterogeneity(fit, ax, column="gain")
     names = [int(label.get_text()) for label in ax.get_yticklabels()]
     drawn = {names[int(row)]: value for line in ax.lines for value, row in line.get_xydata()}

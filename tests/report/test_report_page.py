@@ -77,6 +77,7 @@ def test_a_real_fit_has_its_verdict_first_and_every_check(saved, reviewed):
     ]
     assert sorted(order, key=page.texts.index) == order
     assert reviewed.scope in page.text
+    assert "quick inference" in reviewed.scope
     assert len(page.images) == 8
     assert "Bits per spike (± 1 s.e.)" in page.images[1]
 

@@ -54,7 +54,7 @@ function layOut(data, fullWidth) {
   const count = data.populations.length, units = data.units.length;
   const longest = data.units.reduce((most, name) => Math.max(most, name.length), 0);
   const left = Math.min(Math.max(44, 7 * longest + 12), fullWidth < 600 ? 64 : 120);
-  const each = count === 1 ? 170 : count <= 3 ? 96 : 54, gap = 22;
+  const each = count === 1 ? 170 : count <= 3 ? 96 : count <= 8 ? 54 : 28, gap = 22;
   const panels = data.populations.map((_, k) => ({ top: gap + k * (each + gap), height: each }));
   const raster = { top: count * (each + gap) + gap, height: Math.min(Math.max(15 * units, 30), 320) };
   return { left, width: Math.max(fullWidth - left - 14, 20), panels, raster, height: raster.top + raster.height + 46 };

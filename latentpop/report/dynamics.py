@@ -1,0 +1,93 @@
+"""The switching input's states, the recovery after a spike, and what the dynamics add."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.result import Result
+from latentpop.model.network import chain_of, slots_of
+from latentpop.model.parameters import POPULATION
+from latentpop.report.estimates import fitted_values
+
+_AGES = 60
+
+
+class States(NamedTuple):
+    """The switching input's states, from the lowest mean level to the highest."""
+
+    numbers: np.ndarray  # (states,) as in the model, from 1
+    share: np.ndarray  # (states,) of the time, in the long run
+    dwell: np.ndarray  # (states, 3) s, the estimate and its bounds
+    level: np.ndarray  # (states, populations) mV
+
+    @property
+    def contrast(self) -> np.ndarray:
+        """(states, populations) from -1 to 1, about each population's median state."""
+        excess = self.level - np.median(self.level, axis=0)
+        # One silent state far below the rest would otherwise wash their colours out.
+        return np.tanh(excess / 2)
+
+
+class Recovery(NamedTuple):
+    """The factor on an average neuron's hazard, by the time since its last spike."""
+
+    ages: np.ndarray  # (ages,) s
+    factor: np.ndarray  # (3, ages) the estimate and its 90% bounds
+
+
+def states_of(fit: Result) -> States | None:
+    """None if the model has no [switching]."""
+    chain = chain_of(fit.model)
+    if chain is None:
+        return None
+    dwell = np.array(list(fitted_values(fit, "dwell").values()))
+    level = np.zeros((len(dwell), len(fit.model.populations)))
+    for (population, state), values in fitted_values(fit, "level").items():
+        level[state, population] = values[0]
+    order = np.argsort(level.mean(1), kind="stable")
+    return States(order + 1, chain.occupancy(dwell[:, 0])[order], dwell[order], level[order])
+
+
+def recoveries_of(fit: Result) -> dict[str, Recovery]:
+    """By the name of each population that has recovery."""
+    taus = [values[0] for values in fitted_values(fit, "recovery_tau").values()]
+    if not taus:
+        return {}
+    ages = np.geomspace(min(taus), 5 * max(taus), _AGES)
+    draws, estimate = fit.draws, dict(fit.parameters[["name", "estimate"]].to_numpy())
+    values: dict[tuple[str, int], list[np.ndarray]] = {}
+    for slot in slots_of(fit.model):
+        if slot.array in ("recovery_jump", "recovery_tau", "softness"):
+            name = slot.unknown
+            own = np.append(estimate[name], draws[name]) if name else np.ones(len(draws) + 1)
+            values.setdefault((slot.array, slot.position[0]), []).append(slot.factor * own)
+    recoveries, usual = {}, [np.array(POPULATION["softness"].default)]
+    for k, name in enumerate(fit.model.populations):
+        if ("recovery_jump", k) in values:
+            jump, tau = (
+                np.array(values[f"recovery_{key}", k])[..., None] for key in ("jump", "tau")
+            )
+            softness = np.reshape(values.get(("softness", k), usual), (-1, 1))
+            factor = np.exp((-(jump * np.exp(-ages / tau)).sum(0) / softness).clip(-30, 30))
+            bounds = np.quantile(factor[1:], [0.05, 0.95], axis=0)
+            recoveries[name] = Recovery(ages, np.vstack([factor[0], bounds]))
+    return recoveries
+
+
+def gains_of(fit: Result) -> pd.DataFrame | None:
+    """The rows of `fit.dynamics` in words. Independent units have no recurrence to speak of."""
+    if fit.dynamics is None:
+        return None
+    terms = {"adaptation": "Adaptation, over independent Poisson units"}
+    if chain_of(fit.model) is not None:
+        terms = {
+            "adaptation": "Adaptation, over a shared input alone",
+            "recurrence": "Recurrence, over the input and adaptation",
+        }
+    rows = [
+        (terms[term], f"{round(gain, 3) + 0:.3f} ± {error:.3f}".replace("-", "\N{MINUS SIGN}"))
+        for term, gain, error in fit.dynamics[["term", "bits_per_spike", "standard_error"]].values
+        if term in terms
+    ]
+    return pd.DataFrame(rows, columns=["Term", "Bits per spike (± 1 s.e.)"])

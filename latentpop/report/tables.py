@@ -1,0 +1,72 @@
+"""The page's tables."""
+
+import pandas as pd
+
+from latentpop.inference.result import Result
+from latentpop.model.network import slots_of
+from latentpop.report import estimates, history
+from latentpop.report.markup import Table, table_of
+
+#: Beyond this many populations, the table of units gives only the chance of a unit's own.
+_MOST_CHANCES = 4
+
+
+def plain_table(frame: pd.DataFrame | None) -> Table | None:
+    return None if frame is None else table_of(frame)
+
+
+def optional_table(frame: pd.DataFrame | None) -> Table | None:
+    if frame is None or frame.empty:
+        return None
+    return table_of(
+        frame.rename(
+            columns=lambda name: name.replace("_", " ").capitalize().replace("bayes", "Bayes")
+        )
+    )
+
+
+def population_table(fit: Result) -> Table:
+    names, recording = list(fit.model.populations), fit.recording
+    recorded = pd.Series(recording.rates).groupby(estimates.membership_of(fit))
+    columns = {
+        "Name": names,
+        "Neurons": [round(size) for size, *_ in estimates.fitted_values(fit, "size").values()],
+        "Units": recorded.size().reindex(names, fill_value=0),
+        "Units' rate (Hz)": recorded.mean(),
+        "Inferred (Hz)": fit.activity.groupby("population")["rate"].mean(),
+    }
+    return table_of(pd.DataFrame(columns, index=names))
+
+
+def weight_table(links: list[estimates.Link]) -> Table:
+    rows = [(link.source, link.target, *link[-3:]) for link in links]
+    return table_of(pd.DataFrame(rows, columns=["From", "To", "mV", "mV_lower", "mV_upper"]))
+
+
+def correction_table(fit: Result) -> Table | None:
+    if fit.correction is None or not len(rows := fit.correction[fit.correction["checked"]]):
+        return None
+    columns = {
+        "Population": rows["population"],
+        "Change, of its sd": rows["change"].map("{:.0%}".format),
+        "Weight of smoothed spikes": rows["spike_weight"].map("{:.0%}".format),
+        "Factor on the band": rows["widening"].map("{:.2f}".format),
+    }
+    return table_of(pd.DataFrame(columns))
+
+
+def unknown_table(fit: Result, rows: pd.DataFrame) -> Table:
+    units = {slot.unknown: slot.parameter.unit for slot in slots_of(fit.model)}
+    titles = {"name": "Name", "estimate": "Estimate", "unit": "Unit", "flag": "Flag"}
+    titles |= {"lower": "Estimate_lower", "upper": "Estimate_upper"}
+    return table_of(rows.assign(unit=rows["name"].map(units))[list(titles)].rename(columns=titles))
+
+
+def unit_table(fit: Result) -> Table:
+    is_wide = len(fit.model.populations) > _MOST_CHANCES
+    return table_of(fit.units.loc[:, ~(fit.units.columns.str.startswith("probability_") & is_wide)])
+
+
+def stage_table(fit: Result) -> Table:
+    rows = [(name, len(values), values[-1] - values[0]) for name, values in history.runs_of(fit)]
+    return table_of(pd.DataFrame(rows, columns=["Stage", "Iterations", "Gained (nats)"]))

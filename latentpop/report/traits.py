@@ -1,0 +1,164 @@
+"""How neurons differ: the hidden ones of each population, and the recorded units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.result import Result
+from latentpop.model.parameters import POPULATION
+from latentpop.report.estimates import fitted_values
+from latentpop.report.wording import colors_of, number, with_interval
+
+_UNITS = {"rate": "Hz", "gain": "", "latency": "s", "preference": "mV"}
+_HIDDEN = {
+    "rate_5%": "Slowest 5% below (Hz)",
+    "rate_median": "Median rate (Hz)",
+    "rate_95%": "Fastest 5% above (Hz)",
+    "correlation": "Follows the population (r)",
+}
+_SPREAD = "The shade is one fitted spread (sd) to each side."
+_CAPTIONS = {
+    "rate": "As recorded. The line is the hidden neurons' median, and the shade holds nine in ten "
+    "of them.",
+    "threshold": f"A lower one makes a unit fire more. The line is the population's. {_SPREAD}",
+    "gain": "How strongly a unit follows the shared input: at 1 as its population does, at 0 not "
+    f"at all, and below 0 against it. {_SPREAD}",
+    "latency": f"How long a unit lags behind its population; below 0 it leads. {_SPREAD}",
+    "preference": "The size (root mean square) of a unit's own liking for some states, beyond its "
+    "gain. The line is the fitted spread, which is the size to expect.",
+}
+#: More populations are described together, and each in the table only.
+_MOST_SENTENCES = 3
+
+
+class Group(NamedTuple):
+    """One population's units, beside its own value and range where the model has them."""
+
+    population: str
+    color: str
+    rows: np.ndarray  # (units,) places in a plot, counted over all groups
+    units: list[int | str]
+    values: np.ndarray  # (units, 3) the estimate and its bounds, which may be NaN
+    centre: float | None
+    shade: tuple[float, float] | None
+
+
+class Trait(NamedTuple):
+    """A value in which the units differ. `label` adds its unit to its `name`."""
+
+    name: str
+    label: str
+    caption: str
+    groups: list[Group]
+    floor: float | None  # where a logarithmic axis shows zero; None for a linear one
+
+
+def traits_of(units: pd.DataFrame) -> list[str]:
+    """The columns of `fit.units` that hold a value of each unit's own."""
+    return [
+        column
+        for column in units.select_dtypes("number").columns
+        if column not in ("unit", "population")
+        and not column.startswith("probability")
+        and not column.endswith(("_lower", "_upper"))
+        and np.isfinite(units[column].to_numpy(float)).any()
+    ]
+
+
+def trait_of(fit: Result, column: str) -> Trait:
+    """One of those columns, with the units sorted by it within each population."""
+    every = fit.units.reindex(columns=[column, f"{column}_lower", f"{column}_upper"]).to_numpy(
+        float
+    )
+    homes, ids = fit.units["population"].to_numpy(), fit.units["unit"].to_numpy(object)
+    order, marks, groups, first = np.argsort(every[:, 0], kind="stable"), _marks(fit, column), [], 0
+    for name, color in colors_of(fit.model.populations).items():
+        if len(own := order[homes[order] == name]):
+            rows, first = first + np.arange(len(own)), first + len(own)
+            centre, shade = marks.get(name, (None, None))
+            groups.append(Group(name, color, rows, list(ids[own]), every[own], centre, shade))
+    unit = POPULATION[column].unit if column in POPULATION else _UNITS.get(column)
+    caption, floor = _CAPTIONS.get(column, "") if fit.traits is not None else "", None
+    if column == "rate" and len(rates := every[every[:, 0] > 0, 0]):
+        floor = rates.min() / 2
+        caption += " Silent units are drawn at half the lowest rate." * (len(rates) < len(every))
+    return Trait(column, f"{column} ({unit})" if unit else column, caption, groups, floor)
+
+
+def _marks(fit: Result, column: str) -> dict[str, tuple[float, tuple[float, float] | None]]:
+    """The centre line and the shade of each population that has them."""
+    names = fit.model.populations
+    centres, spreads = (
+        {names[k]: values[0] for (k, *_), values in fitted_values(fit, key).items()}
+        for key in (column, f"{column}_spread")
+    )
+    if fit.traits is not None:
+        if column == "rate":
+            table = fit.traits.pivot(index="population", columns="trait", values="estimate")
+            rows = zip(table.index, table[list(_HIDDEN)[:3]].to_numpy(), strict=True)
+            return {name: (median, (low, high)) for name, (low, median, high) in rows}
+        if column == "preference":
+            return {name: (spread, None) for name, spread in spreads.items()}
+        if column in ("gain", "latency"):
+            centres = dict.fromkeys(names, float(column == "gain"))
+    return {
+        name: (centre, (centre - sd, centre + sd) if (sd := spreads.get(name)) else None)
+        for name, centre in centres.items()
+    }
+
+
+def hidden_table(fit: Result) -> pd.DataFrame | None:
+    """The hidden neurons' rates and their following, with a row for each population."""
+    if fit.traits is None:
+        return None
+    names = list(fit.model.populations)
+    columns: dict[str, object] = {"Population": names}
+    for trait, title in _HIDDEN.items():
+        if len(rows := fit.traits[fit.traits["trait"] == trait].set_index("population")):
+            for source, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
+                columns[title + suffix] = rows[source].reindex(names).to_numpy()
+    return pd.DataFrame(columns)
+
+
+def hidden_sentences(fit: Result) -> list[str]:
+    """Over what range the hidden neurons' rates lie, and how closely they follow the population."""
+    if fit.traits is None:
+        return []
+    table = fit.traits.set_index(["trait", "population"])[["estimate", "lower", "upper"]]
+    names, follows = fit.model.populations, "correlation" in set(fit.traits["trait"])
+    if len(names) > _MOST_SENTENCES:
+
+        def span(trait: str) -> str:
+            values = table.loc[trait, "estimate"]
+            return " to ".join(
+                dict.fromkeys(number(end, 2) for end in (values.min(), values.max()))
+            )
+
+        low, high = table.loc["rate_5%", "estimate"].min(), table.loc["rate_95%", "estimate"].max()
+        return [
+            f"Across the {len(names)} populations, at least nine in ten neurons fire between "
+            f"{number(low, 2)} and {number(high, 2)} Hz, and the median one at "
+            f"{span('rate_median')} Hz."
+            + (
+                f" A typical one follows its population with r = {span('correlation')}."
+                if follows
+                else ""
+            )
+        ]
+
+    def value(trait: str, name: str, unit: str = "") -> str:
+        middle, lower, upper = table.loc[trait].loc[name]
+        estimate, interval = with_interval(middle, lower, upper, fewest=2)
+        return estimate + unit + f" ({interval})" * bool(interval)
+
+    return [
+        f"Nine in ten neurons of {name} fire between {value('rate_5%', name, ' Hz')} and "
+        f"{value('rate_95%', name, ' Hz')}."
+        + (
+            f" A typical one follows the population with r = {value('correlation', name)}."
+            if follows
+            else ""
+        )
+        for name in names
+    ]
