@@ -12,10 +12,11 @@ from latentpop.checks import check_seed, whole
 from latentpop.errors import FitWarning, InputError
 from latentpop.files import check_folder, write_folder
 from latentpop.inference import request, storage
+from latentpop.inference.exact.request import check_order
 from latentpop.inference.fitting import fit_recording
 from latentpop.inference.journal import keep_journal
 from latentpop.inference.options import Order
-from latentpop.inference.pipeline import check_order, fit_default
+from latentpop.inference.pipeline import fit_default
 from latentpop.inference.result import Result
 from latentpop.inference.timetable import Stimuli, check_stimuli
 from latentpop.model.network import Network, needs_exact_method

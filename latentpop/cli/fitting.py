@@ -75,9 +75,7 @@ def fit(
     stimulus: Stimulus = None,
     method: Annotated[
         Method | None,
-        Option(
-            help="By default, particles serve model files alone. baum-viterbi is the published method."
-        ),
+        Option(help="particle is the default for a model file; baum-viterbi is the published one."),
     ] = None,
     restarts: Annotated[
         int | None, Option(metavar="N", help="Searches from different starts; the best is kept.")

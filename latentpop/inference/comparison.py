@@ -41,7 +41,7 @@ class Gain(NamedTuple):
         return is_large or (self.is_clear and self.value > _NEGLIGIBLE)
 
     def __str__(self) -> str:
-        return f"{self.value:.3f} ± {self.error:.3f} bits per spike"
+        return f"{self.value:z.3f} ± {self.error:.3f} bits per spike"
 
 
 def gain_of(differences: np.ndarray, spikes: int) -> Gain:

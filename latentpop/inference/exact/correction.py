@@ -26,7 +26,7 @@ class Correction(NamedTuple):
     missed: np.ndarray  # (populations, bins) relative variance that the models do not know of
 
     def apply(self, signals: np.ndarray) -> np.ndarray:
-        """The relative activity (cells, populations) from one piece's (cells, populations, signals)."""
+        """The relative activity (cells, populations) from a piece's signals along a third axis."""
         filters = self.weights @ blurs(self.widths, np.pi * np.arange(len(signals)) / len(signals))
         mixed = idct(np.einsum("ksf,fks->fk", filters, dct(signals, axis=0)), axis=0)
         return (mixed + 1 - self.weights.sum((1, 2))).clip(0)

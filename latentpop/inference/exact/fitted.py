@@ -14,6 +14,7 @@ from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood, Passes
 from latentpop.inference.exact.parameters import Design
 from latentpop.inference.exact.pieces import (
     Batch,
+    Span,
     Stimulation,
     Trains,
     count_spikes,
@@ -21,6 +22,7 @@ from latentpop.inference.exact.pieces import (
     group_spans,
     steps_of,
 )
+from latentpop.inference.exact.problem import Problem, first_ages
 from latentpop.inference.exact.smoother import activity_moments
 from latentpop.inference.exact.threads import map_batches, on_all_cores
 from latentpop.inference.problem import Progress, unreported
@@ -68,6 +70,37 @@ class Fitted(NamedTuple):
         return Trains(recording, self.clock.step, self.first_age, stimulation)
 
 
+def assemble_fitted(
+    problem: Problem,
+    estimate: Estimate,
+    values: np.ndarray,
+    hmms: tuple[HMM[np.ndarray], ...],
+    kinds: np.ndarray,
+    correction: Correction,
+) -> Fitted:
+    """A population's level is the mean rate of its units, which is unbiased however they differ."""
+    design, recording = problem.design, problem.trains.recording
+    units, pooled = design.members.sum(0), design.rates @ design.members
+    share = design.rates / pooled[design.population]
+    rate = np.maximum(recording.rates @ design.members, 0.5 / recording.durations.sum()) / units
+    squares = (share * units[design.population] - 1) ** 2 @ design.members
+    return Fitted(
+        values=values,
+        hmms=hmms,
+        kinds=kinds,
+        clock=problem.clock,
+        first_age=first_ages(recording),
+        share=share,
+        pooled_rate=pooled,
+        level=rate * problem.hidden_share(estimate),
+        level_error=np.sqrt(squares / np.maximum(units - 1, 1) / units),
+        correction=correction,
+        design=design,
+        estimate=estimate,
+        timetable=problem.trains.stimulation.timetable,
+    )
+
+
 def _by_trial(
     trains: Trains,
     parts: int,
@@ -82,12 +115,13 @@ def _by_trial(
         steps_of(recording, trains.step),
     )
 
-    def run(spans: list) -> list[np.ndarray]:
+    def run(spans: list[Span]) -> list[np.ndarray]:
         batch = trains.batch(spans, _MARGIN)
         values, owned = describe(batch).astype(np.float32), batch.owned.repeat(parts)
         return [values[cells][owned[cells]] for cells in cells_of(batch, parts)]
 
-    trials, pending = [], []
+    trials: list[np.ndarray] = []
+    pending: list[np.ndarray] = []
     with on_all_cores():
         for first in range(0, len(groups), _BATCHES_AT_ONCE):
             progress("Inferring the activity", first / len(groups))
@@ -110,7 +144,7 @@ def bin_edges(duration: float, bin: float) -> np.ndarray:
 
 
 def _bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """(bins, ...) from (cells, ...), between `edges` that count cells. The last cell may stretch."""
+    """(bins, ...) from (cells, ...), between `edges` that count cells. The last may stretch."""
     area = np.cumsum(values, 0, dtype=float)
     cell = np.minimum(edges.astype(np.int64), len(values) - 1)
     shape = (-1, *[1] * (values.ndim - 1))
@@ -185,7 +219,7 @@ def score_spikes(model: Network, fitted: Fitted, recording: Recording) -> float:
     """The log density (nats) of the spike times in seconds, at the estimate."""
     trains, clock = fitted.trains(model, recording), fitted.clock
 
-    def run(spans: list) -> float:
+    def run(spans: list[Span]) -> float:
         batch = trains.batch(spans, _MARGIN)
         return float(Likelihood([batch], clock).by_step(fitted.hmms[0])[batch.owned].sum())
 

@@ -104,7 +104,7 @@ def _arrow(
     by_own: np.ndarray,
     by_shared: np.ndarray,
 ) -> Arrow:
-    """From each member's `information` on some outputs, and their Jacobians (members, outputs, ·)."""
+    """From each member's `information` on some outputs, and the Jacobians of those."""
     left = by_own.swapaxes(1, 2) @ information
     pooled = np.zeros((len(shared), shared.shape[1], shared.shape[1]))
     np.add.at(pooled, group, by_shared.swapaxes(1, 2) @ information @ by_shared)

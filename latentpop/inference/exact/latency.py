@@ -1,8 +1,8 @@
 """Each unit's lag behind its population, and the spread of those lags.
 
 The full model describes who fires first by its states and preferences. So latencies are measured
-under the model without preferences, by a step of Fisher scoring against the states that the other units imply, with a
-sandwich error. A normal population is then fitted to these estimates, on a grid of its sd.
+under the model without preferences, by a step of Fisher scoring against the states that the other
+units imply, with a sandwich error. A normal population is fitted to them, on a grid of its sd.
 """
 
 from typing import NamedTuple

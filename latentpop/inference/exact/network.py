@@ -38,7 +38,7 @@ _NEURONS, _ROUNDS = 512, 6
 
 
 class Values(NamedTuple):
-    """The network's numbers, in its units. The first axis is the draws, the second the populations."""
+    """The network's numbers, in its units. The first axes are the draws and the populations."""
 
     threshold: np.ndarray
     threshold_spread: np.ndarray
@@ -111,12 +111,17 @@ class Translation:
     ) -> None:
         self.design, self.estimate, self.activity = design, estimate, activity
         p = design.split(estimate.point)
-        self._inputs = fitted = p.log_rate[:, None] + p.level
+        self._inputs = p.log_rate[:, None] + p.level
         if not is_given:
             self._inputs = inputs_for(design, estimate, activity)
-        # The threshold takes the usual difference, which is all of it where there are no levels.
-        shares = activity * estimate.hmm(design).start[0]
-        self._offset = ((self._inputs - fitted) * shares).sum(1) / shares.sum(1)
+        self._shares = activity * estimate.hmm(design).start[0]
+        self._is_given = is_given
+
+    def threshold(self, draw: Estimate) -> np.ndarray:
+        """(populations,) mV. Levels count from that at the usual spike, which makes it unique."""
+        if self._is_given:
+            return -self.design.split(draw.point).log_rate
+        return -np.average(self.steady(draw)[0], axis=1, weights=self._shares)
 
     def steady(self, draw: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The mean log hazard and, roughly, the activity (Hz); both (populations, states)."""
@@ -131,7 +136,7 @@ class Translation:
         """The fields of `Values` for one draw."""
         design, (inputs, activity) = self.design, self.steady(draw)
         p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-        tensors, threshold = design.split(torch.from_numpy(draw.point)), -p.log_rate - self._offset
+        tensors, threshold = design.split(torch.from_numpy(draw.point)), self.threshold(draw)
         coupling = coupling_of(tensors.loop, torch.from_numpy(activity)).numpy()
         transition = transition_of(tensors, draw.covariates.distance, design.step).numpy()
         spreads = (s.rate, s.gain, s.preference, latency_spread)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.inference.exact.density import Density, Selection
+from latentpop.inference.exact.density import Density, Estimate, Selection
 from latentpop.inference.exact.likelihood import Clock, Likelihood
 from latentpop.inference.exact.parameters import TRACES, Design
 from latentpop.inference.exact.pieces import (
@@ -92,6 +92,12 @@ class Problem:
         likelihood = Likelihood(batches, self.clock)
         return Density(self.design, likelihood, self.held, self.held_spreads, True, self.selection)
 
+    def hidden_share(self, estimate: Estimate) -> np.ndarray:
+        """(populations,) the hidden neurons' mean rate over that of the recorded units."""
+        if self.selection is None:
+            return np.ones(len(self.design.typical))
+        return self.selection.share(self.design, estimate)
+
     def with_design(self, design: Design) -> "Problem":
         held, held_spreads = (
             np.zeros(design.dimension, bool),
@@ -123,7 +129,7 @@ def build_problem(
     min_rate: float | None = None,
     stimuli: dict[str, dict[str, Any]] | None = None,
 ) -> Problem:
-    """Each population of `population` (units,) must have a unit. One state means no shared input."""
+    """Each population of `population` (units,) must have a unit. One state means no input."""
     step, count = step or choose_step(recording), int(population.max()) + 1
     if stimuli is None:
         stimuli = {name: stimulus_table(name, timetable, recording) for name in timetable.timings}

@@ -16,6 +16,7 @@ import torch
 from scipy.fft import dct
 from scipy.optimize import nnls
 
+from latentpop.inference.defaults import SIZE
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Passes
 from latentpop.inference.exact.pieces import Batch, count_spikes
@@ -41,7 +42,7 @@ class Effect(NamedTuple):
 
     checked: bool = False  # whether there were units and spikes enough
     spike_weight: float = 0.0  # that the plain spikes got
-    change: float = 0.0  # root mean square, over the sd of the models' activity
+    change: float = 0.0  # root mean square, over the sd of the realised activity
     widening: float = 1.0  # the factor on the band's width, in bins of one step
 
 
@@ -183,7 +184,7 @@ def fit_correction(
     for k, spikes in enumerate(cells * means[..., _TARGET]):
         # A fold that holds all of a population's spikes leaves nothing to predict it from.
         used = np.flatnonzero((spikes > 0.5) & (spikes < spikes.sum() - 0.5))
-        if len(used) < _FEWEST_FOLDS or spikes.sum() < _FEWEST_SPIKES:
+        if len(used) < _FEWEST_FOLDS or spikes.sum() < _FEWEST_SPIKES or problem.design.states == 1:
             continue
         spectra, shares = by_fold[:, k, used], spikes[used] / spikes.sum()
         weights[k] = _bagged_weights(spectra, shares, gains, random)
@@ -192,14 +193,16 @@ def fit_correction(
         explained = np.einsum("sb,bs->b", filters, pooled[:, :_TARGET, _TARGET])
         error = pooled[:, _SPIKES, _TARGET] - 2 * explained + _variance_of(filters, pooled)
         missed[k] = (kept @ error - known[k]).clip(0)
-        moved, before = (
-            _variance_of(w @ gains, whole[:, k]).sum() for w in (weights[k] - plain, plain)
+        # Both are judged in bins of one step, beside the counting noise of the population.
+        step, counting = int(math.log2(parts)), 1 / (SIZE * levels[k].mean() * problem.design.step)
+        moved, *spans = (
+            max(kept[step] @ _variance_of(part @ gains, whole[:, k]), 0)
+            for part in (weights[k] - plain, plain, weights[k])
         )
-        step = int(math.log2(parts))
         effects[k] = Effect(
             checked=True,
             spike_weight=float(weights[k, -1].sum()),
-            change=math.sqrt(max(moved, 0) / max(before, 1e-6)),
-            widening=math.sqrt(1 + missed[k, step] / max(known[k, step], 1e-6)),
+            change=math.sqrt(moved / (max(spans) + counting)),
+            widening=math.sqrt(1 + missed[k, step] / (known[k, step] + counting)),
         )
     return Correction(parts, widths, levels, weights, averaging, missed), effects

@@ -1,4 +1,4 @@
-"""Starts on two thirds of the pieces, comparisons of models on the rest, and the final fit."""
+"""Starts on two thirds of the pieces, and comparisons of models on the rest."""
 
 from dataclasses import dataclass, field, replace
 from itertools import cycle
@@ -31,6 +31,17 @@ class Comparisons(NamedTuple):
     adaptation: Gain  # of the recovery, over the shared input alone
     recurrence: Gain  # of the coupling, over those two
     sharing: Gain | None  # of the units together, over each alone
+
+
+class Exploration(NamedTuple):
+    """No one model suits every recording, so the activity draws on several."""
+
+    estimate: Estimate  # from which the final fit starts
+    comparisons: Comparisons
+    rich: list[HMM[np.ndarray]]  # with preferences, like the final one
+    simple: list[
+        HMM[np.ndarray]
+    ]  # with fewer unknowns, for weak data; the first has no preferences
 
 
 @dataclass
@@ -102,62 +113,76 @@ def full_starts(
     return [end.estimate for end in sorted(ends, key=lambda end: -end.history[-1])]
 
 
-def simple_models(search: Search, problem: Problem, random: np.random.Generator) -> list[HMM]:
-    """Models with fewer unknowns, which weak data suit better. The first has no preferences."""
-    design, density = problem.design, problem.density(problem.sample)
-    plain = density.holding(design.places.preference)
-    few = problem.with_design(replace(design, states=min(design.states, _FEW_STATES)))
-    models = {
-        "no preferences": (plain, 1.5),
-        "no preferences or adaptation": (without_recovery(plain), 3.0),
-        "few states": (few.density(few.sample), 3.0),
-    }
-    return [
-        from_start(search, stage, model, width, False, random, _SIMPLE).estimate.hmm(model.design)
-        for stage, (model, width) in models.items()
-    ]
+def _plain(density: Density) -> Density:
+    return density.uncoupled().holding(density.design.places.preference)
 
 
-def sharing_of(problem: Problem, estimate: Estimate) -> Gain | None:
-    """The total correlation on the held-out pieces: log p(all units) - sum of log p(each fold).
+def plain_start(
+    search: Search, problem: Problem, random: np.random.Generator, stage: str
+) -> Estimate:
+    """The model in which units differ in gain but have no preferences, on the training pieces."""
+    density = _plain(problem.density(problem.training))
+    return from_start(search, stage, density, 1.5, False, random, _SIMPLE).estimate
 
-    Bursts, drift and regularity of single units can pass for an input, but cannot raise this.
+
+def sharing_of(problem: Problem, estimates: list[Estimate]) -> Gain | None:
+    """The total correlation on the held-out pieces, under the estimate that shows it best.
+
+    That is log p(all units) less the sum of log p(each fold of units). Bursts, drift and regularity
+    of single units can pass for an input, but cannot raise it.
     """
     design, held_out = problem.design, Likelihood(problem.held_out, problem.clock)
     if len(design.population) < 2:
         return None
-    hmm, folds = estimate.hmm(design), unit_folds(design.population, design.rates)
-    apart = sum(held_out.by_step(hmm, np.flatnonzero(folds == fold)) for fold in np.unique(folds))
-    return gain_of(held_out.by_step(hmm) - apart, int(held_out.intervals.sum()))
+    folds, gains = unit_folds(design.population, design.rates), []
+    for hmm in (estimate.hmm(design) for estimate in estimates):
+        apart = sum(held_out.by_step(hmm, np.flatnonzero(folds == fold)) for fold in set(folds))
+        gains.append(gain_of(held_out.by_step(hmm) - apart, int(held_out.intervals.sum())))
+    return max(gains, key=lambda gain: (gain.shows_sharing, gain.value))
 
 
-def compare_models(
-    search: Search, problem: Problem, estimate: Estimate
-) -> tuple[list[Estimate], Comparisons]:
-    """Fit three nested models with equal effort, and score them on the held-out pieces."""
-    design, full = problem.design, problem.density(problem.training)
-    poisson = estimate.point.copy()
-    poisson[design.places.recovery] = poisson[design.places.unit_recovery] = 0
-    models = {
-        "input alone": (without_recovery(full).uncoupled(), estimate._replace(point=poisson)),
-        "with adaptation": (full.uncoupled(), estimate),
-        "with recurrence": (full, estimate),
+def explore(
+    search: Search, problem: Problem, starts: int, random: np.random.Generator
+) -> Exploration:
+    """Everything before the final fit."""
+    design, places = problem.design, problem.design.places
+    training, sample = (
+        problem.density(problem.training),
+        problem.density(problem.sample).uncoupled(),
+    )
+    plain = plain_start(search, problem, random, "no preferences")
+    best, second, *_ = full_starts(search, problem, starts, random)
+
+    # Three nested models get equal effort, and are scored on the held-out pieces.
+    poisson = best.point.copy()
+    poisson[places.recovery] = poisson[places.unit_recovery] = 0
+    nested = {
+        "input alone": (without_recovery(training).uncoupled(), best._replace(point=poisson)),
+        "with adaptation": (training.uncoupled(), best),
+        "with recurrence": (training, best),
     }
-    ends = [search.run(stage, *model, _COMPARED).estimate for stage, model in models.items()]
+    ends = [search.run(stage, *model, _COMPARED).estimate for stage, model in nested.items()]
     held_out = Likelihood(problem.held_out, problem.clock)
     terms, spikes = [held_out.by_step(end.hmm(design)) for end in ends], held_out.intervals.sum()
     adaptation, recurrence = (gain_of(change, int(spikes)) for change in np.diff(terms, axis=0))
-    return ends, Comparisons(adaptation, recurrence, sharing_of(problem, ends[1]))
+    comparisons = Comparisons(adaptation, recurrence, sharing_of(problem, [ends[1], plain]))
 
+    def extended(stage: str, density: Density, estimate: Estimate) -> HMM[np.ndarray]:
+        return search.run(f"{stage}, extended", density, estimate, _EXTENDED).estimate.hmm(design)
 
-def alternatives(search: Search, problem: Problem, poisson: Estimate, other: Estimate) -> list[HMM]:
-    """The model of an input alone and the second best start, taken on to the held-out pieces."""
-    density = problem.density(problem.sample).uncoupled()
-    models = {
-        "input alone": (without_recovery(density), poisson),
-        "second best start": (density, other),
-    }
-    return [
-        search.run(f"{stage}, extended", *model, _EXTENDED).estimate.hmm(problem.design)
-        for stage, model in models.items()
+    def fresh(stage: str, density: Density) -> HMM[np.ndarray]:
+        return from_start(search, stage, density, 3.0, False, random, _SIMPLE).estimate.hmm(
+            density.design
+        )
+
+    few = problem.with_design(replace(design, states=min(design.states, _FEW_STATES)))
+    rich = [
+        extended("input alone", without_recovery(sample), ends[0]),
+        extended("second best start", sample, second),
     ]
+    simple = [
+        extended("no preferences", _plain(sample), plain),
+        fresh("no preferences or adaptation", without_recovery(_plain(sample))),
+        fresh("few states", few.density(few.sample)),
+    ]
+    return Exploration(ends[-1], comparisons, rich, simple)

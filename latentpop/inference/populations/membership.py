@@ -42,8 +42,6 @@ def merges(profiles: Profiles, labels: np.ndarray) -> Iterator[np.ndarray]:
 
     def losses(k: int) -> np.ndarray:
         loss = own[k] + own - fit(spikes[k] + spikes, due[k] + due)
-        # Per spike of the harmonic mean, so that slow units do not all gather for being slow.
-        loss = loss * (1 / (spikes[k].sum() + 1) + 1 / (spikes.sum(1) + 1)) ** KNOB["power"]
         is_barred = (
             is_merged | (np.arange(count) == k) | ((np.arange(count) < stated) & (k < stated))
         )
@@ -61,9 +59,6 @@ def merges(profiles: Profiles, labels: np.ndarray) -> Iterator[np.ndarray]:
         cluster = np.where(cluster == gone, kept, cluster)
         table[gone] = table[:, gone] = np.inf
         table[kept] = table[:, kept] = losses(kept)
-
-
-KNOB = {"power": 0}
 
 
 def _candidates(profiles: Profiles, population: np.ndarray, unit: int) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.comparison import Gain, gain_of
-from latentpop.inference.exact.pieces import Span
+from latentpop.inference.exact.pieces import Batch, Span
 from latentpop.inference.exact.problem import Problem, build_problem, unit_folds
-from latentpop.inference.optimize.search import Search, from_start, sharing_of
+from latentpop.inference.optimize.search import Search, from_start, plain_start, sharing_of
 from latentpop.inference.populations import membership
 from latentpop.inference.populations.profiles import Profiles, profiles_of
 from latentpop.inference.timetable import Timetable
@@ -19,7 +19,7 @@ MOST_POPULATIONS = 20
 #: The widths (steps) of the starts whose states are pooled, and the most states in each.
 _WIDTHS, _MOST_STATES = (3.0, 6.0, 12.0), 48
 #: More populations must gain this many bits per spike each, as any two fits differ by about that.
-_WORTHWHILE = 0.003
+_WORTHWHILE = 0.005
 _STRETCHES = 24
 
 
@@ -27,10 +27,14 @@ class Sorting(NamedTuple):
     population: np.ndarray  # (units,)
     chances: np.ndarray  # (units, populations)
     comparison: pd.DataFrame | None  # of the numbers of populations, if none was given
-    sharing: Gain | None
+    sharing: Gain | None  # likewise
+
+    @property
+    def is_shared(self) -> bool:
+        return self.sharing is None or self.sharing.shows_sharing
 
 
-def _stretches(problem: Problem) -> list:
+def _stretches(problem: Problem) -> list[Batch]:
     """The held-out pieces in enough batches to give an error."""
     spans = [
         Span(trial, first, first + steps)
@@ -42,14 +46,14 @@ def _stretches(problem: Problem) -> list:
 
 
 def _choose(gains: dict[int, np.ndarray], spikes: int) -> int:
-    """The fewest populations that no larger number clearly beats by a worthwhile margin."""
+    """The fewest populations that no more beat by a standard error and a useful margin."""
 
     def is_beaten(count: int) -> bool:
         leads = {
             more: gain_of(gains[more] - gains[count], spikes) for more in gains if more > count
         }
         return any(
-            lead.is_clear and lead.value > _WORTHWHILE * (more - count)
+            lead.value > max(lead.error, _WORTHWHILE * (more - count))
             for more, lead in leads.items()
         )
 
@@ -99,7 +103,10 @@ def sort_units(
         }
         spikes = round(held_out.spikes.sum())
         count = _choose(gains, spikes)
-        sharing = sharing_of(problem, max(ends, key=lambda end: end.history[-1]).estimate)
+        best = max(ends, key=lambda end: end.history[-1]).estimate
+        sharing = sharing_of(
+            problem, [best, plain_start(search, problem, random, "shared activity")]
+        )
         is_shared = sharing is not None and sharing.shows_sharing
         rows = [(0, 0.0, 0.0), *((k, *gain_of(gain, spikes)[:2]) for k, gain in gains.items())]
         comparison = pd.DataFrame(rows, columns=["populations", "bits_per_spike", "standard_error"])

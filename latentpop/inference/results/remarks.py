@@ -1,10 +1,12 @@
 """The sentences in which a default fit says what it found and what needs care."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from latentpop.inference import notes
 from latentpop.inference.comparison import Gain
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.notes import listed
@@ -22,8 +24,8 @@ def on_convergence(final: Optimum, max_iterations: int) -> Iterator[str]:
     cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
     yield (
         f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
-        f"with start=fit (--start-from DIR), and allow more with max_iterations={4 * max_iterations} "
-        "(--max-iterations)."
+        "with start=fit (--start-from DIR), and allow more iterations, such as with "
+        f"max_iterations={max(4 * max_iterations, 600)} (--max-iterations)."
     )
 
 
@@ -41,14 +43,15 @@ def on_traits(traits: pd.DataFrame) -> Iterator[str]:
     table = traits.pivot(index="population", columns="trait", values="estimate")
     for name in traits["population"].unique()[:3]:
         row = table.loc[name]
-        text = f"Nine in ten neurons of {name} fire at {row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
+        span = f"{row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
+        text = f"Nine in ten neurons of {name} fire at {span}"
         if "correlation" in row:
-            text += f", and a typical one's rate follows the population's with r = {row['correlation']:.2f}"
+            text += f", and a typical one's rate follows the sum with r = {row['correlation']:.2f}"
         yield f"{text}."
 
 
 def _adds(gain: Gain) -> str:
-    return f"{gain.value:.3f} ± {gain.error:.3f}"
+    return f"{gain.value:z.3f} ± {gain.error:.3f}"
 
 
 def on_dynamics(comparisons: Comparisons) -> Iterator[str]:
@@ -84,3 +87,37 @@ def on_correction(correction: pd.DataFrame) -> Iterator[str]:
         for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
     ]
     yield f"Leaving units out changed the activity of {listed(changes, 3)}."
+
+
+def notes_on(
+    fields: Mapping[str, Any],
+    problem: Problem,
+    final: Optimum,
+    comparisons: Comparisons,
+    budget: int,
+) -> tuple[list[str], list[str]]:
+    """The notes on a result's `fields` that deserve a warning, and the others."""
+    recording, is_default = fields["recording"], fields["is_default"]
+    has_input = problem.design.states > 1
+    cautions = [
+        *on_convergence(final, budget),
+        *notes.on_units(recording, fields["units"], fields["parameters"]),
+    ]
+    others = [
+        *on_traits(fields["traits"]),
+        *(on_correction(fields["correction"]) if has_input else ()),
+        *(on_dynamics(comparisons) if has_input else ()),
+        *notes.on_parameters(fields["parameters"]),
+        *notes.on_assumptions(recording, fields["model"], is_default=is_default),
+        *on_sampling(problem),
+        *notes.on_stimuli(fields["stimuli"], is_default=is_default),
+    ]
+    verdict, is_found = notes.on_sharing(
+        recording,
+        comparisons.sharing,
+        fields["comparison"],
+        has_stimuli=bool(fields["stimuli"]),
+        is_held_out=True,
+    )
+    (others if is_found else cautions).insert(0, verdict)
+    return cautions, others

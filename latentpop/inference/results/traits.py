@@ -28,12 +28,13 @@ def _with_interval(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def unit_columns(
-    design: Design, estimate: Estimate, draws: Draws, latencies: Latencies, rates: np.ndarray
+    translation: Translation, draws: Draws, values: Values, latencies: Latencies, rates: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each unit's recorded `rates` (Hz), and its traits with their 90% intervals."""
+    design, estimate = translation.design, translation.estimate
     points, places = np.vstack([estimate.point, draws.points]), design.places
-    offset = points[:, places.rate] + points[:, places.log_rate[design.population]]
-    columns = {"rate": rates} | _with_interval("threshold", -offset)
+    thresholds = values.threshold[:, design.population] - points[:, places.rate]
+    columns = {"rate": rates} | _with_interval("threshold", thresholds)
     if design.states == 1:
         return columns
     lag, margin = latencies.mean, _SCORE * latencies.sd

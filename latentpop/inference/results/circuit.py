@@ -1,4 +1,4 @@
-"""From a default fit's posterior to its network, tables and notes."""
+"""From a default fit's posterior to its network, and the tables that describe that."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,12 +31,6 @@ class Described(NamedTuple):
     unit_columns: dict[str, np.ndarray]
     traits: pd.DataFrame
     heterogeneity: pd.DataFrame | None
-
-
-def hidden_share(density: Density, estimate: Estimate) -> np.ndarray:
-    """(populations,) the hidden neurons' mean rate over that of the recorded units."""
-    design, selection = density.design, density.selection
-    return np.ones(len(design.typical)) if selection is None else selection.share(design, estimate)
 
 
 def _draw_values(
@@ -86,7 +80,7 @@ def describe(
 ) -> Described:
     """The model is the `given` one, whose ranges then cut the draws off, or else is made here."""
     design, draws = problem.design, guide.draw(random)
-    activity = estimate.hmm(design).steady * hidden_share(density, estimate)[:, None]
+    activity = estimate.hmm(design).steady * problem.hidden_share(estimate)[:, None]
     translation = Translation(design, estimate, activity, given is not None)
     values = _draw_values(translation, draws, latencies, random)
     entries = list(named_values(values, names, problem.stimuli))
@@ -103,7 +97,7 @@ def describe(
     is_locked = _is_time_locked(density, estimate)
     model = given or build_network(design, estimate, names, problem.stimuli, ranges, is_locked)
     for name, (low, high) in model.unknowns.items():
-        if not low < drawn[name][0] < high:
+        if name not in flags and not low < drawn[name][0] < high:
             flags[name] = diagnostics.AT_LOW if drawn[name][0] <= low else diagnostics.AT_HIGH
     drawn = {name: drawn[name].clip(*ends) for name, ends in model.unknowns.items()}
     rates = problem.trains.recording.rates
@@ -112,7 +106,7 @@ def describe(
         values=np.reshape([row[1:] for row in drawn.values()], (len(drawn), len(draws.points))).T,
         parameters=unknowns.parameter_table(drawn, quantiles, flags),
         priors=unknowns.prior_curves({name: quantiles[name] for name in drawn}),
-        unit_columns=traits.unit_columns(design, estimate, draws, latencies, rates),
+        unit_columns=traits.unit_columns(translation, draws, values, latencies, rates),
         traits=traits.trait_table(translation, draws, values, names),
         heterogeneity=traits.heterogeneity_table(guide.conditional, density, estimate, latencies),
     )

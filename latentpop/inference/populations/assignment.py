@@ -1,0 +1,57 @@
+"""The problem of a default fit: its populations, from labels, a model file or the spikes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.inference import request
+from latentpop.inference.defaults import default_names
+from latentpop.inference.exact import template
+from latentpop.inference.exact.problem import Problem, build_problem
+from latentpop.inference.optimize.search import Search
+from latentpop.inference.options import Order
+from latentpop.inference.populations.number import Sorting, sort_units
+from latentpop.inference.timetable import Timetable
+
+
+class Assignment(NamedTuple):
+    problem: Problem
+    names: list[str]  # of the populations
+    sorting: Sorting | None = None  # unless the labels said it all
+
+
+def assign_units(order: Order, search: Search, random: np.random.Generator) -> Assignment:
+    recording, network = order.recording, order.network
+    timetable = Timetable.from_tables(order.stimuli, recording)
+    build = partial(build_problem, recording, timetable=timetable, min_rate=order.min_rate)
+    if order.start is not None:
+        model, design = order.start.model, order.start.fitted.design
+        problem = build(design.population, step=design.step, stimuli=template.stimuli_of(model))
+        return Assignment(problem.with_design(design), list(model.populations))
+
+    stated, sorting = request.stated_names(recording), None
+    if network is not None:
+        names = list(network.populations)
+        build = partial(
+            build, states=template.states_of(network), stimuli=template.stimuli_of(network)
+        )
+        count: int | None = len(names)
+    else:
+        count = None if order.is_auto else request.check_count(order.populations, recording)
+    if count == 1:
+        names = names if network else default_names(stated * (len(stated) == 1), 1)
+        return Assignment(build(np.zeros(recording.num_units, np.int64)), names)
+
+    population = labels = request.label_indices(recording, stated)
+    if count is None or labels.min() < 0:
+        sorting = sort_units(recording, labels, count, timetable, search, random)
+        population, count = sorting.population, sorting.chances.shape[1]
+        if not sorting.is_shared:
+            build = partial(build, states=1)
+    if network is None:
+        return Assignment(build(population), default_names(stated, count), sorting)
+    # The labelled populations come first so far, and the model has an order of its own.
+    places = np.array([names.index(name) for name in dict.fromkeys([*stated, *names])])
+    sorting = sorting and sorting._replace(chances=sorting.chances[:, places.argsort()])
+    return Assignment(build(places[population]), names, sorting)
