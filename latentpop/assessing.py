@@ -239,8 +239,8 @@ def _options_of(fit: api.Fit) -> dict[str, Any]:
         return {"network": fit.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fit.model.populations) if fit.comparison is None else "auto"
-    method = "particle" if fit.history is None else None
-    return {"populations": count, "stimuli": stimuli, "method": method}
+    options = {"populations": count, "stimuli": stimuli}
+    return options if fit.history is not None else options | {"method": "particle"}
 
 
 def _save(

@@ -1,5 +1,7 @@
 """The command line: a thin layer over the Python calls."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -17,9 +19,16 @@ from latentpop.cli import (  # noqa: F401  # add commands
 from latentpop.cli.app import app
 from latentpop.errors import InputError
 
+_COLLECT_AFTER = 100_000  # new objects
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. Only a fault of the program itself ends in a traceback."""
+    if arguments is None:
+        # The process is ours. Torch's many objects make every pass of the collector slow, and the
+        # passes during its import and at the exit free nothing.
+        gc.set_threshold(_COLLECT_AFTER)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # ids need not fit the console's encoding
     with warnings.catch_warnings():

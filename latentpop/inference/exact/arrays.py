@@ -17,7 +17,7 @@ from latentpop.inference.timetable import Timetable
 from latentpop.model.network import Network, signals_of
 
 _OWN = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")
-_DESIGN = ("population", "baseline", "typical", "rates", "signal_scale")
+_DESIGN = ("population", "typical", "rates", "signal_scale")
 _ESTIMATE = ("point", "spreads", *Covariates._fields)
 
 
@@ -87,8 +87,11 @@ def _is_whole(fitted: Fitted, model: Network, units: int) -> bool:
             [(k, kinds), (k, kinds + 1, len(correction.widths)), *[(k, len(BINS))] * 2],
             strict=True,
         ),
-        *zip(fitted.estimate.covariates, [(k, s), (s, s), (units,)], strict=True),
-        (design.baseline, (k, len(TRACES))),
+        *zip(
+            fitted.estimate.covariates,
+            [(k, s), (s, s), (units,), (units, s + len(TRACES))],
+            strict=True,
+        ),
         (design.signal_scale, (signals,)),
         (fitted.estimate.point, (design.dimension,)),
         (fitted.estimate.spreads, design.spread_scale.shape),

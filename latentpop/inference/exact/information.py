@@ -113,7 +113,7 @@ def _arrow(
 
 
 def _unit_arrow(
-    design: Design, profile: np.ndarray, on_rates: np.ndarray, intervals: np.ndarray
+    design: Design, covariates: Covariates, on_rates: np.ndarray, intervals: np.ndarray
 ) -> Arrow:
     """A unit's outputs are its log rate in each state and its recovery's jumps."""
     places, home, spikes = design.places, design.population, on_rates.sum(2)
@@ -129,9 +129,10 @@ def _unit_arrow(
 
     identity = np.tile(np.eye(states + traces), (units, 1, 1))
     every = np.tile(np.arange(states + traces) < states, (units, 1))[..., None]
-    by_own = np.dstack([every, np.pad(profile[home], ((0, 0), (0, traces))), identity])
-    by_own[:, rates, -traces:] = (design.baseline @ MODES.T)[home][:, None]
-    by_own[:, jumps, -traces:] = MODES.T
+    by_effects = identity - every * covariates.slopes[:, None]
+    by_effects[:, jumps, jumps] = MODES.T
+    by_gain = by_effects[..., rates] @ covariates.profile[home, :, None]
+    by_own = np.dstack([every, by_gain, by_effects])
     by_shared = np.dstack([every, identity])
     own = np.column_stack([places.rate, places.gain, places.preference, places.unit_recovery])
     shared = np.column_stack([places.log_rate, places.level, places.recovery])
@@ -171,7 +172,7 @@ def information_of(
     likelihood: Likelihood,
 ) -> list[Arrow]:
     """Arrows that cover every parameter once."""
-    places, populations = design.places, len(design.baseline)
+    places, populations = design.places, len(design.typical)
     # Where the model predicts more spikes than it finds, the curvature is that of its prediction.
     found, due = expected.overlaps.sum(2), expected.exposure * np.exp(hmm.log_rate)
     on_rates = (1 - _COMPLETE) * expected.overlaps
@@ -184,7 +185,7 @@ def information_of(
     loops = _LOOP_VARIANCE * totals.repeat(populations) / populations
     diagonal = np.concatenate([expected.opening_scores, loops, _SYNAPSE_VARIANCE * totals])
     arrows = [
-        _unit_arrow(design, covariates.profile, on_rates, likelihood.intervals),
+        _unit_arrow(design, covariates, on_rates, likelihood.intervals),
         _switch_arrow(design, covariates.distance, on_switches),
         _blocks(rest[:, None], diagonal[:, None, None]),
     ]

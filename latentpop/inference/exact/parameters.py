@@ -31,7 +31,9 @@ USUAL_SYNAPSE = 0.04
 _LOG_RATES = (-16.0, 10.0)
 #: Added to a relative rate before its logarithm, so that near-silence does not dominate a profile.
 _FLOOR = 0.1
-_RATE_POWER = 0.75
+#: Fast units are measured better, but are no more typical. So in a population's mean, a unit's
+#: relative rate counts with this power of its mean rate, where 1 would pool the spikes.
+RATE_POWER = 0.75
 
 
 class Parameters(NamedTuple, Generic[Array]):
@@ -64,15 +66,16 @@ class Spreads(NamedTuple, Generic[Array]):
 
 
 class Covariates(NamedTuple):
-    """Summaries of the states on which the priors regress. They are set early in a fit."""
+    """Summaries of the states on which the priors regress. They are set between rounds."""
 
     #: (populations, states) the log of the activity, counted from that at the usual spike, where
     #: a unit's gain leaves its mean rate alone.
     profile: np.ndarray
     distance: np.ndarray  # (states, states) the root mean square difference of the profiles
-    #: (units,) what each one's other effects add to its log mean rate. It is taken off again, so
-    #: that its rate effect alone says how fast it is.
+    #: What a unit's other effects add to its log mean rate is taken off again, so that its rate
+    #: effect alone says how fast it is. That is linear near the estimate: (units,) the constant,
     compensation: np.ndarray
+    slopes: np.ndarray  # (units, states + modes) in its offsets in the states, and in its recovery
 
 
 #: The scales of the spreads' half-normal priors. Cortical rates, for one, span about two decades.
@@ -93,7 +96,6 @@ class Design:
     population: np.ndarray  # (units,)
     states: int
     step: float  # s
-    baseline: np.ndarray  # (populations, traces) the mean of each trace at the units' spikes
     typical: np.ndarray  # (populations,) log Hz, the centre of a wide prior
     rates: np.ndarray  # (units,) Hz
     signal_scale: np.ndarray  # (signals,) the size of each stimulus's signal
@@ -101,28 +103,24 @@ class Design:
     @cached_property
     def places(self) -> Parameters[np.ndarray]:
         """Where each parameter stands in the vector."""
-        (k, j), u, s = self.baseline.shape, len(self.population), self.states
+        k, j, u, s = len(self.typical), len(TRACES), len(self.population), self.states
         stimuli = (k, len(self.signal_scale))
         shapes = [(k,), (k, s), (k, j), (u,), (u,), (u, s), (u, j), (2,), (s, s), (s,), stimuli]
         return Parameters._make(_number([*shapes, (k, k), (k,)]))
 
     @cached_property
     def spread_places(self) -> Spreads[np.ndarray]:
-        k, j = self.baseline.shape
+        k, j = len(self.typical), len(TRACES)
         return Spreads._make(_number([(k,), (k,), (k,), (k, j), (k,), (1,)]))
 
     @cached_property
     def members(self) -> np.ndarray:
         """(units, populations) 1 where a unit belongs."""
-        return np.eye(len(self.baseline))[self.population]
+        return np.eye(len(self.typical))[self.population]
 
     def weights(self, kept: np.ndarray | float = 1.0) -> np.ndarray:
-        """(units, populations) a population's activity is its `kept` units' rates times these.
-
-        Fast units are measured better, but are no more typical. So each one's relative rate counts
-        with a power of its mean rate between 0 and 1.
-        """
-        weights = self.members * (self.rates ** (_RATE_POWER - 1) * np.maximum(kept, 1e-9))[:, None]
+        """(units, populations) a population's activity is its `kept` units' rates times these."""
+        weights = self.members * (self.rates ** (RATE_POWER - 1) * np.maximum(kept, 1e-9))[:, None]
         return weights * (self.rates @ self.members / self.members.sum(0)) / (self.rates @ weights)
 
     @cached_property
@@ -223,16 +221,13 @@ def hmm_of(
 ) -> HMM[Tensor]:
     """Unless it `is_coupled`, the model has neither coupling nor steady activities."""
     p, home = parameters, design.population
-    # A unit's own recovery is counted from its usual value, so that it hardly changes the rate.
-    excess = p.unit_recovery @ torch.from_numpy(MODES)
-    offset = (
-        p.rate
-        - torch.from_numpy(covariates.compensation)
-        + (excess * torch.from_numpy(design.baseline[home])).sum(1)
-    )
-    own = offset[:, None] + p.gain[:, None] * torch.from_numpy(covariates.profile[home])
-    log_rate = ((p.log_rate[:, None] + p.level)[home] + own + p.preference).clamp(*_LOG_RATES)
-    recovery = ((p.recovery[home] + excess) @ torch.from_numpy(-TRACES)).clamp(-20, 12)
+    tuning = p.gain[:, None] * torch.from_numpy(covariates.profile[home]) + p.preference
+    slopes = torch.from_numpy(covariates.slopes)
+    added = (torch.cat([tuning, p.unit_recovery], 1) * slopes).sum(1)
+    offset = p.rate - added - torch.from_numpy(covariates.compensation)
+    log_rate = ((p.log_rate[:, None] + p.level)[home] + offset[:, None] + tuning).clamp(*_LOG_RATES)
+    jumps = p.recovery[home] + p.unit_recovery @ torch.from_numpy(MODES)
+    recovery = (jumps @ torch.from_numpy(-TRACES)).clamp(-20, 12)
     transition = transition_of(p, covariates.distance, design.step)
     stationary = stationary_of(transition)
     opening = torch.softmax(stationary.log() + p.opening, 0).clamp(min=RAREST)
@@ -256,4 +251,5 @@ def covariates_of(design: Design, rates: np.ndarray, occupancy: np.ndarray) -> C
     profile = np.log(relative + _FLOOR)
     profile -= ((relative * profile) @ occupancy)[:, None]
     distance = np.sqrt(((profile[:, :, None] - profile[:, None]) ** 2).mean(0))
-    return Covariates(profile, distance, np.zeros(len(rates)))
+    slopes = np.zeros((len(rates), len(occupancy) + len(MODES)))
+    return Covariates(profile, distance, np.zeros(len(rates)), slopes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from latentpop.inference.exact.density import Density, Estimate, Selection
 from latentpop.inference.exact.likelihood import Clock, Likelihood
-from latentpop.inference.exact.parameters import TRACES, Design
+from latentpop.inference.exact.parameters import Design
 from latentpop.inference.exact.pieces import (
     LONGEST,
     Batch,
@@ -16,7 +16,6 @@ from latentpop.inference.exact.pieces import (
     Stimulation,
     Trains,
     cut_trials,
-    interval_counts,
     steps_of,
     thin_spans,
 )
@@ -143,7 +142,6 @@ def build_problem(
     parts = _split(cut_trials(recording, step, shorter), 1.5 * _SEARCH_SHARE * most)
 
     members = np.eye(count)[population]
-    intervals = members.T @ interval_counts(everything, step) + 1e-3
     typical = np.log(mean_rates(recording)) @ members / members.sum(0)
     # One event, or the strongest stretch of a signal, counts as a unit of it.
     peaks = np.max([abs(batch.signals).max(0) for batch in everything], 0).astype(float)
@@ -151,7 +149,6 @@ def build_problem(
         population=population,
         states=states or choose_states(recording, count),
         step=step,
-        baseline=intervals @ TRACES.T / intervals.sum(1, keepdims=True),
         typical=typical,
         rates=mean_rates(recording),
         signal_scale=np.where(peaks > 0, peaks, 1),

@@ -19,6 +19,7 @@ from scipy.optimize import nnls
 from latentpop.inference.defaults import SIZE
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Passes
+from latentpop.inference.exact.parameters import RATE_POWER
 from latentpop.inference.exact.pieces import Batch, count_spikes
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
@@ -133,7 +134,7 @@ def _stack(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
 def _bagged_weights(
     spectra: np.ndarray, shares: np.ndarray, gains: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """(signals, widths) from the folds' `spectra` (bands, folds, n, n) and `shares` of the spikes.
+    """(signals, widths) from the folds' `spectra` (bands, folds, n, n) and their `shares`.
 
     The mean over Bayesian bootstraps of the folds steadies the choice among similar signals.
     """
@@ -186,7 +187,8 @@ def fit_correction(
         used = np.flatnonzero((spikes > 0.5) & (spikes < spikes.sum() - 0.5))
         if len(used) < _FEWEST_FOLDS or spikes.sum() < _FEWEST_SPIKES or problem.design.states == 1:
             continue
-        spectra, shares = by_fold[:, k, used], spikes[used] / spikes.sum()
+        spectra, shares = by_fold[:, k, used], spikes[used] ** RATE_POWER
+        shares /= shares.sum()
         weights[k] = _bagged_weights(spectra, shares, gains, random)
         # E[(activity - estimate)^2], with the product of different units in place of activity^2.
         filters, pooled = weights[k] @ gains, np.tensordot(spectra, shares, (1, 0))

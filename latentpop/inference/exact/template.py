@@ -13,7 +13,7 @@ import torch
 from latentpop.errors import InputError
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.network import CELL, Translation, Values, named_values
-from latentpop.inference.exact.parameters import USUAL_SYNAPSE, coupling_of
+from latentpop.inference.exact.parameters import TRACES, USUAL_SYNAPSE, coupling_of
 from latentpop.inference.exact.pieces import TAU_MEM
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.optimize.loop import Optimum
@@ -99,7 +99,7 @@ def _impose(
 ) -> tuple[Density, Estimate]:
     """Hold the network's known values, and the unknowns in `known`, at the present activities."""
     design, given = density.design, [known.get(name, np.nan) for name in network.unknowns]
-    values = _plain(build_circuit(network, np.array([given])), design.baseline.shape[1])
+    values = _plain(build_circuit(network, np.array([given])), len(TRACES))
     point, spreads = estimate.point.copy(), estimate.spreads.copy()
     held, held_spreads, places = density.held.copy(), density.held_spreads.copy(), design.places
 

@@ -13,8 +13,7 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from latentpop.inference.exact.density import Density, Estimate, Laplace
-from latentpop.inference.exact.parameters import TRACES, covariates_of
-from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
+from latentpop.inference.optimize.covariates import update_compensation, update_profiles
 
 #: Iterations of L-BFGS in the first rounds and in the rest. The information soon stops changing.
 _ROUNDS = (5, 10, 20)
@@ -48,36 +47,6 @@ def update_spreads(density: Density, estimate: Estimate, laplace: Laplace) -> np
         determined[design.spread_places.rate] -= density.selection.slope(design, estimate)
     shares = np.sqrt((np.hypot(determined - 1, 2 * np.sqrt(squares)) - determined + 1) / 2)
     return np.where(density.held_spreads, estimate.spreads, scale * shares.clip(min=_LEAST_SPREAD))
-
-
-def update_covariates(density: Density, estimate: Estimate) -> Estimate:
-    """Describe the states as they now are. The effects make up for it, so no rate changes."""
-    design, hmm, old = density.design, estimate.hmm(density.design), estimate.covariates
-    rates = renewal_rate(torch.from_numpy(hmm.log_rate), torch.from_numpy(hmm.recovery)[:, None])
-    new = covariates_of(design, rates.numpy(), hmm.start[0])
-    new = new._replace(compensation=old.compensation)
-    point = estimate.point.copy()
-    p = design.split(point)
-    p.preference[:] += p.gain[:, None] * (old.profile - new.profile)[design.population]
-    p.switch[:] += p.mobility[1] * (new.distance - old.distance)
-    return Estimate(np.where(density.held, estimate.point, point), estimate.spreads, new)
-
-
-def update_compensation(density: Density, estimate: Estimate) -> Estimate:
-    """Make each unit's rate effect that of an otherwise typical neuron with its mean rate."""
-    design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
-    p, home = design.split(point), design.population
-    own = (hmm.log_rate, hmm.recovery, hmm.start[0])
-    typical = (
-        (p.log_rate[:, None] + p.level)[home] + p.rate[:, None],
-        -p.recovery[home] @ TRACES,
-        own[2],
-    )
-    rates = mean_rate(*map(torch.from_numpy, own))
-    shift = shift_to_rate(*map(torch.from_numpy, typical), rates).numpy()
-    p.rate[:] += shift
-    covariates = estimate.covariates._replace(compensation=estimate.covariates.compensation + shift)
-    return Estimate(point, estimate.spreads, covariates)
 
 
 def _descend(
@@ -128,9 +97,8 @@ def optimize(
     while remaining > 1 and len(history) < max_iterations:
         report(len(history))
         if 0 < turn < len(_ROUNDS):
-            estimate = update_covariates(density, estimate)
-        if turn:
-            estimate = update_compensation(density, estimate)
+            estimate = update_profiles(density, estimate)
+        estimate = update_compensation(density, estimate)
         if turn > 1:  # the first effects are too rough to tell their spread
             spreads = update_spreads(density, estimate, density.laplace(estimate))
             estimate = estimate._replace(spreads=spreads)

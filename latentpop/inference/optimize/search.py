@@ -22,7 +22,9 @@ from latentpop.inference.problem import Progress, unreported
 START, _SIMPLE, _COMPARED, _EXTENDED = 55, 35, 40, 20
 #: The widths (steps) over which starts smooth the spikes, and whether they keep the units apart.
 _STARTS = ((4.0, True), (1.5, False), (10.0, True), (2.0, True), (6.0, False))
-_FEW_STATES = 3
+#: The plain model's spreads of the gains and of the switches' log rates. Left free, gains become
+#: a way to tell units apart rather than to follow what they share.
+_PLAIN_GAIN, _PLAIN_SWITCH = 0.2, 0.5
 
 
 class Comparisons(NamedTuple):
@@ -94,11 +96,10 @@ def from_start(
     width: float,
     by_unit: bool,
     random: np.random.Generator,
-    iterations: int = START,
 ) -> Optimum:
     """A short run without coupling, from a start that smooths the spikes over `width` steps."""
     density = density.uncoupled()
-    return search.run(stage, density, start_of(density, width, by_unit, random), iterations, False)
+    return search.run(stage, density, start_of(density, width, by_unit, random), START, False)
 
 
 def full_starts(
@@ -114,15 +115,20 @@ def full_starts(
 
 
 def _plain(density: Density) -> Density:
-    return density.uncoupled().holding(density.design.places.preference)
+    """The model whose units have no preferences and similar gains: its states are levels."""
+    held, places = density.held_spreads.copy(), density.design.spread_places
+    held[places.gain] = held[places.switch] = True
+    return replace(density, held_spreads=held).uncoupled().holding(density.design.places.preference)
 
 
 def plain_start(
-    search: Search, problem: Problem, random: np.random.Generator, stage: str
+    search: Search, stage: str, density: Density, random: np.random.Generator, width: float = 1.5
 ) -> Estimate:
-    """The model in which units differ in gain but have no preferences, on the training pieces."""
-    density = _plain(problem.density(problem.training))
-    return from_start(search, stage, density, 1.5, False, random, _SIMPLE).estimate
+    """A short run of the plain model, which weak data suit better than the full one."""
+    density, places = _plain(density), density.design.spread_places
+    start = start_of(density, width, False, random)
+    start.spreads[places.gain], start.spreads[places.switch] = _PLAIN_GAIN, _PLAIN_SWITCH
+    return search.run(stage, density, start, _SIMPLE, False).estimate
 
 
 def sharing_of(problem: Problem, estimates: list[Estimate]) -> Gain | None:
@@ -150,7 +156,7 @@ def explore(
         problem.density(problem.training),
         problem.density(problem.sample).uncoupled(),
     )
-    plain = plain_start(search, problem, random, "no preferences")
+    plain = plain_start(search, "no preferences", training, random)
     best, second, *_ = full_starts(search, problem, starts, random)
 
     # Three nested models get equal effort, and are scored on the held-out pieces.
@@ -170,19 +176,12 @@ def explore(
     def extended(stage: str, density: Density, estimate: Estimate) -> HMM[np.ndarray]:
         return search.run(f"{stage}, extended", density, estimate, _EXTENDED).estimate.hmm(design)
 
-    def fresh(stage: str, density: Density) -> HMM[np.ndarray]:
-        return from_start(search, stage, density, 3.0, False, random, _SIMPLE).estimate.hmm(
-            density.design
-        )
-
-    few = problem.with_design(replace(design, states=min(design.states, _FEW_STATES)))
     rich = [
         extended("input alone", without_recovery(sample), ends[0]),
         extended("second best start", sample, second),
     ]
-    simple = [
-        extended("no preferences", _plain(sample), plain),
-        fresh("no preferences or adaptation", without_recovery(_plain(sample))),
-        fresh("few states", few.density(few.sample)),
-    ]
+    bare = plain_start(
+        search, "no preferences or adaptation", without_recovery(sample), random, 3.0
+    )
+    simple = [extended("no preferences", _plain(sample), plain), bare.hmm(design)]
     return Exploration(ends[-1], comparisons, rich, simple)

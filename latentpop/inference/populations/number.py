@@ -105,7 +105,7 @@ def sort_units(
         count = _choose(gains, spikes)
         best = max(ends, key=lambda end: end.history[-1]).estimate
         sharing = sharing_of(
-            problem, [best, plain_start(search, problem, random, "shared activity")]
+            problem, [best, plain_start(search, "shared activity", density, random)]
         )
         is_shared = sharing is not None and sharing.shows_sharing
         rows = [(0, 0.0, 0.0), *((k, *gain_of(gain, spikes)[:2]) for k, gain in gains.items())]

@@ -9,7 +9,6 @@ from latentpop.inference import diagnostics
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.latency import Latencies
 from latentpop.inference.exact.network import Translation, Values, neuron_rates
-from latentpop.inference.exact.parameters import Design
 from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
 
 #: The draws, and the neurons in each, from which the hidden neurons are described.

@@ -1,0 +1,38 @@
+"""Bringing an estimate's covariates up to date. Its effects make up for it, so no rate changes."""
+
+import numpy as np
+import torch
+
+from latentpop.inference.exact.density import Density, Estimate
+from latentpop.inference.exact.parameters import MODES, TRACES, covariates_of
+from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
+
+
+def update_profiles(density: Density, estimate: Estimate) -> Estimate:
+    """Describe the states as they now are."""
+    design, hmm, old = density.design, estimate.hmm(density.design), estimate.covariates
+    rates = renewal_rate(torch.from_numpy(hmm.log_rate), torch.from_numpy(hmm.recovery)[:, None])
+    profile, distance, *_ = covariates_of(design, rates.numpy(), hmm.start[0])
+    point = estimate.point.copy()
+    p = design.split(point)
+    p.preference[:] += p.gain[:, None] * (old.profile - profile)[design.population]
+    p.switch[:] += p.mobility[1] * (distance - old.distance)
+    point[density.held] = estimate.point[density.held]
+    return Estimate(point, estimate.spreads, old._replace(profile=profile, distance=distance))
+
+
+def update_compensation(density: Density, estimate: Estimate) -> Estimate:
+    """Make each unit's rate effect that of an otherwise typical neuron with its mean rate."""
+    design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
+    p, home, old = design.split(point), design.population, estimate.covariates
+    own = [torch.tensor(part, requires_grad=True) for part in (hmm.log_rate, hmm.recovery)]
+    rates = mean_rate(*own, occupancy := torch.from_numpy(hmm.start[0]))
+    by_state, by_age = (part.numpy() for part in torch.autograd.grad(rates.log().sum(), own))
+    slopes = np.hstack([by_state, -by_age @ (MODES @ TRACES).T]) / (by_state.sum(1)[:, None] + 1e-9)
+
+    typical = (p.log_rate[:, None] + p.level)[home] + p.rate[:, None], -p.recovery[home] @ TRACES
+    shift = shift_to_rate(*map(torch.from_numpy, typical), occupancy, rates.detach()).numpy()
+    p.rate[:] += shift
+    effects = np.hstack([p.gain[:, None] * old.profile[home] + p.preference, p.unit_recovery])
+    compensation = old.compensation + shift + ((old.slopes - slopes) * effects).sum(1)
+    return Estimate(point, estimate.spreads, old._replace(compensation=compensation, slopes=slopes))
