@@ -77,9 +77,7 @@ def check_constraint(value: float | Range, sign: float, parameter: Parameter, wh
         amount = f"{sign * end:g} {parameter.unit}".strip()
         if sign * end > parameter.largest:
             hint = " Times are in seconds: 20 ms is 0.02." if parameter.unit == "s" else ""
-            raise InputError(
-                f"{where} must be at most {parameter.largest:g} {parameter.unit}, "
-                f"but {reaches} {amount}.{hint}"
-            )
+            most = f"{parameter.largest:g} {parameter.unit}".strip()
+            raise InputError(f"{where} must be at most {most}, but {reaches} {amount}.{hint}")
         if not parameter.allows(sign * end):
             raise InputError(f"{where} must be {parameter.constraint}, but {reaches} {amount}.")

@@ -8,6 +8,8 @@ from torch import Tensor
 AGES = np.concatenate([[0], 0.0015 * 1.6 ** np.arange(15), [np.inf]])
 #: The error in a log rate at which a shift is found, and the most steps towards it.
 _PRECISION, _MOST_STEPS = 1e-4, 40
+#: Neurons times states that are balanced at once, which bounds the memory.
+_BLOCK = 2**13
 
 
 def trace_means(taus: np.ndarray) -> np.ndarray:
@@ -28,7 +30,7 @@ def renewal_rate(log_rate: Tensor, recovery: Tensor) -> Tensor:
 
 
 def mean_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor) -> Tensor:
-    """Hz (...), from `log_rate` (..., states), `recovery` (..., ages) and the shares of the time."""
+    """Hz (...), from `log_rate` (..., states), `recovery` (..., ages) and the states' shares."""
     return (renewal_rate(log_rate, recovery[..., None, :]) * occupancy).sum(-1)
 
 
@@ -57,3 +59,27 @@ def shift_to_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor, target:
         error = error.masked_scatter(is_open, (rate / target.expand_as(error)[is_open]).log())
         slope = torch.where(step != 0, (error - before) / step, slope).clamp(min=1e-3)
     return shift
+
+
+def balance(
+    typical: Tensor,
+    own: Tensor,
+    typical_jump: Tensor,
+    own_jump: Tensor,
+    taus: Tensor,
+    occupancy: Tensor,
+) -> Tensor:
+    """The shifts (neurons,) of their `own` log hazards that give neurons the `typical` mean rate.
+
+    Log hazards are (neurons, states). Jumps are in softnesses: `typical_jump` (traces,) and
+    `own_jump` (neurons, traces), with `taus` (traces,) in s. `occupancy` is (states,).
+    """
+    # Single precision is ample, and faster.
+    traces, shares = own.new_tensor(trace_means(np.array(taus.tolist()))), occupancy.float()
+    recovery, count = (-typical_jump @ traces).float(), max(_BLOCK // len(shares), 1)
+    blocks = (part.float().split(count) for part in (typical, own, -own_jump @ traces))
+    shifts = [
+        shift_to_rate(log_rate, own_recovery, shares, mean_rate(usual, recovery, shares))
+        for usual, log_rate, own_recovery in zip(*blocks, strict=True)
+    ]
+    return torch.cat(shifts).to(own)

@@ -13,11 +13,8 @@ from torch import Tensor
 from latentpop.errors import InputError
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.protocol import Sample
-from latentpop.simulation.renewal import mean_rate, shift_to_rate, trace_means
+from latentpop.simulation.renewal import balance
 from latentpop.simulation.switching import StatePaths
-
-#: Homeostasis is solved for this many neurons times states at once, which bounds its memory.
-_BLOCK = 2**13
 
 
 class Traits(NamedTuple):
@@ -71,7 +68,7 @@ def traits_of(circuit: Circuit, sample: Sample) -> Traits:
     )
 
 
-def build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: Traits) -> Tuning:
+def _build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: Traits) -> Tuning:
     """The constants of neurons in `population` (neurons,) that have these `traits`."""
     softness = circuit.softness[:, population, None]
     level, profile = (part[:, population] for part in levels_of(circuit))
@@ -88,10 +85,15 @@ def sample_tuning(circuit: Circuit, step: float, sample: Sample) -> Tuning | Non
     """None for a circuit with neither [switching] nor recovery."""
     if not circuit.has_switching_or_recovery:
         return None
+    return tune_sample(circuit, step, sample)
+
+
+def tune_sample(circuit: Circuit, step: float, sample: Sample) -> Tuning:
+    """The constants of these neurons, with their homeostatic shifts."""
     k = sample.population
-    tuning = build_tuning(circuit, step, k, traits_of(circuit, sample))
+    tuning = _build_tuning(circuit, step, k, traits_of(circuit, sample))
     raised = circuit.spread[:, k, 0] * circuit.size.new_tensor(sample.scores[:, 0])
-    shift = homeostatic_shift(circuit, k, raised, tuning)
+    shift = _homeostatic_shift(circuit, k, raised, tuning)
     return tuning._replace(offsets=tuning.offsets + shift[..., None])
 
 
@@ -103,7 +105,7 @@ def occupancy_of(circuit: Circuit) -> Tensor:
     return circuit.size.new_tensor(np.array(shares))
 
 
-def homeostatic_shift(
+def _homeostatic_shift(
     circuit: Circuit, population: np.ndarray, raised: Tensor, tuning: Tuning
 ) -> Tensor:
     """What homeostasis adds to the log hazards (batch, neurons) of neurons with this `tuning`.
@@ -113,20 +115,19 @@ def homeostatic_shift(
     shift = torch.zeros_like(raised)
     if not circuit.homeostasis.any():
         return shift
-    softness, occupancy = circuit.softness[..., None], occupancy_of(circuit)[:, None]
-    traces = shift.new_tensor(trace_means(np.array(circuit.recovery_tau.tolist())))
-    level, jump = levels_of(circuit)[0] / softness, circuit.recovery_jump / softness
-    margin = circuit.resting_potential - circuit.threshold
-    count = max(_BLOCK // occupancy.numel(), 1)
-    for k in circuit.homeostasis.any(0).nonzero()[:, 0].tolist():
-        for own in torch.from_numpy(np.flatnonzero(population == k)).split(count):
-            free = (margin[:, k, None] - raised[:, own])[..., None] / softness[:, k, None]
-            target = mean_rate(
-                free + level[:, k, None], -jump[:, k, None] @ traces[:, k], occupancy
-            )
-            recovery = -tuning.jump[:, own] @ traces[:, k]
-            whole = shift_to_rate(free + tuning.offsets[:, own], recovery, occupancy, target)
-            shift[:, own] = circuit.homeostasis[:, k, None] * whole
+    levels, occupancy = levels_of(circuit)[0], occupancy_of(circuit)
+    for index, k in circuit.homeostasis.nonzero().tolist():
+        place, own = (index, k), (index, population == k)
+        softness = circuit.softness[place]
+        margin = circuit.resting_potential[place] - circuit.threshold[place] - raised[own][:, None]
+        shift[own] = circuit.homeostasis[place] * balance(
+            (margin + levels[place]) / softness,
+            margin / softness + tuning.offsets[own],
+            circuit.recovery_jump[place] / softness,
+            tuning.jump[own],
+            circuit.recovery_tau[place],
+            occupancy[index],
+        )
     return shift
 
 

@@ -53,6 +53,25 @@ def test_a_model_survives_its_file_and_can_be_fixed():
     assert known.to_dict()["switching"]["dwell"] == [7, 0.5, 1]
 
 
+def test_profiles_modes_and_homeostasis_have_their_places_and_defaults():
+    cell = {**CELL, "recovery_jump": [3, 1], "recovery_tau": [0.1, 1], "recovery_spread": [2, 3]}
+    network = Network(
+        {"E": {**cell, "recovery_modes": [[1, {}], [0, 2]], "homeostasis": {}}, "I": cell},
+        switching={**SWITCHING, "level": {"E": [-2, 1], "I": [4, 5]}, "profile": {"E": [7, {}]}},
+    )
+    assert list(network.unknowns) == ["E.homeostasis", "E.recovery_modes.1.2", "E.profile.2"]
+    assert Network.from_dict(tomllib.loads(network.to_text())) == network
+    values = torch.tensor([[0.5, -1, 6]], dtype=torch.float64, requires_grad=True)
+    circuit = build_circuit(network, values)
+    assert circuit.homeostasis.tolist() == [[0.5, 0]]
+    assert circuit.recovery_scatter.tolist() == [[[[2, -2], [0, 6]], [[2, 0], [0, 3]]]]
+    assert circuit.state_profile.tolist() == [[[7, 6], [4, 5]]]
+    (circuit.recovery_scatter.sum() + circuit.state_profile.sum()).backward()
+    assert values.grad.tolist() == [[0, 2, 1]]
+    known = network.fix(dict(zip(network.unknowns, [0.5, -1, 6], strict=True)))
+    assert build_circuit(known).recovery_scatter.equal(circuit.recovery_scatter)
+
+
 def test_the_occupancy_is_visits_times_dwell():
     chain = build_circuit(NETWORK, np.ones(6)).chain
     assert chain.occupancy(np.array([1, 2, 4])) == pytest.approx([0.2, 0.4, 0.4])
@@ -97,6 +116,9 @@ APART = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
         ({"level": {"E": 1}}, "2 values in E.level, .* is 1"),
         ({"level": {"F": [1, 2]}}, "unknown key 'F'"),
         ({"level": {}}, "reaches no population"),
+        ({"profile": {"E": [1]}}, "2 values in E.profile, .* has 1"),
+        ({"profile": {"F": [1, 2]}}, "unknown key 'F'"),
+        ({"profile": [1, 2]}, "switching.profile must be a table"),
     ],
 )
 def test_a_bad_switching_table_is_refused(change, message):
@@ -115,6 +137,16 @@ def test_a_bad_switching_table_is_refused(change, message):
         ({"recovery_spread": 1}, "one recovery_spread for each"),
         ({**RECOVERY, "recovery_spread": [1, -1]}, "E.recovery_spread.2 must be non-negative"),
         ({"recovery_jump": [1] * 17}, "17 entries in E.recovery_jump, and the limit is 16"),
+        ({"recovery_modes": [[1]]}, "E.recovery_modes needs a row for each of the 0"),
+        ({**RECOVERY, "recovery_modes": [[1, 0]]}, "a row for each of the 2"),
+        ({**RECOVERY, "recovery_modes": [[1, 0], [1]]}, "as many numbers in each"),
+        ({**RECOVERY, "recovery_modes": [1, 0]}, "as many numbers in each"),
+        ({**RECOVERY, "recovery_modes": 1}, "a row for each of the 2"),
+        ({**RECOVERY, "recovery_modes": [[1, 0], [np.nan, 1]]}, "modes.2.1 must be a finite"),
+        ({"homeostasis": 1.5}, "E.homeostasis must be at most 1, but it is 1.5"),
+        ({"homeostasis": {"high": 2}}, "at most 1, but its range reaches 2"),
+        ({"homeostasis": -0.1}, "E.homeostasis must be non-negative"),
+        ({"homeostasis": True}, "E.homeostasis must be a finite number"),
     ],
 )
 def test_bad_population_keys_are_refused(keys, message):

@@ -87,6 +87,15 @@ def test_the_mean_rate_in_a_state_is_that_of_a_log_normal(options, level):
     assert rate == pytest.approx(np.exp((5 + level) / 2 + variance / 8), rel=0.03)
 
 
+@every_level
+def test_the_gain_scales_the_profile_and_not_the_level(options):
+    cell = {"size": 20_000, "gain_spread": 0.5}
+    states = {"level": {"E": [0.3, 0]}, "profile": {"E": [-2, 0]}}
+    network = switched(cell, dwell=[1e6, 1], initial=[1, 0], **states)
+    rate = rates_of(lp.simulate(network, 1, step=0.001, observe=0, **options)).mean()
+    assert rate == pytest.approx(np.exp(1.5 + 0.3 + (0.5 * 2) ** 2 / 2), rel=0.03)
+
+
 def test_each_unit_fires_as_its_listed_values_say():
     cell = {"size": 40, "gain_spread": 1.0, "preference_spread": 0.001, "threshold_spread": 0.3}
     network = switched(cell, dwell=[1e9, 1], initial=[1, 0], level={"E": [1, 0]})
@@ -135,6 +144,24 @@ def test_the_population_equation_averages_over_a_wide_spread_of_recovery(conserv
     rates = [1 / trapezoid(survival(np.exp(2.5), pair, [0.01, 0.1]), AGES) for pair in jumps]
     run = lp.simulate(network, 3, level="meso", trials=16, observe=0, conserve=conserve)
     expected = np.average(rates, weights=np.outer(weights, weights).ravel())
+    assert rates_of(run).mean() == pytest.approx(expected, rel=0.04)
+
+
+def test_modes_set_the_covariance_of_the_jumps():
+    cell = {**CELL, **RECOVERY, "size": 4000, "recovery_modes": [[1, -1], [0, 2]]}
+    units = lp.simulate(lp.Network({"E": cell}), 0.01, step=0.01, observe=4000).units
+    jumps = units[["recovery_jump.1", "recovery_jump.2"]].to_numpy().T
+    assert np.cov(jumps) == pytest.approx(np.array([[1, -1], [-1, 2]]), rel=0.1)
+
+
+@every_level
+def test_the_mean_rate_averages_over_a_mode_of_recovery(options):
+    keys = {"recovery_jump": [3, 0.5], "recovery_tau": [0.01, 0.1], "recovery_spread": [1, 0]}
+    cell = {**CELL, **keys, "size": 8000, "threshold": -2.5, "recovery_modes": [[-1, 1.5], [9, 9]]}
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    left = [survival(np.exp(2.5), (3 - a, 0.5 + 1.5 * a), [0.01, 0.1]) for a in nodes]
+    run = lp.simulate(lp.Network({"E": cell}), 2, observe=0, **options)
+    expected = np.average(1 / trapezoid(left, AGES), weights=weights)
     assert rates_of(run).mean() == pytest.approx(expected, rel=0.04)
 
 
