@@ -174,6 +174,10 @@ def fit(
         recording, network, populations, width, min_rate, priors, known, starts, jobs, scheduler
     )
     is_exact = needs_exact_method(network) if network else order.is_auto or not (method or priors)
+    if network is not None and is_exact and method == "baum-viterbi":
+        raise InputError(
+            "The published method covers neither [switching] nor recovery. Use the default method."
+        )
     if is_exact and method != "baum-viterbi":
         earlier = load(start) if isinstance(start, str | PathLike) else start
         order = check_order(order, max_iterations, earlier)

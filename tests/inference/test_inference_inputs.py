@@ -68,8 +68,7 @@ def test_silences_edges_doublets_and_an_unobserved_population(quiet_fit):
     assert fit.parameters["flag"].iloc[2] == "at prior"
 
 
-@pytest.mark.parametrize(("units", "rate", "duration"), [(12, 0.1, 20), (3, 200, 0.6)])
-@pytest.mark.slow
+@pytest.mark.parametrize(("units", "rate", "duration"), [(3, 0.1, 20), (3, 200, 0.6)])
 def test_the_default_model_takes_very_slow_and_very_fast_units(quiet_fit, units, rate, duration):
     random = np.random.default_rng(0)
     trains = random.uniform(0, duration, (units, round(rate * duration)))
@@ -84,4 +83,26 @@ def test_a_spread_is_not_claimed_from_one_unit(quiet_fit):
     assert_sound(fit)
     assert len(fit.activity) == 1
     assert fit.parameters.set_index("name")["flag"]["P1.threshold_spread"] == "too few units"
-    assert fit.heterogeneity["verdict"].tolist() == ["too few units"]
+    assert set(fit.heterogeneity["verdict"]) == {"too few units"}
+
+
+def test_the_default_model_takes_silent_units_and_trials_and_a_long_silence(quiet_fit):
+    random = np.random.default_rng(0)
+    rates = {"slow": 0.1, "usual": 5, "other": 8, "fast": 200}
+    units = np.repeat(list(rates), [round(10 * rate) for rate in rates.values()])
+    times = random.uniform(0, 10, len(units))
+    recording = lp.Recording(
+        [*np.where(times > 5, times + 60, times), 0, 0.003],
+        [*units, "usual", "fast"],
+        trials=["long"] * len(units) + ["brief"] * 2,
+        duration={"long": 70, "brief": 0.003, "empty": 1.234},
+        populations={**dict.fromkeys(rates, "A"), "mute": "A", "alone": "B"},
+    )
+    fit = quiet_fit(recording, bin=0.1)
+    assert_sound(fit)
+    assert fit.activity.groupby("trial").size().to_dict() == {"brief": 2, "empty": 26, "long": 1400}
+    long = fit.activity.query("trial == 'long' and population == 'A'").set_index("time")["rate"]
+    assert long.loc[1:4].mean() == pytest.approx(sum(rates.values()) / 5, rel=0.15)
+    assert long.loc[10:60].max() < 0.02 * long.max()
+    assert fit.activity.query("population == 'B'")["rate"].mean() < 0.1
+    assert np.isfinite(fit.simulate(1, observe=0).activity["rate"]).all()

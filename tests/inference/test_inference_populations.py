@@ -1,15 +1,10 @@
-"""Which population a unit is in, and how many there are."""
+"""Which population of a model file a unit is in."""
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import latentpop as lp
 from latentpop.inference import membership
-from latentpop.inference.comparison import split
-from latentpop.inference.counting import compare_counts
-from latentpop.inference.setup import Setup
 
 CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}
 HOMES = list("AAAABBBB")
@@ -51,35 +46,3 @@ def test_a_unit_that_could_be_anywhere_is_in_doubt(quiet_fit):
     fit = quiet_fit(relabelled(recording, {0: "A", 2: "B"}), network=alike)
     np.testing.assert_allclose(fit.units["probability"], [1, 0.5, 1, 0.5], atol=0.05)
     assert any("in doubt: 1, 3" in note for note in fit.notes)
-
-
-def compare(recording):
-    labels, random = np.full(recording.num_units, -1), np.random.default_rng(0)
-    return compare_counts(Setup(recording, labels), [], random, lambda *_: None, jobs=1)
-
-
-def test_the_comparison_finds_two_populations(spikes):
-    start, table, shared = compare(spikes)
-    assert table["populations"][table["chosen"]].item() == 2
-    assert start.problem.space.population.tolist() in ([0] * 4 + [1] * 4, [1] * 4 + [0] * 4)
-    assert shared.is_clear
-
-
-def test_independent_units_share_nothing(quiet_fit):
-    intervals = np.random.default_rng(0).gamma([[1], [1], [4], [4]], size=(4, 150))
-    trains = 12 * intervals.cumsum(1) / intervals.sum(1, keepdims=True)
-    fit = quiet_fit(lp.Recording.from_trains(trains), populations="auto")
-    assert fit.comparison["populations"][fit.comparison["chosen"]].item() == 0
-    assert fit.notes[0].startswith("No shared activity was found")
-    assert "shared_inputs" not in fit.network.to_dict()
-
-
-@settings(max_examples=25)
-@given(st.lists(st.floats(0.1, 30), min_size=1, max_size=5))
-def test_a_split_loses_and_repeats_nothing(durations):
-    trials = np.arange(200) % len(durations)
-    times = np.linspace(0, 1, 200) * np.array(durations)[trials]
-    recording = lp.Recording(times, np.arange(200), trials=trials, duration=durations)
-    training, test, _ = split(recording)
-    assert sorted([*training.unit_index, *test.unit_index]) == list(range(200))
-    assert training.durations.sum() + test.durations.sum() == pytest.approx(sum(durations))

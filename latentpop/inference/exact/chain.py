@@ -93,7 +93,7 @@ def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled:
                         u += excess * dynamics.coupling[k, source]
                     factor = exp(minimum(maximum(u, -_LARGEST_INPUT), _LARGEST_INPUT))
                     store(work.factor[row, k, b], factor)
-                    score += u * work.counts[row, k] - factor * load(work.hazard[row, k, b])
+                    score += u * work.counts[row, k] - factor * load(work.hazard[k, b, row])
                 store(scores[b], score)
             best = scores[0, 0]
             for s in range(1, states):
@@ -149,9 +149,9 @@ def reverse_states(
                 slope = smoothed / chance
                 for k in range(populations):
                     factor = load(work.factor[row, k, b])
-                    store(work.hazard_slope[row, k, b], 0 - smoothed * factor)
+                    store(work.hazard_slope[k, b, row], 0 - smoothed * factor)
                     by_input = smoothed * (
-                        work.counts[row, k] - factor * load(work.hazard[row, k, b])
+                        work.counts[row, k] - factor * load(work.hazard[k, b, row])
                     )
                     if through_feedback:
                         later, steady = load(synapse[k, b]), load(dynamics.steady[k, b])

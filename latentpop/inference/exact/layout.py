@@ -29,10 +29,11 @@ class Dynamics(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One batch's intermediate values. The first axis is its steps."""
+    """One batch's intermediate values. The first axis is its steps, unless they are named."""
 
+    exposure: np.ndarray  # (units, steps) the integral of each one's recovery; no lanes
     evidence: np.ndarray  # the log rates of the units that fired, summed
-    hazard: np.ndarray  # (populations,) expected spikes of the units, without any drive
+    hazard: np.ndarray  # (populations, blocks, steps) the units' expected spikes, without any drive
     counts: np.ndarray  # (populations,) their spikes; no lanes
     drive: np.ndarray  # (populations,) log hazard from the stimuli; no lanes
     predicted: np.ndarray  # p(state | earlier spikes)
@@ -41,9 +42,9 @@ class Workspace(NamedTuple):
     factor: np.ndarray  # (populations,) exp(drive + recurrent input)
     terms: np.ndarray  # log p(spikes of the step | earlier spikes), but for the recovery; no lanes
     smoothed: np.ndarray  # d log p / d evidence, which is p(state | all spikes) without feedback
-    hazard_slope: np.ndarray  # (populations,) d log p / d hazard
+    hazard_slope: np.ndarray  # d log p / d hazard, in its layout
     drive_slope: np.ndarray  # (populations,) d log p / d drive; no lanes
-    rows: np.ndarray  # (2, steps + 1) room for one unit; no lanes
+    rows: np.ndarray  # (2, steps) room for one unit; no lanes
     scratch: np.ndarray  # (5, populations) room for one step
 
 
@@ -62,12 +63,13 @@ def from_lanes(packed: np.ndarray, states: int) -> np.ndarray:
     return packed.reshape(*packed.shape[:-2], -1)[..., :states]
 
 
-def new_workspace(steps: int, populations: int, states: int) -> Workspace:
+def new_workspace(steps: int, units: int, populations: int, states: int) -> Workspace:
     blocks = blocks_for(states)
     each = (steps, populations)
     return Workspace(
+        exposure=np.zeros((units, steps), np.float32),
         evidence=allocate(steps, blocks),
-        hazard=allocate(*each, blocks),
+        hazard=allocate(populations, blocks, steps),
         counts=np.zeros(each, np.float32),
         drive=np.zeros(each, np.float32),
         predicted=allocate(steps, blocks),
@@ -76,8 +78,8 @@ def new_workspace(steps: int, populations: int, states: int) -> Workspace:
         factor=allocate(*each, blocks),
         terms=np.zeros(steps),
         smoothed=allocate(steps, blocks),
-        hazard_slope=allocate(*each, blocks),
+        hazard_slope=allocate(populations, blocks, steps),
         drive_slope=np.zeros(each, np.float32),
-        rows=np.zeros((2, steps + 1)),
+        rows=np.zeros((2, steps)),
         scratch=allocate(5, populations, blocks),
     )

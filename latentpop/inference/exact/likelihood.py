@@ -84,7 +84,8 @@ class Passes:
         self._backward = to_lanes(hmm.transition.T)
 
     def workspace(self, steps: int) -> Workspace:
-        shape, kept = (len(self.hmm.steady), self.states), getattr(self._local, "kept", None)
+        shape = (len(self.hmm.log_rate), len(self.hmm.steady), self.states)
+        kept = getattr(self._local, "kept", None)
         if kept is None or kept[0] != shape or len(kept[1].terms) < steps:
             kept = self._local.kept = shape, new_workspace(steps, *shape)
         return kept[1]
@@ -120,9 +121,9 @@ class Passes:
 
     def exposure(self, batch: Batch, unit: int) -> np.ndarray:
         """(steps,) the integral of a unit's recovery over each step, in steps."""
-        rows = np.zeros((2, batch.rows[-1] + 1))
-        expose_unit(batch, self._units, unit, rows)
-        return rows[0, :-1]
+        work = self.workspace(steps := int(batch.rows[-1]))
+        expose_unit(batch, self._units, unit, work)
+        return work.exposure[unit, :steps]
 
     def slopes(
         self, batch: Batch, through_feedback: bool, scored: np.ndarray | None = None
@@ -134,6 +135,8 @@ class Passes:
         units, steps = self._units, batch.rows[-1]
         units = units if scored is None else units._replace(present=scored.astype(np.int64))
         work = self.forward(batch, through_feedback)
+        for unit in () if scored is None else scored.tolist():
+            self.exposure(batch, unit)
         dynamics = self._reverse(batch, work, through_feedback)
         by_unit = [np.zeros_like(part) for part in (units.log_rate, units.rate, units.recovery)]
         unit_gradients(batch, units, work, *by_unit)

@@ -47,7 +47,7 @@ def choose_step(recording: Recording) -> float:
 
 def choose_states(recording: Recording, populations: int) -> int:
     """More units and populations can tell more states apart. The kernels take 16 at a time."""
-    wanted = 32 if populations > 3 else 16 if populations > 1 or recording.num_units > 30 else 12
+    wanted = 32 if populations > 7 else 16 if populations > 1 or recording.num_units > 30 else 12
     return int(np.clip(recording.num_spikes // _SPIKES_PER_STATE, 2, wanted))
 
 

@@ -1,7 +1,7 @@
 """The units' part of the likelihood, in continuous time, and its gradient.
 
 In a state, a unit's hazard is its rate there times its recovery, which is constant between set ages
-since its last spike.
+since its last spike. Indices are unsigned, which spares each access a test for a negative one.
 """
 
 import numpy as np
@@ -11,74 +11,90 @@ from latentpop.inference.exact.pieces import Batch
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.lanes import full, inline, kernel, load, store, total
 
-
-@inline
-def _step_at(time: float, steps: int) -> int:
-    return min(int(time), steps - 1)
+_ONE = np.uint64(1)
 
 
 @inline
-def _expose(batch: Batch, units: Units, unit: int, rows: np.ndarray) -> None:
-    """Fill `rows[0]` with the integral of the unit's recovery over each step."""
-    exposure, changes, ages, recovery = rows[0], rows[1], units.ages, units.recovery[unit]
-    pieces = len(batch.lengths)
+def _row_at(time: float, last_row: int) -> np.uint64:
+    """The step of a `time` that counts from the start of the batch."""
+    return np.uint64(min(int(time), last_row))
+
+
+@inline
+def _first_age(ages: np.ndarray, since: float) -> np.uint64:
+    """The bin in which a piece finds a unit that fired `since` steps before."""
+    age = np.uint64(0)
+    while ages[age + _ONE] <= since:
+        age += _ONE
+    return age
+
+
+@inline
+def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
+    """Fill the unit's row of `exposure` with the integral of its recovery over each step."""
+    # The recovery is a step function, so each of its jumps is noted once, and then all are summed.
+    partial, jumps, ages, recovery = work.rows[0], work.rows[1], units.ages, units.recovery[unit]
+    pieces, exposure = len(batch.lengths), work.exposure[unit]
+    for row in range(batch.rows[-1]):
+        partial[row] = jumps[row] = 0
     for piece in range(pieces):
-        first, steps = batch.rows[piece], batch.rows[piece + 1] - batch.rows[piece]
-        for row in range(first, first + steps + 1):
-            exposure[row] = changes[row] = 0
-        spike, stop = batch.bounds[unit * pieces + piece], batch.bounds[unit * pieces + piece + 1]
-        last, now, end, level, age = batch.previous[unit, piece], 0.0, batch.lengths[piece], 0.0, 0
-        while last + ages[age + 1] <= 0:
-            age += 1
-        # The recovery is a step function, so each of its jumps is noted once and then summed up.
-        while True:
-            is_over = now >= end and spike == stop
-            jump, step = (0 if is_over else recovery[age]) - level, _step_at(now, steps)
-            exposure[first + step] += jump * (step + 1 - now)
-            changes[first + step + 1] += jump
-            level += jump
-            if is_over:
-                break
-            following = batch.times[spike] if spike < stop else end
-            if last + ages[age + 1] <= following:
-                now, age = last + ages[age + 1], age + 1
-            else:
-                now, last, age, spike = following, following, 0, min(spike + 1, stop)
-        level = 0.0
-        for row in range(first, first + steps):
-            level += changes[row]
-            exposure[row] += level
+        first, last_row, train = batch.rows[piece], batch.rows[piece + 1] - 1, unit * pieces + piece
+        last, age = (
+            first + batch.previous[unit, piece],
+            _first_age(ages, -batch.previous[unit, piece]),
+        )
+        now, level = float(first), 0.0
+        for spike in range(batch.bounds[train], batch.bounds[train + 1] + 1):
+            is_spike = spike < batch.bounds[train + 1]
+            following = first + (batch.times[spike] if is_spike else batch.lengths[piece])
+            while now < following:
+                row, jump, level = _row_at(now, last_row), recovery[age] - level, recovery[age]
+                jumps[row] += jump
+                partial[row] += jump * (row - now)
+                age += _ONE
+                now = last + ages[age]
+            now, last, age = following, following, np.uint64(0)
+        row = _row_at(now, last_row)
+        jumps[row] -= level
+        partial[row] -= level * (row - now)
+    level = 0.0
+    for row in range(batch.rows[-1]):
+        level += jumps[row]
+        exposure[row] = level + partial[row]
 
 
 @kernel
-def expose_unit(batch: Batch, units: Units, unit: int, rows: np.ndarray) -> None:
-    """Fill `rows[0]` (steps,) with the integral of the unit's recovery over each step."""
-    _expose(batch, units, unit, rows)
+def expose_unit(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
+    """Fill the unit's row of `exposure`, whether or not it is present."""
+    _expose(batch, units, unit, work)
 
 
 @kernel
 def gather_evidence(batch: Batch, units: Units, work: Workspace) -> None:
-    """Fill `evidence`, `hazard` and `counts` from the units that are present."""
+    """Fill `exposure`, `evidence`, `hazard` and `counts` from the units that are present."""
     pieces, length, blocks = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
-    for row in range(length):
+    for step in range(length):
         for k in range(work.counts.shape[1]):
-            work.counts[row, k] = 0
+            work.counts[step, k] = 0
             for b in range(blocks):
-                store(work.hazard[row, k, b], 0)
+                store(work.hazard[k, b, step], 0)
         for b in range(blocks):
-            store(work.evidence[row, b], 0)
+            store(work.evidence[step, b], 0)
     for unit in units.present:
-        k, exposure = np.uint64(units.population[unit]), work.rows[0]
-        _expose(batch, units, unit, work.rows)
+        k, exposure = np.uint64(units.population[unit]), work.exposure[unit]
+        _expose(batch, units, unit, work)
         for b in range(blocks):
-            rate = load(units.rate[unit, b])
-            for row in range(length):
-                add(work.hazard[row, k, b], rate * exposure[row])
+            rate, hazard = load(units.rate[unit, b]), work.hazard[k, b]
+            for step in range(length):
+                add(hazard[step], rate * exposure[step])
         for piece in range(pieces):
-            first, steps = batch.rows[piece], batch.rows[piece + 1] - batch.rows[piece]
-            train = unit * pieces + piece
+            first, last_row, train = (
+                batch.rows[piece],
+                batch.rows[piece + 1] - 1,
+                unit * pieces + piece,
+            )
             for spike in range(batch.bounds[train], batch.bounds[train + 1]):
-                row = first + _step_at(batch.times[spike], steps)
+                row = _row_at(first + batch.times[spike], last_row)
                 work.counts[row, k] += 1
                 for b in range(blocks):
                     add(work.evidence[row, b], load(units.log_rate[unit, b]))
@@ -95,54 +111,52 @@ def unit_gradients(
 ) -> None:
     """Add the slopes of the log-likelihood in the three arrays of `units` to the last arguments.
 
-    Without feedback, the first two are each unit's expected spikes in each state, and minus its
-    expected exposure there.
+    The present units' exposures must be in the workspace. Without feedback, the first two slopes
+    are each unit's expected spikes in each state, and minus its expected exposure there.
     """
     pieces, length, blocks = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
-    ages, summed = units.ages, work.rows[1]
+    ages, slopes, summed = units.ages, work.rows[0], work.rows[1]
     for unit in units.present:
-        k, exposure = np.uint64(units.population[unit]), work.rows[0]
-        _expose(batch, units, unit, work.rows)
+        k, exposure, by_age = (
+            np.uint64(units.population[unit]),
+            work.exposure[unit],
+            by_recovery[unit],
+        )
+        for step in range(length):
+            slopes[step] = 0
         for b in range(blocks):
-            slope = full(0)
-            for row in range(length):
-                slope += load(work.hazard_slope[row, k, b]) * exposure[row]
+            rate, by_hazard, slope = load(units.rate[unit, b]), work.hazard_slope[k, b], full(0)
+            for step in range(length):
+                slope += load(by_hazard[step]) * exposure[step]
+                slopes[step] += total(load(by_hazard[step]) * rate)
             add(by_rate[unit, b], slope)
         # The slope in the recovery over any stretch is a difference of this running sum.
-        running = summed[0] = 0.0
-        for row in range(length):
-            slope = full(0)
-            for b in range(blocks):
-                slope += load(work.hazard_slope[row, k, b]) * load(units.rate[unit, b])
-            running += total(slope)
-            summed[row + 1] = running
+        running = 0.0
+        for step in range(length):
+            summed[step], running = running, running + slopes[step]
 
         for piece in range(pieces):
-            first, steps = batch.rows[piece], batch.rows[piece + 1] - batch.rows[piece]
-            train = unit * pieces + piece
-            spike, stop = batch.bounds[train], batch.bounds[train + 1]
-            last, end, age = batch.previous[unit, piece], batch.lengths[piece], 0
-            while last + ages[age + 1] <= 0:
-                age += 1
+            first, last_row, train = (
+                batch.rows[piece],
+                batch.rows[piece + 1] - 1,
+                unit * pieces + piece,
+            )
+            last, age = (
+                first + batch.previous[unit, piece],
+                _first_age(ages, -batch.previous[unit, piece]),
+            )
             reached = summed[first]
-            while True:
-                following = batch.times[spike] if spike < stop else end
-                now = min(last + ages[age + 1], following)
-                before, reached = reached, _running_sum(summed, first, steps, now)
-                by_recovery[unit, age] += reached - before
-                if last + ages[age + 1] <= following:
-                    age += 1
-                    continue
-                if spike == stop:
-                    break
-                row = first + _step_at(now, steps)
-                for b in range(blocks):
+            for spike in range(batch.bounds[train], batch.bounds[train + 1] + 1):
+                is_spike = spike < batch.bounds[train + 1]
+                following = first + (batch.times[spike] if is_spike else batch.lengths[piece])
+                while True:
+                    now = min(last + ages[age + _ONE], following)
+                    row = _row_at(now, last_row)
+                    before, reached = reached, summed[row] + (now - row) * slopes[row]
+                    by_age[age] += reached - before
+                    if now == following:
+                        break
+                    age += _ONE
+                last, age = following, np.uint64(0)
+                for b in range(blocks if is_spike else 0):
                     add(by_log_rate[unit, b], load(work.smoothed[row, b]))
-                last, age, spike = now, 0, spike + 1
-
-
-@inline
-def _running_sum(summed: np.ndarray, first: int, steps: int, time: float) -> float:
-    step = _step_at(time, steps)
-    row = np.uint64(first + step)
-    return summed[row] + (time - step) * (summed[row + np.uint64(1)] - summed[row])

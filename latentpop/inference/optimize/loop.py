@@ -1,7 +1,7 @@
 """Empirical Bayes by preconditioned L-BFGS: one loop, its stopping rule and its history.
 
-A round takes an E-step for the Fisher information, moves the spreads to where the Laplace
-approximation of the marginal likelihood is stationary (MacKay 1992), and runs L-BFGS on the exact
+A round takes an E-step for the Fisher information, moves the spreads up the Laplace
+approximation of the marginal likelihood (MacKay 1992), and runs L-BFGS on the exact
 gradient in coordinates that the information whitens (as Jamshidian and Jennrich 1997 speed up EM).
 """
 
@@ -20,8 +20,8 @@ _ROUNDS = (5, 10, 20)
 #: A round that gains less than this many nats, plus so many per spike, is the last. The first is
 #: a fraction of what one posterior sd costs, and the second far less than any held-out error.
 TOLERANCE, TOLERANCE_PER_SPIKE = 0.3, 1e-4
-#: As a share of its prior's scale. Less makes no difference, and would spoil the factorisation.
-_LEAST_SPREAD = 0.003
+#: In the log of a spread.
+_LONGEST_STEP = 0.7
 
 
 class Optimum(NamedTuple):
@@ -35,18 +35,26 @@ class Optimum(NamedTuple):
 
 
 def update_spreads(density: Density, estimate: Estimate, laplace: Laplace) -> np.ndarray:
-    """The spreads' mode under their half-normal priors, on a logarithmic scale."""
-    design, scale = density.design, density.design.spread_scale
-    owner = design.spread_of[has_spread := design.spread_of >= 0]
-    variances = laplace.covariance.variances().numpy()[has_spread]
-    is_free = ~density.held[has_spread]
-    # How many of a spread's effects the data determine, rather than the prior.
-    determined = np.bincount(owner, is_free * (1 - variances / estimate.spreads[owner] ** 2))
-    squares = np.bincount(owner, is_free * estimate.point[has_spread] ** 2) / scale**2
+    """A cautious Newton step in their logs, on the approximate marginal likelihood and priors."""
+    design, spreads = density.design, estimate.spreads
+    is_effect = (design.spread_of >= 0) & ~density.held
+    owner = design.spread_of[is_effect]
+    # The share of each effect that the data determine, rather than the prior.
+    determined = 1 - laplace.covariance.variances().numpy()[is_effect] / spreads[owner] ** 2
+    squares, prior = (
+        (estimate.point[is_effect] / spreads[owner]) ** 2,
+        (spreads / design.spread_scale) ** 2,
+    )
+    slope, expected, observed = (
+        np.bincount(owner, terms, len(spreads))
+        for terms in (squares - determined, determined**2, determined * squares)
+    )
+    curvature = 2 * (np.maximum(expected, observed) + np.maximum(-slope, 0) + prior)
+    slope = slope + 1 - prior
     if density.selection is not None:
-        determined[design.spread_places.rate] -= density.selection.slope(design, estimate)
-    shares = np.sqrt((np.hypot(determined - 1, 2 * np.sqrt(squares)) - determined + 1) / 2)
-    return np.where(density.held_spreads, estimate.spreads, scale * shares.clip(min=_LEAST_SPREAD))
+        slope[design.spread_places.rate] += density.selection.slope(design, estimate)
+    step = slope / curvature
+    return spreads * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP) * ~density.held_spreads)
 
 
 def _descend(
