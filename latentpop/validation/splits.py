@@ -38,7 +38,12 @@ def is_time_locked(model: object) -> bool:
     if not isinstance(model, Network):
         return False
     tables = model.to_dict()
-    return "stimuli" in tables or any("initial_rate" in v for v in tables["populations"].values())
+    has_start = "initial" in tables.get("switching", {})
+    return (
+        has_start
+        or "stimuli" in tables
+        or any("initial_rate" in v for v in tables["populations"].values())
+    )
 
 
 def whole_trials(recording: Recording) -> list[Stretch]:

@@ -15,7 +15,8 @@ from latentpop.families import Family
 from latentpop.families.simulation import simulate_family
 from latentpop.inference.notes import listed
 from latentpop.inference.result import Result
-from latentpop.model.network import Network, signals_of, slots_of
+from latentpop.inference.results.unknowns import is_state_value
+from latentpop.model.network import Network, needs_exact_method, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate
 from latentpop.validation import splits
@@ -88,7 +89,9 @@ def from_fit(fit: Result) -> Source:
         values = {}
         if fit.model.unknowns:
             values = fit.draws.iloc[random.integers(len(fit.draws))].to_dict()
-        return Truth(fit.model.fix(values), values, None if is_default else fit.model, labelled)
+        # Another fit numbers the input's states in its own way.
+        scored = {name: value for name, value in values.items() if not is_state_value(name)}
+        return Truth(fit.model.fix(values), scored, None if is_default else fit.model, labelled)
 
     note = (
         "Each true circuit is a draw from the fit's posterior, and is refitted with "
@@ -191,7 +194,9 @@ def _free(known: Network, random: np.random.Generator) -> Truth:
     tables = known.to_dict()
     places = [(keys, "threshold") for keys in tables["populations"].values()]
     couplings = [(row, source) for row in tables.get("coupling", {}).values() for source in row]
-    for table, key in places + couplings * (len(couplings) <= _MOST_COUPLINGS):
+    # Under an input that switches, a coupling cannot be fitted without the levels.
+    is_free = len(couplings) <= _MOST_COUPLINGS and not needs_exact_method(known)
+    for table, key in places + couplings * is_free:
         is_threshold = key == "threshold" and any(table is keys for keys, _ in places)
         if isinstance(table[key], str):
             table, key = tables["parameters"], table[key].removeprefix("-").strip()

@@ -156,7 +156,8 @@ def test_a_default_fit_hands_on_nothing_that_it_learnt(right):
     from latentpop.assessing import _options_of
 
     default = replace(right, is_default=True)
-    assert {k: v for k, v in _options_of(default).items() if v} == {"populations": 1, "method": "particle"}
+    options = {k: v for k, v in _options_of(default).items() if v}
+    assert options == {"populations": 1, "method": "particle"}
 
 
 def test_a_held_out_units_test_spikes_do_not_reach_its_prediction(spikes, right, monkeypatch):

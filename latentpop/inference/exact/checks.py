@@ -150,10 +150,15 @@ def replicate(
                 )
                 times = step * room[:fired]
                 trains.append(times[times < duration])
-        trial, unit = np.divmod(
+        trial_index, unit_index = np.divmod(
             np.repeat(np.arange(len(trains)), list(map(len, trains))), len(population)
         )
         replicas.append(
-            revise(recording, times=np.concatenate(trains), unit_index=unit, trial_index=trial)
+            revise(
+                recording,
+                times=np.concatenate(trains),
+                unit_index=unit_index,
+                trial_index=trial_index,
+            )
         )
     return replicas

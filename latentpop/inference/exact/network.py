@@ -75,7 +75,8 @@ def neuron_rates(
         typical = inputs[k] + s.rate[k] * rate
         tuning = (s.gain[k] * gain * profile + s.preference[k] * preference) * (design.states > 1)
         jumps = p.recovery[k] + modes * s.unit_recovery[k] @ MODES
-        target = mean_rate(*map(torch.from_numpy, (typical, -p.recovery[k] @ TRACES)), shares)
+        usual = torch.from_numpy(-p.recovery[k] @ TRACES)
+        target = mean_rate(torch.from_numpy(typical), usual, shares)
         log_rate, recovery = map(torch.from_numpy, (typical + tuning, -jumps @ TRACES))
         shift = shift_to_rate(log_rate, recovery, shares, target)
         rates.append(renewal_rate(log_rate + shift[:, None], recovery[:, None]).numpy())

@@ -12,7 +12,6 @@ from latentpop.inference.exact.parameters import Design
 from latentpop.inference.exact.pieces import (
     LONGEST,
     Batch,
-    Span,
     Stimulation,
     Trains,
     cut_trials,
@@ -30,7 +29,7 @@ _STEP, _LONGEST_STEP, _FEW_SPIKES, _MANY_STEPS = 0.01, 0.04, 0.15, 20_000
 #: error is far below that which the number of units leaves.
 _MOST_STEPS, _MOST_UNIT_STEPS = 100_000, 20_000_000
 #: Starts and comparisons of models make do with this share of that.
-_SEARCH_SHARE = 0.3
+_SEARCH_SHARE = 0.45
 #: The fewest pieces of which every third is held out, and the fewest spikes for each state.
 _FEWEST_PIECES, _SPIKES_PER_STATE = 12, 40
 _FOLDS = 10
@@ -113,11 +112,6 @@ class Problem:
         return replace(self, design=design, held=held, held_spreads=held_spreads)
 
 
-def _split(spans: Sequence[Span], most: float) -> tuple[list[Span], list[Span]]:
-    spans = thin_spans(spans, most)
-    return [span for place, span in enumerate(spans) if place % 3 != 1], spans[1::3] or spans
-
-
 def build_problem(
     recording: Recording,
     population: np.ndarray,
@@ -137,9 +131,13 @@ def build_problem(
     most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
     steps = int(steps_of(recording, step).sum())
     longest = min(LONGEST, int(most / _FEWEST_PIECES))
-    everything = trains.batches(thin_spans(cut_trials(recording, step, longest), most))
-    shorter = max(int(min(longest, min(steps, most * _SEARCH_SHARE) / _FEWEST_PIECES)), 1)
-    parts = _split(cut_trials(recording, step, shorter), 1.5 * _SEARCH_SHARE * most)
+    spans, searched = cut_trials(recording, step, longest), _SEARCH_SHARE * most
+    everything = trains.batches(thin_spans(spans, most))
+    sample = everything if steps <= searched else trains.batches(thin_spans(spans, searched))
+    shorter = max(int(min(longest, min(steps, searched) / _FEWEST_PIECES)), 1)
+    spans = thin_spans(cut_trials(recording, step, shorter), searched)
+    training = trains.batches([span for place, span in enumerate(spans) if place % 3 != 1])
+    held_out = trains.batches(spans[1::3] or spans)
 
     members = np.eye(count)[population]
     typical = np.log(mean_rates(recording)) @ members / members.sum(0)
@@ -155,12 +153,7 @@ def build_problem(
     )
     selection = None if min_rate is None else Selection(typical - np.log(min_rate))
     unset = np.zeros(0, bool)
-    spans = thin_spans(cut_trials(recording, step, longest), 1.5 * _SEARCH_SHARE * most)
-    is_short = steps <= 1.5 * _SEARCH_SHARE * most
-    batches = (
-        everything,
-        everything if is_short else trains.batches(spans),
-        *map(trains.batches, parts),
+    problem = Problem(
+        design, trains, stimuli, everything, sample, training, held_out, unset, unset, selection
     )
-    problem = Problem(design, trains, stimuli, *batches, unset, unset, selection)
     return problem.with_design(design)

@@ -79,14 +79,12 @@ def check_template(network: Network, labels: np.ndarray) -> None:
 
 def _plain(circuit: Circuit, traces: int) -> Values:
     """The circuit's values as one draw, with NaN for those that are unknown."""
-    fields = {
+    fields = vars(circuit) | {
         "threshold_spread": circuit.spread[..., 0],
         "level": circuit.state_level,
         "dwell": circuit.state_dwell,
     }
-    values = Values._make(
-        fields.get(key, getattr(circuit, key, None)).numpy()[0] for key in Values._fields
-    )
+    values = Values._make(fields[key].numpy()[0] for key in Values._fields)
     padded = {
         key: np.pad(getattr(values, key), ((0, 0), (0, traces - values.recovery_jump.shape[1])))
         for key in ("recovery_jump", "recovery_spread")

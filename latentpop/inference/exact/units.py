@@ -35,8 +35,8 @@ def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
     # The recovery is a step function, so each of its jumps is noted once, and then all are summed.
     partial, jumps, ages, recovery = work.rows[0], work.rows[1], units.ages, units.recovery[unit]
     pieces, exposure = len(batch.lengths), work.exposure[unit]
-    for row in range(batch.rows[-1]):
-        partial[row] = jumps[row] = 0
+    for step in range(batch.rows[-1]):
+        partial[step] = jumps[step] = 0
     for piece in range(pieces):
         first, last_row, train = batch.rows[piece], batch.rows[piece + 1] - 1, unit * pieces + piece
         last, age = (
@@ -58,9 +58,9 @@ def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
         jumps[row] -= level
         partial[row] -= level * (row - now)
     level = 0.0
-    for row in range(batch.rows[-1]):
-        level += jumps[row]
-        exposure[row] = level + partial[row]
+    for step in range(batch.rows[-1]):
+        level += jumps[step]
+        exposure[step] = level + partial[step]
 
 
 @kernel

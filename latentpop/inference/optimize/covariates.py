@@ -26,12 +26,14 @@ def update_compensation(density: Density, estimate: Estimate) -> Estimate:
     design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
     p, home, old = design.split(point), design.population, estimate.covariates
     own = [torch.tensor(part, requires_grad=True) for part in (hmm.log_rate, hmm.recovery)]
-    rates = mean_rate(*own, occupancy := torch.from_numpy(hmm.start[0]))
+    occupancy = torch.from_numpy(hmm.start[0])
+    rates = mean_rate(own[0], own[1], occupancy)
     by_state, by_age = (part.numpy() for part in torch.autograd.grad(rates.log().sum(), own))
     slopes = np.hstack([by_state, -by_age @ (MODES @ TRACES).T]) / (by_state.sum(1)[:, None] + 1e-9)
 
-    typical = (p.log_rate[:, None] + p.level)[home] + p.rate[:, None], -p.recovery[home] @ TRACES
-    shift = shift_to_rate(*map(torch.from_numpy, typical), occupancy, rates.detach()).numpy()
+    typical = torch.from_numpy((p.log_rate[:, None] + p.level)[home] + p.rate[:, None])
+    recovery = torch.from_numpy(-p.recovery[home] @ TRACES)
+    shift = shift_to_rate(typical, recovery, occupancy, rates.detach()).numpy()
     p.rate[:] += shift
     effects = np.hstack([p.gain[:, None] * old.profile[home] + p.preference, p.unit_recovery])
     compensation = old.compensation + shift + ((old.slopes - slopes) * effects).sum(1)

@@ -89,7 +89,7 @@ def reassign(profiles: Profiles, population: np.ndarray, labels: np.ndarray) -> 
     population = population.copy()
     for _ in range(_SWEEPS):
         before = population.copy()
-        for unit in np.flatnonzero(labels < 0):
+        for unit in np.flatnonzero(labels < 0).tolist():
             if np.count_nonzero(population == population[unit]) > 1:
                 population[unit] = _evidence(profiles, population, unit).argmax()
         if (population == before).all():
@@ -100,7 +100,7 @@ def reassign(profiles: Profiles, population: np.ndarray, labels: np.ndarray) -> 
 def probabilities(profiles: Profiles, population: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(units, populations) each unit's chance of belonging to each, given all other units'."""
     chances = np.eye(population.max() + 1)[population]
-    for unit in np.flatnonzero(labels < 0):
+    for unit in np.flatnonzero(labels < 0).tolist():
         chances[unit] = softmax(_evidence(profiles, population, unit))
     return chances
 

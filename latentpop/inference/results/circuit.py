@@ -84,7 +84,10 @@ def describe(
     translation = Translation(design, estimate, activity, given is not None)
     values = _draw_values(translation, draws, latencies, random)
     entries = list(named_values(values, names, problem.stimuli))
-    paths, drawn = ({entry[0]: entry[part] for entry in entries} for part in (1, 2))
+    paths, drawn = (
+        {name: path for name, path, _ in entries},
+        {name: row for name, _, row in entries},
+    )
     priors = named_values(
         unknowns.prior_quantiles(design, values, activity), names, problem.stimuli
     )
