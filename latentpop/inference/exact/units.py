@@ -74,10 +74,10 @@ def gather_evidence(batch: Batch, units: Units, work: Workspace) -> None:
     """Fill `exposure`, `evidence`, `hazard` and `counts` from the units that are present."""
     pieces, length, blocks = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
     for step in range(length):
-        for k in range(work.counts.shape[1]):
-            work.counts[step, k] = 0
+        for home in range(work.counts.shape[1]):
+            work.counts[step, home] = 0
             for b in range(blocks):
-                store(work.hazard[k, b, step], 0)
+                store(work.hazard[home, b, step], 0)
         for b in range(blocks):
             store(work.evidence[step, b], 0)
     for unit in units.present:
