@@ -162,8 +162,6 @@ def fit_recording(
         *notes.on_stimuli(order.stimuli, is_default=network is None),
     ]
     if network is None:
-        verdict, is_found = notes.on_sharing(
-            recording, shared, None, has_stimuli=bool(order.stimuli)
-        )
+        verdict, is_found = notes.on_sharing(recording, shared, has_stimuli=bool(order.stimuli))
         (remarks if is_found else cautions).insert(0, verdict)
     return {**fields, "notes": (*cautions, *remarks)}, cautions

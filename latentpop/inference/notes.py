@@ -22,6 +22,7 @@ FEW_PLACED = 0.25
 #: Bits per spike below which sharing is called small.
 _SMALL = 0.03
 _SURE = 0.9
+ONE_UNIT = "One unit cannot tell shared activity from its own; the activity is a guess."
 CLOSE_SPIKES = "The model cannot produce them, so they were left out"
 #: Nats by which the best restart leads the next, if they found different optima.
 _ALONE = 15.0
@@ -106,44 +107,34 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[str]:
         )
 
 
-def on_sharing(
-    recording: Recording,
-    shared: Gain | None,
-    comparison: pd.DataFrame | None,
-    *,
-    has_stimuli: bool = False,
-    is_held_out: bool = False,
-) -> tuple[str, bool]:
-    """The verdict on shared activity, and whether the model found any."""
+def on_sharing(recording: Recording, shared: Gain | None, *, has_stimuli: bool) -> tuple[str, bool]:
+    """The verdict on shared activity of a fit by particles, and whether the model found any."""
     if shared is None:
-        return "One unit cannot tell shared activity from its own; the activity is a guess.", False
-    evidence, is_clear = (
-        f"knowing half of the units gains {shared} in predicting the rest",
-        shared.is_clear,
-    )
-    if is_held_out:
-        evidence = f"modelling the units together gains {shared} on held-out data"
-        is_clear = shared.shows_sharing
-    if comparison is not None and not is_clear:
-        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
-    if has_stimuli and not is_clear:
-        rest = "The activity shows their response, but not how it varies between trials."
-        return f"Beyond the stimuli, no shared activity was found: {evidence}. {rest}", False
+        return ONE_UNIT, False
+    evidence = f"knowing half of the units gains {shared} in predicting the rest"
+    if shared.is_clear:
+        return on_found_sharing(shared, evidence), True
     # If units follow several signals, each half can do better alone than under one activity.
-    if not is_clear and (r := halves_correlation(recording)):
+    if not has_stimuli and (r := halves_correlation(recording)):
         return (
             f"The units rise and fall together (r = {r:.2f} between two halves' summed spikes), "
             f"but not as the model says: {evidence}. They may follow several signals; try more "
             "populations, or the units of one area. Do not rely on the band or the parameters."
         ), False
-    if not is_clear:
-        hint = ' Units that take turns need populations="auto".' * (not is_held_out)
-        return (
-            f"No shared activity was found: {evidence}. Do not rely on the activity.{hint}",
-            False,
-        )
+    hint = ' Units that take turns need populations="auto".' * (not has_stimuli)
+    return on_no_sharing(evidence, has_stimuli=has_stimuli) + hint, False
+
+
+def on_found_sharing(shared: Gain, evidence: str) -> str:
     small = ", but the gain is small" * (shared.value < _SMALL)
-    return f"The units share activity{small}: {evidence}.", True
+    return f"The units share activity{small}: {evidence}."
+
+
+def on_no_sharing(evidence: str, *, has_stimuli: bool) -> str:
+    if has_stimuli:
+        rest = "The activity shows their response, but not how it varies between trials."
+        return f"Beyond the stimuli, no shared activity was found: {evidence}. {rest}"
+    return f"No shared activity was found: {evidence}. Do not rely on the activity."
 
 
 def on_units(recording: Recording, units: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[str]:

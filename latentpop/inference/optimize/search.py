@@ -11,8 +11,9 @@ from latentpop.inference.comparison import Gain, gain_of
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.likelihood import HMM, Likelihood
 from latentpop.inference.exact.parameters import Covariates
-from latentpop.inference.exact.problem import Problem, unit_folds
+from latentpop.inference.exact.problem import Problem
 from latentpop.inference.journal import Journal
+from latentpop.inference.moments import halves_correlation
 from latentpop.inference.optimize.loop import Optimum, optimize
 from latentpop.inference.optimize.starts import start_of
 from latentpop.inference.problem import Progress, unreported
@@ -25,6 +26,8 @@ _STARTS = ((4.0, True), (1.5, False), (10.0, True), (2.0, True), (6.0, False))
 #: The plain model's spreads of the gains and of the switches' log rates. Left free, gains become
 #: a way to tell units apart rather than to follow what they share.
 _PLAIN_GAIN, _PLAIN_SWITCH = 0.2, 0.5
+#: The most units on which sharing is tested, each of which costs a pass.
+_SHARING_UNITS = 40
 
 
 class Comparisons(NamedTuple):
@@ -134,17 +137,32 @@ def plain_start(
 def sharing_of(problem: Problem, estimates: list[Estimate]) -> Gain | None:
     """The total correlation on the held-out pieces, under the estimate that shows it best.
 
-    That is log p(all units) less the sum of log p(each fold of units). Bursts, drift and regularity
-    of single units can pass for an input, but cannot raise it.
+    That is log p(units) less the sum of log p(each unit). Bursts, drift and regularity of single
+    units can pass for an input, but cannot raise it.
     """
     design, held_out = problem.design, Likelihood(problem.held_out, problem.clock)
     if len(design.population) < 2:
         return None
-    folds, gains = unit_folds(design.population, design.rates), []
+    order = np.lexsort((design.rates, design.population))
+    units, gains = (
+        order[np.unique(np.linspace(0, len(order) - 1, _SHARING_UNITS).round().astype(int))],
+        [],
+    )
     for hmm in (estimate.hmm(design) for estimate in estimates):
-        apart = sum(held_out.by_step(hmm, np.flatnonzero(folds == fold)) for fold in set(folds))
-        gains.append(gain_of(held_out.by_step(hmm) - apart, int(held_out.intervals.sum())))
+        apart = sum(held_out.by_step(hmm, unit) for unit in units[:, None])
+        gains.append(
+            gain_of(held_out.by_step(hmm, units) - apart, int(held_out.intervals[units].sum()))
+        )
     return max(gains, key=lambda gain: (gain.shows_sharing, gain.value))
+
+
+def plain_sharing(problem: Problem) -> float | None:
+    """r between the summed spikes of two halves of the units, if it is clear and no stimulus's.
+
+    A unit on its own can use the states for its own ups and downs. Where those are large, they
+    hide from `sharing_of` even an activity that is plain to see.
+    """
+    return None if problem.stimuli else halves_correlation(problem.trains.recording)
 
 
 def explore(

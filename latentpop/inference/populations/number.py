@@ -9,7 +9,13 @@ import pandas as pd
 from latentpop.inference.comparison import Gain, gain_of
 from latentpop.inference.exact.pieces import Batch, Span
 from latentpop.inference.exact.problem import Problem, build_problem, unit_folds
-from latentpop.inference.optimize.search import Search, from_start, plain_start, sharing_of
+from latentpop.inference.optimize.search import (
+    Search,
+    from_start,
+    plain_sharing,
+    plain_start,
+    sharing_of,
+)
 from latentpop.inference.populations import membership
 from latentpop.inference.populations.profiles import Profiles, profiles_of
 from latentpop.inference.timetable import Timetable
@@ -28,10 +34,7 @@ class Sorting(NamedTuple):
     chances: np.ndarray  # (units, populations)
     comparison: pd.DataFrame | None  # of the numbers of populations, if none was given
     sharing: Gain | None  # likewise
-
-    @property
-    def is_shared(self) -> bool:
-        return self.sharing is None or self.sharing.shows_sharing
+    is_shared: bool  # False if the choice was independent units
 
 
 def _stretches(problem: Problem) -> list[Batch]:
@@ -92,7 +95,7 @@ def sort_units(
             k: one for one in membership.merges(profiles, labels) if (k := one.max() + 1) <= most
         }
 
-    comparison = sharing = None
+    comparison, sharing, is_shared = None, None, True
     if count is None:
         tried = partitions(training, max(MOST_POPULATIONS, labels.max() + 1))
         gains = {
@@ -107,12 +110,16 @@ def sort_units(
         sharing = sharing_of(
             problem, [best, plain_start(search, "shared activity", density, random)]
         )
-        is_shared = sharing is not None and sharing.shows_sharing
+        is_shared = bool((sharing and sharing.shows_sharing) or plain_sharing(problem))
         rows = [(0, 0.0, 0.0), *((k, *gain_of(gain, spikes)[:2]) for k, gain in gains.items())]
         comparison = pd.DataFrame(rows, columns=["populations", "bits_per_spike", "standard_error"])
         comparison["chosen"] = comparison["populations"] == count * is_shared
         count = count if is_shared else min(gains)
     population = membership.reassign(both, partitions(both, count)[count], labels)
     return Sorting(
-        population, membership.probabilities(both, population, labels), comparison, sharing
+        population,
+        membership.probabilities(both, population, labels),
+        comparison,
+        sharing,
+        is_shared,
     )

@@ -11,7 +11,7 @@ from latentpop.inference.comparison import Gain
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.notes import listed
 from latentpop.inference.optimize.loop import Optimum
-from latentpop.inference.optimize.search import Comparisons
+from latentpop.inference.optimize.search import Comparisons, plain_sharing
 
 #: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
 _SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
@@ -27,6 +27,24 @@ def on_convergence(final: Optimum, max_iterations: int) -> Iterator[str]:
         "with start=fit (--start-from DIR), and allow more iterations, such as with "
         f"max_iterations={max(4 * max_iterations, 600)} (--max-iterations)."
     )
+
+
+def on_sharing(problem: Problem, shared: Gain | None) -> tuple[str, bool]:
+    """The verdict on shared activity, and whether there is any."""
+    if shared is None:
+        return notes.ONE_UNIT, False
+    evidence = f"modelling the units together gains {shared} on held-out data"
+    if shared.shows_sharing:
+        return notes.on_found_sharing(shared, evidence), True
+    if r := plain_sharing(problem):
+        return (
+            f"The units share activity (r = {r:.2f} between two halves' summed spikes), but much "
+            f"of what each does is its own: {evidence}. They may follow several signals, so the "
+            "circuit is a rough summary. Try more populations, or the units of one area."
+        ), True
+    if problem.design.states == 1:
+        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
+    return notes.on_no_sharing(evidence, has_stimuli=bool(problem.stimuli)), False
 
 
 def on_sampling(problem: Problem) -> Iterator[str]:
@@ -46,7 +64,8 @@ def on_traits(traits: pd.DataFrame) -> Iterator[str]:
         span = f"{row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
         text = f"Nine in ten neurons of {name} fire at {span}"
         if "correlation" in row:
-            text += f", and a typical one's rate follows the sum with r = {row['correlation']:.2f}"
+            r = row["correlation"]
+            text += f", and a typical one's rate follows the population's with r = {r:.2f}"
         yield f"{text}."
 
 
@@ -83,7 +102,7 @@ def on_correction(correction: pd.DataFrame) -> Iterator[str]:
         return
     changes = [
         f"{row.population} by {row.change:.0%} of its sd ({row.spike_weight:.0%} of it is now "
-        f"smoothed spikes, and its band is {row.widening:.2g} times as wide)"
+        f"smoothed spikes, and its band is {row.widening:.2f} times as wide)"
         for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
     ]
     yield f"Leaving units out changed the activity of {listed(changes, 3)}."
@@ -112,12 +131,6 @@ def notes_on(
         *on_sampling(problem),
         *notes.on_stimuli(fields["stimuli"], is_default=is_default),
     ]
-    verdict, is_found = notes.on_sharing(
-        recording,
-        comparisons.sharing,
-        fields["comparison"],
-        has_stimuli=bool(fields["stimuli"]),
-        is_held_out=True,
-    )
+    verdict, is_found = on_sharing(problem, comparisons.sharing)
     (others if is_found else cautions).insert(0, verdict)
     return cautions, others
