@@ -12,7 +12,7 @@ from nest_peer import DATA, NestCircuit, regression_case, two_populations
 from results import Choice, Figure, Row
 
 import latentpop as lp
-from latentpop.parallel import cores
+from latentpop.support.processes import cores
 
 PUBLISHED, DEFAULT, NEURONS = "`meso, conserve=False`", "`meso`", "`micro`"
 OURS = {

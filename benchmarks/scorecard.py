@@ -40,7 +40,7 @@ def processor() -> str:
 
 def measure(part: str, only: list[str], choice: Choice) -> bool:
     """Run one part in this process, and return whether a figure missed its target."""
-    from latentpop.parallel import cores
+    from latentpop.support.processes import cores
 
     start, commit = time.perf_counter(), git("rev-parse", "HEAD")
     changed, module = differs_from(commit), importlib.import_module(part)

@@ -15,8 +15,8 @@ from results import Choice, Figure
 from speed_simulators import meso, micro, sizes, torch_core
 
 import latentpop as lp
-from latentpop.inference.problem import Estimate, Problem
-from latentpop.inference.space import Space
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.problem.transform import Space
 from latentpop.simulation.compiled import populations, units
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")

@@ -13,8 +13,8 @@ from nest_peer import DATA, NestCircuit
 from results import Choice, Figure
 
 import latentpop as lp
-from latentpop.parallel import cores
 from latentpop.simulation.run import DEFAULT_STEP
+from latentpop.support.processes import cores
 
 NETWORK = lp.Network.from_toml(DATA / "winner-take-all.toml")
 

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 from latentpop.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from latentpop.api import Fit, fit, load
-    from latentpop.assessing import Check, Validation, check, validate
+    from latentpop.api.check import Check, check
+    from latentpop.api.fit import Fit, fit, load
+    from latentpop.api.fit_activity import ActivityFit, fit_activity
+    from latentpop.api.perturb import Response, perturb
+    from latentpop.api.simulate import simulate
+    from latentpop.api.validate import Validation, validate
     from latentpop.model.network import Network
-    from latentpop.observed import ActivityFit, fit_activity
-    from latentpop.perturbing import Response, perturb
     from latentpop.recording import Recording, read
-    from latentpop.simulating import simulate
     from latentpop.simulation.run import Simulation
 
 __version__ = "0.1.0"
@@ -42,22 +43,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Check": "assessing",
-    "check": "assessing",
-    "Validation": "assessing",
-    "validate": "assessing",
-    "Fit": "api",
-    "fit": "api",
-    "load": "api",
-    "ActivityFit": "observed",
-    "fit_activity": "observed",
+    "Check": "api.check",
+    "check": "api.check",
+    "Validation": "api.validate",
+    "validate": "api.validate",
+    "Fit": "api.fit",
+    "fit": "api.fit",
+    "load": "api.fit",
+    "ActivityFit": "api.fit_activity",
+    "fit_activity": "api.fit_activity",
     "Network": "model.network",
-    "Response": "perturbing",
-    "perturb": "perturbing",
+    "Response": "api.perturb",
+    "perturb": "api.perturb",
     "Recording": "recording",
     "read": "recording",
     "Simulation": "simulation.run",
-    "simulate": "simulating",
+    "simulate": "api.simulate",
 }
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.files import check_folder, shield, table_text, unshield, write_folder
+from latentpop.support.files import check_folder, shield, table_text, unshield, write_folder
 
 
 def contents(folder):

@@ -10,9 +10,7 @@ import latentpop
 
 LAYERS = (
     {"errors"},
-    {"checks", "files"},
-    {"parallel"},
-    {"limits"},
+    {"support"},
     {"model", "recording"},
     {"datasets"},
     {"simulation"},
@@ -20,8 +18,7 @@ LAYERS = (
     {"inference"},
     {"validation"},
     {"report"},
-    {"plots", "simulating", "perturbing", "observed", "api"},
-    {"assessing"},
+    {"plots", "api"},
     {"__init__"},  # the public names, which lead to all of the above
     {"cli"},
     {"__main__"},
@@ -48,11 +45,11 @@ def imported_layers(source, package):
 def test_every_form_of_import_is_seen():
     source = (
         "import numpy, latentpop.model.network\n"
-        "from latentpop import files, Network\n"
+        "from latentpop import support, Network\n"
         "def later():\n"
         "    from ..api import fit\n"
     )
-    assert imported_layers(source, "latentpop.report") == {"model", "files", "__init__", "api"}
+    assert imported_layers(source, "latentpop.report") == {"model", "support", "__init__", "api"}
 
 
 def test_every_module_belongs_to_a_layer():

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop import parallel
-from latentpop.parallel import collect_warnings, cores, run_tasks
+from latentpop.support import processes as parallel
+from latentpop.support.processes import collect_warnings, cores, run_tasks
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def work():
     """Splits the spikes of a seed; warns at seed 1, and refuses a negative one."""
 
     def work(seed):
-        from latentpop.checks import check_seed
+        from latentpop.support.arguments import check_seed
         from latentpop.validation.splits import cut, split_time
 
         random = np.random.default_rng(check_seed(seed))

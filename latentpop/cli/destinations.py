@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from latentpop.errors import InputError
-from latentpop.files import check_folder
+from latentpop.support.files import check_folder
 
 #: The files that each command writes.
 OUTPUTS = {

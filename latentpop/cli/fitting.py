@@ -12,10 +12,10 @@ from latentpop.cli.app import Bin, Jobs, Out, Scheduler, Seed, Stimulus, app, pa
 from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.reading import Reader, Spikes, reads_spikes
 from latentpop.errors import FitWarning, InputError
-from latentpop.files import table_text, write_folder
+from latentpop.support.files import table_text, write_folder
 
 if TYPE_CHECKING:
-    from latentpop.api import Fit
+    from latentpop.api.fit import Fit
     from latentpop.recording import Recording
 
 #: The folder, inside --out, in which a long fit keeps its progress.

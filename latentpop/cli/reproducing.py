@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.checks import check_seed, whole
 from latentpop.cli.app import Seed, app
 from latentpop.cli.validating import Jobs, Scheduler
 from latentpop.errors import InputError
-from latentpop.files import check_folder, table_text, write_folder
+from latentpop.support.arguments import check_seed, whole
+from latentpop.support.files import check_folder, table_text, write_folder
 from latentpop.validation.papers.catalogue import EXPERIMENTS, find_experiment
 
 
@@ -51,9 +51,9 @@ def reproduce(
     folder = check_folder(out, files)
     import numpy as np
 
-    from latentpop.parallel import check_workers
     from latentpop.report.paper_plots import plot_panels
-    from latentpop.report.progress import show_progress
+    from latentpop.support.processes import check_workers
+    from latentpop.support.progress import show_progress
     from latentpop.validation.papers.bench import Bench
 
     check_workers(jobs, scheduler)

@@ -43,7 +43,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Simulate a circuit and record a few of its neurons."""
-    from latentpop.simulating import read_model
+    from latentpop.api.simulate import read_model
 
     folder = check_destination(out, "simulate", model)
     network = read_model(model, preset)

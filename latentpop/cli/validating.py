@@ -12,7 +12,7 @@ from latentpop.cli.app import Jobs, Out, Scheduler, Seed, Stimulus, app, parse_s
 from latentpop.cli.fitting import _parse_populations
 from latentpop.cli.reading import Reader, reads_spikes
 from latentpop.errors import FitWarning, InputError
-from latentpop.files import check_folder
+from latentpop.support.files import check_folder
 
 
 @app.command()
@@ -61,8 +61,8 @@ def validate(
         "trials": _numbers(trials, int, "--trials"),
     }
     folder = check_folder(out)
-    from latentpop.assessing import VALIDATION_FILES
-    from latentpop.simulating import read_model
+    from latentpop.api.simulate import read_model
+    from latentpop.api.validate import VALIDATION_FILES
 
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed as notes
         result = lp.validate(
@@ -107,7 +107,8 @@ def check(
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count: Any = _parse_populations(populations)
-    from latentpop.assessing import CHECK_FILES, holds_fit
+    from latentpop.api.check import CHECK_FILES
+    from latentpop.inference.results.storage import holds_fit
 
     folder, is_fit = check_folder(out, CHECK_FILES), holds_fit(source)
     if is_fit and (read != Reader() or model or populations or stimulus):

@@ -18,12 +18,12 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from latentpop.checks import check_memory
 from latentpop.errors import InputError
 from latentpop.families.family import Family
 from latentpop.families.fields import Count, Limit, NonNegative, Positive
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
+from latentpop.support.arguments import check_memory
 
 _HERMITE_TERMS = 60
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from latentpop.checks import check_memory, check_seed, positive, whole
 from latentpop.errors import InputError
 from latentpop.families.family import Family
 from latentpop.families.recorder import Outcome
@@ -23,6 +22,7 @@ from latentpop.simulation.run import (
     split_bin,
 )
 from latentpop.simulation.tables import activity_table, clean_times
+from latentpop.support.arguments import check_memory, check_seed, positive, whole
 
 _ROUNDING = 1e-6  # the share of a step that is taken for rounding in the arguments
 

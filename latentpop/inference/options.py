@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from latentpop.inference.checkpoint import code_digest, digest
 from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.journal import code_digest, digest
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 

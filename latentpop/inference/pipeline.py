@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from latentpop.inference.checkpoint import Journal
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import assemble_fitted, infer_activity
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
-from latentpop.inference.exact.threads import on_all_cores
-from latentpop.inference.journal import Journal
 from latentpop.inference.optimize.search import Search, explore
 from latentpop.inference.options import Order
 from latentpop.inference.populations.assignment import assign_units
 from latentpop.inference.posterior.model import fit_guide
-from latentpop.inference.problem import Progress
 from latentpop.inference.results import circuit, remarks, tables
+from latentpop.support.progress import Progress
+from latentpop.support.threads import on_all_cores
 
 #: Iterations of the final fit, unless the user gives a number.
 MAX_ITERATIONS = 600

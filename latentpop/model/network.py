@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.model import parameters as described
 from latentpop.model.parameters import Parameter, Range
@@ -25,6 +24,7 @@ from latentpop.model.values import (
     is_list,
     parse_value,
 )
+from latentpop.support import limits
 
 SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli", "switching")
 _COMMENT = re.compile(rb"""^((?:[^#"'\n]|"[^"\\\n]*"|'[^'\n]*')*+)(#[^\r\n]*)""", re.MULTILINE)

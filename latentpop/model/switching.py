@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.model.values import check_numbers, is_list
+from latentpop.support import limits
 
 SWITCHING_KEYS = ("dwell", "next", "initial", "level", "profile")
 _ROUNDING = 1e-6

@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from latentpop import limits
-from latentpop.checks import check_memory
 from latentpop.errors import InputError
+from latentpop.support import limits
+from latentpop.support.arguments import check_memory
 
 _EXPORT = "Export the spikes as CSV, with the columns unit and time."
 _FOREIGN = {

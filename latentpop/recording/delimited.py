@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
-from latentpop.files import unshield
 from latentpop.recording.cells import as_text
 from latentpop.recording.columns import find_columns, recognise, roles_in
 from latentpop.recording.decoding import lines_of
 from latentpop.recording.frames import factorize
 from latentpop.recording.tables import Table
+from latentpop.support import limits
+from latentpop.support.files import unshield
 
 _SEPARATORS = ",\t;|"
 HEADER_LINES = 200  # how far down the header may be

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop.checks import positive
 from latentpop.errors import InputError
 from latentpop.recording.columns import TIME_UNITS
+from latentpop.support.arguments import positive
 
 #: Hz. Spikes cannot be sorted from a slower signal, and no amplifier is faster.
 _SLOWEST, _FASTEST = 1e3, 1e6

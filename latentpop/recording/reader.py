@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import formats, plausibility, selection
 from latentpop.recording.container import Duration, Recording, revise
@@ -15,6 +14,7 @@ from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, flag
 from latentpop.recording.timeline import Timeline, cut
+from latentpop.support import limits
 
 
 def read(

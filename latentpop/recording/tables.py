@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, timing
 from latentpop.recording.cells import as_text, parse_numbers
@@ -16,6 +15,7 @@ from latentpop.recording.columns import RARE_UNITS, TIME_UNITS, Column, find_col
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id, Locate
 from latentpop.recording.options import Options, flag
+from latentpop.support import limits
 
 if TYPE_CHECKING:
     from latentpop.recording.container import Recording

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, intervals, plausibility, timing
 from latentpop.recording.container import Recording, assemble
 from latentpop.recording.ids import Id
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import counted, flag, listed
+from latentpop.support import limits
 
 
 class Trials(NamedTuple):

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.model.network import slots_of
 from latentpop.report import estimates
 from latentpop.report.axes import axes_or_new

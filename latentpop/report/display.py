@@ -1,6 +1,6 @@
 """A fit as a notebook shows it. This needs no matplotlib, no script and no new computation."""
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report import estimates, traits, verdict
 from latentpop.report.markup import table_of, templates
 

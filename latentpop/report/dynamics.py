@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.model.network import chain_of, slots_of
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values

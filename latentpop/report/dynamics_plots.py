@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from latentpop.errors import InputError
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
 from latentpop.report.dynamics import recoveries_of
 from latentpop.report.estimates import check_fit

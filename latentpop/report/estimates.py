@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference import diagnostics
-from latentpop.inference.diagnostics import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT
-from latentpop.inference.result import Result
+from latentpop.inference.results import diagnostics
+from latentpop.inference.results.diagnostics import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT
+from latentpop.inference.results.record import Result
 from latentpop.inference.results.unknowns import is_state_value
 from latentpop.model.network import chain_of, signals_of, slots_of
 from latentpop.report.wording import number

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 
 
 class Run(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report.axes import add_legend, axes_or_new
 from latentpop.report.estimates import check_fit
 from latentpop.report.history import final_runs, runs_of

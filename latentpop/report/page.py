@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from markupsafe import Markup
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
 from latentpop.report.markup import table_of, templates

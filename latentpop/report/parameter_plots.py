@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report import estimates, traits
 from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
 from latentpop.report.wording import colors_of, number, shortened

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report import check_plots, estimates, history, traits
 from latentpop.report.circuit_plots import drawn_links, plot_circuit
 from latentpop.report.dynamics_plots import MOST_BANDS, plot_recovery

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
 from latentpop.report import estimates
 from latentpop.report.axes import LoneFigure, add_legend, axes_or_new

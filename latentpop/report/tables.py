@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.model.network import slots_of
 from latentpop.report import estimates, history
 from latentpop.report.markup import Table, table_of

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from latentpop.inference import diagnostics
-from latentpop.inference.notes import listed
-from latentpop.inference.result import Result
+from latentpop.inference.results import diagnostics
+from latentpop.inference.results.notes import listed
+from latentpop.inference.results.record import Result
 from latentpop.model.network import chain_of
 from latentpop.report.estimates import has_intervals, listed_parameters, tradeoffs_of, unmeasured_of
 from latentpop.report.history import final_runs

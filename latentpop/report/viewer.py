@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.report.estimates import has_intervals, membership_of
 from latentpop.report.wording import colors_of, counted, number
 

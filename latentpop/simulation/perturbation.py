@@ -21,7 +21,7 @@ from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import draw_neurons, plan_prelude
 from latentpop.simulation.scheme import sample_stimuli
 from latentpop.simulation.switching import draw_paths
-from latentpop.simulation.threads import map_threads
+from latentpop.support.threads import map_threads
 
 #: The onset of a trial in which the condition never held.
 NEVER = -1

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.checks import check_memory, positive
 from latentpop.errors import InputError, suggest
 from latentpop.model.circuit import Circuit
-from latentpop.parallel import cores
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.conditions import parse_condition
 from latentpop.simulation.perturbation import Plan
 from latentpop.simulation.protocol import prelude_seconds
 from latentpop.simulation.run import DEFAULT_BIN, default_step, neuron_bytes, split_bin
 from latentpop.simulation.switching import LATENCY_REACH
+from latentpop.support.arguments import check_memory, positive
+from latentpop.support.processes import cores
 
 DEFAULT_BEFORE, DEFAULT_WINDOW, DEFAULT_WAIT = 0.2, 0.1, 10.0
 _LARGEST_INPUT = 1e6  # mV; keeps single precision finite

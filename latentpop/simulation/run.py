@@ -10,13 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from latentpop.checks import check_memory, check_seed, positive, whole
 from latentpop.errors import InputError, suggest
-from latentpop.files import table_text, write_folder
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
-from latentpop.parallel import cores
 from latentpop.recording import Recording
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
@@ -24,6 +21,9 @@ from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
 from latentpop.simulation.switching import LATENCY_REACH, draw_paths
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.simulation.tuning import traits_of
+from latentpop.support.arguments import check_memory, check_seed, positive, whole
+from latentpop.support.files import table_text, write_folder
+from latentpop.support.processes import cores
 
 DEFAULT_BIN, DEFAULT_OBSERVED = 0.01, 10
 #: Seconds, by level. A fast membrane gets a shorter step.

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy.signal import convolve
 
-from latentpop.checks import positive
 from latentpop.errors import InputError
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table
+from latentpop.support.arguments import positive
 
 #: Seconds: the Gaussians' standard deviations that `best_smoothing` tries by default.
 WIDTHS = tuple(

@@ -16,11 +16,11 @@ from scipy.optimize import linear_sum_assignment
 
 from latentpop import __version__
 from latentpop.errors import FitWarning, InputError
-from latentpop.files import write_folder
-from latentpop.inference.notes import CLOSE_SPIKES
-from latentpop.inference.result import Result
-from latentpop.parallel import collect_warnings
+from latentpop.inference.results.notes import CLOSE_SPIKES
+from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
+from latentpop.support.files import write_folder
+from latentpop.support.processes import collect_warnings
 from latentpop.validation.baseline import best_smoothing, correlation
 from latentpop.validation.review import review
 from latentpop.validation.truths import Truth

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.checks import positive, whole
 from latentpop.errors import InputError
-from latentpop.inference.problem import Progress
-from latentpop.inference.result import Result
-from latentpop.parallel import run_tasks
+from latentpop.inference.results.record import Result
 from latentpop.simulation.run import _count_observed
+from latentpop.support.arguments import positive, whole
+from latentpop.support.processes import run_tasks
+from latentpop.support.progress import Progress
 from latentpop.validation import cells
 from latentpop.validation.cells import Cell
 from latentpop.validation.truths import Source

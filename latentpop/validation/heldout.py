@@ -14,11 +14,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.prediction import quick_activity, replicate, rescaled_intervals
-from latentpop.inference.result import Result
+from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
-from latentpop.parallel import collect_warnings
 from latentpop.recording import Recording
+from latentpop.support.processes import collect_warnings
 from latentpop.validation import cosmoothing, review, splits
 
 _UNIT_FOLDS = 4

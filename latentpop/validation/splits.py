@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.checks import whole
 from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.support.arguments import whole
 
 #: Seconds. A filter must find the state anew in each block, so blocks should be no shorter.
 _BLOCK = 5.0

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 import latentpop as lp
-from latentpop.inference import smoothing
+from latentpop.inference.particles import smoother as smoothing
 
 
 @pytest.fixture(scope="session")

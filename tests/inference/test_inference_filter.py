@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference import em, particles
-from latentpop.inference.observations import observe, thin
-from latentpop.inference.particles import Followers, ParticleFilter, observed_units
-from latentpop.inference.problem import Estimate, Problem
-from latentpop.inference.sites import Ridge
-from latentpop.inference.space import Space
+from latentpop.inference.optimize import em
+from latentpop.inference.optimize.sites import Ridge
+from latentpop.inference.particles import filter as particles
+from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.problem.segments import observe, thin
+from latentpop.inference.problem.transform import Space
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder

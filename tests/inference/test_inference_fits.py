@@ -9,7 +9,7 @@ import torch
 from scipy.stats import norm
 
 import latentpop as lp
-from latentpop.inference import em
+from latentpop.inference.optimize import em
 from latentpop.validation.baseline import best_smoothing, correlation
 
 POISSON = {"size": 100, "tau_mem": 0.02, "resting_potential": 0}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.comparison import Gain
-from latentpop.inference.moments import halves_correlation
-from latentpop.inference.notes import on_sharing
+from latentpop.inference.gains import Gain
+from latentpop.inference.problem.moments import halves_correlation
+from latentpop.inference.results.notes import on_sharing
 
 
 def poisson_units(rates, random):

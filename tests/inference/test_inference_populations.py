@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference import membership
+from latentpop.inference.particles import membership
 
 CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}
 HOMES = list("AAAABBBB")

@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import latentpop as lp
-from latentpop.inference.guide import Guide, even_normals
-from latentpop.inference.selection import Selection
-from latentpop.inference.sites import Ridge, Site
-from latentpop.inference.space import Space
-from latentpop.inference.variational import Approximation
+from latentpop.inference.optimize.sites import Ridge, Site
+from latentpop.inference.posterior.guide import Guide, even_normals
+from latentpop.inference.posterior.selection import Selection
+from latentpop.inference.posterior.variational import Approximation
+from latentpop.inference.problem.transform import Space
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kstest
 
 import latentpop as lp
-from latentpop.inference.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.validation.baseline import correlation
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference.published import start
-from latentpop.inference.published.fitting import fit_published
-from latentpop.inference.published.objective import Trains
+from latentpop.inference.baum_viterbi import start
+from latentpop.inference.baum_viterbi.fitting import fit_published
+from latentpop.inference.baum_viterbi.objective import Trains
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 400, "tau_mem": 0.01, "resting_potential": 10, "refractory": 0.002}

@@ -7,11 +7,14 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import latentpop as lp
-from latentpop import checks
-from latentpop.inference import guide, journal, particles, problem
-from latentpop.inference.observations import observe
+from latentpop.inference import checkpoint as journal
+from latentpop.inference.particles import filter as particles
+from latentpop.inference.particles import problem
+from latentpop.inference.posterior import guide
+from latentpop.inference.problem.segments import observe
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.ladder import choose_ladder
+from latentpop.support import arguments as checks
 from latentpop.validation.baseline import best_smoothing, correlation
 
 

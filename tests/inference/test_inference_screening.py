@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.problem import Estimate, Problem
-from latentpop.inference.screening import screen
-from latentpop.inference.space import Space
-from latentpop.inference.variational import Draws
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.posterior.screening import screen
+from latentpop.inference.posterior.variational import Draws
+from latentpop.inference.problem.transform import Space
 
 
 @pytest.fixture(scope="module")

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference import search
-from latentpop.inference.problem import Estimate, Problem, unreported
-from latentpop.inference.setup import Start
-from latentpop.inference.space import Space
+from latentpop.inference.particles import search
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.setup import Start
+from latentpop.inference.problem.transform import Space
+from latentpop.support.progress import unreported
 
 
 def circuit(ceiling):

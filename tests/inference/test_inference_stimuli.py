@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.prediction import replicate
-from latentpop.inference.timetable import Timetable, check_stimuli
+from latentpop.inference.problem.stimulus_times import Timetable, check_stimuli
+from latentpop.inference.results.prediction import replicate
 from latentpop.model.stimuli import Signal, Timing, sample_signal
 from latentpop.validation.baseline import best_smoothing, correlation
 

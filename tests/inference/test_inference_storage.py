@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference.storage import VERSION
+from latentpop.inference.results.storage import VERSION
 
 SAVED = Path(__file__).parent / "saved"
 

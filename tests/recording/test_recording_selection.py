@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording, read
+from latentpop.support import limits
 
 TRIALS = "unit,time,trial\n1,0.25,1\n2,0.5,1\n1,1,1\n2-3,0.75,2\n5,2,2\n1,1.5,4\n"
 

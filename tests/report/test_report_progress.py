@@ -5,8 +5,8 @@ import pytest
 from rich.console import Console
 
 import latentpop as lp
-from latentpop.report import progress
-from latentpop.report.progress import show_progress
+from latentpop.support import progress
+from latentpop.support.progress import show_progress
 
 
 def run(setting):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import latentpop
-from latentpop.simulation.threads import map_threads, stop_if_abandoned
+from latentpop.support.threads import map_threads, stop_if_abandoned
 
 SCRIPT = """
 from latentpop.simulation.compiled.lanes import full, kernel, total

@@ -36,7 +36,7 @@ def poisson(seed, units=4, seconds=100, rate=10):
 @pytest.fixture(scope="module", autouse=True)
 def few_particles():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("latentpop.inference.smoothing._BUDGET", 0)
+        patch.setattr("latentpop.inference.particles.smoother._BUDGET", 0)
         yield
 
 
@@ -140,7 +140,7 @@ def test_changing_test_spikes_changes_nothing_that_a_fit_is_given(spikes, monkey
         def spy(*arguments, **options):
             raise Stop(arguments, options)
 
-        monkeypatch.setattr("latentpop.api.fit", spy)
+        monkeypatch.setattr("latentpop.api.check.fit", spy)
         with pytest.raises(Stop) as stop:
             lp.check(recording, populations=1, folds=2, jobs=1)
         return stop.value.args
@@ -153,7 +153,7 @@ def test_changing_test_spikes_changes_nothing_that_a_fit_is_given(spikes, monkey
 
 
 def test_a_default_fit_hands_on_nothing_that_it_learnt(right):
-    from latentpop.assessing import _options_of
+    from latentpop.api.check import _options_of
 
     default = replace(right, is_default=True)
     options = {k: v for k, v in _options_of(default).items() if v}

@@ -50,7 +50,7 @@ def validate(**options):
 
 
 def test_the_command_recovers_a_known_circuit(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("latentpop.inference.smoothing._BUDGET", 0)
+    monkeypatch.setattr("latentpop.inference.particles.smoother._BUDGET", 0)
     MODEL.to_toml(tmp_path / "model.toml")
     command = ["validate", str(tmp_path / "model.toml"), "--truth", "E.threshold=2", "--jobs", "1"]
     command += ["--observe", "12", "--duration", "2", "--repeats", "1", "--out", str(tmp_path)]

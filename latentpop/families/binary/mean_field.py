@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import brentq
 
-from latentpop.checks import check_memory
 from latentpop.errors import InputError
 from latentpop.families.binary import rules
 from latentpop.families.common_input import common_input
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
+from latentpop.support.arguments import check_memory
 
 if TYPE_CHECKING:
     from latentpop.families.binary import Binary

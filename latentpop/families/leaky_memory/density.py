@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import expit
 
-from latentpop.checks import check_memory
 from latentpop.families.leaky_memory.synapse import Synapse
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
+from latentpop.support.arguments import check_memory
 
 if TYPE_CHECKING:
     from latentpop.families.leaky_memory import LeakyMemory

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
-from latentpop.checks import check_memory
 from latentpop.errors import InputError
 from latentpop.families.pulse_coupled.membrane import Membrane, starting_weights
+from latentpop.support.arguments import check_memory
 
 if TYPE_CHECKING:
     from latentpop.families.pulse_coupled import PulseCoupled

@@ -13,7 +13,7 @@ from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.parameters import TRACES, Covariates, Design
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.model.network import Network, signals_of
 
 _OWN = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")

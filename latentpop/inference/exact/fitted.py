@@ -24,12 +24,12 @@ from latentpop.inference.exact.pieces import (
 )
 from latentpop.inference.exact.problem import Problem, first_ages
 from latentpop.inference.exact.smoother import activity_moments
-from latentpop.inference.exact.threads import map_batches, on_all_cores
-from latentpop.inference.problem import Progress, unreported
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table, clean_times
+from latentpop.support.progress import Progress, unreported
+from latentpop.support.threads import in_threads, on_all_cores
 
 #: Steps on either side of a piece of a long trial, in which the filter forgets its start.
 _MARGIN = 400
@@ -126,7 +126,7 @@ def _by_trial(
         for first in range(0, len(groups), _BATCHES_AT_ONCE):
             progress("Inferring the activity", first / len(groups))
             some = groups[first : first + _BATCHES_AT_ONCE]
-            for spans, pieces in zip(some, map_batches(run, some), strict=True):
+            for spans, pieces in zip(some, in_threads(run, some), strict=True):
                 for span, piece in zip(spans, pieces, strict=True):
                     pending.append(piece)
                     if span.last == steps[span.trial]:
@@ -224,4 +224,4 @@ def score_spikes(model: Network, fitted: Fitted, recording: Recording) -> float:
         return float(Likelihood([batch], clock).by_step(fitted.hmms[0])[batch.owned].sum())
 
     with on_all_cores():
-        return sum(map_batches(run, group_spans(cut_trials(recording, clock.step))))
+        return sum(in_threads(run, group_spans(cut_trials(recording, clock.step))))

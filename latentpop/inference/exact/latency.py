@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from latentpop.inference.exact.likelihood import HMM, Clock, Passes
 from latentpop.inference.exact.pieces import Batch, count_spikes
-from latentpop.inference.exact.threads import map_batches
+from latentpop.support.threads import in_threads
 
 #: The scale of the half-normal prior on the spread, in steps, and the steps in a block of the
 #: sandwich, which a unit's own fluctuations should not outlast.
@@ -62,7 +62,7 @@ def _scores(hmm: HMM[np.ndarray], clock: Clock, folds: np.ndarray, batch: Batch)
 def estimate_latencies(
     hmm: HMM[np.ndarray], clock: Clock, batches: list[Batch], folds: np.ndarray
 ) -> Latencies:
-    parts = map_batches(lambda batch: _scores(hmm, clock, folds, batch), batches)
+    parts = in_threads(lambda batch: _scores(hmm, clock, folds, batch), batches)
     score, information = np.concatenate(parts, 1)
     total = information.sum(0) + 1e-9
     found = score.sum(0) / total

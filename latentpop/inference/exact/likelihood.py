@@ -20,10 +20,10 @@ from latentpop.inference.exact.layout import (
     to_lanes,
 )
 from latentpop.inference.exact.pieces import Batch, interval_counts, spike_ages, spike_cells
-from latentpop.inference.exact.threads import map_batches
 from latentpop.inference.exact.units import expose_unit, gather_evidence, unit_gradients
 from latentpop.simulation.compiled.lanes import allocate
 from latentpop.simulation.renewal import AGES
+from latentpop.support.threads import in_threads
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -163,7 +163,7 @@ class Likelihood:
         return _LogLikelihood.apply(self, *hmm)
 
     def summed(self, run: Callable[[Batch], list[np.ndarray]]) -> list[np.ndarray]:
-        parts = zip(*map_batches(run, self.batches), strict=True)
+        parts = zip(*in_threads(run, self.batches), strict=True)
         return [np.sum(part, axis=0, dtype=float) for part in parts]
 
     def value_and_gradient(self, hmm: HMM[np.ndarray]) -> tuple[float, HMM[np.ndarray]]:
@@ -197,7 +197,7 @@ class Likelihood:
             recovery = counted[unit] * hmm.recovery[unit, age]
             return terms + np.bincount(spike_cells(batch, 1), recovery, len(terms))
 
-        return np.concatenate(map_batches(run, self.batches))
+        return np.concatenate(in_threads(run, self.batches))
 
 
 class _LogLikelihood(torch.autograd.Function):

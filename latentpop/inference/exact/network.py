@@ -10,7 +10,6 @@ import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from latentpop.inference.defaults import SIZE
 from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.parameters import (
     MODES,
@@ -22,6 +21,7 @@ from latentpop.inference.exact.parameters import (
     transition_of,
 )
 from latentpop.inference.exact.pieces import TAU_MEM
+from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.model.network import Network
 from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
 

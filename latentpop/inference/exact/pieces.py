@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
 from latentpop.simulation.renewal import AGES

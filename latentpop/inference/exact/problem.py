@@ -18,8 +18,8 @@ from latentpop.inference.exact.pieces import (
     steps_of,
     thin_spans,
 )
-from latentpop.inference.responses import stimulus_table
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_basis import stimulus_table
+from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.recording import Recording
 

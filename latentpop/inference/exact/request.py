@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from latentpop.checks import whole
 from latentpop.errors import InputError
-from latentpop.inference import notes, request
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.options import Earlier, Order
-from latentpop.inference.result import Result
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem import request
+from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.results import notes
+from latentpop.inference.results.record import Result
+from latentpop.support.arguments import whole
 
 
 def check_order(order: Order, max_iterations: int | None, earlier: Any) -> Order:

@@ -16,15 +16,15 @@ import torch
 from scipy.fft import dct
 from scipy.optimize import nnls
 
-from latentpop.inference.defaults import SIZE
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Passes
 from latentpop.inference.exact.parameters import RATE_POWER
 from latentpop.inference.exact.pieces import Batch, count_spikes
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
-from latentpop.inference.exact.threads import map_batches
+from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.simulation.renewal import renewal_rate
+from latentpop.support.threads import in_threads
 
 #: Steps are cut into up to four cells, if that makes no more than this many.
 _MOST_CELLS = 130_000
@@ -108,7 +108,7 @@ def _measure(
         return _Sums(np.stack(by_fold, 2), overall, parts * variance.sum(0))
 
     tasks = list(zip(problem.everything, random.spawn(len(problem.everything)), strict=True))
-    return _Sums._make(sum(part) for part in zip(*map_batches(run, tasks), strict=True))
+    return _Sums._make(sum(part) for part in zip(*in_threads(run, tasks), strict=True))
 
 
 def _covariances(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

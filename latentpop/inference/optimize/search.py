@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.comparison import Gain, gain_of
+from latentpop.inference.checkpoint import Journal
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.likelihood import HMM, Likelihood
 from latentpop.inference.exact.parameters import Covariates
 from latentpop.inference.exact.problem import Problem
-from latentpop.inference.journal import Journal
-from latentpop.inference.moments import halves_correlation
+from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.optimize.loop import Optimum, optimize
 from latentpop.inference.optimize.starts import start_of
-from latentpop.inference.problem import Progress, unreported
+from latentpop.inference.problem.moments import halves_correlation
+from latentpop.support.progress import Progress, unreported
 
 #: Iterations for a start, a simple model, a model of a comparison, and a move to more pieces.
 #: The activity that a model infers changes little beyond them.

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference import request
-from latentpop.inference.defaults import default_names
 from latentpop.inference.exact import template
 from latentpop.inference.exact.problem import Problem, build_problem
 from latentpop.inference.optimize.search import Search
 from latentpop.inference.options import Order
 from latentpop.inference.populations.number import Sorting, sort_units
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem import request
+from latentpop.inference.problem.leaky_model import default_names
+from latentpop.inference.problem.stimulus_times import Timetable
 
 
 class Assignment(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.comparison import Gain, gain_of
 from latentpop.inference.exact.pieces import Batch, Span
 from latentpop.inference.exact.problem import Problem, build_problem, unit_folds
+from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.optimize.search import (
     Search,
     from_start,
@@ -18,7 +18,7 @@ from latentpop.inference.optimize.search import (
 )
 from latentpop.inference.populations import membership
 from latentpop.inference.populations.profiles import Profiles, profiles_of
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.recording import Recording
 
 MOST_POPULATIONS = 20

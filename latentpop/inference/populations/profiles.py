@@ -12,7 +12,7 @@ import numpy as np
 from latentpop.inference.exact.layout import from_lanes
 from latentpop.inference.exact.likelihood import HMM, Clock, Passes
 from latentpop.inference.exact.pieces import Batch
-from latentpop.inference.exact.threads import map_batches
+from latentpop.support.threads import in_threads
 
 
 class Profiles(NamedTuple):
@@ -46,4 +46,4 @@ def profiles_of(
             parts.append(from_lanes(np.sum(slopes, 0, dtype=float), passes[0].states))
         return abs(np.concatenate(parts, -1)) / len(hmms)
 
-    return Profiles(*np.swapaxes(map_batches(run, batches), 0, 1))
+    return Profiles(*np.swapaxes(in_threads(run, batches), 0, 1))

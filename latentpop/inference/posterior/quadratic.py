@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.em import Outcome, expect, final_particles, has_inputs, is_cheap
-from latentpop.inference.problem import Estimate, Problem, Progress, in_threads
-from latentpop.inference.screening import level_thresholds, screen
-from latentpop.inference.selection import Selection, describe_selection
-from latentpop.inference.sites import Ridge, Site, estimate_of, marginalise, maximise
-from latentpop.inference.variational import Approximation, Draws
+from latentpop.inference.optimize.em import Outcome, expect, final_particles, has_inputs, is_cheap
+from latentpop.inference.optimize.sites import Ridge, Site, estimate_of, marginalise, maximise
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.posterior.screening import level_thresholds, screen
+from latentpop.inference.posterior.selection import Selection, describe_selection
+from latentpop.inference.posterior.variational import Approximation, Draws
+from latentpop.support.progress import Progress
+from latentpop.support.threads import in_threads
 
 DRAWS = 256
 #: E-steps at the posterior, after those at the mode.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import diagnostics
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.expectations import expectations_of
 from latentpop.inference.exact.latency import Latencies
@@ -14,7 +13,7 @@ from latentpop.inference.exact.network import Translation, Values, build_network
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.optimize.search import Comparisons
 from latentpop.inference.posterior.model import Draws, Guide
-from latentpop.inference.results import traits, unknowns
+from latentpop.inference.results import diagnostics, traits, unknowns
 from latentpop.model.network import Network
 
 #: Nats by which trials must open in states of their own for the network's trials to do so too.

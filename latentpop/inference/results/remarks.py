@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import notes
-from latentpop.inference.comparison import Gain
 from latentpop.inference.exact.problem import Problem
-from latentpop.inference.notes import listed
+from latentpop.inference.gains import Gain
 from latentpop.inference.optimize.loop import Optimum
 from latentpop.inference.optimize.search import Comparisons, plain_sharing
+from latentpop.inference.results import notes
+from latentpop.inference.results.notes import listed
 
 #: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
 _SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1

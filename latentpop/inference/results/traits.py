@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import diagnostics
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.latency import Latencies
 from latentpop.inference.exact.network import Translation, Values, neuron_rates
 from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
+from latentpop.inference.results import diagnostics
 
 #: The draws, and the neurons in each, from which the hidden neurons are described.
 _DRAWS, _NEURONS = 48, 64

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import halfnorm, lognorm, norm
 
-from latentpop.inference import diagnostics
 from latentpop.inference.exact import latency
 from latentpop.inference.exact.network import Values
 from latentpop.inference.exact.parameters import LARGEST_LOOP, SPREAD_SCALES, USUAL_SYNAPSE, Design
 from latentpop.inference.exact.pieces import TAU_MEM
+from latentpop.inference.results import diagnostics
 from latentpop.model.parameters import Range
 
 #: A range leaves out this much of its prior at either end, unless the draws reach further.

@@ -10,13 +10,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.recording.columns import roles_in
 from latentpop.recording.container import Recording, revise
 from latentpop.recording.delimited import HEADER_LINES, split_table
 from latentpop.recording.options import Options, flag, listed, require
 from latentpop.recording.tables import build
+from latentpop.support import limits
 
 _MOST_ROWS = 2**20  # of a sheet, in Excel itself
 _DAMAGE = (

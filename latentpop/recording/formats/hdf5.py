@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording.options import require
+from latentpop.support import limits
 
 _MOST_LINKS = 16
 

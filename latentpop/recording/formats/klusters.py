@@ -7,13 +7,13 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording.cells import as_text, parse_numbers
 from latentpop.recording.decoding import lines_of, read_beside
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, counted, listed
 from latentpop.recording.timeline import Timeline
+from latentpop.support import limits
 
 #: The base name and the group. Backups, which end in ~ or a date, do not match.
 NAME = re.compile(r"([^.].*)\.(?:res|clu)(?:\.([0-9]{1,4}))?")

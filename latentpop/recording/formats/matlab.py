@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.columns import TIME_UNITS, Column, recognise
@@ -19,6 +18,7 @@ from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, counted, flag
 from latentpop.recording.tables import Table, build
 from latentpop.recording.timeline import Timeline
+from latentpop.support import limits
 
 _ID_FIELDS = ("UID", "unit_id", "unit_ids", "unit", "id", "ids", "cluster_id", "name", "label")
 #: Fields with a word for each unit, and the label that each becomes.

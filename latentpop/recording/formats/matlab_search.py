@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.recording.columns import recognise
 from latentpop.recording.formats.matlab_values import Value
 from latentpop.recording.options import flag, listed
+from latentpop.support import limits
 
 Fields = dict[str, Value]
 

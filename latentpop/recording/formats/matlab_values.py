@@ -15,9 +15,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording.formats import hdf5
+from latentpop.support import limits
 
 Kind = Literal["numbers", "text", "cell", "struct", "other"]
 

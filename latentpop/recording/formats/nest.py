@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import timing
 from latentpop.recording.cells import as_text, parse_numbers
@@ -16,6 +15,7 @@ from latentpop.recording.columns import TIME_UNITS
 from latentpop.recording.container import Recording, revise
 from latentpop.recording.decoding import lines_of, read_beside
 from latentpop.recording.options import Options, counted, flag
+from latentpop.support import limits
 
 #: The recorder, as label-node, and the suffix.
 NAME = re.compile(r"([^.].*-[0-9]+)-[0-9]+(\.dat|\.gdf)")

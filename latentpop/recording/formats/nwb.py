@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError, suggest
 from latentpop.recording import ids
 from latentpop.recording.formats.hdf5 import Store, opened
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import Options, counted, flag, listed
 from latentpop.recording.timeline import Timeline, Trials
+from latentpop.support import limits
 
 _QUALITY_COLUMNS = ("quality", "cluster_quality", "group", "label", "KSLabel", "ks_label")
 

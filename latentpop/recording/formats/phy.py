@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.decoding import read_beside
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, counted, flag
 from latentpop.recording.timeline import Timeline
+from latentpop.support import limits
 
 #: For each file of times, the files that can give its clusters, the best first.
 CLUSTERS = {

@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from latentpop import limits
 from latentpop.errors import InputError
 from latentpop.recording.cells import as_text, parse_numbers
 from latentpop.recording.columns import TIME_UNITS
@@ -14,6 +13,7 @@ from latentpop.recording.decoding import lines_of
 from latentpop.recording.delimited import HEADER_LINES, has_header
 from latentpop.recording.options import Options, counted, flag
 from latentpop.recording.timeline import Timeline
+from latentpop.support import limits
 
 _COMMENT = ("#", "%")
 _STARTS_WITH_NUMBER = re.compile(r"[-+]?\.?[0-9][0-9.eE+-]*(?:[\s,;]|$)")

@@ -24,8 +24,8 @@ from latentpop.simulation.compiled.tuning import GroupTuning, pack_crowd_tuning
 from latentpop.simulation.protocol import Prelude, Sample, first_ages, plan_prelude
 from latentpop.simulation.scheme import Scheme, discretise, sample_membranes, sample_stimuli
 from latentpop.simulation.switching import StatePaths
-from latentpop.simulation.threads import stop_if_abandoned
 from latentpop.simulation.tuning import sample_tuning
+from latentpop.support.threads import stop_if_abandoned
 
 _CHUNK = 4096
 

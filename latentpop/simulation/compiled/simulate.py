@@ -15,8 +15,8 @@ from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
 from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import SIMULATION_POINTS, sample_stimuli
 from latentpop.simulation.switching import StatePaths, draw_paths
-from latentpop.simulation.threads import map_threads
 from latentpop.simulation.tuning import Tuning
+from latentpop.support.threads import map_threads
 
 
 def simulate_neurons(

@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from latentpop.errors import FitWarning
-from latentpop.inference.problem import Progress
-from latentpop.inference.published.fitting import fit_published
-from latentpop.inference.result import Result
+from latentpop.inference.baum_viterbi.fitting import fit_published
+from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
-from latentpop.parallel import run_tasks
 from latentpop.recording import Recording
 from latentpop.simulation.run import Simulation
+from latentpop.support.processes import run_tasks
+from latentpop.support.progress import Progress
 from latentpop.validation.baseline import best_smoothing, correlation
 
 

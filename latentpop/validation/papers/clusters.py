@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.signal import find_peaks
 
 from latentpop.errors import InputError
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.result import Result
+from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
 from latentpop.simulation.run import Simulation, simulate
 from latentpop.validation.papers.bench import (

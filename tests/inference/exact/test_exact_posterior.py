@@ -15,7 +15,7 @@ from latentpop.inference.exact.problem import build_problem
 from latentpop.inference.optimize.loop import TOLERANCE, optimize
 from latentpop.inference.optimize.starts import start_of
 from latentpop.inference.posterior.model import fit_guide, model
-from latentpop.inference.timetable import Timetable
+from latentpop.inference.problem.stimulus_times import Timetable
 
 
 @pytest.fixture(scope="module")

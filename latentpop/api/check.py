@@ -1,0 +1,125 @@
+"""`check`: how far a model can be trusted, on real spikes that its fit never saw."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+from latentpop.api.findings import save_findings
+from latentpop.api.fit import Fit, fit, load
+from latentpop.errors import FitWarning, InputError
+from latentpop.inference.problem import request
+from latentpop.inference.results import storage
+from latentpop.model.network import Network
+from latentpop.support.arguments import check_seed, positive
+from latentpop.support.processes import check_workers, run_tasks
+from latentpop.support.progress import show_progress
+from latentpop.validation import heldout, review
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from latentpop.recording import Recording
+
+#: No other command writes files of these names, so they may share a folder with a fit.
+CHECK_FILES = ("check.txt", "check.png", "check-folds.csv", "check-units.csv")
+
+
+class Check(heldout.Assessment):
+    """How well a model predicts spikes that its fit never saw. Make one with `check`.
+
+    Attributes:
+        prediction: co-smoothing in bits per spike, as `model` and `smoothing` with their standard
+            errors; None with one unit or few spikes.
+        folds: each fold's held-out `log_likelihood` (nats) beside that of a `constant_rate`, and
+            its `cosmoothing` beside `smoothing`.
+        units: each unit's time-rescaling test and its co-smoothing.
+        rescaled: each unit's rescaled intervals, which are Exp(1) if the model is right.
+        predictive: `rates`, `intervals`, `correlations`, `spectra` and `silences`, each with `x`,
+            `observed` and `replicated`.
+        scope: sentences on how the recording was split.
+        warnings: a sentence for each clear misfit.
+        notes: what the folds' fits warned of.
+    """
+
+    def plot(self) -> "Figure":
+        """Co-smoothing, time rescaling and the five predictive checks."""
+        from latentpop.report.check_plots import plot_checks
+
+        return plot_checks(self)
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write the summary, the figure and the tables as check.*, all or none."""
+        save_findings(directory, CHECK_FILES, self, (self.folds, self.units))
+
+
+def check(
+    source: "Fit | Recording | pd.DataFrame | str | PathLike[str]",
+    *,
+    network: Network | None = None,
+    populations: int | Literal["auto"] | None = None,
+    stimuli: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    folds: int = 3,
+    bin: float = review.BIN,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: bool | Callable[[str, float], None] | None = None,
+) -> Check:
+    """Test a model on real spikes that its fit never saw.
+
+    Args:
+        source: spikes, as for `fit`; or a fit or its folder, which gives the spikes, the model and
+            the stimuli. Its estimates are not used.
+        network: as for `fit`, as are `populations`, `stimuli` and `priors`.
+        folds: into how many parts the trials, or the blocks of a long trial, are split. Each
+            costs one fit.
+        bin: seconds per bin of co-smoothing.
+        seed: the same seed and arguments give the same result, wherever the fits run.
+        jobs: how many folds run at once; by default one for each core.
+        scheduler: a Dask cluster to run them on, as an address or a client.
+        progress: as for `fit`.
+
+    Warns:
+        FitWarning: for each clear misfit, and for what the folds' fits warned of.
+    """
+    check_workers(jobs, scheduler)
+    options = {"network": network, "populations": populations, "stimuli": stimuli}
+    if isinstance(source, str | PathLike) and storage.holds_fit(source):
+        source = load(source)
+    if isinstance(source, Fit):
+        if given := [name for name, value in options.items() if value is not None]:
+            raise InputError(
+                f"A fit brings its own {given[0]}. Leave that out, or check fit.recording instead."
+            )
+        options, source = _options_of(source), source.recording
+    recording = request.as_recording(source)
+    request.check_fittable(recording, None)
+    request.check_bin(width := positive(bin, "bin"), recording, 1)
+    options = {k: v for k, v in (options | {"priors": priors}).items() if v is not None}
+    tasks = heldout.plan(recording, options, folds, width, check_seed(seed))
+    evidence: list[heldout.Evidence] = []
+    with show_progress(progress) as report:
+        report(f"Tested 0 of {len(tasks)} folds", 0.0)
+        run = partial(heldout.run_fold, fit)
+        for fold in run_tasks(run, tasks, jobs=jobs, scheduler=scheduler):
+            evidence.append(fold)
+            report(f"Tested {len(evidence)} of {len(tasks)} folds", len(evidence) / len(tasks))
+    found = Check(**heldout.combine(recording, evidence))
+    for caution in (*found.warnings, *found.notes):
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return found
+
+
+def _options_of(fitted: Fit) -> dict[str, Any]:
+    """How to fit part of the same recording in the same way, but knowing nothing of the rest."""
+    stimuli = fitted.stimuli or None
+    if not fitted.is_default:
+        return {"network": fitted.model, "stimuli": stimuli}
+    # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
+    count = len(fitted.model.populations) if fitted.comparison is None else "auto"
+    options = {"populations": count, "stimuli": stimuli}
+    return options if fitted.history is not None else options | {"method": "particle"}

@@ -1,0 +1,224 @@
+"""`fit`, `load` and the `Fit` that they return, which joins inference to the reports."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from latentpop.errors import FitWarning, InputError
+from latentpop.inference.checkpoint import keep_journal
+from latentpop.inference.exact.request import check_order
+from latentpop.inference.options import Order
+from latentpop.inference.particles.fitting import fit_recording
+from latentpop.inference.pipeline import fit_default
+from latentpop.inference.problem import request
+from latentpop.inference.problem.stimulus_times import Stimuli, check_stimuli
+from latentpop.inference.results import storage
+from latentpop.inference.results.record import Result
+from latentpop.model.network import Network, needs_exact_method
+from latentpop.support.arguments import check_seed, whole
+from latentpop.support.files import check_folder, write_folder
+from latentpop.support.processes import check_workers
+from latentpop.support.progress import show_progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Result):
+    """A circuit fitted to a recording. Make one with `fit` or `load`.
+
+    Attributes:
+        activity: `trial,time,population,rate,lower,upper`; the posterior mean (Hz) of the realised
+            activity in the bin that starts at `time`, and its 90% interval.
+        parameters: `name,estimate,lower,upper,flag`, one row per unknown.
+        units: `unit,population,threshold,...`; each unit's own values with their intervals, and
+            the probability of each population where that was inferred.
+        heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.
+        comparison: the numbers of populations that "auto" tried, or None.
+        traits: `population,trait,estimate,lower,upper`; the range of the hidden neurons' rates,
+            how closely they follow the population, and their spreads. This and the next three are
+            None unless the model has the default one's form.
+        dynamics: `term,bits_per_spike,standard_error`; what adaptation and recurrence add on
+            held-out spikes.
+        correction: `population,checked,spike_weight,change,widening`; what leaving units out did
+            to the activity and its band.
+        history: `stage,iteration,objective`; the optimiser's progress, in nats.
+        converged: whether the estimate settled.
+        notes: sentences on what the fit assumed and what needs care.
+        recording: the spikes that were fitted.
+        model: the network with its unknowns.
+        bin: seconds per bin of `activity`.
+        is_default: whether `model` is the default one, made from the data.
+        stimuli: the known stimuli by name, as tables `time[,trial][,value]`.
+        priors: `(values, density)` of each prior that is not uniform.
+    """
+
+    def report(self) -> str:
+        """The text of report.html, after the quick checks that it shows."""
+        from latentpop.report.page import render_report
+        from latentpop.validation.review import review
+
+        return render_report(self, review(self))
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write the three tables, model.toml, fit.npz and report.html, all of them or none."""
+        check_folder(directory)
+        write_folder(directory, self._files() | {"report.html": self.report()})
+
+    def _repr_html_(self) -> str:
+        from latentpop.report.display import summary_html
+
+        return summary_html(self)
+
+    def plot(
+        self,
+        other: request.Spikes | None = None,
+        *,
+        trial: int | str | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+    ) -> "Figure":
+        """The raster under the inferred activity and its band, from `start` to `stop` (s).
+
+        Shows the first trial by default, of the fitted spikes or of `other` ones.
+        """
+        from latentpop.report.plots import plot_activity
+
+        recording, activity = self.recording, self.activity
+        if other is not None:
+            recording = request.as_recording(other)
+            recording = recording.select(trials=recording.trial_ids[0] if trial is None else trial)
+            activity = self.infer(recording)
+        homes = dict(zip(map(str, self.units["unit"]), self.units["population"], strict=True))
+        membership = [homes[str(unit)] for unit in recording.unit_ids]
+        return plot_activity(
+            recording, activity, membership, self.bin, trial=trial, start=start, stop=stop
+        )
+
+
+def fit(
+    recording: request.Spikes,
+    *,
+    network: Network | None = None,
+    populations: int | Literal["auto"] | None = None,
+    bin: float | None = None,
+    seed: int = 0,
+    min_rate: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+    stimuli: Stimuli | None = None,
+    method: Literal["particle", "baum-viterbi"] | None = None,
+    restarts: int | None = None,
+    max_iterations: int | None = None,
+    start: "Fit | str | PathLike[str] | None" = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | Callable[[str, float], None] | None = None,
+) -> Fit:
+    """Infer the hidden activity, and the circuit's unknowns, from recorded spikes.
+
+    Args:
+        recording: a `Recording`, a pandas table, neo or pynapple spikes, or the name of a spike
+            file. Units without a population are assigned one.
+        network: the circuit, with ranges for its unknowns.
+        populations: without a network, how many populations the default model has, or "auto" to
+            compare numbers on held-out data. By default, one for each label, or else one.
+        bin: seconds per bin of the activity; 0.01 by default. It does not affect the parameters.
+        seed: the same seed and arguments give the same result.
+        min_rate: if only units of at least this rate (Hz) were kept, allow for that bias.
+        priors: Pyro distributions by the name of an unknown, each cut off at that one's range.
+        stimuli: known stimuli by name, whose time course in each population is then learnt. Each
+            is a time or a list of times (s) for every trial, a dict from trial to times, or a
+            table or CSV file `time[,trial][,value]`; with values it is a sampled signal.
+        method: by default, forward-backward for the default model and particles for a network.
+            Without a network, "particle" fits leaky neurons under a smooth input, as do `priors`.
+            "baum-viterbi" is the published algorithm, which needs a network and labelled units,
+            and gives no uncertainty.
+        restarts: searches from different starts, of which the likeliest is kept; by default one,
+            or five for "baum-viterbi".
+        max_iterations: the most iterations of the default model's optimiser; 600 by default.
+        start: an earlier default fit of the same units, or its folder, from which to go on.
+        jobs: the processes among which the restarts of the other methods are shared.
+        scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
+        checkpoint: a folder in which a long fit keeps its progress. After an interruption the
+            same call resumes from there, to the same result. A finished fit clears it.
+        progress: whether to show a bar, or a function to call with a stage and its share done.
+            By default a bar shows in a terminal or a notebook.
+
+    Raises:
+        InputError: before any long work, if the arguments cannot be used.
+
+    Warns:
+        FitWarning: for each of the notes that need care, such as a fit that did not converge.
+    """
+    recording = request.as_recording(recording)
+    if network is not None and not isinstance(network, Network):
+        raise InputError(
+            f"network must be a Network, not a {type(network).__name__}. "
+            "Read a model file with Network.from_toml(path)."
+        )
+    if network is not None and populations is not None:
+        raise InputError("Give a network or a number of populations, not both.")
+    request.check_fittable(recording, min_rate)
+    width = request.check_bin(bin, recording, len(network.populations) if network else 1)
+    random = np.random.default_rng(check_seed(seed))
+    if method not in (None, "particle", "baum-viterbi"):
+        raise InputError(f"method must be 'particle' or 'baum-viterbi', not {method!r}.")
+    check_workers(jobs, scheduler)
+    starts = 1 if restarts is None else whole(restarts, "restarts", 1)
+    known = check_stimuli(stimuli, recording)
+    order = Order(
+        recording, network, populations, width, min_rate, priors, known, starts, jobs, scheduler
+    )
+    is_exact = needs_exact_method(network) if network else order.is_auto or not (method or priors)
+    if network is not None and is_exact and method == "baum-viterbi":
+        raise InputError(
+            "The published method covers neither [switching] nor recovery. Use the default method."
+        )
+    if is_exact and method != "baum-viterbi":
+        earlier = load(start) if isinstance(start, str | PathLike) else start
+        order = check_order(order, max_iterations, earlier)
+    elif max_iterations is not None or start is not None:
+        raise InputError(
+            "max_iterations and start belong to the default model. Leave them out, or fit without "
+            "a model file, priors or method."
+        )
+    # The filters use every core, and the matrices are too small to gain from threads.
+    with show_progress(progress) as report, threadpool_limits(1):
+        if method != "baum-viterbi":
+            with keep_journal(checkpoint, order.identity) as journal:
+                run = fit_default if is_exact else fit_recording
+                fields, cautions = run(order, journal, random, report)
+        else:
+            from latentpop.inference.baum_viterbi.fitting import fit_published
+
+            _refuse(min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint)
+            fields, cautions = fit_published(
+                recording,
+                network,
+                width,
+                random,
+                report,
+                restarts=restarts,
+                jobs=jobs,
+                scheduler=scheduler,
+            )
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return Fit(**fields)
+
+
+def _refuse(**arguments: Any) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise InputError(
+            f"The published method takes no {' or '.join(given)}. Use the default method."
+        )
+
+
+def load(directory: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or the command line wrote, with this or an earlier release."""
+    return Fit(**storage.unpack(directory))

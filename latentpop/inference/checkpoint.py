@@ -1,0 +1,114 @@
+"""Checkpoints, as a journal of a fit's long computations.
+
+A fit is determined by its data and its seed. So an interrupted one is resumed by running it again,
+and taking from the journal each result that is already there. An entry's name is a hash of all that
+the result depends on, so no other fit can take it for its own.
+"""
+
+import hashlib
+import os
+import re
+import time
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentpop.errors import InputError
+from latentpop.support.files import check_folder
+
+#: Seconds between writes, so that a short fit never touches the disk.
+_INTERVAL = 20.0
+_ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}\.(npz|\d+\.part)")
+Arrays = Sequence[np.ndarray]
+
+
+def digest(parts: Iterable[Any]) -> str:
+    """A hash of arrays, generators that have not been used yet, and plain values."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.random.Generator):
+            part = part.bit_generator.state
+        is_array = isinstance(part, np.ndarray)
+        hashed.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
+        hashed.update(b"|")
+    return hashed.hexdigest()
+
+
+def code_digest() -> str:
+    """A hash of the library, whose other releases would compute other results."""
+    package = Path(__file__).parents[1]
+    return digest(path.read_bytes() for path in sorted(package.rglob("*.py")))
+
+
+class Journal:
+    """Keeps results in `folder`, for the fit whose data and settings are hashed in `identity`."""
+
+    def __init__(self, folder: Path | None = None, identity: str = "") -> None:
+        self._folder, self._identity = folder, identity[:16]
+        self._unwritten: dict[Path, Arrays] = {}
+        self._written_at = time.time()
+
+    def recall(self, arguments: Iterable[Any], compute: Callable[[], Arrays]) -> Arrays:
+        """What `compute` gives for these `arguments`, which must determine it."""
+        if self._folder is None:
+            return compute()
+        path = self._folder / f"{self._identity}-{digest(arguments)[:32]}.npz"
+        # An entry that is missing or damaged is computed again.
+        unreadable = (OSError, ValueError, EOFError, zipfile.BadZipFile)
+        with suppress(*unreadable), path.open("rb") as file, np.load(file) as arrays:
+            return [arrays[name] for name in arrays.files]
+        result = compute()
+        self._unwritten[path] = [np.copy(array) for array in result]
+        if time.time() - self._written_at > _INTERVAL:
+            self.write()
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unwritten": {}}  # a worker writes only what it computes
+
+    def write(self) -> None:
+        """Put the newest results on the disk, each whole or not at all."""
+        try:
+            for path, arrays in self._unwritten.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                partial = path.with_suffix(f".{os.getpid()}.part")
+                with partial.open("wb") as file:
+                    np.savez(file, *arrays)
+                partial.replace(path)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write a checkpoint to {self._folder}: {error.strerror}. "
+                "Free some space, or choose another folder."
+            ) from None
+        self._unwritten, self._written_at = {}, time.time()
+
+
+@contextmanager
+def keep_journal(
+    folder: str | os.PathLike[str] | None, identify: Callable[[], str]
+) -> Iterator[Journal]:
+    """A journal in `folder`, if one is given, which is cleared once the work is done."""
+    if folder is None:
+        yield Journal()
+        return
+    path = check_folder(folder).absolute()
+    journal = Journal(path, identify())
+    try:
+        yield journal
+    except KeyboardInterrupt:
+        journal.write()
+        raise
+    _clear(path)
+
+
+def _clear(folder: Path) -> None:
+    """Remove the entries of any fit from `folder`, and the folder too if that empties it."""
+    with suppress(OSError):
+        for path in folder.iterdir():
+            if _ENTRY.fullmatch(path.name):
+                path.unlink()
+        folder.rmdir()

@@ -1,0 +1,1 @@
+"""The population equation's likelihood, its score and its smoother, by particles."""

@@ -1,0 +1,170 @@
+"""A fit by particles from end to end: find the posterior, and say what it means."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from threadpoolctl import threadpool_limits
+
+from latentpop.inference.checkpoint import Journal
+from latentpop.inference.optimize.em import Outcome
+from latentpop.inference.optimize.sites import estimate_of
+from latentpop.inference.options import Order
+from latentpop.inference.particles import membership
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.search import search_defaults, search_model
+from latentpop.inference.particles.setup import Setup
+from latentpop.inference.particles.sharing import sharing
+from latentpop.inference.particles.smoother import RUNS, Ensemble, infer_activity
+from latentpop.inference.posterior.quadratic import approximate
+from latentpop.inference.problem import request
+from latentpop.inference.problem.leaky_model import default_model, default_names
+from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.results import diagnostics, notes
+from latentpop.model.network import Network
+from latentpop.support.processes import run_tasks
+from latentpop.support.progress import Progress, unreported
+
+#: The batches on which a fit checks that its units share anything, or compares restarts.
+_CHECKED_BATCHES = 4
+
+
+class _Found(NamedTuple):
+    problem: Problem
+    outcome: Outcome
+    likelihood: float = 0.0  # on a sample of the data, where there are restarts
+
+
+class _Plan(NamedTuple):
+    """A model file, or else the default model's populations."""
+
+    setup: Setup
+    network: Network | None = None
+    names: tuple[str, ...] = ()
+
+    def search(self, random: np.random.Generator, progress: Progress) -> _Found:
+        if self.network is not None:
+            return _Found(*search_model(self.setup, self.network, random, progress))
+        return _Found(*search_defaults(self.setup, self.names, random, progress))
+
+
+def _plan(order: Order, journal: Journal) -> _Plan:
+    """Check what is asked for, and settle which model is to be fitted."""
+    recording, network, priors = order.recording, order.network, order.priors
+    stated = request.stated_names(recording)
+    timetable = Timetable.from_tables(order.stimuli, recording)
+    setup = partial(Setup, recording, timetable=timetable, journal=journal)
+    if network is not None:
+        request.check_timetable(timetable, network)
+        request.check_size(recording, network)
+        labels = request.labels_for_model(recording, network)
+        return _Plan(setup(labels, request.check_priors(priors, network)), network)
+
+    count = request.check_count(order.populations, recording)
+    # The names of the unknowns do not depend on where the units go.
+    anywhere = np.arange(recording.num_units) % count
+    names = default_names(stated if count >= len(stated) else [], count)
+    labels = request.label_indices(recording, names) if count >= len(stated) else anywhere
+    model = default_model(recording, anywhere, names, 0.001, "full", timetable)[0]
+    request.check_size(recording, model)
+    return _Plan(setup(labels, request.check_priors(priors, model)), None, tuple(names))
+
+
+def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> _Found:
+    turn, random = task
+    with threadpool_limits(1):
+        varied = plan._replace(setup=replace(plan.setup, is_restart=turn > 0))
+        problem, outcome, _ = varied.search(random, unreported)
+        estimates, segments = [estimate_of(outcome.site)] * 2, problem.sample(_CHECKED_BATCHES)
+        return _Found(
+            problem, outcome, problem.likelihoods(estimates, segments, 256, random).mean()
+        )
+
+
+def _search(
+    plan: _Plan, order: Order, random: np.random.Generator, progress: Progress
+) -> list[_Found]:
+    """Where each restart ends, the likeliest first."""
+    if order.restarts == 1:
+        return [plan.search(random, progress)]
+    ends: list[_Found] = []
+    tasks = enumerate(random.spawn(order.restarts))
+    progress("Searching from several starts", 0.0)
+    for end in run_tasks(
+        partial(_restart, plan), tasks, jobs=order.jobs, scheduler=order.scheduler
+    ):
+        ends.append(end)
+        progress("Searching from several starts", len(ends) / order.restarts)
+    return sorted(ends, key=lambda end: -end.likelihood)
+
+
+def fit_recording(
+    order: Order, journal: Journal, random: np.random.Generator, progress: Progress
+) -> tuple[dict[str, Any], list[str]]:
+    """The fields of a `Result`, and those of its notes that deserve a warning."""
+    recording, network, bin, min_rate = order.recording, order.network, order.bin, order.min_rate
+    plan = _plan(order, journal)
+    labels, shared = plan.setup.labels, None
+    ends = _search(plan, order, random, progress)
+    problem, outcome = replace(ends[0].problem, journal=journal), ends[0].outcome
+    space = problem.space
+    posterior = approximate(problem, outcome, min_rate, random, progress)
+    estimate, draws = posterior.estimate, posterior.draws
+
+    progress("Checking the fit", 0.0)
+    names = space.network.populations
+    units = {"unit": pd.Index(recording.unit_ids), "population": pd.Index(names)[space.population]}
+    units |= diagnostics.unit_columns(space, posterior)
+    if (labels < 0).any() and len(names) > 1:
+        chances = membership.probabilities(problem, estimate, labels, random)
+        units["probability"] = chances[np.arange(len(chances)), space.population]
+        units |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
+    if network is None and recording.num_units > 1:
+        segments = problem.sample(_CHECKED_BATCHES)
+        shared = sharing(problem, estimate, segments, random)
+
+    ensemble = Ensemble(
+        values=space.values(torch.tensor(draws.points)).numpy(),
+        offsets=np.array([space.offsets(own) for own in draws.own[:RUNS]]),
+        population=space.population,
+        step=problem.observations.step,
+        timetable=plan.setup.timetable,
+    )
+    fields = {
+        "recording": recording,
+        "model": space.network,
+        "bin": bin,
+        "parameters": diagnostics.parameter_table(space, posterior),
+        "units": pd.DataFrame(units),
+        "heterogeneity": diagnostics.heterogeneity_table(space, posterior, random),
+        "comparison": None,
+        "converged": outcome.converged and posterior.placed >= notes.FEW_PLACED,
+        "_ensemble": ensemble,
+        "is_default": network is None,
+        "stimuli": order.stimuli,
+        "priors": diagnostics.prior_curves(space),
+    }
+    fields["activity"], too_close = infer_activity(
+        space.network, ensemble, recording, bin, random, progress, journal=journal
+    )
+    cautions = [
+        *notes.on_convergence(outcome, posterior),
+        *notes.on_restarts([end.likelihood for end in ends]),
+        *notes.on_spikes(recording, too_close),
+        *notes.on_units(recording, fields["units"], fields["parameters"]),
+        *notes.on_free_running(problem, estimate, random),
+    ]
+    remarks = [
+        *notes.on_parameters(fields["parameters"]),
+        *notes.on_draws(posterior.strayed),
+        *notes.on_assumptions(recording, space.network, is_default=network is None),
+        *notes.on_sampling(recording, problem),
+        *notes.on_stimuli(order.stimuli, is_default=network is None),
+    ]
+    if network is None:
+        verdict, is_found = notes.on_sharing(recording, shared, has_stimuli=bool(order.stimuli))
+        (remarks if is_found else cautions).insert(0, verdict)
+    return {**fields, "notes": (*cautions, *remarks)}, cautions

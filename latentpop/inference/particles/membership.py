@@ -1,0 +1,132 @@
+"""Which population each unit belongs to: clustering for a start, and then the likelihood.
+
+`labels` (units,) hold each unit's stated population, or -1.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from latentpop.inference.particles.filter import Followers, ParticleFilter
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.problem.moments import loadings
+from latentpop.recording import Recording
+from latentpop.support.threads import in_threads
+
+_RESTARTS, _FOLDS, _PARTICLES = 20, 6, 128
+#: The batches that are read, and the rise in threshold (softnesses) that probes a unit's fit.
+_BATCHES, _PROBE = 6, 0.25
+
+
+def cluster(
+    recording: Recording, labels: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """k-means on how units covary, with labelled units held in place."""
+    free = np.flatnonzero(labels < 0)
+    unseen = np.setdiff1d(np.arange(count), labels)[: len(free)]
+    if count == 1 or not len(free):
+        return np.maximum(labels, 0)
+    features = loadings(recording, count)
+
+    def attempt() -> tuple[float, np.ndarray]:
+        population = labels.copy()
+        population[random.choice(free, len(unseen), replace=False)] = unseen
+        used = np.unique(population[population >= 0])
+        for _ in range(30):
+            centres = np.array([features[population == k].mean(0) for k in used])
+            distances = ((features[:, None] - centres) ** 2).sum(2)
+            scores = np.full((len(labels), count), -np.inf)
+            scores[:, used] = -distances
+            population, previous = reassign(population, labels, scores), population
+            if (population == previous).all():
+                break
+        return -scores[np.arange(len(labels)), population].sum(), population
+
+    return min((attempt() for _ in range(_RESTARTS)), key=lambda pair: pair[0])[1]
+
+
+def reassign(population: np.ndarray, labels: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Move unlabelled units to their best `scores` (units, populations), emptying no population."""
+    moved = population.copy()
+    for unit in np.flatnonzero(labels < 0):
+        if moved[unit] < 0 or np.count_nonzero(moved == moved[unit]) > 1:
+            moved[unit] = scores[unit].argmax()
+    return moved
+
+
+def match_clusters(
+    clusters: np.ndarray, labels: np.ndarray, count: int, score: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """Swap the populations of unlabelled clusters for as long as that raises the `score`."""
+    rate = cache(lambda order: score(np.array(order)[clusters]))
+    swaps = list(combinations(np.setdiff1d(np.arange(count), labels), 2))
+    order = tuple(range(count))
+    while swaps:
+        others = [tuple({a: b, b: a}.get(k, k) for k in order) for a, b in swaps]
+        best = max([order, *others], key=rate)
+        if best == order:
+            break
+        order = best
+    return np.array(order)[clusters]
+
+
+def probabilities(
+    problem: Problem, estimate: Estimate, labels: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Each unit's chance (units, populations) of belonging to each population.
+
+    A unit is scored against the activity that the other units imply, so that it cannot vouch for
+    itself, and its threshold is integrated over the population's distribution.
+    """
+    space, observations = problem.space, problem.observations
+    circuit, ladder = space.circuit(estimate.point), problem.ladder(estimate.point)
+    count, softness = len(space.network.populations), circuit.softness[0].numpy()
+    segments = problem.sample(_BATCHES)
+    everyone, sd = problem.followers(estimate.own), space.threshold_sd(estimate.point)
+    # Neighbours in this order share a population, so each fold takes few from any one.
+    free = np.flatnonzero(labels < 0)
+    free = free[np.argsort(space.population[free], kind="stable")]
+    folds = [free[first::_FOLDS] for first in range(min(_FOLDS, len(free)))]
+
+    def score(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
+        fold, generator = task
+        rest = np.setdiff1d(everyone.train, fold)
+        unit, k, probe = (
+            part.ravel() for part in np.meshgrid(fold, range(count), (0, _PROBE), indexing="ij")
+        )
+        offsets = np.zeros((len(unit), everyone.offsets.shape[1]))
+        offsets[:, 0] = probe * softness[k]
+        followers = Followers(
+            np.append(rest, unit),
+            np.append(everyone.population[rest], k),
+            np.vstack([everyone.offsets[rest], offsets]),
+            len(rest),
+        )
+        run = ParticleFilter(circuit, followers, observations, ladder, _PARTICLES, generator)
+        totals = run.filter(segments).followers.sum(0, dtype=float)[len(rest) :]
+        plain, raised = totals.reshape(len(fold), count, 2).transpose(2, 0, 1)
+        spikes = np.array([[sum(s.count_spikes(u) for s in segments)] for u in fold])
+        return _over_thresholds(plain, raised, spikes, sd / softness)
+
+    chances = np.eye(count)[space.population]
+    tasks = zip(folds, random.spawn(len(folds)), strict=True)
+    for fold, scores in zip(folds, in_threads(score, tasks), strict=True):
+        chances[fold] = softmax(scores, axis=1)
+    return chances
+
+
+def _over_thresholds(
+    plain: np.ndarray, raised: np.ndarray, spikes: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """The log-likelihood (units, populations), averaged over normal thresholds with this `sd`.
+
+    A threshold higher by x softnesses adds H (1 - exp(-x)) - x spikes, where H is the summed
+    hazard. The `raised` likelihood reveals H.
+    """
+    hazard = np.maximum((raised - plain + _PROBE * spikes) / -np.expm1(-_PROBE), 1e-6)
+    scores = np.linspace(-6, 6, 1201)[:, None, None]
+    rise = scores * sd
+    return plain + logsumexp(-hazard * np.expm1(-rise) - rise * spikes - scores**2 / 2, axis=0)

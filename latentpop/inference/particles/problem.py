@@ -1,0 +1,154 @@
+"""One fitting problem: the data, the unknowns, and how finely to compute."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from latentpop.inference.checkpoint import Journal
+from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units, total_of
+from latentpop.inference.problem.segments import Observations, Segment, observe
+from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.transform import Space
+from latentpop.model.circuit import Circuit
+from latentpop.recording import Recording
+from latentpop.simulation.ladder import Ladder, choose_ladder
+from latentpop.support.threads import in_threads
+
+#: Coarser than for simulation: the filter's own noise is larger than what this adds.
+RESOLUTION = 0.8
+#: A climb reads about this many spikes, but no fewer and no more seconds than these.
+_BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 300.0)
+#: Each batch leaves matrices in memory, so more data make longer batches.
+_MOST_BATCHES = 24
+#: Unknowns are learnt from at most this many seconds, unless they hold too few spikes, and from at
+#: most this many spikes. By then the model's own error is far larger than what more could remove.
+_ENOUGH_SECONDS, _ENOUGH_SPIKES = 1000.0, (100_000, 600_000)
+#: The share of spikes that may fall within a step of the one before.
+_CROWDED = 0.03
+
+Item = TypeVar("Item")
+
+
+class Estimate(NamedTuple):
+    point: np.ndarray  # (dimension,) in the Space
+    own: np.ndarray  # (own,) the units' own offsets
+
+
+@dataclass(frozen=True)
+class Problem:
+    space: Space
+    observations: Observations
+    resolution: float = RESOLUTION  # of the ladder
+    journal: Journal = field(default_factory=Journal)
+
+    @classmethod
+    def build(
+        cls,
+        space: Space,
+        recording: Recording,
+        step: float,
+        resolution: float = RESOLUTION,
+        timetable: Timetable | None = None,
+        journal: Journal | None = None,
+    ) -> "Problem":
+        shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
+        seen = observe(recording, space.population, shortest, step, timetable=timetable)
+        wanted = max(1, round(learnt_share(recording) * len(seen.segments)))
+        seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
+        return cls(space, seen, resolution, journal or Journal())
+
+    def ladder(self, points: np.ndarray) -> Ladder:
+        return ladder_for(self.space.circuit(points), self.observations, self.resolution)
+
+    def followers(self, own: np.ndarray) -> Followers:
+        return observed_units(self.space.population, self.space.offsets(own))
+
+    def particle_filter(
+        self, estimate: Estimate, particles: int, random: np.random.Generator
+    ) -> ParticleFilter:
+        circuit, ladder = self.space.circuit(estimate.point), self.ladder(estimate.point)
+        return ParticleFilter(
+            circuit, self.followers(estimate.own), self.observations, ladder, particles, random
+        )
+
+    def likelihoods(
+        self,
+        estimates: Sequence[Estimate],
+        segments: Sequence[Segment],
+        particles: int,
+        random: np.random.Generator,
+    ) -> np.ndarray:
+        """One filter's log-likelihood of the segments for each estimate."""
+
+        def run(task: tuple[Estimate, np.random.Generator]) -> float:
+            filtered = self.particle_filter(task[0], particles, task[1]).filter(segments)
+            return total_of(filtered.likelihood)
+
+        return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
+
+    def sample(self, batches: int = 1) -> list[Segment]:
+        """Segments from all over the recording, enough for a climb, or that many times over."""
+        segments, rate = self.observations.segments, self.observations.rates.sum()
+        seconds = batches * np.clip(_BATCH_SPIKES / rate, *_BATCH_SECONDS)
+        return evenly(
+            segments, max(1, round(seconds * len(segments) / self.observations.seconds()))
+        )
+
+    @cached_property
+    def batches(self) -> list[list[Segment]]:
+        """All segments, dealt out in turn into batches for one E-step each."""
+        segments = self.observations.segments
+        count = int(np.clip(round(len(segments) / len(self.sample())), 1, _MOST_BATCHES))
+        return [list(segments[first::count]) for first in range(count)]
+
+
+def evenly(items: Sequence[Item], count: int) -> list[Item]:
+    """Up to `count` of the items, evenly spaced."""
+    count = min(count, len(items))
+    return [items[(2 * place + 1) * len(items) // (2 * count)] for place in range(count)]
+
+
+def learnt_share(recording: Recording) -> float:
+    """The share of a recording from which the unknowns are learnt."""
+    in_enough_time = recording.num_spikes * _ENOUGH_SECONDS / recording.durations.sum()
+    share = float(np.clip(in_enough_time, *_ENOUGH_SPIKES)) / max(recording.num_spikes, 1)
+    return share if share < 0.9 else 1.0
+
+
+def ladder_for(
+    circuit: Circuit, observations: Observations, resolution: float = RESOLUTION
+) -> Ladder:
+    oldest = 1.5 * observations.longest_interval
+    return choose_ladder(circuit, observations.step, resolution, oldest)
+
+
+def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> float:
+    """Halve `longest` until the log hazard, at these rates (Hz), moves little within a step."""
+    softness = circuit.softness[0].numpy()
+    climb = abs(circuit.threshold[0].numpy() + 3 * softness - circuit.reset[0].numpy()) * rates
+    synaptic = (abs(circuit.coupling[0].numpy()) * rates).max(1)
+    speed = max(((climb + synaptic) / softness).max() / 1.2, 4 / float(circuit.tau_mem.min()))
+    return longest / 2 ** min(math.ceil(math.log2(max(speed * longest, 1))), 2)
+
+
+def step_for_spikes(recording: Recording, longest: float, refractory: float = 0.0) -> float:
+    """Halve `longest` until few intervals lie between the refractory period and the step."""
+    # The first spikes are plenty, and sorting all of a long recording would double its memory.
+    times, unit, trial = (
+        part[: _ENOUGH_SPIKES[1]]
+        for part in (recording.times, recording.unit_index, recording.trial_index)
+    )
+    order = np.lexsort((times, unit, trial))
+    intervals = np.diff(times[order])[(np.diff(unit[order]) == 0) & (np.diff(trial[order]) == 0)]
+    # No step is short enough to part two spikes at one time.
+    intervals = intervals[intervals > max(refractory, 1e-9)]
+    step = longest
+    while step > 0.0003 and np.count_nonzero(intervals < step - 1e-9) > 3 + _CROWDED * len(
+        intervals
+    ):
+        step /= 2
+    return step

@@ -1,0 +1,50 @@
+"""Whether the units share anything under a model that is fitted by particles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from latentpop.inference.gains import Gain, gain_of
+from latentpop.inference.particles.filter import Followers, ParticleFilter
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.problem.segments import Segment
+from latentpop.support.threads import in_threads
+
+_PARTICLES = 192
+
+
+def window_likelihoods(
+    problem: Problem,
+    estimate: Estimate,
+    groups: Sequence[np.ndarray],
+    segments: Sequence[Segment],
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The log-likelihood (groups, windows) of each group of units alone, from two filters each."""
+    circuit, ladder = problem.space.circuit(estimate.point), problem.ladder(estimate.point)
+    everyone = problem.followers(estimate.own)
+
+    def run(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
+        units, generator = task
+        group = Followers(units, everyone.population[units], everyone.offsets[units], len(units))
+        particles = ParticleFilter(
+            circuit, group, problem.observations, ladder, _PARTICLES, generator
+        )
+        return particles.filter(segments).likelihood
+
+    runs = in_threads(run, zip([*groups, *groups], random.spawn(2 * len(groups)), strict=True))
+    return np.reshape(runs, (2, len(groups), -1)).mean(0)
+
+
+def sharing(
+    problem: Problem, estimate: Estimate, segments: Sequence[Segment], random: np.random.Generator
+) -> Gain:
+    """How much better one half of the units is predicted when the other half is known.
+
+    That is log p(A, B) - log p(A) - log p(B). Bursts, drift and regularity of single units can
+    pass for an input, but they cannot raise this.
+    """
+    order = np.lexsort((problem.observations.rates, problem.space.population))
+    groups = [order, order[0::2], order[1::2]]
+    joint, *apart = window_likelihoods(problem, estimate, groups, segments, random)
+    return gain_of(joint - sum(apart), sum(segment.count_spikes() for segment in segments))

@@ -1,0 +1,105 @@
+"""A start for EM, from the data alone.
+
+Smoothed spikes stand in for the hidden activity. The circuit is fitted so that, driven by them, it
+explains the units and gives that activity back. No one width of smoothing suits every circuit, so
+several are tried and the particle filter picks among the results.
+"""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from scipy.signal import fftconvolve
+
+from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.replay import Replay, Response
+from latentpop.inference.problem.segments import Observations, Segment
+from latentpop.support.threads import in_threads
+
+_WIDTHS = (0.002, 0.02, 0.1, 0.25)
+#: How many recorded units' worth of weight self-consistency gets, for each that there is.
+_CONSISTENCY = 4.0
+_INSET = 0.02
+
+
+def first_offsets(problem: Problem) -> np.ndarray:
+    """Thresholds that would give Poisson neurons the units' rates, shrunk where spikes are few."""
+    observations, space = problem.observations, problem.space
+    softness = space.circuit(np.full(space.dimension, 0.5)).softness[0].numpy()
+    log_counts = np.log(observations.rates * observations.seconds() + 1)
+    offsets = np.zeros(space.own.shape)
+    for k in np.unique(observations.population):
+        members = observations.population == k
+        offsets[members, 0] = softness[k] * (log_counts[members].mean() - log_counts[members])
+    return offsets[space.own]
+
+
+def smoothed_rates(
+    observations: Observations, segment: Segment, populations: int, width: float
+) -> np.ndarray:
+    """Each population's observed spikes under a Gaussian, (steps, populations) in Hz, or NaN."""
+    reach = int(4 * width / observations.step) + 1
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * observations.step / width) ** 2)
+    covered = fftconvolve(np.ones(segment.steps), kernel, mode="same")
+    rates = np.full((segment.steps, populations), np.nan)
+    for k in np.unique(observations.population):
+        members = np.flatnonzero(observations.population == k)
+        counts = np.bincount(
+            np.concatenate([segment.train(u) for u in members.tolist()]), minlength=segment.steps
+        )
+        smooth = np.maximum(fftconvolve(counts, kernel, mode="same"), 0)
+        rates[:, k] = smooth / covered / (len(members) * observations.step)
+    return rates
+
+
+def fit_to_smoothed(
+    problem: Problem, start: Estimate, segments: list[Segment], width: float
+) -> np.ndarray:
+    """The point that best suits spikes smoothed with this sd (s), by Levenberg-Marquardt."""
+    observations, space = problem.observations, problem.space
+    populations, count = len(space.network.populations), space.count
+    activity = [(s, smoothed_rates(observations, s, populations, width)) for s in segments]
+    replay = Replay(space, observations, problem.followers(start.own), activity, min(width, 0.02))
+    members = np.bincount(observations.population, minlength=populations)
+    # On the square root, counting noise is the same at every rate.
+    weight = 2 * np.sqrt(_CONSISTENCY * members[members > 0])
+    target = np.sqrt(replay.given[:, members > 0] + 1e-4)
+
+    def linearise(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        response: Response = replay.respond(point, problem.ladder(point))
+        chance = response.chance[..., members > 0]
+        root = np.sqrt(np.maximum(chance[0], 0) + 1e-4)
+        misfit = (weight * (target - root)).ravel()
+        slopes = (weight * chance[1:] / (2 * root)).reshape(count, -1)
+        scores, centred = response.likelihood[1:], point[:count] - 0.5
+        value = response.likelihood[0].sum() - misfit @ misfit / 2 - 6 * centred @ centred
+        gradient = scores.sum(1) + slopes @ misfit - 12 * centred
+        # Far from the optimum a window's squared score overstates its curvature by its own loss.
+        scaled = scores / np.sqrt(1 + np.maximum(-response.likelihood[0] - 10, 0) / 3)
+        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + 12 * np.eye(count)
+
+    point, damping = start.point, 100.0
+    value, gradient, curvature = linearise(point)
+    for _ in range(40):
+        root = np.linalg.cholesky(curvature + damping * np.eye(count))
+        bounds = (_INSET - point[:count], 1 - _INSET - point[:count])
+        move = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
+        if gradient @ move < 0.3:
+            break
+        moved = np.append(point[:count] + move, point[count:])
+        trial = linearise(moved)
+        if trial[0] > value:
+            point, (value, gradient, curvature), damping = moved, trial, damping / 3
+        else:
+            damping = 5 * damping + 10
+    return point
+
+
+def find_start(
+    problem: Problem, guess: Estimate, random: np.random.Generator, quick: bool = False
+) -> tuple[Estimate, float]:
+    """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
+    segments = problem.sample()
+    widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.space.count else ()
+    points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
+    candidates = [guess, *(guess._replace(point=point) for point in points)]
+    likelihoods = problem.likelihoods(candidates, segments, 128, random)
+    return candidates[likelihoods.argmax()], likelihoods.max()

@@ -1,0 +1,140 @@
+"""What the data could and could not tell, in tables and sentences."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from latentpop.inference.posterior.quadratic import Posterior
+from latentpop.inference.posterior.variational import Approximation
+from latentpop.inference.problem.transform import Space, support_of
+from latentpop.model.network import slots_of
+from latentpop.model.parameters import VARYING
+
+#: A parameter is left at its prior if it keeps this share of the prior's sd.
+UNINFORMED = 0.8
+#: It is pressed against a bound if its mean is this few sds from it; a half-normal has 1.32.
+_PRESSED = 1.55
+_TRADE_OFF = 0.8
+#: The log Bayes factor that counts as evidence: odds of 20 to 1.
+EVIDENT = 3.0
+VARIES, NO_SIGN = "varies", "no sign of a spread"
+#: The flag of a coupling that does not help to predict held-out spikes.
+INPUT_SUFFICES = "input explains as well"
+AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
+    "at prior",
+    "at lower bound",
+    "at upper bound",
+    "too few units",
+)
+
+
+def parameter_table(space: Space, posterior: Posterior) -> pd.DataFrame:
+    """`name,estimate,lower,upper,flag`, with 90% intervals."""
+    values = space.values(torch.tensor(posterior.draws.points)).numpy()
+    estimate = space.values(torch.tensor(posterior.estimate.point)).numpy()
+    lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
+    return pd.DataFrame(
+        {
+            "name": space.names,
+            "estimate": estimate,
+            "lower": np.minimum(lower, estimate),
+            "upper": np.maximum(upper, estimate),
+            "flag": _flags(space, posterior.draws.points),
+        }
+    )
+
+
+def _flags(space: Space, points: np.ndarray) -> list[str]:
+    grid = (np.arange(1000)[:, None] + np.full(space.dimension, 0.5)) / 1000
+    density = torch.softmax(space.log_prior(torch.tensor(grid)), 0).numpy()
+    # As shares of each range, since that is where the prior is uniform.
+    grid, points = (space.values(torch.tensor(part)).numpy() for part in (grid, points))
+    low, width, density = grid[0], grid[-1] - grid[0], density[:, : space.count]
+    grid, points = (grid - low) / width, (points - low) / width
+    prior_mean = (density * grid).sum(0)
+    prior_sd = np.sqrt((density * (grid - prior_mean) ** 2).sum(0))
+    mean, sd = points.mean(0), points.std(0)
+    members = np.bincount(space.population, minlength=len(space.network.populations))
+    flags = []
+    for index, name in enumerate(space.names):
+        slots = [slot for slot in slots_of(space.network) if slot.unknown == name]
+        is_spread = all(slot.array.endswith("_spread") for slot in slots)
+        has_moved = abs(mean[index] - prior_mean[index]) > prior_sd[index]
+        if is_spread and max(members[slot.position[0]] for slot in slots) < 2:
+            flags.append(ONE_UNIT)
+        elif sd[index] > UNINFORMED * prior_sd[index] and not has_moved:
+            flags.append(AT_PRIOR)
+        elif min(mean[index], 1 - mean[index]) < _PRESSED * sd[index]:
+            flags.append(AT_LOW if mean[index] < 0.5 else AT_HIGH)
+        else:
+            flags.append("")
+    return flags
+
+
+def prior_curves(space: Space) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Values across the range and the density there, for each prior that is not uniform."""
+    curves = {}
+    for name, prior in (space.priors or {}).items():
+        low, high = np.clip(space.network.unknowns[name], *support_of(prior))
+        values = low + (high - low) * (np.arange(200) + 0.5) / 200
+        shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
+        curves[name] = values, shares * 200 / (high - low)
+    return curves
+
+
+def unit_columns(space: Space, posterior: Posterior) -> dict[str, np.ndarray]:
+    """Each unit's own value of whatever varies, with its 90% interval."""
+    points = np.vstack([posterior.estimate.point, posterior.draws.points])
+    offsets = [space.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
+    values = space.circuit(points).own_values(space.population, torch.tensor(np.array(offsets)))
+    estimate, (lower, upper) = values[0].numpy(), np.quantile(values[1:].numpy(), [0.05, 0.95], 0)
+    columns = {}
+    for axis in np.flatnonzero(space.own.any(0)):
+        columns[VARYING[axis]] = estimate[:, axis]
+        columns[f"{VARYING[axis]}_lower"] = np.minimum(lower, estimate)[:, axis]
+        columns[f"{VARYING[axis]}_upper"] = np.maximum(upper, estimate)[:, axis]
+    return columns
+
+
+def tradeoffs(draws: pd.DataFrame) -> pd.DataFrame:
+    """`first,second,correlation` for the pairs that the data fix only together, closest first."""
+    correlation, names = draws.corr().to_numpy(), draws.columns
+    first, second = np.nonzero(np.triu(abs(correlation) >= _TRADE_OFF, 1))
+    table = pd.DataFrame(
+        {"first": names[first], "second": names[second], "correlation": correlation[first, second]}
+    )
+    return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
+
+
+def heterogeneity_table(
+    space: Space, posterior: Posterior, random: np.random.Generator
+) -> pd.DataFrame | None:
+    """`parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
+
+    The factor compares the model with one in which the units are alike in that value alone.
+    """
+    asked = np.zeros(space.own.shape, dtype=bool)
+    for slot in slots_of(space.network):
+        if slot.unknown and slot.array.endswith("_spread"):
+            axis = VARYING.index(slot.array.removesuffix("_spread"))
+            asked[space.population == slot.position[0], axis] = True
+    axes = np.flatnonzero(asked.any(0))
+    if not len(axes):
+        return None
+
+    def evidence(alike: np.ndarray) -> float:
+        simpler = Approximation(
+            posterior.site, space, posterior.selection, random, alike[space.own]
+        )
+        return posterior.bound - simpler.bound
+
+    factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
+    verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)
+    if len(axes) > 1 and factors.max() <= EVIDENT and evidence(asked) > EVIDENT:
+        verdicts[factors > -EVIDENT] = "cannot tell which varies"
+    if np.bincount(space.population).max() < 2:
+        verdicts[:] = ONE_UNIT
+    names = [VARYING[axis] for axis in axes]
+    return pd.DataFrame(
+        {"parameter": names, "log_bayes_factor": factors, "verdict": list(verdicts)}
+    )

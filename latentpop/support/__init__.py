@@ -1,0 +1,1 @@
+"""Argument checks, size limits, files, processes, threads and progress."""
