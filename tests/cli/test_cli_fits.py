@@ -80,10 +80,11 @@ def test_fit_passes_on_its_options(
 
     monkeypatch.setitem(vars(lp), "fit", fit)
     options = ["--populations", text, "--min-rate", 2, "--duration", 4, "--bin", 0.1, "--seed", 5]
+    options += ["--max-iterations", 7, "--start-from", "earlier"]
     assert run("fit", simulated / "spikes.csv", *options, "--out", tmp_path).code == 0
     expected = {"network": None, "min_rate": 2, "duration": 4, "bin": 0.1, "seed": 5}
-    expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler"])
-    expected |= {"method": "particle", "checkpoint": tmp_path / ".checkpoints"}
+    expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler", "method"])
+    expected |= {"max_iterations": 7, "start": "earlier", "checkpoint": tmp_path / ".checkpoints"}
     assert calls == [{"populations": populations, **expected}]
 
 

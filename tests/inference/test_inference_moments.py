@@ -22,7 +22,7 @@ def test_a_shared_rate_gives_the_correlation_of_theory():
     recording = poisson_units(np.tile(random.choice([5.0, 15.0], 3000), (20, 1)), random)
     # A half's count has a shared variance of 25 and a Poisson variance of 10.
     assert halves_correlation(recording) == pytest.approx(25 / 35, abs=0.03)
-    verdict, is_found = on_sharing(recording, Gain(-0.01, 0.005), None)
+    verdict, is_found = on_sharing(recording, Gain(-0.01, 0.005, -400), has_stimuli=False)
     assert verdict.startswith("The units rise and fall together")
     assert not is_found
 
@@ -33,4 +33,5 @@ def test_independent_drifts_are_not_taken_for_sharing(seed):
     rates = 20 * np.exp(0.03 * random.standard_normal((4, 600)).cumsum(1))
     recording = poisson_units(rates, random)
     assert halves_correlation(recording) is None
-    assert on_sharing(recording, Gain(0, 0.01), None)[0].startswith("No shared activity")
+    verdict, _ = on_sharing(recording, Gain(0, 0.01, 0), has_stimuli=False)
+    assert verdict.startswith("No shared activity")

@@ -20,6 +20,7 @@ from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
+    below,
     full,
     inline,
     kernel,
@@ -28,12 +29,14 @@ from latentpop.simulation.compiled.lanes import (
     minimum,
     store,
     total,
+    where,
 )
 
 #: No transition is rarer, and no state's likelihood counts as lower beside the best one's. Together
 #: they keep single precision clear of zero and of slow, denormal numbers.
 RAREST, _LOWEST = 1e-7, -32.0
 _TINY, _LARGEST_INPUT = 1e-20, 30.0
+_CAPPED = 0.999 * math.exp(_LARGEST_INPUT)
 
 
 @inline
@@ -161,6 +164,10 @@ def reverse_states(
                         add(slopes.steady[k, b], by_steady)
                         by_input += by_steady * steady
                         store(synapse[k, b], later * (1 - dynamics.release[k]))
+                    # Where the feedback has run away to the cap, it passes no slope on.
+                    by_input = where(
+                        below(factor, _CAPPED), by_input, smoothed * work.counts[row, k]
+                    )
                     store(inputs[k, b], by_input)
                     work.drive_slope[row, k] += total(by_input)
                 for source in range(fed):

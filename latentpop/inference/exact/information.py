@@ -182,7 +182,11 @@ def information_of(
 
     totals = np.bincount(design.population, found.sum(1), populations)
     rest = np.concatenate([places.opening, places.loop.ravel(), places.synapse])
-    loops = _LOOP_VARIANCE * totals.repeat(populations) / populations
+    # A stimulus moves the activity within a state too, and the feedback with it.
+    evoked = np.einsum(
+        "ks,st,kt->k", hmm.stimulus_gain, likelihood.signal_moments, hmm.stimulus_gain
+    )
+    loops = np.outer(totals, _LOOP_VARIANCE + np.expm1(evoked.clip(max=10))).ravel() / populations
     diagonal = np.concatenate([expected.opening_scores, loops, _SYNAPSE_VARIANCE * totals])
     arrows = [
         _unit_arrow(design, covariates, on_rates, likelihood.intervals),

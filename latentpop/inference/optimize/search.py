@@ -35,6 +35,7 @@ class Comparisons(NamedTuple):
 
     adaptation: Gain  # of the recovery, over the shared input alone
     recurrence: Gain  # of the coupling, over those two
+    preference: Gain  # of the full model, over the plain one
     sharing: Gain | None  # of the units together, over each alone
 
 
@@ -189,7 +190,9 @@ def explore(
     held_out = Likelihood(problem.held_out, problem.clock)
     terms, spikes = [held_out.by_step(end.hmm(design)) for end in ends], held_out.intervals.sum()
     adaptation, recurrence = (gain_of(change, int(spikes)) for change in np.diff(terms, axis=0))
-    comparisons = Comparisons(adaptation, recurrence, sharing_of(problem, [ends[1], plain]))
+    preference = gain_of(terms[1] - held_out.by_step(plain.hmm(design)), int(spikes))
+    sharing = sharing_of(problem, [ends[1], plain])
+    comparisons = Comparisons(adaptation, recurrence, preference, sharing)
 
     def extended(stage: str, density: Density, estimate: Estimate) -> HMM[np.ndarray]:
         return search.run(f"{stage}, extended", density, estimate, _EXTENDED).estimate.hmm(design)

@@ -23,6 +23,8 @@ from latentpop.inference.exact.information import Covariance
 
 #: Steps of Adam, and its first learning rate, in sds of the guide. The guide starts close.
 STEPS, _RATE = 80, 0.08
+#: Nats per sd. A draw whose feedback runs away would otherwise stall Adam for all later steps.
+_STEEPEST = 1000.0
 #: Draws of the spreads, each of which costs a factorisation, and draws of the rest for each.
 _SPREAD_DRAWS, _DRAWS_EACH = 64, 4
 #: Spreads, as shares of their priors' scales, over which a Bayes factor is integrated.
@@ -151,7 +153,7 @@ def fit_guide(
         # Opposite draws in turn cancel most of each other's noise in the momentum.
         normals = torch.from_numpy(random.standard_normal(guide.size)) if step % 2 else -normals
         loss = elbo.differentiable_loss(lambda _: model(density, estimate), guide, normals)
-        gradient = torch.stack(torch.autograd.grad(loss, free))
+        gradient = torch.stack(torch.autograd.grad(loss, free)).clamp(-_STEEPEST, _STEEPEST)
         # Adam, written out since importing torch's optimisers takes longer than this loop.
         first, second = first.lerp(gradient, 0.2), second.lerp(gradient**2, 0.05)
         move = first / (1 - 0.8**step) / ((second / (1 - 0.95**step)).sqrt() + 0.3)

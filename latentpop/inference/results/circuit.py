@@ -110,5 +110,7 @@ def describe(
         priors=unknowns.prior_curves({name: quantiles[name] for name in drawn}),
         unit_columns=traits.unit_columns(translation, draws, values, latencies, rates),
         traits=traits.trait_table(translation, draws, values, names),
-        heterogeneity=traits.heterogeneity_table(guide.conditional, density, estimate, latencies),
+        heterogeneity=traits.heterogeneity_table(
+            guide.conditional, density, estimate, latencies, comparisons.preference
+        ),
     )

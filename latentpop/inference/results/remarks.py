@@ -74,7 +74,7 @@ def _adds(gain: Gain) -> str:
 
 
 def on_dynamics(comparisons: Comparisons) -> Iterator[str]:
-    adaptation, recurrence, _ = comparisons
+    adaptation, recurrence = comparisons.adaptation, comparisons.recurrence
     yield (
         f"On held-out spikes, adaptation adds {_adds(adaptation)} bits per spike to a shared input "
         f"alone, and recurrence another {_adds(recurrence)}. "

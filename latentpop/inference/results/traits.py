@@ -8,6 +8,7 @@ import pandas as pd
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.latency import Latencies
 from latentpop.inference.exact.network import Translation, Values, neuron_rates
+from latentpop.inference.gains import Gain
 from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
 from latentpop.inference.results import diagnostics
 
@@ -88,7 +89,11 @@ def trait_table(
 
 
 def heterogeneity_table(
-    conditional: Conditional, density: Density, estimate: Estimate, latencies: Latencies
+    conditional: Conditional,
+    density: Density,
+    estimate: Estimate,
+    latencies: Latencies,
+    preference: Gain,
 ) -> pd.DataFrame | None:
     """`parameter,log_bayes_factor,verdict`: the evidence for each trait's spread over none."""
     design, places = density.design, density.design.spread_places
@@ -103,6 +108,10 @@ def heterogeneity_table(
         for trait, spreads in traits.items()
         if len(free := spreads[~density.held_spreads[spreads]])
     }
+    if "preference" in factors:
+        # Spare states can shape themselves to chance differences between units, which flatters the
+        # Laplace approximation. The held-out gain is a partial Bayes factor without that fault.
+        factors["preference"] = min(factors["preference"], preference.nats)
     if design.states > 1:
         factors["latency"] = latencies.log_bayes_factor
 
