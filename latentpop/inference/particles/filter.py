@@ -163,6 +163,14 @@ class ParticleFilter:
         joined = [np.concatenate(part) for part in zip(*parts, strict=True)]
         return Filtered._make([*joined, sum(segment.count_spikes() for segment in segments)])
 
+    def likelihoods(self, segment: Segment, ends: np.ndarray) -> np.ndarray:
+        """log p(spikes | earlier spikes) between neighbouring `ends`, which are rising steps."""
+        edges = np.union1d(np.arange(0, ends[-1], self._window), ends)
+        terms = np.where(np.arange(len(edges) - 1) % 16, -1, 0)
+        schedule = Schedule(edges, _closing(edges, []), terms, 0.0)
+        record, _ = self._run(segment, schedule, itemised=False)
+        return np.add.reduceat(record.likelihood, np.searchsorted(edges, ends[:-1]))
+
     def outcomes(self, segment: Segment) -> np.ndarray:
         """Each unit's log-probability of what it did in each own step, given all spikes till then.
 
