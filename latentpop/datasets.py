@@ -14,7 +14,8 @@ import pandas as pd
 import pooch
 
 from latentpop.errors import InputError
-from latentpop.recording.container import Recording, revise
+from latentpop.recording.container import Recording
+from latentpop.recording.record import revise
 
 __all__ = ["Dataset", "rat_cortex"]
 

@@ -3,26 +3,26 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
 from latentpop.recording import cropping, ids, indexing, tables, timing
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
+from latentpop.recording.record import Record, revise
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Duration = float | Mapping[Any, float] | ArrayLike | None
-Kind = TypeVar("Kind", bound="Recording")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Recording:
+class Recording(Record):
     """Spike times with their units and trials. Immutable, and equal to another of equal values.
 
     Args:
@@ -53,19 +53,6 @@ class Recording:
         >>> Recording([0.1, 0.4, 0.3], ["a", "a", "b"], duration=2).rates
         array([1. , 0.5])
     """
-
-    times: NDArray[np.float64]
-    unit_index: NDArray[np.int64]
-    trial_index: NDArray[np.int64]
-    unit_ids: tuple[Id, ...]
-    trial_ids: tuple[Id, ...]
-    has_trials: bool
-    populations: tuple[str | None, ...]
-    durations: NDArray[np.float64]
-    duration_stated: bool
-    starts: NDArray[np.float64]
-    _labels: tuple[tuple[str, tuple[str | None, ...]], ...]
-    notes: tuple[str, ...] = field(compare=False)
 
     def __init__(
         self,
@@ -114,26 +101,6 @@ class Recording:
             durations=durations,
             duration_stated=duration is not None,
         )
-
-    def _store(self, *, is_sorted: bool = False, **values: Any) -> None:
-        """Sort checked spikes and keep every field in a form that cannot be changed."""
-        starts = values.get("starts", np.zeros(len(values["trial_ids"])))
-        values["starts"] = np.array(starts, dtype=np.float64)
-        labels = dict(values.pop("labels", values.get("_labels", ())))
-        values["_labels"] = tuple((name, tuple(labels[name])) for name in sorted(labels))
-        values["notes"] = tuple(values.get("notes", ()))
-        keys = ("unit_index", "times", "trial_index")
-        # A revised copy shares the arrays that it keeps, which are sorted already.
-        if not is_sorted:
-            order = np.lexsort([values[name] for name in keys])
-            values |= {name: values[name][order] for name in keys}
-        for name, value in values.items():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-            object.__setattr__(self, name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._store(**state)  # copies of arrays would otherwise be writable
 
     @classmethod
     def from_dataframe(cls, table: "pd.DataFrame", *, duration: Duration = None) -> Self:
@@ -193,7 +160,7 @@ class Recording:
         """
         from latentpop.recording import exchange
 
-        return exchange.from_neo(source)
+        return from_record(exchange.from_neo(source))
 
     @classmethod
     def from_pynapple(cls, group: Any, *, trials: Any = None) -> "Recording":
@@ -203,7 +170,7 @@ class Recording:
         """
         from latentpop.recording import exchange
 
-        return exchange.from_pynapple(group, trials)
+        return from_record(exchange.from_pynapple(group, trials))
 
     def to_neo(self) -> Any:
         """A neo Block with a Segment for each trial and a SpikeTrain for each unit."""
@@ -219,31 +186,6 @@ class Recording:
         from latentpop.recording import exchange
 
         return exchange.to_pynapple(self)
-
-    @property
-    def labels(self) -> dict[str, tuple[str | None, ...]]:
-        """(units,) labels of each kind, such as "quality" or "location". A fit ignores them."""
-        return dict(self._labels)
-
-    @property
-    def num_units(self) -> int:
-        """The number of units, silent ones included."""
-        return len(self.unit_ids)
-
-    @property
-    def num_trials(self) -> int:
-        """The number of trials, silent ones included; 1 without trials."""
-        return len(self.trial_ids)
-
-    @property
-    def num_spikes(self) -> int:
-        """The number of spikes of all units in all trials."""
-        return self.times.size
-
-    @property
-    def rates(self) -> NDArray[np.float64]:
-        """(units,) mean firing rates over all trials, in Hz."""
-        return np.bincount(self.unit_index, minlength=self.num_units) / self.durations.sum()
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per spike, with the columns `unit,time[,trial][,population]`."""
@@ -270,23 +212,7 @@ class Recording:
         `start` and `stop` (seconds) keep a range of the file's clock, which is the time within
         each trial if all `starts` are 0. What is left of a trial counts from 0 again.
         """
-        kept_units, unit_index = indexing.choose(units, self.unit_ids, self.unit_index, "unit")
-        kept_trials, trial_index = indexing.choose(
-            trials, self.trial_ids, self.trial_index, "trial"
-        )
-        kept = (unit_index >= 0) & (trial_index >= 0)
-        selection = revise(
-            self,
-            times=self.times[kept],
-            unit_index=unit_index[kept],
-            trial_index=trial_index[kept],
-            unit_ids=tuple(self.unit_ids[unit] for unit in kept_units),
-            trial_ids=tuple(self.trial_ids[trial] for trial in kept_trials),
-            populations=tuple(self.populations[unit] for unit in kept_units),
-            durations=self.durations[kept_trials],
-            starts=self.starts[kept_trials],
-            labels={name: [own[unit] for unit in kept_units] for name, own in self._labels},
-        )
+        selection = cropping.subset(self, units, trials)
         if start is None and stop is None:
             return selection
         return revise(selection, **cropping.crop(selection, start, stop))
@@ -355,8 +281,8 @@ def assemble(**values: Any) -> Recording:
     return revise(object.__new__(Recording), **values)
 
 
-def revise(recording: Kind, **values: Any) -> Kind:
-    """A copy with other, already checked, values in some fields."""
-    copy = object.__new__(type(recording))
-    copy._store(**(vars(recording) | values), is_sorted="times" not in values)
-    return copy
+def from_record(record: Record) -> Recording:
+    """A recording that shares the arrays of a plain record."""
+    recording = object.__new__(Recording)
+    recording._store(**vars(record), is_sorted=True)
+    return recording

@@ -1,16 +1,42 @@
-"""Keep a range of the file's clock from a recording."""
+"""Keep a part of a recording: some units and trials, or a range of the file's clock."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from latentpop.errors import InputError
+from latentpop.recording import indexing
+from latentpop.recording.ids import Id
+from latentpop.recording.record import Kind, Record, revise
 from latentpop.recording.timing import ROUNDING
 
-if TYPE_CHECKING:
-    from latentpop.recording.container import Recording
+
+def subset(
+    recording: Kind, units: Iterable[Id] | Id | None, trials: Iterable[Id] | Id | None = None
+) -> Kind:
+    """The units and trials with these ids, in the order given; None keeps all."""
+    kept_units, unit_index = indexing.choose(
+        units, recording.unit_ids, recording.unit_index, "unit"
+    )
+    kept_trials, trial_index = indexing.choose(
+        trials, recording.trial_ids, recording.trial_index, "trial"
+    )
+    kept = (unit_index >= 0) & (trial_index >= 0)
+    return revise(
+        recording,
+        times=recording.times[kept],
+        unit_index=unit_index[kept],
+        trial_index=trial_index[kept],
+        unit_ids=tuple(recording.unit_ids[unit] for unit in kept_units),
+        trial_ids=tuple(recording.trial_ids[trial] for trial in kept_trials),
+        populations=tuple(recording.populations[unit] for unit in kept_units),
+        durations=recording.durations[kept_trials],
+        starts=recording.starts[kept_trials],
+        labels={name: [own[unit] for unit in kept_units] for name, own in recording.labels.items()},
+    )
 
 
 def check_range(start: Any, stop: Any) -> tuple[float, float]:
@@ -26,7 +52,7 @@ def check_range(start: Any, stop: Any) -> tuple[float, float]:
     return low, high
 
 
-def crop(recording: "Recording", start: Any, stop: Any) -> dict[str, Any]:
+def crop(recording: Record, start: Any, stop: Any) -> dict[str, Any]:
     """The fields that change. A spike at `start` is kept, and one at a cut at `stop` is not."""
     low, high = check_range(start, stop)
     starts, lengths, trial = recording.starts, recording.durations, recording.trial_index

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import ids, intervals
-from latentpop.recording.container import Recording, assemble
+from latentpop.recording import cropping, ids, intervals
 from latentpop.recording.ids import Id
 from latentpop.recording.options import require
+from latentpop.recording.record import Record
 from latentpop.recording.timeline import Timeline, Trials, cut
 
 #: Seconds between trials that have no common clock, when they are laid end to end.
@@ -24,7 +24,7 @@ def comes_from(value: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 
 
-def from_neo(source: Any) -> Recording:
+def from_neo(source: Any) -> Record:
     """See `Recording.from_neo`."""
     segments = _segments(source)
     parts = [_from_trains(getattr(segment, "spiketrains", segment)) for segment in segments]
@@ -38,9 +38,9 @@ def from_neo(source: Any) -> Recording:
                 f"Segment {number} has other units than segment 0. Give every segment a train for "
                 "each unit (empty if it was silent), with the same unit_id annotation or name."
             )
-    parts = [part.select(first.unit_ids) for part in parts]
+    parts = [cropping.subset(part, first.unit_ids) for part in parts]
     joined = ("times", "unit_index", "durations", "starts")
-    return assemble(
+    return Record(
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in joined},
         trial_index=np.repeat(np.arange(len(parts)), [part.num_spikes for part in parts]),
         unit_ids=first.unit_ids,
@@ -64,7 +64,7 @@ def _segments(source: Any) -> list[Any]:
     return [entries] if not entries or hasattr(entries[0], "rescale") else entries
 
 
-def _from_trains(given: Any) -> Recording:
+def _from_trains(given: Any) -> Record:
     trains = list(given) if np.iterable(given) else []
     if not trains or not all(hasattr(t, "t_stop") and hasattr(t, "rescale") for t in trains):
         raise InputError(
@@ -108,19 +108,19 @@ def _labels(table: pd.DataFrame) -> dict[str, Sequence[str | None]]:
     }
 
 
-def _trains(recording: Recording, times: Any, within: slice) -> list[NDArray[np.float64]]:
+def _trains(recording: Record, times: Any, within: slice) -> list[NDArray[np.float64]]:
     """`times` (spikes,) of a run of spikes, by unit."""
     index = recording.unit_index[within]
     cuts = np.cumsum(np.bincount(index, minlength=recording.num_units))[:-1]
     return np.split(times[within][np.argsort(index, kind="stable")], cuts)
 
 
-def _all_labels(recording: Recording) -> dict[str, tuple[str | None, ...]]:
+def _all_labels(recording: Record) -> dict[str, tuple[str | None, ...]]:
     populations = {"population": recording.populations} if any(recording.populations) else {}
     return recording.labels | populations
 
 
-def to_neo(recording: Recording) -> Any:
+def to_neo(recording: Record) -> Any:
     """See `Recording.to_neo`."""
     neo = require("neo", "neo", "Converting to neo")
     block, labels = neo.Block(), _all_labels(recording)
@@ -142,7 +142,7 @@ def to_neo(recording: Recording) -> Any:
     return block
 
 
-def from_pynapple(group: Any, trials: Any) -> Recording:
+def from_pynapple(group: Any, trials: Any) -> Record:
     """See `Recording.from_pynapple`."""
     if not comes_from(group, "pynapple") or type(group).__name__ not in ("TsGroup", "Ts"):
         raise InputError(
@@ -177,7 +177,7 @@ def from_pynapple(group: Any, trials: Any) -> Recording:
     return cut(source)
 
 
-def to_pynapple(recording: Recording) -> Any:
+def to_pynapple(recording: Record) -> Any:
     """See `Recording.to_pynapple`."""
     nap = require("pynapple", "pynapple", "Converting to pynapple")
     starts, durations = recording.starts, recording.durations

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.container import Recording
 from latentpop.recording.options import counted, flag
+from latentpop.recording.record import Record
 
 #: Fewer intervals than this are no evidence, and more than that add none.
 _FEWEST, _ENOUGH = 20, 200_000
@@ -48,7 +48,7 @@ def starts_late(times: NDArray[np.float64]) -> bool:
     return bool(times.min() > 10 * np.quantile(np.diff(np.sort(times)), 0.999, method="higher"))
 
 
-def on_silences(recording: Recording) -> Iterator[str]:
+def on_silences(recording: Record) -> Iterator[str]:
     """Notes on long stretches without any spike, which a fit would take as observed."""
     times = recording.times
     if recording.num_trials > 1:

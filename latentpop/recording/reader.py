@@ -8,11 +8,12 @@ from typing import Any
 
 from latentpop.errors import InputError
 from latentpop.recording import formats, plausibility, selection
-from latentpop.recording.container import Duration, Recording, revise
+from latentpop.recording.container import Duration, Recording, from_record
 from latentpop.recording.cropping import check_range
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, flag
+from latentpop.recording.record import revise
 from latentpop.recording.timeline import Timeline, cut
 from latentpop.support import limits
 
@@ -104,7 +105,8 @@ def _choose_units(loaded: formats.Loaded, options: Options, units: Any, quality:
     kept, notes = selection.choose_units(source, units, quality)
     chosen = source if kept == list(source.unit_ids) else source.select(kept)
     if isinstance(source, Timeline) and isinstance(chosen, Timeline):
-        chosen = cut(chosen, options.duration, source.extent(options.duration, options.start))
+        extent = source.extent(options.duration, options.start)
+        chosen = from_record(cut(chosen, options.duration, extent))
     assert isinstance(chosen, Recording)
     return revise(chosen, notes=[*notes, *chosen.notes, *doubts])
 

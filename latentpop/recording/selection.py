@@ -8,9 +8,10 @@ import numpy as np
 
 from latentpop.errors import InputError, suggest
 from latentpop.recording import indexing
-from latentpop.recording.container import Recording, revise
+from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
 from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.record import revise
 from latentpop.recording.timeline import Timeline
 
 _RANGE = re.compile(r"([0-9]{1,30})\s*-\s*([0-9]{1,30})")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,8 @@ from latentpop.recording.columns import RARE_UNITS, TIME_UNITS, Column, find_col
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id, Locate
 from latentpop.recording.options import Options, flag
+from latentpop.recording.record import Kind
 from latentpop.support import limits
-
-if TYPE_CHECKING:
-    from latentpop.recording.container import Recording
-
-Built = TypeVar("Built", bound="Recording")
 
 _SUMMARY = re.compile("(grand )?total|sum|mean|average|median|count", re.IGNORECASE)
 _WHOLE_WITH_COMMA = re.compile(r"\s*(-?[0-9]+),(0+)\s*")
@@ -92,7 +88,7 @@ class Table:
         return name
 
 
-def from_dataframe(make: Callable[..., Built], frame: Any, duration: Any) -> Built:
+def from_dataframe(make: Callable[..., Kind], frame: Any, duration: Any) -> Kind:
     """The recording in a DataFrame. A named index may supply a role that no column plays."""
     if not is_pandas(frame, "DataFrame"):
         raise InputError(
@@ -112,7 +108,7 @@ def from_dataframe(make: Callable[..., Built], frame: Any, duration: Any) -> Bui
     return build(make, table, Options(duration))
 
 
-def build(make: Callable[..., Built], table: Table, options: Options) -> Built:
+def build(make: Callable[..., Kind], table: Table, options: Options) -> Kind:
     """Check a table row by row, so that errors can name the row, and make it a recording."""
     if not table.cells["time"].size:
         raise InputError("There are no spikes: the table has a header but no rows.")

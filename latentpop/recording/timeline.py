@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, intervals, plausibility, timing
-from latentpop.recording.container import Recording, assemble
 from latentpop.recording.ids import Id
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.record import Record
 from latentpop.support import limits
 
 
@@ -98,7 +98,7 @@ def cut(
     source: Timeline,
     duration: Any = None,
     extent: tuple[float, float, list[str]] | None = None,
-) -> Recording:
+) -> Record:
     """The observed part of `source`. `extent` is that of all units, where some were selected."""
     notes = list(source.notes)
     if np.isinf(source.times).any():
@@ -148,7 +148,7 @@ def cut(
         notes.append(f"Left out {counted(outside, 'spike')} outside the {where}.")
     trial_index, durations = trial_index[kept], spans[:, 1] - spans[:, 0]
     labels = dict(source.labels)
-    return assemble(
+    return Record(
         times=np.clip(source.times[kept] - spans[trial_index, 0], 0, durations[trial_index]),
         unit_index=source.unit_index[kept].astype(np.int64, copy=False),
         trial_index=trial_index,

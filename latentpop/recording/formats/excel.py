@@ -12,9 +12,10 @@ from typing import Any
 
 from latentpop.errors import InputError, suggest
 from latentpop.recording.columns import roles_in
-from latentpop.recording.container import Recording, revise
+from latentpop.recording.container import Recording
 from latentpop.recording.delimited import HEADER_LINES, split_table
 from latentpop.recording.options import Options, flag, listed, require
+from latentpop.recording.record import revise
 from latentpop.recording.tables import build
 from latentpop.support import limits
 

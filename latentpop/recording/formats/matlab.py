@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.columns import TIME_UNITS, Column, recognise
-from latentpop.recording.container import Recording, revise
+from latentpop.recording.container import Recording
 from latentpop.recording.formats.matlab_search import Fields, Found, Leaf, leaves, locate, role_of
 from latentpop.recording.formats.matlab_values import Value, opened
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, counted, flag
+from latentpop.recording.record import revise
 from latentpop.recording.tables import Table, build
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits

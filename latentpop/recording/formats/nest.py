@@ -12,9 +12,10 @@ from latentpop.errors import InputError
 from latentpop.recording import timing
 from latentpop.recording.cells import as_text, parse_numbers
 from latentpop.recording.columns import TIME_UNITS
-from latentpop.recording.container import Recording, revise
+from latentpop.recording.container import Recording
 from latentpop.recording.decoding import lines_of, read_beside
 from latentpop.recording.options import Options, counted, flag
+from latentpop.recording.record import revise
 from latentpop.support import limits
 
 #: The recorder, as label-node, and the suffix.
