@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.families.family import Family
+from latentpop.families.parameters import Parameters
 
 _BLOCK = 2**17  # random numbers drawn at once
 
@@ -32,7 +32,7 @@ class Run:
         trial: counted from 0.
     """
 
-    family: Family
+    family: Parameters
     level: str
     step: float
     steps: int

@@ -73,7 +73,7 @@ def simulate_family(
     activity, spikes, states, final = [], [], [], []
     for trial in range(trials):
         run = replace(run, observed=observed, trial=trial)
-        outcome = _run_trial(run)
+        outcome = _run_trial(family, run)
         activity.append(_bin_counts(outcome.rates[None], duration / step, steps_per_bin)[0] / unit)
         times, neurons = outcome.spikes or _poisson_spikes(run, outcome.rates, homes)
         times = clean_times(np.asarray(times) * unit, step)
@@ -126,9 +126,8 @@ def _choose_observed(
     return np.concatenate(chosen), np.repeat(np.arange(len(sizes)), counts)
 
 
-def _run_trial(run: Run) -> Outcome:
+def _run_trial(family: Family, run: Run) -> Outcome:
     """The family's outcome, with rates (steps, populations) that are finite."""
-    family = run.family
     # An overflow is reported with its time, here or by the family, and not by numpy.
     with torch.inference_mode(), np.errstate(over="ignore", invalid="ignore"):
         outcome = (family.simulate_neurons if run.level == "micro" else family.solve_population)(

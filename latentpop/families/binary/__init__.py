@@ -5,39 +5,22 @@ of time is the mean interval between updates of one neuron. Turning on counts as
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Any, ClassVar
 
-from latentpop.errors import InputError
 from latentpop.families.binary import mean_field, network, rules
 from latentpop.families.binary.mean_field import Fluctuations
+from latentpop.families.binary.parameters import BinaryParameters, Overlap
 from latentpop.families.family import Family
-from latentpop.families.fields import Count, Limit, NonNegative, Positive, Share, checked
+from latentpop.families.fields import Share, checked
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 
-Overlap = Annotated[float, Limit("from -1 to 1", lambda value: abs(value) <= 1)]
 _HOPFIELD = {"rule": "hopfield", "size": 50000, "in_degree": 20, "input_sd": 0.0}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Binary(Family):
-    """At each update, a neuron is on with a chance f that its partners' states set.
-
-    Attributes:
-        rule: f is "logistic" in, or a "step" at 0 of, coupling (active partners) / in_degree -
-            threshold; or it is that of a "hopfield" network, whose populations are the neurons
-            that the first pattern has "on" and "off".
-        in_degree: K, the number of partners.
-        links: "fixed" gives each neuron exactly K; "independent" gives it K on average.
-        update: one random neuron at a time ("sequential"), or all at once ("parallel") in the
-            middle of each unit of time.
-        start: the share that is on at first. A Hopfield network has `start_overlap` instead.
-        input_sd, input_tau: the size and correlation time of a random input common to all.
-        patterns, inverse_temperature: p and beta of the Hopfield network; beta may be infinite.
-        equation: "sparse" sums over the number of active partners, "gaussian" takes that number
-            as normal, and "dense" takes its mean.
-        finite_size: whether the equation carries the fluctuations of `size` neurons.
-    """
+class Binary(BinaryParameters, Family):
+    __doc__ = BinaryParameters.__doc__  # so that help() explains the fields
 
     name = "binary"
     presets: ClassVar[dict[str, dict[str, Any]]] = {
@@ -54,47 +37,6 @@ class Binary(Family):
         "hopfield": _HOPFIELD,
         "hopfield-overloaded": {**_HOPFIELD, "patterns": 16},
     }
-
-    time_unit: Positive = 0.01
-    rule: Literal["logistic", "step", "hopfield"] = "logistic"
-    in_degree: Count = 200
-    links: Literal["fixed", "independent"] = "fixed"
-    update: Literal["sequential", "parallel"] = "sequential"
-    coupling: float = -4.0
-    threshold: float = 1.5
-    start: Share = 0.1
-    input_sd: NonNegative = 1.0
-    input_tau: Positive = 10.0
-    patterns: Count = 5
-    inverse_temperature: Annotated[float, Limit("positive", lambda beta: beta > 0, True)] = 4.0
-    start_overlap: Overlap = 0.5
-    equation: Literal["sparse", "gaussian", "dense"] = "sparse"
-    finite_size: bool = False
-
-    def check(self) -> None:
-        if self.in_degree >= self.size:
-            raise InputError(
-                f"Each of {self.size} neurons cannot have {self.in_degree} partners. Make "
-                "in_degree smaller than size."
-            )
-        if self.rule == "hopfield" and (self.input_sd or self.equation != "sparse"):
-            raise InputError(
-                "A Hopfield network has no common input and only the sparse equation. Set "
-                "input_sd to 0 and equation to 'sparse', as the preset 'hopfield' does."
-            )
-        if self.rule == "step" and self.equation == "dense":
-            raise InputError(
-                "The dense equation needs a smooth rule. For a step, set equation to 'sparse' or "
-                "'gaussian'."
-            )
-        if self.finite_size:
-            mean_field.check_smooth(self)
-
-    @property
-    def populations(self) -> dict[str, int]:
-        if self.rule == "hopfield":
-            return {"on": self.size // 2, "off": self.size - self.size // 2}
-        return {"all": self.size}
 
     def default_step(self, level: str) -> float:
         return 0.1

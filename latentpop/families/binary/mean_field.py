@@ -5,7 +5,7 @@ that share after an update.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -13,13 +13,11 @@ from scipy.optimize import brentq
 
 from latentpop.errors import InputError
 from latentpop.families.binary import rules
+from latentpop.families.binary.parameters import BinaryParameters, check_smooth
 from latentpop.families.common_input import common_input
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 from latentpop.support.arguments import check_memory
-
-if TYPE_CHECKING:
-    from latentpop.families.binary import Binary
 
 _TAIL = 1e-14  # the chance of the in-degrees that are left out
 _MOST_RATE_ERROR = 0.1
@@ -37,7 +35,7 @@ class Fluctuations(NamedTuple):
 class MeanField:
     """F under the family's `equation`."""
 
-    def __init__(self, family: "Binary") -> None:
+    def __init__(self, family: BinaryParameters) -> None:
         check_memory(family.memory("meso"), f"Averaging {family.describe()}", "Lower in_degree.")
         self._family, degree = family, family.in_degree
         self._degrees, self._degree_chances = np.array([[degree]]), np.ones((1, 1))
@@ -125,16 +123,7 @@ class MeanField:
         return share
 
 
-def check_smooth(family: "Binary") -> None:
-    """Refuse a network to which the theory of fluctuations does not apply."""
-    if family.rule != "logistic" or family.update != "sequential":
-        raise InputError(
-            "Finite-size fluctuations are known for rule 'logistic' with update 'sequential', not "
-            f"for {family.rule!r} with {family.update!r}. Simulate at level 'micro' instead."
-        )
-
-
-def fluctuations(family: "Binary") -> Fluctuations:
+def fluctuations(family: BinaryParameters) -> Fluctuations:
     """Those of the dense equation, around the state that the start leads to."""
     check_smooth(family)
     mean = MeanField(family.replace(equation="dense")).settle(family.start)
@@ -145,7 +134,7 @@ def fluctuations(family: "Binary") -> Fluctuations:
     return Fluctuations(mean, variance / restoring, 1 / restoring, variance)
 
 
-def solve(family: "Binary", run: Run) -> Outcome:
+def solve(family: BinaryParameters, run: Run) -> Outcome:
     """One trial of the population equation."""
     field, sweeps = MeanField(family), rules.plan_sweeps(run)
     common = common_input(run, family.input_sd, family.input_tau)

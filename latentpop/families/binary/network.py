@@ -3,19 +3,17 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from latentpop.families.binary import rules
+from latentpop.families.binary.parameters import BinaryParameters
 from latentpop.families.common_input import common_input
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
-
-if TYPE_CHECKING:
-    from latentpop.families.binary import Binary
 
 
 class Graph(NamedTuple):
@@ -25,7 +23,7 @@ class Graph(NamedTuple):
     weights: Tensor | None  # the same shape; None if all are 1
 
 
-def simulate(family: "Binary", run: Run) -> Outcome:
+def simulate(family: BinaryParameters, run: Run) -> Outcome:
     """One trial of the network."""
     size, is_hopfield = family.size, family.rule == "hopfield"
     pattern = torch.ones(size)
@@ -80,7 +78,7 @@ def simulate(family: "Binary", run: Run) -> Outcome:
     )
 
 
-def wire(family: "Binary", pattern: Tensor, random: np.random.Generator) -> Graph:
+def wire(family: BinaryParameters, pattern: Tensor, random: np.random.Generator) -> Graph:
     """Distinct random partners other than oneself, with Hebbian weights for a Hopfield network.
 
     `pattern` (neurons,) is the first pattern; the others are drawn.

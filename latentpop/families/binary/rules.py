@@ -5,30 +5,27 @@ with the first pattern. Users see a Hopfield network's overlap instead.
 """
 
 import math
-from typing import TYPE_CHECKING
 
+from latentpop.families.binary.parameters import BinaryParameters
 from latentpop.families.run import Run
 
-if TYPE_CHECKING:
-    from latentpop.families.binary import Binary
 
-
-def state_name(family: "Binary") -> str:
+def state_name(family: BinaryParameters) -> str:
     """The name of the mean state in a simulation's `states`."""
     return "overlap" if family.rule == "hopfield" else "active"
 
 
-def as_share(family: "Binary", state: float) -> float:
+def as_share(family: BinaryParameters, state: float) -> float:
     """The share that a mean state stands for."""
     return (1 + state) / 2 if family.rule == "hopfield" else state
 
 
-def as_state(family: "Binary", share: float) -> float:
+def as_state(family: BinaryParameters, share: float) -> float:
     """The inverse of `as_share`."""
     return 2 * share - 1 if family.rule == "hopfield" else share
 
 
-def first_share(family: "Binary") -> float:
+def first_share(family: BinaryParameters) -> float:
     """The share at the start."""
     return as_share(family, family.start_overlap if family.rule == "hopfield" else family.start)
 
@@ -40,11 +37,11 @@ def plan_sweeps(run: Run) -> dict[int, float]:
     return {int(time / run.step): time for time in times}
 
 
-def sharpness(family: "Binary") -> float:
+def sharpness(family: BinaryParameters) -> float:
     """2 beta. A huge one stands for infinity, so that a field of 0 still gives even odds."""
     return 2 * min(family.inverse_temperature, 1e12)
 
 
-def tie(family: "Binary") -> float:
+def tie(family: BinaryParameters) -> float:
     """How far below 0 an input still counts as 0, so that rounding does not decide a step."""
     return 1e-12 * (abs(family.coupling) + abs(family.threshold))

@@ -4,23 +4,20 @@ Scharfetter-Gummel fluxes between finite volumes, and backward Euler steps.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from latentpop.families.izhikevich.parameters import IzhikevichParameters
 from latentpop.families.izhikevich.steady import Cell, adapting, cell_of, intrinsic
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 from latentpop.families.stepping import check_rate, stretches
 from latentpop.families.volumes import compiled, transport
 
-if TYPE_CHECKING:
-    from latentpop.families.izhikevich.family import Izhikevich
-
 _DEPTH = 0.75  # how far the grid reaches below the lowest start, in units of v_peak - v_reset
 
 
-def solve(family: "Izhikevich", run: Run) -> Outcome:
+def solve(family: IzhikevichParameters, run: Run) -> Outcome:
     """The rate, the traces of s and the means of v and w, and the last density."""
     cell, groups = cell_of(family), family.groups()
     low, high = family.start_range

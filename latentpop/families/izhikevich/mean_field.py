@@ -1,22 +1,18 @@
 """The mean fields MFI to MFIII: ordinary differential equations for s and w, by Heun steps."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from latentpop.families.izhikevich.parameters import IzhikevichParameters
 from latentpop.families.izhikevich.steady import Cell, settled_cell, steady
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 from latentpop.families.stepping import stretches
 from latentpop.families.volumes import compiled
 
-if TYPE_CHECKING:
-    from latentpop.families.izhikevich.family import Izhikevich
-
 _LARGEST_ERROR = 0.05  # of one step, relative to the variable and its jump at a spike
 
 
-def solve(family: "Izhikevich", run: Run) -> Outcome:
+def solve(family: IzhikevichParameters, run: Run) -> Outcome:
     """The rate and the traces of s and the mean of w."""
     cell, groups = settled_cell(family), family.groups()
     state = np.append(np.full(groups.shape[1], family.w_start), family.s_start)

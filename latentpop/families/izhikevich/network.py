@@ -1,21 +1,18 @@
 """The neurons, by forward Euler steps: a reset on the time grid makes any scheme first order."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from latentpop.families.izhikevich.parameters import IzhikevichParameters
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
 from latentpop.families.stepping import check_rate, levels, stretches
 
-if TYPE_CHECKING:
-    from latentpop.families.izhikevich.family import Izhikevich
-
 
 def follow(
-    family: "Izhikevich", run: Run, numbers: np.ndarray, synapse: np.ndarray | None = None
+    family: IzhikevichParameters, run: Run, numbers: np.ndarray, synapse: np.ndarray | None = None
 ) -> Outcome:
     """Follow the neurons with these `numbers`, under their own s or a given `synapse` (steps,)."""
     step, size = run.step, len(numbers)
@@ -70,7 +67,7 @@ def follow(
     )
 
 
-def _intrinsic(family: "Izhikevich", v: torch.Tensor, alpha: torch.Tensor) -> torch.Tensor:
+def _intrinsic(family: IzhikevichParameters, v: torch.Tensor, alpha: torch.Tensor) -> torch.Tensor:
     """F(v), as a new tensor."""
     if family.neuron == "adex":
         return v.exp().sub_(v)  # v is below v_peak, which is limited
@@ -80,7 +77,9 @@ def _intrinsic(family: "Izhikevich", v: torch.Tensor, alpha: torch.Tensor) -> to
     return flow if family.slow_factor == 1 else flow.where(v > alpha, flow * family.slow_factor)
 
 
-def _check_step(family: "Izhikevich", run: Run, time: float, lowest: float, shunt: float) -> None:
+def _check_step(
+    family: IzhikevichParameters, run: Run, time: float, lowest: float, shunt: float
+) -> None:
     """Euler steps overshoot where the flow pulls hardest: at the lowest potential."""
     v = torch.tensor([0, 1e-6], dtype=torch.float64) + min(lowest, family.v_reset)
     pull = shunt - float(_intrinsic(family, v, v.new_tensor(family.alpha)).diff()) / 1e-6

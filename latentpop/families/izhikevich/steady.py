@@ -5,17 +5,15 @@ drive = current - w + shunt reversal.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import elementwise
 
 from latentpop.errors import InputError
+from latentpop.families.izhikevich.parameters import IzhikevichParameters
 from latentpop.families.volumes import compiled
-
-if TYPE_CHECKING:
-    from latentpop.families.izhikevich.family import Izhikevich
 
 _IZHIKEVICH, _ADEX, _QUARTIC = range(3)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -41,13 +39,13 @@ class Cell(NamedTuple):
     cells: int
 
 
-def cell_of(family: "Izhikevich") -> Cell:
+def cell_of(family: IzhikevichParameters) -> Cell:
     """The family's shared parameters."""
     kind = ("izhikevich", "adex", "quartic").index(family.neuron)
     return Cell(kind, *(getattr(family, name) for name in Cell._fields[1:]))
 
 
-def settled_cell(family: "Izhikevich") -> Cell:
+def settled_cell(family: IzhikevichParameters) -> Cell:
     """Like `cell_of`, if `steady` covers the neuron."""
     if not family.noise and (family.slow_factor != 1 or family.cubic_adaptation):
         raise InputError(

@@ -5,24 +5,21 @@ The last bin holds every neuron whose refractoriness is over.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
 
+from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
 from latentpop.families.leaky_memory.synapse import Synapse
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
 from latentpop.support.arguments import check_memory
 
-if TYPE_CHECKING:
-    from latentpop.families.leaky_memory import LeakyMemory
-
 _LOWEST_NODE, _NODE_RATIO = 0.01, 1.02
 _LARGEST_EXPONENT = 200.0  # far past any effect on a sigmoid, and far from overflow
 
 
-def solve(family: "LeakyMemory", run: Run) -> Outcome:
+def solve(family: LeakyMemoryParameters, run: Run) -> Outcome:
     """One trial of the population equation."""
     synapse, bins = Synapse(family, run), math.ceil(family.oldest_age / run.step)
     check_memory(4e4 * bins, f"A density over {bins} ages", "Use a longer step.")
@@ -63,7 +60,7 @@ class _Depressing:
     A population without memory is the case in which spikes use up nothing.
     """
 
-    def __init__(self, family: "LeakyMemory", run: Run, refractory: np.ndarray) -> None:
+    def __init__(self, family: LeakyMemoryParameters, run: Run, refractory: np.ndarray) -> None:
         self._refractory, self._most = refractory, family.max_rate * run.step
         self._kept = family.kept if family.variant == "depression" else 1.0
         self._decay = math.exp(-family.memory_rate * run.step)
@@ -92,7 +89,7 @@ class _Adapting:
     When the nodes have decayed by their ratio, each hands its mass to the one below.
     """
 
-    def __init__(self, family: "LeakyMemory", run: Run, refractory: np.ndarray) -> None:
+    def __init__(self, family: LeakyMemoryParameters, run: Run, refractory: np.ndarray) -> None:
         run.check_step(0, 0.1 / family.memory_rate, "memory_rate")
         self._family, self._run = family, run
         fall = family.memory_rate * run.step

@@ -1,23 +1,20 @@
 """Every neuron of a leaky-memory network. With many, this is also the particle solver."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
 from latentpop.families.leaky_memory.synapse import Synapse
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
 
-if TYPE_CHECKING:
-    from latentpop.families.leaky_memory import LeakyMemory
-
 _SIGN_IN_EXPONENT = {"adaptation": -1, "erlang": 1}
 
 
-def simulate(family: "LeakyMemory", run: Run) -> Outcome:
+def simulate(family: LeakyMemoryParameters, run: Run) -> Outcome:
     """One trial of the network or, at level "meso", of the particles."""
     is_network = run.level == "micro"
     size = family.size if is_network else family.particles
@@ -59,7 +56,7 @@ def simulate(family: "LeakyMemory", run: Run) -> Outcome:
     )
 
 
-def _relaxation(family: "LeakyMemory") -> tuple[Tensor, Tensor]:
+def _relaxation(family: LeakyMemoryParameters) -> tuple[Tensor, Tensor]:
     """The memory at rest (dimensions, 1), and B in dm/dt = B (m - rest)."""
     if family.variant == "tsodyks-markram":
         rest = np.array([family.release, 1.0])
@@ -70,7 +67,7 @@ def _relaxation(family: "LeakyMemory") -> tuple[Tensor, Tensor]:
     return torch.from_numpy(rest[:, None]), torch.from_numpy(flow)
 
 
-def _jump(family: "LeakyMemory", before: Tensor) -> tuple[Tensor, float]:
+def _jump(family: LeakyMemoryParameters, before: Tensor) -> tuple[Tensor, float]:
     """The memories (dimensions, spikes) just after their spikes, and the spikes' total efficacy."""
     if family.variant == "depression":
         return 1 - family.kept * (1 - before), (1 - before).sum().item()

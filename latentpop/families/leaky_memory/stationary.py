@@ -1,6 +1,6 @@
 """Stationary states in continuous time: the fields X at which neurons give back the same X."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -8,9 +8,7 @@ from scipy.special import expit, exprel
 
 from latentpop.errors import InputError
 from latentpop.families.leaky_memory.density import share_between
-
-if TYPE_CHECKING:
-    from latentpop.families.leaky_memory import LeakyMemory
+from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
 
 _AGES, _NODES, _SCAN = 400, 200, 60
 
@@ -22,7 +20,7 @@ class StationaryState(NamedTuple):
     field: float
 
 
-def find_states(family: "LeakyMemory") -> list[StationaryState]:
+def find_states(family: LeakyMemoryParameters) -> list[StationaryState]:
     """The states that a scan of the field from 0 to `max_rate` brackets."""
     if family.variant not in ("adaptation", "depression"):
         raise InputError(
@@ -54,7 +52,7 @@ def find_states(family: "LeakyMemory") -> list[StationaryState]:
 
 
 def _intervals(
-    family: "LeakyMemory", drive: float, memories: np.ndarray
+    family: LeakyMemoryParameters, drive: float, memories: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The next interval after a spike that leaves each of `memories` (nodes,) in the exponent.
 
@@ -76,14 +74,14 @@ def _intervals(
     return -np.diff(survival, axis=1, append=0), np.append(left, 0), mean
 
 
-def _depressed(family: "LeakyMemory", drive: float) -> tuple[float, float, float]:
+def _depressed(family: LeakyMemoryParameters, drive: float) -> tuple[float, float, float]:
     """The activity and the field of renewal neurons, and no mass at the top of a grid."""
     chances, left, mean = _intervals(family, drive, np.zeros(1))
     kept, carried = family.kept if family.variant == "depression" else 1.0, chances[0] @ left
     return 1 / mean[0], (1 - carried) / (mean[0] * (1 - kept * carried)), 0.0
 
 
-def _adapted(family: "LeakyMemory", drive: float) -> tuple[float, float, float]:
+def _adapted(family: LeakyMemoryParameters, drive: float) -> tuple[float, float, float]:
     """The activity, the field and the top node's mass, from the chain of memories after spikes."""
     nodes = family.jump + family.highest_memory * np.linspace(0, 1, _NODES) ** 2
     chances, left, mean = _intervals(family, drive, nodes)

@@ -1,21 +1,18 @@
 """What all neurons share: the filtered activity X, and the part of the exponent that it sets."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from latentpop.families.common_input import common_input
+from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
 from latentpop.families.run import Run
-
-if TYPE_CHECKING:
-    from latentpop.families.leaky_memory import LeakyMemory
 
 
 class Synapse:
     """Two exponential filters in series. `states` holds X and the input for each step."""
 
-    def __init__(self, family: "LeakyMemory", run: Run) -> None:
+    def __init__(self, family: LeakyMemoryParameters, run: Run) -> None:
         longest = min(family.refractory_tau / 2, family.synapse_tau / 2, 1 / family.max_rate)
         run.check_step(0, longest, "refractory_tau, synapse_tau or max_rate")
         common = common_input(run, family.input_sd, family.input_tau)

@@ -6,25 +6,22 @@ Finite volumes with a van Leer limiter keep the fronts sharp. The solver picks i
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from latentpop.families.common_input import common_input
 from latentpop.families.pulse_coupled.membrane import Membrane, weight_states
+from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
 from latentpop.families.pulse_coupled.sites import lay_out
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
-
-if TYPE_CHECKING:
-    from latentpop.families.pulse_coupled import PulseCoupled
 
 _COURANT = 0.4
 _MOST_SUBSTEPS = 10**5  # in one step; beyond this the rate is diverging
 
 
-def solve(family: "PulseCoupled", run: Run) -> Outcome:
+def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
     """One trial of the population equation."""
     sites, groups = lay_out(family), len(family.currents)
     reset, width = math.ceil(-family.lowest_potential * family.cells), 1 / family.cells
@@ -115,7 +112,11 @@ def _transport(density: np.ndarray, courant: np.ndarray, reset: int) -> np.ndarr
 
 
 def _learn(
-    family: "PulseCoupled", weights: np.ndarray, traces: np.ndarray, spikes: np.ndarray, span: float
+    family: PulseCoupledParameters,
+    weights: np.ndarray,
+    traces: np.ndarray,
+    spikes: np.ndarray,
+    span: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights and the filtered rates after a `span` with `spikes` (sites,) per neuron."""
     rates, decay = spikes / span, family.window_rate * span

@@ -1,13 +1,11 @@
 """One neuron between spikes, and the weights between two places. Both levels use these."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from latentpop.families.pulse_coupled import PulseCoupled
+from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
 
 _LEAST_SPEED = 1e-200  # stands for "never gets there" without dividing by zero
 
@@ -19,7 +17,7 @@ class Membrane:
         top_drift, top_slope: f and its derivative at threshold.
     """
 
-    def __init__(self, family: "PulseCoupled") -> None:
+    def __init__(self, family: PulseCoupledParameters) -> None:
         self._family, self._is_leaky = family, family.neuron == "leaky"
         self.top_drift = float(self.drift(torch.ones((), dtype=torch.float64)))
         upswing = self.top_drift - (family.resting_potential - 1)
@@ -62,7 +60,7 @@ class Membrane:
         return torch.where(speed.amin(1) > 0, 1 / speed.reciprocal().mean(1), 0)
 
 
-def starting_weights(family: "PulseCoupled", positions: Tensor) -> Tensor:
+def starting_weights(family: PulseCoupledParameters, positions: Tensor) -> Tensor:
     """The symmetric w (places, places) between `positions` (places, 2)."""
     if family.width is None:
         return positions.new_full((len(positions), len(positions)), family.weight)
@@ -70,7 +68,7 @@ def starting_weights(family: "PulseCoupled", positions: Tensor) -> Tensor:
     return distance.div_(family.width).square_().mul_(-0.5).exp_().mul_(family.weight)
 
 
-def weight_states(family: "PulseCoupled", means: Tensor) -> dict[str, Tensor]:
+def weight_states(family: PulseCoupledParameters, means: Tensor) -> dict[str, Tensor]:
     """Name the mean weights between groups, (times, postsynaptic, presynaptic)."""
     groups = list(enumerate(family.populations))
     return {

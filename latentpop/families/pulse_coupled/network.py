@@ -8,21 +8,18 @@ that is a distance d past it at speed v crossed log(1 + k d / v) / k ago. d / v 
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from latentpop.families.common_input import common_input
 from latentpop.families.pulse_coupled.membrane import Membrane, starting_weights, weight_states
+from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
 
-if TYPE_CHECKING:
-    from latentpop.families.pulse_coupled import PulseCoupled
 
-
-def simulate(family: "PulseCoupled", run: Run) -> Outcome:
+def simulate(family: PulseCoupledParameters, run: Run) -> Outcome:
     """One trial of the network."""
     positions = torch.from_numpy(run.random("positions", fixed=True).random((family.size, 2)))
     sizes = list(family.populations.values())
@@ -131,7 +128,7 @@ def _follow_events(
 class Synapses:
     """Stored weights and their plasticity. `outgoing` is (presynaptic, postsynaptic)."""
 
-    def __init__(self, family: "PulseCoupled", run: Run, positions: Tensor) -> None:
+    def __init__(self, family: PulseCoupledParameters, run: Run, positions: Tensor) -> None:
         self._family, self._run = family, run
         self.outgoing = starting_weights(family, positions).fill_diagonal_(0)
         self._traces, self._last_spike = positions.new_zeros(family.size), 0.0

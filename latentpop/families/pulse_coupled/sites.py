@@ -1,16 +1,14 @@
 """The population level's picture of space: a grid of sites for each group, and their rest state."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from latentpop.errors import InputError
 from latentpop.families.pulse_coupled.membrane import Membrane, starting_weights
+from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
 from latentpop.support.arguments import check_memory
-
-if TYPE_CHECKING:
-    from latentpop.families.pulse_coupled import PulseCoupled
 
 _MOST_ITERATIONS = 5000
 
@@ -24,13 +22,13 @@ class Sites(NamedTuple):
     weights: np.ndarray  # (postsynaptic, presynaptic), at the start
 
 
-def grid_shape(family: "PulseCoupled") -> tuple[int, int]:
+def grid_shape(family: PulseCoupledParameters) -> tuple[int, int]:
     """Sites along each side. A side along which nothing changes needs only one."""
     is_spatial = family.width is not None
     return family.sites if is_spatial or family.gradient else 1, family.sites if is_spatial else 1
 
 
-def lay_out(family: "PulseCoupled") -> Sites:
+def lay_out(family: PulseCoupledParameters) -> Sites:
     """Sites in the middles of equal patches of the unit square."""
     sides = [(np.arange(count) + 0.5) / count for count in grid_shape(family)]
     square = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -41,7 +39,7 @@ def lay_out(family: "PulseCoupled") -> Sites:
     return Sites(positions, currents, shares, weights)
 
 
-def stationary_rates(family: "PulseCoupled") -> tuple[np.ndarray, np.ndarray]:
+def stationary_rates(family: PulseCoupledParameters) -> tuple[np.ndarray, np.ndarray]:
     """Positions (sites, 2) and rates (groups, sites), by damped iteration from silence."""
     check_memory(family.memory("meso"), f"The state of {family.describe()}", "Use fewer sites.")
     sites, membrane = lay_out(family), Membrane(family)
