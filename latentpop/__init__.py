@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from latentpop.errors import FitWarning, InputError
+from latentpop.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from latentpop.api.check import Check, check
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from latentpop.recording import Recording, read
     from latentpop.simulation.run import Simulation
 
-__version__ = "0.1.0"
 __all__ = [
     "ActivityFit",
     "Check",

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from latentpop import __version__
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference.results.notes import CLOSE_SPIKES
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
 from latentpop.support.files import write_folder
 from latentpop.support.processes import collect_warnings
+from latentpop.support.version import __version__
 from latentpop.validation.baseline import best_smoothing, correlation
 from latentpop.validation.review import review
 from latentpop.validation.truths import Truth
