@@ -230,12 +230,6 @@ def _on_cluster(
 ) -> Iterator[_Outcome]:
     from distributed import KilledWorker
     from distributed.comm import get_address_host
-    from joblib._dask import DaskDistributedBackend
-
-    class Backend(DaskDistributedBackend):
-        def effective_n_jobs(self, n_jobs: int) -> int:
-            # With one slot, joblib would run the tasks here, which may be a login node.
-            return max(sum(self.client.nthreads().values()), 2)
 
     with _connected(scheduler) as client:
         slots: Counter[str] = Counter()
@@ -244,7 +238,7 @@ def _on_cluster(
         calls: list[Any] = [partial(_run_on_worker, function, task, slots) for task in tasks]
         try:
             for outcome in _through_joblib(
-                calls, n_jobs=-1, backend=Backend(client=client), pre_dispatch=jobs or "all"
+                calls, n_jobs=-1, backend=_dask_backend(client), pre_dispatch=jobs or "all"
             ):
                 if not isinstance(outcome, _Outcome):
                     raise InputError(
@@ -257,6 +251,17 @@ def _on_cluster(
                 "Every Dask worker that tried one of the tasks ended, perhaps for lack of memory. "
                 "Give the workers more memory or fewer threads."
             ) from error
+
+
+def _dask_backend(client: Any) -> Any:
+    """joblib's backend for this client, made to send tasks to the cluster however small it is."""
+    from joblib.parallel import get_active_backend, parallel_config
+
+    with parallel_config(backend="dask", client=client):
+        backend, _ = get_active_backend()
+    # With one slot, joblib would run the tasks here, which may be a login node.
+    backend.effective_n_jobs = lambda n_jobs: max(sum(client.nthreads().values()), 2)
+    return backend
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Where compiled code is kept, and how threads end."""
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import latentpop
+from latentpop.simulation.compiled import lanes
 from latentpop.support.threads import map_threads, stop_if_abandoned
 
 SCRIPT = """
@@ -44,6 +46,36 @@ def test_a_read_only_install_caches_in_the_users_folder_or_else_warns(tmp_path):
     homeless = run_from_read_only_folder(tmp_path, tmp_path / "script.py")
     assert homeless.stdout.split() == ["48.0", "0"]
     assert "Set NUMBA_CACHE_DIR" in homeless.stderr
+
+
+INLINING_SCRIPT = """
+from compiled.inlined import GAIN
+from compiled.lanes import kernel
+from scheme import OFFSET
+
+@kernel
+def line(x):
+    return GAIN * x + OFFSET
+
+print(line(1), sum(line.stats.cache_hits.values()))
+"""
+
+
+def test_a_change_to_an_inlined_source_is_compiled_again(tmp_path):
+    (tmp_path / "compiled").mkdir()
+    shutil.copy(lanes.__file__, tmp_path / "compiled")
+    (tmp_path / "script.py").write_text(INLINING_SCRIPT)
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run(gain, offset):
+        (tmp_path / "compiled" / "inlined.py").write_text(f"GAIN = {gain}")
+        (tmp_path / "scheme.py").write_text(f"OFFSET = {offset}")
+        # Python's own cache could miss two edits within one second.
+        command = [sys.executable, "-B", tmp_path / "script.py"]
+        return subprocess.check_output(command, env=settings, text=True).split()
+
+    assert [run(1, 10), run(1, 10)] == [["11", "0"], ["11", "1"]]
+    assert [run(2, 10), run(2, 20)] == [["12", "0"], ["22", "0"]]
 
 
 def test_an_error_in_one_thread_ends_the_others_early(monkeypatch):
