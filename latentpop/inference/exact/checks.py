@@ -18,7 +18,7 @@ from latentpop.inference.exact.pieces import (
 )
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.recording.container import revise
+from latentpop.recording.record import revise
 from latentpop.simulation.compiled.functions import scramble
 from latentpop.simulation.compiled.lanes import inline, kernel
 from latentpop.simulation.renewal import AGES

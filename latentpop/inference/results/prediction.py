@@ -16,7 +16,7 @@ from latentpop.inference.particles.smoother import Effort, infer_activity, start
 from latentpop.inference.results.record import Result
 from latentpop.model.circuit import build_circuit
 from latentpop.recording import Recording
-from latentpop.recording.container import revise
+from latentpop.recording.record import revise
 from latentpop.simulation.compiled.simulate import simulate_populations
 from latentpop.simulation.protocol import Sample
 
