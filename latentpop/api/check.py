@@ -122,4 +122,4 @@ def _options_of(fitted: Fit) -> dict[str, Any]:
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fitted.model.populations) if fitted.comparison is None else "auto"
     options = {"populations": count, "stimuli": stimuli}
-    return options if fitted.history is not None else options | {"method": "particle"}
+    return options if fitted._is_exact else options | {"method": "particle"}

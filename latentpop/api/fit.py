@@ -47,6 +47,8 @@ class Fit(Result):
         correction: `population,checked,spike_weight,change,widening`; what leaving units out did
             to the activity and its band.
         history: `stage,iteration,objective`; the optimiser's progress, in nats.
+        reference: `quantity,estimate,standard_error`; the gains of this circuit and of the default
+            model over independent units, and their ratio. Only a fit by particles has it.
         converged: whether the estimate settled.
         notes: sentences on what the fit assumed and what needs care.
         recording: the spikes that were fitted.

@@ -9,6 +9,7 @@ from importlib.resources import files
 
 from markupsafe import Markup
 
+from latentpop.inference import reference
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
@@ -80,6 +81,9 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         units=tables.unit_table(fit),
         history=pictures.history_picture(fit),
         stages=tables.stage_table(fit),
+        is_exact=fit._is_exact,
+        reference=tables.reference_table(fit),
+        reference_notes=[note for note in fit.notes if note.startswith(reference.OPENING)],
         review=review,
         checks=[] if review is None else pictures.check_pictures(review),
         rescaling=None if review is None else tables.optional_table(review.units),

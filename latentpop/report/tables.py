@@ -9,6 +9,12 @@ from latentpop.report.markup import Table, table_of
 
 #: Beyond this many populations, the table of units gives only the chance of a unit's own.
 _MOST_CHANCES = 4
+_REFERENCE_ROWS = {
+    "default_gain": "Gain of the default model (bits per spike)",
+    "circuit_gain": "Gain of this circuit (bits per spike)",
+    "share": "This circuit's share",
+    "circuit_gain_with_own_thresholds": "Its gain if each unit has its own threshold",
+}
 
 
 def plain_table(frame: pd.DataFrame | None) -> Table | None:
@@ -53,6 +59,16 @@ def correction_table(fit: Result) -> Table | None:
         "Factor on the band": rows["widening"].map("{:.2f}".format),
     }
     return table_of(pd.DataFrame(columns))
+
+
+def reference_table(fit: Result) -> Table | None:
+    if fit.reference is None or fit.reference.empty:
+        return None
+    rows = []
+    for name, value, error in fit.reference.itertuples(index=False):
+        text = f"{value:z.0%} ± {error:.0%}" if name == "share" else f"{value:z.3f} ± {error:.3f}"
+        rows.append((_REFERENCE_ROWS.get(name, name), text.replace("-", "\N{MINUS SIGN}")))
+    return table_of(pd.DataFrame(rows, columns=["Quantity", "Estimate (± 1 s.e.)"]))
 
 
 def unknown_table(fit: Result, rows: pd.DataFrame) -> Table:

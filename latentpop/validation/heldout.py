@@ -225,7 +225,7 @@ def _cosmooth(
     seen, new = (cosmoothing.count_spikes(part, bin) for part in (training, test))
     gains, groups = np.zeros((2, _BLOCKS, test.num_units)), fit.units["population"].to_numpy()
 
-    repeats = _INFERENCES if fit.history is None else 1  # the default method has no noise
+    repeats = 1 if fit._is_exact else _INFERENCES  # the default method has no noise
 
     def infer(part: Recording) -> np.ndarray:
         tables = (quick_activity(fit, part, bin, random) for _ in range(repeats))

@@ -100,7 +100,7 @@ def review(fit: Result, seed: int = 0) -> Review:
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
         "fitted to the same spikes, those of the left-out units too, which flatters the model"
     )
-    if fit.history is None:
+    if not fit._is_exact:
         scope += (
             "; the quick inference that is used here costs it a little. latentpop check refits "
             "without the test spikes, and infers more carefully."
@@ -181,7 +181,7 @@ def _predict(
     counts, bins = cosmoothing.count_spikes(recording, BIN), cosmoothing.whole_bins(recording, BIN)
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
-    blurs = _BLURS if fit.history is None else (0.0,)
+    blurs = (0.0,) if fit._is_exact else _BLURS
     folds = splits.split_units(list(groups), _UNIT_FOLDS, random)
     inferred, pooled = [], []
     for out in folds:

@@ -1,10 +1,12 @@
 """Small circuits and fits that the inference tests share."""
 
+import math
 import warnings
 
 import pytest
 
 import latentpop as lp
+from latentpop.inference import reference
 from latentpop.inference.particles import smoother as smoothing
 
 
@@ -24,12 +26,13 @@ def circuit():
 
 @pytest.fixture(scope="session")
 def quiet_fit():
-    """`lp.fit` with the fewest smoothers and without its warnings, which stay in the notes."""
+    """`lp.fit` with the fewest smoothers, no reference, and its warnings only in the notes."""
 
     def fit(*arguments, **options):
         ignoring = warnings.catch_warnings(action="ignore", category=lp.FitWarning)
         with ignoring, pytest.MonkeyPatch.context() as patch:
             patch.setattr(smoothing, "_BUDGET", 0)
+            patch.setattr(reference, "_FEWEST_SPIKES", math.inf)
             warnings.simplefilter("error", RuntimeWarning)
             return lp.fit(*arguments, **options)
 

@@ -32,7 +32,7 @@ from latentpop.support.progress import Progress, unreported
 from latentpop.support.threads import in_threads, on_all_cores
 
 #: Steps on either side of a piece of a long trial, in which the filter forgets its start.
-_MARGIN = 400
+MARGIN = 400
 _BATCHES_AT_ONCE = 32
 
 
@@ -116,7 +116,7 @@ def _by_trial(
     )
 
     def run(spans: list[Span]) -> list[np.ndarray]:
-        batch = trains.batch(spans, _MARGIN)
+        batch = trains.batch(spans, MARGIN)
         values, owned = describe(batch).astype(np.float32), batch.owned.repeat(parts)
         return [values[cells][owned[cells]] for cells in cells_of(batch, parts)]
 
@@ -220,7 +220,7 @@ def score_spikes(model: Network, fitted: Fitted, recording: Recording) -> float:
     trains, clock = fitted.trains(model, recording), fitted.clock
 
     def run(spans: list[Span]) -> float:
-        batch = trains.batch(spans, _MARGIN)
+        batch = trains.batch(spans, MARGIN)
         return float(Likelihood([batch], clock).by_step(fitted.hmms[0])[batch.owned].sum())
 
     with on_all_cores():

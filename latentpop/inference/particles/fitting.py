@@ -23,6 +23,7 @@ from latentpop.inference.posterior.quadratic import approximate
 from latentpop.inference.problem import request
 from latentpop.inference.problem.leaky_model import default_model, default_names
 from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.reference import reference_for
 from latentpop.inference.results import diagnostics, notes
 from latentpop.model.network import Network
 from latentpop.support.processes import run_tasks
@@ -167,4 +168,7 @@ def fit_recording(
     if network is None:
         verdict, is_found = notes.on_sharing(recording, shared, has_stimuli=bool(order.stimuli))
         (remarks if is_found else cautions).insert(0, verdict)
+    reference = reference_for(order, space.network, ensemble, random, progress)
+    fields["reference"] = reference.table
+    cautions, remarks = [*cautions, *reference.cautions], [*remarks, *reference.remarks]
     return {**fields, "notes": (*cautions, *remarks)}, cautions

@@ -47,6 +47,12 @@ class Result:
     dynamics: pd.DataFrame | None = None
     correction: pd.DataFrame | None = None
     history: pd.DataFrame | None = None
+    reference: pd.DataFrame | None = None
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether it was fitted by forward-backward, as the default model is."""
+        return isinstance(self._ensemble, Fitted)
 
     @property
     def network(self) -> Network:
@@ -185,6 +191,7 @@ class Result:
             "Pairs that trade off": self.tradeoffs.head(6),
             "What differs between neurons": self.heterogeneity,
             "Held-out gain over independent units (0 populations)": self.comparison,
+            "Beside the default model (gains in bits per spike)": self.reference,
         }
         parts = [repr(self)]
         for title, table in tables.items():

@@ -9,7 +9,7 @@ Version 2 adds the trials' `starts`; one array `stimulus_<place>_<column>` for e
 stimulus; and in the description, those stimuli's names and columns, the priors' curves, whether the
 model is the default one, and the recording's notes and labels.
 
-Version 3 adds four tables to the description. A fit of a model with an input that switches has, in
+Version 3 adds five tables to the description. A fit of a model with an input that switches has, in
 place of `offsets` and `population`, the arrays that `exact.arrays` names.
 """
 
@@ -39,7 +39,7 @@ NAME, VERSION = "fit.npz", 3
 _LARGEST = 16e9  # bytes, once expanded
 _ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
-_NEWER_TABLES = ("traits", "dynamics", "correction", "history")
+_NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference")
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
 _POSTERIOR = ("values", "offsets", "population")

@@ -1,0 +1,260 @@
+"""A circuit beside the default model: how much of that one's held-out gain does it achieve?
+
+A gain is a rise in log-likelihood over independent units, each with its own rate, recovery and
+response to the stimuli. What single units do by themselves is most of the likelihood, and would
+let any circuit seem to achieve most of a gain over constant rates. See docs/comparing.md.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference import scoring
+from latentpop.inference.exact.pieces import Span
+from latentpop.inference.exact.problem import Problem, build_problem
+from latentpop.inference.gains import Gain, gain_of
+from latentpop.inference.optimize.search import Search, from_start
+from latentpop.inference.options import Order
+from latentpop.inference.particles.smoother import Effort, Ensemble
+from latentpop.inference.problem.stimulus_basis import stimulus_table
+from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.model.circuit import build_circuit
+from latentpop.model.network import Network, signals_of
+from latentpop.recording import Recording
+from latentpop.recording.record import revise
+from latentpop.support.progress import Progress
+from latentpop.support.threads import on_all_cores
+
+#: Every sentence of this module begins so.
+OPENING = "Beside the default model"
+#: Below this share, a circuit is nearer to units that share nothing than to the default model.
+_LEAST_SHARE = 0.5
+#: Bits per spike. Enough data make any shortfall clear, but a smaller one is not a bad one.
+_LEAST_SHORTFALL = 0.01
+_FOLDS = 3
+#: Steps over which the default model's start smooths the spikes, as in its own first start.
+_WIDTH = 4.0
+#: Iterations for the default model and for independent units. Held-out scores change little later.
+_ITERATIONS, _INDEPENDENT_ITERATIONS = 35, 15
+_FEWEST_SPIKES, _FEWEST_BLOCKS = 100, 12
+#: The sample has about this many spikes, but no fewer and no more seconds than these.
+_SPIKES, _SECONDS = 6000, (20.0, 60.0)
+#: Its most units and pieces, and the seconds in the longest piece.
+_MOST_UNITS, _MOST_PIECES, _PIECE = 30, 300, 5.0
+_EFFORT = Effort(runs=4, particles=128)
+
+
+class Reference(NamedTuple):
+    """The table of `Fit.reference`, and its sentence as a caution or as a remark."""
+
+    table: pd.DataFrame
+    cautions: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+
+class Terms(NamedTuple):
+    """Nats (blocks,) that each model gains over independent units."""
+
+    default: np.ndarray
+    circuit: np.ndarray
+    spikes: int
+
+    def gain(self, terms: np.ndarray) -> Gain:
+        return gain_of(terms, self.spikes)
+
+    def falls_short(self, rival: np.ndarray) -> bool:
+        """Whether the circuit clearly gains less than half of what a rival does.
+
+        Unlike a ratio, the difference can be tested where the rival gains nothing. It then says
+        that the circuit is clearly worse than independent units.
+        """
+        shortfall = self.gain(_LEAST_SHARE * rival - self.circuit)
+        return shortfall.is_clear and shortfall.value > _LEAST_SHORTFALL
+
+    def share(self) -> tuple[float, float] | None:
+        """With its standard error by the delta method; None unless the default's gain is clear."""
+        whole = self.gain(self.default)
+        if not whole.is_clear:
+            return None
+        share = self.gain(self.circuit).value / whole.value
+        return share, self.gain(self.circuit - share * self.default).error / whole.value
+
+
+def reference_for(
+    order: Order,
+    model: Network,
+    ensemble: Ensemble,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Reference:
+    """Judge a fitted circuit. Whatever goes wrong here ends in a remark, and not in an error."""
+    progress("Fitting the default model beside it", 0.0)
+    try:
+        with on_all_cores(), np.errstate(all="ignore"):
+            return _judge(order.recording, model, ensemble, order.network is not None, random)
+    except Exception as error:  # the fit itself is done, and may have taken hours
+        return _unjudged(f"the comparison failed ({type(error).__name__}: {error})")
+
+
+def _judge(
+    whole: Recording,
+    model: Network,
+    ensemble: Ensemble,
+    is_users: bool,
+    random: np.random.Generator,
+) -> Reference:
+    # A model file's own stimuli are known too, so the default model gets them.
+    own = Timetable({signal.name: {None: signal.timing} for signal in signals_of(model)})
+    timetable = Timetable({**own.timings, **ensemble.timetable.timings})
+    stimuli = {name: stimulus_table(name, timetable, whole) for name in timetable.timings}
+    units = sample_units(ensemble.population, whole.rates)
+    recording, timetable = sample_time(whole.select([whole.unit_ids[u] for u in units]), timetable)
+    recording = scoring.without_close_spikes(recording, scoring.dead_times(model, ensemble)[units])
+    blocks = scoring.Blocks(recording)
+    if recording.num_spikes < _FEWEST_SPIKES or len(blocks) < _FEWEST_BLOCKS:
+        return _unjudged("the data are too few to tell")
+
+    population = np.unique(ensemble.population[units], return_inverse=True)[1]
+    problem = build_problem(recording, population, timetable, stimuli=stimuli)
+    stateless = problem.with_design(replace(problem.design, states=1))
+    independent = held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, random)
+    default = held_out_terms(problem, blocks, _ITERATIONS, random) - independent
+
+    def terms_of(draws: Ensemble, counted: Ensemble) -> Terms:
+        sampled = draws.of_units(units.tolist())._replace(timetable=timetable)
+        terms = scoring.particle_terms(model, sampled, recording, blocks, random, _EFFORT)
+        # The circuit has seen these spikes, and the others have not.
+        optimism = scoring.particle_optimism(model, counted.of_units(units.tolist()))
+        terms -= optimism * (blocks.stop - blocks.start) / whole.durations.sum()
+        return Terms(default, terms - independent, recording.num_spikes)
+
+    circuit = build_circuit(model, ensemble.values[:1])
+    varies = circuit.varies[ensemble.population] | (not is_users)
+    written = as_written(ensemble, varies)
+    terms = terms_of(written, ensemble._replace(offsets=ensemble.offsets * varies))
+    if not np.isfinite(terms.default + terms.circuit).all():
+        return _unjudged("the likelihoods overflowed")
+    # A shift of x in the log hazard costs about x**2 / 2 nats a spike. Small ones need no filter.
+    shifts = (written.offsets - ensemble.offsets)[..., 0] / float(circuit.softness.min())
+    is_patched = np.mean(shifts**2) / 2 / np.log(2) > _LEAST_SHORTFALL
+    patched = terms_of(ensemble, ensemble) if is_patched else None
+    return describe(terms, patched, is_users=is_users)
+
+
+def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
+    """The draws, with a population's units alike wherever `varies` (units, VARYING) is False.
+
+    A fit gives every unit a threshold of its own, even if the circuit's neurons have none. That
+    protects the fit, but would hide that the circuit cannot produce such units.
+    """
+    together = ensemble.population[:, None] == ensemble.population
+    means = together / together.sum(1, keepdims=True) @ ensemble.offsets
+    return ensemble._replace(offsets=np.where(varies, ensemble.offsets, means))
+
+
+def held_out_terms(
+    problem: Problem, blocks: scoring.Blocks, iterations: int, random: np.random.Generator
+) -> np.ndarray:
+    """(blocks,) nats, each under one start of the default fit that did not see its fold."""
+    step, trains = problem.design.step, problem.trains
+    ends = np.round(blocks.start / step), np.ceil(blocks.stop / step - 1e-6).clip(1)
+    spans, search = np.column_stack([blocks.trial, *ends]).astype(np.int64), Search(iterations)
+    # The folds shift from trial to trial, so that each sees every phase of a stimulus.
+    folds, terms = (blocks.place + blocks.trial) % _FOLDS, np.zeros(len(blocks))
+    for fold in range(_FOLDS):
+        training = trains.batches([Span(*span) for span in spans[folds != fold].tolist()])
+        end = from_start(search, "reference", problem.density(training), _WIDTH, True, random)
+        hmm = end.estimate.hmm(problem.design)
+        scored = scoring.exact_terms(hmm, problem.clock, trains, blocks)
+        terms[folds == fold] = scored[folds == fold]
+    return terms
+
+
+def sample_units(population: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The places of all units, or of an even sample across the populations and the rates."""
+    ranks = np.linspace(0, len(rates) - 1, _MOST_UNITS).round().astype(np.int64)
+    return np.unique(np.lexsort((rates, population))[ranks])
+
+
+def sample_time(recording: Recording, timetable: Timetable) -> tuple[Recording, Timetable]:
+    """A short recording as it is, or else evenly spaced pieces as the trials of a new one."""
+    total = recording.durations.sum()
+    seconds = np.clip(_SPIKES * total / max(recording.num_spikes, 1), *_SECONDS)
+    if total <= seconds and recording.num_trials <= _MOST_PIECES:
+        return recording, timetable
+    parts = np.ceil(recording.durations / _PIECE).astype(np.int64)
+    count = int(np.clip(round(parts.sum() * seconds / total), 1, min(parts.sum(), _MOST_PIECES)))
+    chosen = (2 * np.arange(count) + 1) * parts.sum() // (2 * count)
+    trials = np.searchsorted(np.cumsum(parts), chosen, "right")
+    lengths = (recording.durations / parts)[trials]
+    starts = (chosen - (np.cumsum(parts) - parts)[trials]) * lengths
+    spikes = []
+    for trial, start, length in zip(trials, starts, lengths, strict=True):
+        first, last = np.searchsorted(recording.trial_index, [trial, trial + 1])
+        inside = np.searchsorted(recording.times[first:last], [start, start + length])
+        spikes.append(first + np.arange(*inside))
+    kept, piece = np.concatenate(spikes), np.repeat(np.arange(count), [len(s) for s in spikes])
+    sample = revise(
+        recording,
+        times=recording.times[kept] - starts[piece],
+        unit_index=recording.unit_index[kept],
+        trial_index=piece,
+        trial_ids=tuple(range(count)),
+        has_trials=True,
+        durations=lengths,
+        starts=np.zeros(count),
+    )
+    sources = [recording.trial_ids[trial] for trial in trials]
+    return sample, timetable.of_pieces(zip(range(count), sources, starts, strict=True))
+
+
+def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Reference:
+    """`patched` has the circuit with the units' own thresholds, where those matter.
+
+    It is a second rival, since the default model is a weak one for neurons that fire regularly.
+    """
+    default, circuit, share = terms.gain(terms.default), terms.gain(terms.circuit), terms.share()
+    rows = [("default_gain", *default[:2]), ("circuit_gain", *circuit[:2])]
+    is_short = terms.falls_short(terms.default)
+    if share is not None:
+        rows.append(("share", *share))
+        found = f"achieves {share[0]:z.0%} ± {share[1]:.0%} of that model's held-out gain"
+    elif is_short:
+        found = "explains the spikes clearly worse"
+    else:
+        found = "cannot be given a share, since the data cannot tell that model's gain from none"
+    sentence = (
+        f"{OPENING}, this circuit {found}. Over independent units it gains {circuit}, and that "
+        f"model {default}."
+    )
+    if patched is not None:
+        gain = patched.gain(patched.circuit)
+        rows.append(("circuit_gain_with_own_thresholds", *gain[:2]))
+        is_mended = not patched.falls_short(terms.default)
+        if is_mended and (is_short or terms.falls_short(patched.circuit)):
+            advice = (
+                "The units differ more than its neurons can: with a threshold of their own each, "
+                f"it gains {gain}. Do not rely on its parameters or its simulations. Give the "
+                "populations an unknown threshold_spread or weight_spread."
+            )
+            return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
+    if not is_short:
+        return Reference(_table(rows), remarks=(sentence,))
+    advice = "Do not rely on its parameters, its activity or its simulations. " + (
+        "Check the ranges, and try a shared input or other populations."
+        if is_users
+        else "Fit without priors or a method."
+    )
+    return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
+
+
+def _unjudged(reason: str) -> Reference:
+    return Reference(_table([]), remarks=(f"{OPENING}, this circuit was not judged: {reason}.",))
+
+
+def _table(rows: list[tuple[str, float, float]]) -> pd.DataFrame:
+    # From lists by column, as a saved table is, so that an empty one comes back with its types.
+    names = ("quantity", "estimate", "standard_error")
+    return pd.DataFrame({name: [row[place] for row in rows] for place, name in enumerate(names)})
