@@ -12,6 +12,7 @@ from latentpop.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from latentpop.api.check import Check, check
+    from latentpop.api.compare import compare
     from latentpop.api.fit import Fit, fit, load
     from latentpop.api.fit_activity import ActivityFit, fit_activity
     from latentpop.api.perturb import Response, perturb
@@ -33,6 +34,7 @@ __all__ = [
     "Simulation",
     "Validation",
     "check",
+    "compare",
     "fit",
     "fit_activity",
     "load",
@@ -45,6 +47,7 @@ __all__ = [
 _HOMES = {
     "Check": "api.check",
     "check": "api.check",
+    "compare": "api.compare",
     "Validation": "api.validate",
     "validate": "api.validate",
     "Fit": "api.fit",

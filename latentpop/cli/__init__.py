@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from latentpop.cli import (  # noqa: F401  # add commands
+    comparing,
     fitting,
     perturbing,
     reading,
