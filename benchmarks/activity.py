@@ -27,7 +27,7 @@ def segment(number: int, method: str = "particle") -> dict[str, float]:
 
 def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
     """9 of 1000 neurons for 10 s, twelve unknowns; r over E1 and E2 in 4 ms bins."""
-    numbers = choice.of(range(20), 8)
+    numbers = choice.of(range(20))
     yield from (Row("segments", {"segment": number} | segment(number)) for number in numbers)
     means = pd.DataFrame(map(segment, numbers)).mean()
     yield Figure("Mean r", means["r"], 0.81, smoothing=means["smoothing"])
@@ -36,7 +36,7 @@ def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
 
 def baum_viterbi(choice: Choice) -> Iterator[Figure | Row]:
     """The published algorithm on the same recordings. The paper has 0.81 +- 0.02."""
-    numbers, rows = choice.of(range(20), 8), []
+    numbers, rows = choice.of(range(20), 4), []
     for number in numbers:
         rows.append(segment(number, "baum-viterbi"))
         yield Row("published", {"segment": number} | rows[-1])

@@ -50,7 +50,12 @@ def fit_command(recording: lp.Recording, *options: object) -> tuple[Ran, lp.Fit]
     """
     if (kind := options[::2]) not in _compiled:
         example = "winner-take-all" if "--model" in options else "up-and-down"
-        _fit(lp.read(_EXAMPLES / example / "spikes.csv", stop=1), options)
+        own = (
+            ("--model", _EXAMPLES / "winner-take-all-unknown.toml")
+            if "--model" in options
+            else options
+        )
+        _fit(lp.read(_EXAMPLES / example / "spikes.csv", stop=1), own)
         _compiled.add(kind)
     ran, fit = _fit(recording, options)
     # A CSV cannot list a silent unit or trial, and a fit without them would be of other data.

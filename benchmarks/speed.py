@@ -15,8 +15,8 @@ from results import Choice, Figure
 from speed_simulators import meso, micro, sizes, torch_core
 
 import latentpop as lp
-from latentpop.inference.particles.problem import Estimate, Problem
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.problem.transform import Estimate, Space
 from latentpop.simulation.compiled import populations, units
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")
@@ -40,7 +40,7 @@ def particle_filter(_: Choice) -> Iterator[Figure]:
     (segment,), seconds = problem.observations.segments, []
     for _ in range(7):
         start = time.perf_counter()
-        run.filter([segment])
+        run.likelihood([segment])
         seconds.append(time.perf_counter() - start)
     cohorts = len(network.populations) * problem.ladder(at.point).age.shape[1]
     each = 1e9 * np.median(seconds) / (segment.steps * particles * cohorts)
@@ -70,10 +70,12 @@ def short_fit(choice: Choice) -> Iterator[Figure]:
     """The whole command on 10 s of the winner-take-all circuit, with twelve unknowns."""
     runs = [
         fit_command(reference(f"winner-take-all/{number:02}", 10)[0], *FREE)[0]
-        for number in choice.of(range(20), 1)
+        for number in choice.of(range(20), 3)
     ]
     name = "Fitting a model file to 10 s of winner-take-all"
-    yield Figure(f"{name} (s)", max(ran.seconds for ran in runs), high=20)
+    yield Figure(
+        f"{name}, median of {len(runs)} (s)", np.median([ran.seconds for ran in runs]), high=14
+    )
     yield Figure("Its peak memory (GB)", max(ran.gigabytes for ran in runs), high=2)
 
 

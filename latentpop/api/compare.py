@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.api.fit import Fit, load
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference import scoring
+from latentpop.inference import likelihoods
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.gains import gain_of
 from latentpop.inference.particles.smoother import Ensemble
@@ -69,7 +69,7 @@ def compare(
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     recording = _producible(named, posteriors, recording)
-    blocks, terms, penalties = scoring.Blocks(recording), {}, {}
+    blocks, terms, penalties = likelihoods.Blocks(recording), {}, {}
     with show_progress(progress) as report, threadpool_limits(1), on_all_cores():
         for name, fit in named.items():
             report(stage := f"Scoring {name}", 0.0)
@@ -174,13 +174,13 @@ def _producible(
 ) -> Recording:
     """The spikes that every model can produce, so that all explain the same ones."""
     dead = {
-        name: scoring.dead_times(named[name].model, posterior)
+        name: likelihoods.dead_times(named[name].model, posterior)
         for name, posterior in posteriors.items()
         if isinstance(posterior, Ensemble)
     }
     if not dead:
         return recording
-    kept = scoring.without_close_spikes(recording, np.max([*dead.values()], axis=0))
+    kept = likelihoods.without_close_spikes(recording, np.max([*dead.values()], axis=0))
     if lost := recording.num_spikes - kept.num_spikes:
         strictest = max(dead, key=lambda name: dead[name].max())
         warnings.warn(
@@ -201,22 +201,24 @@ def _terms(
     fit: Fit,
     posterior: Ensemble | Fitted,
     recording: Recording,
-    blocks: scoring.Blocks,
+    blocks: likelihoods.Blocks,
     seed: int,
     progress: Progress,
 ) -> np.ndarray:
     if isinstance(posterior, Fitted):
         trains = posterior.trains(fit.model, recording)
-        return scoring.exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
+        return likelihoods.exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
     # A generator for each, so that a fit's score does not depend on the order of the fits.
     random = np.random.default_rng(seed)
-    return scoring.particle_terms(fit.model, posterior, recording, blocks, random, None, progress)
+    return likelihoods.particle_terms(
+        fit.model, posterior, recording, blocks, random, None, progress
+    )
 
 
 def _optimism(fit: Fit) -> float:
     if isinstance(fit._ensemble, Fitted):
-        return scoring.exact_optimism(fit.model, fit._ensemble, fit.recording)
-    return scoring.particle_optimism(fit.model, fit._ensemble)
+        return likelihoods.exact_optimism(fit.model, fit._ensemble, fit.recording)
+    return likelihoods.particle_optimism(fit.model, fit._ensemble)
 
 
 def _rank(

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
+from latentpop.inference.admission import admit_exact, admit_particles
 from latentpop.inference.checkpoint import keep_journal
-from latentpop.inference.exact.request import check_order
 from latentpop.inference.options import Order
 from latentpop.inference.particles.fitting import fit_recording
 from latentpop.inference.pipeline import fit_default
@@ -40,7 +40,7 @@ class Fit(Result):
         heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.
         comparison: the numbers of populations that "auto" tried, or None.
         traits: `population,trait,estimate,lower,upper`; the range of the hidden neurons' rates,
-            how closely they follow the population, and their spreads. This and the next three are
+            how closely they follow the population, and their spreads. This and the next two are
             None unless the model has the default one's form.
         dynamics: `term,bits_per_spike,standard_error`; what adaptation and recurrence add on
             held-out spikes.
@@ -142,8 +142,9 @@ def fit(
             and gives no uncertainty.
         restarts: searches from different starts, of which the likeliest is kept; by default one,
             or five for "baum-viterbi".
-        max_iterations: the most iterations of the default model's optimiser; 600 by default.
-        start: an earlier default fit of the same units, or its folder, from which to go on.
+        max_iterations: the most iterations of the optimiser. By default that is 600 for the
+            default model; for particles, it grows from 30 with the unknowns and the data.
+        start: an earlier fit of the same units and model, or its folder, from which to go on.
         jobs: the processes among which the restarts of the other methods are shared.
         scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
         checkpoint: a folder in which a long fit keeps its progress. After an interruption the
@@ -173,22 +174,33 @@ def fit(
     check_workers(jobs, scheduler)
     starts = 1 if restarts is None else whole(restarts, "restarts", 1)
     known = check_stimuli(stimuli, recording)
+    budget = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
     order = Order(
-        recording, network, populations, width, min_rate, priors, known, starts, jobs, scheduler
+        recording,
+        network,
+        populations,
+        width,
+        min_rate,
+        priors,
+        known,
+        starts,
+        jobs,
+        scheduler,
+        budget,
     )
-    is_exact = needs_exact_method(network) if network else order.is_auto or not (method or priors)
+    earlier = load(start) if isinstance(start, str | PathLike) else start
+    if earlier is not None and not isinstance(earlier, Fit):
+        raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
+    is_leaky = method or priors or (earlier and not earlier._is_exact)
+    is_exact = needs_exact_method(network) if network else order.is_auto or not is_leaky
     if network is not None and is_exact and method == "baum-viterbi":
         raise InputError(
             "The published method covers neither [switching] nor recovery. Use the default method."
         )
-    if is_exact and method != "baum-viterbi":
-        earlier = load(start) if isinstance(start, str | PathLike) else start
-        order = check_order(order, max_iterations, earlier)
-    elif max_iterations is not None or start is not None:
-        raise InputError(
-            "max_iterations and start belong to the default model. Leave them out, or fit without "
-            "a model file, priors or method."
-        )
+    if method == "baum-viterbi":
+        _refuse(max_iterations=max_iterations, start=start)
+    else:
+        order = (admit_exact if is_exact else admit_particles)(order, earlier)
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":

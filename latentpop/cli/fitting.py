@@ -81,10 +81,10 @@ def fit(
         int | None, Option(metavar="N", help="Searches from different starts; the best is kept.")
     ] = None,
     max_iterations: Annotated[
-        int | None, Option(metavar="N", help="The most iterations for the default model (600).")
+        int | None, Option(metavar="N", help="The most iterations of the optimiser.")
     ] = None,
     start_from: Annotated[
-        str | None, Option(metavar="FIT_DIR", help="An earlier default fit from which to go on.")
+        str | None, Option(metavar="FIT_DIR", help="An earlier fit from which to go on.")
     ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,

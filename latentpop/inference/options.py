@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from latentpop.inference.checkpoint import code_digest, digest
@@ -16,6 +17,14 @@ class Earlier(NamedTuple):
 
     model: Network
     fitted: Fitted
+
+
+class Warm(NamedTuple):
+    """Likewise for a fit by particles."""
+
+    values: Mapping[str, float]
+    offsets: np.ndarray  # (units, VARYING)
+    population: np.ndarray  # (units,)
 
 
 class Order(NamedTuple):
@@ -33,6 +42,7 @@ class Order(NamedTuple):
     scheduler: Any
     max_iterations: int | None = None
     start: Earlier | None = None
+    warm: Warm | None = None
 
     @property
     def is_auto(self) -> bool:

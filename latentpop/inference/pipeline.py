@@ -73,7 +73,7 @@ def fit_default(
         "comparison": sorting and sorting.comparison,
         "dynamics": tables.dynamics_table(comparisons) if design.states > 1 else None,
         "correction": tables.correction_table(names, effects),
-        "history": search.history(),
+        "history": tables.history_table(search.runs),
         "converged": final.converged,
         "_ensemble": fitted,
     }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import scoring
+from latentpop.inference import likelihoods
 from latentpop.inference.exact.pieces import Span
 from latentpop.inference.exact.problem import Problem, build_problem
 from latentpop.inference.gains import Gain, gain_of
@@ -111,8 +111,10 @@ def _judge(
     stimuli = {name: stimulus_table(name, timetable, whole) for name in timetable.timings}
     units = sample_units(ensemble.population, whole.rates)
     recording, timetable = sample_time(whole.select([whole.unit_ids[u] for u in units]), timetable)
-    recording = scoring.without_close_spikes(recording, scoring.dead_times(model, ensemble)[units])
-    blocks = scoring.Blocks(recording)
+    recording = likelihoods.without_close_spikes(
+        recording, likelihoods.dead_times(model, ensemble)[units]
+    )
+    blocks = likelihoods.Blocks(recording)
     if recording.num_spikes < _FEWEST_SPIKES or len(blocks) < _FEWEST_BLOCKS:
         return _unjudged("the data are too few to tell")
 
@@ -124,9 +126,9 @@ def _judge(
 
     def terms_of(draws: Ensemble, counted: Ensemble) -> Terms:
         sampled = draws.of_units(units.tolist())._replace(timetable=timetable)
-        terms = scoring.particle_terms(model, sampled, recording, blocks, random, _EFFORT)
+        terms = likelihoods.particle_terms(model, sampled, recording, blocks, random, _EFFORT)
         # The circuit has seen these spikes, and the others have not.
-        optimism = scoring.particle_optimism(model, counted.of_units(units.tolist()))
+        optimism = likelihoods.particle_optimism(model, counted.of_units(units.tolist()))
         terms -= optimism * (blocks.stop - blocks.start) / whole.durations.sum()
         return Terms(default, terms - independent, recording.num_spikes)
 
@@ -155,7 +157,7 @@ def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
 
 
 def held_out_terms(
-    problem: Problem, blocks: scoring.Blocks, iterations: int, random: np.random.Generator
+    problem: Problem, blocks: likelihoods.Blocks, iterations: int, random: np.random.Generator
 ) -> np.ndarray:
     """(blocks,) nats, each under one start of the default fit that did not see its fold."""
     step, trains = problem.design.step, problem.trains
@@ -167,7 +169,7 @@ def held_out_terms(
         training = trains.batches([Span(*span) for span in spans[folds != fold].tolist()])
         end = from_start(search, "reference", problem.density(training), _WIDTH, True, random)
         hmm = end.estimate.hmm(problem.design)
-        scored = scoring.exact_terms(hmm, problem.clock, trains, blocks)
+        scored = likelihoods.exact_terms(hmm, problem.clock, trains, blocks)
         terms[folds == fold] = scored[folds == fold]
     return terms
 

@@ -24,7 +24,7 @@ def plot_history(fit: Result, ax: Axes | None = None, *, stage: str | None = Non
     check_fit(fit)
     every = runs_of(fit)
     if not every:
-        raise InputError("This fit has no history. Only the default method keeps one.")
+        raise InputError("This fit has no history. Baum-Viterbi and earlier releases keep none.")
     runs = final_runs(fit) if stage is None else [run for run in every if run.stage == stage]
     if not runs:
         name, known = "final" if stage is None else str(stage), {run.stage: 0 for run in every}

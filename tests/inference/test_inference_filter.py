@@ -1,4 +1,4 @@
-"""The particle filter against enumeration, and its slopes against finite differences."""
+"""The particle filter against enumeration, and its guided proposal against the prior's."""
 
 from itertools import product
 
@@ -9,13 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.optimize import em
-from latentpop.inference.optimize.sites import Ridge
 from latentpop.inference.particles import filter as particles
-from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units
-from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.filter import ParticleFilter, observed_units
+from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.segments import observe, thin
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Estimate, Space
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder
@@ -60,57 +58,36 @@ def test_likelihood_and_smoother_agree_with_enumeration():
 def test_a_units_slope_agrees_with_the_difference_of_enumerations():
     nudge = 0.01
     exact = (enumerate_joint(nudge)[0].logsumexp(0) - enumerate_joint()[0].logsumexp(0)) / nudge
-    offsets = np.zeros((3, 4))
-    offsets[2, 0] = nudge
-    followers = Followers(np.array([0, 1, 0]), np.zeros(3, int), offsets, 2)
-    run = ParticleFilter(TINY, followers, SEEN, LADDER, 60_000, np.random.default_rng(0))
-    first, _, shadow = run.filter(SEEN.segments).followers.sum(0)
-    assert (shadow - first) / nudge == pytest.approx(float(exact), rel=0.03)
+    space = Space(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
+    at, generators = Estimate(space.middle(), np.zeros(2)), [np.random.default_rng(0)]
+    (scores,) = Problem(space, SEEN).scores(at, SEEN.segments, 30_000, generators)
+    assert scores.slopes[:, -2].sum() == pytest.approx(float(exact), rel=0.03)
 
 
-@pytest.mark.parametrize("axis", range(4))
-def test_twins_slopes_agree_with_differences_of_the_likelihood(axis, monkeypatch):
-    monkeypatch.setattr(particles, "_SHORTEST_MEMORY", 1e6)
-    monkeypatch.setattr(particles, "_MEMORY", 1e6)  # forgetting holds only on average
-    free = {"low": -20, "high": 20}
-    cell = {"size": 300, "tau_mem": 0.01, "resting_potential": 8, "initial_rate": 20}
-    network = lp.Network(
-        {"E": {**cell, "threshold": free, "tau_syn": 0.004}},
-        {"E": {"E": free}},
-        shared_inputs={"x": {"tau": {"low": 0.001, "high": 1}, "gain": {"E": free}}},
+def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch):
+    cell = {"size": 300, "tau_mem": 0.005, "resting_potential": 0, "threshold": -1}
+    drive = {"x": {"tau": 0.5, "gain": {"E": 1.5}}}
+    bursts = {
+        "b": {"times": [0, 0.3, 0.4, 0.8, 0.9], "values": [0, 1, 0, 1, 0], "gain": {"E": 2.5}}
+    }
+    recording = lp.simulate(lp.Network({"E": cell}, stimuli=bursts), 1.2, observe=40).recording
+    space = Space(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
+    problem, at = Problem.build(space, recording, STEP), Estimate(space.middle(), np.zeros(40))
+
+    def likelihoods(count, repeats):
+        segments, random = problem.observations.segments, np.random.default_rng(0)
+        return problem.likelihoods([at] * repeats, segments, count, random)
+
+    guided, converged = likelihoods(64, 16), likelihoods(20_000, 1)[0]
+    aimed = particles.look_ahead
+    monkeypatch.setattr(
+        particles,
+        "look_ahead",
+        lambda *given: (ahead := aimed(*given))._replace(pace=0 * ahead.pace),
     )
-    true = dict(zip(network.unknowns, (2.0, -8.0, 0.01, 3.0), strict=True))
-    recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=10).recording
-    home, values = np.zeros(8, int), np.array([2.3, -6.0, 0.015, 2.5])
-    move = np.eye(4)[axis] * [0.15, 1.5, 0.003, 0.3]
-    seen, ladder = observe(recording, home, np.zeros(1), STEP), choose_ladder(TINY, STEP)
-
-    def run(point, twins=()):
-        units, random = observed_units(home, np.zeros((8, 4))), np.random.default_rng(1)
-        twins = [build_circuit(network, twin) for twin in twins]
-        circuit = build_circuit(network, point)
-        filter_ = ParticleFilter(circuit, units, seen, ladder, 30_000, random, twins)
-        trials = [filter_.filter([segment]) for segment in seen.segments]
-        return np.array([(trial.twins if twins else trial.likelihood).sum() for trial in trials])
-
-    # Trials are short, because the error of either estimate grows with their length.
-    differences = (run(values + move) - run(values - move)) / 2
-    slopes = run(values, [values + move / 50]) * 50
-    assert np.linalg.norm(slopes - differences) < 0.1 * np.linalg.norm(differences)
-
-
-def test_a_regular_units_slope_is_not_biased_by_its_curvature():
-    cell = {"size": 100, "tau_mem": 0.02, "resting_potential": 20, "threshold": 8}
-    network = lp.Network({"E": {**cell, "tau_mem_spread": 1e-5, "initial_rate": 45}})
-    space = Space(network, np.zeros(1, int))
-    problem = Problem.build(space, lp.simulate(network, 10, observe=1).recording, 0.001)
-    at, segments = Estimate(space.middle(), np.zeros(2)), problem.observations.segments
-    random = np.random.default_rng(0)
-    _, site = em.expect(problem, Ridge(), em.blank_site(at, Ridge()), segments, 16, random)
-    sides = [at._replace(own=np.array([0, side])) for side in (0.005, -0.005)]
-    above, below = problem.likelihoods(sides, segments, 16, random)
-    one_sided_bias = site.information[-1, -1] * em._SHADOW / 2
-    assert site.gradient[-1] == pytest.approx((above - below) / 0.01, abs=one_sided_bias / 4)
+    blind = likelihoods(64, 16)
+    assert likelihoods(20_000, 1)[0] == pytest.approx(converged, abs=1)
+    assert 0 < converged - guided.mean() < (converged - blind.mean()) / 2
 
 
 @given(st.lists(st.integers(0, 400), max_size=40), st.integers(0, 30))

@@ -9,7 +9,6 @@ import torch
 from scipy.stats import norm
 
 import latentpop as lp
-from latentpop.inference.optimize import em
 from latentpop.validation.baseline import best_smoothing, correlation
 
 POISSON = {"size": 100, "tau_mem": 0.02, "resting_potential": 0}
@@ -118,14 +117,56 @@ def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
     assert true.between(allowed["lower"], allowed["upper"]).all()
 
 
-def test_a_fit_that_has_not_settled_warns(monkeypatch):
-    monkeypatch.setattr(em, "_remaining_step", lambda *_: (9.0, 1.0))
-    network = lp.Network({"E": {**POISSON, "threshold": {"low": -5, "high": 2}}})
-    with pytest.warns(lp.FitWarning) as caught:
-        fit = lp.fit(poisson_trains([5, 5], 1), network=network)
-    assert "did not converge" in str(caught[0].message)
-    assert not fit.converged
-    assert "NOT converged" in fit.summary()
+def test_a_fit_that_stops_short_warns_and_can_go_on(quiet_fit, circuit, truth, fitted, tmp_path):
+    with pytest.warns(lp.FitWarning, match="did not converge in 1 iteration.*--start-from"):
+        short = lp.fit(truth.recording, network=fitted.model, max_iterations=1, bin=0.1)
+    assert not short.converged
+    assert "NOT converged" in short.summary()
+    assert short.history["stage"].tolist() == ["start", "final"]
+    resumed = quiet_fit(truth.recording, start=short, bin=0.1)
+    assert resumed.converged
+    assert set(resumed.history["stage"]) == {"final"}
+    assert (
+        resumed.parameters["estimate"]
+        .between(*(fitted.parameters[k] for k in ("lower", "upper")))
+        .all()
+    )
+    with pytest.raises(lp.InputError, match="fewer unknowns"):
+        lp.fit(truth.recording, start=short, network=circuit(tau_mem={}))
+
+
+def test_a_circuit_that_is_unstable_over_most_of_its_range_gives_no_confident_wrong_number(
+    quiet_fit,
+):
+    def circuit(coupling, threshold):
+        cell = {"size": 200, "tau_mem": 0.02, "resting_potential": 0, "refractory": 0.002}
+        cell |= {"threshold": threshold, "tau_syn": {"low": 0.002, "high": 0.01}}
+        return lp.Network({"E": cell}, {"E": {"E": coupling}})
+
+    true = {"E.threshold": -1.2, "E.tau_syn": 0.005, "E.coupling.E": 3.0}
+    network = circuit({"low": 0, "high": 300}, {"low": -4, "high": 1})
+    fit = quiet_fit(lp.simulate(network.fix(true), 5, observe=6).recording, network=network)
+    found = fit.parameters.set_index("name")
+    errors = abs(found["estimate"] - pd.Series(true)) / (found["upper"] - found["lower"])
+    assert not fit.converged or (errors[found["flag"] == ""] < 1).all()
+
+
+def test_the_leaky_model_fits_several_populations(quiet_fit):
+    cell = {
+        "size": 200,
+        "tau_mem": 0.01,
+        "resting_potential": 3,
+        "threshold": 1,
+        "refractory": 0.002,
+    }
+    drive = {"x": {"tau": 0.15, "gain": {"A": 1.5, "B": -1}}}
+    run = lp.simulate(
+        lp.Network(dict.fromkeys("AB", cell), shared_inputs=drive), 5, observe=4, bin=0.02
+    )
+    fit = quiet_fit(run.recording, method="particle", bin=0.02)
+    assert fit.converged
+    smoothing = best_smoothing(run.recording, run.activity, 0.02).correlation
+    assert correlation(fit.activity, run.activity) > smoothing
 
 
 def test_a_seed_repeats_and_no_global_state_moves(quiet_fit, circuit, truth):

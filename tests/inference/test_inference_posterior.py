@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import latentpop as lp
-from latentpop.inference.optimize.sites import Ridge, Site
+from latentpop.inference.optimize.quadratic import Likelihood
 from latentpop.inference.posterior.guide import Guide, even_normals
 from latentpop.inference.posterior.selection import Selection
 from latentpop.inference.posterior.variational import Approximation
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Estimate, Space
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}
@@ -24,8 +24,11 @@ def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None)
     point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
     information = block_diag(precision, np.eye(len(own)) / own_sd**2)
     gradient = information @ np.append(peak - point, np.zeros(len(own)))
-    site = Site(Ridge().bend(point), np.array(own, float), gradient, information, 0 * information)
-    return Approximation(site, space, selection, random).draw(2048, random)
+    likelihood = Likelihood(
+        Estimate(point, np.array(own, float)), gradient, information, 0 * information
+    )
+    approximation = Approximation(likelihood, space, selection, random)
+    return approximation.transform(approximation.normals(2048, random))
 
 
 def test_the_guides_density_is_that_of_its_draws():

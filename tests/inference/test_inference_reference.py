@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference import reference, scoring
+from latentpop.inference import likelihoods, reference
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.pieces import Stimulation, Trains
 from latentpop.inference.particles.smoother import Effort, Ensemble
@@ -53,8 +53,8 @@ def poisson_spikes(rates, durations):
 
 def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_block():
     rate, raw = 5.0, poisson_spikes([5, 5], [16.013, 0.3, 2])
-    recording = scoring.without_close_spikes(raw, np.full(2, 0.001))
-    blocks = scoring.Blocks(recording)
+    recording = likelihoods.without_close_spikes(raw, np.full(2, 0.001))
+    blocks = likelihoods.Blocks(recording)
     times, trial = recording.times[:, None], recording.trial_index[:, None]
     counts = ((trial == blocks.trial) & (times >= blocks.start) & (times < blocks.stop)).sum(0)
     expected = counts * math.log(rate) - 2 * rate * (blocks.stop - blocks.start)
@@ -66,17 +66,17 @@ def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_bloc
         *(zero, zero, np.ones(1), np.zeros((1, 0))),
     )
     trains = Trains(recording, 0.01, np.ones(2), Stimulation())
-    exact = scoring.exact_terms(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
+    exact = likelihoods.exact_terms(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
     assert exact == pytest.approx(expected, abs=0.01)
     arguments = (poisson(rate), known(recording), recording, blocks, np.random.default_rng(0))
     # A step holds one spike at most, which is worth half its expected count to each.
-    assert scoring.particle_terms(*arguments, Effort(2, 32)) == pytest.approx(expected, abs=0.1)
+    assert likelihoods.particle_terms(*arguments, Effort(2, 32)) == pytest.approx(expected, abs=0.1)
 
 
 def test_a_spike_is_close_only_to_the_last_one_that_was_kept():
     times = [0.1, 0.103, 0.106, 0.108, 0.101, 0.102, 0.109]
     recording = lp.Recording(times, [*"aaaabba"], trials=[0] * 6 + [1], duration=1)
-    kept = scoring.without_close_spikes(recording, np.array([0.005, 0.001]))
+    kept = likelihoods.without_close_spikes(recording, np.array([0.005, 0.001]))
     assert kept.times.tolist() == [0.1, 0.101, 0.102, 0.106, 0.109]
 
 
@@ -85,8 +85,8 @@ def test_an_unknown_counts_as_far_as_the_spikes_narrowed_it(circuit):
     values = np.column_stack([random.uniform(0, 6, 4000), random.normal(3, 0.01, 4000)])
     ensemble = Ensemble(values, np.zeros((1, 3, len(VARYING))), np.zeros(3, int), 0.001)
     model = circuit(gain=wide, threshold=wide)
-    assert scoring.particle_optimism(model, ensemble) == pytest.approx(1, abs=0.05)
-    assert scoring.particle_optimism(model, ensemble._replace(values=values[:1])) == 2
+    assert likelihoods.particle_optimism(model, ensemble) == pytest.approx(1, abs=0.05)
+    assert likelihoods.particle_optimism(model, ensemble._replace(values=values[:1])) == 2
 
 
 def test_the_share_has_its_stated_error_and_a_half_seldom_warns():
@@ -155,7 +155,9 @@ def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():
 
 def test_a_fit_of_identical_neurons_to_unlike_units_warns_and_keeps_its_table(tmp_path):
     cells = poisson(10).to_dict()["populations"]["E"] | {"threshold": {"low": -5, "high": 0}}
-    recording = scoring.without_close_spikes(poisson_spikes([3, 10, 60], [4]), np.full(3, 0.001))
+    recording = likelihoods.without_close_spikes(
+        poisson_spikes([3, 10, 60], [4]), np.full(3, 0.001)
+    )
     with pytest.warns(lp.FitWarning, match="units differ more than its neurons can"):
         fit = lp.fit(recording, network=lp.Network({"E": cells}))
     gains = fit.reference.set_index("quantity")["estimate"]

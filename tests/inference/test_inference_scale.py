@@ -96,7 +96,9 @@ def test_hundreds_of_units_leave_the_particles_diverse_and_beat_smoothing(circui
         choose_ladder(tensors, 0.001),
     )
     filtered = particles.ParticleFilter(tensors, units, seen, ladder, 128, np.random.default_rng(0))
-    assert np.median(filtered.filter(seen.segments).survivors) > 0.3
+    (segment,) = seen.segments
+    record = filtered._run(segment, particles.schedule_of(filtered.edges([segment.steps])))
+    assert np.median(record.sample_size) > 0.3 * 128
     fit = quiet_fit(run.recording, network=network)
     smoothing = best_smoothing(run.recording, run.activity, 0.01).correlation
     assert correlation(fit.activity, run.activity) > max(smoothing, 0.98)

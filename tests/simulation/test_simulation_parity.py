@@ -13,7 +13,7 @@ from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.populations import advance
-from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
@@ -44,7 +44,7 @@ def start(units):
     still = scheme._replace(input_kick=0 * scheme.input_kick)
     chance = np.full((1, 2, LANES), 20 * STEP)
     held = layout.Model(still, cohorts, layout.silent_units(units.population, units.membranes))
-    (state,) = start_states([held], chance, np.ones(2, bool), np.zeros((1, 1, LANES)), 0, None)
+    state = start_state(held, chance, np.zeros((1, 1, LANES)), None)
     # The first value of the input is 0 too, for the torch core holds it at that.
     return layout.Model(scheme, cohorts, units), still, state
 
@@ -55,14 +55,16 @@ def test_the_compiled_equation_and_likelihood_match_the_joint_probability():
     offsets = torch.tensor(random.normal(0, 0.2, (1, 3, len(VARYING))))
     trains = [np.array([0, 30, 32, 70, 149]), np.zeros(0, int), np.array([12, 60, 61, 110])]
     membranes = layout.pack_membranes(build_membranes(CIRCUIT, STEP, population, offsets))
-    model, still, state = start(layout.Units(population, membranes, *layout.pack_trains(trains)))
+    model, still, state = start(layout.Units(population, membranes, *layout.pack_trains(trains), 3))
 
     free, (scheme, cohorts, units) = layout.all_free(len(model.cohorts.size)), model
     first, rest = layout.trace_for(model, 1), layout.trace_for(model, STEPS - 1)
     histories = layout.start_histories(model, np.full(3, 20 * STEP), 1, STEPS)
     for own, span, trace in ((still, (0, 1), first), (scheme, (1, STEPS), rest)):
-        advance(own, cohorts, state, 0, *span, STIMULUS[span[0] :], free, free[:0], 1, trace)
-        score_units(own, units, histories, *span, trace.felt[None], state.voltages, state.tallies)
+        advance(own, cohorts, state, 0, *span, STIMULUS[span[0] :], free, 1, trace)
+        score_units(
+            own, units, histories, *span, trace.felt[None], state, layout.new_tape(model, 1, 0)
+        )
     counts, expected, inputs = (
         torch.tensor(np.concatenate(parts), dtype=torch.float64).movedim(-1, 0)
         for parts in zip(first[:3], rest[:3], strict=True)

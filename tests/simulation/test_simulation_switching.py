@@ -16,7 +16,7 @@ from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.populations import advance
-from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
@@ -230,14 +230,13 @@ def test_the_compiled_equation_matches_torch_step_by_step(conserve):
     paths = draw_paths(circuit, steps, step, LANES, np.random.default_rng(0))
     model, tuning = compiled.pack_populations(circuit, step, ladder)
     tuning, chance = pack_group_tuning(tuning, paths, ladder), np.full((1, 2, LANES), 0.01)
-    held = (np.ones(2, bool), np.zeros((1, 0, LANES)))
-    (state,) = start_states([model], chance, *held, 0, None, 0, tuning)
+    state = start_state(model, chance, np.zeros((1, 0, LANES)), None, 0, tuning)
     trace, free = layout.trace_for(model, steps), layout.all_free(len(model.cohorts.size))
     span = (0, steps, np.zeros((steps, 0), np.float32))
     if conserve:
         advance_conserving(*model[:2], state, *span, free[0], 1, trace, tuning)
     else:
-        advance(*model[:2], state, 0, *span, free, free[:0], 1, trace, tuning)
+        advance(*model[:2], state, 0, *span, free, 1, trace, tuning)
 
     equation = meso.PopulationEquation(runs, step, ladder, SIMULATION_POINTS, paths)
     counts, nothing = torch.tensor(trace.counts).double().mT, torch.zeros(LANES, 0).double()

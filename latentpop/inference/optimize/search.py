@@ -5,7 +5,6 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from latentpop.inference.checkpoint import Journal
 from latentpop.inference.exact.density import Density, Estimate
@@ -83,10 +82,6 @@ class Search:
         self.runs.append((stage, history.tolist()))
         found = Estimate(point, spreads, Covariates(*covariates))
         return Optimum(found, history.tolist(), float(remaining))
-
-    def history(self) -> pd.DataFrame:
-        rows = [(stage, *row) for stage, values in self.runs for row in enumerate(values, 1)]
-        return pd.DataFrame(rows, columns=["stage", "iteration", "objective"])
 
 
 def without_recovery(density: Density) -> Density:

@@ -1,51 +1,47 @@
-"""The E-step: a particle filter and smoother for the hidden activity.
-
-The filter also gives the slope of the log-likelihood. By Fisher's identity that is the posterior
-mean of the slope for known noise. So each particle has twins, with slightly different values, that
-live through the same noise and share its weight and its ancestors.
-"""
+"""A particle filter and a fixed-lag smoother for the hidden activity."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from latentpop.inference.particles.kernels import (
+    Course,
     Particles,
     Record,
-    Run,
     Schedule,
     filter_windows,
     trace_back,
 )
+from latentpop.inference.particles.proposal import look_ahead
 from latentpop.inference.problem.segments import Observations, Segment
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
-from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 
 #: Particles are weighed about once for each spike, but within these bounds (s).
 _WINDOWS = (0.004, 0.012)
-#: Seconds in a term of the slopes, if the data are long enough to give this many terms.
-_TERM, _FEWEST_TERMS = 0.024, 1000
 #: The smoother hears at least this many seconds of later spikes about each bin, or, within bounds,
 #: three time constants of the slowest input. A longer lag leaves fewer distinct ancestors.
 _LAG, _LAGS = 0.4, (0.1, 1.0)
-#: Seconds for which a particle's past keeps counting towards slopes. Later spikes revise a slope
-#: by zero on average, so forgetting costs a little precision and saves much noise. A circuit that
-#: follows fast inputs can forget sooner.
-_MEMORY, _SHORTEST_MEMORY = 0.4, 0.15
+#: Spikes that forced so many resamplings have told all about an input, once its membranes follow.
+_RESAMPLINGS, _SHORTEST_LAG = 6, 0.03
+#: Seconds for which later spikes may revise a sum over a particle's past. They revise it by zero on
+#: average, so forgetting costs a little precision and saves much noise. Within these bounds it is
+#: four time constants of the slowest input, which is what spikes are slow to pin down.
+_MEMORY = (0.1, 0.4)
 #: Seconds of free running, and the sd of the log rate before it, for a start in mid-activity.
 _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 #: Even a stated initial rate is known only roughly.
 _HELD_SCATTER = 0.2
-#: Windows for which the leader's counts are kept at a time.
-_CHUNK = 100
-_HOPELESS = -1e30
+#: The log-likelihood of a filter that overflowed, which loses every comparison as NaN would not.
+HOPELESS = -1e30
+#: Nats below its fellows at which a filter has lost the activity, for up to so many spikes.
 _LOST, _SPIKES_PER_LOSS = 28.0, 3000
 
 
@@ -60,20 +56,6 @@ class Followers(NamedTuple):
     offsets: np.ndarray  # (followers, VARYING)
     observed: int
 
-    def first(self, count: int) -> "Followers":
-        """The first few, all as evidence."""
-        return Followers(self.train[:count], self.population[:count], self.offsets[:count], count)
-
-
-class Filtered(NamedTuple):
-    """Sums over short terms. If the model is right, slopes made of them are uncorrelated."""
-
-    likelihood: np.ndarray  # (terms,) log p(the term's spikes | earlier spikes)
-    followers: np.ndarray  # (terms, followers) the rise in posterior mean log-likelihood
-    twins: np.ndarray  # (terms, twins) how much more that rose, over all units, for each twin
-    survivors: np.ndarray  # (terms,) the least effective share of the particles
-    spikes: int
-
 
 def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
     """One follower for each train, all of them evidence."""
@@ -81,16 +63,12 @@ def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
 
 
 def total_of(likelihood: np.ndarray) -> float:
-    """The sum over windows. A filter that overflowed loses every comparison, as NaN would not."""
     total = float(likelihood.sum())
-    return total if np.isfinite(total) else _HOPELESS
+    return total if np.isfinite(total) else HOPELESS
 
 
 def lost_margin(spikes: int) -> float:
-    """Nats below its fellows at which a filter has lost the activity.
-
-    Over many spikes even sound filters differ, by the root of their number.
-    """
+    """Over many spikes even sound filters differ, by the root of their number."""
     return _LOST * max(1, spikes / _SPIKES_PER_LOSS) ** 0.5
 
 
@@ -101,16 +79,38 @@ def build_model(
     offsets = torch.tensor(followers.offsets).expand(len(circuit.size), -1, -1)
     membranes = layout.pack_membranes(build_membranes(circuit, step, followers.population, offsets))
     units = layout.silent_units(followers.population, membranes)
-    return layout.Model(*layout.pack_circuit(circuit, step, ladder, FIT_POINTS), units)
+    packed = layout.pack_circuit(circuit, step, ladder, FIT_POINTS)
+    return layout.Model(*packed, units._replace(observed=followers.observed))
 
 
 def with_spikes(model: layout.Model, segment: Segment, train: np.ndarray) -> layout.Model:
-    first = segment.first[train[: len(model.units.first)]]
-    return model._replace(units=model.units._replace(spikes=segment.spikes, first=first))
+    units = model.units._replace(spikes=segment.spikes, first=segment.first[train])
+    return model._replace(units=units)
+
+
+def start_rates(circuit: Circuit, observations: Observations) -> np.ndarray:
+    """(batch, populations) Hz before time 0: the stated rates, or else the recorded ones."""
+    initial = circuit.initial_rate.numpy()
+    return np.where(np.isnan(initial), observations.population_rates(initial.shape[1]), initial)
+
+
+def free_steps(circuit: Circuit, step: float) -> int:
+    """How long before time 0 the inputs, and the populations without a stated rate, are let go."""
+    is_free = circuit.initial_rate.isnan().any() or circuit.input_tau.numel()
+    return round(_FREE_RUN / step) if is_free else 0
+
+
+class Run(NamedTuple):
+    """The arguments of the kernels, for one segment."""
+
+    model: layout.Model
+    particles: Particles
+    course: Course
+    record: Record
 
 
 class ParticleFilter:
-    """Particles in the circuit's state at time 0, which can be run through any segment."""
+    """Particles in the circuit's state before time 0, which can be run through any segment."""
 
     def __init__(
         self,
@@ -120,56 +120,48 @@ class ParticleFilter:
         ladder: Ladder,
         particles: int,
         random: np.random.Generator,
-        twins: Sequence[Circuit] = (),
     ) -> None:
-        self._circuit, self._followers, self._step = circuit, followers, observations.step
-        self._observations, self._random = observations, random
-        self._models = [build_model(circuit, followers, self._step, ladder)]
-        evidence = followers.first(followers.observed)
-        self._models += [build_model(twin, evidence, self._step, ladder) for twin in twins]
-        self._blocks = -(-particles // LANES)
+        self._circuit, self._followers, self._observations = circuit, followers, observations
+        self._step, self._random, self._blocks = observations.step, random, -(-particles // LANES)
+        self._model = build_model(circuit, followers, self._step, ladder)
         spacing = 1 / max(observations.rates.sum(), 1e-9)
-        self._window = max(1, round(np.clip(spacing, *_WINDOWS) / self._step))
-        term = min(_TERM, observations.seconds() / _FEWEST_TERMS)
-        self._term = self._window * max(1, int(term / self._step / self._window + 1e-6))
-        self._own_chance = observations.rates[followers.train] * self._step
-        slowest = max(circuit.input_tau[0].tolist(), default=np.inf)
-        self._memory = np.clip(4 * slowest, _SHORTEST_MEMORY, _MEMORY)
+        #: Steps between weighings.
+        self.window = max(1, round(np.clip(spacing, *_WINDOWS) / self._step))
+        slowest = max(circuit.input_tau[0].tolist(), default=0)
+        #: The share of a particle's past that still counts a window later.
+        self.memory = np.exp(-self.window * self._step / np.clip(4 * slowest, *_MEMORY))
         # Coupling can hold a state for much longer than its inputs do.
-        lag = np.clip(3 * slowest, *_LAGS) if np.isfinite(slowest) else _LAG
-        self._lag = max(lag, _LAG) if _is_recurrent(circuit, observations) else lag
-        self._starts = self._settle(observations)
-        self._workspaces: dict[bool, tuple[Particles, list[Run]]] = {}
-
-    def filter(self, segments: Sequence[Segment]) -> Filtered:
-        """Run through each segment from the start, and lay their own windows end to end."""
-        parts = []
-        for segment in segments:
-            own = segment.own
-            ends = np.union1d(np.arange(0, own.stop, self._term), [own.start, own.stop])
-            edges = np.union1d(np.arange(0, own.stop, self._window), ends)
-            memory = np.exp(-self._term * self._step / self._memory)
-            schedule = Schedule(edges, _closing(edges, []), _closing(edges, ends[1:]), memory)
-            record, (leader, *twins) = self._run(segment, schedule)
-            evidence = leader.rises[:, : self._followers.observed].sum(
-                1, keepdims=True, dtype=float
-            )
-            gains = np.hstack([evidence[:, :0], *(twin.rises - evidence for twin in twins)])
-            firsts = np.searchsorted(edges, ends[:-1])
-            likelihood = np.add.reduceat(record.likelihood, firsts)
-            survivors = np.minimum.reduceat(record.survivors, firsts) / (self._blocks * LANES)
-            counted = ends[:-1] >= own.start
-            parts.append([part[counted] for part in (likelihood, leader.rises, gains, survivors)])
-        joined = [np.concatenate(part) for part in zip(*parts, strict=True)]
-        return Filtered._make([*joined, sum(segment.count_spikes() for segment in segments)])
+        lag = np.clip(3 * slowest, *_LAGS) if slowest else _LAG
+        self._is_driven = bool(slowest) and not _is_recurrent(circuit, observations)
+        self._lag = lag if self._is_driven else max(lag, _LAG)
+        #: The edges of the windows of the free run.
+        self.prelude = np.arange(-free_steps(circuit, self._step), 0, self.window)
+        self._held, self._given = self._hold()
+        self._released: layout.State | None = None
+        self._workspaces: dict[bool, Particles] = {}
+        self._no_tape = layout.new_tape(self._model, self._blocks, 0)
 
     def likelihoods(self, segment: Segment, ends: np.ndarray) -> np.ndarray:
         """log p(spikes | earlier spikes) between neighbouring `ends`, which are rising steps."""
-        edges = np.union1d(np.arange(0, ends[-1], self._window), ends)
-        terms = np.where(np.arange(len(edges) - 1) % 16, -1, 0)
-        schedule = Schedule(edges, _closing(edges, []), terms, 0.0)
-        record, _ = self._run(segment, schedule, itemised=False)
-        return np.add.reduceat(record.likelihood, np.searchsorted(edges, ends[:-1]))
+        edges = self.edges(ends)
+        likelihood = self._run(segment, schedule_of(edges)).likelihood
+        return np.add.reduceat(likelihood, np.searchsorted(edges, ends[:-1]))
+
+    def likelihood(self, segments: Sequence[Segment]) -> float:
+        """The log-probability of the segments' own spikes."""
+        parts = [self.likelihoods(s, np.array([s.own.start, s.own.stop])) for s in segments]
+        return total_of(np.array(parts))
+
+    def by_follower(self, segments: Sequence[Segment]) -> np.ndarray:
+        """(followers,) the posterior mean of each one's log-likelihood."""
+        totals = []
+        for segment in segments:
+            edges = self.edges([segment.own.start, segment.own.stop])
+            rises = self._run(
+                segment, schedule_of(edges, terms=edges[1:], memory=self.memory)
+            ).rises
+            totals.append(rises[edges[:-1] >= segment.own.start].sum(0, dtype=float))
+        return np.sum(totals, 0)
 
     def outcomes(self, segment: Segment) -> np.ndarray:
         """Each unit's log-probability of what it did in each own step, given all spikes till then.
@@ -177,8 +169,7 @@ class ParticleFilter:
         Returns (steps, followers).
         """
         edges = np.arange(segment.own.stop + 1)
-        _, (leader, *_) = self._run(segment, Schedule(edges, _closing(edges, []), edges[:-1], 0.0))
-        return leader.rises[segment.own.start :]
+        return self._run(segment, schedule_of(edges, terms=edges[1:])).rises[segment.own.start :]
 
     def smooth(
         self,
@@ -193,86 +184,126 @@ class ParticleFilter:
         own posterior (bins, populations, draws). With its own `random`, the result does not depend
         on what the filter ran before.
         """
+        self._release()
         self._random = random or self._random
         own = segment.own
         bin_edges = np.append(np.arange(own.start, own.stop, bin_steps), own.stop)
-        edges = np.union1d(np.arange(0, segment.steps, self._window), [*bin_edges, segment.steps])
         # Bin 0 takes the spikes of the leading margin, and is dropped.
-        closes = _closing(edges, bin_edges)
-        # Tallies are not wanted, but would lose precision if they were left to grow.
-        terms = np.where(np.arange(len(closes)) % 16, -1, 0)
-        record, _ = self._run(segment, Schedule(edges, closes, terms, 0.0), itemised=False)
+        schedule = schedule_of(self.edges([*bin_edges, segment.steps]), bins=bin_edges)
+        record, (edges, closes, *_) = self._run(segment, schedule), schedule
         mean = np.zeros(record.counts.shape[:2])
         drawn = np.zeros((*mean.shape, draws), dtype=np.float32)
-        hop = max(1, round(self._lag / (segment.steps * self._step) * len(closes)))
+        seconds, resamplings = (
+            segment.steps * self._step,
+            record.sample_size < self._blocks * LANES / 2,
+        )
+        spent = max(_RESAMPLINGS * seconds / max(resamplings.sum(), 1), _SHORTEST_LAG)
+        lag = min(self._lag, spent) if self._is_driven else self._lag
+        hop = max(1, round(lag / seconds * len(closes)))
         lines = np.zeros(self._blocks * LANES, dtype=np.int64)
         trace_back(record, closes, hop, self._random.random(len(closes)), lines, mean, drawn)
         counted = (edges[:-1] >= own.start) & (edges[:-1] < own.stop)
         return total_of(record.likelihood[counted]), mean[1:], drawn[1:]
 
-    def _settle(self, observations: Observations) -> list[layout.State]:
-        """Scatter the particles around the stated rates, or else the recorded ones."""
-        initial = self._circuit.initial_rate[0].numpy()
-        is_held = np.isfinite(initial)
-        centre = np.where(is_held, initial, observations.population_rates(len(initial)))
-        sd = np.where(is_held, _HELD_SCATTER, _FREE_SCATTER)
-        scatter = self._random.standard_normal((self._blocks, len(initial), LANES))
-        chance = np.minimum(self._step * centre[:, None] * np.exp(sd[:, None] * scatter), 1)
-        inputs = self._random.standard_normal(
-            (self._blocks, self._circuit.input_tau.shape[1], LANES)
-        )
-        free_steps = 0 if is_held.all() else round(_FREE_RUN / self._step)
-        return start_states(self._models, chance, is_held, inputs, free_steps, self._random)
+    def edges(self, ends: ArrayLike) -> np.ndarray:
+        """Those of the windows from step 0 to the last of `ends`, with one at each of these."""
+        return np.union1d(np.arange(0, np.max(ends), self.window), ends)
 
-    def _run(
-        self, segment: Segment, schedule: Schedule, *, itemised: bool = True
-    ) -> tuple[Record, list[Run]]:
-        """Only the leader keeps a tally for each follower, and only if `itemised`."""
-        blocks, count, windows = self._blocks, self._blocks * LANES, len(schedule.bins)
-        models = [with_spikes(model, segment, self._followers.train) for model in self._models]
-        if itemised not in self._workspaces:
-            self._workspaces[itemised] = self._new_workspace(itemised)
-        particles, blank_runs = self._workspaces[itemised]
+    def prepare(self, segment: Segment, schedule: Schedule) -> Run:
+        """Put the particles at the first edge: step 0, or the start of the `prelude`."""
+        edges, count = schedule.edges, self._blocks * LANES
+        start, terms = self._release() if edges[0] == 0 else self._held, schedule.terms.max() + 1
+        model = with_spikes(self._model, segment, self._followers.train)
+        if bool(terms) not in self._workspaces:
+            self._workspaces[bool(terms)] = self._new_workspace(bool(terms))
+        particles = self._workspaces[bool(terms)]
+        for part, source in zip(particles.state, start, strict=True):
+            part[:] = source[:, : part.shape[1]]
         particles.log_weights[:] = -np.log(count)
-        runs = []
-        for model, start, run in zip(models, self._starts, blank_runs, strict=True):
-            for part, source in zip(run.state, start, strict=True):
-                part[:] = source[:, : part.shape[1]]
-            chance = self._own_chance[: len(model.units.first)]
-            histories = layout.start_histories(model, chance, blocks, self._window)
-            rises = np.zeros((schedule.terms.max() + 1, run.state.tallies.shape[1]), np.float32)
-            runs.append(run._replace(histories=histories, rises=rises))
-        record = Record(
-            likelihood=np.zeros(windows),
-            weights=allocate(windows, blocks),
-            parents=np.tile(np.arange(count, dtype=np.int32), (windows, 1)),
-            counts=allocate(schedule.bins.max() + 1, len(models[0].scheme.size), blocks),
-            survivors=np.zeros(windows),
+        chance = self._observations.rates[self._followers.train] * self._step
+        histories = layout.start_histories(model, chance, self._blocks, self.window)
+        stimulus = np.pad(
+            self._observations.stimulus(self._circuit, segment), [(-edges[0], 0), (0, 0)]
         )
-        stimulus = self._observations.stimulus(self._circuit, segment)
-        shared = (stimulus, int(self._random.integers(2**63)), particles, record)
-        for first in range(0, windows, _CHUNK):
-            where = (self._followers.observed, schedule, first, min(first + _CHUNK, windows))
-            for model, run in zip(models, runs, strict=True):
-                filter_windows(model, run, run is runs[0], *where, *shared)
-        return record, runs
+        ahead = look_ahead(model, segment, self._followers.train, edges, self.window)
+        course = Course(schedule, stimulus, self._given, ahead, int(self._random.integers(2**63)))
+        record = Record(
+            likelihood=np.zeros(len(edges) - 1),
+            weights=allocate(len(edges) - 1, self._blocks),
+            parents=np.tile(np.arange(count, dtype=np.int32), (len(edges) - 1, 1)),
+            counts=allocate(schedule.bins.max() + 1, len(model.scheme.size), self._blocks),
+            sample_size=np.zeros(len(edges) - 1),
+            rises=np.zeros((terms, particles.state.tallies.shape[1]), np.float32),
+        )
+        return Run(model, particles._replace(histories=histories), course, record)
 
-    def _new_workspace(self, itemised: bool) -> tuple[Particles, list[Run]]:
+    def _run(self, segment: Segment, schedule: Schedule) -> Record:
+        model, particles, course, record = self.prepare(segment, schedule)
+        filter_windows(model, particles, course, 0, len(schedule.bins), record, self._no_tape)
+        return record
+
+    def _hold(self) -> tuple[layout.State, np.ndarray]:
+        """Particles that are scattered around the `start_rates`, and `Course.given`."""
+        cohorts, is_held = self._model.cohorts, ~self._circuit.initial_rate[0].isnan().numpy()
+        sd = np.where(is_held, _HELD_SCATTER, _FREE_SCATTER)[:, None]
+        scatter = np.exp(sd * self._random.standard_normal((self._blocks, len(sd), LANES)))
+        rates = start_rates(self._circuit, self._observations).T
+        chance = np.minimum(self._step * rates * scatter, 1)
+        shape = (self._blocks, self._circuit.input_tau.shape[1], LANES)
+        inputs, until = self._random.standard_normal(shape), min(self.prelude, default=0)
+        given = np.full((2, self._blocks, 1, *cohorts.size.shape), layout.DRAWN, np.float32)
+        steady, is_held = chance[:, cohorts.population] * cohorts.size, is_held[cohorts.population]
+        given[0, :, 0] = np.where(is_held[:, None], steady, layout.DRAWN)
+        return start_state(self._model, chance, inputs, self._random, int(until)), given
+
+    def _release(self) -> layout.State:
+        """The state at step 0. One free run serves every segment."""
+        if self._released is None:
+            self._released = layout.copy_state(self._held)
+            if len(self.prelude):
+                self._run(self._observations.segments[0], schedule_of(np.append(self.prelude, 0)))
+                state = self._workspaces[False].state._replace(tallies=self._held.tallies)
+                self._released = layout.copy_state(state)
+                self._released.binned[:] = 0
+        return self._released
+
+    def _new_workspace(self, is_itemised: bool) -> Particles:
         """Arrays that serve every segment in turn. Short trials would spend their time on them."""
-        blocks = self._blocks
-        runs: list[Run] = []
-        for model, start in zip(self._models, self._starts, strict=True):
-            tallies = start.tallies if itemised and not runs else start.tallies[:, :1]
-            state = layout.copy_state(start._replace(tallies=tallies))
-            rows = tuple(part.reshape(blocks, part[0].size // LANES, LANES) for part in state)
-            trace = layout.trace_for(model, self._window)
-            felt = allocate(blocks, *trace.felt.shape[:-1])
-            unset: Any = None
-            runs.append(Run(state, rows, unset, trace, felt, unset))
-        chunk = (blocks, _CHUNK * self._window, len(self._models[0].cohorts.size))
-        offspring = np.zeros(blocks * LANES, dtype=np.int32)
-        weights = allocate(blocks), allocate(blocks)
-        return Particles(*weights, offspring, allocate(*chunk), allocate(*chunk)), runs
+        blocks, tallies = self._blocks, self._held.tallies
+        state = layout.copy_state(
+            self._held._replace(tallies=tallies[:, : None if is_itemised else 1])
+        )
+        trace = layout.trace_for(self._model, self.window)
+        return Particles(
+            state=state,
+            rows=as_rows(state),
+            histories=layout.start_histories(self._model, 0 * self._followers.train, blocks, 0),
+            log_weights=allocate(blocks),
+            before=allocate(blocks),
+            tilted=allocate(blocks),
+            offspring=np.zeros(blocks * LANES, dtype=np.int32),
+            inputs=allocate(len(trace.nudge)),
+            trace=trace,
+            felt=allocate(blocks, *trace.felt.shape[:-1]),
+        )
+
+
+def as_rows(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Views (first axis, rows, LANES), over which a kernel can loop since they have one type."""
+    return tuple(
+        part.reshape(len(part), np.prod(part.shape[1:-1], dtype=int), LANES) for part in parts
+    )
+
+
+def schedule_of(
+    edges: np.ndarray, bins: ArrayLike = (), terms: ArrayLike = (), memory: float = 0.0
+) -> Schedule:
+    """`bins` and `terms` are the steps at which those end."""
+    closing = (
+        np.where(np.isin(edges[1:], ends), np.searchsorted(ends, edges[1:]), -1)
+        for ends in (bins, terms)
+    )
+    return Schedule._make([edges, *closing, float(memory)])
 
 
 def _is_recurrent(circuit: Circuit, observations: Observations) -> bool:
@@ -280,8 +311,3 @@ def _is_recurrent(circuit: Circuit, observations: Observations) -> bool:
     rates = observations.population_rates(circuit.size.shape[1])
     weights = circuit.coupling[0] * (circuit.tau_mem / circuit.softness)[0, :, None]
     return bool((abs(weights.numpy()) * rates).max() > 1)
-
-
-def _closing(edges: np.ndarray, ends: ArrayLike) -> np.ndarray:
-    """For each window, the place in `ends` of the step at which it ends, or -1."""
-    return np.where(np.isin(edges[1:], ends), np.searchsorted(ends, edges[1:]), -1)

@@ -10,32 +10,35 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from latentpop.inference.checkpoint import Journal
-from latentpop.inference.optimize.em import Outcome
-from latentpop.inference.optimize.sites import estimate_of
+from latentpop.inference.optimize.scoring import Optimum
 from latentpop.inference.options import Order
 from latentpop.inference.particles import membership
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.search import search_defaults, search_model
+from latentpop.inference.particles.search import search_leaky, search_model
 from latentpop.inference.particles.setup import Setup
 from latentpop.inference.particles.sharing import sharing
 from latentpop.inference.particles.smoother import RUNS, Ensemble, infer_activity
-from latentpop.inference.posterior.quadratic import approximate
+from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.problem import request
 from latentpop.inference.problem.leaky_model import default_model, default_names
 from latentpop.inference.problem.stimulus_times import Timetable
 from latentpop.inference.reference import reference_for
-from latentpop.inference.results import diagnostics, notes
+from latentpop.inference.results import diagnostics, notes, tables
 from latentpop.model.network import Network
 from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress, unreported
+from latentpop.support.threads import on_all_cores
 
 #: The batches on which a fit checks that its units share anything, or compares restarts.
 _CHECKED_BATCHES = 4
+#: The rows of `Fit.draws`, on which programs may count. The checked draws repeat to fill them.
+_ROWS = 256
 
 
 class _Found(NamedTuple):
     problem: Problem
-    outcome: Outcome
+    optimum: Optimum
+    runs: list[tuple[str, list[float]]]  # each stage's history
     likelihood: float = 0.0  # on a sample of the data, where there are restarts
 
 
@@ -47,9 +50,10 @@ class _Plan(NamedTuple):
     names: tuple[str, ...] = ()
 
     def search(self, random: np.random.Generator, progress: Progress) -> _Found:
+        setup = replace(self.setup, progress=progress, runs=[])
         if self.network is not None:
-            return _Found(*search_model(self.setup, self.network, random, progress))
-        return _Found(*search_defaults(self.setup, self.names, random, progress))
+            return _Found(*search_model(setup, self.network, random), setup.runs)
+        return _Found(*search_leaky(setup, self.names, random), setup.runs)
 
 
 def _plan(order: Order, journal: Journal) -> _Plan:
@@ -57,7 +61,14 @@ def _plan(order: Order, journal: Journal) -> _Plan:
     recording, network, priors = order.recording, order.network, order.priors
     stated = request.stated_names(recording)
     timetable = Timetable.from_tables(order.stimuli, recording)
-    setup = partial(Setup, recording, timetable=timetable, journal=journal)
+    setup = partial(
+        Setup,
+        recording,
+        timetable=timetable,
+        journal=journal,
+        max_iterations=order.max_iterations,
+        earlier=order.warm,
+    )
     if network is not None:
         request.check_timetable(timetable, network)
         request.check_size(recording, network)
@@ -78,11 +89,10 @@ def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> _Found:
     turn, random = task
     with threadpool_limits(1):
         varied = plan._replace(setup=replace(plan.setup, is_restart=turn > 0))
-        problem, outcome, _ = varied.search(random, unreported)
-        estimates, segments = [estimate_of(outcome.site)] * 2, problem.sample(_CHECKED_BATCHES)
-        return _Found(
-            problem, outcome, problem.likelihoods(estimates, segments, 256, random).mean()
-        )
+        found = varied.search(random, unreported)
+        problem, estimates = found.problem, [found.optimum.quadratic.estimate] * 2
+        heights = problem.likelihoods(estimates, problem.sample(_CHECKED_BATCHES), 256, random)
+        return found._replace(likelihood=heights.mean())
 
 
 def _search(
@@ -102,6 +112,7 @@ def _search(
     return sorted(ends, key=lambda end: -end.likelihood)
 
 
+@on_all_cores()
 def fit_recording(
     order: Order, journal: Journal, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
@@ -110,9 +121,9 @@ def fit_recording(
     plan = _plan(order, journal)
     labels, shared = plan.setup.labels, None
     ends = _search(plan, order, random, progress)
-    problem, outcome = replace(ends[0].problem, journal=journal), ends[0].outcome
+    problem, optimum = replace(ends[0].problem, journal=journal), ends[0].optimum
     space = problem.space
-    posterior = approximate(problem, outcome, min_rate, random, progress)
+    posterior = find_posterior(problem, optimum, min_rate, random, progress)
     estimate, draws = posterior.estimate, posterior.draws
 
     progress("Checking the fit", 0.0)
@@ -128,7 +139,7 @@ def fit_recording(
         shared = sharing(problem, estimate, segments, random)
 
     ensemble = Ensemble(
-        values=space.values(torch.tensor(draws.points)).numpy(),
+        values=space.values(torch.tensor(draws.points)).numpy()[np.arange(_ROWS) % len(draws.own)],
         offsets=np.array([space.offsets(own) for own in draws.own[:RUNS]]),
         population=space.population,
         step=problem.observations.step,
@@ -142,7 +153,8 @@ def fit_recording(
         "units": pd.DataFrame(units),
         "heterogeneity": diagnostics.heterogeneity_table(space, posterior, random),
         "comparison": None,
-        "converged": outcome.converged and posterior.placed >= notes.FEW_PLACED,
+        "history": tables.history_table(ends[0].runs),
+        "converged": optimum.converged and posterior.is_checked,
         "_ensemble": ensemble,
         "is_default": network is None,
         "stimuli": order.stimuli,
@@ -152,7 +164,7 @@ def fit_recording(
         space.network, ensemble, recording, bin, random, progress, journal=journal
     )
     cautions = [
-        *notes.on_convergence(outcome, posterior),
+        *notes.on_convergence(optimum, posterior),
         *notes.on_restarts([end.likelihood for end in ends]),
         *notes.on_spikes(recording, too_close),
         *notes.on_units(recording, fields["units"], fields["parameters"]),
@@ -160,7 +172,6 @@ def fit_recording(
     ]
     remarks = [
         *notes.on_parameters(fields["parameters"]),
-        *notes.on_draws(posterior.strayed),
         *notes.on_assumptions(recording, space.network, is_default=network is None),
         *notes.on_sampling(recording, problem),
         *notes.on_stimuli(order.stimuli, is_default=network is None),

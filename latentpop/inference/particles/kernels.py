@@ -1,12 +1,13 @@
-"""The compiled loops of a fit: the particle filter, its smoother, and a replay of given counts."""
+"""The compiled loops of the particle filter and of its smoother."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import add
-from latentpop.simulation.compiled.functions import exp, scramble, uniform
+from latentpop.inference.particles.proposal import LookAhead, aim, log_ratio
+from latentpop.simulation.compiled.drive import add, copy_rows
+from latentpop.simulation.compiled.functions import exp, log, scramble, uniform
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
@@ -16,24 +17,52 @@ from latentpop.simulation.compiled.lanes import (
     kernel,
     load,
     maximum,
+    minimum,
     pick,
     store,
     total,
     where,
 )
-from latentpop.simulation.compiled.layout import DRAWN, Histories, Model, State, Trace
+from latentpop.simulation.compiled.layout import Histories, Model, State, Tape, Trace
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.units import score_units
 
+#: Bounds a log weight, so that single precision holds the weight.
+_FARTHEST = 30.0
+
 
 class Particles(NamedTuple):
-    """The filter's working arrays, which its twins read too."""
+    """What the filter carries through a segment, and its room to work in."""
 
+    state: State
+    rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
+    histories: Histories
     log_weights: np.ndarray  # (blocks, LANES)
     before: np.ndarray  # (blocks, LANES) the observed tallies when the window began
+    tilted: np.ndarray  # (blocks, LANES) the weights by which particles are resampled
     offspring: np.ndarray  # (particles,)
-    counts: np.ndarray  # (blocks, steps, groups, LANES) in the latest call
-    expected: np.ndarray  # (blocks, steps, groups, LANES)
+    inputs: np.ndarray  # (inputs, LANES) of one block, when the window began
+    trace: Trace
+    felt: np.ndarray  # (blocks, steps, 3, populations, LANES) in the latest window
+
+
+class Schedule(NamedTuple):
+    """The windows of a segment, at the end of which particles are weighed."""
+
+    edges: np.ndarray  # (windows + 1,) in steps; before 0, no spike is seen
+    bins: np.ndarray  # (windows,) the bin of the activity that ends with each, or -1
+    terms: np.ndarray  # (windows,) likewise for the rows of `rises`
+    memory: float  # the share of a tally that outlasts a term
+
+
+class Course(NamedTuple):
+    """What a run through a segment reads, beside the model and its spikes."""
+
+    schedule: Schedule
+    stimulus: np.ndarray  # (steps, stimuli) from the first edge
+    given: np.ndarray  # (2, blocks, 1, groups, LANES) the counts before step 0, and from there
+    look_ahead: LookAhead
+    key: int
 
 
 class Record(NamedTuple):
@@ -43,26 +72,7 @@ class Record(NamedTuple):
     weights: np.ndarray  # (windows, blocks, LANES) before resampling, summing to 1
     parents: np.ndarray  # (windows, particles) whom each particle copied at the window's end
     counts: np.ndarray  # (bins, populations, blocks, LANES)
-    survivors: np.ndarray  # (windows,) the effective number of particles
-
-
-class Schedule(NamedTuple):
-    """The windows of a segment, at the end of which particles are weighed."""
-
-    edges: np.ndarray  # (windows + 1,) in steps
-    bins: np.ndarray  # (windows,) the bin of the activity that ends with each, or -1
-    terms: np.ndarray  # (windows,) likewise for the rows of `rises`
-    memory: float  # the share of a tally that outlasts a term
-
-
-class Run(NamedTuple):
-    """One set of values on its way through a segment."""
-
-    state: State
-    rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
-    histories: Histories
-    trace: Trace
-    felt: np.ndarray  # (blocks, steps, 3, populations, LANES) in the latest window
+    sample_size: np.ndarray  # (windows,) the effective number of particles
     rises: np.ndarray  # (terms, tallies) the rise in each tally's posterior mean
 
 
@@ -75,27 +85,23 @@ def _summed(rows: np.ndarray, count: int) -> Lanes:
 
 
 @inline
-def _reweigh(
-    state: State, particles: Particles, observed: int, weights: np.ndarray
-) -> tuple[float, float]:
-    """Weigh by the first `observed` tallies. Return the evidence and the effective sample size."""
-    log_weights, before = particles.log_weights, particles.before
+def _reweigh(particles: Particles, observed: int, weights: np.ndarray) -> float:
+    """Weigh by the first `observed` tallies, and return the log of the evidence."""
+    log_weights, tallies = particles.log_weights, particles.state.tallies
     highest = -math.inf
     for block in range(len(weights)):
-        add(log_weights[block], _summed(state.tallies[block], observed) - load(before[block]))
+        add(log_weights[block], _summed(tallies[block], observed) - load(particles.before[block]))
         for lane in range(LANES):
             highest = max(highest, log_weights[block, lane])
-    mass = squares = full(0)
+    mass = full(0)
     for block in range(len(weights)):
-        weight = exp(maximum(load(log_weights[block]) - highest, -40))
-        store(weights[block], weight)
-        mass += weight
-        squares += weight * weight
+        store(weights[block], exp(maximum(load(log_weights[block]) - highest, -_FARTHEST)))
+        mass += load(weights[block])
     evidence = highest + math.log(total(mass))
     for block in range(len(weights)):
         store(weights[block], load(weights[block]) * (1 / total(mass)))
         store(log_weights[block], load(log_weights[block]) - evidence)
-    return evidence, total(mass) ** 2 / total(squares)
+    return evidence
 
 
 @inline
@@ -154,69 +160,106 @@ def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray, scratch: np
                     )
 
 
+@inline
+def _resample(particles: Particles, weights: np.ndarray, luck: float, parents: np.ndarray) -> float:
+    """Resample if the effective sample size, which is returned, is below half.
+
+    A guided particle pays for its move before its membrane shows the move. As in an auxiliary
+    particle filter, what it `owed` lately is left out here, and stays in its weight.
+    """
+    owed, tilted, count = particles.state.owed, particles.tilted, len(parents)
+    mass = squares = full(0)
+    for block in range(len(weights)):
+        weight = load(weights[block]) * exp(load(owed[block, 0]))
+        store(tilted[block], weight)
+        mass += weight
+        squares += weight * weight
+    size = total(mass) ** 2 / total(squares)
+    if size < count / 2:
+        for block in range(len(weights)):
+            store(tilted[block], load(tilted[block]) * (1 / total(mass)))
+        _choose_parents(tilted, luck, particles.offspring, parents)
+        _copy_parents(particles.rows, parents, particles.trace.hazards[0])
+        for block in range(len(weights)):
+            each = log(full(total(mass) / count))
+            store(particles.log_weights[block], each - load(owed[block, 0]))
+    return size
+
+
+@inline
+def _record_window(
+    tape: Tape, particles: Particles, trace: Trace, block: int, start: int, stop: int
+) -> None:
+    first = start - tape.origin[0]
+    for row in range(stop - start):
+        inputs, counts = tape.inputs[block, first + row], tape.counts[block, first + row]
+        copy_rows(inputs[0], trace.inputs[row - 1] if row else particles.inputs)
+        copy_rows(inputs[1], trace.inputs[row])
+        copy_rows(inputs[2], trace.nudge)
+        copy_rows(counts[0], trace.counts[row])
+        copy_rows(counts[1], trace.expected[row])
+        for part in range(trace.felt.shape[1]):
+            copy_rows(tape.felt[block, first + row, part], trace.felt[row, part])
+
+
 @kernel
 def filter_windows(
     model: Model,
-    run: Run,
-    leads: bool,
-    observed: int,
-    schedule: Schedule,
+    particles: Particles,
+    course: Course,
     first: int,
     last: int,
-    stimulus: np.ndarray,
-    key: int,
-    particles: Particles,
     record: Record,
+    tape: Tape,
 ) -> None:
-    """A bootstrap filter over windows `first` to `last` (excluded).
-
-    The run that `leads` draws the counts, and is weighed by its first `observed` tallies at the end
-    of each window. A twin, called after it, replays its noise, its weights and its resampling.
-    """
+    """Run the windows from `first` to `last` (excluded)."""
     scheme, cohorts, units = model
-    state, blocks, edges, own = run.state, len(run.felt), schedule.edges, run.trace
-    free = own.counts[:1]
+    state, own, blocks = particles.state, particles.trace, len(particles.felt)
+    edges, bins, terms, memory = course.schedule
     for window in range(first, last):
         start, stop = edges[window], edges[window + 1]
+        stimulus, given = course.stimulus[start - edges[0] :], course.given[int(start >= 0)]
         for block in range(blocks):
-            counts = particles.counts[block, start - edges[first] :]
-            expected = particles.expected[block, start - edges[first] :]
-            given, reference = (free, expected[:0]) if leads else (counts, expected)
-            if leads:
-                store(particles.before[block], _summed(state.tallies[block], observed))
-                for group in range(free.shape[1]):
-                    store(free[0, group], DRAWN)
-            else:
-                counts, expected = own.counts, own.expected
-            felt, drive = run.felt[block], stimulus[start:]
+            if len(tape.ages):
+                weight = exp(maximum(load(particles.log_weights[block]), -_FARTHEST))
+                store(tape.weights[block, start - tape.origin[0]], weight)
             trace = Trace(
-                counts, expected, own.inputs, felt, own.charge, own.current, own.chance, own.hazards
+                own.counts,
+                own.expected,
+                own.inputs,
+                particles.felt[block],
+                own.charge,
+                own.current,
+                own.chance,
+                own.hazards,
+                own.nudge,
             )
-            advance(scheme, cohorts, state, block, start, stop, drive, given, reference, key, trace)
-        score_units(
-            scheme, units, run.histories, start, stop, run.felt, state.voltages, state.tallies
-        )
+            store(particles.before[block], _summed(state.tallies[block], units.observed))
+            copy_rows(particles.inputs, state.inputs[block])
+            aim(scheme, course.look_ahead, window, state, block, trace)
+            span = (block, start, stop, stimulus, given[block])
+            advance(scheme, cohorts, state, *span, course.key, trace, None, tape)
+            ratio = log_ratio(scheme, particles.inputs, trace, stop - start)
+            add(particles.log_weights[block], ratio)
+            owed = load(state.owed[block, 0]) * course.look_ahead.patience - ratio
+            store(state.owed[block, 0], minimum(maximum(owed, -_FARTHEST), _FARTHEST))
+            if len(tape.ages):
+                _record_window(tape, particles, trace, block, start, stop)
+        score_units(scheme, units, particles.histories, start, stop, particles.felt, state, tape)
 
-        weights, parents = record.weights[window], record.parents[window]
-        if leads:
-            evidence, survivors = _reweigh(state, particles, observed, weights)
-            record.likelihood[window], record.survivors[window] = evidence, survivors
-        if schedule.terms[window] >= 0:
-            _collect_tallies(state, weights, schedule.memory, run.rises[schedule.terms[window]])
-        if leads and schedule.bins[window] >= 0:
-            binned = record.counts[schedule.bins[window]]
-            for block in range(blocks):
-                for k in range(len(scheme.size)):
-                    store(binned[k, block], load(state.binned[block, k]))
-                    store(state.binned[block, k], 0)
-        if record.survivors[window] < len(parents) / 2:
-            if leads:
-                # A sum of uniform numbers is uniform once wrapped.
-                offset = total(uniform(scramble(key, -1), window)) % 1.0
-                _choose_parents(weights, offset, particles.offspring, parents)
-                for block in range(blocks):
-                    store(particles.log_weights[block], -math.log(len(parents)))
-            _copy_parents(run.rows, parents, own.hazards[0])
+        weights = record.weights[window]
+        record.likelihood[window] = _reweigh(particles, units.observed, weights)
+        if terms[window] >= 0:
+            _collect_tallies(state, weights, memory, record.rises[terms[window]])
+        for block in range(0 if len(record.rises) else blocks):
+            store(state.tallies[block, 0], 0)  # left to grow, it would lose precision
+        for block in range(blocks if bins[window] >= 0 else 0):
+            for k in range(len(scheme.size)):
+                store(record.counts[bins[window], k, block], load(state.binned[block, k]))
+                store(state.binned[block, k], 0)
+        # A sum of uniform numbers is uniform once wrapped.
+        luck = total(uniform(scramble(course.key, -1), start)) % 1.0
+        record.sample_size[window] = _resample(particles, weights, luck, record.parents[window])
 
 
 @kernel
@@ -258,35 +301,3 @@ def trace_back(
                         draws[closes[window], k, drawn] = value
                         drawn += 1
                 mean[closes[window], k] = average
-
-
-@kernel
-def replay_windows(
-    model: Model,
-    histories: Histories,
-    state: State,
-    edges: np.ndarray,
-    stimulus: np.ndarray,
-    given: np.ndarray,
-    trace: Trace,
-    felt: np.ndarray,
-    likelihood: np.ndarray,
-    expected: np.ndarray,
-) -> None:
-    """Run one block, whose lanes are parameter sets, through `given` counts.
-
-    Fills the units' log-`likelihood` (windows, LANES) and `expected` (windows, groups, LANES).
-    `felt` is `trace.felt` with an axis for the one block.
-    """
-    scheme, cohorts, units = model
-    for window in range(len(edges) - 1):
-        start, stop = edges[window], edges[window + 1]
-        drive, counts = stimulus[start:], given[start:]
-        advance(scheme, cohorts, state, 0, start, stop, drive, counts, given[:0], 0, trace)
-        score_units(scheme, units, histories, start, stop, felt, state.voltages, state.tallies)
-        store(likelihood[window], _summed(state.tallies[0], state.tallies.shape[1]))
-        for u in range(state.tallies.shape[1]):
-            store(state.tallies[0, u], 0)
-        for row in range(stop - start):
-            for group in range(len(cohorts.population)):
-                add(expected[window, group], load(trace.expected[row, group]))

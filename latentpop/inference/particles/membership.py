@@ -11,8 +11,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from latentpop.inference.particles.filter import Followers, ParticleFilter
-from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.moments import loadings
+from latentpop.inference.problem.transform import Estimate
 from latentpop.recording import Recording
 from latentpop.support.threads import in_threads
 
@@ -106,7 +107,7 @@ def probabilities(
             len(rest),
         )
         run = ParticleFilter(circuit, followers, observations, ladder, _PARTICLES, generator)
-        totals = run.filter(segments).followers.sum(0, dtype=float)[len(rest) :]
+        totals = run.by_follower(segments)[len(rest) :]
         plain, raised = totals.reshape(len(fold), count, 2).transpose(2, 0, 1)
         spikes = np.array([[sum(s.count_spikes(u) for s in segments)] for u in fold])
         return _over_thresholds(plain, raised, spikes, sd / softness)

@@ -4,15 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from latentpop.inference.checkpoint import Journal
-from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units, total_of
+from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units
+from latentpop.inference.particles.score import Scores, jacobian_of, score_segments
 from latentpop.inference.problem.segments import Observations, Segment, observe
 from latentpop.inference.problem.stimulus_times import Timetable
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Estimate, Space
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.ladder import Ladder, choose_ladder
@@ -31,11 +32,6 @@ _ENOUGH_SECONDS, _ENOUGH_SPIKES = 1000.0, (100_000, 600_000)
 _CROWDED = 0.03
 
 Item = TypeVar("Item")
-
-
-class Estimate(NamedTuple):
-    point: np.ndarray  # (dimension,) in the Space
-    own: np.ndarray  # (own,) the units' own offsets
 
 
 @dataclass(frozen=True)
@@ -85,10 +81,26 @@ class Problem:
         """One filter's log-likelihood of the segments for each estimate."""
 
         def run(task: tuple[Estimate, np.random.Generator]) -> float:
-            filtered = self.particle_filter(task[0], particles, task[1]).filter(segments)
-            return total_of(filtered.likelihood)
+            return self.particle_filter(task[0], particles, task[1]).likelihood(segments)
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
+
+    def scores(
+        self,
+        estimate: Estimate,
+        segments: Sequence[Segment],
+        particles: int,
+        generators: Sequence[np.random.Generator],
+    ) -> list[Scores]:
+        """The terms of the log-likelihood and of its score, from a filter for each generator."""
+        space, observations, ladder = self.space, self.observations, self.ladder(estimate.point)
+        jacobian = jacobian_of(space, estimate, observations, ladder)
+
+        def run(random: np.random.Generator) -> Scores:
+            each = self.particle_filter(estimate, particles, random)
+            return score_segments(each, segments, observations, jacobian, space)
+
+        return in_threads(run, generators)
 
     def sample(self, batches: int = 1) -> list[Segment]:
         """Segments from all over the recording, enough for a climb, or that many times over."""

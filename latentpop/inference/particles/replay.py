@@ -10,15 +10,24 @@ import numpy as np
 import torch
 
 from latentpop.inference.particles.filter import Followers, build_model, with_spikes
-from latentpop.inference.particles.kernels import replay_windows
+from latentpop.inference.particles.problem import ladder_for
 from latentpop.inference.problem.segments import Observations, Segment
 from latentpop.inference.problem.transform import Space
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.lanes import LANES, allocate
-from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.lanes import LANES, allocate, kernel, load, store
+from latentpop.simulation.compiled.populations import advance
+from latentpop.simulation.compiled.start import start_state
+from latentpop.simulation.compiled.units import score_units
 from latentpop.simulation.ladder import Ladder
 
 _NUDGE = 5e-4
+
+
+class Piece(NamedTuple):
+    segment: Segment  # whose spikes the followers have
+    rates: np.ndarray  # (steps, populations) Hz; NaN means the expected
+    stimulus: np.ndarray  # (steps, stimuli)
 
 
 class Response(NamedTuple):
@@ -28,41 +37,71 @@ class Response(NamedTuple):
     chance: np.ndarray  # (1 + unknowns, windows, populations) expected spikes per neuron
 
 
+@kernel
+def _replay_windows(
+    model: layout.Model,
+    histories: layout.Histories,
+    state: layout.State,
+    edges: np.ndarray,
+    stimulus: np.ndarray,
+    given: np.ndarray,
+    trace: layout.Trace,
+    felt: np.ndarray,
+    no_tape: layout.Tape,
+    response: Response,
+) -> None:
+    """Run one block through the `given` counts, and fill a `response` whose sets are its lanes.
+
+    `felt` is `trace.felt` with an axis for the one block.
+    """
+    scheme, cohorts, units = model
+    for window in range(len(edges) - 1):
+        start, stop = edges[window], edges[window + 1]
+        advance(
+            scheme, cohorts, state, 0, start, stop, stimulus[start:], given[start:], 0, trace, None
+        )
+        score_units(scheme, units, histories, start, stop, felt, state, no_tape)
+        for u in range(state.tallies.shape[1]):
+            add(response.likelihood[window], load(state.tallies[0, u]))
+            store(state.tallies[0, u], 0)
+        for row in range(stop - start):
+            for k in range(len(scheme.size)):
+                add(response.chance[window, k], load(trace.felt[row, layout.CHANCE, k]))
+
+
 class Replay:
-    """`activity` has each segment's rates (steps, populations) in Hz; NaN means the expected."""
+    """Responses are summed over windows of about `window` seconds. A `ladder` keeps them smooth."""
 
     def __init__(
         self,
         space: Space,
         observations: Observations,
         followers: Followers,
-        activity: list[tuple[Segment, np.ndarray]],
+        pieces: list[Piece],
         window: float,
+        ladder: Ladder | None = None,
     ) -> None:
         self._space, self._observations, self._followers = space, observations, followers
-        self._activity = activity
-        stride = max(1, round(window / observations.step))
-        self._edges = [
-            np.append(np.arange(0, len(rates), stride), len(rates)) for _, rates in activity
-        ]
+        self._pieces, self._ladder, step = pieces, ladder, observations.step
+        self.unknowns = space.count
+        stride = max(1, round(window / step))
+        lengths = [len(piece.rates) for piece in pieces]
+        self._edges = [np.append(np.arange(0, length, stride), length) for length in lengths]
+        pairs = zip(pieces, self._edges, strict=True)
         #: The given spikes per neuron, (windows, populations).
-        self.given = observations.step * np.concatenate(
-            [
-                np.add.reduceat(rates, edges[:-1])
-                for (_, rates), edges in zip(activity, self._edges, strict=True)
-            ]
-        )
+        self.given = step * np.vstack([np.add.reduceat(p.rates, edges[:-1]) for p, edges in pairs])
 
-    def respond(self, point: np.ndarray, ladder: Ladder) -> Response:
+    def respond(self, point: np.ndarray) -> Response:
         """The response at a point, with its slopes."""
-        nudges = np.vstack([np.zeros(len(point)), _NUDGE * np.eye(self._space.count, len(point))])
-        response = self.run(point + nudges, ladder)
+        nudges = _NUDGE * np.eye(self._space.count + 1, len(point), -1)
+        response = self.run(point + nudges)
         for part in response:
             part[1:] = (part[1:] - part[0]) / _NUDGE
         return response
 
-    def run(self, points: np.ndarray, ladder: Ladder) -> Response:
+    def run(self, points: np.ndarray) -> Response:
         """The plain response to each of `points` (sets, dimension)."""
+        ladder = self._ladder or ladder_for(self._space.circuit(points[0]), self._observations)
         parts = [
             self._run_block(points[i : i + LANES], ladder) for i in range(0, len(points), LANES)
         ]
@@ -73,40 +112,23 @@ class Replay:
         circuit = self._space.circuit(points, homogeneous=True)
         circuit = replace(circuit, input_gain=torch.zeros_like(circuit.input_gain))
         model = build_model(circuit, self._followers, step, ladder)
-        size = model.cohorts.size
+        size, no_tape = model.cohorts.size, layout.new_tape(model, 1, 0)
         usual = self._observations.population_rates(len(size))
         chance = np.minimum(step * usual, 1)[None, :, None] * np.ones(LANES)
-        inputs = np.zeros((1, circuit.input_tau.shape[1], LANES))
-        (start,) = start_states([model], chance, np.ones(len(size), bool), inputs, 0, None)
+        start = start_state(model, chance, allocate(1, circuit.input_tau.shape[1]), None)
         own_chance = step * self._observations.rates[self._followers.train]
 
-        likelihoods, chances = [], []
-        for (segment, rates), edges in zip(self._activity, self._edges, strict=True):
-            given = np.nan_to_num(
-                np.minimum(rates * step, 1).astype(np.float32)[..., None] * size,
-                nan=layout.EXPECTED,
-            )
-            stimulus = self._observations.stimulus(circuit, segment)
+        responses = []
+        for (segment, rates, stimulus), edges in zip(self._pieces, self._edges, strict=True):
+            shares = np.minimum(rates * step, 1).astype(np.float32)[..., None]
+            given = np.where(np.isnan(shares), np.float32(layout.EXPECTED), shares * size)
             loaded = with_spikes(model, segment, self._followers.train)
-            likelihood, expected = allocate(len(edges) - 1), allocate(len(edges) - 1, len(size))
-            trace = layout.trace_for(model, edges[1])
-            replay_windows(
-                loaded,
-                layout.start_histories(loaded, own_chance, 1, edges[1]),
-                layout.copy_state(start),
-                edges,
-                stimulus,
-                np.ascontiguousarray(given),
-                trace,
-                trace.felt[None],
-                likelihood,
-                expected,
+            histories = layout.start_histories(loaded, own_chance, 1, edges[1])
+            state, trace = layout.copy_state(start), layout.trace_for(model, edges[1])
+            responses.append(
+                Response(allocate(len(edges) - 1), allocate(len(edges) - 1, len(size)))
             )
-            likelihoods.append(likelihood)
-            chances.append(expected / size)
-        return Response(
-            *(
-                np.moveaxis(np.concatenate(part), -1, 0)[: len(points)]
-                for part in (likelihoods, chances)
-            )
-        )
+            course = (edges, stimulus, np.ascontiguousarray(given), trace, trace.felt[None])
+            _replay_windows(loaded, histories, state, *course, no_tape, responses[-1])
+        joined = (np.concatenate(part) for part in zip(*responses, strict=True))
+        return Response._make(np.moveaxis(part, -1, 0)[: len(points)] for part in joined)

@@ -8,20 +8,26 @@ import numpy as np
 from torch.distributions import Distribution
 
 from latentpop.inference.checkpoint import Journal
-from latentpop.inference.particles.problem import RESOLUTION, Estimate, Problem
+from latentpop.inference.optimize.scoring import USUAL, Effort, Optimum, optimize
+from latentpop.inference.options import Warm
+from latentpop.inference.particles.problem import RESOLUTION, Problem
 from latentpop.inference.particles.start import first_offsets
 from latentpop.inference.problem.stimulus_times import Timetable
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Estimate, Space
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.support.progress import Progress, unreported
 
 #: The sd of a restart's displacement, as a share of each range.
 _JITTER = 0.08
+#: The posterior allows for the Monte Carlo error, which thus widens an interval by 15% at most.
+_ROUGH, _FINAL = Effort(20, tolerance=1.2, batches=1), Effort(30, tolerance=0.5)
 
 
 class Start(NamedTuple):
     problem: Problem
     estimate: Estimate
+    particles: int = USUAL  # that the optimiser has needed so far
 
     def values(self) -> dict[str, float]:
         return self.problem.space.named_values(self.estimate.point)
@@ -36,7 +42,11 @@ class Setup:
     priors: Mapping[str, Distribution] = field(default_factory=dict)
     timetable: Timetable = field(default_factory=Timetable)
     journal: Journal = field(default_factory=Journal)
+    max_iterations: int | None = None
+    earlier: Warm | None = None
     is_restart: bool = False
+    progress: Progress = unreported
+    runs: list[tuple[str, list[float]]] = field(default_factory=list)  # each stage's history
 
     def problem(
         self,
@@ -49,6 +59,47 @@ class Setup:
         priors = {name: prior for name, prior in self.priors.items() if name in network.unknowns}
         space = Space(network, population, priors, traits)
         return Problem.build(space, self.recording, step, resolution, self.timetable, self.journal)
+
+    def resume(self, problem: Problem) -> Estimate:
+        """Where the `earlier` fit ended."""
+        assert self.earlier is not None
+        values = np.array([self.earlier.values[name] for name in problem.space.names])
+        return problem.space.estimate(values, self.earlier.offsets)
+
+    def approach(self, problem: Problem, start: Estimate, random: np.random.Generator) -> Optimum:
+        """Near enough to the mode of one batch for `converge` to go on."""
+        return self._run("start", problem, start, _ROUGH, random)
+
+    def converge(
+        self, problem: Problem, start: Estimate, random: np.random.Generator, particles: int = USUAL
+    ) -> Optimum:
+        effort = _FINAL._replace(particles=min(particles, USUAL))
+        return self._run("final", problem, start, effort, random)
+
+    def _run(
+        self,
+        stage: str,
+        problem: Problem,
+        start: Estimate,
+        effort: Effort,
+        random: np.random.Generator,
+    ) -> Optimum:
+        # More batches and more unknowns need more iterations.
+        usual = (
+            effort.iterations + problem.space.dimension + 2 * len(problem.batches[: effort.batches])
+        )
+        budget = (
+            min(usual, self.max_iterations or usual)
+            if effort.batches
+            else self.max_iterations or usual
+        )
+
+        def report(done: int) -> None:
+            self.progress(f"Fitting: {stage}", done / (done + usual / 4))
+
+        optimum = optimize(problem, start, effort._replace(iterations=budget), random, report)
+        self.runs.append((stage, optimum.history))
+        return optimum
 
     def vary(self, estimate: Estimate, random: np.random.Generator) -> Estimate:
         """A restart begins elsewhere."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.particles.filter import Followers, ParticleFilter
-from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.segments import Segment
+from latentpop.inference.problem.transform import Estimate
 from latentpop.support.threads import in_threads
 
-_PARTICLES = 192
+_PARTICLES, _WINDOWS = 192, 240
 
 
 def window_likelihoods(
@@ -22,7 +23,7 @@ def window_likelihoods(
 ) -> np.ndarray:
     """The log-likelihood (groups, windows) of each group of units alone, from two filters each."""
     circuit, ladder = problem.space.circuit(estimate.point), problem.ladder(estimate.point)
-    everyone = problem.followers(estimate.own)
+    everyone, parts = problem.followers(estimate.own), -(-_WINDOWS // len(segments))
 
     def run(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
         units, generator = task
@@ -30,7 +31,10 @@ def window_likelihoods(
         particles = ParticleFilter(
             circuit, group, problem.observations, ladder, _PARTICLES, generator
         )
-        return particles.filter(segments).likelihood
+        ends = [
+            np.unique(np.linspace(s.own.start, s.own.stop, parts + 1, dtype=int)) for s in segments
+        ]
+        return np.concatenate([*map(particles.likelihoods, segments, ends)])
 
     runs = in_threads(run, zip([*groups, *groups], random.spawn(2 * len(groups)), strict=True))
     return np.reshape(runs, (2, len(groups), -1)).mean(0)

@@ -15,7 +15,6 @@ from latentpop.inference.particles.filter import (
     ParticleFilter,
     lost_margin,
     observed_units,
-    total_of,
 )
 from latentpop.inference.particles.problem import ladder_for
 from latentpop.inference.problem.segments import Observations, Segment, observe
@@ -30,7 +29,7 @@ from latentpop.support.threads import in_threads
 #: The most circuits that are run through a recording.
 RUNS = 24
 #: Particles times steps that a recording may take, within the bounds below.
-_BUDGET = 2.5e7
+_BUDGET = 1e7
 _PARTICLES, _FEWEST_PARTICLES = 192, 128
 #: The fewest runs, and the seconds beyond which half as many do: the draws then hardly differ.
 _FEWEST_RUNS, _LONG = 8, 300.0
@@ -154,8 +153,6 @@ def score_spikes(
     filters, _, observations = start_filters(model, ensemble, recording, ensemble.step, 1, random)
     total = -observations.count_spikes() * math.log(ensemble.step)
     for segment in observations.segments:
-        runs = in_threads(methodcaller("filter", [segment]), filters)
-        total += np.logaddexp.reduce([total_of(run.likelihood) for run in runs]) - math.log(
-            len(runs)
-        )
+        runs = in_threads(methodcaller("likelihood", [segment]), filters)
+        total += np.logaddexp.reduce(runs) - math.log(len(runs))
     return float(total), observations.too_close

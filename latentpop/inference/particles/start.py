@@ -1,4 +1,4 @@
-"""A start for EM, from the data alone.
+"""A start for the optimiser, from the data alone.
 
 Smoothed spikes stand in for the hidden activity. The circuit is fitted so that, driven by them, it
 explains the units and gives that activity back. No one width of smoothing suits every circuit, so
@@ -9,15 +9,20 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.signal import fftconvolve
 
-from latentpop.inference.particles.problem import Estimate, Problem
-from latentpop.inference.particles.replay import Replay, Response
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.replay import Piece, Replay, Response
 from latentpop.inference.problem.segments import Observations, Segment
+from latentpop.inference.problem.transform import Estimate
 from latentpop.support.threads import in_threads
 
 _WIDTHS = (0.002, 0.02, 0.1, 0.25)
 #: How many recorded units' worth of weight self-consistency gets, for each that there is.
 _CONSISTENCY = 4.0
-_INSET = 0.02
+#: Smoothed spikes lack the fast fluctuations that show the coupling, so their likelihood is sure
+#: of much that is wrong. A normal prior about the guess, this precise, holds the loose directions.
+_PULL = 300.0
+#: A start keeps this share of each range clear of its ends, and is this many nats from its optimum.
+_INSET, _CLOSE = 0.02, 4.0
 
 
 def first_offsets(problem: Problem) -> np.ndarray:
@@ -56,7 +61,15 @@ def fit_to_smoothed(
     """The point that best suits spikes smoothed with this sd (s), by Levenberg-Marquardt."""
     observations, space = problem.observations, problem.space
     populations, count = len(space.network.populations), space.count
-    activity = [(s, smoothed_rates(observations, s, populations, width)) for s in segments]
+    circuit = space.circuit(start.point)
+    activity = [
+        Piece(
+            s,
+            smoothed_rates(observations, s, populations, width),
+            observations.stimulus(circuit, s),
+        )
+        for s in segments
+    ]
     replay = Replay(space, observations, problem.followers(start.own), activity, min(width, 0.02))
     members = np.bincount(observations.population, minlength=populations)
     # On the square root, counting noise is the same at every rate.
@@ -64,17 +77,17 @@ def fit_to_smoothed(
     target = np.sqrt(replay.given[:, members > 0] + 1e-4)
 
     def linearise(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        response: Response = replay.respond(point, problem.ladder(point))
+        response: Response = replay.respond(point)
         chance = response.chance[..., members > 0]
         root = np.sqrt(np.maximum(chance[0], 0) + 1e-4)
         misfit = (weight * (target - root)).ravel()
         slopes = (weight * chance[1:] / (2 * root)).reshape(count, -1)
-        scores, centred = response.likelihood[1:], point[:count] - 0.5
-        value = response.likelihood[0].sum() - misfit @ misfit / 2 - 6 * centred @ centred
-        gradient = scores.sum(1) + slopes @ misfit - 12 * centred
+        scores, centred = response.likelihood[1:], (point - start.point)[:count]
+        value = response.likelihood[0].sum() - misfit @ misfit / 2 - _PULL * centred @ centred / 2
+        gradient = scores.sum(1) + slopes @ misfit - _PULL * centred
         # Far from the optimum a window's squared score overstates its curvature by its own loss.
         scaled = scores / np.sqrt(1 + np.maximum(-response.likelihood[0] - 10, 0) / 3)
-        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + 12 * np.eye(count)
+        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + _PULL * np.eye(count)
 
     point, damping = start.point, 100.0
     value, gradient, curvature = linearise(point)
@@ -82,7 +95,7 @@ def fit_to_smoothed(
         root = np.linalg.cholesky(curvature + damping * np.eye(count))
         bounds = (_INSET - point[:count], 1 - _INSET - point[:count])
         move = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
-        if gradient @ move < 0.3:
+        if gradient @ move < _CLOSE:
             break
         moved = np.append(point[:count] + move, point[count:])
         trial = linearise(moved)
@@ -97,9 +110,10 @@ def find_start(
     problem: Problem, guess: Estimate, random: np.random.Generator, quick: bool = False
 ) -> tuple[Estimate, float]:
     """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
-    segments = problem.sample()
+    # A state of the circuit that the sample lacks would be left wholly wrong, so it is a long one.
+    segments = problem.sample(2)
     widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.space.count else ()
     points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
     candidates = [guess, *(guess._replace(point=point) for point in points)]
-    likelihoods = problem.likelihoods(candidates, segments, 128, random)
+    likelihoods = problem.likelihoods(candidates, segments, 64, random)
     return candidates[likelihoods.argmax()], likelihoods.max()

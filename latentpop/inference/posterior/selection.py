@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.problem.transform import Estimate
 
 #: How firmly slopes are held to those of a Poisson neuron, as a squared offset.
 _SHRINKAGE = 0.01

@@ -1,13 +1,12 @@
-"""The variational M-step, in Pyro.
+"""The variational posterior of a fit by particles, in Pyro.
 
-The model is the priors, the units as draws from their populations, and the likelihood that the
-E-steps left as a site. The guide draws a point, and then the units' offsets from their normal
-distribution given that point. Its noise is fixed, so the bound is smooth and L-BFGS can climb it.
+The model is the priors, the units as draws from their populations, and the quadratic likelihood
+that the optimiser left. The guide draws a point, and then the units' offsets from their normal
+distribution given that point.
+Its noise is fixed, so the bound is smooth and L-BFGS can climb it.
 Neither Pyro's parameter store nor torch's global generator is touched.
 """
 
-import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,10 @@ import pyro
 import pyro.distributions as distributions
 import torch
 from pyro.infer import Trace_ELBO
+from scipy.optimize import minimize
 from torch import Tensor
 
-from latentpop.inference.optimize.sites import FARTHEST_OFFSET, Site, allow_for_noise, marginalise
+from latentpop.inference.optimize.quadratic import FARTHEST_OFFSET, Likelihood, marginalise
 from latentpop.inference.posterior.guide import Guide, even_normals, exact_offsets, rescaled_offsets
 from latentpop.inference.posterior.selection import Selection
 from latentpop.inference.problem.transform import Space
@@ -25,55 +25,53 @@ from latentpop.inference.problem.transform import Space
 _DRAWS, _ITERATIONS = 128, 40
 #: The sd of offsets that are taken not to vary.
 _NO_SPREAD = 1e-5
-_FARTHEST = 100.0
+#: In the guide's first sds: how far it may move, and the slope (nats) at which it has arrived.
+_FARTHEST, _TOLERANCE = 12.0, 0.03
 #: The most offsets for which every draw can afford a factorisation of its own.
 _FEW = 64
 
 
-class _Overflow(Exception):
-    """The guide's free values have left the range in which it can be computed."""
-
-
 class Draws(NamedTuple):
-    points: np.ndarray  # (draws, dimension), in the site's straightened coordinates
+    points: np.ndarray  # (draws, dimension), in the likelihood's coordinates
     own: np.ndarray  # (draws, own)
 
 
 class Approximation:
-    """The best guide for a site. Offsets that are `alike` (own,) are held at their population's."""
+    """The best guide for a likelihood. Offsets that are `alike` (own,) are held at 0."""
 
     def __init__(
         self,
-        site: Site,
+        likelihood: Likelihood,
         space: Space,
         selection: Selection | None,
         random: np.random.Generator,
         alike: np.ndarray | None = None,
     ) -> None:
-        site = allow_for_noise(site)
+        self.likelihood, (point, own) = likelihood, likelihood.origin
         self._space, self._selection = space, selection
-        self._alike = torch.tensor(np.zeros(len(site.own), bool) if alike is None else alike)
-        self._origin = torch.tensor(np.append(site.bend.point, site.own))
-        self._gradient, self._information = map(torch.tensor, (site.gradient, site.information))
-        self._guide = Guide(site.bend.point, marginalise(site, space).precision)
+        self._alike = torch.tensor(np.zeros(len(own), bool) if alike is None else alike)
+        self._origin = torch.tensor(np.append(point, own))
+        self._gradient, self._information = map(torch.tensor, likelihood[1:3])
+        self._guide = Guide(point, marginalise(likelihood, space, point).precision)
         sd = self._offset_sd(self._origin[None, : space.dimension])[0].detach()
         block = self._information[space.dimension :, space.dimension :]
         self._draw_own = exact_offsets(block) if len(sd) <= _FEW else rescaled_offsets(block, sd)
-        #: The evidence lower bound, relative to the likelihood at the site.
-        self.bound = self._climb(self._normals(max(_DRAWS, 6 * space.dimension), random))
+        normals = self.normals(max(_DRAWS, 6 * space.dimension), random)
+        #: The evidence lower bound, relative to the likelihood at its origin.
+        self.bound = self._maximise(torch.tensor(normals))
 
-    def draw(self, count: int, random: np.random.Generator) -> Draws:
-        """Draws in opposite pairs."""
+    def normals(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Standard normals (count, dimension + own), in opposite pairs."""
+        own = random.standard_normal((count, len(self._alike)))
+        own[1::2] = -own[:-1:2]
+        return np.hstack([even_normals(count, self._space.dimension, random).numpy(), own])
+
+    def transform(self, normals: np.ndarray) -> Draws:
         with torch.no_grad():
-            parts = [self._propose(part) for part in self._normals(count, random).split(_DRAWS)]
+            parts = [self._propose(part) for part in torch.tensor(normals).split(_DRAWS)]
             points, own = (torch.cat(column) for column in list(zip(*parts, strict=True))[:2])
             reach = FARTHEST_OFFSET * self._offset_sd(points)
         return Draws(points.numpy(), own.clamp(-reach, reach).numpy())
-
-    def _normals(self, count: int, random: np.random.Generator) -> Tensor:
-        own = torch.tensor(random.standard_normal((count, len(self._alike))))
-        own[1::2] = -own[:-1:2]
-        return torch.cat([even_normals(count, self._space.dimension, random), own], 1)
 
     def _offset_sd(self, points: Tensor) -> Tensor:
         return torch.where(self._alike, _NO_SPREAD, self._space.offset_sd(points) + _NO_SPREAD)
@@ -106,25 +104,18 @@ class Approximation:
             pyro.sample("point", distributions.Delta(points, densities[0], event_dim=1))
             pyro.sample("own", distributions.Delta(own, densities[1], event_dim=1))
 
-    def _climb(self, normals: Tensor) -> float:
+    def _maximise(self, normals: Tensor) -> float:
         free, elbo = self._guide.free, Trace_ELBO(max_plate_nesting=1)
-        lowest, best = math.inf, free.detach().clone()
 
-        def loss() -> Tensor:
-            nonlocal lowest, best
-            if not free.abs().max() < _FARTHEST:
-                raise _Overflow
-            value = elbo.differentiable_loss(self._model, self._draw_from_guide, normals)
-            value = value / len(normals)
-            (free.grad,) = torch.autograd.grad(value, free)
-            if value < lowest:
-                lowest, best = value.item(), free.detach().clone()
-            return value.detach()
+        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+            free.data = torch.tensor(values).reshape(free.shape)
+            with torch.enable_grad():
+                value = elbo.differentiable_loss(self._model, self._draw_from_guide, normals)
+                (gradient,) = torch.autograd.grad(value, free)
+            return value.item() / len(normals), gradient.numpy().ravel() / len(normals)
 
-        # A step of the line search can overflow; the best guide so far then stands.
-        with torch.enable_grad(), suppress(_Overflow):
-            torch.optim.LBFGS(
-                [free], max_iter=_ITERATIONS, tolerance_change=2e-3, line_search_fn="strong_wolfe"
-            ).step(loss)
-        free.data = best
-        return -lowest
+        options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "gtol": _TOLERANCE}
+        bounds = [(-_FARTHEST, _FARTHEST)] * free.numel()
+        found = minimize(loss, np.zeros(free.numel()), jac=True, bounds=bounds, options=options)
+        free.data = torch.tensor(found.x).reshape(free.shape)
+        return -float(found.fun)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,11 @@ from latentpop.model.parameters import SHARED_INPUT, VARYING
 #: The largest sd of each of VARYING among units, where the model does not say: in softnesses for
 #: the potentials, and on a log scale for the others.
 _WIDEST_SCATTER = np.array([3.0, 6.0, 1.0, 1.5])
+
+
+class Estimate(NamedTuple):
+    point: np.ndarray  # (dimension,) in the Space
+    own: np.ndarray  # (own,) the units' own offsets
 
 
 class Space:
@@ -96,6 +102,15 @@ class Space:
         values = np.clip(values, *self._ends.T)
         scaled = np.log(values, where=self._is_log, out=np.array(values, dtype=float))
         return self.complete(np.clip((scaled - self._low) / self._width, 0.01, 0.99))
+
+    def estimate(self, values: np.ndarray, offsets: np.ndarray) -> Estimate:
+        """At these unknowns and `offsets` (units, VARYING), with the scatter that those have."""
+        point, own = self.point(values), offsets.copy()
+        own[:, 0] -= own[:, 1] * self._is_scattered[:, 1]
+        for place, axis in enumerate(self.scattered, self.count):
+            sd = np.sqrt(np.mean(own[self._is_scattered[:, axis], axis] ** 2))
+            point[place] = np.clip(sd / self._widest_scatter[axis], 0.01, 0.99)
+        return Estimate(point, own[self.own])
 
     def complete(self, coordinates: np.ndarray) -> np.ndarray:
         return np.append(

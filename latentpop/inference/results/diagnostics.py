@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from latentpop.inference.posterior.quadratic import Posterior
+from latentpop.inference.posterior.check import Posterior
 from latentpop.inference.posterior.variational import Approximation
 from latentpop.inference.problem.transform import Space, support_of
 from latentpop.model.network import slots_of
@@ -123,10 +123,11 @@ def heterogeneity_table(
         return None
 
     def evidence(alike: np.ndarray) -> float:
+        full = posterior.approximation
         simpler = Approximation(
-            posterior.site, space, posterior.selection, random, alike[space.own]
+            full.likelihood, space, posterior.selection, random, alike[space.own]
         )
-        return posterior.bound - simpler.bound
+        return full.bound - simpler.bound
 
     factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
     verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)

@@ -6,19 +6,20 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.gains import Gain
-from latentpop.inference.optimize.em import Outcome
-from latentpop.inference.particles.problem import Estimate, Problem, learnt_share
-from latentpop.inference.posterior.quadratic import Posterior
+from latentpop.inference.optimize.scoring import Optimum
+from latentpop.inference.particles.problem import Problem, learnt_share
+from latentpop.inference.posterior.check import Posterior
 from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.inference.problem.moments import halves_correlation
 from latentpop.inference.problem.stimulus_basis import MOST_SAMPLES
+from latentpop.inference.problem.transform import Estimate
 from latentpop.inference.results import diagnostics
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.run import simulate
 
-#: Below this share of usable draws, the guide does not describe the posterior.
-FEW_PLACED = 0.25
+#: Below this share of draws that pass their check, the guide does not describe the posterior.
+_FEW_PASSED = 0.5
 #: Bits per spike below which sharing is called small.
 _SMALL = 0.03
 _SURE = 0.9
@@ -33,31 +34,32 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
 
 
-def on_convergence(outcome: Outcome, posterior: Posterior) -> Iterator[str]:
-    if not outcome.converged:
-        cause = f"it was still moving by {outcome.remaining:.1f} posterior sds"
-        cause = (
-            cause if np.isfinite(outcome.remaining) else "the likelihood is too rough for slopes"
-        )
-        cause = "the search did not resolve a peak" if outcome.is_surveyed else cause
-        yield (
-            f"The fit did not converge: {cause}. Compare another seed, and narrow the ranges or "
-            "fix some values if they differ."
-        )
-    if any(site.overflows for sites in outcome.visits for site in sites):
-        yield (
-            "Circuits close to the estimate overflow on parts of the recording, which then told "
-            "the fit nothing. Narrow the ranges of the couplings."
-        )
-    if outcome.is_surveyed:
+def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[str]:
+    if optimum.is_direct:
         yield (
             "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
             "estimate comes from a direct search, and its interval from the best points' scatter."
         )
-    if posterior.placed < FEW_PLACED:
+    if optimum.is_direct and not optimum.converged:
+        yield "The fit did not converge: the search resolved no peak. Narrow the ranges."
+    elif not optimum.converged:
+        cause = f"its Monte Carlo error was still {optimum.error:.1f} posterior sds"
+        cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
         yield (
-            "The posterior did not converge: it is far from normal, so the intervals are rough. "
-            "Narrow the ranges or fix some values."
+            f"The fit did not converge in {len(optimum.history)} iterations: {cause}. Go on from "
+            "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
+            "does not help, narrow the ranges or fix some values."
+        )
+    if not posterior.is_checked:
+        yield (
+            "The posterior did not converge: hardly any of its draws explain the spikes. Do not "
+            "rely on the intervals or the draws. Narrow the ranges or fix some values."
+        )
+    elif posterior.passed < _FEW_PASSED:
+        yield (
+            f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
+            "explained the spikes badly, and were replaced by ones that do. The intervals are "
+            "rough, and may be too narrow."
         )
 
 
@@ -67,15 +69,6 @@ def on_restarts(likelihoods: Sequence[float]) -> Iterator[str]:
         yield (
             f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
             "nats worse. More restarts may find a better one."
-        )
-
-
-def on_draws(strayed: float) -> Iterator[str]:
-    if strayed > 0.5:
-        yield (
-            f"The posterior is far from normal: {strayed:.0%} of the draws that were tried explain "
-            "the spikes badly. Those were moved inwards for the activity, and the parameters' "
-            "intervals are rough."
         )
 
 

@@ -35,3 +35,8 @@ def dynamics_table(comparisons: Comparisons) -> pd.DataFrame:
 def correction_table(names: Sequence[str], effects: Sequence[Effect]) -> pd.DataFrame:
     rows = [(name, *effect) for name, effect in zip(names, effects, strict=True)]
     return pd.DataFrame(rows, columns=["population", *Effect._fields])
+
+
+def history_table(runs: Sequence[tuple[str, Sequence[float]]]) -> pd.DataFrame:
+    rows = [(stage, *row) for stage, values in runs for row in enumerate(values, 1)]
+    return pd.DataFrame(rows, columns=["stage", "iteration", "objective"])

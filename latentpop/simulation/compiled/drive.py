@@ -80,6 +80,13 @@ def add(row: np.ndarray, value: Lanes) -> None:
 
 
 @inline
+def copy_rows(target: np.ndarray, source: np.ndarray) -> None:
+    """Both are (rows, LANES)."""
+    for row in range(len(source)):
+        store(target[row], load(source[row]))
+
+
+@inline
 def propagator(membrane: np.ndarray, trace: Trace, population: int) -> tuple[Lanes, Lanes]:
     """The factor and the term that take a free voltage through this step."""
     current, charge = load(trace.current[population]), load(trace.charge[population])

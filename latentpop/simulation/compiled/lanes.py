@@ -8,6 +8,7 @@ it finds. Arrays hold such values along their last axis. Comparisons give 1.0 or
 import hashlib
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -34,7 +35,8 @@ inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, 
 _HERE = Path(__file__).parent
 #: These only call kernels, so a change to them leaves the machine code as it is.
 _CALLERS = {_HERE / name for name in ("runs.py", "simulate.py", "start.py")}
-_SHARED_SOURCES = (*sorted(set(_HERE.glob("*.py")) - _CALLERS), _HERE.parent / "scheme.py")
+_SHARED_SOURCES = (*sorted(set(_HERE.rglob("*.py")) - _CALLERS), _HERE.parent / "scheme.py")
+_COMPILES = re.compile(rb"^@(inline|kernel)", re.MULTILINE)
 
 
 class _KernelCache(FunctionCache):
@@ -43,7 +45,15 @@ class _KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Numba watches only the function's own file, and would keep stale copies of inlined code.
-        digest = hashlib.sha256(b"".join(source.read_bytes() for source in _SHARED_SOURCES))
+        beside = (
+            path.read_bytes()
+            for path in sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+        )
+        sources = [
+            *(path.read_bytes() for path in _SHARED_SOURCES),
+            *filter(_COMPILES.search, beside),
+        ]
+        digest = hashlib.sha256(b"".join(sources))
         self._cache_file._source_stamp = (self._cache_file._source_stamp, digest.hexdigest())
 
     def save_overload(self, signature: Any, code: Any) -> None:

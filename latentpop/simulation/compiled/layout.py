@@ -26,7 +26,8 @@ from latentpop.simulation.tuning import refuse_tuning
 #: Rows of a membrane array, as in `Membranes`.
 DECAY, REST, CURRENT_GAIN, CHARGE_GAIN, BIAS, EXCITABILITY = range(len(Membranes._fields))
 #: What a cohort holds: expected neurons left, the variance of that, voltage, and neurons born.
-MASS, VARIANCE, VOLTAGE, BIRTHS = range(4)
+#: A `Tape` also keeps its odds of firing.
+MASS, VARIANCE, VOLTAGE, BIRTHS, ODDS = range(5)
 #: What a population's neurons feel in a step, and the share of them that is expected to fire.
 CURRENT, CHARGE, CHANCE = range(3)
 #: Ends the list of a unit's spike steps; its negative starts the list.
@@ -56,6 +57,7 @@ class Units(NamedTuple):
     membranes: np.ndarray  # (units, 6, LANES)
     spikes: np.ndarray  # the steps of each train in turn, between -NEVER and NEVER
     first: np.ndarray  # (units,) where each unit's first spike is in `spikes`
+    observed: int  # the first so many are the evidence; the rest steer nothing
 
 
 class State(NamedTuple):
@@ -69,7 +71,9 @@ class State(NamedTuple):
     voltages: np.ndarray  # (units,)
     tallies: np.ndarray  # (units,) or (1,) for them all: log-likelihood since it was last cleared
     binned: np.ndarray  # (populations,) spikes so far in the current bin
-    drifts: np.ndarray  # (groups, 2) of a twin: recent excess count, and recent count
+    levels: np.ndarray  # (groups,) a running mean of the expected count
+    due: np.ndarray  # (populations,) the observed units' mean hazard per step, summed over them
+    owed: np.ndarray  # (1,) what a guided proposal has lately cost in log weight
 
 
 class Histories(NamedTuple):
@@ -91,6 +95,28 @@ class Trace(NamedTuple):
     current: np.ndarray  # (populations, LANES)
     chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
     hazards: np.ndarray  # (cohorts, LANES)
+    nudge: np.ndarray  # (inputs, LANES) what a guided proposal adds before each step
+
+
+class Tape(NamedTuple):
+    """What the reverse pass needs of a stretch of steps. With no steps, nothing is recorded.
+
+    Comments give the axes between (blocks, steps) and the lanes. States are those before the step.
+    """
+
+    origin: np.ndarray  # (1,) alone: the first step
+    ages: np.ndarray  # (steps, units) alone: since the last spike, and negative where a unit fires
+    traces: np.ndarray  # (steps, units, traces, LANES) alone: a unit's adaptation in the step
+    cohorts: np.ndarray  # (groups, 5, cohorts)
+    tails: np.ndarray  # (groups, traces)
+    synapses: np.ndarray  # (populations,)
+    recent: np.ndarray  # (populations, lags)
+    levels: np.ndarray  # (groups,)
+    inputs: np.ndarray  # (3, inputs) before and after, and the nudge between
+    counts: np.ndarray  # (2, groups) drawn and expected
+    felt: np.ndarray  # (3, populations)
+    units: np.ndarray  # (units, 2) the voltage, and the log of the hazard in the step
+    weights: np.ndarray  # () the particles', in the first step of each window
 
 
 class Model(NamedTuple):
@@ -150,7 +176,8 @@ def pack_trains(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def silent_units(population: np.ndarray, membranes: np.ndarray) -> Units:
-    return Units(population, membranes, *pack_trains([np.zeros(0)] * len(population)))
+    trains = pack_trains([np.zeros(0)] * len(population))
+    return Units(population, membranes, *trains, len(population))
 
 
 def no_units() -> Units:
@@ -169,7 +196,9 @@ def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int
         (units,),
         (max(units, 1),),
         (populations,),
-        (groups, 2),
+        (groups,),
+        (populations,),
+        (1,),
     )
     return State(*(allocate(blocks, *shape) for shape in shapes))
 
@@ -183,8 +212,33 @@ def copy_state(state: State) -> State:
 
 def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
     per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay))]
-    scratch = [allocate(rows) for rows in (*[len(scheme.size)] * 3, cohorts)]
+    scratch = [
+        allocate(rows) for rows in (*[len(scheme.size)] * 3, cohorts, len(scheme.input_decay))
+    ]
     return Trace._make([*per_step, allocate(steps, 3, len(scheme.size)), *scratch])
+
+
+def new_tape(model: Model, blocks: int, steps: int) -> Tape:
+    (populations, lags), traces = model.scheme.prompt.shape[:2], model.scheme.jump.shape[1]
+    groups, units = len(model.cohorts.size), len(model.units.first)
+    shapes = (
+        (groups, 5, model.cohorts.age.shape[1]),
+        (groups, traces),
+        (populations,),
+        (populations, lags),
+        (groups,),
+        (3, len(model.scheme.input_decay)),
+        (2, groups),
+        (3, populations),
+        (units, 2),
+        (),
+    )
+    shared = (
+        np.zeros(1, np.int64),
+        np.zeros((steps, units), np.int64),
+        allocate(steps, units, traces),
+    )
+    return Tape._make([*shared, *(allocate(blocks, steps, *shape) for shape in shapes)])
 
 
 def all_free(groups: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from latentpop.simulation.compiled.drive import (
     add,
+    copy_rows,
     diffuse_inputs,
     gather_charge,
     gather_current,
@@ -33,17 +34,19 @@ from latentpop.simulation.compiled.layout import (
     CURRENT,
     DRAWN,
     MASS,
+    ODDS,
     VARIANCE,
     VOLTAGE,
     Cohorts,
     State,
+    Tape,
     Trace,
 )
 from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
 from latentpop.simulation.scheme import EMPTY, FEWEST_PUBLISHED, Scheme
 
-#: The share of a twin's drift that is taken back, and the seconds over which it is averaged.
-_PULL, _DRIFT_TIME = 0.3, 0.03
+#: Seconds over which `State.levels` averages.
+LEVEL_TIME = 0.03
 
 
 # A step makes several short passes over the cohorts. One long pass is a chain of dependent
@@ -138,8 +141,7 @@ def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> 
     """Merge cohort `merging` into its elder, move the younger ones up, and add the newborn."""
     elder = merging + 1
     mass, voltage = load(rows[MASS, merging]), load(rows[VOLTAGE, elder])
-    # Replayed noise can leave a mass just below zero.
-    share = minimum(maximum(mass / (mass + load(rows[MASS, elder])), 0), 1)
+    share = mass / (mass + load(rows[MASS, elder]))
     store(rows[VOLTAGE, elder], voltage + share * (load(rows[VOLTAGE, merging]) - voltage))
     add(rows[MASS, elder], mass)
     add(rows[VARIANCE, elder], load(rows[VARIANCE, merging]))
@@ -157,32 +159,15 @@ def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> 
 
 
 @inline
-def _replay(
-    cohorts: Cohorts,
-    state: State,
-    block: int,
-    group: int,
-    drawn: Lanes,
-    expected: Lanes,
-    other: Lanes,
-) -> Lanes:
-    """The count that a twin gets from the noise with which its leader, expecting `other`, drew.
-
-    Near an instability, as when a circuit switches, twin and leader would part exponentially and
-    swamp the slope with noise. So the twin is pulled back by a part of its recent drift, and pays
-    for that with the change in its count's log-probability, which leaves the slope unbiased.
-    """
-    # To first order, this keeps the count the same number of sds from its mean.
-    shift = (expected - other) * (drawn + other + 1e-6) / (2 * other + 1e-6)
-    drift, level = load(state.drifts[block, group, 0]), load(state.drifts[block, group, 1])
-    pull = _PULL * drift / (level + 1e-3)
-    shift -= pull * other
-    unfired = maximum(1 - other / load(cohorts.size[group]), 0.05)
-    add(state.tallies[block, 0], pull * (drawn - other) / unfired)
-    rate = min(cohorts.step / _DRIFT_TIME, 1)
-    store(state.drifts[block, group, 0], drift + rate * (shift - drift) + EMPTY)
-    store(state.drifts[block, group, 1], level + rate * (other - level) + EMPTY)
-    return drawn + shift
+def _record_state(tape: Tape, state: State, block: int, row: int) -> None:
+    for group in range(state.cohorts.shape[1]):
+        for part in range(ODDS):
+            copy_rows(tape.cohorts[block, row, group, part], state.cohorts[block, group, part])
+        copy_rows(tape.tails[block, row, group], state.tails[block, group])
+    for k in range(state.recent.shape[1]):
+        copy_rows(tape.recent[block, row, k], state.recent[block, k])
+    copy_rows(tape.synapses[block, row], state.synapses[block])
+    copy_rows(tape.levels[block, row], state.levels[block])
 
 
 @kernel
@@ -195,21 +180,21 @@ def advance(
     stop: int,
     stimulus: np.ndarray,
     given: np.ndarray,
-    reference: np.ndarray,
     key: int,
     trace: Trace,
     tuning: GroupTuning | None = None,
+    tape: Tape | None = None,
 ) -> None:
     """Take one block from step `start` to `stop`, writing `trace` from its first row.
 
     `stimulus` (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last
-    rows repeat.
-    A given count may also be DRAWN or EXPECTED. If `reference` has rows, it holds the expected
-    counts of the run that drew `given`, and this run replays that noise on its own expectation.
+    rows repeat. A given count may also be DRAWN or EXPECTED.
     """
-    block_key = scramble(key, block)
+    block_key, pace = scramble(key, block), min(cohorts.step / LEVEL_TIME, 1)
     # Inputs wait for nothing, so in a loop of their own their steps overlap in the processor.
     for row in range(stop - start):
+        for i in range(len(scheme.input_decay)):
+            add(state.inputs[block, i], load(trace.nudge[i]))
         diffuse_inputs(scheme, state, block, scramble(block_key, start + row))
         for i in range(len(scheme.input_decay)):
             store(trace.inputs[row, i], load(state.inputs[block, i]))
@@ -218,6 +203,8 @@ def advance(
 
     for row in range(stop - start):
         step, felt = start + row, trace.felt[row]
+        if tape is not None and len(tape.ages):
+            _record_state(tape, state, block, step - tape.origin[0])
         gather_charge(scheme, state, block, trace.charge)
         for k in range(len(scheme.size)):
             store(trace.current[k], load(felt[CURRENT, k]))
@@ -235,15 +222,13 @@ def advance(
                 tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
             store(trace.expected[row, group], expected)
+            if tape is not None and len(tape.ages):
+                copy_rows(tape.cohorts[block, step - tape.origin[0], group, ODDS], trace.hazards)
 
         for group in range(len(cohorts.population)):
             k, expected = cohorts.population[group], load(trace.expected[row, group])
             born = load(given[min(row, len(given) - 1), group])
-            if len(reference):
-                born = _replay(
-                    cohorts, state, block, group, born, expected, load(reference[row, group])
-                )
-            elif any_lane(below(born, 0)):
+            if any_lane(below(born, 0)):
                 born = where(below(born, DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)
                 group_key = scramble(scramble(block_key, step), group)
@@ -261,3 +246,5 @@ def advance(
             add(state.recent[block, k, 0], born * share)
             add(felt[CHANCE, k], expected * share)
             add(state.binned[block, k], born)
+            level = load(state.levels[block, group])
+            store(state.levels[block, group], level + pace * (expected - level) + EMPTY)

@@ -19,7 +19,7 @@ from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.neurons import Crowd, run_neurons
 from latentpop.simulation.compiled.populations import advance
-from latentpop.simulation.compiled.start import start_states
+from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.tuning import GroupTuning, pack_crowd_tuning
 from latentpop.simulation.protocol import Prelude, Sample, first_ages, plan_prelude
 from latentpop.simulation.scheme import Scheme, discretise, sample_membranes, sample_stimuli
@@ -143,9 +143,7 @@ class PopulationRun:
         steady = np.where(prelude.is_held[group, None], steady, layout.DRAWN)
         self._steady = np.ascontiguousarray(steady, dtype=np.float32)
         inputs = random.standard_normal((1, len(scheme.input_decay), LANES))
-        (self._state,) = start_states(
-            [model], chance, prelude.is_held, inputs, 0, random, self._first, tuning
-        )
+        self._state = start_state(model, chance, inputs, random, self._first, tuning)
         self._tuning = tuning
         self._model, self._stimulus, self._conserve = model, stimulus.astype(np.float32), conserve
         self._key, self.trials, self.now = int(random.integers(2**63)), trials, self._first
@@ -175,7 +173,7 @@ class PopulationRun:
             if self._conserve:
                 advance_conserving(scheme, cohorts, state, *span, given[0], key, trace, tuning)
             else:
-                advance(scheme, cohorts, state, 0, *span, given, given[:0], key, trace, tuning)
+                advance(scheme, cohorts, state, 0, *span, given, key, trace, tuning)
             done = (slice(stop - start), slice(None), slice(self.trials))
             fired = np.moveaxis(trace.counts[done], -1, 0)
             counts[:, part] = fired if len(group) == len(scheme.size) else fired @ members

@@ -23,6 +23,8 @@ from latentpop.simulation.compiled.layout import (
     EXCITABILITY,
     NEVER,
     Histories,
+    State,
+    Tape,
     Units,
 )
 from latentpop.simulation.scheme import (
@@ -49,15 +51,19 @@ def score_units(
     start: int,
     stop: int,
     felt: np.ndarray,
-    voltages: np.ndarray,
-    tallies: np.ndarray,
+    state: State,
+    tape: Tape,
 ) -> None:
     """Add each unit's log-probability of what it did from step `start` to `stop` to its tally.
 
-    `felt` is (blocks, *Trace.felt.shape); `voltages` and `tallies` are as in `State`.
+    `felt` is (blocks, *Trace.felt.shape). Before time 0, only the voltages move.
     Blocks are the inner loop, because what follows from a unit's own spikes is the same in each.
     """
     oldest, exponents = scheme.exposure.shape[1] - 1, histories.exponents
+    voltages, tallies, is_taped = state.voltages, state.tallies, len(tape.ages) > 0
+    for block in range(len(felt)):
+        for row in range(len(scheme.size)):
+            store(state.due[block, row], 0)
     for u in range(len(units.population)):
         k, membrane = np.uint64(units.population[u]), units.membranes[u]
         tally = np.uint64(min(u, tallies.shape[1] - 1))
@@ -66,10 +72,17 @@ def score_units(
         for row in range(stop - start):
             fires, age = following == start + row, np.uint64(min(start + row - last, oldest))
             freedom, bias = load(scheme.freedom[k, age]), load(membrane[BIAS])
-            for j in range(scheme.jump.shape[1]):
+            taped = start + row - tape.origin[0]
+            if is_taped:
+                tape.ages[taped, u] = (start + row - last) * (-1 if fires else 1)
+                for block in range(len(felt)):
+                    store(tape.units[block, taped, u, 0], load(voltages[block, u]))
+            for j in range(scheme.jump.shape[1] if start >= 0 else 0):
                 level = load(histories.traces[u, j]) * load(scheme.retention[k, j]) + EMPTY
                 bias -= level
                 store(histories.traces[u, j], level + load(scheme.jump[k, j]) if fires else level)
+                if is_taped:
+                    store(tape.traces[taped, u, j], level)
             for block in range(len(felt)):
                 now, voltage = felt[block, row], load(voltages[block, u])
                 push = push_of(membrane, load(now[CURRENT, k]), load(now[CHARGE, k]))
@@ -86,6 +99,8 @@ def score_units(
                 exposure = log(maximum(load(scheme.exposure[k, age]), 1e-6))
                 for block in range(len(felt)):
                     add(exponents[block, row], exposure)
+            for block in range(len(felt) if is_taped else 0):
+                store(tape.units[block, taped, u, 1], load(exponents[block, row]))
             if fires:
                 for block in range(len(felt)):
                     add(tallies[block, tally], _log_chance(load(exponents[block, row])))
@@ -98,4 +113,7 @@ def score_units(
             hazard = full(0)
             for row in range(stop - start):
                 hazard += exp(maximum(load(exponents[block, row]), LOWEST_EXPONENT))
-            add(tallies[block, tally], 0 - hazard)
+            if start >= 0:
+                add(tallies[block, tally], 0 - hazard)
+            if u < units.observed:
+                add(state.due[block, k], hazard * (1 / (stop - start)))

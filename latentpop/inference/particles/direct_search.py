@@ -1,18 +1,19 @@
 """A direct search, for one or two unknowns.
 
 A circuit that locks into rhythms has a likelihood of narrow peaks between cliffs. Slopes do not
-find those, and twins part from their leader so fast that slopes cannot even be measured.
+find those, and nearby paths part so fast that slopes cannot even be measured.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.stats import qmc
 
-from latentpop.inference.optimize.em import Outcome, blank_site, expect
-from latentpop.inference.optimize.sites import Ridge, marginalise, pool
-from latentpop.inference.particles.problem import Estimate, Problem
+from latentpop.inference.optimize.quadratic import marginalise, measure, pool
+from latentpop.inference.optimize.reparameterisation import Reparameterisation, Tangent
+from latentpop.inference.optimize.scoring import Optimum
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.problem.transform import Estimate
 from latentpop.support.progress import Progress
 
 MOST_UNKNOWNS = 2
@@ -37,16 +38,22 @@ class Peak(NamedTuple):
     likelihoods: np.ndarray  # of those points, rising
 
 
-def is_rough(problem: Problem, start: Estimate, random: np.random.Generator) -> bool:
-    """Whether filters disagree about the likelihood here, or find wild slopes."""
-    segments, ridge, count = problem.sample(), Ridge(), problem.space.count
-    if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) > _UNSTEADY:
-        return True
-    _, site = expect(problem, ridge, blank_site(start, ridge), segments, _PARTICLES[0], random)
-    return bool(np.trace(site.information[:count, :count]) > _WILD)
+def search_if_rough(
+    problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
+) -> tuple[Estimate, Optimum | None]:
+    """The best start for Fisher scoring, and the optimum itself if that has no slopes to use."""
+    segments, count = problem.sample(), problem.space.count
+    if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) < _UNSTEADY:
+        found = measure(
+            problem, Tangent.plain(start.point), start.own, segments, _PARTICLES[0], random
+        )
+        if found and found.quadratic.outer[:count, :count].trace() < _WILD:
+            return start, None
+    peak = _find_peak(problem, start, random, progress)
+    return peak.estimate, _optimum_at(problem, peak, random)
 
 
-def survey(
+def _find_peak(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Peak:
     """Try points in ever smaller boxes around the best so far."""
@@ -83,28 +90,27 @@ def survey(
     return Peak(estimate_at(middle), scatter.T @ scatter / _BEST, likelihoods[order])
 
 
-def settle_at_peak(problem: Problem, peak: Peak, random: np.random.Generator) -> Outcome | None:
-    """The peak as the outcome if slopes cannot be measured there, or else None.
-
-    The units' own values steer nothing, so their slopes are sound in any case.
-    """
-    count, ridge = problem.space.count, Ridge()
-    precision, at = np.linalg.inv(peak.covariance), blank_site(peak.estimate, ridge)
-    at.information[:count, :count] = precision
-    first, *others = problem.batches
-    sites = [expect(problem, ridge, at, first, _PARTICLES[1], random)[1] for _ in range(2)]
-    information = np.mean([site.information[:count, :count] for site in sites], 0)
-    noise = np.mean([site.noise[:count, :count] for site in sites], 0)
-    is_smooth = np.ptp(peak.likelihoods) < _ALONE and noise.trace() < _QUIET * information.trace()
-    if is_smooth and np.trace(information @ peak.covariance) < _TOO_NOISY * count:
-        return None
-    visits = [sites, *([expect(problem, ridge, at, b, _PARTICLES[0], random)[1]] for b in others)]
-    site = pool(visits, at.bend, at.own)
-    site = site._replace(
-        gradient=np.append(np.zeros(count), site.gradient[count:]),
-        information=block_diag(precision, site.information[count:, count:]),
-        noise=block_diag(0 * precision, site.noise[count:, count:]),
-    )
-    site = site.moved_to(at.bend, marginalise(site, problem.space).own)
+def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Optimum | None:
+    """None if slopes can be measured there. The units' own offsets have sound ones in any case."""
+    count, (point, own) = problem.space.count, peak.estimate
+    tangent, shared = Tangent.plain(point), (slice(problem.space.count),) * 2
+    found = [
+        measure(problem, tangent, own, batch, _PARTICLES[1], random) for batch in problem.batches
+    ]
+    measured = [[each] for each in found if each]
+    whole = pool(measured, tangent, own)
+    if len(measured) == len(found):
+        first = measured[0][0].quadratic
+        is_quiet = first.noise[shared].trace() < _QUIET * first.outer[shared].trace()
+        is_wide = np.trace(first.outer[shared] @ peak.covariance) < _TOO_NOISY * count
+        if is_quiet and is_wide and np.ptp(peak.likelihoods) < _ALONE:
+            return None
+    for part in whole[2:]:
+        part[:count] = part[..., :count] = 0
+    whole.outer[shared] = np.linalg.inv(peak.covariance)
+    whole = whole.about(tangent, marginalise(whole.likelihood(), problem.space, point).own)
     is_resolved = bool(peak.likelihoods[-1] - peak.likelihoods[-2] < _ALONE)
-    return Outcome(site, [[site]], ridge, is_resolved, remaining=0.0, is_surveyed=True)
+    history = [*map(float, peak.likelihoods)]
+    return Optimum(
+        whole, whole, Reparameterisation(), history, _PARTICLES[1], 0, 0, is_resolved, True
+    )

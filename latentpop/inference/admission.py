@@ -1,0 +1,76 @@
+"""What each method can be asked for, and the fit from which it may go on. No long work is done."""
+
+from latentpop.errors import InputError
+from latentpop.inference.exact import template
+from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.options import Earlier, Order, Warm
+from latentpop.inference.problem import request
+from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.results import notes
+from latentpop.inference.results.record import Result
+
+
+def admit_exact(order: Order, earlier: Result | None) -> Order:
+    """Refuse what forward-backward cannot do."""
+    recording, network = order.recording, order.network
+    if order.is_auto:
+        request.check_comparable(recording, order.priors)
+    elif network is None:
+        request.check_count(order.populations, recording)
+    elif order.priors:
+        raise InputError(
+            "A model with [switching] or recovery takes no priors. Narrow its ranges instead."
+        )
+    else:
+        template.check_template(network, request.labels_for_model(recording, network))
+        request.check_timetable(Timetable.from_tables(order.stimuli, recording), network)
+    request.check_default_size(recording)
+    if earlier is None:
+        return order
+    if not isinstance(earlier._ensemble, Fitted) or not earlier.is_default:
+        raise InputError("start must be a fit of the same model, or its folder.")
+    count = len(earlier.model.populations)
+    if network is not None or order.populations not in (None, count):
+        raise InputError(f"start brings its own model and populations ({count}). Leave those out.")
+    _check_same_data(order, earlier)
+    return order._replace(start=Earlier(earlier.model, earlier._ensemble))
+
+
+def admit_particles(order: Order, earlier: Result | None) -> Order:
+    """Without a network, the model is that of the `earlier` fit."""
+    if earlier is None:
+        return order
+    ensemble, names = earlier._ensemble, earlier.model.populations
+    if isinstance(ensemble, Fitted):
+        raise InputError(
+            "start is a fit of the default model, so leave out the model and the method."
+        )
+    if order.network is None and order.populations not in (None, len(names)):
+        raise InputError(f"start brings its own populations ({len(names)}). Leave those out.")
+    _check_same_data(order, earlier)
+    values = dict(zip(earlier.parameters["name"], earlier.parameters["estimate"], strict=True))
+    network = order.network or earlier.model
+    if list(network.populations) != list(names) or not network.unknowns.keys() <= values.keys():
+        raise InputError(
+            "start was fitted with other populations or fewer unknowns than this model has. Give a "
+            "fit of the same model; its ranges may differ."
+        )
+    order = order._replace(warm=Warm(values, ensemble.offsets.mean(0), ensemble.population))
+    if order.network is None and earlier.is_default:
+        return order._replace(populations=len(names))
+    return order._replace(network=network, populations=None)
+
+
+def _check_same_data(order: Order, earlier: Result) -> None:
+    recording = order.recording
+    if list(map(str, earlier.recording.unit_ids)) != list(map(str, recording.unit_ids)):
+        raise InputError(
+            f"start was fitted to the units {notes.listed(earlier.recording.unit_ids)}, but these "
+            f"are {notes.listed(recording.unit_ids)}. Give the same units in the same order."
+        )
+    if set(order.stimuli) != set(earlier.stimuli):
+        raise InputError(
+            f"start was fitted with the stimuli {list(earlier.stimuli)}, but these are "
+            f"{list(order.stimuli)}. Give the same ones."
+        )
+    request.check_timetable(Timetable.from_tables(order.stimuli, recording), earlier.model)

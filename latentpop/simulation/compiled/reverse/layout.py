@@ -1,0 +1,133 @@
+"""The arrays of the reverse pass.
+
+Several objectives go back through one tape together, each in a channel of its own.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.simulation.compiled.lanes import allocate
+from latentpop.simulation.compiled.layout import Model
+from latentpop.simulation.scheme import Groups, Membranes, Scheme
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+class Constants(NamedTuple, Generic[Array]):
+    """All that the kernels take from the parameters, or the slopes of an objective in them.
+
+    Comments give the axes of those that are not as in `Scheme`. Values have a batch axis before
+    these; slopes have the channels before and the lanes after.
+    """
+
+    size: Array
+    reset: Array
+    steepness: Array
+    release: Array
+    prompt: Array
+    stored: Array
+    coupling: Array
+    log_exposure: Array
+    freedom: Array
+    jump: Array
+    fading: Array
+    input_decay: Array
+    input_kick: Array
+    input_ceiling: Array
+    input_gain: Array
+    stimulus_gain: Array
+    group_size: Array  # (groups,)
+    log_held: Array  # (groups,) of the count at which a group is held before time 0
+    groups: Array  # (groups, 6) as in `Membranes`
+    units: Array  # (units, 6)
+
+
+class Adjoint(NamedTuple):
+    """Slopes in what a particle carries. Comments give the axes after (blocks, channels)."""
+
+    cohorts: np.ndarray  # these six as in `State`
+    tails: np.ndarray
+    synapses: np.ndarray
+    recent: np.ndarray
+    inputs: np.ndarray
+    voltages: np.ndarray
+    traces: np.ndarray  # (units, traces) as in `Histories`
+    drifts: np.ndarray  # (groups,) the running mean of a change in the count
+    chance: np.ndarray  # (populations,) the expected share that fired in the step before
+    past: np.ndarray  # (1,) the log-probability of the particle's path so far
+
+
+class Pull(NamedTuple):
+    """How the noise gives way to a change in the parameters. No choice biases the score."""
+
+    counts: float  # the share of its recent change that a count gives back
+    inputs: np.ndarray  # (inputs, populations) an input's fall for each rise in the chance to fire
+    easing: np.ndarray  # (populations,) that fall is divided by 1 + easing * chance
+
+
+class Sweep(NamedTuple):
+    """A reverse pass on its way, and its room to work in."""
+
+    adjoint: Adjoint
+    slopes: Constants[np.ndarray]
+    faded: np.ndarray  # (populations, traces, ages) exp(-fading age), and 0 for the pool
+    felt: np.ndarray  # (channels, steps, 3, populations, LANES) slopes in `Trace.felt`
+    weights: np.ndarray  # (channels, LANES) of the units' log-likelihood in this window
+    by_step: np.ndarray  # (steps, 5, LANES)
+    by_cohort: np.ndarray  # (cohorts, 8, LANES)
+    pull: Pull
+
+
+def constants_of(
+    scheme: Scheme, groups: Groups, units: Membranes, held: Tensor
+) -> Constants[Tensor]:
+    """`held` (batch, populations) is each initial rate, or NaN."""
+    counts = held.nan_to_num(1.0)[:, groups.population] * groups.size
+    return Constants(
+        **{name: getattr(scheme, name) for name in Constants._fields if name in Scheme._fields},
+        log_exposure=scheme.exposure.clamp(min=1e-6).log(),
+        group_size=groups.size,
+        log_held=counts.clamp(min=1e-30).log(),
+        groups=torch.stack(groups.membranes, -1),
+        units=torch.stack(units, -1),
+    )
+
+
+def new_sweep(model: Model, blocks: int, channels: int, steps: int, pull: Pull) -> Sweep:
+    """For a model whose lanes are all alike, and windows of up to `steps`."""
+    scheme, cohorts, units = model
+    groups, count, traces = len(cohorts.size), cohorts.age.shape[1], scheme.jump.shape[1]
+    like: dict[str, Any] = scheme._asdict() | {
+        "log_exposure": scheme.exposure,
+        "group_size": cohorts.size,
+        "log_held": cohorts.size,
+        "groups": cohorts.membranes,
+        "units": units.membranes,
+    }
+    shapes = (
+        (groups, 4, count),
+        (groups, traces),
+        (len(scheme.size),),
+        scheme.prompt.shape[:2],
+        (len(scheme.input_decay),),
+        (len(units.first),),
+        (len(units.first), traces),
+        (groups,),
+        (len(scheme.size),),
+        (1,),
+    )
+    ages = np.arange(cohorts.own.shape[1])
+    faded = np.exp(-np.minimum(np.asarray(scheme.fading)[..., :1] * ages, 30)) * (ages > 0)
+    return Sweep(
+        Adjoint._make(allocate(blocks, channels, *shape) for shape in shapes),
+        Constants._make(allocate(channels, *like[name].shape[:-1]) for name in Constants._fields),
+        np.ascontiguousarray(faded, np.float32),
+        allocate(channels, steps, 3, len(scheme.size)),
+        allocate(channels),
+        allocate(steps, 5),
+        allocate(count, 8),
+        pull,
+    )

@@ -1,0 +1,322 @@
+"""`compiled.populations` backwards.
+
+A count is partly reparameterised. When its mean changes, it keeps its distance from that in sds,
+which alone would give the pathwise derivative. Near an instability, as when a circuit switches,
+that grows exponentially and swamps the score with noise. So a count also gives back a share of its
+recent change, and pays for that with its log-probability, as in the likelihood-ratio derivative.
+"""
+
+import numpy as np
+
+from latentpop.simulation.compiled.drive import add, copy_rows, push_of
+from latentpop.simulation.compiled.functions import log
+from latentpop.simulation.compiled.lanes import (
+    Lanes,
+    below,
+    full,
+    inline,
+    kernel,
+    load,
+    maximum,
+    store,
+    where,
+)
+from latentpop.simulation.compiled.layout import (
+    BIAS,
+    BIRTHS,
+    CHANCE,
+    CHARGE,
+    CHARGE_GAIN,
+    CURRENT,
+    CURRENT_GAIN,
+    DECAY,
+    MASS,
+    ODDS,
+    REST,
+    VARIANCE,
+    VOLTAGE,
+    Cohorts,
+    Tape,
+)
+from latentpop.simulation.compiled.populations import LEVEL_TIME
+from latentpop.simulation.compiled.reverse.drive import reverse_charge, reverse_current
+from latentpop.simulation.compiled.reverse.layout import Sweep
+from latentpop.simulation.scheme import EMPTY, Scheme
+
+#: Counts that keep the divisions finite where a group is silent or two cohorts are empty.
+FEW, FEWER = 1e-3, 1e-6
+#: For each cohort: its chance to survive, that times its chance to fire, and its chance to fire
+#: less that of the missing mass; the slopes of its next mass, its next variance and the expected
+#: count in its log hazard; its next voltage; and a channel's slope in its log hazard.
+_SURVIVE, _BOTH, _EXCESS, _TO_MASS, _TO_VARIANCE, _TO_COUNT, _CHARGED, _BY_EXPONENT = range(8)
+
+
+@inline
+def _prepare(
+    scheme: Scheme,
+    k: int,
+    size: Lanes,
+    decay: Lanes,
+    push: Lanes,
+    rows: np.ndarray,
+    work: np.ndarray,
+) -> tuple[Lanes, Lanes]:
+    """Fill `work`. Returns the missing mass's chance to fire, and that mass over the variance."""
+    held = uncertain_firing = uncertain = full(0)
+    for c in range(rows.shape[1]):
+        odds, variance = load(rows[ODDS, c]), load(rows[VARIANCE, c])
+        survive = 1 / (1 + odds)
+        store(work[c, _SURVIVE], survive)
+        hazard = where(below(odds, 0.01), odds * (1 - 0.5 * odds), log(1 + odds))
+        store(work[c, _TO_COUNT], survive * hazard)
+        held += load(rows[MASS, c])
+        uncertain_firing += odds * survive * variance
+        uncertain += variance
+    chance, missing = uncertain_firing / uncertain, (size - held) / uncertain
+    young = scheme.freedom.shape[1] - 2
+    for c in range(rows.shape[1]):
+        survive, slope = load(work[c, _SURVIVE]), load(work[c, _TO_COUNT])
+        fire = load(rows[ODDS, c]) * survive
+        mass, variance = load(rows[MASS, c]), load(rows[VARIANCE, c])
+        store(work[c, _BOTH], survive * fire)
+        store(work[c, _EXCESS], fire - chance)
+        store(work[c, _TO_MASS], 0 - slope * mass)
+        store(work[c, _TO_VARIANCE], slope * (mass * (survive - fire) - 2 * survive * variance))
+        store(work[c, _TO_COUNT], slope * (mass + missing * variance))
+        voltage = load(rows[VOLTAGE, c])
+        change = (decay - 1) * voltage + push
+        if c < young:
+            change *= load(scheme.freedom[k, c + 1])
+        store(work[c, _CHARGED], voltage + change)
+    return chance, missing
+
+
+@inline
+def _reverse_renewal(by: np.ndarray, merging: int, share: Lanes, gap: Lanes, adapts: bool) -> None:
+    """The merging cohort has this `share` of the mass; `gap` is the voltages' over that mass."""
+    elder = np.uint64(merging + 1)
+    masses, variances, voltages, births = by[MASS], by[VARIANCE], by[VOLTAGE], by[BIRTHS]
+    for c in range(merging):
+        store(masses[c], load(masses[c + 1]))
+        store(variances[c], load(variances[c + 1]))
+        store(voltages[c], load(voltages[c + 1]))
+    by_voltage, by_mass, last = load(voltages[elder]), load(masses[elder]), np.uint64(merging)
+    store(voltages[last], by_voltage * share)
+    store(voltages[elder], by_voltage * (1 - share))
+    store(masses[last], by_mass + by_voltage * (1 - share) * gap)
+    store(masses[elder], by_mass - by_voltage * share * gap)
+    store(variances[last], load(variances[elder]))
+    if adapts:
+        copy_rows(births, births[1 : merging + 2])
+        if merging == len(births) - 2:
+            store(births[last], 0)
+
+
+@inline
+def _reverse_firing(by: np.ndarray, by_count: Lanes, missing: Lanes, work: np.ndarray) -> None:
+    masses, variances = by[MASS], by[VARIANCE]
+    for c in range(len(masses)):
+        own, by_mass, by_variance = work[c], load(masses[c]), load(variances[c])
+        by_exponent = by_count * load(own[_TO_COUNT]) + EMPTY
+        by_exponent += by_mass * load(own[_TO_MASS])
+        store(own[_BY_EXPONENT], by_exponent + by_variance * load(own[_TO_VARIANCE]))
+        survive, direct = load(own[_SURVIVE]), by_count * load(own[_EXCESS]) + EMPTY
+        store(masses[c], by_mass * survive + (by_variance * load(own[_BOTH]) + direct))
+        store(variances[c], by_variance * survive * survive + (direct * missing + EMPTY))
+
+
+@inline
+def _reverse_adaptation(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    group: int,
+    phase: int,
+    births: np.ndarray,
+    tails: np.ndarray,
+    block: int,
+    channel: int,
+    sweep: Sweep,
+) -> None:
+    k, merging, slopes = cohorts.population[group], cohorts.merge[phase], sweep.slopes
+    by_births = sweep.adjoint.cohorts[block, channel, group, BIRTHS]
+    work, share = sweep.by_cohort, 1 / load(cohorts.size[group])
+    younger = by_share = full(0)
+    for c in range(len(births)):
+        by_exponent, earlier = (
+            load(work[c, _BY_EXPONENT]),
+            load(cohorts.earlier[k, cohorts.age[phase, c]]),
+        )
+        by_earlier = 0 - (younger + by_exponent * cohorts.overlap[phase, c])
+        younger += by_exponent
+        add(by_births[c], by_earlier * earlier * share)
+        by_earlier *= load(births[c])
+        by_share += by_earlier * earlier
+        store(work[c, _BY_EXPONENT], by_earlier * share * (1 - earlier) - by_exponent)
+    for j in range(scheme.jump.shape[1]):
+        jump, by_tail = load(scheme.jump[k, j]), load(sweep.adjoint.tails[block, channel, group, j])
+        if merging == len(births) - 2:
+            age = cohorts.age[phase, merging]
+            passed = by_tail * sweep.faded[k, j, age]
+            add(by_births[merging], passed * jump * share)
+            passed *= load(births[merging])
+            by_share += passed * jump
+            by_jump, by_age = passed * share, passed * share * age
+        else:
+            by_jump = by_age = full(0)
+        for c in range(len(births)):
+            age = cohorts.age[phase, c]
+            faded = load(work[c, _BY_EXPONENT]) * sweep.faded[k, j, age]
+            by_jump += faded
+            by_age += faded * age
+        by_tail = (by_tail - younger) * load(scheme.retention[k, j])
+        store(sweep.adjoint.tails[block, channel, group, j], by_tail)
+        add(slopes.jump[channel, k, j], by_jump)
+        add(slopes.fading[channel, k, j], 0 - by_age * jump - by_tail * load(tails[j]))
+    add(slopes.group_size[channel, group], 0 - by_share * share * share)
+
+
+@inline
+def _reverse_charging(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    group: int,
+    push: Lanes,
+    voltages: np.ndarray,
+    block: int,
+    channel: int,
+    sweep: Sweep,
+) -> Lanes:
+    """Returns the slope in the `push`."""
+    k, slopes, work = np.uint64(cohorts.population[group]), sweep.slopes, sweep.by_cohort
+    by_voltages = sweep.adjoint.cohorts[block, channel, group, VOLTAGE]
+    steepness, decay = load(scheme.steepness[k]), load(cohorts.membranes[group, DECAY])
+    by_bias = by_steepness = by_decay = by_push = full(0)
+    young = max(scheme.freedom.shape[1] - 2, 0)
+    for c in range(young):
+        by_exponent, voltage = load(work[c, _BY_EXPONENT]), load(voltages[c])
+        by_voltage = load(by_voltages[c]) + steepness * by_exponent
+        by_bias += by_exponent
+        by_steepness += by_exponent * load(work[c, _CHARGED])
+        add(slopes.log_exposure[channel, k, c + 1], by_exponent)
+        add(slopes.freedom[channel, k, c + 1], by_voltage * ((decay - 1) * voltage + push))
+        by_change = by_voltage * load(scheme.freedom[k, c + 1])
+        by_push += by_change
+        by_decay += by_change * voltage
+        store(by_voltages[c], by_voltage + by_change * (decay - 1))
+    older, voltages, work = by_voltages[young:], voltages[young:], work[young:]
+    for c in range(len(older)):
+        by_exponent = load(work[c, _BY_EXPONENT])
+        by_voltage = load(older[c]) + steepness * by_exponent
+        by_bias += by_exponent
+        by_steepness += by_exponent * load(work[c, _CHARGED])
+        by_push += by_voltage
+        by_decay += by_voltage * load(voltages[c])
+        store(older[c], by_voltage * decay)
+    add(slopes.steepness[channel, k], by_steepness)
+    add(slopes.groups[channel, group, BIAS], by_bias)
+    add(slopes.groups[channel, group, DECAY], by_decay)
+    return by_push
+
+
+@inline
+def _reverse_group(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    tape: Tape,
+    block: int,
+    group: int,
+    step: int,
+    row: int,
+    is_held: bool,
+    channels: int,
+    sweep: Sweep,
+) -> None:
+    """One step of one group, from its newborn cohort back to its voltages."""
+    adjoint, slopes, work = sweep.adjoint, sweep.slopes, sweep.by_cohort
+    k, taped, phase = (
+        np.uint64(cohorts.population[group]),
+        np.uint64(step - tape.origin[0]),
+        step & (len(cohorts.merge) - 1),
+    )
+    rows, membrane = tape.cohorts[block, taped, group], cohorts.membranes[group]
+    current = load(tape.felt[block, taped, CURRENT, k])
+    charge = load(tape.felt[block, taped, CHARGE, k])
+    size, push = load(cohorts.size[group]), push_of(membrane, current, charge)
+    chance, missing = _prepare(scheme, k, size, load(membrane[DECAY]), push, rows, work)
+
+    merging = cohorts.merge[phase]
+    younger = load(rows[MASS, merging]) * load(work[merging, _SURVIVE]) + EMPTY
+    both = younger + load(rows[MASS, merging + 1]) * load(work[merging + 1, _SURVIVE]) + EMPTY
+    gap = (load(work[merging, _CHARGED]) - load(work[merging + 1, _CHARGED])) / (both + FEWER)
+    merged, share = younger / both, 1 / load(scheme.size[k])
+
+    born, mean = (
+        load(tape.counts[block, taped, 0, group]),
+        load(tape.counts[block, taped, 1, group]),
+    )
+    follows = (born + mean + FEWER) / (2 * mean + FEWER)
+    surprise = (born - mean) / maximum(1 - mean / size, 0.05)
+    pull = sweep.pull.counts / (load(tape.levels[block, taped, group]) + FEW)
+    pace, is_inside = min(cohorts.step / LEVEL_TIME, 1), below(0, mean) * below(mean, size)
+    eased = 1 / (1 + load(tape.felt[block, taped, CHANCE, k]) * sweep.pull.easing[k])
+    for channel in range(channels):
+        by, felt = adjoint.cohorts[block, channel, group], sweep.felt[channel, row]
+        by_fired = load(adjoint.recent[block, channel, k, 0]) * share
+        by_born = by_fired + load(by[MASS, 0]) + load(by[BIRTHS, 0])
+        by_chance = load(felt[CHANCE, k]) + load(adjoint.chance[block, channel, k]) * eased
+        by_count = by_chance * share
+        add(slopes.size[channel, k], 0 - (by_fired * born + by_count * mean) * share)
+        add(slopes.reset[channel, k], load(by[VOLTAGE, 0]))
+        if is_held:
+            add(slopes.log_held[channel, group], by_born * born)
+        else:
+            by_drift = load(adjoint.drifts[block, channel, group])
+            by_born += pace * by_drift
+            by_count += by_born * follows
+            paid = load(adjoint.past[block, channel, 0]) * surprise - by_born * mean
+            store(adjoint.drifts[block, channel, group], (1 - pace) * by_drift + pull * paid)
+        by_count *= is_inside
+        add(slopes.group_size[channel, group], by_count * chance)
+
+        _reverse_renewal(by, merging, merged, gap, scheme.jump.shape[1] > 0)
+        _reverse_firing(by, by_count, missing, work)
+        by_push = _reverse_charging(
+            scheme, cohorts, group, push, rows[VOLTAGE], block, channel, sweep
+        )
+        if scheme.jump.shape[1]:
+            births, tails = rows[BIRTHS], tape.tails[block, taped, group]
+            _reverse_adaptation(scheme, cohorts, group, phase, births, tails, block, channel, sweep)
+        add(slopes.groups[channel, group, REST], by_push)
+        add(slopes.groups[channel, group, CURRENT_GAIN], by_push * current)
+        add(slopes.groups[channel, group, CHARGE_GAIN], by_push * charge)
+        add(felt[CURRENT, k], by_push * load(membrane[CURRENT_GAIN]))
+        add(felt[CHARGE, k], by_push * load(membrane[CHARGE_GAIN]))
+
+
+@kernel
+def reverse_populations(
+    scheme: Scheme,
+    cohorts: Cohorts,
+    tape: Tape,
+    block: int,
+    start: int,
+    stop: int,
+    stimulus: np.ndarray,
+    given: np.ndarray,
+    channels: int,
+    sweep: Sweep,
+) -> None:
+    """Take the first `channels` of one block from step `stop` back to `start`.
+
+    `stimulus` and `given` are those of `advance`, with one row of counts.
+    """
+    for row in range(stop - start - 1, -1, -1):
+        # Unsigned indices spare every access a test for a negative one.
+        step, own, place = start + row, np.uint64(block), np.uint64(row)
+        taped = np.uint64(step - tape.origin[0])
+        for group in range(len(cohorts.population)):
+            is_held = given[0, group, 0] >= 0
+            _reverse_group(scheme, cohorts, tape, own, group, step, place, is_held, channels, sweep)
+        reverse_charge(scheme, tape, own, taped, place, channels, sweep)
+        signal = stimulus[min(row, len(stimulus) - 1)]
+        reverse_current(scheme, tape, own, taped, place, channels, signal, sweep)

@@ -1,0 +1,134 @@
+"""The optimiser and the check of draws, on likelihoods that are known in closed form."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+import latentpop as lp
+from latentpop.inference.optimize.quadratic import Quadratic
+from latentpop.inference.optimize.scoring import Effort, optimize
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.score import Scores
+from latentpop.inference.posterior.check import find_posterior
+from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.results import notes
+from latentpop.support.progress import unreported
+
+UNIT = {"low": 0, "high": 1}
+CELL = {"size": 10, "tau_mem": 0.02, "resting_potential": UNIT, "threshold": UNIT}
+NETWORK = lp.Network(
+    {"E": {**CELL, "threshold_spread": 1}}, shared_inputs={"x": {"tau": 0.1, "gain": {"E": 1}}}
+)
+TRUE, START = np.array([0.4, 0.65, 0.0]), Estimate(np.array([0.85, 0.15]), np.zeros(1))
+
+
+@dataclass(frozen=True)
+class Regression(Problem):
+    """A linear regression in place of the filter, with Monte Carlo `noise` in its scores."""
+
+    noise: float = 0.0
+    scatter: float = 1.0  # of the residuals, where the model says 1
+    bend: float = 0.0  # nats that the likelihood loses at a sd from its mode, in the fourth power
+
+    def data(self, segments):
+        random = np.random.default_rng([segment.trial for segment in segments])
+        design = random.normal(0, 2, (400, 3))
+        return design, design @ TRUE + self.scatter * random.standard_normal(400)
+
+    def exact(self):
+        """The least squares point and its sds."""
+        design, targets = map(np.concatenate, zip(*map(self.data, self.batches), strict=True))
+        return np.linalg.lstsq(design, targets)[0][:2], (design[:, :2] ** 2).sum(0) ** -0.5
+
+    def scores(self, estimate, segments, particles, generators):
+        design, targets = self.data(segments)
+        residuals = targets - design @ np.concatenate(estimate)
+        errors = (
+            self.noise / particles**0.5 * each.normal(0, 2, design.shape) for each in generators
+        )
+        return [Scores(-(residuals**2) / 2, design * residuals[:, None] + e) for e in errors]
+
+    def likelihoods(self, estimates, segments, particles, random):
+        (design, targets), (mode, sd) = self.data(segments), self.exact()
+        points = np.array([np.concatenate(estimate) for estimate in estimates])
+        bent = self.bend * ((points[:, 0] - mode[0]) / sd[0]) ** 4
+        return -((targets - points @ design.T) ** 2).sum(1) / 2 - bent
+
+
+def regression(trials=1, **options):
+    times = np.tile(np.arange(0, 10, 0.005), trials)
+    recording = lp.Recording(times, 0 * times, trials=np.arange(trials).repeat(2000), duration=10)
+    return replace(Regression.build(Space(NETWORK, np.zeros(1, int)), recording, 0.001), **options)
+
+
+def optimum_of(problem, iterations=80, seed=0):
+    return optimize(problem, START, Effort(iterations, 0.3), np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"noise": 15}, {"trials": 6, "noise": 5}, {"scatter": 0.6}, {"scatter": 2}]
+)
+def test_the_mode_is_found_whether_or_not_the_information_is_the_curvature(options):
+    problem = regression(**options)
+    optimum, (mode, sd) = optimum_of(problem), problem.exact()
+    assert optimum.converged
+    assert optimum.history[-1] > optimum.history[0] + 100
+    assert (abs(optimum.quadratic.estimate.point - mode) < 0.9 * sd).all()
+
+
+def test_the_stated_monte_carlo_error_is_the_real_one_and_noise_calls_for_particles():
+    problem = regression(noise=15)
+    optima, (mode, sd) = [optimum_of(problem, seed=seed) for seed in range(20)], problem.exact()
+    errors = [(optimum.quadratic.estimate.point - mode) / sd for optimum in optima]
+    assert np.std(errors) == pytest.approx(np.mean([optimum.error for optimum in optima]), rel=0.4)
+    assert min(optimum.particles for optimum in optima) > optimum_of(regression()).particles
+
+
+def test_an_optimiser_that_runs_out_says_so():
+    optimum = optimum_of(regression(), iterations=2)
+    assert (optimum.converged, len(optimum.history)) == (False, 2)
+    assert optimum.moving > 3
+
+
+def test_a_start_that_overflows_is_refused_by_name(monkeypatch):
+    overflowed = Scores(np.full(1, np.nan), np.zeros((1, 3)))
+    monkeypatch.setattr(Regression, "scores", lambda *_: [overflowed] * 2)
+    with pytest.raises(lp.InputError, match=r"unstable.*narrow the couplings"):
+        optimum_of(regression())
+
+
+def test_noise_leaves_the_information_and_widens_the_likelihood():
+    one = np.eye(1)
+    quadratic = Quadratic(
+        optimum_of(regression(), 1).quadratic.tangent,
+        None,
+        np.ones(1),
+        500 * one,
+        100 * one,
+        40 * one,
+    )
+    likelihood = quadratic.likelihood()
+    assert 1 / likelihood.information.item() == pytest.approx(1 / 400 + 40 / 400**2, rel=1e-3)
+    assert likelihood.gradient / likelihood.information[0] == pytest.approx(1 / 400, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("bend", "words"), [(0, None), (200, "far from normal"), (1e14, "Do not rely")]
+)
+def test_every_draw_explains_the_spikes_or_the_fit_says_otherwise(bend, words):
+    problem = regression(bend=bend)
+    optimum, (mode, sd) = optimum_of(problem), problem.exact()
+    # The filters at the mode define the best likelihood, so that is put at the true one.
+    at = optimum.quadratic.about(
+        optimum.quadratic.tangent._replace(point=mode), optimum.quadratic.own
+    )
+    optimum = optimum._replace(quadratic=at, first=at)
+    posterior = find_posterior(problem, optimum, None, np.random.default_rng(0), unreported)
+    said = list(notes.on_convergence(optimum, posterior))
+    assert [words in note for note in said] == [True] * bool(words)
+    assert posterior.is_checked == (bend < 1e14)
+    scores = (posterior.draws.points - mode) / sd
+    if posterior.is_checked:
+        assert scores[:, 1].std() == pytest.approx(1, abs=0.25)
+        assert (bend * scores[:, 0] ** 4).max() < 6
