@@ -12,7 +12,16 @@ PATH = Path(__file__).resolve().with_name("results.json")
 #: Each part is a module of this folder, whose `BENCHMARKS` yield figures and rows.
 PARTS = (
     *("peers", "real", "free_runs", "large", "hour", "auto", "trust"),
-    *("activity", "circuits", "intervals", "predictions", "heterogeneity", "reference", "review"),
+    *(
+        "activity",
+        "circuits",
+        "intervals",
+        "demo",
+        "predictions",
+        "heterogeneity",
+        "reference",
+        "review",
+    ),
     *("simulators", "oracles", "speed", "family_scaling"),
 )
 

@@ -16,7 +16,7 @@ from speed_simulators import meso, micro, sizes, torch_core
 
 import latentpop as lp
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.simulation.compiled import populations, units
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")
@@ -34,7 +34,7 @@ def particle_filter(_: Choice) -> Iterator[Figure]:
     recording, _ = reference("winner-take-all/00", 10)
     network = model("winner-take-all")
     homes = np.array([network.populations.index(name) for name in recording.populations])
-    problem = Problem.build(Space(network, homes), recording, 0.001)
+    problem = Problem.build(Transform(network, homes), recording, 0.001)
     at, particles = Estimate(problem.space.middle(), np.zeros(len(homes))), 256
     run = problem.particle_filter(at, particles, np.random.default_rng(0))
     (segment,), seconds = problem.observations.segments, []

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference.admission import admit_exact, admit_particles
-from latentpop.inference.checkpoint import keep_journal
-from latentpop.inference.options import Order
+from latentpop.inference.checkpoint import keep_checkpoint
+from latentpop.inference.options import Options
 from latentpop.inference.particles.fitting import fit_recording
 from latentpop.inference.pipeline import fit_default
 from latentpop.inference.problem import request
@@ -175,7 +175,7 @@ def fit(
     starts = 1 if restarts is None else whole(restarts, "restarts", 1)
     known = check_stimuli(stimuli, recording)
     budget = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
-    order = Order(
+    order = Options(
         recording,
         network,
         populations,
@@ -204,7 +204,7 @@ def fit(
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
-            with keep_journal(checkpoint, order.identity) as journal:
+            with keep_checkpoint(checkpoint, order.identity) as journal:
                 run = fit_default if is_exact else fit_recording
                 fields, cautions = run(order, journal, random, report)
         else:

@@ -3,14 +3,14 @@
 from latentpop.errors import InputError
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.options import Earlier, Order, Warm
+from latentpop.inference.options import Earlier, Options, Warm
 from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
 
 
-def admit_exact(order: Order, earlier: Result | None) -> Order:
+def admit_exact(order: Options, earlier: Result | None) -> Options:
     """Refuse what forward-backward cannot do."""
     recording, network = order.recording, order.network
     if order.is_auto:
@@ -23,7 +23,7 @@ def admit_exact(order: Order, earlier: Result | None) -> Order:
         )
     else:
         template.check_template(network, request.labels_for_model(recording, network))
-        request.check_timetable(Timetable.from_tables(order.stimuli, recording), network)
+        request.check_timetable(StimulusTimes.from_tables(order.stimuli, recording), network)
     request.check_default_size(recording)
     if earlier is None:
         return order
@@ -36,7 +36,7 @@ def admit_exact(order: Order, earlier: Result | None) -> Order:
     return order._replace(start=Earlier(earlier.model, earlier._ensemble))
 
 
-def admit_particles(order: Order, earlier: Result | None) -> Order:
+def admit_particles(order: Options, earlier: Result | None) -> Options:
     """Without a network, the model is that of the `earlier` fit."""
     if earlier is None:
         return order
@@ -61,7 +61,7 @@ def admit_particles(order: Order, earlier: Result | None) -> Order:
     return order._replace(network=network, populations=None)
 
 
-def _check_same_data(order: Order, earlier: Result) -> None:
+def _check_same_data(order: Options, earlier: Result) -> None:
     recording = order.recording
     if list(map(str, earlier.recording.unit_ids)) != list(map(str, recording.unit_ids)):
         raise InputError(
@@ -73,4 +73,4 @@ def _check_same_data(order: Order, earlier: Result) -> None:
             f"start was fitted with the stimuli {list(earlier.stimuli)}, but these are "
             f"{list(order.stimuli)}. Give the same ones."
         )
-    request.check_timetable(Timetable.from_tables(order.stimuli, recording), earlier.model)
+    request.check_timetable(StimulusTimes.from_tables(order.stimuli, recording), earlier.model)

@@ -44,7 +44,7 @@ def code_digest() -> str:
     return digest(path.read_bytes() for path in sorted(package.rglob("*.py")))
 
 
-class Journal:
+class Checkpoint:
     """Keeps results in `folder`, for the fit whose data and settings are hashed in `identity`."""
 
     def __init__(self, folder: Path | None = None, identity: str = "") -> None:
@@ -88,15 +88,15 @@ class Journal:
 
 
 @contextmanager
-def keep_journal(
+def keep_checkpoint(
     folder: str | os.PathLike[str] | None, identify: Callable[[], str]
-) -> Iterator[Journal]:
+) -> Iterator[Checkpoint]:
     """A journal in `folder`, if one is given, which is cleared once the work is done."""
     if folder is None:
-        yield Journal()
+        yield Checkpoint()
         return
     path = check_folder(folder).absolute()
-    journal = Journal(path, identify())
+    journal = Checkpoint(path, identify())
     try:
         yield journal
     except KeyboardInterrupt:

@@ -27,7 +27,7 @@ class Warm(NamedTuple):
     population: np.ndarray  # (units,)
 
 
-class Order(NamedTuple):
+class Options(NamedTuple):
     """The arguments of `latentpop.fit`, which describes them."""
 
     recording: Recording

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import assemble_fitted, infer_activity
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
 from latentpop.inference.optimize.search import Search, explore
-from latentpop.inference.options import Order
+from latentpop.inference.options import Options
 from latentpop.inference.populations.assignment import assign_units
 from latentpop.inference.posterior.model import fit_guide
 from latentpop.inference.results import circuit, remarks, tables
@@ -27,7 +27,7 @@ _STARTS = 2
 
 @on_all_cores()
 def fit_default(
-    order: Order, journal: Journal, random: np.random.Generator, progress: Progress
+    order: Options, journal: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
     search = Search(order.max_iterations or MAX_ITERATIONS, journal, progress)

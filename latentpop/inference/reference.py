@@ -16,10 +16,10 @@ from latentpop.inference.exact.pieces import Span
 from latentpop.inference.exact.problem import Problem, build_problem
 from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.optimize.search import Search, from_start
-from latentpop.inference.options import Order
+from latentpop.inference.options import Options
 from latentpop.inference.particles.smoother import Effort, Ensemble
 from latentpop.inference.problem.stimulus_basis import stimulus_table
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
@@ -83,7 +83,7 @@ class Terms(NamedTuple):
 
 
 def reference_for(
-    order: Order,
+    order: Options,
     model: Network,
     ensemble: Ensemble,
     random: np.random.Generator,
@@ -106,8 +106,8 @@ def _judge(
     random: np.random.Generator,
 ) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
-    own = Timetable({signal.name: {None: signal.timing} for signal in signals_of(model)})
-    timetable = Timetable({**own.timings, **ensemble.timetable.timings})
+    own = StimulusTimes({signal.name: {None: signal.timing} for signal in signals_of(model)})
+    timetable = StimulusTimes({**own.timings, **ensemble.timetable.timings})
     stimuli = {name: stimulus_table(name, timetable, whole) for name in timetable.timings}
     units = sample_units(ensemble.population, whole.rates)
     recording, timetable = sample_time(whole.select([whole.unit_ids[u] for u in units]), timetable)
@@ -180,7 +180,7 @@ def sample_units(population: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return np.unique(np.lexsort((rates, population))[ranks])
 
 
-def sample_time(recording: Recording, timetable: Timetable) -> tuple[Recording, Timetable]:
+def sample_time(recording: Recording, timetable: StimulusTimes) -> tuple[Recording, StimulusTimes]:
     """A short recording as it is, or else evenly spaced pieces as the trials of a new one."""
     total = recording.durations.sum()
     seconds = np.clip(_SPIKES * total / max(recording.num_spikes, 1), *_SECONDS)

@@ -12,13 +12,7 @@ from latentpop.simulation.run import Simulation, simulate
 from latentpop.validation.baseline import best_smoothing, correlation
 
 MODEL = Path(__file__).with_suffix(".toml")
-TRUE_VALUES = {
-    "J_E": 10.0,
-    "J_I": 20.0,
-    "tau_mem": 0.02,
-    "resting_potential": 14.4,
-    "threshold": 3.7,
-}
+TRUE_VALUES = {"J_E": 10.0, "J_I": 20.0, "threshold": 3.7, "threshold_spread": 0.3}
 DURATION, BIN = 20.0, 0.02  # seconds
 OBSERVED = 3  # units per population
 #: Scored together, since the difference between them is what the circuit is about.
@@ -47,7 +41,7 @@ def compare(truth: Simulation, activity: pd.DataFrame, parameters: pd.DataFrame)
             f"  {' and '.join(names):<18}{score:>8.3f}   "
             f"{baseline.correlation:.3f} (sd {1000 * baseline.width:g} ms)"
         )
-    lines += ["", "Parameters, in s and mV:", f"  {'':<18}{'true':>8}{'fit':>8}   90% interval"]
+    lines += ["", "Parameters, in mV:", f"  {'':<18}{'true':>8}{'fit':>8}   90% interval"]
     for row in parameters.itertuples():
         true = TRUE_VALUES[row.name]
         miss = "" if row.lower <= true <= row.upper else " (misses)"
@@ -55,5 +49,5 @@ def compare(truth: Simulation, activity: pd.DataFrame, parameters: pd.DataFrame)
             f"  {row.name:<18}{true:>8.3g}{row.estimate:>8.3g}   "
             f"{row.lower:.3g} to {row.upper:.3g}{miss}"
         )
-    lines.append("One interval in ten should miss. These values trade off, so they miss together.")
+    lines.append("One interval in ten should miss.")
     return "\n".join(lines)

@@ -13,7 +13,7 @@ from latentpop.inference.particles import filter as particles
 from latentpop.inference.particles.filter import ParticleFilter, observed_units
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.segments import observe, thin
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder
@@ -58,7 +58,7 @@ def test_likelihood_and_smoother_agree_with_enumeration():
 def test_a_units_slope_agrees_with_the_difference_of_enumerations():
     nudge = 0.01
     exact = (enumerate_joint(nudge)[0].logsumexp(0) - enumerate_joint()[0].logsumexp(0)) / nudge
-    space = Space(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
+    space = Transform(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
     at, generators = Estimate(space.middle(), np.zeros(2)), [np.random.default_rng(0)]
     (scores,) = Problem(space, SEEN).scores(at, SEEN.segments, 30_000, generators)
     assert scores.slopes[:, -2].sum() == pytest.approx(float(exact), rel=0.03)
@@ -71,7 +71,7 @@ def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch
         "b": {"times": [0, 0.3, 0.4, 0.8, 0.9], "values": [0, 1, 0, 1, 0], "gain": {"E": 2.5}}
     }
     recording = lp.simulate(lp.Network({"E": cell}, stimuli=bursts), 1.2, observe=40).recording
-    space = Space(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
+    space = Transform(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
     problem, at = Problem.build(space, recording, STEP), Estimate(space.middle(), np.zeros(40))
 
     def likelihoods(count, repeats):

@@ -118,7 +118,7 @@ def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
 
 
 def test_a_fit_that_stops_short_warns_and_can_go_on(quiet_fit, circuit, truth, fitted, tmp_path):
-    with pytest.warns(lp.FitWarning, match="did not converge in 1 iteration.*--start-from"):
+    with pytest.warns(lp.FitWarning, match="did not converge by iteration 1.*--start-from"):
         short = lp.fit(truth.recording, network=fitted.model, max_iterations=1, bin=0.1)
     assert not short.converged
     assert "NOT converged" in short.summary()

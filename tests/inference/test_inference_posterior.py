@@ -12,7 +12,7 @@ from latentpop.inference.optimize.quadratic import Likelihood
 from latentpop.inference.posterior.guide import Guide, even_normals
 from latentpop.inference.posterior.selection import Selection
 from latentpop.inference.posterior.variational import Approximation
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}
@@ -20,7 +20,7 @@ UNIT = {"low": 0, "high": 1}
 
 def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None):
     """Draws given a normal likelihood for the point, and one measurement of each unit's offset."""
-    space = Space(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
+    space = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
     point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
     information = block_diag(precision, np.eye(len(own)) / own_sd**2)
     gradient = information @ np.append(peak - point, np.zeros(len(own)))

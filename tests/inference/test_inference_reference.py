@@ -12,7 +12,7 @@ from latentpop.inference import likelihoods, reference
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.pieces import Stimulation, Trains
 from latentpop.inference.particles.smoother import Effort, Ensemble
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.parameters import VARYING
 from latentpop.report.verdict import on_misfits
 from latentpop.simulation.renewal import AGES
@@ -142,7 +142,7 @@ def test_few_spikes_and_a_failure_end_in_a_remark(monkeypatch):
 def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():
     events = np.arange(0.35, 3000, 0.7)
     recording = lp.Recording(events + 0.01, np.zeros(len(events), int), duration=3000)
-    timetable = Timetable.from_tables({"click": pd.DataFrame({"time": events})}, recording)
+    timetable = StimulusTimes.from_tables({"click": pd.DataFrame({"time": events})}, recording)
     sample, moved = reference.sample_time(recording, timetable)
     assert sample.durations.sum() == 60
     for piece in sample.trial_ids:

@@ -45,12 +45,12 @@ def test_an_interrupted_fit_resumes_to_the_same_result(small, quiet_fit, tmp_pat
     damaged.write_bytes(damaged.read_bytes()[:100])
     (folder / "mine.txt").write_text("kept")
 
-    recall = journal.Journal.recall
+    recall = journal.Checkpoint.recall
 
     def counting(self, arguments, compute):
         return recall(self, arguments, lambda: filtered.append(1) or compute())
 
-    monkeypatch.setattr(journal.Journal, "recall", counting)
+    monkeypatch.setattr(journal.Checkpoint, "recall", counting)
     assert_same(quiet_fit(recording, network=network, checkpoint=folder), whole)
     assert len(filtered) == 2  # the damaged entry and the last trial
     assert [path.name for path in folder.iterdir()] == ["mine.txt"]
@@ -60,7 +60,7 @@ def test_a_journal_is_written_as_it_goes_and_serves_only_its_own_fit(tmp_path, m
     monkeypatch.setattr(journal, "_INTERVAL", -1)
 
     def recall(identity, argument, value):
-        kept = journal.Journal(tmp_path, identity * 16)
+        kept = journal.Checkpoint(tmp_path, identity * 16)
         return kept.recall([np.array(argument)], lambda: [np.array(value)])[0]
 
     assert [recall("a", 1, 1), recall("a", 1, 2), recall("a", 2, 3), recall("b", 1, 4)] == [

@@ -10,7 +10,7 @@ from latentpop.inference.particles import filter as filtering
 from latentpop.inference.particles import score
 from latentpop.inference.particles.kernels import filter_windows
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.simulation import joint
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.populations import LEVEL_TIME
@@ -128,7 +128,7 @@ def path_score(problem, estimate, run, tape, start, memory):
 def test_the_compiled_score_is_autograds_of_the_readable_equation():
     recording = lp.simulate(everything(), 0.3, observe=5, seed=1).recording
     homes = np.repeat([0, 1], 5)
-    problem = Problem.build(Space(everything(around), homes), recording, STEP)
+    problem = Problem.build(Transform(everything(around), homes), recording, STEP)
     space, random = problem.space, np.random.default_rng(0)
     estimate = Estimate(
         random.uniform(0.35, 0.55, space.dimension), random.normal(0, 0.1, space.own.sum())
@@ -182,7 +182,10 @@ def test_the_score_agrees_with_differences_of_the_likelihood(monkeypatch):
     order = [names.index(name) for name in network.unknowns]
     true = dict(zip(names, (2.0, 20, -8.0, 0.01, 3.0), strict=True))
     recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=10).recording
-    space, values = Space(network, np.zeros(8, int)), np.array([2.3, 25, -6.0, 0.015, 2.5])[order]
+    space, values = (
+        Transform(network, np.zeros(8, int)),
+        np.array([2.3, 25, -6.0, 0.015, 2.5])[order],
+    )
     problem, moves = Problem.build(space, recording, 0.002), np.diag([0.15, 4, 1.5, 0.003, 0.3])
     segments, at = problem.observations.segments, Estimate(space.point(values), np.zeros(8))
     runs = problem.scores(at, segments, 12_000, np.random.default_rng(2).spawn(2))

@@ -11,7 +11,7 @@ from latentpop.inference.optimize.scoring import Effort, optimize
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.score import Scores
 from latentpop.inference.posterior.check import find_posterior
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.inference.results import notes
 from latentpop.support.progress import unreported
 
@@ -59,7 +59,9 @@ class Regression(Problem):
 def regression(trials=1, **options):
     times = np.tile(np.arange(0, 10, 0.005), trials)
     recording = lp.Recording(times, 0 * times, trials=np.arange(trials).repeat(2000), duration=10)
-    return replace(Regression.build(Space(NETWORK, np.zeros(1, int)), recording, 0.001), **options)
+    return replace(
+        Regression.build(Transform(NETWORK, np.zeros(1, int)), recording, 0.001), **options
+    )
 
 
 def optimum_of(problem, iterations=80, seed=0):

@@ -13,7 +13,7 @@ from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.parameters import TRACES, Covariates, Design
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network, signals_of
 
 _OWN = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")
@@ -38,7 +38,11 @@ def to_arrays(fitted: Fitted) -> dict[str, np.ndarray]:
 
 
 def from_arrays(
-    arrays: Mapping[str, np.ndarray], model: Network, units: int, step: float, timetable: Timetable
+    arrays: Mapping[str, np.ndarray],
+    model: Network,
+    units: int,
+    step: float,
+    timetable: StimulusTimes,
 ) -> Fitted:
     """Raises a ValueError if they do not suit each other, since the kernels check no index."""
 

@@ -24,7 +24,7 @@ from latentpop.inference.exact.pieces import (
 )
 from latentpop.inference.exact.problem import Problem, first_ages
 from latentpop.inference.exact.smoother import activity_moments
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table, clean_times
@@ -51,7 +51,7 @@ class Fitted(NamedTuple):
     correction: Correction
     design: Design  # this and the estimate serve a later fit as its start
     estimate: Estimate
-    timetable: Timetable = Timetable()
+    timetable: StimulusTimes = StimulusTimes()
 
     def of_units(self, units: Sequence[int]) -> "Fitted":
         kept, clock = np.array(units, dtype=np.int64), self.clock

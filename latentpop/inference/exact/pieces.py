@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
 from latentpop.simulation.renewal import AGES
@@ -47,7 +47,7 @@ class Stimulation(NamedTuple):
     """The signals that the model's stimulus gains multiply, and their timing by trial."""
 
     signals: tuple[Signal, ...] = ()
-    timetable: Timetable = Timetable()
+    timetable: StimulusTimes = StimulusTimes()
 
     def sample(self, trial: int | str, first: int, last: int, step: float) -> np.ndarray:
         """(steps, signals): each one's mean in a step, after the membrane's filter."""

@@ -19,7 +19,7 @@ from latentpop.inference.exact.pieces import (
     thin_spans,
 )
 from latentpop.inference.problem.stimulus_basis import stimulus_table
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.recording import Recording
 
@@ -115,7 +115,7 @@ class Problem:
 def build_problem(
     recording: Recording,
     population: np.ndarray,
-    timetable: Timetable,
+    timetable: StimulusTimes,
     *,
     states: int | None = None,
     step: float | None = None,

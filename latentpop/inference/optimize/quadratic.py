@@ -11,7 +11,7 @@ from latentpop.inference.optimize.reparameterisation import Tangent
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.score import CHANNELS, Scores
 from latentpop.inference.problem.segments import Segment
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 
 #: In prior sds. Only a quadratic taken far beyond its reach asks for a larger offset.
 FARTHEST_OFFSET = 8.0
@@ -106,7 +106,7 @@ def measure(
     return Measurement(Quadratic(tangent, own, *parts), float(value), float(variance), particles)
 
 
-def _moments(space: Space, point: np.ndarray, one: Scores, other: Scores) -> list[np.ndarray]:
+def _moments(space: Transform, point: np.ndarray, one: Scores, other: Scores) -> list[np.ndarray]:
     (values, mean), (slips, errors) = (
         [(first + sign * second) / 2 for first, second in zip(one, other, strict=True)]
         for sign in (1, -1)
@@ -119,7 +119,7 @@ def _moments(space: Space, point: np.ndarray, one: Scores, other: Scores) -> lis
     return [values.sum(), slips @ slips, gradient, outer, noise, summed.T @ summed]
 
 
-def _outer_products(space: Space, mean: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+def _outer_products(space: Transform, mean: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
     """Those of both, shrunk where the units' offsets are too many for the terms.
 
     The target has units that are independent given their population's summed score.
@@ -142,7 +142,7 @@ def _outer_products(space: Space, mean: np.ndarray, errors: np.ndarray) -> list[
 
 
 def _missing_curvature(
-    space: Space, point: np.ndarray, gradient: np.ndarray, outer: np.ndarray
+    space: Transform, point: np.ndarray, gradient: np.ndarray, outer: np.ndarray
 ) -> np.ndarray:
     """What the outer product misses for units that fire far less than expected, or never.
 
@@ -183,7 +183,7 @@ class Marginal(NamedTuple):
     passed: np.ndarray  # (dimension, dimension + own) how the likelihood's gradient enters
 
 
-def marginalise(likelihood: Likelihood, space: Space, point: np.ndarray) -> Marginal:
+def marginalise(likelihood: Likelihood, space: Transform, point: np.ndarray) -> Marginal:
     """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale."""
     split, information = len(point), likelihood.information
     slope = likelihood.gradient - information[:, :split] @ (point - likelihood.origin.point)

@@ -25,7 +25,7 @@ from latentpop.inference.optimize.quadratic import (
 )
 from latentpop.inference.optimize.reparameterisation import Reparameterisation
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 
 #: For each of the two filters: where the spikes say little of the noise, at least otherwise, since
 #: fewer lose the activity too often, and at most.
@@ -65,7 +65,7 @@ class _Step(NamedTuple):
     beyond: float  # the squared distance (posterior sds) that the radius cut off
 
 
-def maximise(likelihood: Likelihood, space: Space, radius: float) -> _Step:
+def maximise(likelihood: Likelihood, space: Transform, radius: float) -> _Step:
     """The M-step: the posterior's mode within `radius` of the origin, by Levenberg-Marquardt."""
     origin = point = likelihood.origin.point
     damping, marginal = 0.0, marginalise(likelihood, space, point)
@@ -104,7 +104,7 @@ class _Visit(NamedTuple):
     variance: float  # the squared Monte Carlo error of its mode, as a distance
 
     @classmethod
-    def of(cls, measurement: Measurement, space: Space) -> "_Visit":
+    def of(cls, measurement: Measurement, space: Transform) -> "_Visit":
         likelihood = measurement.quadratic.likelihood()
         marginal = marginalise(likelihood, space, likelihood.origin.point)
         variance = monte_carlo_error(marginal, likelihood)[1] ** 2

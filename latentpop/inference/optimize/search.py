@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.likelihood import HMM, Likelihood
 from latentpop.inference.exact.parameters import Covariates
@@ -54,7 +54,7 @@ class Search:
     """Runs the optimiser within a budget, and keeps the history and the checkpoints."""
 
     max_iterations: int
-    journal: Journal = field(default_factory=Journal)
+    journal: Checkpoint = field(default_factory=Checkpoint)
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)
 

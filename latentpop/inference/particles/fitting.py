@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.optimize.scoring import Optimum
-from latentpop.inference.options import Order
+from latentpop.inference.options import Options
 from latentpop.inference.particles import membership
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.search import search_leaky, search_model
@@ -21,7 +21,7 @@ from latentpop.inference.particles.smoother import RUNS, Ensemble, infer_activit
 from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.problem import request
 from latentpop.inference.problem.leaky_model import default_model, default_names
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.reference import reference_for
 from latentpop.inference.results import diagnostics, notes, tables
 from latentpop.model.network import Network
@@ -56,11 +56,11 @@ class _Plan(NamedTuple):
         return _Found(*search_leaky(setup, self.names, random), setup.runs)
 
 
-def _plan(order: Order, journal: Journal) -> _Plan:
+def _plan(order: Options, journal: Checkpoint) -> _Plan:
     """Check what is asked for, and settle which model is to be fitted."""
     recording, network, priors = order.recording, order.network, order.priors
     stated = request.stated_names(recording)
-    timetable = Timetable.from_tables(order.stimuli, recording)
+    timetable = StimulusTimes.from_tables(order.stimuli, recording)
     setup = partial(
         Setup,
         recording,
@@ -96,7 +96,7 @@ def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> _Found:
 
 
 def _search(
-    plan: _Plan, order: Order, random: np.random.Generator, progress: Progress
+    plan: _Plan, order: Options, random: np.random.Generator, progress: Progress
 ) -> list[_Found]:
     """Where each restart ends, the likeliest first."""
     if order.restarts == 1:
@@ -114,7 +114,7 @@ def _search(
 
 @on_all_cores()
 def fit_recording(
-    order: Order, journal: Journal, random: np.random.Generator, progress: Progress
+    order: Options, journal: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
     recording, network, bin, min_rate = order.recording, order.network, order.bin, order.min_rate

@@ -8,12 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units
 from latentpop.inference.particles.score import Scores, jacobian_of, score_segments
 from latentpop.inference.problem.segments import Observations, Segment, observe
-from latentpop.inference.problem.stimulus_times import Timetable
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.ladder import Ladder, choose_ladder
@@ -36,26 +36,26 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Problem:
-    space: Space
+    space: Transform
     observations: Observations
     resolution: float = RESOLUTION  # of the ladder
-    journal: Journal = field(default_factory=Journal)
+    journal: Checkpoint = field(default_factory=Checkpoint)
 
     @classmethod
     def build(
         cls,
-        space: Space,
+        space: Transform,
         recording: Recording,
         step: float,
         resolution: float = RESOLUTION,
-        timetable: Timetable | None = None,
-        journal: Journal | None = None,
+        timetable: StimulusTimes | None = None,
+        journal: Checkpoint | None = None,
     ) -> "Problem":
         shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
         seen = observe(recording, space.population, shortest, step, timetable=timetable)
         wanted = max(1, round(learnt_share(recording) * len(seen.segments)))
         seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
-        return cls(space, seen, resolution, journal or Journal())
+        return cls(space, seen, resolution, journal or Checkpoint())
 
     def ladder(self, points: np.ndarray) -> Ladder:
         return ladder_for(self.space.circuit(points), self.observations, self.resolution)

@@ -12,7 +12,7 @@ import torch
 from latentpop.inference.particles.filter import Followers, build_model, with_spikes
 from latentpop.inference.particles.problem import ladder_for
 from latentpop.inference.problem.segments import Observations, Segment
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Transform
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.lanes import LANES, allocate, kernel, load, store
@@ -74,7 +74,7 @@ class Replay:
 
     def __init__(
         self,
-        space: Space,
+        space: Transform,
         observations: Observations,
         followers: Followers,
         pieces: list[Piece],

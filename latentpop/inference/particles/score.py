@@ -28,7 +28,7 @@ from latentpop.inference.particles.filter import (
     start_rates,
 )
 from latentpop.inference.problem.segments import Observations, Segment
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.reverse.layout import Pull, Sweep, constants_of, new_sweep
@@ -66,7 +66,7 @@ class Scores(NamedTuple):
 
 
 def jacobian_of(
-    space: Space, estimate: Estimate, observations: Observations, ladder: Ladder
+    space: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
 ) -> Jacobian:
     """By differences, of which a batch costs torch less than its own forward mode does."""
     step, offsets = observations.step, space.offsets(estimate.own)
@@ -97,7 +97,7 @@ def jacobian_of(
 
 
 def _start_slopes(
-    space: Space, estimate: Estimate, observations: Observations, ladder: Ladder
+    space: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
 ) -> list[np.ndarray]:
     """How the held state depends on the unknowns, for a particle without scatter or noise."""
     step, followers = (
@@ -172,7 +172,7 @@ def score_segments(
     segments: Sequence[Segment],
     observations: Observations,
     jacobian: Jacobian,
-    space: Space,
+    space: Transform,
 ) -> Scores:
     """The terms of the segments' own steps, end to end."""
     step = observations.step

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from torch.distributions import Distribution
 
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.optimize.scoring import USUAL, Effort, Optimum, optimize
 from latentpop.inference.options import Warm
 from latentpop.inference.particles.problem import RESOLUTION, Problem
 from latentpop.inference.particles.start import first_offsets
-from latentpop.inference.problem.stimulus_times import Timetable
-from latentpop.inference.problem.transform import Estimate, Space
+from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.support.progress import Progress, unreported
@@ -40,8 +40,8 @@ class Setup:
     recording: Recording
     labels: np.ndarray  # (units,) each one's stated population, or -1
     priors: Mapping[str, Distribution] = field(default_factory=dict)
-    timetable: Timetable = field(default_factory=Timetable)
-    journal: Journal = field(default_factory=Journal)
+    timetable: StimulusTimes = field(default_factory=StimulusTimes)
+    journal: Checkpoint = field(default_factory=Checkpoint)
     max_iterations: int | None = None
     earlier: Warm | None = None
     is_restart: bool = False
@@ -57,7 +57,7 @@ class Setup:
         traits: Sequence[str] = (),
     ) -> Problem:
         priors = {name: prior for name, prior in self.priors.items() if name in network.unknowns}
-        space = Space(network, population, priors, traits)
+        space = Transform(network, population, priors, traits)
         return Problem.build(space, self.recording, step, resolution, self.timetable, self.journal)
 
     def resume(self, problem: Problem) -> Estimate:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference.checkpoint import Journal
+from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.particles.filter import (
     ParticleFilter,
     lost_margin,
@@ -18,7 +18,7 @@ from latentpop.inference.particles.filter import (
 )
 from latentpop.inference.particles.problem import ladder_for
 from latentpop.inference.problem.segments import Observations, Segment, observe
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
@@ -46,7 +46,7 @@ class Ensemble(NamedTuple):
     offsets: np.ndarray  # (up to RUNS, units, VARYING)
     population: np.ndarray  # (units,)
     step: float  # s, with which they were fitted
-    timetable: Timetable = Timetable()
+    timetable: StimulusTimes = StimulusTimes()
 
     def of_units(self, units: Sequence[int]) -> "Ensemble":
         return self._replace(offsets=self.offsets[:, units], population=self.population[units])
@@ -98,7 +98,7 @@ def infer_activity(
     random: np.random.Generator,
     progress: Progress | None = None,
     effort: Effort | None = None,
-    journal: Journal | None = None,
+    journal: Checkpoint | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The realised activity's posterior mean and 90% interval, and the spikes left out per unit."""
     # A bin longer than every trial need not be a whole number of steps.
@@ -127,7 +127,7 @@ def infer_activity(
         return [np.array([mean, np.minimum(lower, mean), np.maximum(upper, mean)])]
 
     trials: dict[int, list[np.ndarray]] = {}
-    segments, journal = observations.segments, journal or Journal()
+    segments, journal = observations.segments, journal or Checkpoint()
     for done, (segment, own) in enumerate(zip(segments, random.spawn(len(segments)), strict=True)):
         if progress:
             progress("Inferring the activity", done / len(segments))

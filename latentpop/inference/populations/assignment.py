@@ -8,11 +8,11 @@ import numpy as np
 from latentpop.inference.exact import template
 from latentpop.inference.exact.problem import Problem, build_problem
 from latentpop.inference.optimize.search import Search
-from latentpop.inference.options import Order
+from latentpop.inference.options import Options
 from latentpop.inference.populations.number import Sorting, sort_units
 from latentpop.inference.problem import request
 from latentpop.inference.problem.leaky_model import default_names
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 
 
 class Assignment(NamedTuple):
@@ -21,9 +21,9 @@ class Assignment(NamedTuple):
     sorting: Sorting | None = None  # unless the labels said it all
 
 
-def assign_units(order: Order, search: Search, random: np.random.Generator) -> Assignment:
+def assign_units(order: Options, search: Search, random: np.random.Generator) -> Assignment:
     recording, network = order.recording, order.network
-    timetable = Timetable.from_tables(order.stimuli, recording)
+    timetable = StimulusTimes.from_tables(order.stimuli, recording)
     build = partial(build_problem, recording, timetable=timetable, min_rate=order.min_rate)
     if order.start is not None:
         model, design = order.start.model, order.start.fitted.design

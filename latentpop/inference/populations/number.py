@@ -18,7 +18,7 @@ from latentpop.inference.optimize.search import (
 )
 from latentpop.inference.populations import membership
 from latentpop.inference.populations.profiles import Profiles, profiles_of
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.recording import Recording
 
 MOST_POPULATIONS = 20
@@ -67,7 +67,7 @@ def sort_units(
     recording: Recording,
     labels: np.ndarray,
     count: int | None,
-    timetable: Timetable,
+    timetable: StimulusTimes,
     search: Search,
     random: np.random.Generator,
 ) -> Sorting:

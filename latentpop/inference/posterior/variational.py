@@ -20,7 +20,7 @@ from torch import Tensor
 from latentpop.inference.optimize.quadratic import FARTHEST_OFFSET, Likelihood, marginalise
 from latentpop.inference.posterior.guide import Guide, even_normals, exact_offsets, rescaled_offsets
 from latentpop.inference.posterior.selection import Selection
-from latentpop.inference.problem.transform import Space
+from latentpop.inference.problem.transform import Transform
 
 _DRAWS, _ITERATIONS = 128, 40
 #: The sd of offsets that are taken not to vary.
@@ -42,7 +42,7 @@ class Approximation:
     def __init__(
         self,
         likelihood: Likelihood,
-        space: Space,
+        space: Transform,
         selection: Selection | None,
         random: np.random.Generator,
         alike: np.ndarray | None = None,

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from latentpop.inference.particles.problem import step_for_spikes
 from latentpop.inference.problem.moments import shared_fluctuations
 from latentpop.inference.problem.stimulus_basis import default_stimulus
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.scheme import SHARPNESS
@@ -37,7 +37,7 @@ def default_model(
     names: Sequence[str],
     step: float,
     detail: Detail,
-    timetable: Timetable,
+    timetable: StimulusTimes,
 ) -> tuple[Network, dict[str, float]]:
     """The network, and a guess at each unknown.
 

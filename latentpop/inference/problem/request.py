@@ -9,7 +9,7 @@ import pandas as pd
 from torch.distributions import Distribution
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.problem.transform import support_of
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording
@@ -124,7 +124,7 @@ def check_count(populations: Any, recording: Recording) -> int:
     return count
 
 
-def check_timetable(timetable: Timetable, network: Network) -> None:
+def check_timetable(timetable: StimulusTimes, network: Network) -> None:
     """Stimuli that come with the data replace the timing of the model's own."""
     kinds = {signal.name: signal.timing.is_events for signal in signals_of(network)}
     for name, timings in timetable.timings.items():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.layout import pack_trains
@@ -51,7 +51,7 @@ class Observations:
     too_close: np.ndarray  # (units,) spikes that the model cannot produce, and so leaves out
     longest_interval: float  # s without a spike of one unit; infinite if a population has no unit
     trial_ids: tuple[int | str, ...]
-    timetable: Timetable
+    timetable: StimulusTimes
 
     def stimulus(self, circuit: Circuit, segment: Segment) -> np.ndarray:
         """The circuit's signals (steps, stimuli) in a segment."""
@@ -97,7 +97,7 @@ def observe(
     refractory: np.ndarray,
     step: float,
     grain: int = 1,
-    timetable: Timetable | None = None,
+    timetable: StimulusTimes | None = None,
 ) -> Observations:
     """Put a recording on steps. `refractory` is per population; cuts fall every `grain` steps."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
@@ -127,7 +127,7 @@ def observe(
         too_close,
         longest,
         recording.trial_ids,
-        timetable or Timetable(),
+        timetable or StimulusTimes(),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.model.stimuli import Signal, Timing, sample_signal
 from latentpop.recording import Recording
@@ -22,7 +22,7 @@ MOST_SAMPLES = 20_000
 _BIN, _MOST_BINS = 0.0025, 200_000
 
 
-def stimulus_table(name: str, timetable: Timetable, recording: Recording) -> dict[str, Any]:
+def stimulus_table(name: str, timetable: StimulusTimes, recording: Recording) -> dict[str, Any]:
     """A stimulus's table without gains, with the timing of the first trial in which it came."""
     timings = [timetable.timing(name, trial) for trial in recording.trial_ids]
     first = next((t for t in timings if len(t.times)), None)
@@ -42,7 +42,7 @@ def stimulus_table(name: str, timetable: Timetable, recording: Recording) -> dic
 
 
 def default_stimulus(
-    name: str, timetable: Timetable, recording: Recording, population: np.ndarray, count: int
+    name: str, timetable: StimulusTimes, recording: Recording, population: np.ndarray, count: int
 ) -> tuple[dict[str, Any], float, np.ndarray]:
     """A stimulus's table, its gains' largest size, and guesses (populations, intervals)."""
     table = stimulus_table(name, timetable, recording)

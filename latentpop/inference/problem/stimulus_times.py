@@ -27,13 +27,15 @@ _FORMS = (
 
 
 @dataclass(frozen=True)
-class Timetable:
+class StimulusTimes:
     """`timings[name][trial]`, with trial ids as text; the key None stands for every trial."""
 
     timings: Mapping[str, Mapping[str | None, Timing]] = field(default_factory=dict)
 
     @classmethod
-    def from_tables(cls, tables: Mapping[str, pd.DataFrame], recording: Recording) -> "Timetable":
+    def from_tables(
+        cls, tables: Mapping[str, pd.DataFrame], recording: Recording
+    ) -> "StimulusTimes":
         origin = _origin(recording)
         return cls(
             {name: _by_trial(t.assign(time=t["time"] - origin)) for name, t in tables.items()}
@@ -62,14 +64,14 @@ class Timetable:
             groups.setdefault(key, []).append(place)
         return [np.array(places) for places in groups.values()]
 
-    def of_pieces(self, pieces: Iterable[tuple[int | str, int | str, float]]) -> "Timetable":
+    def of_pieces(self, pieces: Iterable[tuple[int | str, int | str, float]]) -> "StimulusTimes":
         """For new trials, each given by its id, the trial it was cut from and its start there."""
         timings: dict[str, dict[str | None, Timing]] = {name: {} for name in self.timings}
         for piece, trial, start in pieces:
             for name in timings:
                 whole = self.timing(name, trial)
                 timings[name][str(piece)] = whole._replace(times=whole.times - start)
-        return Timetable(timings)
+        return StimulusTimes(timings)
 
 
 def _origin(recording: Recording) -> float:

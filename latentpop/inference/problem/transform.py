@@ -20,11 +20,11 @@ _WIDEST_SCATTER = np.array([3.0, 6.0, 1.0, 1.5])
 
 
 class Estimate(NamedTuple):
-    point: np.ndarray  # (dimension,) in the Space
+    point: np.ndarray  # (dimension,) in the Transform
     own: np.ndarray  # (own,) the units' own offsets
 
 
-class Space:
+class Transform:
     """A point lies in the unit cube: each unknown's range, on a log scale if it must be positive.
 
     Voltages and weights stay linear, because the log hazard is linear in them. Units' own values

@@ -6,7 +6,7 @@ import torch
 
 from latentpop.inference.posterior.check import Posterior
 from latentpop.inference.posterior.variational import Approximation
-from latentpop.inference.problem.transform import Space, support_of
+from latentpop.inference.problem.transform import Transform, support_of
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
 
@@ -28,7 +28,7 @@ AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
 )
 
 
-def parameter_table(space: Space, posterior: Posterior) -> pd.DataFrame:
+def parameter_table(space: Transform, posterior: Posterior) -> pd.DataFrame:
     """`name,estimate,lower,upper,flag`, with 90% intervals."""
     values = space.values(torch.tensor(posterior.draws.points)).numpy()
     estimate = space.values(torch.tensor(posterior.estimate.point)).numpy()
@@ -44,7 +44,7 @@ def parameter_table(space: Space, posterior: Posterior) -> pd.DataFrame:
     )
 
 
-def _flags(space: Space, points: np.ndarray) -> list[str]:
+def _flags(space: Transform, points: np.ndarray) -> list[str]:
     grid = (np.arange(1000)[:, None] + np.full(space.dimension, 0.5)) / 1000
     density = torch.softmax(space.log_prior(torch.tensor(grid)), 0).numpy()
     # As shares of each range, since that is where the prior is uniform.
@@ -71,7 +71,7 @@ def _flags(space: Space, points: np.ndarray) -> list[str]:
     return flags
 
 
-def prior_curves(space: Space) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def prior_curves(space: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Values across the range and the density there, for each prior that is not uniform."""
     curves = {}
     for name, prior in (space.priors or {}).items():
@@ -82,7 +82,7 @@ def prior_curves(space: Space) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return curves
 
 
-def unit_columns(space: Space, posterior: Posterior) -> dict[str, np.ndarray]:
+def unit_columns(space: Transform, posterior: Posterior) -> dict[str, np.ndarray]:
     """Each unit's own value of whatever varies, with its 90% interval."""
     points = np.vstack([posterior.estimate.point, posterior.draws.points])
     offsets = [space.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
@@ -107,7 +107,7 @@ def tradeoffs(draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def heterogeneity_table(
-    space: Space, posterior: Posterior, random: np.random.Generator
+    space: Transform, posterior: Posterior, random: np.random.Generator
 ) -> pd.DataFrame | None:
     """`parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
 

@@ -43,10 +43,10 @@ def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[str]:
     if optimum.is_direct and not optimum.converged:
         yield "The fit did not converge: the search resolved no peak. Narrow the ranges."
     elif not optimum.converged:
-        cause = f"its Monte Carlo error was still {optimum.error:.1f} posterior sds"
+        cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
         cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
         yield (
-            f"The fit did not converge in {len(optimum.history)} iterations: {cause}. Go on from "
+            f"The fit did not converge by iteration {len(optimum.history)}: {cause}. Go on from "
             "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
             "does not help, narrow the ranges or fix some values."
         )

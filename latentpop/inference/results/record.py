@@ -15,7 +15,7 @@ from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.particles.smoother import Ensemble, infer_activity, score_spikes
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_basis import response_table
-from latentpop.inference.problem.stimulus_times import Stimuli, Timetable, check_stimuli
+from latentpop.inference.problem.stimulus_times import Stimuli, StimulusTimes, check_stimuli
 from latentpop.inference.results import diagnostics, notes, storage
 from latentpop.inference.results.unknowns import is_state_value
 from latentpop.model.network import Network
@@ -231,12 +231,12 @@ class Result:
         timetable = self._timetable_for(recording, stimuli)
         return self._ensemble.of_units(units)._replace(timetable=timetable)
 
-    def _timetable_for(self, recording: Recording, stimuli: Stimuli | None) -> Timetable:
-        given = Timetable.from_tables(check_stimuli(stimuli, recording), recording)
+    def _timetable_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
+        given = StimulusTimes.from_tables(check_stimuli(stimuli, recording), recording)
         request.check_timetable(given, self.model)
         # A piece that was cut from a recording without trials has its opening, and so its clock.
         clock = self.recording if recording.has_trials else recording
-        fitted = Timetable.from_tables(self.stimuli, clock).timings
+        fitted = StimulusTimes.from_tables(self.stimuli, clock).timings
         for name in fitted.keys() - given.timings.keys():
             known = {*map(str, self.recording.trial_ids), *fitted[name]}
             # A table that speaks for some of the trials says of the rest that they had none.
@@ -245,4 +245,4 @@ class Result:
                     f"The fit does not know when {name!r} came in these trials. "
                     "Give its times with stimuli= or --stimulus."
                 )
-        return Timetable({**fitted, **given.timings})
+        return StimulusTimes({**fitted, **given.timings})

@@ -29,7 +29,7 @@ from latentpop.errors import InputError
 from latentpop.inference.exact.arrays import from_arrays, to_arrays
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.particles.smoother import Ensemble
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording.container import assemble
@@ -181,7 +181,7 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         name: pd.DataFrame({column: arrays[f"stimulus_{place}_{column}"] for column in columns})
         for place, (name, columns) in enumerate(description["stimuli"].items())
     }
-    timetable = Timetable.from_tables(stimuli, recording)
+    timetable = StimulusTimes.from_tables(stimuli, recording)
     ensemble: Ensemble | Fitted
     if "offsets" in arrays:
         values, offsets, population = (arrays[name] for name in _POSTERIOR)

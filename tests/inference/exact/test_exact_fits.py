@@ -159,9 +159,9 @@ def test_threads_and_interruptions_change_nothing_and_no_global_state_moves(
     (spikes, whole), generator, computed = brief, torch.get_rng_state(), []
     with pytest.raises(KeyboardInterrupt):
         quiet_fit(spikes, max_iterations=3, checkpoint=tmp_path, progress=interrupt)
-    recall = journal.Journal.recall
+    recall = journal.Checkpoint.recall
     monkeypatch.setattr(
-        journal.Journal,
+        journal.Checkpoint,
         "recall",
         lambda self, key, run: recall(self, key, lambda: computed.append(1) or run()),
     )

@@ -15,7 +15,7 @@ from latentpop.inference.exact.problem import build_problem
 from latentpop.inference.optimize.loop import TOLERANCE, optimize
 from latentpop.inference.optimize.starts import start_of
 from latentpop.inference.posterior.model import fit_guide, model
-from latentpop.inference.problem.stimulus_times import Timetable
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def small():
         switching={"dwell": [0.3, 0.3], "level": {"E": [-1.5, 0.5]}},
     )
     recording = lp.simulate(network, 12, step=0.001).recording
-    problem = build_problem(recording, np.zeros(5, np.int64), Timetable(), states=2)
+    problem = build_problem(recording, np.zeros(5, np.int64), StimulusTimes(), states=2)
     places, spreads = problem.design.places, problem.design.spread_places
     density = problem.density(problem.everything).uncoupled()
     density = density.holding(places.unit_recovery, places.preference, places.opening)
