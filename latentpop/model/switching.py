@@ -9,7 +9,7 @@ from latentpop.errors import InputError
 from latentpop.model.values import check_numbers, is_list
 from latentpop.support import limits
 
-SWITCHING_KEYS = ("dwell", "next", "initial", "level", "profile")
+SWITCHING_KEYS = ("dwell", "next", "initial", "shares", "level", "profile")
 _ROUNDING = 1e-6
 
 
@@ -18,6 +18,9 @@ class Chain(NamedTuple):
 
     next: np.ndarray  # (states left, states entered) chances
     initial: np.ndarray | None  # (states,) chances at time 0; None if the chain is stationary
+    shares: np.ndarray | None = (
+        None  # (states,) of the time, for homeostasis; None for the long run
+    )
 
     def occupancy(self, dwell: np.ndarray) -> np.ndarray:
         """The long-run share of time (states,) in each state, for mean `dwell` times (states,)."""
@@ -28,7 +31,7 @@ class Chain(NamedTuple):
 
 
 def parse_chain(given: Mapping[str, Any], states: int) -> tuple[dict[str, Any], Chain]:
-    """The keys `next` and `initial` of a model's [switching], checked, and their chain."""
+    """The known keys of a model's [switching], checked, and their chain."""
     if not 2 <= states <= limits.STATES:
         raise InputError(
             f"[switching] needs dwell = [...], with the mean time (s) in each of 2 to "
@@ -56,7 +59,10 @@ def parse_chain(given: Mapping[str, Any], states: int) -> tuple[dict[str, Any], 
             "switching.next has sets of states that never reach each other, so the chain has no "
             "single stationary distribution. Connect them, or add initial = [...]."
         )
-    return kept, Chain(following / following.sum(1, keepdims=True), initial)
+    if "shares" in given:
+        kept["shares"] = _check_chances(given["shares"], "switching.shares", states)
+    shares = np.array(kept["shares"]) if "shares" in kept else None
+    return kept, Chain(following / following.sum(1, keepdims=True), initial, shares)
 
 
 def check_states(entries: Any, where: str, states: int, things: str = "values") -> list[Any]:

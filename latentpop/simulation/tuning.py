@@ -98,9 +98,11 @@ def tune_sample(circuit: Circuit, step: float, sample: Sample) -> Tuning:
 
 
 def occupancy_of(circuit: Circuit) -> Tensor:
-    """The long-run shares of the time (batch, states); one state without [switching]."""
+    """The shares of the time (batch, states), stated or in the long run; one state without any."""
     if circuit.chain is None:
         return torch.ones_like(circuit.size[:, :1])
+    if circuit.chain.shares is not None:
+        return circuit.size.new_tensor(circuit.chain.shares).expand_as(circuit.state_dwell)
     shares = [circuit.chain.occupancy(np.array(dwell)) for dwell in circuit.state_dwell.tolist()]
     return circuit.size.new_tensor(np.array(shares))
 

@@ -55,6 +55,14 @@ def test_without_recovery_the_shift_has_a_closed_form_and_each_set_takes_its_sha
     assert some == pytest.approx(none + 0.3 * shift, abs=1e-3)
 
 
+def test_stated_shares_of_the_time_take_the_place_of_the_long_run():
+    shares = np.array([0.1, 0.2, 0.7])
+    network = network_of(STATES | {"shares": shares}, **TUNED | {"threshold_spread": 0})
+    offsets = tuned(network, 50)[1].offsets[0].numpy()
+    assert np.exp(offsets) @ shares == pytest.approx(np.exp(LEVEL) @ shares, rel=2e-3)
+    assert lp.Network.from_dict(network.to_dict()) == network
+
+
 def test_a_bursty_neuron_has_the_integrated_rate_of_a_typical_one_with_its_threshold():
     sample, tuning = tuned(network_of(**TUNED, **RECOVERY, softness=1.5, resting_potential=1), 40)
     margins = (1 + 1.5 - 0.5 * sample.scores[:, 0]) / 1.5

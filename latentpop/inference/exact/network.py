@@ -83,13 +83,15 @@ def neuron_rates(
     return np.array(rates)
 
 
-def inputs_for(design: Design, estimate: Estimate, activity: np.ndarray) -> np.ndarray:
+def inputs_for(
+    design: Design, estimate: Estimate, activity: np.ndarray, occupancy: np.ndarray
+) -> np.ndarray:
     """(populations, states) the mean log hazards at which neurons have this steady `activity`.
 
     The states' activities are measured on the recorded units, which need not be log-normal. So it
     is the activities that the network is given, and not the units' mean log hazards.
     """
-    p, occupancy = design.split(estimate.point), estimate.hmm(design).start[0]
+    p = design.split(estimate.point)
     inputs, step, error = p.log_rate[:, None] + p.level, np.ones_like(activity), None
     for _ in range(_ROUNDS):
         reached = neuron_rates(design, estimate, inputs, occupancy, _NEURONS).mean(1)
@@ -104,17 +106,24 @@ class Translation:
     """From the default model's parameters to the network's values, near one estimate.
 
     `activity` (populations, states) is the hidden neurons' at that estimate, in Hz. If the network
-    `is_given`, its levels were fitted as they stand.
+    `is_given`, its levels were fitted as they stand. `shares` (states,) are those of the recorded
+    time, if they are not the chain's in the long run.
     """
 
     def __init__(
-        self, design: Design, estimate: Estimate, activity: np.ndarray, is_given: bool = False
+        self,
+        design: Design,
+        estimate: Estimate,
+        activity: np.ndarray,
+        is_given: bool = False,
+        shares: np.ndarray | None = None,
     ) -> None:
         self.design, self.estimate, self.activity = design, estimate, activity
         p = design.split(estimate.point)
+        self.occupancy = estimate.hmm(design).start[0] if shares is None else shares
         self._inputs = p.log_rate[:, None] + p.level
         if not is_given:
-            self._inputs = inputs_for(design, estimate, activity)
+            self._inputs = inputs_for(design, estimate, activity, self.occupancy)
         self._shares = activity * estimate.hmm(design).start[0]
         self._is_given = is_given
 
@@ -190,11 +199,11 @@ def build_network(
     names: Sequence[str],
     stimuli: Mapping[str, Mapping[str, Any]],
     entries: Mapping[tuple[Any, ...], Any],
-    is_time_locked: bool,
+    shares: np.ndarray | None,
 ) -> Network:
     """The model with these `entries`, numbers or ranges, by their paths in `named_values`.
 
-    The trials of one that `is_time_locked` begin in the states in which the recorded ones did.
+    With the states' `shares` of the recorded time, trials begin as the recorded ones did.
     """
     tables: dict[str, Any] = {
         "populations": {name: {"size": SIZE, **CELL} for name in names},
@@ -206,8 +215,8 @@ def build_network(
             "next": _chances(hmm.transition * (1 - np.eye(design.states))),
             "profile": dict(zip(names, profiles, strict=True)),
         }
-        if is_time_locked:
-            tables["switching"]["initial"] = _chances(hmm.start[1])
+        if shares is not None:
+            tables["switching"] |= {"initial": _chances(hmm.start[1]), "shares": _chances(shares)}
     for path, entry in entries.items():
         table = tables
         for key, following in pairwise(path):

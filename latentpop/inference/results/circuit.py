@@ -60,10 +60,14 @@ def _flags(
     return flags
 
 
-def _is_time_locked(density: Density, estimate: Estimate) -> bool:
+def _locked_shares(density: Density, estimate: Estimate) -> np.ndarray | None:
+    """The states' shares of the recorded time, if trials open in states of their own."""
     hmm = estimate.hmm(density.design)
-    openings = expectations_of(density.likelihood, hmm).openings
-    return bool(openings @ np.log(hmm.start[1] / hmm.start[0]) > _TIME_LOCKED)
+    expected = expectations_of(density.likelihood, hmm)
+    if expected.openings @ np.log(hmm.start[1] / hmm.start[0]) <= _TIME_LOCKED:
+        return None
+    steps = expected.openings + expected.transitions.sum(0)
+    return steps / steps.sum()
 
 
 def describe(
@@ -80,7 +84,8 @@ def describe(
     """The model is the `given` one, whose ranges then cut the draws off, or else is made here."""
     design, draws = problem.design, guide.draw(random)
     activity = estimate.hmm(design).steady * problem.hidden_share(estimate)[:, None]
-    translation = Translation(design, estimate, activity, given is not None)
+    shares = _locked_shares(density, estimate)
+    translation = Translation(design, estimate, activity, given is not None, shares)
     values = _draw_values(translation, draws, latencies, random)
     entries = list(named_values(values, names, problem.stimuli))
     paths, drawn = (
@@ -96,8 +101,7 @@ def describe(
     ranges = {
         path: unknowns.range_of(name, drawn[name], quantiles[name]) for name, path in paths.items()
     }
-    is_locked = _is_time_locked(density, estimate)
-    model = given or build_network(design, estimate, names, problem.stimuli, ranges, is_locked)
+    model = given or build_network(design, estimate, names, problem.stimuli, ranges, shares)
     for name, (low, high) in model.unknowns.items():
         if name not in flags and not low < drawn[name][0] < high:
             flags[name] = diagnostics.AT_LOW if drawn[name][0] <= low else diagnostics.AT_HIGH

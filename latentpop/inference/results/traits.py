@@ -67,7 +67,7 @@ def trait_table(
 ) -> pd.DataFrame:
     """`population,trait,estimate,lower,upper`, for the neurons that the fitted circuit draws."""
     design, estimate = translation.design, translation.estimate
-    occupancy = estimate.hmm(design).start[0]
+    occupancy = translation.occupancy
     some = zip(draws.points[:_DRAWS], draws.spreads, strict=False)
     estimates = [estimate, *(Estimate(*draw, estimate.covariates) for draw in some)]
     described = np.array([_describe_neurons(translation, one, occupancy) for one in estimates])
