@@ -35,7 +35,7 @@ def particle_filter(_: Choice) -> Iterator[Figure]:
     network = model("winner-take-all")
     homes = np.array([network.populations.index(name) for name in recording.populations])
     problem = Problem.build(Transform(network, homes), recording, 0.001)
-    at, particles = Estimate(problem.space.middle(), np.zeros(len(homes))), 256
+    at, particles = Estimate(problem.transform.middle(), np.zeros(len(homes))), 256
     run = problem.particle_filter(at, particles, np.random.default_rng(0))
     (segment,), seconds = problem.observations.segments, []
     for _ in range(7):

@@ -175,7 +175,7 @@ def fit(
     starts = 1 if restarts is None else whole(restarts, "restarts", 1)
     known = check_stimuli(stimuli, recording)
     budget = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
-    order = Options(
+    options = Options(
         recording,
         network,
         populations,
@@ -192,7 +192,7 @@ def fit(
     if earlier is not None and not isinstance(earlier, Fit):
         raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
     is_leaky = method or priors or (earlier and not earlier._is_exact)
-    is_exact = needs_exact_method(network) if network else order.is_auto or not is_leaky
+    is_exact = needs_exact_method(network) if network else options.is_auto or not is_leaky
     if network is not None and is_exact and method == "baum-viterbi":
         raise InputError(
             "The published method covers neither [switching] nor recovery. Use the default method."
@@ -200,13 +200,13 @@ def fit(
     if method == "baum-viterbi":
         _refuse(max_iterations=max_iterations, start=start)
     else:
-        order = (admit_exact if is_exact else admit_particles)(order, earlier)
+        options = (admit_exact if is_exact else admit_particles)(options, earlier)
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
-            with keep_checkpoint(checkpoint, order.identity) as journal:
+            with keep_checkpoint(checkpoint, options.identity) as store:
                 run = fit_default if is_exact else fit_recording
-                fields, cautions = run(order, journal, random, report)
+                fields, cautions = run(options, store, random, report)
         else:
             from latentpop.inference.baum_viterbi.fitting import fit_published
 

@@ -10,67 +10,69 @@ from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
 
 
-def admit_exact(order: Options, earlier: Result | None) -> Options:
+def admit_exact(options: Options, earlier: Result | None) -> Options:
     """Refuse what forward-backward cannot do."""
-    recording, network = order.recording, order.network
-    if order.is_auto:
-        request.check_comparable(recording, order.priors)
+    recording, network = options.recording, options.network
+    if options.is_auto:
+        request.check_comparable(recording, options.priors)
     elif network is None:
-        request.check_count(order.populations, recording)
-    elif order.priors:
+        request.check_count(options.populations, recording)
+    elif options.priors:
         raise InputError(
             "A model with [switching] or recovery takes no priors. Narrow its ranges instead."
         )
     else:
         template.check_template(network, request.labels_for_model(recording, network))
-        request.check_timetable(StimulusTimes.from_tables(order.stimuli, recording), network)
+        request.check_stimulus_times(StimulusTimes.from_tables(options.stimuli, recording), network)
     request.check_default_size(recording)
     if earlier is None:
-        return order
+        return options
     if not isinstance(earlier._ensemble, Fitted) or not earlier.is_default:
         raise InputError("start must be a fit of the same model, or its folder.")
     count = len(earlier.model.populations)
-    if network is not None or order.populations not in (None, count):
+    if network is not None or options.populations not in (None, count):
         raise InputError(f"start brings its own model and populations ({count}). Leave those out.")
-    _check_same_data(order, earlier)
-    return order._replace(start=Earlier(earlier.model, earlier._ensemble))
+    _check_same_data(options, earlier)
+    return options._replace(start=Earlier(earlier.model, earlier._ensemble))
 
 
-def admit_particles(order: Options, earlier: Result | None) -> Options:
+def admit_particles(options: Options, earlier: Result | None) -> Options:
     """Without a network, the model is that of the `earlier` fit."""
     if earlier is None:
-        return order
+        return options
     ensemble, names = earlier._ensemble, earlier.model.populations
     if isinstance(ensemble, Fitted):
         raise InputError(
             "start is a fit of the default model, so leave out the model and the method."
         )
-    if order.network is None and order.populations not in (None, len(names)):
+    if options.network is None and options.populations not in (None, len(names)):
         raise InputError(f"start brings its own populations ({len(names)}). Leave those out.")
-    _check_same_data(order, earlier)
+    _check_same_data(options, earlier)
     values = dict(zip(earlier.parameters["name"], earlier.parameters["estimate"], strict=True))
-    network = order.network or earlier.model
+    network = options.network or earlier.model
     if list(network.populations) != list(names) or not network.unknowns.keys() <= values.keys():
         raise InputError(
             "start was fitted with other populations or fewer unknowns than this model has. Give a "
             "fit of the same model; its ranges may differ."
         )
-    order = order._replace(warm=Warm(values, ensemble.offsets.mean(0), ensemble.population))
-    if order.network is None and earlier.is_default:
-        return order._replace(populations=len(names))
-    return order._replace(network=network, populations=None)
+    options = options._replace(warm=Warm(values, ensemble.offsets.mean(0), ensemble.population))
+    if options.network is None and earlier.is_default:
+        return options._replace(populations=len(names))
+    return options._replace(network=network, populations=None)
 
 
-def _check_same_data(order: Options, earlier: Result) -> None:
-    recording = order.recording
+def _check_same_data(options: Options, earlier: Result) -> None:
+    recording = options.recording
     if list(map(str, earlier.recording.unit_ids)) != list(map(str, recording.unit_ids)):
         raise InputError(
             f"start was fitted to the units {notes.listed(earlier.recording.unit_ids)}, but these "
             f"are {notes.listed(recording.unit_ids)}. Give the same units in the same order."
         )
-    if set(order.stimuli) != set(earlier.stimuli):
+    if set(options.stimuli) != set(earlier.stimuli):
         raise InputError(
             f"start was fitted with the stimuli {list(earlier.stimuli)}, but these are "
-            f"{list(order.stimuli)}. Give the same ones."
+            f"{list(options.stimuli)}. Give the same ones."
         )
-    request.check_timetable(StimulusTimes.from_tables(order.stimuli, recording), earlier.model)
+    request.check_stimulus_times(
+        StimulusTimes.from_tables(options.stimuli, recording), earlier.model
+    )

@@ -1,8 +1,8 @@
-"""Checkpoints, as a journal of a fit's long computations.
+"""Checkpoints, which keep the results of a fit's long computations.
 
 A fit is determined by its data and its seed. So an interrupted one is resumed by running it again,
-and taking from the journal each result that is already there. An entry's name is a hash of all that
-the result depends on, so no other fit can take it for its own.
+and taking from the checkpoint each result that is already there. An entry's name is a hash of all
+that the result depends on, so no other fit can take it for its own.
 """
 
 import hashlib
@@ -91,16 +91,16 @@ class Checkpoint:
 def keep_checkpoint(
     folder: str | os.PathLike[str] | None, identify: Callable[[], str]
 ) -> Iterator[Checkpoint]:
-    """A journal in `folder`, if one is given, which is cleared once the work is done."""
+    """A checkpoint in `folder`, if one is given, which is cleared once the work is done."""
     if folder is None:
         yield Checkpoint()
         return
     path = check_folder(folder).absolute()
-    journal = Checkpoint(path, identify())
+    checkpoint = Checkpoint(path, identify())
     try:
-        yield journal
+        yield checkpoint
     except KeyboardInterrupt:
-        journal.write()
+        checkpoint.write()
         raise
     _clear(path)
 

@@ -148,7 +148,11 @@ def exact_optimism(model: Network, fitted: Fitted, recording: Recording) -> floa
     """Likewise for the default model on its own spikes, from the Laplace approximation."""
     design, estimate = fitted.design, fitted.estimate
     problem = build_problem(
-        recording, design.population, fitted.timetable, step=design.step, stimuli=stimuli_of(model)
+        recording,
+        design.population,
+        fitted.stimulus_times,
+        step=design.step,
+        stimuli=stimuli_of(model),
     ).with_design(design)
     density = problem.density(problem.everything)
     variances = density.laplace(estimate).covariance.variances()

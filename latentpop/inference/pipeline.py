@@ -27,19 +27,21 @@ _STARTS = 2
 
 @on_all_cores()
 def fit_default(
-    order: Options, journal: Checkpoint, random: np.random.Generator, progress: Progress
+    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
-    search = Search(order.max_iterations or MAX_ITERATIONS, journal, progress)
-    problem, names, sorting = assign_units(order, search, random)
-    estimate, comparisons, rich, simple = explore(search, problem, _STARTS * order.restarts, random)
+    search = Search(options.max_iterations or MAX_ITERATIONS, checkpoint, progress)
+    problem, names, sorting = assign_units(options, search, random)
+    estimate, comparisons, rich, simple = explore(
+        search, problem, _STARTS * options.restarts, random
+    )
 
     design, density = problem.design, problem.density(problem.everything)
-    if order.network is not None:
-        density, final = template.fit_template(search, problem, order.network, estimate)
+    if options.network is not None:
+        density, final = template.fit_template(search, problem, options.network, estimate)
     else:
         final = search.run(
-            "final", density, order.start.fitted.estimate if order.start else estimate
+            "final", density, options.start.fitted.estimate if options.start else estimate
         )
     estimate = final.estimate
     guide = fit_guide(density, estimate, random, partial(progress, "Finding the posterior"))
@@ -55,15 +57,15 @@ def fit_default(
 
     progress("Describing the circuit", 0.0)
     found = circuit.describe(
-        problem, density, estimate, guide, latencies, comparisons, names, order.network, random
+        problem, density, estimate, guide, latencies, comparisons, names, options.network, random
     )
     fitted = assemble_fitted(problem, estimate, found.values, hmms, kinds, correction)
     fields = {
-        "recording": order.recording,
-        "bin": order.bin,
-        "stimuli": order.stimuli,
-        "is_default": order.network is None,
-        "activity": infer_activity(found.model, fitted, order.recording, order.bin, progress),
+        "recording": options.recording,
+        "bin": options.bin,
+        "stimuli": options.stimuli,
+        "is_default": options.network is None,
+        "activity": infer_activity(found.model, fitted, options.recording, options.bin, progress),
         "model": found.model,
         "parameters": found.parameters,
         "priors": found.priors,

@@ -83,7 +83,7 @@ class Terms(NamedTuple):
 
 
 def reference_for(
-    order: Options,
+    options: Options,
     model: Network,
     ensemble: Ensemble,
     random: np.random.Generator,
@@ -93,7 +93,7 @@ def reference_for(
     progress("Fitting the default model beside it", 0.0)
     try:
         with on_all_cores(), np.errstate(all="ignore"):
-            return _judge(order.recording, model, ensemble, order.network is not None, random)
+            return _judge(options.recording, model, ensemble, options.network is not None, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
         return _unjudged(f"the comparison failed ({type(error).__name__}: {error})")
 
@@ -107,10 +107,12 @@ def _judge(
 ) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
     own = StimulusTimes({signal.name: {None: signal.timing} for signal in signals_of(model)})
-    timetable = StimulusTimes({**own.timings, **ensemble.timetable.timings})
-    stimuli = {name: stimulus_table(name, timetable, whole) for name in timetable.timings}
+    stimulus_times = StimulusTimes({**own.timings, **ensemble.stimulus_times.timings})
+    stimuli = {name: stimulus_table(name, stimulus_times, whole) for name in stimulus_times.timings}
     units = sample_units(ensemble.population, whole.rates)
-    recording, timetable = sample_time(whole.select([whole.unit_ids[u] for u in units]), timetable)
+    recording, stimulus_times = sample_time(
+        whole.select([whole.unit_ids[u] for u in units]), stimulus_times
+    )
     recording = likelihoods.without_close_spikes(
         recording, likelihoods.dead_times(model, ensemble)[units]
     )
@@ -119,13 +121,13 @@ def _judge(
         return _unjudged("the data are too few to tell")
 
     population = np.unique(ensemble.population[units], return_inverse=True)[1]
-    problem = build_problem(recording, population, timetable, stimuli=stimuli)
+    problem = build_problem(recording, population, stimulus_times, stimuli=stimuli)
     stateless = problem.with_design(replace(problem.design, states=1))
     independent = held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, random)
     default = held_out_terms(problem, blocks, _ITERATIONS, random) - independent
 
     def terms_of(draws: Ensemble, counted: Ensemble) -> Terms:
-        sampled = draws.of_units(units.tolist())._replace(timetable=timetable)
+        sampled = draws.of_units(units.tolist())._replace(stimulus_times=stimulus_times)
         terms = likelihoods.particle_terms(model, sampled, recording, blocks, random, _EFFORT)
         # The circuit has seen these spikes, and the others have not.
         optimism = likelihoods.particle_optimism(model, counted.of_units(units.tolist()))
@@ -180,12 +182,14 @@ def sample_units(population: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return np.unique(np.lexsort((rates, population))[ranks])
 
 
-def sample_time(recording: Recording, timetable: StimulusTimes) -> tuple[Recording, StimulusTimes]:
+def sample_time(
+    recording: Recording, stimulus_times: StimulusTimes
+) -> tuple[Recording, StimulusTimes]:
     """A short recording as it is, or else evenly spaced pieces as the trials of a new one."""
     total = recording.durations.sum()
     seconds = np.clip(_SPIKES * total / max(recording.num_spikes, 1), *_SECONDS)
     if total <= seconds and recording.num_trials <= _MOST_PIECES:
-        return recording, timetable
+        return recording, stimulus_times
     parts = np.ceil(recording.durations / _PIECE).astype(np.int64)
     count = int(np.clip(round(parts.sum() * seconds / total), 1, min(parts.sum(), _MOST_PIECES)))
     chosen = (2 * np.arange(count) + 1) * parts.sum() // (2 * count)
@@ -209,7 +213,7 @@ def sample_time(recording: Recording, timetable: StimulusTimes) -> tuple[Recordi
         starts=np.zeros(count),
     )
     sources = [recording.trial_ids[trial] for trial in trials]
-    return sample, timetable.of_pieces(zip(range(count), sources, starts, strict=True))
+    return sample, stimulus_times.of_pieces(zip(range(count), sources, starts, strict=True))
 
 
 def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Reference:

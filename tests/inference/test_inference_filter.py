@@ -58,9 +58,9 @@ def test_likelihood_and_smoother_agree_with_enumeration():
 def test_a_units_slope_agrees_with_the_difference_of_enumerations():
     nudge = 0.01
     exact = (enumerate_joint(nudge)[0].logsumexp(0) - enumerate_joint()[0].logsumexp(0)) / nudge
-    space = Transform(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
-    at, generators = Estimate(space.middle(), np.zeros(2)), [np.random.default_rng(0)]
-    (scores,) = Problem(space, SEEN).scores(at, SEEN.segments, 30_000, generators)
+    transform = Transform(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
+    at, generators = Estimate(transform.middle(), np.zeros(2)), [np.random.default_rng(0)]
+    (scores,) = Problem(transform, SEEN).scores(at, SEEN.segments, 30_000, generators)
     assert scores.slopes[:, -2].sum() == pytest.approx(float(exact), rel=0.03)
 
 
@@ -71,8 +71,11 @@ def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch
         "b": {"times": [0, 0.3, 0.4, 0.8, 0.9], "values": [0, 1, 0, 1, 0], "gain": {"E": 2.5}}
     }
     recording = lp.simulate(lp.Network({"E": cell}, stimuli=bursts), 1.2, observe=40).recording
-    space = Transform(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
-    problem, at = Problem.build(space, recording, STEP), Estimate(space.middle(), np.zeros(40))
+    transform = Transform(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
+    problem, at = (
+        Problem.build(transform, recording, STEP),
+        Estimate(transform.middle(), np.zeros(40)),
+    )
 
     def likelihoods(count, repeats):
         segments, random = problem.observations.segments, np.random.default_rng(0)

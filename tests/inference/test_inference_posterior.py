@@ -20,14 +20,14 @@ UNIT = {"low": 0, "high": 1}
 
 def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None):
     """Draws given a normal likelihood for the point, and one measurement of each unit's offset."""
-    space = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
+    transform = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
     point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
     information = block_diag(precision, np.eye(len(own)) / own_sd**2)
     gradient = information @ np.append(peak - point, np.zeros(len(own)))
     likelihood = Likelihood(
         Estimate(point, np.array(own, float)), gradient, information, 0 * information
     )
-    approximation = Approximation(likelihood, space, selection, random)
+    approximation = Approximation(likelihood, transform, selection, random)
     return approximation.transform(approximation.normals(2048, random))
 
 

@@ -142,8 +142,8 @@ def test_few_spikes_and_a_failure_end_in_a_remark(monkeypatch):
 def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():
     events = np.arange(0.35, 3000, 0.7)
     recording = lp.Recording(events + 0.01, np.zeros(len(events), int), duration=3000)
-    timetable = StimulusTimes.from_tables({"click": pd.DataFrame({"time": events})}, recording)
-    sample, moved = reference.sample_time(recording, timetable)
+    stimulus_times = StimulusTimes.from_tables({"click": pd.DataFrame({"time": events})}, recording)
+    sample, moved = reference.sample_time(recording, stimulus_times)
     assert sample.durations.sum() == 60
     for piece in sample.trial_ids:
         times = moved.timing("click", piece).times + 0.01

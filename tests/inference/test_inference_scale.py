@@ -7,7 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import latentpop as lp
-from latentpop.inference import checkpoint as journal
+from latentpop.inference import checkpoint
 from latentpop.inference.particles import filter as particles
 from latentpop.inference.particles import problem
 from latentpop.inference.posterior import guide
@@ -45,22 +45,22 @@ def test_an_interrupted_fit_resumes_to_the_same_result(small, quiet_fit, tmp_pat
     damaged.write_bytes(damaged.read_bytes()[:100])
     (folder / "mine.txt").write_text("kept")
 
-    recall = journal.Checkpoint.recall
+    recall = checkpoint.Checkpoint.recall
 
     def counting(self, arguments, compute):
         return recall(self, arguments, lambda: filtered.append(1) or compute())
 
-    monkeypatch.setattr(journal.Checkpoint, "recall", counting)
+    monkeypatch.setattr(checkpoint.Checkpoint, "recall", counting)
     assert_same(quiet_fit(recording, network=network, checkpoint=folder), whole)
     assert len(filtered) == 2  # the damaged entry and the last trial
     assert [path.name for path in folder.iterdir()] == ["mine.txt"]
 
 
-def test_a_journal_is_written_as_it_goes_and_serves_only_its_own_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "_INTERVAL", -1)
+def test_a_checkpoint_is_written_as_it_goes_and_serves_only_its_own_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_INTERVAL", -1)
 
     def recall(identity, argument, value):
-        kept = journal.Checkpoint(tmp_path, identity * 16)
+        kept = checkpoint.Checkpoint(tmp_path, identity * 16)
         return kept.recall([np.array(argument)], lambda: [np.array(value)])[0]
 
     assert [recall("a", 1, 1), recall("a", 1, 2), recall("a", 2, 3), recall("b", 1, 4)] == [

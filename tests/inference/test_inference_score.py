@@ -54,14 +54,14 @@ def everything(known=lambda value: value):
 
 def path_score(problem, estimate, run, tape, start, memory):
     """What the compiled pass differentiates, by autograd along the taped paths from `start`."""
-    space, (edges, *_), segment = problem.space, run.course.schedule, problem.batches[0][0]
+    transform, (edges, *_), segment = problem.transform, run.course.schedule, problem.batches[0][0]
     point, own = (torch.tensor(part, requires_grad=True) for part in estimate)
-    circuit = space.circuit(point).repeated(PARTICLES)
-    columns = torch.tensor(np.array([space.offsets(row) for row in np.eye(len(own))]))
+    circuit = transform.circuit(point).repeated(PARTICLES)
+    columns = torch.tensor(np.array([transform.offsets(row) for row in np.eye(len(own))]))
     offsets = torch.tensordot(own, columns, 1).expand(PARTICLES, -1, -1)
     equation = PopulationEquation(circuit, STEP, problem.ladder(estimate.point), FIT_POINTS)
-    scheme, home = equation.scheme, torch.tensor(space.population)
-    neurons = Neurons(scheme, home, build_membranes(circuit, STEP, space.population, offsets))
+    scheme, home = equation.scheme, torch.tensor(transform.population)
+    neurons = Neurons(scheme, home, build_membranes(circuit, STEP, transform.population, offsets))
 
     def by_particle(array):
         return torch.tensor(array, dtype=torch.float64).movedim(-1, 1).flatten(0, 1)
@@ -129,9 +129,9 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
     recording = lp.simulate(everything(), 0.3, observe=5, seed=1).recording
     homes = np.repeat([0, 1], 5)
     problem = Problem.build(Transform(everything(around), homes), recording, STEP)
-    space, random = problem.space, np.random.default_rng(0)
+    transform, random = problem.transform, np.random.default_rng(0)
     estimate = Estimate(
-        random.uniform(0.35, 0.55, space.dimension), random.normal(0, 0.1, space.own.sum())
+        random.uniform(0.35, 0.55, transform.dimension), random.normal(0, 0.1, transform.own.sum())
     )
     (segment,) = segments = problem.batches[0]
 
@@ -140,13 +140,13 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
 
     # The start's own slopes are differences, which the next test covers. Units' traces stay in.
     jacobian = score.jacobian_of(
-        space, estimate, problem.observations, problem.ladder(estimate.point)
+        transform, estimate, problem.observations, problem.ladder(estimate.point)
     )
     jacobian = jacobian._replace(
         start=[*(0 * part for part in jacobian.start[:6]), jacobian.start[6]]
     )
     compiled = score.score_segments(
-        new_filter(), segments, problem.observations, jacobian, space
+        new_filter(), segments, problem.observations, jacobian, transform
     ).slopes
     assert len(compiled) > 2 * score.CHANNELS
 
@@ -163,9 +163,9 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
 
     exact = path_score(problem, estimate, run, tape, start, particles.memory)
     # The scatter of the units' thresholds is in the prior alone.
-    compiled, exact = (np.delete(part, space.count, -1) for part in (compiled, exact))
+    compiled, exact = (np.delete(part, transform.count, -1) for part in (compiled, exact))
     sd = np.linalg.norm(compiled, axis=0)
-    errors = dict(zip([*space.names, *range(99)], (compiled.sum(0) - exact) / sd, strict=False))
+    errors = dict(zip([*transform.names, *range(99)], (compiled.sum(0) - exact) / sd, strict=False))
     assert {name: error for name, error in errors.items() if not abs(error) < 0.01} == {}
 
 
@@ -182,22 +182,24 @@ def test_the_score_agrees_with_differences_of_the_likelihood(monkeypatch):
     order = [names.index(name) for name in network.unknowns]
     true = dict(zip(names, (2.0, 20, -8.0, 0.01, 3.0), strict=True))
     recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=10).recording
-    space, values = (
+    transform, values = (
         Transform(network, np.zeros(8, int)),
         np.array([2.3, 25, -6.0, 0.015, 2.5])[order],
     )
-    problem, moves = Problem.build(space, recording, 0.002), np.diag([0.15, 4, 1.5, 0.003, 0.3])
-    segments, at = problem.observations.segments, Estimate(space.point(values), np.zeros(8))
+    problem, moves = Problem.build(transform, recording, 0.002), np.diag([0.15, 4, 1.5, 0.003, 0.3])
+    segments, at = problem.observations.segments, Estimate(transform.point(values), np.zeros(8))
     runs = problem.scores(at, segments, 12_000, np.random.default_rng(2).spawn(2))
     # Trials are short, because the error of either estimate grows with their length.
-    scores = np.mean([run.slopes for run in runs], 0).reshape(10, -1, space.dimension + 8).sum(1)
+    scores = (
+        np.mean([run.slopes for run in runs], 0).reshape(10, -1, transform.dimension + 8).sum(1)
+    )
 
     def likelihoods(point):
         each = problem.particle_filter(at._replace(point=point), 60_000, np.random.default_rng(1))
         return [each.likelihood([segment]) for segment in segments]
 
     for move in moves[:, order]:
-        ends = [space.point(values - move), space.point(values + move)]
+        ends = [transform.point(values - move), transform.point(values + move)]
         differences = np.diff(in_threads(likelihoods, ends), axis=0)[0]
-        slopes = scores[:, : space.dimension] @ (ends[1] - ends[0])
+        slopes = scores[:, : transform.dimension] @ (ends[1] - ends[0])
         assert np.linalg.norm(slopes - differences) < 0.1 * np.linalg.norm(differences)

@@ -105,17 +105,17 @@ def test_the_default_model_learns_the_sign_of_a_sampled_signal(quiet_fit):
 def test_stimulus_files_are_read_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "s.csv").write_text(text, encoding=encoding, newline="")
     recording = lp.Recording([0.1, 0.1], [0, 0], trials=[0, 1], duration=1)
-    timetable = StimulusTimes.from_tables(
+    stimulus_times = StimulusTimes.from_tables(
         check_stimuli({"s": tmp_path / "s.csv"}, recording), recording
     )
-    assert [list(timetable.timing("s", trial).times) for trial in (0, 1)] == [[0.5], [0.25]]
+    assert [list(stimulus_times.timing("s", trial).times) for trial in (0, 1)] == [[0.5], [0.25]]
 
 
 def test_a_cropped_recording_keeps_the_files_clock_for_its_stimuli(tmp_path):
     (tmp_path / "spikes.csv").write_text("unit,time\n1,0.5\n1,10.5\n1,12.5\n")
     recording = lp.read(tmp_path / "spikes.csv", start=10, stop=13)
-    timetable = StimulusTimes.from_tables(check_stimuli({"s": 11}, recording), recording)
-    assert list(timetable.timing("s", 0).times) == [1]
+    stimulus_times = StimulusTimes.from_tables(check_stimuli({"s": 11}, recording), recording)
+    assert list(stimulus_times.timing("s", 0).times) == [1]
 
 
 @pytest.mark.parametrize(

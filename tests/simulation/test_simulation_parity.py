@@ -75,7 +75,7 @@ def test_the_compiled_equation_and_likelihood_match_the_joint_probability():
         spikes[:, train, unit] = True
     joint = log_joint(CIRCUIT, counts, spikes, population, STEP, offsets=offsets, inputs=inputs)
     np.testing.assert_allclose(expected, joint.expected, rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(state.tallies[0].T, joint.spikes.sum(1), atol=5e-3)
+    np.testing.assert_allclose(state.log_likelihoods[0].T, joint.spikes.sum(1), atol=5e-3)
 
 
 def test_the_compiled_conserving_equation_matches_torch_step_by_step():

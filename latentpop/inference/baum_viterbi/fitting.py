@@ -1,4 +1,4 @@
-"""Baum-Viterbi from end to end: check the request, climb, and describe the result."""
+"""Baum-Viterbi from end to end: check the request, maximise, and describe the result."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,7 +10,13 @@ import pandas as pd
 
 from latentpop.errors import InputError
 from latentpop.inference.baum_viterbi import start
-from latentpop.inference.baum_viterbi.climbing import ROUGH, THOROUGH, Summit, alternate, climb_from
+from latentpop.inference.baum_viterbi.maximising import (
+    ROUGH,
+    THOROUGH,
+    Optimum,
+    alternate,
+    maximise_from,
+)
 from latentpop.inference.baum_viterbi.objective import Objective, check_model
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem import request
@@ -50,7 +56,7 @@ def fit_published(
     """The fields of a `Result`, and those of its notes that deserve a warning.
 
     `step` and `smoothing`, the sd of the first smoothing, are in seconds, and by default follow
-    from the model and the spikes. `rounds` is as in `climbing.alternate`.
+    from the model and the spikes. `rounds` is as in `maximising.alternate`.
     """
     if network is None:
         raise InputError(f"{_METHOD} needs a model of the circuit. Give one{_INSTEAD}.")
@@ -78,10 +84,10 @@ def fit_published(
     )
     objective.check_size()
     sizes = middle.size[0].numpy()
-    climb = partial(climb_from, objective, shares * sizes, THOROUGH if rounds == 0 else ROUGH)
-    summits = climb_from_starts(climb, len(ends), restarts, random, progress, jobs, scheduler)
+    maximise = partial(maximise_from, objective, shares * sizes, THOROUGH if rounds == 0 else ROUGH)
+    optima = maximise_from_starts(maximise, len(ends), restarts, random, progress, jobs, scheduler)
     # Starts are compared on the same counts. Later, the one that had sunk furthest would win.
-    best = alternate(objective, summits[0], rounds, progress)
+    best = alternate(objective, optima[0], rounds, progress)
 
     values, rates = objective.values(best.point), best.counts / (sizes * step)
     thresholds = build_circuit(network, values).threshold[0].numpy()[population]
@@ -97,7 +103,7 @@ def fit_published(
         f"{_METHOD} gives no uncertainty: the activity and the parameters are single points, and "
         "their bounds are empty. infer and score treat these parameters as exact.",
         f"It took steps of {step:g} s, from spikes smoothed with an sd of {width * step:.3g} s. "
-        + describe_starts(summits),
+        + describe_starts(optima),
     ]
     if not recording.duration_stated:
         remarks.append("No duration was given, so each trial was taken to end at its last spike.")
@@ -131,33 +137,33 @@ def opening_rates(shares: np.ndarray, inside: np.ndarray, step: float) -> np.nda
     return shares[:, first].sum(1) / (step * inside[:, first].sum(1, keepdims=True))
 
 
-def climb_from_starts(
-    climb: Callable[[np.ndarray], Summit],
+def maximise_from_starts(
+    maximise: Callable[[np.ndarray], Optimum],
     unknowns: int,
     restarts: int,
     random: np.random.Generator,
     progress: Progress,
     jobs: int | None,
     scheduler: Any,
-) -> list[Summit]:
-    """Climb from points drawn evenly from the model's ranges. The best comes first."""
+) -> list[Optimum]:
+    """Maximise from points drawn evenly from the model's ranges. The best comes first."""
     points = random.random((restarts if unknowns else 1, unknowns))
-    summits: list[Summit] = []
-    progress("Climbing from random starts", 0.0)
-    for summit in run_tasks(climb, points, jobs=jobs, scheduler=scheduler):
-        summits.append(summit)
-        progress("Climbing from random starts", len(summits) / len(points))
-    summits.sort(key=lambda summit: -summit.log_joint)
-    if not math.isfinite(summits[0].log_joint):
+    optima: list[Optimum] = []
+    progress("Searching from random starts", 0.0)
+    for optimum in run_tasks(maximise, points, jobs=jobs, scheduler=scheduler):
+        optima.append(optimum)
+        progress("Searching from random starts", len(optima) / len(points))
+    optima.sort(key=lambda optimum: -optimum.log_joint)
+    if not math.isfinite(optima[0].log_joint):
         raise InputError(
             "The circuit overflowed from every start. Check that its values and ranges are in s "
             "and mV, and narrow any range that reaches extreme values."
         )
-    return summits
+    return optima
 
 
-def describe_starts(summits: list[Summit]) -> str:
-    reached = notes.listed(f"{summit.log_joint:.1f}" for summit in summits)
+def describe_starts(optima: list[Optimum]) -> str:
+    reached = notes.listed(f"{optimum.log_joint:.1f}" for optimum in optima)
     return f"Log-probability reached from each start, best first: {reached}."
 
 
@@ -203,7 +209,7 @@ def _activity(
     return activity_table(recording.trial_ids, network.populations, bin, columns)
 
 
-def _on_convergence(best: Summit) -> Iterator[str]:
+def _on_convergence(best: Optimum) -> Iterator[str]:
     if not best.is_settled:
         yield (
             "The fit did not converge: the joint probability was still changing after the last "

@@ -11,7 +11,7 @@ import torch
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.baum_viterbi import fitting
-from latentpop.inference.baum_viterbi.climbing import THOROUGH, climb_from
+from latentpop.inference.baum_viterbi.maximising import THOROUGH, maximise_from
 from latentpop.inference.baum_viterbi.objective import Objective, check_model, stack_trials
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
@@ -66,11 +66,11 @@ def fit_observed(
 
     sizes = middle.size[0].numpy()
     counts = shares.clip(max=1) * sizes
-    climb = partial(climb_from, objective, counts, THOROUGH)
-    summits = fitting.climb_from_starts(
-        climb, len(network.unknowns), restarts, random, progress, jobs, scheduler
+    maximise = partial(maximise_from, objective, counts, THOROUGH)
+    optima = fitting.maximise_from_starts(
+        maximise, len(network.unknowns), restarts, random, progress, jobs, scheduler
     )
-    best = summits[0]
+    best = optima[0]
     circuit, ages = objective.circuit(best.point), objective.ages(best.point)
     expected = objective.unroll(circuit, torch.tensor(counts).float(), ages).expected().numpy()
     rates = [trial[own] / (sizes * step) for trial, own in zip(expected, inside, strict=True)]
@@ -78,12 +78,12 @@ def fit_observed(
     cautions = list(_on_scatter(network, counts[scored], expected[scored], sizes))
     if not best.is_settled:
         cautions.append("The fit did not converge. Narrow the ranges or fix some values.")
-    if len(summits) > 1 and summits[1].log_joint < best.log_joint - _SAME_PEAK:
+    if len(optima) > 1 and optima[1].log_joint < best.log_joint - _SAME_PEAK:
         cautions.append("Only one start reached the best peak, so there may be a better one. "
                         "Use more restarts.")  # fmt: skip
     if step > 1.001 * float(circuit.tau_mem.min()) / _BINS_PER_TAU_MEM:
         cautions.append(f"Bins of {step:g} s are long for these membranes, which biases the fit.")
-    remark = f"The estimates come without intervals. {fitting.describe_starts(summits)}"
+    remark = f"The estimates come without intervals. {fitting.describe_starts(optima)}"
     return {
         "model": network,
         "parameters": fitting.point_table(objective, best.point),

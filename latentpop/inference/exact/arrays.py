@@ -42,7 +42,7 @@ def from_arrays(
     model: Network,
     units: int,
     step: float,
-    timetable: StimulusTimes,
+    stimulus_times: StimulusTimes,
 ) -> Fitted:
     """Raises a ValueError if they do not suit each other, since the kernels check no index."""
 
@@ -66,7 +66,7 @@ def from_arrays(
         correction=Correction(int(parts), *rest),
         design=Design(**design, states=len(hmms[0].transition), step=step),
         estimate=Estimate(point, spreads, Covariates(*covariates)),
-        timetable=timetable,
+        stimulus_times=stimulus_times,
     )
     if not _is_whole(fitted, model, units):
         raise ValueError("a posterior of another model")

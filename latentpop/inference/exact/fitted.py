@@ -51,7 +51,7 @@ class Fitted(NamedTuple):
     correction: Correction
     design: Design  # this and the estimate serve a later fit as its start
     estimate: Estimate
-    timetable: StimulusTimes = StimulusTimes()
+    stimulus_times: StimulusTimes = StimulusTimes()
 
     def of_units(self, units: Sequence[int]) -> "Fitted":
         kept, clock = np.array(units, dtype=np.int64), self.clock
@@ -66,7 +66,7 @@ class Fitted(NamedTuple):
         )
 
     def trains(self, model: Network, recording: Recording) -> Trains:
-        stimulation = Stimulation(signals_of(model), self.timetable)
+        stimulation = Stimulation(signals_of(model), self.stimulus_times)
         return Trains(recording, self.clock.step, self.first_age, stimulation)
 
 
@@ -97,7 +97,7 @@ def assemble_fitted(
         correction=correction,
         design=design,
         estimate=estimate,
-        timetable=problem.trains.stimulation.timetable,
+        stimulus_times=problem.trains.stimulation.stimulus_times,
     )
 
 

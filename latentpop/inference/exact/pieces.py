@@ -47,7 +47,7 @@ class Stimulation(NamedTuple):
     """The signals that the model's stimulus gains multiply, and their timing by trial."""
 
     signals: tuple[Signal, ...] = ()
-    timetable: StimulusTimes = StimulusTimes()
+    stimulus_times: StimulusTimes = StimulusTimes()
 
     def sample(self, trial: int | str, first: int, last: int, step: float) -> np.ndarray:
         """(steps, signals): each one's mean in a step, after the membrane's filter."""
@@ -56,8 +56,8 @@ class Stimulation(NamedTuple):
         lead, decay = 12, math.exp(-step / parts / TAU_MEM)
         edges = np.arange(first * parts - lead, last * parts + 1) * step / parts
         for column, signal in enumerate(self.signals):
-            if signal.name in self.timetable.timings:
-                signal = signal._replace(timing=self.timetable.timing(signal.name, trial))
+            if signal.name in self.stimulus_times.timings:
+                signal = signal._replace(timing=self.stimulus_times.timing(signal.name, trial))
             voltage = lfilter([(1 - decay) / 2] * 2, [1, -decay], sample_signal(signal, edges))
             sampled[:, column] = voltage[lead:].reshape(-1, parts).mean(1)
         return sampled

@@ -115,7 +115,7 @@ class Problem:
 def build_problem(
     recording: Recording,
     population: np.ndarray,
-    timetable: StimulusTimes,
+    stimulus_times: StimulusTimes,
     *,
     states: int | None = None,
     step: float | None = None,
@@ -125,9 +125,11 @@ def build_problem(
     """Each population of `population` (units,) must have a unit. One state means no input."""
     step, count = step or choose_step(recording), int(population.max()) + 1
     if stimuli is None:
-        stimuli = {name: stimulus_table(name, timetable, recording) for name in timetable.timings}
+        stimuli = {
+            name: stimulus_table(name, stimulus_times, recording) for name in stimulus_times.timings
+        }
     signals = tuple(s for name, table in stimuli.items() for s in parse_stimulus(name, table)[1])
-    trains = Trains(recording, step, first_ages(recording), Stimulation(signals, timetable))
+    trains = Trains(recording, step, first_ages(recording), Stimulation(signals, stimulus_times))
     most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
     steps = int(steps_of(recording, step).sum())
     longest = min(LONGEST, int(most / _FEWEST_PIECES))

@@ -96,17 +96,19 @@ def measure(
         scores = problem.scores(estimate, segments, particles, generators)
         if not all(np.isfinite(part).all() for run in scores for part in run):
             return []
-        return _moments(problem.space, tangent.point, *scores)
+        return _moments(problem.transform, tangent.point, *scores)
 
     places = [(segment.trial, segment.origin, segment.steps) for segment in segments]
-    found = problem.journal.recall((*estimate, places, particles, *generators), compute)
+    found = problem.checkpoint.recall((*estimate, places, particles, *generators), compute)
     if not found:
         return None
     value, variance, *parts = found
     return Measurement(Quadratic(tangent, own, *parts), float(value), float(variance), particles)
 
 
-def _moments(space: Transform, point: np.ndarray, one: Scores, other: Scores) -> list[np.ndarray]:
+def _moments(
+    transform: Transform, point: np.ndarray, one: Scores, other: Scores
+) -> list[np.ndarray]:
     (values, mean), (slips, errors) = (
         [(first + sign * second) / 2 for first, second in zip(one, other, strict=True)]
         for sign in (1, -1)
@@ -114,18 +116,18 @@ def _moments(space: Transform, point: np.ndarray, one: Scores, other: Scores) ->
     # Later terms revise earlier ones, so errors are independent only over longer stretches.
     firsts = np.arange(0, len(values), 2 * CHANNELS)
     slips, summed = np.add.reduceat(slips, firsts), np.add.reduceat(errors, firsts)
-    gradient, (outer, noise) = mean.sum(0), _outer_products(space, mean, errors)
-    outer = outer + _missing_curvature(space, point, gradient, outer)
+    gradient, (outer, noise) = mean.sum(0), _outer_products(transform, mean, errors)
+    outer = outer + _missing_curvature(transform, point, gradient, outer)
     return [values.sum(), slips @ slips, gradient, outer, noise, summed.T @ summed]
 
 
-def _outer_products(space: Transform, mean: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+def _outer_products(transform: Transform, mean: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
     """Those of both, shrunk where the units' offsets are too many for the terms.
 
     The target has units that are independent given their population's summed score.
     """
-    split, (unit, axis) = space.dimension, np.nonzero(space.own)
-    codes = space.population[unit] * space.own.shape[1] + axis
+    split, (unit, axis) = transform.dimension, np.nonzero(transform.own)
+    codes = transform.population[unit] * transform.own.shape[1] + axis
     sums = (codes[:, None] == np.unique(codes)).astype(float)
     loadings = np.linalg.lstsq(mean[:, split:] @ sums, mean[:, split:], rcond=1e-8)[0]
     residual, weight = np.eye(len(unit)) - sums @ loadings, 1 / (1 + (len(mean) / len(unit)) ** 2)
@@ -142,19 +144,19 @@ def _outer_products(space: Transform, mean: np.ndarray, errors: np.ndarray) -> l
 
 
 def _missing_curvature(
-    space: Transform, point: np.ndarray, gradient: np.ndarray, outer: np.ndarray
+    transform: Transform, point: np.ndarray, gradient: np.ndarray, outer: np.ndarray
 ) -> np.ndarray:
     """What the outer product misses for units that fire far less than expected, or never.
 
     It counts a unit's spikes, but the curvature in a threshold is the number expected, which the
     slope reveals. That bears on the population's threshold and the unit's offset together.
     """
-    rows = space.dimension + np.flatnonzero(np.nonzero(space.own)[1] == 0)
-    circuits = space.circuit(point + 1e-5 * np.eye(len(point) + 1, len(point), -1))
-    gap = (circuits.threshold - circuits.resting_potential).numpy()[:, space.population]
+    rows = transform.dimension + np.flatnonzero(np.nonzero(transform.own)[1] == 0)
+    circuits = transform.circuit(point + 1e-5 * np.eye(len(point) + 1, len(point), -1))
+    gap = (circuits.threshold - circuits.resting_potential).numpy()[:, transform.population]
     directions = np.eye(len(gradient))[rows]
-    directions[:, : space.dimension] = (gap[1:] - gap[0]).T / 1e-5
-    softness = circuits.softness[0].numpy()[space.population]
+    directions[:, : transform.dimension] = (gap[1:] - gap[0]).T / 1e-5
+    softness = circuits.softness[0].numpy()[transform.population]
     excess = np.maximum(gradient[rows] / softness - outer[rows, rows], 0)
     return directions.T * excess @ directions
 
@@ -183,13 +185,13 @@ class Marginal(NamedTuple):
     passed: np.ndarray  # (dimension, dimension + own) how the likelihood's gradient enters
 
 
-def marginalise(likelihood: Likelihood, space: Transform, point: np.ndarray) -> Marginal:
+def marginalise(likelihood: Likelihood, transform: Transform, point: np.ndarray) -> Marginal:
     """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale."""
     split, information = len(point), likelihood.information
     slope = likelihood.gradient - information[:, :split] @ (point - likelihood.origin.point)
     nudges = np.vstack([np.zeros(split), np.eye(split), -np.eye(split)])
     nudged = torch.tensor(point + 1e-5 * nudges)
-    sds, priors = space.offset_sd(nudged).numpy(), space.log_prior(nudged).numpy()
+    sds, priors = transform.offset_sd(nudged).numpy(), transform.log_prior(nudged).numpy()
     sd, sd_slopes = sds[0], (sds[1 : split + 1] - sds[0]) / 1e-5
     above, below = np.diag(priors[1 : split + 1]), np.diag(priors[split + 1 :])
 

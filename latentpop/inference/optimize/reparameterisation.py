@@ -62,14 +62,14 @@ class Reparameterisation:
     @classmethod
     def at(cls, problem: Problem, estimate: Estimate, random: np.random.Generator) -> Self:
         """By the activity that the `estimate` infers."""
-        space = problem.space
+        transform = problem.transform
         # Shared inputs take up a change in the response, so they leave no narrow ridge.
-        if space.count < 2 or any(slot.array == "tau" for slot in slots_of(space.network)):
+        if transform.count < 2 or any(slot.array == "tau" for slot in slots_of(transform.network)):
             return cls()
-        size = space.circuit(estimate.point).size[0].numpy()
-        nobody = observed_units(np.zeros(0, int), space.offsets(estimate.own)[:0])
+        size = transform.circuit(estimate.point).size[0].numpy()
+        nobody = observed_units(np.zeros(0, int), transform.offsets(estimate.own)[:0])
         pieces, ladder = [_reference(problem, estimate, random)], problem.ladder(estimate.point)
-        replay = Replay(space, problem.observations, nobody, pieces, _WINDOW, ladder)
+        replay = Replay(transform, problem.observations, nobody, pieces, _WINDOW, ladder)
         return cls(replay, size)
 
     def tangent(self, point: np.ndarray) -> Tangent:
@@ -120,7 +120,7 @@ class Reparameterisation:
 
 def _reference(problem: Problem, estimate: Estimate, random: np.random.Generator) -> Piece:
     """Excerpts of the posterior mean activity, end to end."""
-    circuit, observations = problem.space.circuit(estimate.point), problem.observations
+    circuit, observations = problem.transform.circuit(estimate.point), problem.observations
     smoother, step = problem.particle_filter(estimate, 32, random), observations.step
     stride, rates, stimuli = max(1, round(0.004 / step)), [], []
     for segment in problem.batches[0]:

@@ -65,10 +65,10 @@ class _Step(NamedTuple):
     beyond: float  # the squared distance (posterior sds) that the radius cut off
 
 
-def maximise(likelihood: Likelihood, space: Transform, radius: float) -> _Step:
+def maximise(likelihood: Likelihood, transform: Transform, radius: float) -> _Step:
     """The M-step: the posterior's mode within `radius` of the origin, by Levenberg-Marquardt."""
     origin = point = likelihood.origin.point
-    damping, marginal = 0.0, marginalise(likelihood, space, point)
+    damping, marginal = 0.0, marginalise(likelihood, transform, point)
     for turn in range(8):
         away = point - origin
         # The damping that holds the whole move within the radius; each turn may only raise it.
@@ -82,7 +82,7 @@ def maximise(likelihood: Likelihood, space: Transform, radius: float) -> _Step:
             break
         room = np.where(move > 0, 1 - point, point) / np.maximum(abs(move), 1e-12)
         point = point + move * min(1, 0.7 * room.min())
-        marginal = marginalise(likelihood, space, point)
+        marginal = marginalise(likelihood, transform, point)
     rest = marginal.gradient @ np.linalg.solve(marginal.precision, marginal.gradient)
     return _Step(point, marginal, float(rest))
 
@@ -104,9 +104,9 @@ class _Visit(NamedTuple):
     variance: float  # the squared Monte Carlo error of its mode, as a distance
 
     @classmethod
-    def of(cls, measurement: Measurement, space: Transform) -> "_Visit":
+    def of(cls, measurement: Measurement, transform: Transform) -> "_Visit":
         likelihood = measurement.quadratic.likelihood()
-        marginal = marginalise(likelihood, space, likelihood.origin.point)
+        marginal = marginalise(likelihood, transform, likelihood.origin.point)
         variance = monte_carlo_error(marginal, likelihood)[1] ** 2
         return cls(measurement, likelihood, marginal.precision, variance)
 
@@ -149,7 +149,7 @@ def optimize(
     report: Callable[[int], None] = lambda iterations: None,
 ) -> Optimum:
     """Run until every quadratic is current and their error is small, or the budget is used up."""
-    space, batches = problem.space, problem.batches[: effort.batches]
+    transform, batches = problem.transform, problem.batches[: effort.batches]
     coordinates = Reparameterisation.at(problem, start, random)
     tangent, own = coordinates.tangent(start.point), start.own
     origin, radius, particles = (tangent, own), _RADIUS, effort.particles
@@ -172,7 +172,7 @@ def optimize(
             radius = min(radius, float(np.linalg.norm(tangent.point - origin[0].point))) / 2
             length /= 2
         else:
-            visits[turn] = [*current[turn], _Visit.of(found, space)]
+            visits[turn] = [*current[turn], _Visit.of(found, transform)]
             origin, radius = (tangent, own), min(1.5 * radius + 0.01, _LARGEST_RADIUS)
             length = min(last.step_length(found.quadratic), 2 * length) if last else length
         measured = [[visit.measurement for visit in each] for each in visits if each]
@@ -181,7 +181,7 @@ def optimize(
         pooled = pool(measured, *origin)
         likelihood = pooled.likelihood()
         step = maximise(
-            likelihood._replace(information=likelihood.information / length), space, radius
+            likelihood._replace(information=likelihood.information / length), transform, radius
         )
         tangent = coordinates.tangent(coordinates.invert(origin[0], step.point[None])[0])
         own = step.marginal.own
@@ -189,8 +189,10 @@ def optimize(
         current = [
             [visit for visit in each if visit.is_current(at, reach, length)] for each in visits
         ]
-        error = monte_carlo_error(marginalise(likelihood, space, step.point), likelihood)[0]
-        is_settled = not is_refused and step.beyond < reach**2 * space.dimension and all(current)
+        error = monte_carlo_error(marginalise(likelihood, transform, step.point), likelihood)[0]
+        is_settled = (
+            not is_refused and step.beyond < reach**2 * transform.dimension and all(current)
+        )
         is_settled &= particles >= USUAL or all(m[-1].variance < 1 for m in measured)
         is_done = is_settled and len(visits) == len(batches) and error < effort.tolerance
         if is_done or len(history) >= effort.iterations:

@@ -54,7 +54,7 @@ class Search:
     """Runs the optimiser within a budget, and keeps the history and the checkpoints."""
 
     max_iterations: int
-    journal: Checkpoint = field(default_factory=Checkpoint)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)
 
@@ -76,7 +76,7 @@ class Search:
             found, history, remaining = optimize(density, estimate, budget, is_warm, report)
             return [*found[:2], *found.covariates, np.array(history), np.array(remaining)]
 
-        point, spreads, *covariates, history, remaining = self.journal.recall(
+        point, spreads, *covariates, history, remaining = self.checkpoint.recall(
             (stage, budget, *estimate[:2], density.held), compute
         )
         self.runs.append((stage, history.tolist()))

@@ -42,7 +42,7 @@ def search_if_rough(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> tuple[Estimate, Optimum | None]:
     """The best start for Fisher scoring, and the optimum itself if that has no slopes to use."""
-    segments, count = problem.sample(), problem.space.count
+    segments, count = problem.sample(), problem.transform.count
     if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) < _UNSTEADY:
         found = measure(
             problem, Tangent.plain(start.point), start.own, segments, _PARTICLES[0], random
@@ -57,7 +57,7 @@ def _find_peak(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Peak:
     """Try points in ever smaller boxes around the best so far."""
-    count, segments = problem.space.count, problem.sample()
+    count, segments = problem.transform.count, problem.sample()
     particles = int(np.clip(_BUDGET / sum(segment.steps for segment in segments), *_PARTICLES))
     sampler = qmc.Sobol(count, rng=random)
 
@@ -92,8 +92,8 @@ def _find_peak(
 
 def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Optimum | None:
     """None if slopes can be measured there. The units' own offsets have sound ones in any case."""
-    count, (point, own) = problem.space.count, peak.estimate
-    tangent, shared = Tangent.plain(point), (slice(problem.space.count),) * 2
+    count, (point, own) = problem.transform.count, peak.estimate
+    tangent, shared = Tangent.plain(point), (slice(problem.transform.count),) * 2
     found = [
         measure(problem, tangent, own, batch, _PARTICLES[1], random) for batch in problem.batches
     ]
@@ -108,7 +108,7 @@ def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Op
     for part in whole[2:]:
         part[:count] = part[..., :count] = 0
     whole.outer[shared] = np.linalg.inv(peak.covariance)
-    whole = whole.about(tangent, marginalise(whole.likelihood(), problem.space, point).own)
+    whole = whole.about(tangent, marginalise(whole.likelihood(), problem.transform, point).own)
     is_resolved = bool(peak.likelihoods[-1] - peak.likelihoods[-2] < _ALONE)
     history = [*map(float, peak.likelihoods)]
     return Optimum(

@@ -40,31 +40,31 @@ _FREE_RUN, _FREE_SCATTER = 0.25, 0.5
 #: Even a stated initial rate is known only roughly.
 _HELD_SCATTER = 0.2
 #: The log-likelihood of a filter that overflowed, which loses every comparison as NaN would not.
-HOPELESS = -1e30
+_HOPELESS = -1e30
 #: Nats below its fellows at which a filter has lost the activity, for up to so many spikes.
 _LOST, _SPIKES_PER_LOSS = 28.0, 3000
 
 
-class Followers(NamedTuple):
+class UnitModels(NamedTuple):
     """Neurons that follow the recorded trains. The first `observed` are the evidence.
 
     The rest ask what a train's likelihood would be under other values, and steer nothing.
     """
 
-    train: np.ndarray  # (followers,)
-    population: np.ndarray  # (followers,)
-    offsets: np.ndarray  # (followers, VARYING)
+    train: np.ndarray  # (models,)
+    population: np.ndarray  # (models,)
+    offsets: np.ndarray  # (models, VARYING)
     observed: int
 
 
-def observed_units(population: np.ndarray, offsets: np.ndarray) -> Followers:
-    """One follower for each train, all of them evidence."""
-    return Followers(np.arange(len(population)), population, offsets, len(population))
+def observed_units(population: np.ndarray, offsets: np.ndarray) -> UnitModels:
+    """One model for each train, all of them evidence."""
+    return UnitModels(np.arange(len(population)), population, offsets, len(population))
 
 
 def total_of(likelihood: np.ndarray) -> float:
     total = float(likelihood.sum())
-    return total if np.isfinite(total) else HOPELESS
+    return total if np.isfinite(total) else _HOPELESS
 
 
 def lost_margin(spikes: int) -> float:
@@ -73,14 +73,16 @@ def lost_margin(spikes: int) -> float:
 
 
 def build_model(
-    circuit: Circuit, followers: Followers, step: float, ladder: Ladder
+    circuit: Circuit, unit_models: UnitModels, step: float, ladder: Ladder
 ) -> layout.Model:
-    """The kernels' constants, with followers that have no spikes yet."""
-    offsets = torch.tensor(followers.offsets).expand(len(circuit.size), -1, -1)
-    membranes = layout.pack_membranes(build_membranes(circuit, step, followers.population, offsets))
-    units = layout.silent_units(followers.population, membranes)
+    """The kernels' constants, with units that have no spikes yet."""
+    offsets = torch.tensor(unit_models.offsets).expand(len(circuit.size), -1, -1)
+    membranes = layout.pack_membranes(
+        build_membranes(circuit, step, unit_models.population, offsets)
+    )
+    units = layout.silent_units(unit_models.population, membranes)
     packed = layout.pack_circuit(circuit, step, ladder, FIT_POINTS)
-    return layout.Model(*packed, units._replace(observed=followers.observed))
+    return layout.Model(*packed, units._replace(observed=unit_models.observed))
 
 
 def with_spikes(model: layout.Model, segment: Segment, train: np.ndarray) -> layout.Model:
@@ -115,15 +117,15 @@ class ParticleFilter:
     def __init__(
         self,
         circuit: Circuit,
-        followers: Followers,
+        unit_models: UnitModels,
         observations: Observations,
         ladder: Ladder,
         particles: int,
         random: np.random.Generator,
     ) -> None:
-        self._circuit, self._followers, self._observations = circuit, followers, observations
+        self._circuit, self._unit_models, self._observations = circuit, unit_models, observations
         self._step, self._random, self._blocks = observations.step, random, -(-particles // LANES)
-        self._model = build_model(circuit, followers, self._step, ladder)
+        self._model = build_model(circuit, unit_models, self._step, ladder)
         spacing = 1 / max(observations.rates.sum(), 1e-9)
         #: Steps between weighings.
         self.window = max(1, round(np.clip(spacing, *_WINDOWS) / self._step))
@@ -152,8 +154,8 @@ class ParticleFilter:
         parts = [self.likelihoods(s, np.array([s.own.start, s.own.stop])) for s in segments]
         return total_of(np.array(parts))
 
-    def by_follower(self, segments: Sequence[Segment]) -> np.ndarray:
-        """(followers,) the posterior mean of each one's log-likelihood."""
+    def by_unit_model(self, segments: Sequence[Segment]) -> np.ndarray:
+        """(models,) the posterior mean of each one's log-likelihood."""
         totals = []
         for segment in segments:
             edges = self.edges([segment.own.start, segment.own.stop])
@@ -166,7 +168,7 @@ class ParticleFilter:
     def outcomes(self, segment: Segment) -> np.ndarray:
         """Each unit's log-probability of what it did in each own step, given all spikes till then.
 
-        Returns (steps, followers).
+        Returns (steps, models).
         """
         edges = np.arange(segment.own.stop + 1)
         return self._run(segment, schedule_of(edges, terms=edges[1:])).rises[segment.own.start :]
@@ -213,19 +215,19 @@ class ParticleFilter:
         """Put the particles at the first edge: step 0, or the start of the `prelude`."""
         edges, count = schedule.edges, self._blocks * LANES
         start, terms = self._release() if edges[0] == 0 else self._held, schedule.terms.max() + 1
-        model = with_spikes(self._model, segment, self._followers.train)
+        model = with_spikes(self._model, segment, self._unit_models.train)
         if bool(terms) not in self._workspaces:
             self._workspaces[bool(terms)] = self._new_workspace(bool(terms))
         particles = self._workspaces[bool(terms)]
         for part, source in zip(particles.state, start, strict=True):
             part[:] = source[:, : part.shape[1]]
         particles.log_weights[:] = -np.log(count)
-        chance = self._observations.rates[self._followers.train] * self._step
+        chance = self._observations.rates[self._unit_models.train] * self._step
         histories = layout.start_histories(model, chance, self._blocks, self.window)
         stimulus = np.pad(
             self._observations.stimulus(self._circuit, segment), [(-edges[0], 0), (0, 0)]
         )
-        ahead = look_ahead(model, segment, self._followers.train, edges, self.window)
+        ahead = look_ahead(model, segment, self._unit_models.train, edges, self.window)
         course = Course(schedule, stimulus, self._given, ahead, int(self._random.integers(2**63)))
         record = Record(
             likelihood=np.zeros(len(edges) - 1),
@@ -233,7 +235,7 @@ class ParticleFilter:
             parents=np.tile(np.arange(count, dtype=np.int32), (len(edges) - 1, 1)),
             counts=allocate(schedule.bins.max() + 1, len(model.scheme.size), self._blocks),
             sample_size=np.zeros(len(edges) - 1),
-            rises=np.zeros((terms, particles.state.tallies.shape[1]), np.float32),
+            rises=np.zeros((terms, particles.state.log_likelihoods.shape[1]), np.float32),
         )
         return Run(model, particles._replace(histories=histories), course, record)
 
@@ -262,22 +264,24 @@ class ParticleFilter:
             self._released = layout.copy_state(self._held)
             if len(self.prelude):
                 self._run(self._observations.segments[0], schedule_of(np.append(self.prelude, 0)))
-                state = self._workspaces[False].state._replace(tallies=self._held.tallies)
+                state = self._workspaces[False].state._replace(
+                    log_likelihoods=self._held.log_likelihoods
+                )
                 self._released = layout.copy_state(state)
                 self._released.binned[:] = 0
         return self._released
 
     def _new_workspace(self, is_itemised: bool) -> Particles:
         """Arrays that serve every segment in turn. Short trials would spend their time on them."""
-        blocks, tallies = self._blocks, self._held.tallies
+        blocks, log_likelihoods = self._blocks, self._held.log_likelihoods
         state = layout.copy_state(
-            self._held._replace(tallies=tallies[:, : None if is_itemised else 1])
+            self._held._replace(log_likelihoods=log_likelihoods[:, : None if is_itemised else 1])
         )
         trace = layout.trace_for(self._model, self.window)
         return Particles(
             state=state,
             rows=as_rows(state),
-            histories=layout.start_histories(self._model, 0 * self._followers.train, blocks, 0),
+            histories=layout.start_histories(self._model, 0 * self._unit_models.train, blocks, 0),
             log_weights=allocate(blocks),
             before=allocate(blocks),
             tilted=allocate(blocks),

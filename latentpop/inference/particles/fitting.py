@@ -56,31 +56,31 @@ class _Plan(NamedTuple):
         return _Found(*search_leaky(setup, self.names, random), setup.runs)
 
 
-def _plan(order: Options, journal: Checkpoint) -> _Plan:
+def _plan(options: Options, checkpoint: Checkpoint) -> _Plan:
     """Check what is asked for, and settle which model is to be fitted."""
-    recording, network, priors = order.recording, order.network, order.priors
+    recording, network, priors = options.recording, options.network, options.priors
     stated = request.stated_names(recording)
-    timetable = StimulusTimes.from_tables(order.stimuli, recording)
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
     setup = partial(
         Setup,
         recording,
-        timetable=timetable,
-        journal=journal,
-        max_iterations=order.max_iterations,
-        earlier=order.warm,
+        stimulus_times=stimulus_times,
+        checkpoint=checkpoint,
+        max_iterations=options.max_iterations,
+        earlier=options.warm,
     )
     if network is not None:
-        request.check_timetable(timetable, network)
+        request.check_stimulus_times(stimulus_times, network)
         request.check_size(recording, network)
         labels = request.labels_for_model(recording, network)
         return _Plan(setup(labels, request.check_priors(priors, network)), network)
 
-    count = request.check_count(order.populations, recording)
+    count = request.check_count(options.populations, recording)
     # The names of the unknowns do not depend on where the units go.
     anywhere = np.arange(recording.num_units) % count
     names = default_names(stated if count >= len(stated) else [], count)
     labels = request.label_indices(recording, names) if count >= len(stated) else anywhere
-    model = default_model(recording, anywhere, names, 0.001, "full", timetable)[0]
+    model = default_model(recording, anywhere, names, 0.001, "full", stimulus_times)[0]
     request.check_size(recording, model)
     return _Plan(setup(labels, request.check_priors(priors, model)), None, tuple(names))
 
@@ -96,72 +96,82 @@ def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> _Found:
 
 
 def _search(
-    plan: _Plan, order: Options, random: np.random.Generator, progress: Progress
+    plan: _Plan, options: Options, random: np.random.Generator, progress: Progress
 ) -> list[_Found]:
     """Where each restart ends, the likeliest first."""
-    if order.restarts == 1:
+    if options.restarts == 1:
         return [plan.search(random, progress)]
     ends: list[_Found] = []
-    tasks = enumerate(random.spawn(order.restarts))
+    tasks = enumerate(random.spawn(options.restarts))
     progress("Searching from several starts", 0.0)
     for end in run_tasks(
-        partial(_restart, plan), tasks, jobs=order.jobs, scheduler=order.scheduler
+        partial(_restart, plan), tasks, jobs=options.jobs, scheduler=options.scheduler
     ):
         ends.append(end)
-        progress("Searching from several starts", len(ends) / order.restarts)
+        progress("Searching from several starts", len(ends) / options.restarts)
     return sorted(ends, key=lambda end: -end.likelihood)
 
 
 @on_all_cores()
 def fit_recording(
-    order: Options, journal: Checkpoint, random: np.random.Generator, progress: Progress
+    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
     """The fields of a `Result`, and those of its notes that deserve a warning."""
-    recording, network, bin, min_rate = order.recording, order.network, order.bin, order.min_rate
-    plan = _plan(order, journal)
+    recording, network, bin, min_rate = (
+        options.recording,
+        options.network,
+        options.bin,
+        options.min_rate,
+    )
+    plan = _plan(options, checkpoint)
     labels, shared = plan.setup.labels, None
-    ends = _search(plan, order, random, progress)
-    problem, optimum = replace(ends[0].problem, journal=journal), ends[0].optimum
-    space = problem.space
+    ends = _search(plan, options, random, progress)
+    problem, optimum = replace(ends[0].problem, checkpoint=checkpoint), ends[0].optimum
+    transform = problem.transform
     posterior = find_posterior(problem, optimum, min_rate, random, progress)
     estimate, draws = posterior.estimate, posterior.draws
 
     progress("Checking the fit", 0.0)
-    names = space.network.populations
-    units = {"unit": pd.Index(recording.unit_ids), "population": pd.Index(names)[space.population]}
-    units |= diagnostics.unit_columns(space, posterior)
+    names = transform.network.populations
+    units = {
+        "unit": pd.Index(recording.unit_ids),
+        "population": pd.Index(names)[transform.population],
+    }
+    units |= diagnostics.unit_columns(transform, posterior)
     if (labels < 0).any() and len(names) > 1:
         chances = membership.probabilities(problem, estimate, labels, random)
-        units["probability"] = chances[np.arange(len(chances)), space.population]
+        units["probability"] = chances[np.arange(len(chances)), transform.population]
         units |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
     if network is None and recording.num_units > 1:
         segments = problem.sample(_CHECKED_BATCHES)
         shared = sharing(problem, estimate, segments, random)
 
     ensemble = Ensemble(
-        values=space.values(torch.tensor(draws.points)).numpy()[np.arange(_ROWS) % len(draws.own)],
-        offsets=np.array([space.offsets(own) for own in draws.own[:RUNS]]),
-        population=space.population,
+        values=transform.values(torch.tensor(draws.points)).numpy()[
+            np.arange(_ROWS) % len(draws.own)
+        ],
+        offsets=np.array([transform.offsets(own) for own in draws.own[:RUNS]]),
+        population=transform.population,
         step=problem.observations.step,
-        timetable=plan.setup.timetable,
+        stimulus_times=plan.setup.stimulus_times,
     )
     fields = {
         "recording": recording,
-        "model": space.network,
+        "model": transform.network,
         "bin": bin,
-        "parameters": diagnostics.parameter_table(space, posterior),
+        "parameters": diagnostics.parameter_table(transform, posterior),
         "units": pd.DataFrame(units),
-        "heterogeneity": diagnostics.heterogeneity_table(space, posterior, random),
+        "heterogeneity": diagnostics.heterogeneity_table(transform, posterior, random),
         "comparison": None,
         "history": tables.history_table(ends[0].runs),
         "converged": optimum.converged and posterior.is_checked,
         "_ensemble": ensemble,
         "is_default": network is None,
-        "stimuli": order.stimuli,
-        "priors": diagnostics.prior_curves(space),
+        "stimuli": options.stimuli,
+        "priors": diagnostics.prior_curves(transform),
     }
     fields["activity"], too_close = infer_activity(
-        space.network, ensemble, recording, bin, random, progress, journal=journal
+        transform.network, ensemble, recording, bin, random, progress, checkpoint=checkpoint
     )
     cautions = [
         *notes.on_convergence(optimum, posterior),
@@ -172,14 +182,14 @@ def fit_recording(
     ]
     remarks = [
         *notes.on_parameters(fields["parameters"]),
-        *notes.on_assumptions(recording, space.network, is_default=network is None),
+        *notes.on_assumptions(recording, transform.network, is_default=network is None),
         *notes.on_sampling(recording, problem),
-        *notes.on_stimuli(order.stimuli, is_default=network is None),
+        *notes.on_stimuli(options.stimuli, is_default=network is None),
     ]
     if network is None:
-        verdict, is_found = notes.on_sharing(recording, shared, has_stimuli=bool(order.stimuli))
+        verdict, is_found = notes.on_sharing(recording, shared, has_stimuli=bool(options.stimuli))
         (remarks if is_found else cautions).insert(0, verdict)
-    reference = reference_for(order, space.network, ensemble, random, progress)
+    reference = reference_for(options, transform.network, ensemble, random, progress)
     fields["reference"] = reference.table
     cautions, remarks = [*cautions, *reference.cautions], [*remarks, *reference.remarks]
     return {**fields, "notes": (*cautions, *remarks)}, cautions

@@ -38,7 +38,7 @@ class Particles(NamedTuple):
     rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
     histories: Histories
     log_weights: np.ndarray  # (blocks, LANES)
-    before: np.ndarray  # (blocks, LANES) the observed tallies when the window began
+    before: np.ndarray  # (blocks, LANES) the observed units' log-likelihood when the window began
     tilted: np.ndarray  # (blocks, LANES) the weights by which particles are resampled
     offspring: np.ndarray  # (particles,)
     inputs: np.ndarray  # (inputs, LANES) of one block, when the window began
@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
     edges: np.ndarray  # (windows + 1,) in steps; before 0, no spike is seen
     bins: np.ndarray  # (windows,) the bin of the activity that ends with each, or -1
     terms: np.ndarray  # (windows,) likewise for the rows of `rises`
-    memory: float  # the share of a tally that outlasts a term
+    memory: float  # the share of a log-likelihood that outlasts a term
 
 
 class Course(NamedTuple):
@@ -73,7 +73,7 @@ class Record(NamedTuple):
     parents: np.ndarray  # (windows, particles) whom each particle copied at the window's end
     counts: np.ndarray  # (bins, populations, blocks, LANES)
     sample_size: np.ndarray  # (windows,) the effective number of particles
-    rises: np.ndarray  # (terms, tallies) the rise in each tally's posterior mean
+    rises: np.ndarray  # (terms, units) the rise in each log-likelihood's posterior mean
 
 
 @inline
@@ -86,11 +86,14 @@ def _summed(rows: np.ndarray, count: int) -> Lanes:
 
 @inline
 def _reweigh(particles: Particles, observed: int, weights: np.ndarray) -> float:
-    """Weigh by the first `observed` tallies, and return the log of the evidence."""
-    log_weights, tallies = particles.log_weights, particles.state.tallies
+    """Weigh by the first `observed` units, and return the log of the evidence."""
+    log_weights, log_likelihoods = particles.log_weights, particles.state.log_likelihoods
     highest = -math.inf
     for block in range(len(weights)):
-        add(log_weights[block], _summed(tallies[block], observed) - load(particles.before[block]))
+        add(
+            log_weights[block],
+            _summed(log_likelihoods[block], observed) - load(particles.before[block]),
+        )
         for lane in range(LANES):
             highest = max(highest, log_weights[block, lane])
     mass = full(0)
@@ -105,18 +108,23 @@ def _reweigh(particles: Particles, observed: int, weights: np.ndarray) -> float:
 
 
 @inline
-def _collect_tallies(state: State, weights: np.ndarray, memory: float, rises: np.ndarray) -> None:
-    """Take the posterior mean out of each tally, and shrink what is left by `memory`.
+def _collect_likelihoods(
+    state: State, weights: np.ndarray, memory: float, rises: np.ndarray
+) -> None:
+    """Take the posterior mean out of each log-likelihood, and shrink what is left by `memory`.
 
     Without the shrinking, the few ancestors that survive would add ever more noise to the means.
     """
     for u in range(len(rises)):
         weighted = full(0)
         for block in range(len(weights)):
-            weighted += load(weights[block]) * load(state.tallies[block, u])
+            weighted += load(weights[block]) * load(state.log_likelihoods[block, u])
         rises[u] = total(weighted)
         for block in range(len(weights)):
-            store(state.tallies[block, u], (load(state.tallies[block, u]) - rises[u]) * memory)
+            store(
+                state.log_likelihoods[block, u],
+                (load(state.log_likelihoods[block, u]) - rises[u]) * memory,
+            )
 
 
 @inline
@@ -234,7 +242,7 @@ def filter_windows(
                 own.hazards,
                 own.nudge,
             )
-            store(particles.before[block], _summed(state.tallies[block], units.observed))
+            store(particles.before[block], _summed(state.log_likelihoods[block], units.observed))
             copy_rows(particles.inputs, state.inputs[block])
             aim(scheme, course.look_ahead, window, state, block, trace)
             span = (block, start, stop, stimulus, given[block])
@@ -250,9 +258,9 @@ def filter_windows(
         weights = record.weights[window]
         record.likelihood[window] = _reweigh(particles, units.observed, weights)
         if terms[window] >= 0:
-            _collect_tallies(state, weights, memory, record.rises[terms[window]])
+            _collect_likelihoods(state, weights, memory, record.rises[terms[window]])
         for block in range(0 if len(record.rises) else blocks):
-            store(state.tallies[block, 0], 0)  # left to grow, it would lose precision
+            store(state.log_likelihoods[block, 0], 0)  # left to grow, it would lose precision
         for block in range(blocks if bins[window] >= 0 else 0):
             for k in range(len(scheme.size)):
                 store(record.counts[bins[window], k, block], load(state.binned[block, k]))

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from latentpop.inference.particles.filter import Followers, ParticleFilter
+from latentpop.inference.particles.filter import ParticleFilter, UnitModels
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.moments import loadings
 from latentpop.inference.problem.transform import Estimate
@@ -82,14 +82,14 @@ def probabilities(
     A unit is scored against the activity that the other units imply, so that it cannot vouch for
     itself, and its threshold is integrated over the population's distribution.
     """
-    space, observations = problem.space, problem.observations
-    circuit, ladder = space.circuit(estimate.point), problem.ladder(estimate.point)
-    count, softness = len(space.network.populations), circuit.softness[0].numpy()
+    transform, observations = problem.transform, problem.observations
+    circuit, ladder = transform.circuit(estimate.point), problem.ladder(estimate.point)
+    count, softness = len(transform.network.populations), circuit.softness[0].numpy()
     segments = problem.sample(_BATCHES)
-    everyone, sd = problem.followers(estimate.own), space.threshold_sd(estimate.point)
+    everyone, sd = problem.unit_models(estimate.own), transform.threshold_sd(estimate.point)
     # Neighbours in this order share a population, so each fold takes few from any one.
     free = np.flatnonzero(labels < 0)
-    free = free[np.argsort(space.population[free], kind="stable")]
+    free = free[np.argsort(transform.population[free], kind="stable")]
     folds = [free[first::_FOLDS] for first in range(min(_FOLDS, len(free)))]
 
     def score(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
@@ -100,19 +100,19 @@ def probabilities(
         )
         offsets = np.zeros((len(unit), everyone.offsets.shape[1]))
         offsets[:, 0] = probe * softness[k]
-        followers = Followers(
+        unit_models = UnitModels(
             np.append(rest, unit),
             np.append(everyone.population[rest], k),
             np.vstack([everyone.offsets[rest], offsets]),
             len(rest),
         )
-        run = ParticleFilter(circuit, followers, observations, ladder, _PARTICLES, generator)
-        totals = run.by_follower(segments)[len(rest) :]
+        run = ParticleFilter(circuit, unit_models, observations, ladder, _PARTICLES, generator)
+        totals = run.by_unit_model(segments)[len(rest) :]
         plain, raised = totals.reshape(len(fold), count, 2).transpose(2, 0, 1)
         spikes = np.array([[sum(s.count_spikes(u) for s in segments)] for u in fold])
         return _over_thresholds(plain, raised, spikes, sd / softness)
 
-    chances = np.eye(count)[space.population]
+    chances = np.eye(count)[transform.population]
     tasks = zip(folds, random.spawn(len(folds)), strict=True)
     for fold, scores in zip(folds, in_threads(score, tasks), strict=True):
         chances[fold] = softmax(scores, axis=1)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.particles.filter import Followers, ParticleFilter, observed_units
+from latentpop.inference.particles.filter import ParticleFilter, UnitModels, observed_units
 from latentpop.inference.particles.score import Scores, jacobian_of, score_segments
 from latentpop.inference.problem.segments import Observations, Segment, observe
 from latentpop.inference.problem.stimulus_times import StimulusTimes
@@ -21,7 +21,7 @@ from latentpop.support.threads import in_threads
 
 #: Coarser than for simulation: the filter's own noise is larger than what this adds.
 RESOLUTION = 0.8
-#: A climb reads about this many spikes, but no fewer and no more seconds than these.
+#: A batch holds about this many spikes, but no fewer and no more seconds than these.
 _BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 300.0)
 #: Each batch leaves matrices in memory, so more data make longer batches.
 _MOST_BATCHES = 24
@@ -36,39 +36,41 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Problem:
-    space: Transform
+    transform: Transform
     observations: Observations
     resolution: float = RESOLUTION  # of the ladder
-    journal: Checkpoint = field(default_factory=Checkpoint)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @classmethod
     def build(
         cls,
-        space: Transform,
+        transform: Transform,
         recording: Recording,
         step: float,
         resolution: float = RESOLUTION,
-        timetable: StimulusTimes | None = None,
-        journal: Checkpoint | None = None,
+        stimulus_times: StimulusTimes | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> "Problem":
-        shortest = space.circuit(np.zeros(space.dimension)).refractory[0].numpy()
-        seen = observe(recording, space.population, shortest, step, timetable=timetable)
+        shortest = transform.circuit(np.zeros(transform.dimension)).refractory[0].numpy()
+        seen = observe(
+            recording, transform.population, shortest, step, stimulus_times=stimulus_times
+        )
         wanted = max(1, round(learnt_share(recording) * len(seen.segments)))
         seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
-        return cls(space, seen, resolution, journal or Checkpoint())
+        return cls(transform, seen, resolution, checkpoint or Checkpoint())
 
     def ladder(self, points: np.ndarray) -> Ladder:
-        return ladder_for(self.space.circuit(points), self.observations, self.resolution)
+        return ladder_for(self.transform.circuit(points), self.observations, self.resolution)
 
-    def followers(self, own: np.ndarray) -> Followers:
-        return observed_units(self.space.population, self.space.offsets(own))
+    def unit_models(self, own: np.ndarray) -> UnitModels:
+        return observed_units(self.transform.population, self.transform.offsets(own))
 
     def particle_filter(
         self, estimate: Estimate, particles: int, random: np.random.Generator
     ) -> ParticleFilter:
-        circuit, ladder = self.space.circuit(estimate.point), self.ladder(estimate.point)
+        circuit, ladder = self.transform.circuit(estimate.point), self.ladder(estimate.point)
         return ParticleFilter(
-            circuit, self.followers(estimate.own), self.observations, ladder, particles, random
+            circuit, self.unit_models(estimate.own), self.observations, ladder, particles, random
         )
 
     def likelihoods(
@@ -93,17 +95,21 @@ class Problem:
         generators: Sequence[np.random.Generator],
     ) -> list[Scores]:
         """The terms of the log-likelihood and of its score, from a filter for each generator."""
-        space, observations, ladder = self.space, self.observations, self.ladder(estimate.point)
-        jacobian = jacobian_of(space, estimate, observations, ladder)
+        transform, observations, ladder = (
+            self.transform,
+            self.observations,
+            self.ladder(estimate.point),
+        )
+        jacobian = jacobian_of(transform, estimate, observations, ladder)
 
         def run(random: np.random.Generator) -> Scores:
             each = self.particle_filter(estimate, particles, random)
-            return score_segments(each, segments, observations, jacobian, space)
+            return score_segments(each, segments, observations, jacobian, transform)
 
         return in_threads(run, generators)
 
     def sample(self, batches: int = 1) -> list[Segment]:
-        """Segments from all over the recording, enough for a climb, or that many times over."""
+        """Segments from all over the recording, enough for a batch, or that many times over."""
         segments, rate = self.observations.segments, self.observations.rates.sum()
         seconds = batches * np.clip(_BATCH_SPIKES / rate, *_BATCH_SECONDS)
         return evenly(
@@ -141,9 +147,9 @@ def ladder_for(
 def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> float:
     """Halve `longest` until the log hazard, at these rates (Hz), moves little within a step."""
     softness = circuit.softness[0].numpy()
-    climb = abs(circuit.threshold[0].numpy() + 3 * softness - circuit.reset[0].numpy()) * rates
+    ramp = abs(circuit.threshold[0].numpy() + 3 * softness - circuit.reset[0].numpy()) * rates
     synaptic = (abs(circuit.coupling[0].numpy()) * rates).max(1)
-    speed = max(((climb + synaptic) / softness).max() / 1.2, 4 / float(circuit.tau_mem.min()))
+    speed = max(((ramp + synaptic) / softness).max() / 1.2, 4 / float(circuit.tau_mem.min()))
     return longest / 2 ** min(math.ceil(math.log2(max(speed * longest, 1))), 2)
 
 

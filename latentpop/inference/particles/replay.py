@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from latentpop.inference.particles.filter import Followers, build_model, with_spikes
+from latentpop.inference.particles.filter import UnitModels, build_model, with_spikes
 from latentpop.inference.particles.problem import ladder_for
 from latentpop.inference.problem.segments import Observations, Segment
 from latentpop.inference.problem.transform import Transform
@@ -25,7 +25,7 @@ _NUDGE = 5e-4
 
 
 class Piece(NamedTuple):
-    segment: Segment  # whose spikes the followers have
+    segment: Segment  # whose spikes the units have
     rates: np.ndarray  # (steps, populations) Hz; NaN means the expected
     stimulus: np.ndarray  # (steps, stimuli)
 
@@ -61,9 +61,9 @@ def _replay_windows(
             scheme, cohorts, state, 0, start, stop, stimulus[start:], given[start:], 0, trace, None
         )
         score_units(scheme, units, histories, start, stop, felt, state, no_tape)
-        for u in range(state.tallies.shape[1]):
-            add(response.likelihood[window], load(state.tallies[0, u]))
-            store(state.tallies[0, u], 0)
+        for u in range(state.log_likelihoods.shape[1]):
+            add(response.likelihood[window], load(state.log_likelihoods[0, u]))
+            store(state.log_likelihoods[0, u], 0)
         for row in range(stop - start):
             for k in range(len(scheme.size)):
                 add(response.chance[window, k], load(trace.felt[row, layout.CHANCE, k]))
@@ -74,16 +74,20 @@ class Replay:
 
     def __init__(
         self,
-        space: Transform,
+        transform: Transform,
         observations: Observations,
-        followers: Followers,
+        unit_models: UnitModels,
         pieces: list[Piece],
         window: float,
         ladder: Ladder | None = None,
     ) -> None:
-        self._space, self._observations, self._followers = space, observations, followers
+        self._transform, self._observations, self._unit_models = (
+            transform,
+            observations,
+            unit_models,
+        )
         self._pieces, self._ladder, step = pieces, ladder, observations.step
-        self.unknowns = space.count
+        self.unknowns = transform.count
         stride = max(1, round(window / step))
         lengths = [len(piece.rates) for piece in pieces]
         self._edges = [np.append(np.arange(0, length, stride), length) for length in lengths]
@@ -93,7 +97,7 @@ class Replay:
 
     def respond(self, point: np.ndarray) -> Response:
         """The response at a point, with its slopes."""
-        nudges = _NUDGE * np.eye(self._space.count + 1, len(point), -1)
+        nudges = _NUDGE * np.eye(self._transform.count + 1, len(point), -1)
         response = self.run(point + nudges)
         for part in response:
             part[1:] = (part[1:] - part[0]) / _NUDGE
@@ -101,7 +105,7 @@ class Replay:
 
     def run(self, points: np.ndarray) -> Response:
         """The plain response to each of `points` (sets, dimension)."""
-        ladder = self._ladder or ladder_for(self._space.circuit(points[0]), self._observations)
+        ladder = self._ladder or ladder_for(self._transform.circuit(points[0]), self._observations)
         parts = [
             self._run_block(points[i : i + LANES], ladder) for i in range(0, len(points), LANES)
         ]
@@ -109,20 +113,20 @@ class Replay:
 
     def _run_block(self, points: np.ndarray, ladder: Ladder) -> Response:
         step = self._observations.step
-        circuit = self._space.circuit(points, homogeneous=True)
+        circuit = self._transform.circuit(points, homogeneous=True)
         circuit = replace(circuit, input_gain=torch.zeros_like(circuit.input_gain))
-        model = build_model(circuit, self._followers, step, ladder)
+        model = build_model(circuit, self._unit_models, step, ladder)
         size, no_tape = model.cohorts.size, layout.new_tape(model, 1, 0)
         usual = self._observations.population_rates(len(size))
         chance = np.minimum(step * usual, 1)[None, :, None] * np.ones(LANES)
         start = start_state(model, chance, allocate(1, circuit.input_tau.shape[1]), None)
-        own_chance = step * self._observations.rates[self._followers.train]
+        own_chance = step * self._observations.rates[self._unit_models.train]
 
         responses = []
         for (segment, rates, stimulus), edges in zip(self._pieces, self._edges, strict=True):
             shares = np.minimum(rates * step, 1).astype(np.float32)[..., None]
             given = np.where(np.isnan(shares), np.float32(layout.EXPECTED), shares * size)
-            loaded = with_spikes(model, segment, self._followers.train)
+            loaded = with_spikes(model, segment, self._unit_models.train)
             histories = layout.start_histories(loaded, own_chance, 1, edges[1])
             state, trace = layout.copy_state(start), layout.trace_for(model, edges[1])
             responses.append(

@@ -66,17 +66,17 @@ class Scores(NamedTuple):
 
 
 def jacobian_of(
-    space: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
+    transform: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
 ) -> Jacobian:
     """By differences, of which a batch costs torch less than its own forward mode does."""
-    step, offsets = observations.step, space.offsets(estimate.own)
-    moves = np.eye(space.count + 1, space.dimension, -1)
+    step, offsets = observations.step, transform.offsets(estimate.own)
+    moves = np.eye(transform.count + 1, transform.dimension, -1)
     circuits, circuit = (
-        space.circuit(estimate.point + _NUDGE * moves),
-        space.circuit(estimate.point),
+        transform.circuit(estimate.point + _NUDGE * moves),
+        transform.circuit(estimate.point),
     )
     units = build_membranes(
-        circuits, step, space.population, torch.tensor(offsets).expand(len(moves), -1, -1)
+        circuits, step, transform.population, torch.tensor(offsets).expand(len(moves), -1, -1)
     )
     groups, scheme = split_populations(circuits, step, FIT_POINTS), discretise(circuits, step)
     # A nudge may have added a lag or an age, which the kernels will not have.
@@ -88,33 +88,35 @@ def jacobian_of(
     constants = constants_of(scheme, groups, units, circuits.initial_rate)
     flat = torch.cat([part.flatten(1) for part in constants], 1).numpy()
 
-    unit = np.nonzero(space.own)[0]
-    nudged = np.stack([offsets[unit], offsets[unit] + _NUDGE * space.directions()])
-    pairs = build_membranes(circuit.repeated(2), step, space.population[unit], torch.tensor(nudged))
+    unit = np.nonzero(transform.own)[0]
+    nudged = np.stack([offsets[unit], offsets[unit] + _NUDGE * transform.directions()])
+    pairs = build_membranes(
+        circuit.repeated(2), step, transform.population[unit], torch.tensor(nudged)
+    )
     own = torch.stack(pairs, -1).diff(dim=0)[0].numpy() / _NUDGE
-    start = _start_slopes(space, estimate, observations, ladder)
+    start = _start_slopes(transform, estimate, observations, ladder)
     return Jacobian((flat[1:] - flat[0]).T / _NUDGE, own, unit, start)
 
 
 def _start_slopes(
-    space: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
+    transform: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
 ) -> list[np.ndarray]:
     """How the held state depends on the unknowns, for a particle without scatter or noise."""
-    step, followers = (
+    step, unit_models = (
         observations.step,
-        observed_units(space.population, space.offsets(estimate.own)),
+        observed_units(transform.population, transform.offsets(estimate.own)),
     )
     inwards = np.where(estimate.point < 0.5, _START_NUDGE, -_START_NUDGE)
-    moves, blocks = np.diag(inwards)[: space.count], []
-    for first in range(0, max(space.count, 1), LANES - 1):
+    moves, blocks = np.diag(inwards)[: transform.count], []
+    for first in range(0, max(transform.count, 1), LANES - 1):
         own = moves[first : first + LANES - 1]
-        circuits = space.circuit(estimate.point + np.vstack([0 * inwards, own]))
-        model = build_model(circuits, followers, step, ladder)
+        circuits = transform.circuit(estimate.point + np.vstack([0 * inwards, own]))
+        model = build_model(circuits, unit_models, step, ladder)
         np.asarray(model.scheme.input_kick)[:] = 0
         rates = layout.to_lanes(torch.tensor(start_rates(circuits, observations)))
         inputs, until = allocate(1, circuits.input_tau.shape[1]), -free_steps(circuits, step)
         state = start_state(model, np.minimum(step * rates, 1)[None], inputs, None, until)
-        traces = layout.steady_traces(model.scheme, space.population, step * observations.rates)
+        traces = layout.steady_traces(model.scheme, transform.population, step * observations.rates)
         lags = discretise(circuits.select(0), step).prompt.shape[-1]
         parts = [*state._replace(recent=state.recent[:, :, :lags])[:6], traces]
         rows = [part.reshape(-1, LANES).astype(float) for part in parts]
@@ -172,7 +174,7 @@ def score_segments(
     segments: Sequence[Segment],
     observations: Observations,
     jacobian: Jacobian,
-    space: Transform,
+    transform: Transform,
 ) -> Scores:
     """The terms of the segments' own steps, end to end."""
     step = observations.step
@@ -198,8 +200,8 @@ def score_segments(
         likelihoods.append(np.bincount(of_window[is_own], run.record.likelihood[is_own]))
     shared, own = (np.vstack([part[::-1] for part in parts]) for parts in zip(*slopes, strict=True))
     # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
-    unused = np.zeros((len(own), space.dimension - space.count))
-    joined = np.hstack([shared * space.heard, unused, space.centred(own)])
+    unused = np.zeros((len(own), transform.dimension - transform.count))
+    joined = np.hstack([shared * transform.heard, unused, transform.centred(own)])
     return Scores(np.concatenate([part[::-1] for part in likelihoods]), joined)
 
 

@@ -31,16 +31,18 @@ def _approach(setup: Setup, start: Start, random: np.random.Generator) -> Start:
     problem, estimate = start.problem, setup.vary(start.estimate, random)
     labels, step = setup.labels, problem.observations.step
     for turn in range(_REASSIGNMENTS + 1):
-        optimum, space = setup.approach(problem, estimate, random), problem.space
+        optimum, transform = setup.approach(problem, estimate, random), problem.transform
         estimate = optimum.quadratic.estimate
-        if turn == _REASSIGNMENTS or (labels >= 0).all() or len(space.network.populations) == 1:
+        if turn == _REASSIGNMENTS or (labels >= 0).all() or len(transform.network.populations) == 1:
             break
         chances = membership.probabilities(problem, estimate, labels, random)
-        population = membership.reassign(space.population, labels, chances)
-        if (population == space.population).all():
+        population = membership.reassign(transform.population, labels, chances)
+        if (population == transform.population).all():
             break
         values = Start(problem, estimate).values()
-        problem = setup.problem(space.network, population, step, problem.resolution, space.traits)
+        problem = setup.problem(
+            transform.network, population, step, problem.resolution, transform.traits
+        )
         estimate = guess(problem, values)
     return Start(problem, estimate, optimum.particles)
 
@@ -53,7 +55,7 @@ def search_model(
     recording, labels, count = setup.recording, setup.labels, len(network.populations)
     population = membership.cluster(recording, labels, count, random)
     rough = setup.problem(network, population, _STEP)
-    middle, unknowns = rough.space.circuit(rough.space.middle()), rough.space.count
+    middle, unknowns = rough.transform.circuit(rough.transform.middle()), rough.transform.count
     step = step_for_circuit(middle, rough.observations.population_rates(count), _STEP)
     step = step_for_spikes(recording, step, float(middle.refractory.min()))
     if setup.earlier is not None:
@@ -76,7 +78,7 @@ def search_model(
         if optimum:
             return problem, optimum
     start = _approach(setup, Start(problem, estimate), random)
-    problem = setup.problem(network, start.problem.space.population, step)
+    problem = setup.problem(network, start.problem.transform.population, step)
     return problem, setup.converge(problem, start.estimate, random, start.particles)
 
 
@@ -90,7 +92,9 @@ def _leaky_start(
 ) -> Start:
     """The leaky model, at the `known` values and at guesses for the rest."""
     recording = setup.recording
-    network, guesses = default_model(recording, population, names, step, detail, setup.timetable)
+    network, guesses = default_model(
+        recording, population, names, step, detail, setup.stimulus_times
+    )
     traits = default_traits(recording.num_units)
     problem = setup.problem(network, population, step, _RESOLUTIONS[detail], traits)
     return Start(problem, guess(problem, {**guesses, **(known or {})}))
@@ -109,13 +113,17 @@ def search_leaky(
     start = _leaky_start(setup, population, names, step, "driven")
     problem, values = start.problem, start.values()
     rates = problem.observations.population_rates(len(names))
-    varied = vary_inputs(problem.space.network, values, rates)
+    varied = vary_inputs(problem.transform.network, values, rates)
     guesses = [guess(problem, candidate) for candidate in (values, *varied)]
     best = guesses[problem.likelihoods(guesses, problem.sample(), 64, random).argmax()]
     simpler = _approach(setup, Start(problem, best), random)
 
-    space, reached = simpler.problem.space, simpler.estimate
-    problem, first, _ = _leaky_start(setup, space.population, names, step, "full", simpler.values())
-    scatter = reached.point[space.count :][np.isin(space.scattered, problem.space.scattered)]
-    first = Estimate(np.append(first.point[: problem.space.count], scatter), reached.own)
+    transform, reached = simpler.problem.transform, simpler.estimate
+    problem, first, _ = _leaky_start(
+        setup, transform.population, names, step, "full", simpler.values()
+    )
+    scatter = reached.point[transform.count :][
+        np.isin(transform.scattered, problem.transform.scattered)
+    ]
+    first = Estimate(np.append(first.point[: problem.transform.count], scatter), reached.own)
     return problem, setup.converge(problem, first, random)

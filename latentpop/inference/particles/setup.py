@@ -30,7 +30,7 @@ class Start(NamedTuple):
     particles: int = USUAL  # that the optimiser has needed so far
 
     def values(self) -> dict[str, float]:
-        return self.problem.space.named_values(self.estimate.point)
+        return self.problem.transform.named_values(self.estimate.point)
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Setup:
     recording: Recording
     labels: np.ndarray  # (units,) each one's stated population, or -1
     priors: Mapping[str, Distribution] = field(default_factory=dict)
-    timetable: StimulusTimes = field(default_factory=StimulusTimes)
-    journal: Checkpoint = field(default_factory=Checkpoint)
+    stimulus_times: StimulusTimes = field(default_factory=StimulusTimes)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     max_iterations: int | None = None
     earlier: Warm | None = None
     is_restart: bool = False
@@ -57,14 +57,16 @@ class Setup:
         traits: Sequence[str] = (),
     ) -> Problem:
         priors = {name: prior for name, prior in self.priors.items() if name in network.unknowns}
-        space = Transform(network, population, priors, traits)
-        return Problem.build(space, self.recording, step, resolution, self.timetable, self.journal)
+        transform = Transform(network, population, priors, traits)
+        return Problem.build(
+            transform, self.recording, step, resolution, self.stimulus_times, self.checkpoint
+        )
 
     def resume(self, problem: Problem) -> Estimate:
         """Where the `earlier` fit ended."""
         assert self.earlier is not None
-        values = np.array([self.earlier.values[name] for name in problem.space.names])
-        return problem.space.estimate(values, self.earlier.offsets)
+        values = np.array([self.earlier.values[name] for name in problem.transform.names])
+        return problem.transform.estimate(values, self.earlier.offsets)
 
     def approach(self, problem: Problem, start: Estimate, random: np.random.Generator) -> Optimum:
         """Near enough to the mode of one batch for `converge` to go on."""
@@ -86,7 +88,9 @@ class Setup:
     ) -> Optimum:
         # More batches and more unknowns need more iterations.
         usual = (
-            effort.iterations + problem.space.dimension + 2 * len(problem.batches[: effort.batches])
+            effort.iterations
+            + problem.transform.dimension
+            + 2 * len(problem.batches[: effort.batches])
         )
         budget = (
             min(usual, self.max_iterations or usual)
@@ -111,8 +115,8 @@ class Setup:
 
 def guess(problem: Problem, values: Mapping[str, float] | None = None) -> Estimate:
     """At the named values, or else in the middle, with thresholds from the units' rates."""
-    space = problem.space
+    transform = problem.transform
     if values is None:
-        return Estimate(space.middle(), first_offsets(problem))
-    point = space.point(np.array([values[name] for name in space.names]))
+        return Estimate(transform.middle(), first_offsets(problem))
+    point = transform.point(np.array([values[name] for name in transform.names]))
     return Estimate(point, first_offsets(problem))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from latentpop.inference.gains import Gain, gain_of
-from latentpop.inference.particles.filter import Followers, ParticleFilter
+from latentpop.inference.particles.filter import ParticleFilter, UnitModels
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.segments import Segment
 from latentpop.inference.problem.transform import Estimate
@@ -22,12 +22,12 @@ def window_likelihoods(
     random: np.random.Generator,
 ) -> np.ndarray:
     """The log-likelihood (groups, windows) of each group of units alone, from two filters each."""
-    circuit, ladder = problem.space.circuit(estimate.point), problem.ladder(estimate.point)
-    everyone, parts = problem.followers(estimate.own), -(-_WINDOWS // len(segments))
+    circuit, ladder = problem.transform.circuit(estimate.point), problem.ladder(estimate.point)
+    everyone, parts = problem.unit_models(estimate.own), -(-_WINDOWS // len(segments))
 
     def run(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
         units, generator = task
-        group = Followers(units, everyone.population[units], everyone.offsets[units], len(units))
+        group = UnitModels(units, everyone.population[units], everyone.offsets[units], len(units))
         particles = ParticleFilter(
             circuit, group, problem.observations, ladder, _PARTICLES, generator
         )
@@ -48,7 +48,7 @@ def sharing(
     That is log p(A, B) - log p(A) - log p(B). Bursts, drift and regularity of single units can
     pass for an input, but they cannot raise this.
     """
-    order = np.lexsort((problem.observations.rates, problem.space.population))
+    order = np.lexsort((problem.observations.rates, problem.transform.population))
     groups = [order, order[0::2], order[1::2]]
     joint, *apart = window_likelihoods(problem, estimate, groups, segments, random)
     return gain_of(joint - sum(apart), sum(segment.count_spikes() for segment in segments))

@@ -46,7 +46,7 @@ class Ensemble(NamedTuple):
     offsets: np.ndarray  # (up to RUNS, units, VARYING)
     population: np.ndarray  # (units,)
     step: float  # s, with which they were fitted
-    timetable: StimulusTimes = StimulusTimes()
+    stimulus_times: StimulusTimes = StimulusTimes()
 
     def of_units(self, units: Sequence[int]) -> "Ensemble":
         return self._replace(offsets=self.offsets[:, units], population=self.population[units])
@@ -78,14 +78,14 @@ def start_filters(
     circuits = build_circuit(model, ensemble.values[draws])
     refractory = circuits.refractory.numpy().min(0)
     observations = observe(
-        recording, ensemble.population, refractory, step, grain, ensemble.timetable
+        recording, ensemble.population, refractory, step, grain, ensemble.stimulus_times
     )
 
     def start(task: tuple[int, np.random.Generator]) -> ParticleFilter:
         circuit = circuits.select(task[0])
-        followers = observed_units(ensemble.population, ensemble.offsets[draws[task[0]]])
+        unit_models = observed_units(ensemble.population, ensemble.offsets[draws[task[0]]])
         ladder = ladder_for(circuit, observations)
-        return ParticleFilter(circuit, followers, observations, ladder, particles, task[1])
+        return ParticleFilter(circuit, unit_models, observations, ladder, particles, task[1])
 
     return in_threads(start, enumerate(random.spawn(runs))), circuits, observations
 
@@ -98,7 +98,7 @@ def infer_activity(
     random: np.random.Generator,
     progress: Progress | None = None,
     effort: Effort | None = None,
-    journal: Checkpoint | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The realised activity's posterior mean and 90% interval, and the spikes left out per unit."""
     # A bin longer than every trial need not be a whole number of steps.
@@ -127,13 +127,13 @@ def infer_activity(
         return [np.array([mean, np.minimum(lower, mean), np.maximum(upper, mean)])]
 
     trials: dict[int, list[np.ndarray]] = {}
-    segments, journal = observations.segments, journal or Checkpoint()
+    segments, checkpoint = observations.segments, checkpoint or Checkpoint()
     for done, (segment, own) in enumerate(zip(segments, random.spawn(len(segments)), strict=True)):
         if progress:
             progress("Inferring the activity", done / len(segments))
         arguments = (ensemble.values, bin, done, own)
         trials.setdefault(segment.trial, []).extend(
-            journal.recall(arguments, partial(describe, segment, own))
+            checkpoint.recall(arguments, partial(describe, segment, own))
         )
     whole = [np.concatenate(pieces, axis=1) for pieces in trials.values()]
     columns = dict(zip(("rate", "lower", "upper"), zip(*whole, strict=True), strict=True))

@@ -27,14 +27,14 @@ _INSET, _CLOSE = 0.02, 4.0
 
 def first_offsets(problem: Problem) -> np.ndarray:
     """Thresholds that would give Poisson neurons the units' rates, shrunk where spikes are few."""
-    observations, space = problem.observations, problem.space
-    softness = space.circuit(np.full(space.dimension, 0.5)).softness[0].numpy()
+    observations, transform = problem.observations, problem.transform
+    softness = transform.circuit(np.full(transform.dimension, 0.5)).softness[0].numpy()
     log_counts = np.log(observations.rates * observations.seconds() + 1)
-    offsets = np.zeros(space.own.shape)
+    offsets = np.zeros(transform.own.shape)
     for k in np.unique(observations.population):
         members = observations.population == k
         offsets[members, 0] = softness[k] * (log_counts[members].mean() - log_counts[members])
-    return offsets[space.own]
+    return offsets[transform.own]
 
 
 def smoothed_rates(
@@ -59,9 +59,9 @@ def fit_to_smoothed(
     problem: Problem, start: Estimate, segments: list[Segment], width: float
 ) -> np.ndarray:
     """The point that best suits spikes smoothed with this sd (s), by Levenberg-Marquardt."""
-    observations, space = problem.observations, problem.space
-    populations, count = len(space.network.populations), space.count
-    circuit = space.circuit(start.point)
+    observations, transform = problem.observations, problem.transform
+    populations, count = len(transform.network.populations), transform.count
+    circuit = transform.circuit(start.point)
     activity = [
         Piece(
             s,
@@ -70,7 +70,9 @@ def fit_to_smoothed(
         )
         for s in segments
     ]
-    replay = Replay(space, observations, problem.followers(start.own), activity, min(width, 0.02))
+    replay = Replay(
+        transform, observations, problem.unit_models(start.own), activity, min(width, 0.02)
+    )
     members = np.bincount(observations.population, minlength=populations)
     # On the square root, counting noise is the same at every rate.
     weight = 2 * np.sqrt(_CONSISTENCY * members[members > 0])
@@ -112,7 +114,7 @@ def find_start(
     """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
     # A state of the circuit that the sample lacks would be left wholly wrong, so it is a long one.
     segments = problem.sample(2)
-    widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.space.count else ()
+    widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.transform.count else ()
     points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
     candidates = [guess, *(guess._replace(point=point) for point in points)]
     likelihoods = problem.likelihoods(candidates, segments, 64, random)

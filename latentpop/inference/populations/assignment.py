@@ -21,12 +21,14 @@ class Assignment(NamedTuple):
     sorting: Sorting | None = None  # unless the labels said it all
 
 
-def assign_units(order: Options, search: Search, random: np.random.Generator) -> Assignment:
-    recording, network = order.recording, order.network
-    timetable = StimulusTimes.from_tables(order.stimuli, recording)
-    build = partial(build_problem, recording, timetable=timetable, min_rate=order.min_rate)
-    if order.start is not None:
-        model, design = order.start.model, order.start.fitted.design
+def assign_units(options: Options, search: Search, random: np.random.Generator) -> Assignment:
+    recording, network = options.recording, options.network
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
+    build = partial(
+        build_problem, recording, stimulus_times=stimulus_times, min_rate=options.min_rate
+    )
+    if options.start is not None:
+        model, design = options.start.model, options.start.fitted.design
         problem = build(design.population, step=design.step, stimuli=template.stimuli_of(model))
         return Assignment(problem.with_design(design), list(model.populations))
 
@@ -38,14 +40,14 @@ def assign_units(order: Options, search: Search, random: np.random.Generator) ->
         )
         count: int | None = len(names)
     else:
-        count = None if order.is_auto else request.check_count(order.populations, recording)
+        count = None if options.is_auto else request.check_count(options.populations, recording)
     if count == 1:
         names = names if network else default_names(stated * (len(stated) == 1), 1)
         return Assignment(build(np.zeros(recording.num_units, np.int64)), names)
 
     population = labels = request.label_indices(recording, stated)
     if count is None or labels.min() < 0:
-        sorting = sort_units(recording, labels, count, timetable, search, random)
+        sorting = sort_units(recording, labels, count, stimulus_times, search, random)
         population, count = sorting.population, sorting.chances.shape[1]
         if not sorting.is_shared:
             build = partial(build, states=1)

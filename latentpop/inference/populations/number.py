@@ -67,13 +67,13 @@ def sort_units(
     recording: Recording,
     labels: np.ndarray,
     count: int | None,
-    timetable: StimulusTimes,
+    stimulus_times: StimulusTimes,
     search: Search,
     random: np.random.Generator,
 ) -> Sorting:
     """Into `count` populations, or into as many as predict held-out spikes best."""
     units = recording.num_units
-    problem = build_problem(recording, np.zeros(units, np.int64), timetable)
+    problem = build_problem(recording, np.zeros(units, np.int64), stimulus_times)
     # Each population may be up or down in any state, so many units get many states.
     states = int(np.clip(min(16 * (1 + units // 24), recording.num_spikes // 100), 2, _MOST_STATES))
     problem = problem.with_design(replace(problem.design, states=states))

@@ -51,7 +51,9 @@ def find_posterior(
         problem.batches[0],
     )
     selection = describe_selection(problem, mode, min_rate) if min_rate else None
-    approximation = Approximation(optimum.quadratic.likelihood(), problem.space, selection, random)
+    approximation = Approximation(
+        optimum.quadratic.likelihood(), problem.transform, selection, random
+    )
     expected, size = optimum.first.likelihood(), len(optimum.first.gradient)
     particles = min(optimum.particles, _PARTICLES)
 

@@ -33,17 +33,17 @@ class Selection(NamedTuple):
 
 
 def describe_selection(problem: Problem, estimate: Estimate, min_rate: float) -> Selection:
-    space, population = problem.space, problem.observations.population
-    softness = space.circuit(estimate.point).softness[0].numpy()
-    offsets, log_rates = np.zeros(space.own.shape), np.log(problem.observations.rates)
-    offsets[space.own] = estimate.own
+    transform, population = problem.transform, problem.observations.population
+    softness = transform.circuit(estimate.point).softness[0].numpy()
+    offsets, log_rates = np.zeros(transform.own.shape), np.log(problem.observations.rates)
+    offsets[transform.own] = estimate.own
     rows = []
     for k in np.unique(population):
         members = population == k
-        poisson = np.array([-1, "resting_potential" not in space.traits, 0, 0]) / softness[k]
+        poisson = np.array([-1, "resting_potential" not in transform.traits, 0, 0]) / softness[k]
         centred = offsets[members] - offsets[members].mean(0)
         gram = centred.T @ centred + _SHRINKAGE * np.eye(len(poisson))
         slopes = np.linalg.solve(gram, centred.T @ log_rates[members] + _SHRINKAGE * poisson)
         margin = log_rates[members].mean() - np.log(min_rate)
-        rows.append((np.outer(members, slopes)[space.own], members.sum(), margin))
+        rows.append((np.outer(members, slopes)[transform.own], members.sum(), margin))
     return Selection(*(torch.tensor(np.array(part, float)) for part in zip(*rows, strict=True)))

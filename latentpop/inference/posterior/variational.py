@@ -3,7 +3,7 @@
 The model is the priors, the units as draws from their populations, and the quadratic likelihood
 that the optimiser left. The guide draws a point, and then the units' offsets from their normal
 distribution given that point.
-Its noise is fixed, so the bound is smooth and L-BFGS can climb it.
+Its noise is fixed, so the bound is smooth and L-BFGS can maximise it.
 Neither Pyro's parameter store nor torch's global generator is touched.
 """
 
@@ -42,21 +42,21 @@ class Approximation:
     def __init__(
         self,
         likelihood: Likelihood,
-        space: Transform,
+        transform: Transform,
         selection: Selection | None,
         random: np.random.Generator,
         alike: np.ndarray | None = None,
     ) -> None:
         self.likelihood, (point, own) = likelihood, likelihood.origin
-        self._space, self._selection = space, selection
+        self._transform, self._selection = transform, selection
         self._alike = torch.tensor(np.zeros(len(own), bool) if alike is None else alike)
         self._origin = torch.tensor(np.append(point, own))
         self._gradient, self._information = map(torch.tensor, likelihood[1:3])
-        self._guide = Guide(point, marginalise(likelihood, space, point).precision)
-        sd = self._offset_sd(self._origin[None, : space.dimension])[0].detach()
-        block = self._information[space.dimension :, space.dimension :]
+        self._guide = Guide(point, marginalise(likelihood, transform, point).precision)
+        sd = self._offset_sd(self._origin[None, : transform.dimension])[0].detach()
+        block = self._information[transform.dimension :, transform.dimension :]
         self._draw_own = exact_offsets(block) if len(sd) <= _FEW else rescaled_offsets(block, sd)
-        normals = self.normals(max(_DRAWS, 6 * space.dimension), random)
+        normals = self.normals(max(_DRAWS, 6 * transform.dimension), random)
         #: The evidence lower bound, relative to the likelihood at its origin.
         self.bound = self._maximise(torch.tensor(normals))
 
@@ -64,7 +64,7 @@ class Approximation:
         """Standard normals (count, dimension + own), in opposite pairs."""
         own = random.standard_normal((count, len(self._alike)))
         own[1::2] = -own[:-1:2]
-        return np.hstack([even_normals(count, self._space.dimension, random).numpy(), own])
+        return np.hstack([even_normals(count, self._transform.dimension, random).numpy(), own])
 
     def transform(self, normals: np.ndarray) -> Draws:
         with torch.no_grad():
@@ -74,11 +74,11 @@ class Approximation:
         return Draws(points.numpy(), own.clamp(-reach, reach).numpy())
 
     def _offset_sd(self, points: Tensor) -> Tensor:
-        return torch.where(self._alike, _NO_SPREAD, self._space.offset_sd(points) + _NO_SPREAD)
+        return torch.where(self._alike, _NO_SPREAD, self._transform.offset_sd(points) + _NO_SPREAD)
 
     def _propose(self, normals: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Points, the offsets given them, and the log densities of both."""
-        split = self._space.dimension
+        split = self._transform.dimension
         points, density = self._guide.transform(normals[:, :split])
         sd, block = self._offset_sd(points), self._information[split:, split:]
         pull = self._gradient[split:] + block @ self._origin[split:]
@@ -87,10 +87,10 @@ class Approximation:
         return points, own, density, own_density
 
     def _model(self, normals: Tensor) -> None:
-        cube = distributions.Uniform(normals.new_zeros(self._space.dimension), 1).to_event(1)
+        cube = distributions.Uniform(normals.new_zeros(self._transform.dimension), 1).to_event(1)
         with pyro.plate("draws", len(normals)):
             points = pyro.sample("point", cube)
-            pyro.factor("prior", self._space.log_prior(points).sum(-1))
+            pyro.factor("prior", self._transform.log_prior(points).sum(-1))
             sd = self._offset_sd(points)
             own = pyro.sample("own", distributions.Normal(0, sd, validate_args=False).to_event(1))
             move = torch.cat([points, own], 1) - self._origin

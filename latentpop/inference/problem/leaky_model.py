@@ -37,7 +37,7 @@ def default_model(
     names: Sequence[str],
     step: float,
     detail: Detail,
-    timetable: StimulusTimes,
+    stimulus_times: StimulusTimes,
 ) -> tuple[Network, dict[str, float]]:
     """The network, and a guess at each unknown.
 
@@ -81,7 +81,7 @@ def default_model(
     inputs: dict[str, dict[str, Any]] = {}
     for j in range(len(names)):
         source = f"input_{j + 1}" if len(names) > 1 else "input"
-        while source in names or source in timetable.timings:
+        while source in names or source in stimulus_times.timings:
             source += "_"
         inputs[source] = {
             "tau": unknown(f"{source}.tau", 0.005, 10, scales[j]),
@@ -107,9 +107,9 @@ def default_model(
             coupling[target][name] = unknown(f"{target}.coupling.{name}", -limit, limit, 0)
 
     stimuli: dict[str, dict[str, Any]] = {}
-    for source in timetable.timings:
+    for source in stimulus_times.timings:
         table, limit, starts = default_stimulus(
-            source, timetable, recording, population, len(names)
+            source, stimulus_times, recording, population, len(names)
         )
         stimuli[source] = table | {"gain": {}}
         for name, course in zip(names, starts, strict=True):
@@ -132,7 +132,7 @@ def vary_inputs(
 ) -> Iterator[dict[str, float]]:
     """Guesses with stronger, faster or slower inputs and other ceilings, at the same `rates` (Hz).
 
-    Covariances cannot tell up and down states from rare bursts, and a climb rarely crosses over.
+    Covariances cannot tell up and down states from rare bursts, and EM rarely crosses over.
     """
     inputs = network.to_dict()["shared_inputs"]
     levels = ndtri((np.arange(400) + 0.5) / 400)

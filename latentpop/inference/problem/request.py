@@ -124,10 +124,10 @@ def check_count(populations: Any, recording: Recording) -> int:
     return count
 
 
-def check_timetable(timetable: StimulusTimes, network: Network) -> None:
+def check_stimulus_times(stimulus_times: StimulusTimes, network: Network) -> None:
     """Stimuli that come with the data replace the timing of the model's own."""
     kinds = {signal.name: signal.timing.is_events for signal in signals_of(network)}
-    for name, timings in timetable.timings.items():
+    for name, timings in stimulus_times.timings.items():
         if name not in kinds:
             raise InputError(
                 f"The model has no stimulus {name!r}. Add a [stimuli.{name}] table with its gains, "

@@ -51,11 +51,11 @@ class Observations:
     too_close: np.ndarray  # (units,) spikes that the model cannot produce, and so leaves out
     longest_interval: float  # s without a spike of one unit; infinite if a population has no unit
     trial_ids: tuple[int | str, ...]
-    timetable: StimulusTimes
+    stimulus_times: StimulusTimes
 
     def stimulus(self, circuit: Circuit, segment: Segment) -> np.ndarray:
         """The circuit's signals (steps, stimuli) in a segment."""
-        timed = self.timetable.apply(circuit, self.trial_ids[segment.trial])
+        timed = self.stimulus_times.apply(circuit, self.trial_ids[segment.trial])
         span = (segment.origin, segment.origin + segment.steps)
         return sample_stimuli(timed, self.step, *span).astype(np.float32)
 
@@ -97,7 +97,7 @@ def observe(
     refractory: np.ndarray,
     step: float,
     grain: int = 1,
-    timetable: StimulusTimes | None = None,
+    stimulus_times: StimulusTimes | None = None,
 ) -> Observations:
     """Put a recording on steps. `refractory` is per population; cuts fall every `grain` steps."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
@@ -127,7 +127,7 @@ def observe(
         too_close,
         longest,
         recording.trial_ids,
-        timetable or StimulusTimes(),
+        stimulus_times or StimulusTimes(),
     )
 
 

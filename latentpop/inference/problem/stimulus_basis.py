@@ -22,11 +22,13 @@ MOST_SAMPLES = 20_000
 _BIN, _MOST_BINS = 0.0025, 200_000
 
 
-def stimulus_table(name: str, timetable: StimulusTimes, recording: Recording) -> dict[str, Any]:
+def stimulus_table(
+    name: str, stimulus_times: StimulusTimes, recording: Recording
+) -> dict[str, Any]:
     """A stimulus's table without gains, with the timing of the first trial in which it came."""
-    timings = [timetable.timing(name, trial) for trial in recording.trial_ids]
+    timings = [stimulus_times.timing(name, trial) for trial in recording.trial_ids]
     first = next((t for t in timings if len(t.times)), None)
-    first = first or next(iter(timetable.timings[name].values()))
+    first = first or next(iter(stimulus_times.timings[name].values()))
     nearest, farthest, intervals = _EVENT_LAGS if first.is_events else _SIGNAL_LAGS
     pairs = zip(timings, recording.durations, strict=True)
     room = max((end - t.times[0] for t, end in pairs if len(t.times)), default=0.0)
@@ -42,11 +44,15 @@ def stimulus_table(name: str, timetable: StimulusTimes, recording: Recording) ->
 
 
 def default_stimulus(
-    name: str, timetable: StimulusTimes, recording: Recording, population: np.ndarray, count: int
+    name: str,
+    stimulus_times: StimulusTimes,
+    recording: Recording,
+    population: np.ndarray,
+    count: int,
 ) -> tuple[dict[str, Any], float, np.ndarray]:
     """A stimulus's table, its gains' largest size, and guesses (populations, intervals)."""
-    table = stimulus_table(name, timetable, recording)
-    timings, scale = [timetable.timing(name, trial) for trial in recording.trial_ids], 1.0
+    table = stimulus_table(name, stimulus_times, recording)
+    timings, scale = [stimulus_times.timing(name, trial) for trial in recording.trial_ids], 1.0
     if "values" in table:
         scale = max(float(np.sqrt(np.mean(t.values**2))) for t in timings if len(t.times)) or 1.0
     guesses = _regress(name, timings, table["lags"], recording, population, count)

@@ -28,36 +28,36 @@ AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
 )
 
 
-def parameter_table(space: Transform, posterior: Posterior) -> pd.DataFrame:
+def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     """`name,estimate,lower,upper,flag`, with 90% intervals."""
-    values = space.values(torch.tensor(posterior.draws.points)).numpy()
-    estimate = space.values(torch.tensor(posterior.estimate.point)).numpy()
+    values = transform.values(torch.tensor(posterior.draws.points)).numpy()
+    estimate = transform.values(torch.tensor(posterior.estimate.point)).numpy()
     lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
     return pd.DataFrame(
         {
-            "name": space.names,
+            "name": transform.names,
             "estimate": estimate,
             "lower": np.minimum(lower, estimate),
             "upper": np.maximum(upper, estimate),
-            "flag": _flags(space, posterior.draws.points),
+            "flag": _flags(transform, posterior.draws.points),
         }
     )
 
 
-def _flags(space: Transform, points: np.ndarray) -> list[str]:
-    grid = (np.arange(1000)[:, None] + np.full(space.dimension, 0.5)) / 1000
-    density = torch.softmax(space.log_prior(torch.tensor(grid)), 0).numpy()
+def _flags(transform: Transform, points: np.ndarray) -> list[str]:
+    grid = (np.arange(1000)[:, None] + np.full(transform.dimension, 0.5)) / 1000
+    density = torch.softmax(transform.log_prior(torch.tensor(grid)), 0).numpy()
     # As shares of each range, since that is where the prior is uniform.
-    grid, points = (space.values(torch.tensor(part)).numpy() for part in (grid, points))
-    low, width, density = grid[0], grid[-1] - grid[0], density[:, : space.count]
+    grid, points = (transform.values(torch.tensor(part)).numpy() for part in (grid, points))
+    low, width, density = grid[0], grid[-1] - grid[0], density[:, : transform.count]
     grid, points = (grid - low) / width, (points - low) / width
     prior_mean = (density * grid).sum(0)
     prior_sd = np.sqrt((density * (grid - prior_mean) ** 2).sum(0))
     mean, sd = points.mean(0), points.std(0)
-    members = np.bincount(space.population, minlength=len(space.network.populations))
+    members = np.bincount(transform.population, minlength=len(transform.network.populations))
     flags = []
-    for index, name in enumerate(space.names):
-        slots = [slot for slot in slots_of(space.network) if slot.unknown == name]
+    for index, name in enumerate(transform.names):
+        slots = [slot for slot in slots_of(transform.network) if slot.unknown == name]
         is_spread = all(slot.array.endswith("_spread") for slot in slots)
         has_moved = abs(mean[index] - prior_mean[index]) > prior_sd[index]
         if is_spread and max(members[slot.position[0]] for slot in slots) < 2:
@@ -71,25 +71,27 @@ def _flags(space: Transform, points: np.ndarray) -> list[str]:
     return flags
 
 
-def prior_curves(space: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Values across the range and the density there, for each prior that is not uniform."""
     curves = {}
-    for name, prior in (space.priors or {}).items():
-        low, high = np.clip(space.network.unknowns[name], *support_of(prior))
+    for name, prior in (transform.priors or {}).items():
+        low, high = np.clip(transform.network.unknowns[name], *support_of(prior))
         values = low + (high - low) * (np.arange(200) + 0.5) / 200
         shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
         curves[name] = values, shares * 200 / (high - low)
     return curves
 
 
-def unit_columns(space: Transform, posterior: Posterior) -> dict[str, np.ndarray]:
+def unit_columns(transform: Transform, posterior: Posterior) -> dict[str, np.ndarray]:
     """Each unit's own value of whatever varies, with its 90% interval."""
     points = np.vstack([posterior.estimate.point, posterior.draws.points])
-    offsets = [space.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
-    values = space.circuit(points).own_values(space.population, torch.tensor(np.array(offsets)))
+    offsets = [transform.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
+    values = transform.circuit(points).own_values(
+        transform.population, torch.tensor(np.array(offsets))
+    )
     estimate, (lower, upper) = values[0].numpy(), np.quantile(values[1:].numpy(), [0.05, 0.95], 0)
     columns = {}
-    for axis in np.flatnonzero(space.own.any(0)):
+    for axis in np.flatnonzero(transform.own.any(0)):
         columns[VARYING[axis]] = estimate[:, axis]
         columns[f"{VARYING[axis]}_lower"] = np.minimum(lower, estimate)[:, axis]
         columns[f"{VARYING[axis]}_upper"] = np.maximum(upper, estimate)[:, axis]
@@ -107,17 +109,17 @@ def tradeoffs(draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def heterogeneity_table(
-    space: Transform, posterior: Posterior, random: np.random.Generator
+    transform: Transform, posterior: Posterior, random: np.random.Generator
 ) -> pd.DataFrame | None:
     """`parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
 
     The factor compares the model with one in which the units are alike in that value alone.
     """
-    asked = np.zeros(space.own.shape, dtype=bool)
-    for slot in slots_of(space.network):
+    asked = np.zeros(transform.own.shape, dtype=bool)
+    for slot in slots_of(transform.network):
         if slot.unknown and slot.array.endswith("_spread"):
             axis = VARYING.index(slot.array.removesuffix("_spread"))
-            asked[space.population == slot.position[0], axis] = True
+            asked[transform.population == slot.position[0], axis] = True
     axes = np.flatnonzero(asked.any(0))
     if not len(axes):
         return None
@@ -125,7 +127,7 @@ def heterogeneity_table(
     def evidence(alike: np.ndarray) -> float:
         full = posterior.approximation
         simpler = Approximation(
-            full.likelihood, space, posterior.selection, random, alike[space.own]
+            full.likelihood, transform, posterior.selection, random, alike[transform.own]
         )
         return full.bound - simpler.bound
 
@@ -133,7 +135,7 @@ def heterogeneity_table(
     verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)
     if len(axes) > 1 and factors.max() <= EVIDENT and evidence(asked) > EVIDENT:
         verdicts[factors > -EVIDENT] = "cannot tell which varies"
-    if np.bincount(space.population).max() < 2:
+    if np.bincount(transform.population).max() < 2:
         verdicts[:] = ONE_UNIT
     names = [VARYING[axis] for axis in axes]
     return pd.DataFrame(

@@ -144,8 +144,8 @@ def on_free_running(
     problem: Problem, estimate: Estimate, random: np.random.Generator
 ) -> Iterator[str]:
     """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
-    space, observations = problem.space, problem.observations
-    network = space.network.fix(space.named_values(estimate.point))
+    transform, observations = problem.transform, problem.observations
+    network = transform.network.fix(transform.named_values(estimate.point))
     longest = max((s.origin + s.steps) * observations.step for s in observations.segments)
     run = simulate(
         network,
@@ -157,7 +157,7 @@ def on_free_running(
         seed=int(random.integers(2**32)),
     )
     rates = run.activity.groupby("population", sort=False)["rate"].mean().to_numpy()
-    free, recorded = rates[space.population].mean(), observations.rates.mean()
+    free, recorded = rates[transform.population].mean(), observations.rates.mean()
     if not 1 / 3 < free / recorded < 3:
         yield (
             f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "

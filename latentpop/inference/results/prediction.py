@@ -76,8 +76,8 @@ def replicate(
         circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
         scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
         sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
-        for trials in ensemble.timetable.alike(recording.trial_ids):
-            timed = ensemble.timetable.apply(circuit, recording.trial_ids[trials[0]])
+        for trials in ensemble.stimulus_times.alike(recording.trial_ids):
+            timed = ensemble.stimulus_times.apply(circuit, recording.trial_ids[trials[0]])
             steps = math.ceil(recording.durations[trials].max() / step)
             run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
             _, trial, fired, unit = run.spikes.T

@@ -228,12 +228,12 @@ class Result:
                 FitWarning,
                 stacklevel=3,
             )
-        timetable = self._timetable_for(recording, stimuli)
-        return self._ensemble.of_units(units)._replace(timetable=timetable)
+        stimulus_times = self._stimulus_times_for(recording, stimuli)
+        return self._ensemble.of_units(units)._replace(stimulus_times=stimulus_times)
 
-    def _timetable_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
+    def _stimulus_times_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
         given = StimulusTimes.from_tables(check_stimuli(stimuli, recording), recording)
-        request.check_timetable(given, self.model)
+        request.check_stimulus_times(given, self.model)
         # A piece that was cut from a recording without trials has its opening, and so its clock.
         clock = self.recording if recording.has_trials else recording
         fitted = StimulusTimes.from_tables(self.stimuli, clock).timings

@@ -181,14 +181,16 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         name: pd.DataFrame({column: arrays[f"stimulus_{place}_{column}"] for column in columns})
         for place, (name, columns) in enumerate(description["stimuli"].items())
     }
-    timetable = StimulusTimes.from_tables(stimuli, recording)
+    stimulus_times = StimulusTimes.from_tables(stimuli, recording)
     ensemble: Ensemble | Fitted
     if "offsets" in arrays:
         values, offsets, population = (arrays[name] for name in _POSTERIOR)
-        ensemble = Ensemble(values, offsets, population, description["step"], timetable)
+        ensemble = Ensemble(values, offsets, population, description["step"], stimulus_times)
         _check_ensemble(ensemble, model, recording.num_units)
     else:
-        ensemble = from_arrays(arrays, model, recording.num_units, description["step"], timetable)
+        ensemble = from_arrays(
+            arrays, model, recording.num_units, description["step"], stimulus_times
+        )
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
     band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
     tables = {name: description["tables"][name] for name in _TABLES}

@@ -69,7 +69,7 @@ class State(NamedTuple):
     recent: np.ndarray  # (populations, lags) share of neurons that fired, newest first
     inputs: np.ndarray  # (inputs,)
     voltages: np.ndarray  # (units,)
-    tallies: np.ndarray  # (units,) or (1,) for them all: log-likelihood since it was last cleared
+    log_likelihoods: np.ndarray  # (units,), or (1,) for them all, since they were last cleared
     binned: np.ndarray  # (populations,) spikes so far in the current bin
     levels: np.ndarray  # (groups,) a running mean of the expected count
     due: np.ndarray  # (populations,) the observed units' mean hazard per step, summed over them

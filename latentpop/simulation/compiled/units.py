@@ -54,19 +54,19 @@ def score_units(
     state: State,
     tape: Tape,
 ) -> None:
-    """Add each unit's log-probability of what it did from step `start` to `stop` to its tally.
+    """Add what each unit did from step `start` to `stop` to its log-likelihood.
 
     `felt` is (blocks, *Trace.felt.shape). Before time 0, only the voltages move.
     Blocks are the inner loop, because what follows from a unit's own spikes is the same in each.
     """
     oldest, exponents = scheme.exposure.shape[1] - 1, histories.exponents
-    voltages, tallies, is_taped = state.voltages, state.tallies, len(tape.ages) > 0
+    voltages, log_likelihoods, is_taped = state.voltages, state.log_likelihoods, len(tape.ages) > 0
     for block in range(len(felt)):
         for row in range(len(scheme.size)):
             store(state.due[block, row], 0)
     for u in range(len(units.population)):
         k, membrane = np.uint64(units.population[u]), units.membranes[u]
-        tally = np.uint64(min(u, tallies.shape[1] - 1))
+        slot = np.uint64(min(u, log_likelihoods.shape[1] - 1))
         decay, steepness = load(membrane[DECAY]), load(scheme.steepness[k])
         last, following = units.spikes[histories.cursor[u] - 1], units.spikes[histories.cursor[u]]
         for row in range(stop - start):
@@ -103,7 +103,7 @@ def score_units(
                 store(tape.units[block, taped, u, 1], load(exponents[block, row]))
             if fires:
                 for block in range(len(felt)):
-                    add(tallies[block, tally], _log_chance(load(exponents[block, row])))
+                    add(log_likelihoods[block, slot], _log_chance(load(exponents[block, row])))
                     store(exponents[block, row], LOWEST_EXPONENT)
                     store(voltages[block, u], load(scheme.reset[k]))
                 histories.cursor[u] += 1
@@ -114,6 +114,6 @@ def score_units(
             for row in range(stop - start):
                 hazard += exp(maximum(load(exponents[block, row]), LOWEST_EXPONENT))
             if start >= 0:
-                add(tallies[block, tally], 0 - hazard)
+                add(log_likelihoods[block, slot], 0 - hazard)
             if u < units.observed:
                 add(state.due[block, k], hazard * (1 / (stop - start)))

@@ -9,7 +9,7 @@ import torch
 from scipy.stats import kstest
 
 import latentpop as lp
-from latentpop.inference import checkpoint as journal
+from latentpop.inference import checkpoint
 from latentpop.inference.exact import problem
 from latentpop.inference.results.prediction import replicate, rescaled_intervals
 from latentpop.validation.baseline import best_smoothing, correlation
@@ -159,9 +159,9 @@ def test_threads_and_interruptions_change_nothing_and_no_global_state_moves(
     (spikes, whole), generator, computed = brief, torch.get_rng_state(), []
     with pytest.raises(KeyboardInterrupt):
         quiet_fit(spikes, max_iterations=3, checkpoint=tmp_path, progress=interrupt)
-    recall = journal.Checkpoint.recall
+    recall = checkpoint.Checkpoint.recall
     monkeypatch.setattr(
-        journal.Checkpoint,
+        checkpoint.Checkpoint,
         "recall",
         lambda self, key, run: recall(self, key, lambda: computed.append(1) or run()),
     )

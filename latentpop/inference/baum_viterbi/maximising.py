@@ -34,8 +34,8 @@ _ROUND_GAIN = 0.1
 _WORST = 1e30
 
 
-class Summit(NamedTuple):
-    """Where a climb ended."""
+class Optimum(NamedTuple):
+    """Where a maximisation ended."""
 
     point: np.ndarray  # (unknowns,)
     counts: np.ndarray  # (trials, steps, populations)
@@ -45,7 +45,7 @@ class Summit(NamedTuple):
 
 def maximise_parameters(
     objective: Objective, point: np.ndarray, counts: np.ndarray, effort: Effort
-) -> Summit:
+) -> Optimum:
     """The M-step: L-BFGS-B on the unknowns, for given counts."""
     given, ages = torch.tensor(counts, dtype=torch.float32), objective.ages(point)
 
@@ -59,7 +59,7 @@ def maximise_parameters(
 
     first, slope = loss(point)
     if not slope.any():
-        return Summit(point, counts, -first if first < _WORST else -math.inf, True)
+        return Optimum(point, counts, -first if first < _WORST else -math.inf, True)
     # Within bounds, the first step of L-BFGS-B is the gradient itself.
     scale = math.sqrt(np.linalg.norm(slope) / effort.stride)
     values = [first]
@@ -83,7 +83,7 @@ def maximise_parameters(
         callback=stop_when_level,
         options={"maxiter": effort.iterations, "maxcor": 30, "maxls": 10, "ftol": 0, "gtol": 0},
     )
-    return Summit(found.x / scale, counts, -values[-1], found.nit < effort.iterations)
+    return Optimum(found.x / scale, counts, -values[-1], found.nit < effort.iterations)
 
 
 def maximise_counts(objective: Objective, point: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -112,9 +112,9 @@ def maximise_counts(objective: Objective, point: np.ndarray, counts: np.ndarray)
     return best
 
 
-def climb_from(
+def maximise_from(
     objective: Objective, counts: np.ndarray, effort: Effort, point: np.ndarray
-) -> Summit:
+) -> Optimum:
     """An M-step from a random start, in two legs, since the ages that matter change on the way."""
     with threadpool_limits(1), torch.enable_grad():
         near = maximise_parameters(objective, point, counts, _APPROACH)
@@ -122,30 +122,30 @@ def climb_from(
 
 
 def alternate(
-    objective: Objective, summit: Summit, rounds: int | None, progress: Progress
-) -> Summit:
-    """From the first M-step's `summit`, `rounds` rounds of an E-step and an M-step.
+    objective: Objective, optimum: Optimum, rounds: int | None, progress: Progress
+) -> Optimum:
+    """From the first M-step's `optimum`, `rounds` rounds of an E-step and an M-step.
 
     The joint probability has no useful maximum. Low counts have little entropy, so it keeps rising
     while the activity sinks and the observed spikes are explained worse and worse. Unless told the
-    number of rounds, the climb therefore ends where those spikes are explained best.
+    number of rounds, the fit therefore ends where those spikes are explained best.
     """
     most = _MOST_ROUNDS if rounds is None else rounds
     with threadpool_limits(1), torch.enable_grad():
         for done in range(most):
             progress("Alternating E-steps and M-steps", done / most)
-            moved = maximise_counts(objective, summit.point, summit.counts)
-            following = maximise_parameters(objective, summit.point, moved, _LATER)
-            gain = _explained(objective, following) - _explained(objective, summit)
+            moved = maximise_counts(objective, optimum.point, optimum.counts)
+            following = maximise_parameters(objective, optimum.point, moved, _LATER)
+            gain = _explained(objective, following) - _explained(objective, optimum)
             if rounds is None and done and not gain >= _ROUND_GAIN:
-                return summit._replace(is_settled=True)
-            is_level = abs(following.log_joint - summit.log_joint) < _ROUND_GAIN
-            summit = following._replace(is_settled=is_level)
-    return summit
+                return optimum._replace(is_settled=True)
+            is_level = abs(following.log_joint - optimum.log_joint) < _ROUND_GAIN
+            optimum = following._replace(is_settled=is_level)
+    return optimum
 
 
-def _explained(objective: Objective, summit: Summit) -> float:
+def _explained(objective: Objective, optimum: Optimum) -> float:
     """The log-probability of the observed spikes, given the counts."""
-    counts = torch.tensor(summit.counts, dtype=torch.float32)
-    circuit, ages = objective.circuit(summit.point), objective.ages(summit.point)
+    counts = torch.tensor(optimum.counts, dtype=torch.float32)
+    circuit, ages = objective.circuit(optimum.point), objective.ages(optimum.point)
     return objective.score(circuit, counts, ages).spikes.item()
