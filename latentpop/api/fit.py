@@ -12,8 +12,7 @@ from latentpop.errors import FitWarning, InputError
 from latentpop.inference.admission import admit_exact, admit_particles
 from latentpop.inference.checkpoint import keep_checkpoint
 from latentpop.inference.options import Options
-from latentpop.inference.particles.fitting import fit_recording
-from latentpop.inference.pipeline import fit_default
+from latentpop.inference.pipeline import fit_by_particles, fit_exact
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli, check_stimuli
 from latentpop.inference.results import storage
@@ -205,13 +204,13 @@ def fit(
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
             with keep_checkpoint(checkpoint, options.identity) as store:
-                run = fit_default if is_exact else fit_recording
-                fields, cautions = run(options, store, random, report)
+                run = fit_exact if is_exact else fit_by_particles
+                result, cautions = run(options, store, random, report)
         else:
             from latentpop.inference.baum_viterbi.fitting import fit_published
 
             _refuse(min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint)
-            fields, cautions = fit_published(
+            result, cautions = fit_published(
                 recording,
                 network,
                 width,
@@ -223,7 +222,7 @@ def fit(
             )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return Fit(**fields)
+    return Fit(**vars(result))
 
 
 def _refuse(**arguments: Any) -> None:

@@ -3,7 +3,7 @@
 from latentpop.errors import InputError
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.options import Earlier, Options, Warm
+from latentpop.inference.options import ExactStart, Options, ParticleStart
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes
@@ -33,7 +33,7 @@ def admit_exact(options: Options, earlier: Result | None) -> Options:
     if network is not None or options.populations not in (None, count):
         raise InputError(f"start brings its own model and populations ({count}). Leave those out.")
     _check_same_data(options, earlier)
-    return options._replace(start=Earlier(earlier.model, earlier._ensemble))
+    return options._replace(start=ExactStart(earlier.model, earlier._ensemble))
 
 
 def admit_particles(options: Options, earlier: Result | None) -> Options:
@@ -55,7 +55,9 @@ def admit_particles(options: Options, earlier: Result | None) -> Options:
             "start was fitted with other populations or fewer unknowns than this model has. Give a "
             "fit of the same model; its ranges may differ."
         )
-    options = options._replace(warm=Warm(values, ensemble.offsets.mean(0), ensemble.population))
+    options = options._replace(
+        start=ParticleStart(values, ensemble.offsets.mean(0), ensemble.population)
+    )
     if options.network is None and earlier.is_default:
         return options._replace(populations=len(names))
     return options._replace(network=network, populations=None)

@@ -16,6 +16,7 @@ from latentpop.inference.exact.pieces import Span, Trains, cut_trials, group_spa
 from latentpop.inference.exact.problem import build_problem
 from latentpop.inference.exact.template import stimuli_of
 from latentpop.inference.particles.smoother import Effort, Ensemble, start_filters
+from latentpop.inference.problem.segments import thin
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
@@ -29,7 +30,6 @@ _GRID = 0.04
 _BLOCKS, _LONGEST_BLOCK = 24, 1.0
 #: Nats for a block in which every filter overflowed: it loses any comparison, as NaN would not.
 _OVERFLOWED = -1e9
-_ROUNDING = 1e-9  # s
 
 
 class Blocks:
@@ -74,12 +74,9 @@ def without_close_spikes(recording: Recording, dead: np.ndarray) -> Recording:
     """
     order = np.lexsort((recording.unit_index, recording.trial_index))
     times, unit = recording.times[order], recording.unit_index[order]
-    shortest = dead[unit] - _ROUNDING
-    follows = (np.diff(unit) == 0) & (np.diff(recording.trial_index[order]) == 0)
-    kept, last = np.ones(len(times), bool), 0
-    for spike in (np.flatnonzero(follows & (np.diff(times) < shortest[1:])) + 1).tolist():
-        last = spike - 1 if kept[spike - 1] else last
-        kept[spike] = times[spike] - times[last] >= shortest[spike]
+    cuts = np.flatnonzero((np.diff(unit) != 0) | (np.diff(recording.trial_index[order]) != 0)) + 1
+    trains = np.split(np.arange(len(times)), cuts) if len(times) else []
+    kept = np.concatenate([[], *(thin(times[t], t, dead[unit[t[0]]]) for t in trains)]).astype(bool)
     if kept.all():
         return recording
     names = ("times", "unit_index", "trial_index")

@@ -12,14 +12,14 @@ from latentpop.model.network import Network
 from latentpop.recording import Recording
 
 
-class Earlier(NamedTuple):
+class ExactStart(NamedTuple):
     """A default fit of the same units, from which to go on."""
 
     model: Network
     fitted: Fitted
 
 
-class Warm(NamedTuple):
+class ParticleStart(NamedTuple):
     """Likewise for a fit by particles."""
 
     values: Mapping[str, float]
@@ -41,8 +41,7 @@ class Options(NamedTuple):
     jobs: int | None
     scheduler: Any
     max_iterations: int | None = None
-    start: Earlier | None = None
-    warm: Warm | None = None
+    start: ExactStart | ParticleStart | None = None
 
     @property
     def is_auto(self) -> bool:

@@ -1,35 +1,43 @@
-"""A fit of the default model from end to end, stage by stage."""
+"""The two fits from end to end, stage by stage.
 
+Each returns its result, and those of its notes that deserve a warning.
+"""
+
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.exact import template
-from latentpop.inference.exact.fitted import assemble_fitted, infer_activity
+from latentpop.inference.exact import fitted, template
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
 from latentpop.inference.optimize.search import Search, explore
-from latentpop.inference.options import Options
+from latentpop.inference.options import ExactStart, Options
+from latentpop.inference.particles import membership, smoother
+from latentpop.inference.particles.restarts import find_mode
 from latentpop.inference.populations.assignment import assign_units
+from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.posterior.model import fit_guide
-from latentpop.inference.results import circuit, remarks, tables
+from latentpop.inference.reference import reference_for
+from latentpop.inference.results import circuit, diagnostics, particle_notes, remarks, tables
+from latentpop.inference.results.record import Result
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 
-#: Iterations of the final fit, unless the user gives a number.
+#: Iterations of the final fit, unless the user gives a number. It guards against a fit that drifts.
 MAX_ITERATIONS = 600
-#: Starts, for each restart that is asked for.
+#: Starts for each restart that is asked for: one keeps the units apart, and one pools them.
 _STARTS = 2
 
 
 @on_all_cores()
-def fit_default(
+def fit_exact(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[dict[str, Any], list[str]]:
-    """The fields of a `Result`, and those of its notes that deserve a warning."""
+) -> tuple[Result, list[str]]:
+    """The default model, or a network of its form, by forward-backward."""
+    recording, network, start = options.recording, options.network, options.start
     search = Search(options.max_iterations or MAX_ITERATIONS, checkpoint, progress)
     problem, names, sorting = assign_units(options, search, random)
     estimate, comparisons, rich, simple = explore(
@@ -37,49 +45,91 @@ def fit_default(
     )
 
     design, density = problem.design, problem.density(problem.everything)
-    if options.network is not None:
-        density, final = template.fit_template(search, problem, options.network, estimate)
+    if network is not None:
+        density, final = template.fit_template(search, problem, network, estimate)
     else:
-        final = search.run(
-            "final", density, options.start.fitted.estimate if options.start else estimate
-        )
+        estimate = start.fitted.estimate if isinstance(start, ExactStart) else estimate
+        final = search.run("final", density, estimate)
     estimate = final.estimate
     guide = fit_guide(density, estimate, random, partial(progress, "Finding the posterior"))
 
     progress("Leaving units out", 0.0)
-    folds, hmms = (
-        unit_folds(design.population, design.rates),
-        (estimate.hmm(design), *rich, *simple),
-    )
+    folds = unit_folds(design.population, design.rates)
+    hmms = (estimate.hmm(design), *rich, *simple)
     kinds = np.repeat([0, 1], [1 + len(rich), len(simple)])
     correction, effects = fit_correction(problem, hmms, kinds, folds, random)
     latencies = estimate_latencies(simple[0], problem.clock, problem.sample, folds)
 
     progress("Describing the circuit", 0.0)
     found = circuit.describe(
-        problem, density, estimate, guide, latencies, comparisons, names, options.network, random
+        problem, density, estimate, guide, latencies, comparisons, names, network, random
     )
-    fitted = assemble_fitted(problem, estimate, found.values, hmms, kinds, correction)
-    fields = {
-        "recording": options.recording,
-        "bin": options.bin,
-        "stimuli": options.stimuli,
-        "is_default": options.network is None,
-        "activity": infer_activity(found.model, fitted, options.recording, options.bin, progress),
-        "model": found.model,
-        "parameters": found.parameters,
-        "priors": found.priors,
-        "traits": found.traits,
-        "heterogeneity": found.heterogeneity,
-        "units": tables.unit_table(problem, names, found.unit_columns, sorting),
-        "comparison": sorting and sorting.comparison,
-        "dynamics": tables.dynamics_table(comparisons) if design.states > 1 else None,
-        "correction": tables.correction_table(names, effects),
-        "history": tables.history_table(search.runs),
-        "converged": final.converged,
-        "_ensemble": fitted,
-    }
+    ensemble = fitted.assemble_fitted(problem, estimate, found.values, hmms, kinds, correction)
+    result = Result(
+        recording=recording,
+        model=found.model,
+        bin=options.bin,
+        activity=fitted.infer_activity(found.model, ensemble, recording, options.bin, progress),
+        parameters=found.parameters,
+        units=tables.unit_table(problem, names, found.unit_columns, sorting),
+        heterogeneity=found.heterogeneity,
+        comparison=sorting.comparison if sorting else None,
+        converged=final.converged,
+        notes=(),
+        _ensemble=ensemble,
+        is_default=network is None,
+        stimuli=options.stimuli,
+        priors=found.priors,
+        traits=found.traits,
+        dynamics=tables.dynamics_table(comparisons) if design.states > 1 else None,
+        correction=tables.correction_table(names, effects),
+        history=tables.history_table(search.runs),
+    )
     if sorting is not None and sorting.sharing is not None:
         comparisons = comparisons._replace(sharing=sorting.sharing)
-    cautions, others = remarks.notes_on(fields, problem, final, comparisons, search.max_iterations)
-    return fields | {"notes": (*cautions, *others)}, cautions
+    cautions, others = remarks.notes_on(result, problem, final, comparisons, search.max_iterations)
+    return replace(result, notes=(*cautions, *others)), cautions
+
+
+@on_all_cores()
+def fit_by_particles(
+    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
+) -> tuple[Result, list[str]]:
+    """A user's circuit, or the leaky model, by Monte Carlo Fisher scoring."""
+    mode = find_mode(options, checkpoint, random, progress)
+    problem, transform, model = mode.problem, mode.problem.transform, mode.problem.transform.network
+    posterior = find_posterior(problem, mode.optimum, options.min_rate, random, progress)
+    ensemble = smoother.ensemble_of(problem, *posterior.draws)
+
+    progress("Checking the fit", 0.0)
+    is_open = (mode.labels < 0).any() and len(model.populations) > 1
+    chances = (
+        membership.probabilities(problem, posterior.estimate, mode.labels, random)
+        if is_open
+        else None
+    )
+    activity, too_close = smoother.infer_activity(
+        model, ensemble, options.recording, options.bin, random, progress, checkpoint=checkpoint
+    )
+    reference = reference_for(options, model, ensemble, random, progress)
+    result = Result(
+        recording=options.recording,
+        model=model,
+        bin=options.bin,
+        activity=activity,
+        parameters=diagnostics.parameter_table(transform, posterior),
+        units=diagnostics.unit_table(options.recording, transform, posterior, chances),
+        heterogeneity=diagnostics.heterogeneity_table(transform, posterior, random),
+        comparison=None,
+        converged=mode.optimum.converged and posterior.is_checked,
+        notes=(),
+        _ensemble=ensemble,
+        is_default=options.network is None,
+        stimuli=options.stimuli,
+        priors=diagnostics.prior_curves(transform),
+        history=tables.history_table(mode.runs),
+        reference=reference.table,
+    )
+    cautions, others = particle_notes.notes_on(result, mode, posterior, too_close, random)
+    cautions, others = [*cautions, *reference.cautions], [*others, *reference.remarks]
+    return replace(result, notes=(*cautions, *others)), cautions

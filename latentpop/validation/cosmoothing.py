@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.special import xlogy
 
 from latentpop.errors import InputError
+from latentpop.inference.regression import poisson_regression
 from latentpop.recording import Recording
 from latentpop.validation.baseline import _ROUNDING, _blur
 
@@ -24,7 +25,6 @@ PENALTIES = (1000.0, 100.0, 10.0, 1.0)
 WIDTHS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.4, 1.0)
 _COMPONENTS = 12  # of the smoothed units, where there are more
 _ZERO_RATE = 1e-9  # the benchmark's stand-in for an expected count of 0
-_CHUNK = 4096  # bins
 
 
 class Readout(NamedTuple):
@@ -114,9 +114,9 @@ def fit_readout(
         for half in halves(len(design)):
             weights = None
             for index, penalty in enumerate(penalties):
-                weights = _regress(design[~half], counts[~half], penalty, weights)
+                weights = poisson_regression(design[~half], counts[~half], penalty, weights)
                 scores[index] += _likelihood(design[half], counts[half], weights).sum()
-    weights = _regress(design, counts, penalties[int(scores.argmax())])
+    weights = poisson_regression(design, counts, penalties[int(scores.argmax())])
     score = scores.max() if len(penalties) > 1 else _likelihood(design, counts, weights).sum()
     return Readout(weights, center, scale, features.min(0), features.max(0), float(score))
 
@@ -192,40 +192,3 @@ def _likelihood(design: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> 
     """(units,) nats, without the factorials."""
     expected = np.exp(np.minimum(design @ weights, 30))
     return (xlogy(counts, expected) - expected).sum(0)
-
-
-def _regress(
-    design: np.ndarray, counts: np.ndarray, penalty: float, start: np.ndarray | None = None
-) -> np.ndarray:
-    """Newton's method for all units at once: (1 + features, units) weights."""
-    size, units = design.shape[1], counts.shape[1]
-    ridge, prior = np.full((size, 1), penalty), np.zeros((size, units))
-    # A faint pull towards the mean keeps a silent unit's intercept finite.
-    ridge[0], prior[0] = 1e-3, np.log(np.maximum(counts.sum(0), 0.5) / max(len(counts), 1))
-    if not len(counts):
-        return prior
-    weights, moments = prior if start is None else start, design.T @ counts
-
-    def evaluate(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        expected = np.exp(np.minimum(design @ weights, 30))
-        shrinkage = 0.5 * ridge * (weights - prior) ** 2
-        return expected, (moments * weights - shrinkage).sum(0) - expected.sum(0)
-
-    expected, value = evaluate(weights)
-    for _ in range(50):
-        slope = moments - design.T @ expected - ridge * (weights - prior)
-        curvature = np.diag(ridge[:, 0]).ravel()
-        for first in range(0, len(design), _CHUNK):
-            rows = design[first : first + _CHUNK]
-            pairs = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
-            curvature = curvature + expected[first : first + _CHUNK].T @ pairs
-        step = np.linalg.solve(curvature.reshape(units, size, size), slope.T[..., None])[..., 0].T
-        if (slope * step).sum(0).max() < 1e-4:  # twice the nats still to gain
-            return weights + step
-        for _ in range(30):
-            expected, reached = evaluate(weights + step)
-            if not (worse := reached < value - 1e-9).any():
-                break
-            step[:, worse] /= 2
-        weights, value = weights + step, reached
-    return weights

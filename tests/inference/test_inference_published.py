@@ -20,9 +20,9 @@ TRUE = MODEL.fix({"E.threshold": 6})
 def published(recording, network=MODEL, bin=0.01, **options):
     options = {"restarts": 2, "jobs": 1, **options}
     random = np.random.default_rng(0)
-    fields, cautions = fit_published(recording, network, bin, random, lambda *_: None, **options)
-    assert set(cautions) <= set(fields["notes"])
-    return lp.Fit(**fields)
+    result, cautions = fit_published(recording, network, bin, random, lambda *_: None, **options)
+    assert set(cautions) <= set(result.notes)
+    return lp.Fit(**vars(result))
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.score import Scores
 from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.problem.transform import Estimate, Transform
-from latentpop.inference.results import notes
+from latentpop.inference.results import particle_notes
 from latentpop.support.progress import unreported
 
 UNIT = {"low": 0, "high": 1}
@@ -127,7 +127,7 @@ def test_every_draw_explains_the_spikes_or_the_fit_says_otherwise(bend, words):
     )
     optimum = optimum._replace(quadratic=at, first=at)
     posterior = find_posterior(problem, optimum, None, np.random.default_rng(0), unreported)
-    said = list(notes.on_convergence(optimum, posterior))
+    said = list(particle_notes.on_convergence(optimum, posterior))
     assert [words in note for note in said] == [True] * bool(words)
     assert posterior.is_checked == (bend < 1e14)
     scores = (posterior.draws.points - mode) / sd

@@ -21,6 +21,7 @@ from latentpop.inference.baum_viterbi.objective import Objective, check_model
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem import request
 from latentpop.inference.results import diagnostics, notes
+from latentpop.inference.results.record import Result
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
@@ -52,8 +53,8 @@ def fit_published(
     step: float | None = None,
     smoothing: float | None = None,
     rounds: int | None = None,
-) -> tuple[dict[str, Any], list[str]]:
-    """The fields of a `Result`, and those of its notes that deserve a warning.
+) -> tuple[Result, list[str]]:
+    """The result, and those of its notes that deserve a warning.
 
     `step` and `smoothing`, the sd of the first smoothing, are in seconds, and by default follow
     from the model and the spikes. `rounds` is as in `maximising.alternate`.
@@ -108,19 +109,19 @@ def fit_published(
     if not recording.duration_stated:
         remarks.append("No duration was given, so each trial was taken to end at its last spike.")
     offsets = np.zeros((1, len(population), len(VARYING)))
-    return {
-        "recording": recording,
-        "model": network,
-        "bin": bin,
-        "activity": _activity(recording, network, rates, step, bin),
-        "parameters": point_table(objective, best.point),
-        "units": pd.DataFrame(units),
-        "heterogeneity": None,
-        "comparison": None,
-        "converged": best.is_settled,
-        "notes": (*cautions, *remarks),
-        "_ensemble": Ensemble(values[None], offsets, population, step),
-    }, cautions
+    return Result(
+        recording=recording,
+        model=network,
+        bin=bin,
+        activity=_activity(recording, network, rates, step, bin),
+        parameters=point_table(objective, best.point),
+        units=pd.DataFrame(units),
+        heterogeneity=None,
+        comparison=None,
+        converged=best.is_settled,
+        notes=(*cautions, *remarks),
+        _ensemble=Ensemble(values[None], offsets, population, step),
+    ), cautions
 
 
 def check_step(step: float, tau_mem: float, name: str) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from latentpop.inference.particles.filter import observed_units
 from latentpop.inference.particles.problem import Problem, evenly
-from latentpop.inference.particles.replay import Piece, Replay
+from latentpop.inference.particles.replay import Piece, Replay, with_slopes
 from latentpop.inference.problem.transform import Estimate
 from latentpop.model.network import slots_of
 
@@ -24,8 +24,8 @@ _STIFF = 0.02
 _EXCERPTS, _EXCERPT, _WINDOW = 20, 0.12, 0.04
 #: The inverse ends once the response is right to a sd of counting noise, or after so many steps.
 _STEPS = 6
-#: Spikes added under the logarithm, and a share of a range that single precision resolves.
-_FEW, _NUDGE = 0.1, 5e-4
+#: Spikes added under the logarithm, which keep a silent window finite.
+_FEW = 0.1
 
 
 class Tangent(NamedTuple):
@@ -75,10 +75,8 @@ class Reparameterisation:
     def tangent(self, point: np.ndarray) -> Tangent:
         if self.replay is None:
             return Tangent.plain(point)
-        nudges = _NUDGE * np.eye(self.replay.unknowns + 1, len(point), -1)
-        response, *nudged = self._respond(point + nudges)
-        slopes = np.zeros((len(response), len(point)))
-        slopes[:, : len(nudged)] = np.transpose(nudged - response) / _NUDGE
+        response, *rows = with_slopes(self._respond(self.replay.nudged(point)))
+        slopes = np.pad(np.transpose(rows), [(0, 0), (0, len(point) - len(rows))])
         return Tangent(point, response, slopes)
 
     def _respond(self, points: np.ndarray) -> np.ndarray:

@@ -23,6 +23,8 @@ from latentpop.support.threads import in_threads
 RESOLUTION = 0.8
 #: A batch holds about this many spikes, but no fewer and no more seconds than these.
 _BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 300.0)
+#: Checks of sharing and of restarts read so many batches, which resolve a few nats.
+CHECKED_BATCHES = 4
 #: Each batch leaves matrices in memory, so more data make longer batches.
 _MOST_BATCHES = 24
 #: Unknowns are learnt from at most this many seconds, unless they hold too few spikes, and from at
@@ -68,10 +70,12 @@ class Problem:
     def particle_filter(
         self, estimate: Estimate, particles: int, random: np.random.Generator
     ) -> ParticleFilter:
-        circuit, ladder = self.transform.circuit(estimate.point), self.ladder(estimate.point)
-        return ParticleFilter(
-            circuit, self.unit_models(estimate.own), self.observations, ladder, particles, random
+        circuit, unit_models = (
+            self.transform.circuit(estimate.point),
+            self.unit_models(estimate.own),
         )
+        ladder = ladder_for(circuit, self.observations, self.resolution)
+        return ParticleFilter(circuit, unit_models, self.observations, ladder, particles, random)
 
     def likelihoods(
         self,

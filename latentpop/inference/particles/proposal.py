@@ -39,17 +39,22 @@ class LookAhead(NamedTuple):
     patience: float  # the share of a drift's cost that is still owed a window later
 
 
+def inputs_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs' decay per step (inputs,), and their gain (populations, inputs) in softnesses."""
+    decay, steepness, gain = (
+        np.asarray(part)[..., 0].astype(float)
+        for part in (model.scheme.input_decay, model.scheme.steepness, model.scheme.input_gain)
+    )
+    return decay, steepness[:, None] * gain
+
+
 def look_ahead(
     model: Model, segment: Segment, trains: np.ndarray, edges: np.ndarray, window: int
 ) -> LookAhead:
     """For units that follow these `trains`, and windows of about `window` steps between `edges`."""
-    scheme, cohorts, units = model
-    decay, steepness, gain = (
-        np.asarray(part)[..., 0].astype(float)
-        for part in (scheme.input_decay, scheme.steepness, scheme.input_gain)
-    )
+    (_, cohorts, units), (decay, gain) = model, inputs_of(model)
     membrane = -1 / math.log(max(cohorts.membranes[:, DECAY, 0].mean(), 1e-9))
-    horizon, gain = round(4 * max(membrane, window)), steepness[:, None] * gain
+    horizon = round(4 * max(membrane, window))
     variance, starts = 1 - decay ** (2 * horizon), edges[:-1]
     stops = np.where(starts < 0, starts, np.minimum(starts + horizon, segment.steps))
     spikes = np.zeros((len(starts), len(gain)))

@@ -21,6 +21,7 @@ from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
 from latentpop.simulation.ladder import Ladder
 
+#: The share of a range for differences, which single precision still resolves.
 _NUDGE = 5e-4
 
 
@@ -69,6 +70,11 @@ def _replay_windows(
                 add(response.chance[window, k], load(trace.felt[row, layout.CHANCE, k]))
 
 
+def with_slopes(values: np.ndarray) -> np.ndarray:
+    """From values (1 + unknowns, ...) at `nudged` points, the first and then its slopes."""
+    return np.concatenate([values[:1], (values[1:] - values[0]) / _NUDGE])
+
+
 class Replay:
     """Responses are summed over windows of about `window` seconds. A `ladder` keeps them smooth."""
 
@@ -87,7 +93,6 @@ class Replay:
             unit_models,
         )
         self._pieces, self._ladder, step = pieces, ladder, observations.step
-        self.unknowns = transform.count
         stride = max(1, round(window / step))
         lengths = [len(piece.rates) for piece in pieces]
         self._edges = [np.append(np.arange(0, length, stride), length) for length in lengths]
@@ -97,11 +102,11 @@ class Replay:
 
     def respond(self, point: np.ndarray) -> Response:
         """The response at a point, with its slopes."""
-        nudges = _NUDGE * np.eye(self._transform.count + 1, len(point), -1)
-        response = self.run(point + nudges)
-        for part in response:
-            part[1:] = (part[1:] - part[0]) / _NUDGE
-        return response
+        return Response._make(map(with_slopes, self.run(self.nudged(point))))
+
+    def nudged(self, point: np.ndarray) -> np.ndarray:
+        """The point, and then a step along each unknown, for `with_slopes`."""
+        return point + _NUDGE * np.eye(self._transform.count + 1, len(point), -1)
 
     def run(self, points: np.ndarray) -> Response:
         """The plain response to each of `points` (sets, dimension)."""

@@ -27,6 +27,7 @@ from latentpop.inference.particles.filter import (
     schedule_of,
     start_rates,
 )
+from latentpop.inference.particles.proposal import inputs_of
 from latentpop.inference.problem.segments import Observations, Segment
 from latentpop.inference.problem.transform import Estimate, Transform
 from latentpop.simulation.compiled import layout
@@ -129,13 +130,9 @@ def pull_of(model: layout.Model, chances: np.ndarray) -> Pull:
 
     It eases off at high rates, where the loop through the membrane would ring.
     """
-    scheme, cohorts, units = model
-    decay, steepness, gain = (
-        np.asarray(part)[..., 0].astype(float)
-        for part in (scheme.input_decay, scheme.steepness, scheme.input_gain)
-    )
+    (_, cohorts, units), (decay, gain) = model, inputs_of(model)
     members, spikes = (np.bincount(units.population, w, len(gain)) for w in (None, chances))
-    gain, renewed = steepness[:, None] * gain, 1 - decay**2
+    renewed = 1 - decay**2
     variance = 2 * renewed / (renewed + np.sqrt(renewed**2 + 4 * renewed * (spikes @ gain**2)))
     membrane = 1 / (1 - cohorts.membranes[:, layout.DECAY, 0].mean())
     inputs, easing = (

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.optimize.scoring import USUAL, Effort, Optimum, optimize
-from latentpop.inference.options import Warm
+from latentpop.inference.options import ParticleStart
 from latentpop.inference.particles.problem import RESOLUTION, Problem
 from latentpop.inference.particles.start import first_offsets
 from latentpop.inference.problem.stimulus_times import StimulusTimes
@@ -43,7 +43,7 @@ class Setup:
     stimulus_times: StimulusTimes = field(default_factory=StimulusTimes)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     max_iterations: int | None = None
-    earlier: Warm | None = None
+    earlier: ParticleStart | None = None
     is_restart: bool = False
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)  # each stage's history

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from latentpop.errors import InputError
 from latentpop.inference.checkpoint import Checkpoint
@@ -16,7 +17,7 @@ from latentpop.inference.particles.filter import (
     lost_margin,
     observed_units,
 )
-from latentpop.inference.particles.problem import ladder_for
+from latentpop.inference.particles.problem import Problem, ladder_for
 from latentpop.inference.problem.segments import Observations, Segment, observe
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit
@@ -28,6 +29,8 @@ from latentpop.support.threads import in_threads
 
 #: The most circuits that are run through a recording.
 RUNS = 24
+#: The rows of `Fit.draws`, on which programs may count. The checked draws repeat to fill them.
+_ROWS = 256
 #: Particles times steps that a recording may take, within the bounds below.
 _BUDGET = 1e7
 _PARTICLES, _FEWEST_PARTICLES = 192, 128
@@ -50,6 +53,16 @@ class Ensemble(NamedTuple):
 
     def of_units(self, units: Sequence[int]) -> "Ensemble":
         return self._replace(offsets=self.offsets[:, units], population=self.population[units])
+
+
+def ensemble_of(problem: Problem, points: np.ndarray, own: np.ndarray) -> Ensemble:
+    """From draws of the point (draws, dimension) and of the units' own offsets (draws, own)."""
+    transform, observations = problem.transform, problem.observations
+    values = transform.values(torch.tensor(points)).numpy()[np.arange(_ROWS) % len(points)]
+    offsets = np.array([transform.offsets(each) for each in own[:RUNS]])
+    return Ensemble(
+        values, offsets, transform.population, observations.step, observations.stimulus_times
+    )
 
 
 class Effort(NamedTuple):

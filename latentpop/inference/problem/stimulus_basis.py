@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.regression import poisson_regression
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.model.stimuli import Signal, Timing, sample_signal
 from latentpop.recording import Recording
@@ -80,18 +81,8 @@ def _regress(
             break
     design = np.concatenate(signals)
     scale = np.maximum(abs(design).max(0), 1e-12)
-    design = np.column_stack([design / scale, np.ones(len(design))])
-    guesses = []
-    for spikes_per_bin in np.concatenate(counts).T:
-        weights, level = np.zeros(design.shape[1]), spikes_per_bin.mean() + 1e-9
-        for _ in range(12):
-            rate = level * np.exp(design @ weights)
-            curvature = design.T * rate @ design + np.eye(len(weights))
-            weights += np.linalg.solve(curvature, (spikes_per_bin - rate) @ design - weights).clip(
-                -1, 1
-            )
-        guesses.append(weights[:-1] / scale)
-    return np.array(guesses)
+    design = np.column_stack([np.ones(len(design)), design / scale])
+    return poisson_regression(design, np.concatenate(counts), 1.0)[1:].T / scale
 
 
 def response_table(model: Network, parameters: pd.DataFrame) -> pd.DataFrame | None:

@@ -1,5 +1,7 @@
 """What the data could and could not tell, in tables and sentences."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,6 +11,7 @@ from latentpop.inference.posterior.variational import Approximation
 from latentpop.inference.problem.transform import Transform, support_of
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
+from latentpop.recording import Recording
 
 #: A parameter is left at its prior if it keeps this share of the prior's sd.
 UNINFORMED = 0.8
@@ -82,20 +85,32 @@ def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray
     return curves
 
 
-def unit_columns(transform: Transform, posterior: Posterior) -> dict[str, np.ndarray]:
-    """Each unit's own value of whatever varies, with its 90% interval."""
+def unit_table(
+    recording: Recording, transform: Transform, posterior: Posterior, chances: np.ndarray | None
+) -> pd.DataFrame:
+    """Each unit's own value of whatever varies, with its 90% interval.
+
+    `chances` (units, populations) are those of its membership, where that was inferred.
+    """
+    names, homes = transform.network.populations, transform.population
     points = np.vstack([posterior.estimate.point, posterior.draws.points])
     offsets = [transform.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
     values = transform.circuit(points).own_values(
         transform.population, torch.tensor(np.array(offsets))
     )
     estimate, (lower, upper) = values[0].numpy(), np.quantile(values[1:].numpy(), [0.05, 0.95], 0)
-    columns = {}
+    columns: dict[str, Any] = {
+        "unit": pd.Index(recording.unit_ids),
+        "population": pd.Index(names)[homes],
+    }
     for axis in np.flatnonzero(transform.own.any(0)):
         columns[VARYING[axis]] = estimate[:, axis]
         columns[f"{VARYING[axis]}_lower"] = np.minimum(lower, estimate)[:, axis]
         columns[f"{VARYING[axis]}_upper"] = np.maximum(upper, estimate)[:, axis]
-    return columns
+    if chances is not None:
+        columns["probability"] = chances[np.arange(len(homes)), homes]
+        columns |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
+    return pd.DataFrame(columns)
 
 
 def tradeoffs(draws: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The sentences in which a default fit says what it found and what needs care."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from latentpop.inference.optimize.loop import Optimum
 from latentpop.inference.optimize.search import Comparisons, plain_sharing
 from latentpop.inference.results import notes
 from latentpop.inference.results.notes import listed
+from latentpop.inference.results.record import Result
 
 #: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
 _SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
@@ -109,27 +109,29 @@ def on_correction(correction: pd.DataFrame) -> Iterator[str]:
 
 
 def notes_on(
-    fields: Mapping[str, Any],
+    result: Result,
     problem: Problem,
     final: Optimum,
     comparisons: Comparisons,
     budget: int,
 ) -> tuple[list[str], list[str]]:
-    """The notes on a result's `fields` that deserve a warning, and the others."""
-    recording, is_default = fields["recording"], fields["is_default"]
+    """The notes that deserve a warning, and the others."""
+    recording, is_default = result.recording, result.is_default
+    assert result.traits is not None
+    assert result.correction is not None
     has_input = problem.design.states > 1
     cautions = [
         *on_convergence(final, budget),
-        *notes.on_units(recording, fields["units"], fields["parameters"]),
+        *notes.on_units(recording, result.units, result.parameters),
     ]
     others = [
-        *on_traits(fields["traits"]),
-        *(on_correction(fields["correction"]) if has_input else ()),
+        *on_traits(result.traits),
+        *(on_correction(result.correction) if has_input else ()),
         *(on_dynamics(comparisons) if has_input else ()),
-        *notes.on_parameters(fields["parameters"]),
-        *notes.on_assumptions(recording, fields["model"], is_default=is_default),
+        *notes.on_parameters(result.parameters),
+        *notes.on_assumptions(recording, result.model, is_default=is_default),
         *on_sampling(problem),
-        *notes.on_stimuli(fields["stimuli"], is_default=is_default),
+        *notes.on_stimuli(result.stimuli, is_default=is_default),
     ]
     verdict, is_found = on_sharing(problem, comparisons.sharing)
     (others if is_found else cautions).insert(0, verdict)

@@ -99,10 +99,9 @@ def _fit_one(
             return fit(recording, network=model, bin=settings.step, seed=seed, progress=False)
     step, smoothing = settings
     random = np.random.default_rng(seed)
-    fields, _ = fit_published(
+    return fit_published(
         recording, model, step, random, lambda *_: None, jobs=1, step=step, smoothing=smoothing
-    )
-    return Result(**fields)
+    )[0]
 
 
 def read_model(name: str) -> Network:

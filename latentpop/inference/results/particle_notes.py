@@ -1,0 +1,142 @@
+"""The sentences in which a fit by particles says what it found and what needs care."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from latentpop.inference.gains import Gain
+from latentpop.inference.optimize.scoring import Optimum
+from latentpop.inference.particles.problem import CHECKED_BATCHES, Problem, learnt_share
+from latentpop.inference.particles.restarts import Mode
+from latentpop.inference.particles.sharing import sharing
+from latentpop.inference.posterior.check import Posterior
+from latentpop.inference.problem.moments import halves_correlation
+from latentpop.inference.problem.transform import Estimate
+from latentpop.inference.results import notes
+from latentpop.inference.results.record import Result
+from latentpop.recording import Recording
+from latentpop.simulation.run import simulate
+
+#: Below this share of draws that pass their check, the guide does not describe the posterior.
+_FEW_PASSED = 0.5
+#: Nats by which the best restart leads the next, if they found different optima.
+_ALONE = 15.0
+
+
+def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[str]:
+    if optimum.is_direct:
+        yield (
+            "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
+            "estimate comes from a direct search, and its interval from the best points' scatter."
+        )
+    if optimum.is_direct and not optimum.converged:
+        yield "The fit did not converge: the search resolved no peak. Narrow the ranges."
+    elif not optimum.converged:
+        cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
+        cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
+        yield (
+            f"The fit did not converge by iteration {len(optimum.history)}: {cause}. Go on from "
+            "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
+            "does not help, narrow the ranges or fix some values."
+        )
+    if not posterior.is_checked:
+        yield (
+            "The posterior did not converge: hardly any of its draws explain the spikes. Do not "
+            "rely on the intervals or the draws. Narrow the ranges or fix some values."
+        )
+    elif posterior.passed < _FEW_PASSED:
+        yield (
+            f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
+            "explained the spikes badly, and were replaced by ones that do. The intervals are "
+            "rough, and may be too narrow."
+        )
+
+
+def on_restarts(likelihoods: Sequence[float]) -> Iterator[str]:
+    """`likelihoods` are those of the restarts, the highest first."""
+    if len(likelihoods) > 1 and (gap := likelihoods[0] - likelihoods[1]) > _ALONE:
+        yield (
+            f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
+            "nats worse. More restarts may find a better one."
+        )
+
+
+def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
+    if learnt_share(recording) < 1:
+        yield (
+            f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
+            f"the {recording.durations.sum():.0f} s. The activity uses all spikes."
+        )
+
+
+def on_sharing(recording: Recording, shared: Gain | None, *, has_stimuli: bool) -> tuple[str, bool]:
+    """The verdict on shared activity of a fit by particles, and whether the model found any."""
+    if shared is None:
+        return notes.ONE_UNIT, False
+    evidence = f"knowing half of the units gains {shared} in predicting the rest"
+    if shared.is_clear:
+        return notes.on_found_sharing(shared, evidence), True
+    # If units follow several signals, each half can do better alone than under one activity.
+    if not has_stimuli and (r := halves_correlation(recording)):
+        return (
+            f"The units rise and fall together (r = {r:.2f} between two halves' summed spikes), "
+            f"but not as the model says: {evidence}. They may follow several signals; try more "
+            "populations, or the units of one area. Do not rely on the band or the parameters."
+        ), False
+    hint = ' Units that take turns need populations="auto".' * (not has_stimuli)
+    return notes.on_no_sharing(evidence, has_stimuli=has_stimuli) + hint, False
+
+
+def on_free_running(
+    problem: Problem, estimate: Estimate, random: np.random.Generator
+) -> Iterator[str]:
+    """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
+    transform, observations = problem.transform, problem.observations
+    network = transform.network.fix(transform.named_values(estimate.point))
+    longest = max((s.origin + s.steps) * observations.step for s in observations.segments)
+    run = simulate(
+        network,
+        min(longest, 5.0),
+        level="meso",
+        observe=0,
+        trials=16,
+        step=observations.step,
+        seed=int(random.integers(2**32)),
+    )
+    rates = run.activity.groupby("population", sort=False)["rate"].mean().to_numpy()
+    free, recorded = rates[transform.population].mean(), observations.rates.mean()
+    if not 1 / 3 < free / recorded < 3:
+        yield (
+            f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "
+            f"{recorded:.3g} Hz in the recording. Do not rely on its simulations."
+        )
+
+
+def notes_on(
+    result: Result,
+    mode: Mode,
+    posterior: Posterior,
+    too_close: np.ndarray,
+    random: np.random.Generator,
+) -> tuple[list[str], list[str]]:
+    """The notes that deserve a warning, and the others."""
+    recording, problem, estimate = result.recording, mode.problem, posterior.estimate
+    cautions = [
+        *on_convergence(mode.optimum, posterior),
+        *on_restarts(mode.likelihoods),
+        *notes.on_spikes(recording, too_close),
+        *notes.on_units(recording, result.units, result.parameters),
+        *on_free_running(problem, estimate, random),
+    ]
+    others = [
+        *notes.on_parameters(result.parameters),
+        *notes.on_assumptions(recording, result.model, is_default=result.is_default),
+        *on_sampling(recording, problem),
+        *notes.on_stimuli(result.stimuli, is_default=result.is_default),
+    ]
+    if result.is_default:
+        segments = problem.sample(CHECKED_BATCHES)
+        shared = sharing(problem, estimate, segments, random) if recording.num_units > 1 else None
+        verdict, is_found = on_sharing(recording, shared, has_stimuli=bool(result.stimuli))
+        (others if is_found else cautions).insert(0, verdict)
+    return cautions, others
