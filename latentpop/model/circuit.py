@@ -65,6 +65,19 @@ class Circuit:
         """One parameter set, as a batch of one."""
         return self._mapped(lambda values: values[index : index + 1])
 
+    def shifted(self, offsets: Tensor) -> "Circuit":
+        """With each population's values moved by `offsets` (batch, populations, VARYING)."""
+        weight = offsets[..., 3:].exp()
+        return replace(
+            self,
+            threshold=self.threshold + offsets[..., 0],
+            resting_potential=self.resting_potential + offsets[..., 1],
+            tau_mem=self.tau_mem * offsets[..., 2].exp(),
+            coupling=self.coupling * weight,
+            input_gain=self.input_gain * weight,
+            stimulus_gain=self.stimulus_gain * weight,
+        )
+
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Circuit":
         changed: dict[str, Any] = {
             k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)

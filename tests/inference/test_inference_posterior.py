@@ -65,11 +65,14 @@ def test_a_normal_prior_combines_as_in_the_conjugate_formula():
 
 def test_a_spread_agrees_with_quadrature():
     own = np.random.default_rng(1).normal(0, 0.4, 30)
-    draws = approximate({"threshold_spread": UNIT}, np.array([0.3]), np.array([[1e-6]]), own, 0.2)
+    # The second coordinate is the population's sample mean, of which this likelihood says nothing.
+    draws = approximate(
+        {"threshold_spread": UNIT}, np.array([0.3, 0.5]), 1e-6 * np.eye(2), own, 0.2
+    )
     grid = np.linspace(0, 1, 2001)
     density = np.exp(stats.norm.logpdf(own[:, None], 0, np.hypot(grid, 0.2)).sum(0))
     exact = np.interp([0.05, 0.5, 0.95], density.cumsum() / density.sum(), grid)
-    np.testing.assert_allclose(np.quantile(draws.points, [0.05, 0.5, 0.95]), exact, atol=0.02)
+    np.testing.assert_allclose(np.quantile(draws.points[:, 0], [0.05, 0.5, 0.95]), exact, atol=0.02)
 
 
 def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():

@@ -16,7 +16,10 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.problem.transform import Estimate
 from latentpop.support.progress import Progress
 
+#: The points that a box needs grow exponentially with the unknowns, so more cannot be searched.
 MOST_UNKNOWNS = 2
+#: Boxes, the points in each for each unknown, and the factor by which they shrink: the last is 0.5%
+#: of the range. The best few points then give the peak a width.
 _BOXES, _POINTS, _SHRINK, _BEST = 7, 16, 2.4, 8
 #: Particles times steps for one point, and the particles that this may come to.
 _BUDGET, _PARTICLES = 1e6, (128, 384)
@@ -106,7 +109,7 @@ def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Op
         if is_quiet and is_wide and np.ptp(peak.likelihoods) < _ALONE:
             return None
     for part in whole[2:]:
-        part[:count] = part[..., :count] = 0
+        part[: len(point)] = part[..., : len(point)] = 0
     whole.outer[shared] = np.linalg.inv(peak.covariance)
     whole = whole.about(tangent, marginalise(whole.likelihood(), problem.transform, point).own)
     is_resolved = bool(peak.likelihoods[-1] - peak.likelihoods[-2] < _ALONE)

@@ -55,10 +55,10 @@ _NUDGE, _START_NUDGE = 1e-7, 2e-3
 class Jacobian(NamedTuple):
     """From slopes in what the kernels are given to slopes in a point and the units' offsets."""
 
-    shared: np.ndarray  # (constants, unknowns)
+    shared: np.ndarray  # (constants, dimension)
     own: np.ndarray  # (own, 6) of each offset's unit's membrane
     unit: np.ndarray  # (own,) which that is
-    start: list[np.ndarray]  # (rows, unknowns) for each of the first parts of an `Adjoint`
+    start: list[np.ndarray]  # (rows, dimension) for each of the first parts of an `Adjoint`
 
 
 class Scores(NamedTuple):
@@ -71,7 +71,7 @@ def jacobian_of(
 ) -> Jacobian:
     """By differences, of which a batch costs torch less than its own forward mode does."""
     step, offsets = observations.step, transform.offsets(estimate.own)
-    moves = np.eye(transform.count + 1, transform.dimension, -1)
+    moves = np.eye(transform.dimension + 1, transform.dimension, -1)
     circuits, circuit = (
         transform.circuit(estimate.point + _NUDGE * moves),
         transform.circuit(estimate.point),
@@ -108,8 +108,8 @@ def _start_slopes(
         observed_units(transform.population, transform.offsets(estimate.own)),
     )
     inwards = np.where(estimate.point < 0.5, _START_NUDGE, -_START_NUDGE)
-    moves, blocks = np.diag(inwards)[: transform.count], []
-    for first in range(0, max(transform.count, 1), LANES - 1):
+    moves, blocks = np.diag(inwards), []
+    for first in range(0, transform.dimension, LANES - 1):
         own = moves[first : first + LANES - 1]
         circuits = transform.circuit(estimate.point + np.vstack([0 * inwards, own]))
         model = build_model(circuits, unit_models, step, ladder)
@@ -197,15 +197,14 @@ def score_segments(
         likelihoods.append(np.bincount(of_window[is_own], run.record.likelihood[is_own]))
     shared, own = (np.vstack([part[::-1] for part in parts]) for parts in zip(*slopes, strict=True))
     # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
-    unused = np.zeros((len(own), transform.dimension - transform.count))
-    joined = np.hstack([shared * transform.heard, unused, transform.centred(own)])
+    joined = np.hstack([shared * transform.heard, transform.centred(own)])
     return Scores(np.concatenate([part[::-1] for part in likelihoods]), joined)
 
 
 def _differentiate(
     run: Run, workspace: _Workspace, of_window: np.ndarray, memory: float, jacobian: Jacobian
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes (terms, unknowns) and (terms, own), from the last term to the first."""
+    """The slopes (terms, dimension) and (terms, own), from the last term to the first."""
     tape, sweep, saved, every = workspace
     for part in sweep.adjoint:
         part[:] = 0

@@ -27,16 +27,20 @@ from latentpop.simulation.tables import activity_table
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads
 
-#: The most circuits that are run through a recording.
+#: The most circuits that are run through a recording. Each costs a filter, and the band owes more
+#: to counting noise than to their differences.
 RUNS = 24
 #: The rows of `Fit.draws`, on which programs may count. The checked draws repeat to fill them.
 _ROWS = 256
-#: Particles times steps that a recording may take, within the bounds below.
-_BUDGET = 1e7
+#: Particles times steps that a recording may take, within the bounds below. Steps shorter than
+#: the usual one (s) count as that, since the fast circuits that need them are hard to filter.
+_BUDGET, _USUAL_STEP = 1e7, 0.001
+#: For each run. With fewer, the ancestors at the smoother's lag are too few for a band.
 _PARTICLES, _FEWEST_PARTICLES = 192, 128
 #: The fewest runs, and the seconds beyond which half as many do: the draws then hardly differ.
 _FEWEST_RUNS, _LONG = 8, 300.0
-#: Draws of each bin's count, over all runs, from which the band is read.
+#: Draws of each bin's count, over all runs, from which the band is read. Twenty then lie beyond
+#: each end.
 _BAND_DRAWS = 400
 #: Nats that only a filter which overflowed falls behind.
 _OVERFLOWED = 1e20
@@ -59,7 +63,8 @@ def ensemble_of(problem: Problem, points: np.ndarray, own: np.ndarray) -> Ensemb
     """From draws of the point (draws, dimension) and of the units' own offsets (draws, own)."""
     transform, observations = problem.transform, problem.observations
     values = transform.values(torch.tensor(points)).numpy()[np.arange(_ROWS) % len(points)]
-    offsets = np.array([transform.offsets(each) for each in own[:RUNS]])
+    means = transform.mean_offsets(torch.tensor(points[:RUNS])).numpy()[:, transform.population]
+    offsets = means + np.array([transform.offsets(each) for each in own[:RUNS]])
     return Ensemble(
         values, offsets, transform.population, observations.step, observations.stimulus_times
     )
@@ -82,7 +87,7 @@ def start_filters(
     effort: Effort | None = None,
 ) -> tuple[list[ParticleFilter], Circuit, Observations]:
     """One filter for each of the first draws; a short recording can afford more."""
-    affordable = _BUDGET * step / recording.durations.sum()
+    affordable = _BUDGET * max(step, _USUAL_STEP) / recording.durations.sum()
     fewest = _FEWEST_RUNS // (2 if recording.durations.sum() > _LONG else 1)
     runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), fewest, RUNS))
     particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))

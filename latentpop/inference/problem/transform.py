@@ -1,5 +1,6 @@
 """The coordinates in which a fit moves."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,8 @@ from latentpop.model.parameters import SHARED_INPUT, VARYING
 #: The largest sd of each of VARYING among units, where the model does not say: in softnesses for
 #: the potentials, and on a log scale for the others.
 _WIDEST_SCATTER = np.array([3.0, 6.0, 1.0, 1.5])
+#: The standard errors that the coordinate of a sample mean spans, so that its ends never matter.
+_MEAN_SPAN = 12.0
 
 
 class Estimate(NamedTuple):
@@ -31,6 +34,10 @@ class Transform:
     are `offsets` from their population's. Every unit has its own threshold, and its own value of
     each of the `traits`. Where the model gives such a value no spread, one more coordinate is its
     sd among the recorded units, which does not reach the hidden neurons.
+
+    N neurons that are drawn with a spread have a sample mean, which is off by spread / sqrt(N).
+    That can decide a competition between populations, and unless the population's own threshold is
+    free to take it up, the other unknowns would. So the last coordinates are those sample means.
     """
 
     def __init__(
@@ -54,7 +61,7 @@ class Transform:
         ends[self._is_log] = np.log(ends[self._is_log])
         self._low, self._width = ends[:, 0], ends[:, 1] - ends[:, 0]
 
-        middle = self.circuit(np.full(self.count, 0.5))
+        middle = build_circuit(network, self.values(torch.full((self.count,), 0.5).double()))
         varies = middle.varies[population]
         #: (units, VARYING), True for the values that a unit has of its own.
         self.own = varies | np.isin(VARYING, ["threshold", *traits])
@@ -63,18 +70,27 @@ class Transform:
         self.scattered = np.flatnonzero(self._is_scattered.any(0))
         softness = float(middle.softness.max())
         self._widest_scatter = _WIDEST_SCATTER * [softness, softness, 1, 1]
+        self._has_mean = middle.varies & ~_has_own_threshold(network)[:, None]
+        self._first_mean = self.count + len(self.scattered)
         # An idle coordinate spares every caller the case of none at all.
-        self.dimension = max(self.count + len(self.scattered), 1)
+        self.dimension = max(self._first_mean + int(self._has_mean.sum()), 1)
 
     @cached_property
     def heard(self) -> np.ndarray:
-        """Whether each unknown (count,) can reach a recorded unit, directly or through coupling."""
+        """Whether each coordinate can reach a recorded unit, directly or through coupling."""
         slots, upstream = slots_of(self.network), set(self.population.tolist())
         links = [slot.position for slot in slots if slot.array == "coupling" and slot.factor]
         for _ in self.network.populations:
             upstream |= {source for target, source in links if target in upstream}
         names = {s.unknown for s in slots if s.array in SHARED_INPUT or s.position[0] in upstream}
-        return np.array([name in names for name in self.names], dtype=bool)
+        heard = np.zeros(self.dimension, dtype=bool)
+        heard[: self.count] = [name in names for name in self.names]
+        heard[self._means] = np.isin(np.nonzero(self._has_mean)[0], list(upstream))
+        return heard
+
+    @property
+    def _means(self) -> slice:
+        return slice(self._first_mean, self._first_mean + int(self._has_mean.sum()))
 
     def values(self, points: Tensor) -> Tensor:
         """The unknowns (..., count) at points (..., dimension)."""
@@ -113,14 +129,24 @@ class Transform:
         return Estimate(point, own[self.own])
 
     def complete(self, coordinates: np.ndarray) -> np.ndarray:
-        return np.append(
-            coordinates, np.full(self.dimension - len(coordinates), 0.2 if self.traits else 0.1)
-        )
+        point = np.full(self.dimension, 0.2 if self.traits else 0.1)
+        point[: self.count], point[self._means] = coordinates, 0.5
+        return point
 
     def circuit(self, points: np.ndarray | Tensor, *, homogeneous: bool = False) -> Circuit:
+        """About its sample means, or else with neurons that are all alike."""
         points = points if isinstance(points, Tensor) else torch.tensor(points)
         circuit = build_circuit(self.network, self.values(points))
-        return replace(circuit, varies=np.zeros_like(circuit.varies)) if homogeneous else circuit
+        if homogeneous:
+            return replace(circuit, varies=np.zeros_like(circuit.varies))
+        return circuit.shifted(self.mean_offsets(points)) if self._has_mean.any() else circuit
+
+    def mean_offsets(self, points: Tensor) -> Tensor:
+        """The sample means (batch, populations, VARYING) of the neurons' offsets."""
+        circuit = build_circuit(self.network, self.values(points))
+        scores = torch.zeros_like(circuit.spread)
+        scores[:, torch.tensor(self._has_mean)] = _MEAN_SPAN * (points[..., self._means] - 0.5)
+        return scores * circuit.offset_sd / circuit.size[..., None].sqrt()
 
     def offsets(self, own: np.ndarray) -> np.ndarray:
         """All offsets (units, VARYING) from those that the units have of their own (own,).
@@ -174,10 +200,10 @@ class Transform:
 
     def log_prior(self, points: Tensor) -> Tensor:
         """Each coordinate's log prior density (..., dimension), up to a constant."""
-        terms = list(
-            (points * points.new_tensor(self.complete(self._width * self._is_log))).unbind(-1)
-        )
-        terms[self.count :] = [0 * term for term in terms[self.count :]]
+        slopes, precisions = np.zeros((2, self.dimension))
+        slopes[: self.count], precisions[self._means] = self._width * self._is_log, _MEAN_SPAN**2
+        normal = points.new_tensor(precisions) * (points - 0.5) ** 2 / 2
+        terms = list((points * points.new_tensor(slopes) - normal).unbind(-1))
         values = self.values(points)
         for index, prior in self._priors.items():
             low, high = self._ends[index]
@@ -185,6 +211,16 @@ class Transform:
             inside = values[..., index].clamp(low + inset, high - inset)
             terms[index] = terms[index] + prior.log_prob(inside)
         return torch.stack(terms, -1) if terms else points
+
+
+def _has_own_threshold(network: Network) -> np.ndarray:
+    """(populations,) whether the threshold is an unknown that sets nothing else."""
+    slots, own = slots_of(network), np.zeros(len(network.populations), dtype=bool)
+    uses = Counter(slot.unknown for slot in slots)
+    for slot in slots:
+        if slot.array == "threshold" and slot.unknown:
+            own[slot.position] = uses[slot.unknown] == 1
+    return own
 
 
 def support_of(prior: Distribution) -> tuple[float, float]:

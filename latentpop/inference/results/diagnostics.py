@@ -17,6 +17,7 @@ from latentpop.recording import Recording
 UNINFORMED = 0.8
 #: It is pressed against a bound if its mean is this few sds from it; a half-normal has 1.32.
 _PRESSED = 1.55
+#: Beyond this correlation, knowing one unknown removes two thirds of the other's variance.
 _TRADE_OFF = 0.8
 #: The log Bayes factor that counts as evidence: odds of 20 to 1.
 EVIDENT = 3.0
@@ -31,11 +32,16 @@ AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
 )
 
 
+def _interval(draws: np.ndarray) -> np.ndarray:
+    """The 90% one. NumPy's usual quantiles of 64 draws would hold only 87% of the posterior."""
+    return np.quantile(draws, [0.05, 0.95], axis=0, method="median_unbiased")
+
+
 def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     """`name,estimate,lower,upper,flag`, with 90% intervals."""
     values = transform.values(torch.tensor(posterior.draws.points)).numpy()
     estimate = transform.values(torch.tensor(posterior.estimate.point)).numpy()
-    lower, upper = np.quantile(values, [0.05, 0.95], axis=0)
+    lower, upper = _interval(values)
     return pd.DataFrame(
         {
             "name": transform.names,
@@ -98,7 +104,7 @@ def unit_table(
     values = transform.circuit(points).own_values(
         transform.population, torch.tensor(np.array(offsets))
     )
-    estimate, (lower, upper) = values[0].numpy(), np.quantile(values[1:].numpy(), [0.05, 0.95], 0)
+    estimate, (lower, upper) = values[0].numpy(), _interval(values[1:].numpy())
     columns: dict[str, Any] = {
         "unit": pd.Index(recording.unit_ids),
         "population": pd.Index(names)[homes],
