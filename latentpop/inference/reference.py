@@ -5,6 +5,7 @@ response to the stimuli. What single units do by themselves is most of the likel
 let any circuit seem to achieve most of a gain over constant rates. See docs/comparing.md.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.support.progress import Progress
-from latentpop.support.threads import on_all_cores
+from latentpop.support.threads import in_threads
 
 #: Every sentence of this module begins so.
 OPENING = "Beside the default model"
@@ -33,16 +34,19 @@ OPENING = "Beside the default model"
 _LEAST_SHARE = 0.5
 #: Bits per spike. Enough data make any shortfall clear, but a smaller one is not a bad one.
 _LEAST_SHORTFALL = 0.01
+#: Each fold costs two fits, and with three the rivals still learn from most of the spikes.
 _FOLDS = 3
 #: Steps over which the default model's start smooths the spikes, as in its own first start.
 _WIDTH = 4.0
 #: Iterations for the default model and for independent units. Held-out scores change little later.
 _ITERATIONS, _INDEPENDENT_ITERATIONS = 35, 15
+#: With fewer, a standard error over blocks means little.
 _FEWEST_SPIKES, _FEWEST_BLOCKS = 100, 12
 #: The sample has about this many spikes, but no fewer and no more seconds than these.
 _SPIKES, _SECONDS = 6000, (20.0, 60.0)
 #: Its most units and pieces, and the seconds in the longest piece.
 _MOST_UNITS, _MOST_PIECES, _PIECE = 30, 300, 5.0
+#: The filters then lose a few nats, which is within the error of a gain.
 _EFFORT = Effort(runs=4, particles=128)
 
 
@@ -64,13 +68,13 @@ class Terms(NamedTuple):
     def gain(self, terms: np.ndarray) -> Gain:
         return gain_of(terms, self.spikes)
 
-    def falls_short(self, rival: np.ndarray) -> bool:
-        """Whether the circuit clearly gains less than half of what a rival does.
+    def falls_short(self, rival: np.ndarray, share: float = _LEAST_SHARE) -> bool:
+        """Whether the circuit clearly gains less than this share of what a rival does.
 
         Unlike a ratio, the difference can be tested where the rival gains nothing. It then says
         that the circuit is clearly worse than independent units.
         """
-        shortfall = self.gain(_LEAST_SHARE * rival - self.circuit)
+        shortfall = self.gain(share * rival - self.circuit)
         return shortfall.is_clear and shortfall.value > _LEAST_SHORTFALL
 
     def share(self) -> tuple[float, float] | None:
@@ -92,7 +96,7 @@ def reference_for(
     """Judge a fitted circuit. Whatever goes wrong here ends in a remark, and not in an error."""
     progress("Fitting the default model beside it", 0.0)
     try:
-        with on_all_cores(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             return _judge(options.recording, model, ensemble, options.network is not None, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
         return _unjudged(f"the comparison failed ({type(error).__name__}: {error})")
@@ -123,27 +127,38 @@ def _judge(
     population = np.unique(ensemble.population[units], return_inverse=True)[1]
     problem = build_problem(recording, population, stimulus_times, stimuli=stimuli)
     stateless = problem.with_design(replace(problem.design, states=1))
-    independent = held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, random)
-    default = held_out_terms(problem, blocks, _ITERATIONS, random) - independent
-
-    def terms_of(draws: Ensemble, counted: Ensemble) -> Terms:
-        sampled = draws.of_units(units.tolist())._replace(stimulus_times=stimulus_times)
-        terms = likelihoods.particle_terms(model, sampled, recording, blocks, random, _EFFORT)
-        # The circuit has seen these spikes, and the others have not.
-        optimism = likelihoods.particle_optimism(model, counted.of_units(units.tolist()))
-        terms -= optimism * (blocks.stop - blocks.start) / whole.durations.sum()
-        return Terms(default, terms - independent, recording.num_spikes)
-
     circuit = build_circuit(model, ensemble.values[:1])
     varies = circuit.varies[ensemble.population] | (not is_users)
     written = as_written(ensemble, varies)
-    terms = terms_of(written, ensemble._replace(offsets=ensemble.offsets * varies))
-    if not np.isfinite(terms.default + terms.circuit).all():
-        return _unjudged("the likelihoods overflowed")
     # A shift of x in the log hazard costs about x**2 / 2 nats a spike. Small ones need no filter.
     shifts = (written.offsets - ensemble.offsets)[..., 0] / float(circuit.softness.min())
     is_patched = np.mean(shifts**2) / 2 / np.log(2) > _LEAST_SHORTFALL
-    patched = terms_of(ensemble, ensemble) if is_patched else None
+    # Each version of the circuit, and the draws from which its effective unknowns are counted.
+    versions = [(written, ensemble._replace(offsets=ensemble.offsets * varies))]
+    versions += [(ensemble, ensemble)] * bool(is_patched)
+    for_rivals, for_circuits = random.spawn(2)
+
+    def rivals() -> Iterator[np.ndarray]:
+        yield held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, for_rivals)
+        yield held_out_terms(problem, blocks, _ITERATIONS, for_rivals)
+
+    def circuits() -> Iterator[np.ndarray]:
+        for draws, counted in versions:
+            own = draws.of_units(units.tolist())._replace(stimulus_times=stimulus_times)
+            terms = likelihoods.particle_terms(model, own, recording, blocks, for_circuits, _EFFORT)
+            # The circuit has seen these spikes, and the others have not.
+            optimism = likelihoods.particle_optimism(model, counted.of_units(units.tolist()))
+            yield terms - optimism * (blocks.stop - blocks.start) / whole.durations.sum()
+
+    # The rivals' time goes to Python and the circuits' to kernels, so they run well side by side.
+    quietly = np.errstate(all="ignore")(lambda parts: list(parts))
+    (independent, default), found = in_threads(quietly, [rivals(), circuits()])
+    terms, *others = (
+        Terms(default - independent, each - independent, recording.num_spikes) for each in found
+    )
+    if not np.isfinite(terms.default + terms.circuit).all():
+        return _unjudged("the likelihoods overflowed")
+    patched = others[0] if others else None
     return describe(terms, patched, is_users=is_users)
 
 
@@ -220,6 +235,7 @@ def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Referenc
     """`patched` has the circuit with the units' own thresholds, where those matter.
 
     It is a second rival, since the default model is a weak one for neurons that fire regularly.
+    The circuit is nested in it, so any clear shortfall is a likelihood ratio against the circuit.
     """
     default, circuit, share = terms.gain(terms.default), terms.gain(terms.circuit), terms.share()
     rows = [("default_gain", *default[:2]), ("circuit_gain", *circuit[:2])]
@@ -239,7 +255,7 @@ def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Referenc
         gain = patched.gain(patched.circuit)
         rows.append(("circuit_gain_with_own_thresholds", *gain[:2]))
         is_mended = not patched.falls_short(terms.default)
-        if is_mended and (is_short or terms.falls_short(patched.circuit)):
+        if is_mended and (is_short or terms.falls_short(patched.circuit, 1.0)):
             advice = (
                 "The units differ more than its neurons can: with a threshold of their own each, "
                 f"it gains {gain}. Do not rely on its parameters or its simulations. Give the "

@@ -101,10 +101,10 @@ def test_the_share_has_its_stated_error_and_a_half_seldom_warns():
     assert alarms <= 15
 
 
-def test_a_circuit_that_owes_most_of_its_gain_to_the_units_thresholds_warns():
+def test_a_circuit_that_clearly_gains_from_the_units_own_thresholds_warns():
     nothing, steady = np.zeros(24), np.ones(24)
     patched = reference.Terms(nothing, 5 * steady, 1000)
-    for gain, warns in ((1, True), (4, False)):
+    for gain, warns in ((1, True), (4, True), (4.8, False), (5, False)):
         written = patched._replace(circuit=gain * steady)
         assert bool(reference.describe(written, patched, is_users=True).cautions) == warns
 
