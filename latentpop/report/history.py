@@ -27,5 +27,10 @@ def runs_of(fit: Result) -> list[Run]:
 
 
 def final_runs(fit: Result) -> list[Run]:
-    """The runs that decide convergence. A value that reaches an end of its range adds one."""
-    return [run for run in runs_of(fit) if run.stage.startswith("final")]
+    """The runs that decide convergence. A value that reaches an end of its range adds one.
+
+    Particles often reach the mode in their last rough fit, and then only confirm it.
+    """
+    runs = runs_of(fit)
+    rough = [] if fit._is_exact else [run for run in runs if run.stage == "start"][-1:]
+    return rough + [run for run in runs if run.stage.startswith("final")]

@@ -39,7 +39,8 @@ def plot_history(fit: Result, ax: Axes | None = None, *, stage: str | None = Non
         add_legend(ax, lines)
     label = "Iteration"
     if stage is None:
-        label += f" of the final fit ({'converged' if fit.converged else 'not converged'})"
+        label += " of the final fit" * runs[0].stage.startswith("final")
+        label += f" ({'converged' if fit.converged else 'not converged'})"
     ax.set(xlabel=label, ylabel="Objective gained (nats)", xlim=(0, 1.03 * done + 0.5))
     ax.locator_params(axis="x", integer=True)
     return ax

@@ -6,7 +6,7 @@ import pytest
 import latentpop as lp
 from latentpop.inference.gains import Gain
 from latentpop.inference.problem.moments import halves_correlation
-from latentpop.inference.results.notes import on_sharing
+from latentpop.inference.results.particle_notes import on_sharing
 
 
 def poisson_units(rates, random):

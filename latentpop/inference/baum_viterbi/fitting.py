@@ -31,6 +31,7 @@ from latentpop.support.arguments import check_memory, positive, whole
 from latentpop.support.processes import check_workers, run_tasks
 from latentpop.support.progress import Progress
 
+#: Random starts, since a single one often ends on a lesser peak.
 RESTARTS = 5
 NO_INTERVAL = "no interval"
 #: Seconds at a trial's start whose mean activity is taken to have held before it.

@@ -20,6 +20,7 @@ class Effort(NamedTuple):
     gain: float  # nats that an iteration must gain, on average over the last three
 
 
+#: For the first approach and for the M-steps of later rounds, which need only move the right way.
 _APPROACH, _LATER = Effort(15, 0.05, 1.0), Effort(12, 0.001, 0.01)
 #: For an M-step that rounds will follow, and for one that gives the result.
 ROUGH, THOROUGH = Effort(100, 0.001, 0.05), Effort(400, 0.001, 0.001)
@@ -27,6 +28,7 @@ ROUGH, THOROUGH = Effort(100, 0.001, 0.05), Effort(400, 0.001, 0.001)
 _LEARNING_RATE, _MEMORY = 0.05, (0.9, 0.9)
 #: An E-step ends after this many iterations, or once the last few gained too few nats per count.
 _ADAM_ITERATIONS, _PATIENCE, _COUNT_GAIN = 200, 10, 0.01
+#: Rounds lower the activity in the end, so a fit that still moves after these is stopped.
 _MOST_ROUNDS = 20
 #: Nats that a round must gain to be followed by another.
 _ROUND_GAIN = 0.1

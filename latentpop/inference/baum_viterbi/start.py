@@ -10,6 +10,7 @@ from latentpop.inference.problem.segments import count_steps, thin
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 
+#: The step (s) resolves the membrane, but memory grows with its inverse square.
 _SHORTEST_STEP, _STEPS_PER_TAU_MEM = 0.0005, 5
 #: The share of intervals that may be shorter than a step.
 _CROWDED = 0.01

@@ -35,6 +35,7 @@ from latentpop.simulation.compiled.lanes import (
 #: No transition is rarer, and no state's likelihood counts as lower beside the best one's. Together
 #: they keep single precision clear of zero and of slow, denormal numbers.
 RAREST, _LOWEST = 1e-7, -32.0
+#: A floor for divisors and a cap on log rates, which also keep single precision finite.
 _TINY, _LARGEST_INPUT = 1e-20, 30.0
 _CAPPED = 0.999 * math.exp(_LARGEST_INPUT)
 

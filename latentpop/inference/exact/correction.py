@@ -11,7 +11,8 @@ from scipy.fft import dct, idct
 
 from latentpop.inference.exact.pieces import Batch
 
-#: Bins (in cells) at which the band's variance is kept.
+#: Bins (in cells) at which the band's variance is kept. It changes smoothly with the bin, so powers
+#: of two suffice.
 BINS = 2.0 ** np.arange(11)
 
 

@@ -33,6 +33,7 @@ from latentpop.support.threads import in_threads, on_all_cores
 
 #: Steps on either side of a piece of a long trial, in which the filter forgets its start.
 MARGIN = 400
+#: Enough to occupy the cores, and few enough to bound the memory of a long recording.
 _BATCHES_AT_ONCE = 32
 
 

@@ -17,6 +17,7 @@ from latentpop.support.threads import in_threads
 #: The scale of the half-normal prior on the spread, in steps, and the steps in a block of the
 #: sandwich, which a unit's own fluctuations should not outlast.
 SPREAD_SCALE, _BLOCK = 2.0, 100
+#: Spreads over which the posterior is summed: from as good as none to four times the prior's scale.
 _GRID = SPREAD_SCALE * np.geomspace(0.002, 4, 120)
 
 

@@ -33,7 +33,8 @@ CELL = {
     "recovery_tau": RECOVERY_TAUS.tolist(),
     "recovery_modes": MODES.tolist(),
 }
-#: The neurons that stand for a population, and the rounds in which their inputs are adjusted.
+#: The neurons that stand for a population, and the rounds in which their inputs are adjusted. They
+#: are spread evenly, so few give the mean rate well.
 _NEURONS, _ROUNDS = 512, 6
 
 

@@ -32,6 +32,7 @@ _MOST_STEPS, _MOST_UNIT_STEPS = 100_000, 20_000_000
 _SEARCH_SHARE = 0.45
 #: The fewest pieces of which every third is held out, and the fewest spikes for each state.
 _FEWEST_PIECES, _SPIKES_PER_STATE = 12, 40
+#: Units are left out a tenth at a time, so that the rest are nearly as informative as all.
 _FOLDS = 10
 
 

@@ -30,11 +30,13 @@ from latentpop.inference.problem.transform import Estimate, Transform
 #: For each of the two filters: where the spikes say little of the noise, at least otherwise, since
 #: fewer lose the activity too often, and at most.
 FEWEST, USUAL, _MOST = 16, 64, 512
-#: The first and the largest radius of the trust region, as a share of the ranges.
+#: The first and the largest radius of the trust region, as a share of the ranges. A first step can
+#: thus cross half the way from the middle to an end.
 _RADIUS, _LARGEST_RADIUS = 0.25, 0.5
 #: A change in the likelihood counts from this many Monte Carlo sds, and as many nats.
 _CLEAR = 3.0
-#: The bounds on the length of a step, as a multiple of Fisher scoring's.
+#: The bounds on the length of a step, as a multiple of Fisher scoring's. The secant that sets it is
+#: noisy.
 _LENGTHS = (0.2, 4.0)
 #: A quadratic holds over this share of the tolerance in each coordinate, beyond its own error.
 _REACH = 0.8

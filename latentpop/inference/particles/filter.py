@@ -24,7 +24,8 @@ from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 
-#: Particles are weighed about once for each spike, but within these bounds (s).
+#: Particles are weighed about once for each spike, but within these bounds (s). More often costs
+#: time, and less often lets the weights degenerate.
 _WINDOWS = (0.004, 0.012)
 #: The smoother hears at least this many seconds of later spikes about each bin, or, within bounds,
 #: three time constants of the slowest input. A longer lag leaves fewer distinct ancestors.

@@ -17,6 +17,8 @@ from latentpop.inference.problem.transform import Estimate
 from latentpop.recording import Recording
 from latentpop.support.threads import in_threads
 
+#: Starts of k-means, which are cheap; folds, which each cost a filter; and its particles, as many
+#: as the activity gets.
 _RESTARTS, _FOLDS, _PARTICLES = 20, 6, 128
 #: The batches that are read, and the rise in threshold (softnesses) that probes a unit's fit.
 _BATCHES, _PROBE = 6, 0.25

@@ -21,7 +21,8 @@ from latentpop.support.threads import in_threads
 
 #: Coarser than for simulation: the filter's own noise is larger than what this adds.
 RESOLUTION = 0.8
-#: A batch holds about this many spikes, but no fewer and no more seconds than these.
+#: A batch holds about this many spikes, but no fewer and no more seconds than these. That is enough
+#: for a step to point the right way, and cheap while the mode is far.
 _BATCH_SPIKES, _BATCH_SECONDS = 1500, (12.0, 300.0)
 #: Checks of sharing and of restarts read so many batches, which resolve a few nats.
 CHECKED_BATCHES = 4
@@ -30,7 +31,8 @@ _MOST_BATCHES = 24
 #: Unknowns are learnt from at most this many seconds, unless they hold too few spikes, and from at
 #: most this many spikes. By then the model's own error is far larger than what more could remove.
 _ENOUGH_SECONDS, _ENOUGH_SPIKES = 1000.0, (100_000, 600_000)
-#: The share of spikes that may fall within a step of the one before.
+#: The share of spikes that may fall within a step of the one before. They are left out, and a
+#: shorter step would double the cost for the sake of a few.
 _CROWDED = 0.03
 
 Item = TypeVar("Item")

@@ -23,6 +23,7 @@ from latentpop.model.network import Network
 _STEP = 0.001  # s, the longest for a model file
 #: How coarsely the leaky model's cohorts are followed. They reach the units only through coupling.
 _RESOLUTIONS = {"driven": 100.0, "full": 2.0}
+#: Each costs a rough fit, and units that still move after these are in doubt anyway.
 _REASSIGNMENTS = 3
 
 

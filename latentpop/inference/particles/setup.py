@@ -18,7 +18,8 @@ from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.support.progress import Progress, unreported
 
-#: The sd of a restart's displacement, as a share of each range.
+#: The sd of a restart's displacement, as a share of each range. It leaves a narrow peak, but seldom
+#: makes the circuit unstable.
 _JITTER = 0.08
 #: The posterior allows for the Monte Carlo error, which thus widens an interval by 15% at most.
 _ROUGH, _FINAL = Effort(20, tolerance=1.2, batches=1), Effort(30, tolerance=0.5)

@@ -11,6 +11,8 @@ from latentpop.inference.problem.segments import Segment
 from latentpop.inference.problem.transform import Estimate
 from latentpop.support.threads import in_threads
 
+#: A filter's bias grows with its units, and so hides sharing unless particles are many. The windows
+#: are ten for each stretch of `gain_of`.
 _PARTICLES, _WINDOWS = 192, 240
 
 

@@ -15,8 +15,10 @@ from latentpop.inference.problem.segments import Observations, Segment
 from latentpop.inference.problem.transform import Estimate
 from latentpop.support.threads import in_threads
 
+#: Seconds: from single volleys, through rhythms, to the states of a circuit that switches.
 _WIDTHS = (0.002, 0.02, 0.1, 0.25)
-#: How many recorded units' worth of weight self-consistency gets, for each that there is.
+#: How many recorded units' worth of weight self-consistency gets, for each that there is. Without
+#: it, a circuit can explain the units and yet be far from producing the activity.
 _CONSISTENCY = 4.0
 #: Smoothed spikes lack the fast fluctuations that show the coupling, so their likelihood is sure
 #: of much that is wrong. A normal prior about the guess, this precise, holds the loose directions.

@@ -15,6 +15,7 @@ from latentpop.inference.populations.profiles import Profiles
 _GAINS = np.geomspace(2 / 3, 3 / 2, 5)
 #: The spikes in each state with which a population's profile is shrunk to that of all units.
 _PRIOR_SPIKES = 2.0
+#: Sweeps over the units. The cap ends the cycles of units that suit two populations equally.
 _SWEEPS = 5
 
 

@@ -21,11 +21,13 @@ from latentpop.inference.populations.profiles import Profiles, profiles_of
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.recording import Recording
 
+#: Each needs states and several units of its own, which few recordings have for more.
 MOST_POPULATIONS = 20
 #: The widths (steps) of the starts whose states are pooled, and the most states in each.
 _WIDTHS, _MOST_STATES = (3.0, 6.0, 12.0), 48
 #: More populations must gain this many bits per spike each, as any two fits differ by about that.
 _WORTHWHILE = 0.005
+#: As in `gain_of`: long enough to be nearly independent, and enough for a standard error.
 _STRETCHES = 24
 
 

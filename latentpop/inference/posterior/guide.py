@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.stats import norm, qmc
 from torch import Tensor
 
+#: Keeps a point off the ends of its range, where its logit is infinite.
 _EDGE = 1e-6
 #: From the offsets' prior sds, the linear term of their likelihood and standard normals, all
 #: (draws, own), to offsets and their log densities.

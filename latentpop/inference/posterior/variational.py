@@ -22,6 +22,7 @@ from latentpop.inference.posterior.guide import Guide, even_normals, exact_offse
 from latentpop.inference.posterior.selection import Selection
 from latentpop.inference.problem.transform import Transform
 
+#: The draws of the bound, and the steps of L-BFGS, which starts at the Laplace approximation.
 _DRAWS, _ITERATIONS = 128, 40
 #: The sd of offsets that are taken not to vary.
 _NO_SPREAD = 1e-5

@@ -18,7 +18,9 @@ from latentpop.simulation.scheme import SHARPNESS
 
 #: A few units cannot tell the size of a population, so it is assumed.
 SIZE = 1000
+#: Seconds, as is usual in cortex. Saved fits and `priors` rely on this model, so it stays as it is.
 _TAU_SYN, _SLOWEST_SYNAPSE, _TAU_MEM, _TAU_ADAPTATION = 0.02, 0.2, 0.01, 0.1
+#: In mV and in sds: enough for an input to silence a population, and to level off in an up state.
 _LARGEST_GAIN, _CEILING = 20.0, 1.0
 #: The usual step (s), and the fewest steps within the time scale of the shared activity.
 _STEP, _STEPS_PER_SCALE = 0.002, 60

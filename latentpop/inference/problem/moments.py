@@ -6,6 +6,7 @@ from latentpop.recording import Recording
 
 #: Bins that are kept, which bounds the memory however long the recording is.
 _MOST_BINS = 60_000
+#: Seconds: long enough to hold a few spikes, and short beside up and down states.
 _BIN = 0.02
 #: A correlation counts if it lies this many standard errors above 0, and above the weak one.
 _SURE, _WEAK, _STRETCHES = 4.0, 0.2, 24

@@ -20,6 +20,7 @@ _EVENT_LAGS, _SIGNAL_LAGS = (0.005, 1.0, 11), (0.01, 0.3, 6)
 _LARGEST = 12.0
 #: The samples of a signal that a model file holds; the fit itself reads them all.
 MOST_SAMPLES = 20_000
+#: The start's bin (s) is half of the shortest lag, and their number bounds its memory.
 _BIN, _MOST_BINS = 0.0025, 200_000
 
 

@@ -14,6 +14,7 @@ from latentpop.recording import Recording
 
 #: Bits per spike below which sharing is called small.
 _SMALL = 0.03
+#: The probability of a population below which a unit is named as in doubt.
 _SURE = 0.9
 ONE_UNIT = "One unit cannot tell shared activity from its own; the activity is a guess."
 CLOSE_SPIKES = "The model cannot produce them, so they were left out"

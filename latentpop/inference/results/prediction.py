@@ -20,6 +20,7 @@ from latentpop.recording.record import revise
 from latentpop.simulation.compiled.simulate import simulate_populations
 from latentpop.simulation.protocol import Sample
 
+#: A mean needs far fewer particles than a band does.
 _QUICK = Effort(runs=2, particles=96)
 
 

@@ -12,8 +12,10 @@ from latentpop.inference.gains import Gain
 from latentpop.inference.posterior.model import Conditional, Draws, log_bayes_factor
 from latentpop.inference.results import diagnostics
 
-#: The draws, and the neurons in each, from which the hidden neurons are described.
+#: The draws, and the neurons in each, from which the hidden neurons are described. Each neuron
+#: costs a pass over the activity.
 _DRAWS, _NEURONS = 48, 64
+#: Nine in ten, as quantiles and as a normal score.
 _ENDS, _SCORE = (0.05, 0.95), 1.645
 
 
