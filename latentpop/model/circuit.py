@@ -56,6 +56,7 @@ class Circuit:
     stimulus_gain: Tensor  # (populations, stimuli)
     stimuli: tuple[Signal, ...]  # no batch axis
     varies: np.ndarray  # (populations, VARYING), True where a spread is unknown or above 0
+    scales_coupling: np.ndarray  # (populations,) False where a neuron's weight is on inputs alone
 
     def repeated(self, times: int) -> "Circuit":
         """Each parameter set this many times in a row."""
@@ -73,10 +74,15 @@ class Circuit:
             threshold=self.threshold + offsets[..., 0],
             resting_potential=self.resting_potential + offsets[..., 1],
             tau_mem=self.tau_mem * offsets[..., 2].exp(),
-            coupling=self.coupling * weight,
+            coupling=self.coupling * self.on_coupling(slice(None), weight[..., 0])[..., None],
             input_gain=self.input_gain * weight,
             stimulus_gain=self.stimulus_gain * weight,
         )
+
+    def on_coupling(self, population: np.ndarray | slice, weight: Tensor) -> Tensor:
+        """What neurons with this `weight` (batch, neurons) multiply their coupling by."""
+        scales = torch.tensor(self.scales_coupling[population], device=weight.device)
+        return torch.where(scales, weight, 1.0)
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Circuit":
         changed: dict[str, Any] = {
@@ -156,6 +162,7 @@ def build_circuit(
         return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
     single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
+    single = {key: parameter for key, parameter in single.items() if key not in described.ARRAYS}
     fields = {key: fill(key, (count,), parameter.default) for key, parameter in single.items()}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
     for keys in (described.ADAPTATION, described.RECOVERY):
@@ -169,6 +176,11 @@ def build_circuit(
     for axis, key in enumerate(VARYING):
         for slot in by_array.get(f"{key}_spread", ()):
             varies[slot.position[0], axis] = slot.factor != 0
+    on_inputs = [
+        slot.position[0]
+        for slot in by_array.get("weight_spread", ())
+        if slot.parameter == described.POPULATION["input_spread"]
+    ]
     levels, profiles = fill("level", (count, states), 0.0), fill("profile", (count, states), np.nan)
     modes = fill("modes", (count, *fields["recovery_jump"].shape[-1:] * 2), np.nan)
     return Circuit(
@@ -183,4 +195,5 @@ def build_circuit(
         stimulus_gain=fill("stimulus_gain", (count, len(stimuli)), 0.0),
         stimuli=stimuli,
         varies=varies,
+        scales_coupling=~np.isin(np.arange(count), on_inputs),
     )

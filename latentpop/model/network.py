@@ -249,7 +249,8 @@ class Network:
     ) -> None:
         for key, parameter in keys.items():
             if key in given:
-                self._read_value(given[key], f"{name}.{key}", parameter, (kept, key), key, (index,))
+                place, array = (kept, key), described.ARRAYS.get(key, key)
+                self._read_value(given[key], f"{name}.{key}", parameter, place, array, (index,))
             elif parameter.default is None:
                 raise InputError(f"{name} needs {key}: the {parameter.meaning} ({parameter.unit}).")
 
@@ -257,6 +258,11 @@ class Network:
         single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
         keys = [*single, *described.ADAPTATION, *described.RECOVERY, "recovery_modes"]
         check_table(given, f"[populations.{name}]", keys)
+        if "weight_spread" in given and "input_spread" in given:
+            raise InputError(
+                f"{name} has both weight_spread and input_spread, but a neuron has only one such "
+                "factor. Keep weight_spread if it scales the coupling too, and else the other."
+            )
         kept = self._tables["populations"].setdefault(name, {})
         self._read_keys(name, index, given, single, kept)
 

@@ -53,7 +53,10 @@ POPULATION = {
     "resting_potential_spread": _spread("the resting potential", "mV", 3.0),
     "tau_mem_spread": _spread("the membrane time constant", "s", 0.01),
     "weight_spread": _spread("the factor on all incoming weights", "", 1.0),
+    "input_spread": _spread("the gain for stimuli and shared inputs", "", 1.0),
 }
+#: A neuron has one factor on what it receives, and these keys differ only in what that scales.
+ARRAYS = {"input_spread": "weight_spread"}
 ADAPTATION = {
     "adaptation_jump": Parameter("rise of the threshold at a spike", "mV", "any", 0.0, Range(0, 3)),
     "adaptation_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.02, 1)),

@@ -123,7 +123,7 @@ def build_membranes(
         decay=1 - leak,
         rest=leak * rest,
         current_gain=leak * weight,
-        charge_gain=torch.exp(-step / (2 * tau_mem)) * weight,
+        charge_gain=torch.exp(-step / (2 * tau_mem)) * circuit.on_coupling(population, weight),
         bias=math.log(step) - threshold / softness,
         excitability=torch.exp((circuit.threshold[:, population] - threshold) / softness),
     )
