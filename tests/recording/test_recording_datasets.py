@@ -79,3 +79,34 @@ def test_rat_cortex_equals_the_tables_derived_independently(shared, monkeypatch)
         table, stored = table.astype(float), pd.read_csv(folder / name).astype(float)
         pd.testing.assert_frame_equal(table, stored, atol=5.1e-5, rtol=0)
     assert "Mochol" in credit
+
+
+def test_the_light_and_the_labels_equal_the_tables_derived_independently(
+    shared, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("LATENTPOP_DATA", str(shared / "data"))
+    monkeypatch.setattr(datasets.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
+    recording, light, units, trials, credit = lp.datasets.visual_cortex_light()
+    assert (recording.num_units, recording.num_spikes, "Siegle" in credit) == (356, 651_176, True)
+    pd.testing.assert_frame_equal(light, pd.read_csv(shared / "data/visual_cortex_light/light.csv"))
+
+    # The same spikes as the source has them: counts, with a sham trial at the end.
+    counts = np.zeros((226, 371, 150), np.int8)
+    unit = np.array(recording.unit_ids)[recording.unit_index]
+    np.add.at(counts, (recording.trial_index, unit, (recording.times * 100 + 1e-9).astype(int)), 1)
+    columns = {"stimulus_name": "waveform", "level": "level", "duration": "light_duration"}
+    about = {
+        key: np.array([*trials[name], "" if name == "waveform" else 0])
+        for key, name in columns.items()
+    }
+    (tmp_path / "visual_cortex_light").mkdir()
+    np.savez(tmp_path / "visual_cortex_light/counts.npz", z=counts, **about)
+    monkeypatch.setenv("LATENTPOP_DATA", str(tmp_path))
+    made = lp.datasets.visual_cortex_light()
+    pd.testing.assert_frame_equal(made.trials, trials)
+    both = made.units.merge(units, on="unit")
+    assert np.array_equal(both["rate_hz_x"], both["rate_hz_y"])
+    # The tables' own rule is known only roughly, so weakly driven units may differ.
+    found, stated = (set(each["unit"][each["population"] == "I"]) for each in (made.units, units))
+    assert found <= stated
+    assert (len(found) > 0.85 * len(stated), len(both) > 0.98 * len(units)) == (True, True)
