@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from latentpop.api.fit import Fit, fit, load
     from latentpop.api.fit_activity import ActivityFit, fit_activity
     from latentpop.api.perturb import Response, perturb
+    from latentpop.api.predict import Prediction
     from latentpop.api.simulate import simulate
     from latentpop.api.validate import Validation, validate
     from latentpop.model.network import Network
@@ -29,6 +30,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Network",
+    "Prediction",
     "Recording",
     "Response",
     "Simulation",
@@ -58,6 +60,7 @@ _HOMES = {
     "Network": "model.network",
     "Response": "api.perturb",
     "perturb": "api.perturb",
+    "Prediction": "api.predict",
     "Recording": "recording",
     "read": "recording",
     "Simulation": "simulation.run",

@@ -16,6 +16,7 @@ from latentpop.report.check_plots import (
 )
 from latentpop.report.circuit_plots import plot_circuit
 from latentpop.report.dynamics_plots import plot_recovery
+from latentpop.report.evoked_plots import plot_evoked
 from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import (
     plot_heterogeneity,
@@ -28,6 +29,7 @@ __all__ = [
     "plot_checks",
     "plot_circuit",
     "plot_correlations",
+    "plot_evoked",
     "plot_heterogeneity",
     "plot_hidden_activity",
     "plot_history",

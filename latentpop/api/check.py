@@ -1,14 +1,17 @@
 """`check`: how far a model can be trusted, on real spikes that its fit never saw."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 from latentpop.api.findings import save_findings
 from latentpop.api.fit import Fit, fit, load
+from latentpop.api.hold_out import hold_out_conditions
+from latentpop.api.predict import Prediction
 from latentpop.errors import FitWarning, InputError
+from latentpop.inference.evoked.roles import Names, Roles
 from latentpop.inference.problem import request
 from latentpop.inference.results import storage
 from latentpop.model.network import Network
@@ -62,22 +65,29 @@ def check(
     populations: int | Literal["auto"] | None = None,
     stimuli: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
+    excitatory: Names | None = None,
+    inhibitory: Names | None = None,
+    targets: Mapping[str, Names] | None = None,
+    hold_out: int | str | Sequence[int | str] | None = None,
     folds: int = 3,
     bin: float = review.BIN,
     seed: int = 0,
     jobs: int | None = None,
     scheduler: Any = None,
     progress: bool | Callable[[str, float], None] | None = None,
-) -> Check:
+) -> Check | Prediction:
     """Test a model on real spikes that its fit never saw.
 
     Args:
         source: spikes, as for `fit`; or a fit or its folder, which gives the spikes, the model and
             the stimuli. Its estimates are not used.
-        network: as for `fit`, as are `populations`, `stimuli` and `priors`.
+        network: as for `fit`, as are `populations`, `stimuli`, `priors`, `excitatory`,
+            `inhibitory` and `targets`.
+        hold_out: a trial, or several. All trials that had the same stimuli are then predicted by
+            one fit to the others, beside a linear filter and a GLM. The result is a `Prediction`.
         folds: into how many parts the trials, or the blocks of a long trial, are split. Each
             costs one fit.
-        bin: seconds per bin of co-smoothing.
+        bin: seconds per bin of co-smoothing, or of the prediction.
         seed: the same seed and arguments give the same result, wherever the fits run.
         jobs: how many folds run at once; by default one for each core.
         scheduler: a Dask cluster to run them on, as an address or a client.
@@ -87,7 +97,8 @@ def check(
         FitWarning: for each clear misfit, and for what the folds' fits warned of.
     """
     check_workers(jobs, scheduler)
-    options = {"network": network, "populations": populations, "stimuli": stimuli}
+    options: dict[str, Any] = {"network": network, "populations": populations, "stimuli": stimuli}
+    options |= {"excitatory": excitatory, "inhibitory": inhibitory, "targets": targets}
     if isinstance(source, str | PathLike) and storage.holds_fit(source):
         source = load(source)
     if isinstance(source, Fit):
@@ -100,6 +111,19 @@ def check(
     request.check_fittable(recording, None)
     request.check_bin(width := positive(bin, "bin"), recording, 1)
     options = {k: v for k, v in (options | {"priors": priors}).items() if v is not None}
+    if hold_out is not None:
+        prediction = hold_out_conditions(
+            recording, options, hold_out, width, check_seed(seed), progress
+        )
+        for note in prediction.notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return prediction
+    if options.keys() & set(Roles._fields):
+        raise InputError(
+            "A circuit of cell types is tested on whole conditions. Name a trial of each with "
+            "hold_out= or --hold-out. Its activity in single trials is the default model's, which "
+            "is checked by giving the spikes without cell types."
+        )
     tasks = heldout.plan(recording, options, folds, width, check_seed(seed))
     evidence: list[heldout.Evidence] = []
     with show_progress(progress) as report:
@@ -117,6 +141,8 @@ def check(
 def _options_of(fitted: Fit) -> dict[str, Any]:
     """How to fit part of the same recording in the same way, but knowing nothing of the rest."""
     stimuli = fitted.stimuli or None
+    if fitted._roles:
+        return fitted._roles._asdict() | {"stimuli": stimuli}
     if not fitted.is_default:
         return {"network": fitted.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.

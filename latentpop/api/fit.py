@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from latentpop.api.predict import Prediction, predict
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.admission import admit_exact, admit_particles
+from latentpop.inference.admission import admit_evoked, admit_exact, admit_particles
 from latentpop.inference.checkpoint import keep_checkpoint
+from latentpop.inference.evoked.roles import Names, check_roles
 from latentpop.inference.options import Options
-from latentpop.inference.pipeline import fit_by_particles, fit_exact
+from latentpop.inference.pipeline import fit_by_particles, fit_evoked, fit_exact
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli, check_stimuli
 from latentpop.inference.results import storage
@@ -25,6 +27,12 @@ from latentpop.support.progress import show_progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PUBLISHED = "The published method takes no {}. Use the default method."
+_TYPED = (
+    "A fit with cell types or targets takes no {}. Leave that out, or state the signs and the "
+    "targets in a model file instead."
+)
 
 
 class Fit(Result):
@@ -48,6 +56,11 @@ class Fit(Result):
         history: `stage,iteration,objective`; the optimiser's progress, in nats.
         reference: `quantity,estimate,standard_error`; the gains of this circuit and of the default
             model over independent units, and their ratio. Only a fit by particles has it.
+        evoked: `condition,trial,repeats,time,population,recorded,rate,lower,upper`; the recorded
+            and the fitted mean rate (Hz), from the onset of each waveform of the stimuli. `trial`
+            is the first that had it. This and the next are None without cell types or targets.
+        stabilisation: the `verdict` on whether the circuit is stabilised by inhibition, and the
+            `probability` of that, which is None without a targeted stimulus.
         converged: whether the estimate settled.
         notes: sentences on what the fit assumed and what needs care.
         recording: the spikes that were fitted.
@@ -69,6 +82,35 @@ class Fit(Result):
         """Write the three tables, model.toml, fit.npz and report.html, all of them or none."""
         check_folder(directory)
         write_folder(directory, self._files() | {"report.html": self.report()})
+
+    def predict(
+        self,
+        stimuli: Stimuli,
+        duration: float,
+        *,
+        spikes: request.Spikes | None = None,
+        trials: int | None = None,
+        bin: float | None = None,
+        seed: int = 0,
+    ) -> Prediction:
+        """Predict each population's mean response to a new protocol of the fitted stimuli.
+
+        Args:
+            stimuli: by name, in any form that `fit` takes. Each trial id gets a prediction.
+            duration: seconds per trial.
+            spikes: those of that experiment, to be laid over the prediction and scored. Units
+                other than the fitted ones need a population.
+            trials: how many single trials to keep of each, beside the mean.
+            bin: seconds per bin; 0.01 by default.
+            seed: the same seed and arguments give the same result.
+
+        Warns:
+            FitWarning: if the protocol goes far beyond the fitted ones, or draws run away.
+        """
+        prediction = predict(self, stimuli, duration, spikes, trials, bin, seed)
+        for note in prediction.notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return prediction
 
     def _repr_html_(self) -> str:
         from latentpop.report.display import summary_html
@@ -111,6 +153,9 @@ def fit(
     min_rate: float | None = None,
     priors: Mapping[str, Any] | None = None,
     stimuli: Stimuli | None = None,
+    excitatory: Names | None = None,
+    inhibitory: Names | None = None,
+    targets: Mapping[str, Names] | None = None,
     method: Literal["particle", "baum-viterbi"] | None = None,
     restarts: int | None = None,
     max_iterations: int | None = None,
@@ -135,6 +180,10 @@ def fit(
         stimuli: known stimuli by name, whose time course in each population is then learnt. Each
             is a time or a list of times (s) for every trial, a dict from trial to times, or a
             table or CSV file `time[,trial][,value]`; with values it is a sampled signal.
+        excitatory: the populations, by their labels, whose output is positive. This or either of
+            the next two asks for a circuit that is fitted to its responses, and can `predict`.
+        inhibitory: likewise those whose output is negative.
+        targets: by stimulus, the population into which alone it is a current.
         method: by default, forward-backward for the default model and particles for a network.
             Without a network, "particle" fits leaky neurons under a smooth input, as do `priors`.
             "baum-viterbi" is the published algorithm, which needs a network and labelled units,
@@ -186,6 +235,7 @@ def fit(
         jobs,
         scheduler,
         budget,
+        roles=check_roles(excitatory, inhibitory, targets, recording, known),
     )
     earlier = load(start) if isinstance(start, str | PathLike) else start
     if earlier is not None and not isinstance(earlier, Fit):
@@ -196,20 +246,26 @@ def fit(
         raise InputError(
             "The published method covers neither [switching] nor recovery. Use the default method."
         )
-    if method == "baum-viterbi":
-        _refuse(max_iterations=max_iterations, start=start)
+    if options.roles:
+        given = {"network": network, "method": method, "priors": priors, "min_rate": min_rate}
+        _refuse(_TYPED, **given, start=start)
+        run, options = fit_evoked, admit_evoked(options)
+    elif method == "baum-viterbi":
+        _refuse(_PUBLISHED, max_iterations=max_iterations, start=start)
     else:
+        run = fit_exact if is_exact else fit_by_particles
         options = (admit_exact if is_exact else admit_particles)(options, earlier)
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
             with keep_checkpoint(checkpoint, options.identity) as store:
-                run = fit_exact if is_exact else fit_by_particles
                 result, cautions = run(options, store, random, report)
         else:
             from latentpop.inference.baum_viterbi.fitting import fit_published
 
-            _refuse(min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint)
+            _refuse(
+                _PUBLISHED, min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint
+            )
             result, cautions = fit_published(
                 recording,
                 network,
@@ -225,11 +281,9 @@ def fit(
     return Fit(**vars(result))
 
 
-def _refuse(**arguments: Any) -> None:
+def _refuse(message: str, **arguments: Any) -> None:
     if given := [name for name, value in arguments.items() if value is not None]:
-        raise InputError(
-            f"The published method takes no {' or '.join(given)}. Use the default method."
-        )
+        raise InputError(message.format(" or ".join(given)))
 
 
 def load(directory: str | PathLike[str]) -> Fit:

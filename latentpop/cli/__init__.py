@@ -12,6 +12,7 @@ from latentpop.cli import (  # noqa: F401  # add commands
     comparing,
     fitting,
     perturbing,
+    predicting,
     reading,
     reproducing,
     simulating,

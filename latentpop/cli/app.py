@@ -28,6 +28,21 @@ Stimulus = Annotated[
         "columns time[,trial][,value]. May be repeated.",
     ),
 ]
+Excitatory = Annotated[
+    list[str] | None,
+    Option(metavar="POP", help="A population whose output excites. May be repeated."),
+]
+Inhibitory = Annotated[
+    list[str] | None,
+    Option(metavar="POP", help="A population whose output inhibits. May be repeated."),
+]
+Target = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=POP",
+        help="A stimulus is a current into that population alone. May be repeated.",
+    ),
+]
 
 app = typer.Typer(
     add_completion=False,
@@ -52,6 +67,19 @@ def parse_stimuli(options: list[str] | None) -> dict[str, list[float] | str] | N
         except ValueError:
             stimuli[name] = timing
     return stimuli or None
+
+
+def parse_targets(options: list[str] | None) -> dict[str, list[str]] | None:
+    """What the --target options say, as the `targets` of a fit."""
+    targets: dict[str, list[str]] = {}
+    for option in options or ():
+        name, _, population = (part.strip() for part in option.partition("="))
+        if not name or not population:
+            raise InputError(
+                f"--target needs a stimulus and a population, as in light=I, not {option!r}."
+            )
+        targets.setdefault(name, []).append(population)
+    return targets or None
 
 
 def _print_version(wanted: bool) -> None:

@@ -11,6 +11,10 @@ OUTPUTS = {
     "simulate": ("spikes.csv", "activity.csv", "units.csv", "model.toml"),
     "fit": ("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz", "report.html"),
     "infer": ("activity.csv",),
+    "predict": (
+        *("activity.csv", "prediction.png", "prediction.txt"),
+        *("prediction-conditions.csv", "prediction-trials.csv"),
+    ),
     "perturb": (
         *("response-activity.csv", "response-average.csv", "response-onsets.csv"),
         *("response.txt", "response.png"),
@@ -30,7 +34,7 @@ def check_destination(out: str, command: str, *inputs: str | None) -> Path:
 
     held = _held_result(folder)
     if held not in (None, command):
-        kind = "fit" if held == "fit" else "simulation"
+        kind = {"simulate": "simulation", "predict": "prediction"}.get(str(held), "fit")
         raise InputError(
             f"{folder} holds a {kind}, whose activity.csv {command} would replace. "
             "Choose another --out."
@@ -53,4 +57,4 @@ def _held_result(folder: Path) -> str | None:
         return "fit"
     if all((folder / name).exists() for name in OUTPUTS["simulate"]):
         return "simulate"
-    return None
+    return "predict" if (folder / "prediction-conditions.csv").exists() else None

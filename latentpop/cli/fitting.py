@@ -8,7 +8,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Bin, Jobs, Out, Scheduler, Seed, Stimulus, app, parse_stimuli
+from latentpop.cli.app import (
+    Bin,
+    Excitatory,
+    Inhibitory,
+    Jobs,
+    Out,
+    Scheduler,
+    Seed,
+    Stimulus,
+    Target,
+    app,
+    parse_stimuli,
+    parse_targets,
+)
 from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.reading import Reader, Spikes, reads_spikes
 from latentpop.errors import FitWarning, InputError
@@ -73,6 +86,9 @@ def fit(
         Option(metavar="HZ", help="Rate below which units were left out of the recording."),
     ] = None,
     stimulus: Stimulus = None,
+    excitatory: Excitatory = None,
+    inhibitory: Inhibitory = None,
+    target: Target = None,
     method: Annotated[
         Method | None,
         Option(help="particle is the default for a model file; baum-viterbi is the published one."),
@@ -93,12 +109,13 @@ def fit(
     """Fit a circuit to spikes and infer its populations' activity.
 
     With neither --model nor --populations, the populations are those that the file names, or one.
+    With --excitatory, --inhibitory or --target, it is fitted to its responses, for predict.
     A long fit that was interrupted resumes when the same command is run again.
     """
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count, stimuli = _parse_populations(populations), parse_stimuli(stimulus)
-    folder = check_destination(out, "fit", spikes, model)
+    targets, folder = parse_targets(target), check_destination(out, "fit", spikes, model)
     recording = read(spikes)
     network = None if model is None else lp.Network.from_toml(model)
     result = _fit(
@@ -108,6 +125,9 @@ def fit(
         bin=bin,
         min_rate=min_rate,
         stimuli=stimuli,
+        excitatory=excitatory,
+        inhibitory=inhibitory,
+        targets=targets,
         method=method and method.value,
         restarts=restarts,
         max_iterations=max_iterations,

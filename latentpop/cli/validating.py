@@ -8,7 +8,20 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Jobs, Out, Scheduler, Seed, Stimulus, app, parse_stimuli
+from latentpop.cli.app import (
+    Excitatory,
+    Inhibitory,
+    Jobs,
+    Out,
+    Scheduler,
+    Seed,
+    Stimulus,
+    Target,
+    app,
+    parse_stimuli,
+    parse_targets,
+)
+from latentpop.cli.destinations import check_destination
 from latentpop.cli.fitting import _parse_populations
 from latentpop.cli.reading import Reader, reads_spikes
 from latentpop.errors import FitWarning, InputError
@@ -97,8 +110,18 @@ def check(
         str | None, Option(metavar="K|auto", help="Populations of the default model, as for fit.")
     ] = None,
     stimulus: Stimulus = None,
+    excitatory: Excitatory = None,
+    inhibitory: Inhibitory = None,
+    target: Target = None,
+    hold_out: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TRIAL[,TRIAL...]",
+            help="Predict all trials that had the same stimuli as these, from the other trials.",
+        ),
+    ] = None,
     folds: Annotated[int, Option(metavar="N", help="Parts of the recording; one fit each.")] = 3,
-    bin: Annotated[float, Option(metavar="S", help="Seconds per bin of co-smoothing.")] = 0.02,
+    bin: Annotated[float, Option(metavar="S", help="Seconds per bin of the scores.")] = 0.02,
     seed: Seed = 0,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -110,8 +133,13 @@ def check(
     from latentpop.api.check import CHECK_FILES
     from latentpop.inference.results.storage import holds_fit
 
-    folder, is_fit = check_folder(out, CHECK_FILES), holds_fit(source)
-    if is_fit and (read != Reader() or model or populations or stimulus):
+    held = [word.strip() for text in hold_out or () for word in text.split(",")] or None
+    folder = check_destination(out, "predict") if held else check_folder(out, CHECK_FILES)
+    is_fit, options = (
+        holds_fit(source),
+        (model, populations, stimulus, excitatory, inhibitory, target),
+    )
+    if is_fit and (read != Reader() or any(options)):
         raise InputError(
             f"{source} holds a fit, which brings its own spikes and model. Leave out the options "
             "for those, or give the spike file."
@@ -123,6 +151,10 @@ def check(
             network=None if model is None else lp.Network.from_toml(model),
             populations=count,
             stimuli=parse_stimuli(stimulus),
+            excitatory=excitatory,
+            inhibitory=inhibitory,
+            targets=parse_targets(target),
+            hold_out=held,
             folds=folds,
             bin=bin,
             seed=seed,
@@ -131,7 +163,8 @@ def check(
             progress=True,
         )
     result.save(folder)
-    print(f"{result.summary()}\n\nWrote {', '.join(CHECK_FILES)} to {folder}")
+    written = "activity.csv and the files prediction*" if held else ", ".join(CHECK_FILES)
+    print(f"{result.summary()}\n\nWrote {written} to {folder}")
 
 
 def _numbers(texts: list[str] | None, kind: Callable[[str], Any], option: str) -> list | None:

@@ -1,13 +1,17 @@
 """What each method can be asked for, and the fit from which it may go on. No long work is done."""
 
 from latentpop.errors import InputError
+from latentpop.inference.evoked.epochs import BIN, bouts
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.options import ExactStart, Options, ParticleStart
+from latentpop.inference.options import DefaultFit, Options, ParticleStart
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
+
+#: The couplings, and with them the cost, grow with the square of the number of populations.
+_MOST_TYPES = 6
 
 
 def admit_exact(options: Options, earlier: Result | None) -> Options:
@@ -33,7 +37,7 @@ def admit_exact(options: Options, earlier: Result | None) -> Options:
     if network is not None or options.populations not in (None, count):
         raise InputError(f"start brings its own model and populations ({count}). Leave those out.")
     _check_same_data(options, earlier)
-    return options._replace(start=ExactStart(earlier.model, earlier._ensemble))
+    return options._replace(start=DefaultFit(earlier.model, earlier._ensemble))
 
 
 def admit_particles(options: Options, earlier: Result | None) -> Options:
@@ -61,6 +65,36 @@ def admit_particles(options: Options, earlier: Result | None) -> Options:
     if options.network is None and earlier.is_default:
         return options._replace(populations=len(names))
     return options._replace(network=network, populations=None)
+
+
+def admit_evoked(options: Options) -> Options:
+    """Refuse what cell types and targets cannot be fitted with."""
+    recording, names = options.recording, request.stated_names(options.recording)
+    if options.populations not in (None, len(names)):
+        raise InputError(
+            f"With cell types or targets, the populations are those of the labels "
+            f"({notes.listed(names)}). Leave out populations."
+        )
+    if len(names) > _MOST_TYPES:
+        raise InputError(
+            f"The labels name {len(names)} populations, and with cell types or targets the limit "
+            f"is {_MOST_TYPES}. Join some of them, or give a model file."
+        )
+    if recording.durations.max() < 2 * BIN:
+        raise InputError(
+            f"The longest trial lasts {recording.durations.max():g} s, too short to hold a "
+            "response. Check that times are in seconds, and state the duration."
+        )
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
+    for name in options.stimuli:
+        trials = zip(recording.trial_ids, recording.durations, strict=True)
+        if not any([*bouts({name: stimulus_times.timing(name, t)}, end)] for t, end in trials):
+            raise InputError(
+                f"The stimulus {name!r} is 0 in all of the recorded trials, so its effect cannot "
+                "be fitted. Check its values and its trial ids, or leave it out."
+            )
+    request.check_default_size(recording)
+    return options
 
 
 def _check_same_data(options: Options, earlier: Result) -> None:

@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.checkpoint import code_digest, digest
+from latentpop.inference.evoked.roles import Roles
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
 
-class ExactStart(NamedTuple):
-    """A default fit of the same units, from which to go on."""
+class DefaultFit(NamedTuple):
+    """What is needed to go on from a default fit of the same units, or to infer with it."""
 
     model: Network
     fitted: Fitted
 
 
 class ParticleStart(NamedTuple):
-    """Likewise for a fit by particles."""
+    """A fit by particles, from which to go on."""
 
     values: Mapping[str, float]
     offsets: np.ndarray  # (units, VARYING)
@@ -41,7 +42,8 @@ class Options(NamedTuple):
     jobs: int | None
     scheduler: Any
     max_iterations: int | None = None
-    start: ExactStart | ParticleStart | None = None
+    start: DefaultFit | ParticleStart | None = None
+    roles: Roles | None = None
 
     @property
     def is_auto(self) -> bool:
@@ -55,4 +57,5 @@ class Options(NamedTuple):
         priors = repr(self.priors)
         model = self.network.to_dict() if self.network else self.populations
         labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
-        return digest([code_digest(), *parts, labels, model, self.min_rate, priors, stimuli])
+        asked = (model, self.min_rate, priors, stimuli, self.roles)
+        return digest([code_digest(), *parts, labels, *asked])

@@ -1,4 +1,4 @@
-"""The two fits from end to end, stage by stage.
+"""The three fits from end to end, stage by stage.
 
 Each returns its result, and those of its notes that deserve a warning.
 """
@@ -9,19 +9,30 @@ from functools import partial
 import numpy as np
 
 from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.evoked import description, equations
+from latentpop.inference.evoked import posterior as evoked
+from latentpop.inference.evoked.search import find_starts
 from latentpop.inference.exact import fitted, template
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
 from latentpop.inference.optimize.search import Search, explore
-from latentpop.inference.options import ExactStart, Options
+from latentpop.inference.options import DefaultFit, Options
 from latentpop.inference.particles import membership, smoother
 from latentpop.inference.particles.restarts import find_mode
 from latentpop.inference.populations.assignment import assign_units
 from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.posterior.model import fit_guide
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.reference import reference_for
-from latentpop.inference.results import circuit, diagnostics, particle_notes, remarks, tables
+from latentpop.inference.results import (
+    circuit,
+    diagnostics,
+    evoked_notes,
+    particle_notes,
+    remarks,
+    tables,
+)
 from latentpop.inference.results.record import Result
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
@@ -48,7 +59,7 @@ def fit_exact(
     if network is not None:
         density, final = template.fit_template(search, problem, network, estimate)
     else:
-        estimate = start.fitted.estimate if isinstance(start, ExactStart) else estimate
+        estimate = start.fitted.estimate if isinstance(start, DefaultFit) else estimate
         final = search.run("final", density, estimate)
     estimate = final.estimate
     guide = fit_guide(density, estimate, random, partial(progress, "Finding the posterior"))
@@ -132,4 +143,62 @@ def fit_by_particles(
     )
     cautions, others = particle_notes.notes_on(result, mode, posterior, too_close, random)
     cautions, others = [*cautions, *reference.cautions], [*others, *reference.remarks]
+    return replace(result, notes=(*cautions, *others)), cautions
+
+
+@on_all_cores()
+def fit_evoked(
+    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
+) -> tuple[Result, list[str]]:
+    """Cell types and targeted stimuli, by the method of simulated moments."""
+    recording, roles, most = (
+        options.recording,
+        options.roles,
+        options.max_iterations or evoked.ITERATIONS,
+    )
+    assert roles is not None
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
+    problem = equations.build_equations(recording, roles, stimulus_times)
+    starts, whitening = find_starts(problem, options.restarts, most, random, progress)
+    posterior = evoked.find_posterior(
+        problem, starts, whitening, most, checkpoint, random, progress
+    )
+
+    progress("Describing the circuit", 0.0)
+    model, values, parameters, priors = description.describe_unknowns(problem, posterior, random)
+    offsets = description.unit_offsets(problem, posterior, smoother.RUNS, random)
+    stability = description.stability_of_draws(problem, posterior, roles)
+    known = (problem.recorded.population, equations.COARSE_STEP, stimulus_times)
+    ensemble = smoother.Ensemble(smoother.fill_rows(values), offsets, *known)
+
+    # Moments leave open when a single neuron fires, which a filter would rely on.
+    plain = options._replace(roles=None, restarts=1, max_iterations=None)
+    default, doubts = fit_exact(plain, checkpoint, random, progress)
+    assert isinstance(default._ensemble, fitted.Fitted)
+    runs = {"start": starts[0].history, "final": posterior.mode.point.history}
+    result = Result(
+        recording=recording,
+        model=model,
+        bin=options.bin,
+        activity=default.activity,
+        parameters=parameters,
+        units=description.unit_table(problem, posterior, recording, random),
+        heterogeneity=None,
+        comparison=None,
+        converged=posterior.converged and default.converged,
+        notes=(),
+        _ensemble=ensemble,
+        stimuli=options.stimuli,
+        priors=priors,
+        history=tables.history_table(
+            [(name, [-cost / 2 for cost in run]) for name, run in runs.items()]
+        ),
+        correction=default.correction,
+        evoked=description.evoked_table(problem, posterior),
+        stabilisation=description.stabilisation_of(stability, roles, converged=posterior.converged),
+        _roles=roles,
+        _default=DefaultFit(default.model, default._ensemble),
+    )
+    epochs = problem.recorded.epochs
+    cautions, others = evoked_notes.notes_on(result, posterior, stability, epochs, doubts)
     return replace(result, notes=(*cautions, *others)), cautions

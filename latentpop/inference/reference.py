@@ -22,7 +22,7 @@ from latentpop.inference.particles.smoother import Effort, Ensemble
 from latentpop.inference.problem.stimulus_basis import stimulus_table
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import build_circuit
-from latentpop.model.network import Network, signals_of
+from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.support.progress import Progress
@@ -110,8 +110,7 @@ def _judge(
     random: np.random.Generator,
 ) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
-    own = StimulusTimes({signal.name: {None: signal.timing} for signal in signals_of(model)})
-    stimulus_times = StimulusTimes({**own.timings, **ensemble.stimulus_times.timings})
+    stimulus_times = ensemble.stimulus_times.with_those_of(model)
     stimuli = {name: stimulus_table(name, stimulus_times, whole) for name in stimulus_times.timings}
     units = sample_units(ensemble.population, whole.rates)
     recording, stimulus_times = sample_time(

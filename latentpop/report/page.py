@@ -10,6 +10,7 @@ from importlib.resources import files
 from markupsafe import Markup
 
 from latentpop.inference import reference
+from latentpop.inference.results.evoked_notes import on_stabilisation
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
@@ -68,6 +69,9 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         states=dynamics.states_of(fit),
         recovery=pictures.recovery_picture(fit),
         comparison=tables.optional_table(fit.comparison),
+        evoked=pictures.evoked_pictures(fit),
+        stabilisation=fit.stabilisation and on_stabilisation(fit.stabilisation),
+        is_evoked=fit._roles is not None,
         responses=pictures.response_pictures(fit),
         unknowns=unknowns[:_FIRST_UNKNOWNS],
         more_unknowns=unknowns[_FIRST_UNKNOWNS:],

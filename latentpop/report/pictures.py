@@ -12,12 +12,15 @@ from latentpop.inference.results.record import Result
 from latentpop.report import check_plots, estimates, history, traits
 from latentpop.report.circuit_plots import drawn_links, plot_circuit
 from latentpop.report.dynamics_plots import MOST_BANDS, plot_recovery
+from latentpop.report.evoked_plots import plot_evoked
 from latentpop.report.figures import Picture, draw_svg
 from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import plot_stimulus_response
-from latentpop.report.wording import COLORS
+from latentpop.report.wording import COLORS, counted
 from latentpop.validation.review import Review
 
+#: The page shows the conditions that were repeated most.
+_MOST_CONDITIONS = 12
 _CHECKS = (
     (
         check_plots.plot_prediction,
@@ -100,6 +103,21 @@ def response_pictures(fit: Result) -> list[Picture]:
     return [
         Picture(name, "", draw_svg(partial(plot, stimulus=name), margins=margins))
         for name in estimates.responses_of(fit)
+    ]
+
+
+def evoked_pictures(fit: Result) -> list[Picture]:
+    if fit.evoked is None:
+        return []
+    firsts = fit.evoked.drop_duplicates("condition").nlargest(_MOST_CONDITIONS, "repeats")
+    margins = (0.65, 0.55, 0.15, _legend_room(len(fit.model.populations)))
+    return [
+        Picture(
+            f"Condition {row['condition']}",
+            f"As in trial {row['trial']}; {counted(row['repeats'], 'repeat')}.",
+            draw_svg(partial(plot_evoked, fit, condition=row["condition"]), (4.0, 2.9), margins),
+        )
+        for row in firsts.sort_values("condition").to_dict("records")
     ]
 
 

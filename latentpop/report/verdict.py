@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from latentpop.inference.results import diagnostics
+from latentpop.inference.results.evoked_notes import MISFIT
 from latentpop.inference.results.notes import listed
 from latentpop.inference.results.record import Result
 from latentpop.model.network import chain_of
@@ -159,6 +160,8 @@ def on_misfits(fit: Result, review: "Review | None") -> Finding:
         counts = {"clear misfit": len(misfits), "warning": len(alarms)}
         answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
         return Finding(question, "bad", answer, alarms + misfits, f"has {answer}")
+    if missed := [note for note in fit.notes if note.startswith(MISFIT)]:
+        return Finding(question, "caution", "Details of the responses", missed)
     if review is None:
         return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
     lines = ["No check fails by a wide margin. Small misfits can pass, more so with few spikes."]

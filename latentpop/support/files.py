@@ -34,10 +34,11 @@ def check_folder(directory: PathName, names: Iterable[str] = ()) -> Path:
     return folder
 
 
-def write_folder(directory: PathName, files: Mapping[str, str | bytes]) -> None:
+def write_folder(directory: PathName, files: Mapping[str, str | bytes | None]) -> None:
     """Write all of `files` (name to content; text as UTF-8) or, after any exception, none.
 
-    Earlier files of the same names are replaced. Other files in the folder are left alone.
+    Earlier files of the same names are replaced, or removed if the content is None. Other files in
+    the folder are left alone.
     """
     folder = _as_folder(directory)
     with _staging(folder) as stage:
@@ -45,7 +46,8 @@ def write_folder(directory: PathName, files: Mapping[str, str | bytes]) -> None:
         new, old = stage / "new", stage / "old"
         new.mkdir()
         old.mkdir()
-        for name, content in files.items():
+        written = {name: content for name, content in files.items() if content is not None}
+        for name, content in written.items():
             (new / name).write_bytes(content.encode() if isinstance(content, str) else content)
         try:
             # All of the old go before any of the new arrive, so that even a killed process
@@ -53,13 +55,13 @@ def write_folder(directory: PathName, files: Mapping[str, str | bytes]) -> None:
             for name in files:
                 if os.path.lexists(folder / name):
                     os.replace(folder / name, old / name)
-            for name in files:
+            for name in written:
                 os.replace(new / name, folder / name)
         except BaseException:
             for name in files:
                 if os.path.lexists(old / name):
                     os.replace(old / name, folder / name)
-                elif not (new / name).exists():
+                elif name in written and not (new / name).exists():
                     (folder / name).unlink(missing_ok=True)
             raise
         shutil.rmtree(old)

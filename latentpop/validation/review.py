@@ -81,7 +81,7 @@ class Review:
 
 def review(fit: Result, seed: int = 0) -> Review:
     """Check a fit against a sample of the spikes that it was fitted to."""
-    random, whole = np.random.default_rng(check_seed(seed)), fit.recording
+    random, whole, fit = np.random.default_rng(check_seed(seed)), fit.recording, fit._of_trials
     homes = fit.units["population"].to_numpy()
     chosen = splits.sample_units(homes, _MOST_UNITS, random)
     groups, recording = homes[chosen], whole.select([whole.unit_ids[unit] for unit in chosen])

@@ -62,12 +62,15 @@ class Ensemble(NamedTuple):
 def ensemble_of(problem: Problem, points: np.ndarray, own: np.ndarray) -> Ensemble:
     """From draws of the point (draws, dimension) and of the units' own offsets (draws, own)."""
     transform, observations = problem.transform, problem.observations
-    values = transform.values(torch.tensor(points)).numpy()[np.arange(_ROWS) % len(points)]
+    values = transform.values(torch.tensor(points)).numpy()
     means = transform.mean_offsets(torch.tensor(points[:RUNS])).numpy()[:, transform.population]
     offsets = means + np.array([transform.offsets(each) for each in own[:RUNS]])
-    return Ensemble(
-        values, offsets, transform.population, observations.step, observations.stimulus_times
-    )
+    known = (transform.population, observations.step, observations.stimulus_times)
+    return Ensemble(fill_rows(values), offsets, *known)
+
+
+def fill_rows(values: np.ndarray) -> np.ndarray:
+    return values[np.arange(_ROWS) % len(values)]
 
 
 class Effort(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from latentpop.inference.exact import template
 from latentpop.inference.exact.problem import Problem, build_problem
 from latentpop.inference.optimize.search import Search
-from latentpop.inference.options import ExactStart, Options
+from latentpop.inference.options import DefaultFit, Options
 from latentpop.inference.populations.number import Sorting, sort_units
 from latentpop.inference.problem import request
 from latentpop.inference.problem.leaky_model import default_names
@@ -27,7 +27,7 @@ def assign_units(options: Options, search: Search, random: np.random.Generator) 
     build = partial(
         build_problem, recording, stimulus_times=stimulus_times, min_rate=options.min_rate
     )
-    if isinstance(options.start, ExactStart):
+    if isinstance(options.start, DefaultFit):
         model, design = options.start.model, options.start.fitted.design
         problem = build(design.population, step=design.step, stimuli=template.stimuli_of(model))
         return Assignment(problem.with_design(design), list(model.populations))

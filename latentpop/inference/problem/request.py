@@ -52,10 +52,15 @@ def check_fittable(recording: Recording, min_rate: float | None) -> None:
         )
 
 
-def check_bin(bin: Any, recording: Recording, populations: int) -> float:
+def check_width(bin: Any) -> float:
     width = positive(DEFAULT_BIN if bin is None else bin, "bin")
     if width < _SHORTEST_BIN:
         raise InputError(f"bin must be at least {_SHORTEST_BIN:g} s, not {width:g}.")
+    return width
+
+
+def check_bin(bin: Any, recording: Recording, populations: int) -> float:
+    width = check_width(bin)
     rows = populations * (recording.durations.sum() / width + recording.num_trials)
     check_memory(400 * rows, f"An activity table of {rows:.3g} rows", "Choose a wider bin.")
     return width

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 
 from latentpop.errors import InputError, suggest
 from latentpop.model.circuit import Circuit
+from latentpop.model.network import Network, signals_of
 from latentpop.model.stimuli import Timing
 from latentpop.recording import Recording
 from latentpop.recording.decoding import lines_of, read_text
@@ -34,9 +35,9 @@ class StimulusTimes:
 
     @classmethod
     def from_tables(
-        cls, tables: Mapping[str, pd.DataFrame], recording: Recording
+        cls, tables: Mapping[str, pd.DataFrame], recording: Recording | None
     ) -> "StimulusTimes":
-        origin = _origin(recording)
+        origin = 0.0 if recording is None else _origin(recording)
         return cls(
             {name: _by_trial(t.assign(time=t["time"] - origin)) for name, t in tables.items()}
         )
@@ -63,6 +64,17 @@ class StimulusTimes:
             key = tuple(t.times.tobytes() + t.values.tobytes() for t in timings)
             groups.setdefault(key, []).append(place)
         return [np.array(places) for places in groups.values()]
+
+    def with_those_of(self, model: Network) -> "StimulusTimes":
+        """With the model's own timing of the stimuli that the data did not come with."""
+        own = StimulusTimes({signal.name: {None: signal.timing} for signal in signals_of(model)})
+        return StimulusTimes({**own.timings, **self.timings})
+
+    def of_trials(self, trials: Sequence[int | str]) -> "StimulusTimes":
+        """Without the other trials that the tables may list."""
+        return StimulusTimes(
+            {name: {str(t): self.timing(name, t) for t in trials} for name in self.timings}
+        )
 
     def of_pieces(self, pieces: Iterable[tuple[int | str, int | str, float]]) -> "StimulusTimes":
         """For new trials, each given by its id, the trial it was cut from and its start there."""
@@ -94,6 +106,19 @@ def check_stimuli(stimuli: Any, recording: Recording) -> dict[str, pd.DataFrame]
     """Each stimulus as a table `time[,trial][,value]` in rising time, if it suits the recording."""
     if stimuli is None:
         return {}
+    return _each_table(stimuli, lambda table: _check_against(table, recording))
+
+
+def check_protocol(stimuli: Any, duration: float) -> dict[str, pd.DataFrame]:
+    """Likewise for trials of this many seconds that have not been recorded."""
+
+    def check(table: pd.DataFrame) -> None:
+        _check_onset(table["time"], duration)
+
+    return _each_table(stimuli, check)
+
+
+def _each_table(stimuli: Any, check: Callable[[pd.DataFrame], None]) -> dict[str, pd.DataFrame]:
     if not isinstance(stimuli, Mapping):
         raise InputError('stimuli must be a dict from a name to times, such as {"click": 0.5}.')
     tables = {}
@@ -101,7 +126,8 @@ def check_stimuli(stimuli: Any, recording: Recording) -> dict[str, pd.DataFrame]
         if not isinstance(name, str) or not name or name != name.strip():
             raise InputError(f"A stimulus needs a word as its name, not {name!r}.")
         try:
-            tables[name] = _check_table(_as_table(given), recording)
+            check(table := _parse_table(_as_table(given)))
+            tables[name] = _in_order(table)
         except InputError as error:
             raise InputError(f"The stimulus {name!r}: {error}") from None
     return tables
@@ -138,7 +164,7 @@ def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     return table
 
 
-def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
+def _parse_table(table: pd.DataFrame) -> pd.DataFrame:
     table = table.rename(columns=lambda column: str(column).strip().lower())
     for column in table.columns:
         if column not in _COLUMNS or list(table.columns).count(column) > 1:
@@ -146,10 +172,18 @@ def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
     if "time" not in table or table.empty:
         raise InputError(f"it has no times. {_FORMS}")
     checked = {name: _numbers(table[name], name) for name in ("time", "value") if name in table}
-    ends = np.full(len(table), recording.durations.max())
+    if "trial" in table:
+        checked["trial"] = table["trial"].map(_trial_text).to_numpy()
+    if (checked["time"] < 0).any():
+        raise InputError("it has a negative time. Count times from the start of each trial.")
+    return pd.DataFrame(checked)
+
+
+def _check_against(table: pd.DataFrame, recording: Recording) -> None:
+    times, ends = table["time"], np.full(len(table), recording.durations.max())
     if "trial" in table:
         durations = dict(zip(map(str, recording.trial_ids), recording.durations, strict=True))
-        checked["trial"] = trials = table["trial"].map(_trial_text).to_numpy()
+        trials = table["trial"].tolist()
         # Other trials may be listed too, to be inferred later.
         if not durations.keys() & set(trials):
             raise InputError(
@@ -157,20 +191,24 @@ def _check_table(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
                 f"recording's is {recording.trial_ids[0]!r}. Use the same ids."
             )
         ends = np.array([durations.get(trial, -np.inf) for trial in trials])
-    if (checked["time"] < 0).any():
-        raise InputError("it has a negative time. Count times from the start of each trial.")
-    if checked.keys() == {"time"} and recording.num_trials > 1 and (checked["time"] > ends).any():
+    if list(table.columns) == ["time"] and recording.num_trials > 1 and (times > ends).any():
         raise InputError(
-            f"it has an event at {checked['time'].max():g} s, which no trial reaches. Count times "
+            f"it has an event at {times.max():g} s, which no trial reaches. Count times "
             "from the start of each trial, and add a trial column if they differ."
         )
-    ends = ends + _origin(recording)
-    if not (checked["time"] < ends).any():
+    _check_onset(times, ends + _origin(recording))
+
+
+def _check_onset(times: pd.Series, ends: np.ndarray | float) -> None:
+    if not (times < ends).any():
         raise InputError(
-            f"it first comes at {checked['time'].min():g} s, after the trials' end. "
+            f"it first comes at {times.min():g} s, after the trials' end. "
             "Give seconds from the start of each trial."
         )
-    result = pd.DataFrame(checked).sort_values("time", kind="stable", ignore_index=True)
+
+
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    result = table.sort_values("time", kind="stable", ignore_index=True)
     if "value" in result and result.drop(columns="value").duplicated().any():
         raise InputError("it has two values at one time. Add a trial column, or remove one.")
     return result

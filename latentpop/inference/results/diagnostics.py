@@ -32,7 +32,7 @@ AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
 )
 
 
-def _interval(draws: np.ndarray) -> np.ndarray:
+def interval(draws: np.ndarray) -> np.ndarray:
     """The 90% one. NumPy's usual quantiles of 64 draws would hold only 87% of the posterior."""
     return np.quantile(draws, [0.05, 0.95], axis=0, method="median_unbiased")
 
@@ -41,7 +41,7 @@ def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     """`name,estimate,lower,upper,flag`, with 90% intervals."""
     values = transform.values(torch.tensor(posterior.draws.points)).numpy()
     estimate = transform.values(torch.tensor(posterior.estimate.point)).numpy()
-    lower, upper = _interval(values)
+    lower, upper = interval(values)
     return pd.DataFrame(
         {
             "name": transform.names,
@@ -104,7 +104,7 @@ def unit_table(
     values = transform.circuit(points).own_values(
         transform.population, torch.tensor(np.array(offsets))
     )
-    estimate, (lower, upper) = values[0].numpy(), _interval(values[1:].numpy())
+    estimate, (lower, upper) = values[0].numpy(), interval(values[1:].numpy())
     columns: dict[str, Any] = {
         "unit": pd.Index(recording.unit_ids),
         "population": pd.Index(names)[homes],

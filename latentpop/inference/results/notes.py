@@ -75,12 +75,16 @@ def on_parameters(parameters: pd.DataFrame) -> Iterator[str]:
         yield f"Pressed against an end of the range: {listed(pressed)}."
 
 
+def on_scale(size: int) -> Iterator[str]:
+    yield (
+        f"Each population is assumed to have {size} neurons. Its potentials are in units of "
+        "the softness (1 mV), and describe the spikes rather than measure the cells."
+    )
+
+
 def on_assumptions(recording: Recording, network: Network, *, is_default: bool) -> Iterator[str]:
     if is_default:
-        yield (
-            f"Each population is assumed to have {SIZE} neurons. Its potentials are in units of "
-            "the softness (1 mV), and describe the spikes rather than measure the cells."
-        )
+        yield from on_scale(SIZE)
     elif len(network.populations) > 1 and not any(recording.populations):
         yield "No unit had a label, so populations that the model treats alike may be swapped."
     if not recording.duration_stated:

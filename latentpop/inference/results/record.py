@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
+from latentpop.inference.evoked.roles import Roles
+from latentpop.inference.evoked.stabilisation import Stabilisation
 from latentpop.inference.exact import fitted as exact
 from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble, infer_activity, score_spikes
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_basis import response_table
@@ -48,6 +51,19 @@ class Result:
     correction: pd.DataFrame | None = None
     history: pd.DataFrame | None = None
     reference: pd.DataFrame | None = None
+    evoked: pd.DataFrame | None = None
+    stabilisation: Stabilisation | None = None
+    _roles: Roles | None = None
+    _default: DefaultFit | None = None  # beside a circuit of cell types
+
+    @property
+    def _of_trials(self) -> "Result":
+        """The fit that infers the activity in single trials."""
+        if self._default is None:
+            return self
+        return replace(
+            self, model=self._default.model, _ensemble=self._default.fitted, _default=None
+        )
 
     @property
     def _is_exact(self) -> bool:
@@ -93,18 +109,18 @@ class Result:
         Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
         `stimuli` gives their timing in the new trials, where it is not that given to the fit.
         """
-        recording = request.as_recording(other)
+        recording, model = request.as_recording(other), self._of_trials.model
         width = request.check_bin(
             self.bin if bin is None else bin, recording, len(self.model.populations)
         )
         ensemble, random = (
-            self._ensemble_for(recording, stimuli),
+            self._of_trials._ensemble_for(recording, stimuli),
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
             if isinstance(ensemble, Fitted):
-                return exact.infer_activity(self.model, ensemble, recording, width)
-            activity, too_close = infer_activity(self.model, ensemble, recording, width, random)
+                return exact.infer_activity(model, ensemble, recording, width)
+            activity, too_close = infer_activity(model, ensemble, recording, width, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
         return activity

@@ -9,8 +9,10 @@ Version 2 adds the trials' `starts`; one array `stimulus_<place>_<column>` for e
 stimulus; and in the description, those stimuli's names and columns, the priors' curves, whether the
 model is the default one, and the recording's notes and labels.
 
-Version 3 adds five tables to the description. A fit of a model with an input that switches has, in
-place of `offsets` and `population`, the arrays that `exact.arrays` names.
+Version 3 adds six tables to the description. A fit of a model with an input that switches has, in
+place of `offsets` and `population`, the arrays that `exact.arrays` names. A fit of cell types has
+those too, for the default model beside it, with `default_` before their names. Its description has
+that model, the types, the targets and the verdict on stabilisation.
 """
 
 import io
@@ -26,8 +28,11 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
+from latentpop.inference.evoked.roles import Roles
+from latentpop.inference.evoked.stabilisation import Stabilisation
 from latentpop.inference.exact.arrays import from_arrays, to_arrays
 from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network
@@ -39,7 +44,9 @@ NAME, VERSION = "fit.npz", 3
 _LARGEST = 16e9  # bytes, once expanded
 _ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
-_NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference")
+_NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference", "evoked")
+_BESIDE = "default_"
+_RECORDS = {"stabilisation": Stabilisation, "_roles": Roles}
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
 _POSTERIOR = ("values", "offsets", "population")
@@ -64,7 +71,15 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
         "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
         **{name: fields[name] for name in ("bin", "converged", "notes", "is_default")},
+        **{name: fields[name] and fields[name]._asdict() for name in _RECORDS},
     }
+    beside = {}
+    if default := fields["_default"]:
+        description["default"] = {
+            "model": default.model.to_dict(),
+            "step": default.fitted.clock.step,
+        }
+        beside = {f"{_BESIDE}{name}": array for name, array in to_arrays(default.fitted).items()}
     rows = activity.groupby("trial", sort=False).size().to_numpy()
     content = io.BytesIO()
     _write_arrays(
@@ -77,6 +92,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
             if isinstance(ensemble, Fitted)
             else {k: getattr(ensemble, k) for k in _POSTERIOR}
         ),
+        **beside,
         starts=recording.starts,
         **{
             f"stimulus_{place}_{name}": column.to_numpy(str if name == "trial" else float)
@@ -191,6 +207,14 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         ensemble = from_arrays(
             arrays, model, recording.num_units, description["step"], stimulus_times
         )
+    default = None
+    if about_default := description.get("default"):
+        own = {n.removeprefix(_BESIDE): arrays[n] for n in arrays if n.startswith(_BESIDE)}
+        network, known = (
+            Network.from_dict(about_default["model"]),
+            (about_default["step"], stimulus_times),
+        )
+        default = DefaultFit(network, from_arrays(own, network, recording.num_units, *known))
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
     band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
     tables = {name: description["tables"][name] for name in _TABLES}
@@ -206,8 +230,14 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         "converged": description["converged"],
         "notes": tuple(description["notes"]),
         "_ensemble": ensemble,
+        "_default": default,
         "is_default": description["is_default"],
         "stimuli": stimuli,
+        **{
+            name: kind(**description[name])
+            for name, kind in _RECORDS.items()
+            if description.get(name)
+        },
         "priors": {name: tuple(np.array(curve)) for name, curve in description["priors"].items()},
     }
 

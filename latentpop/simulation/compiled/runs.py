@@ -158,9 +158,12 @@ class PopulationRun:
 
     def advance(self, until: int, push: Push | None = None) -> Stretch:
         """Run up to the step `until`."""
-        scheme, cohorts, _ = self._model
-        rows = slice(self.now - self._first, until - self._first)
-        scheme, stimulus = _add_push(scheme, self._stimulus[rows], push)
+        return self.follow(self._stimulus[self.now - self._first : until - self._first], push)
+
+    def follow(self, stimulus: np.ndarray, push: Push | None = None) -> Stretch:
+        """Run through this `stimulus` (steps, stimuli), in place of the run's own."""
+        (scheme, cohorts, _), until = self._model, self.now + len(stimulus)
+        scheme, stimulus = _add_push(scheme, np.ascontiguousarray(stimulus, np.float32), push)
         group, state, key, tuning = cohorts.population, self._state, self._key, self._tuning
         members = np.eye(len(scheme.size), dtype=np.float32)[group]
         counts = np.empty((self.trials, len(stimulus), len(scheme.size)), dtype=np.float32)

@@ -1,0 +1,102 @@
+"""The sentences in which a fit of cell types says what it found and what needs care."""
+
+from collections.abc import Iterator
+
+from latentpop.inference.evoked.epochs import MOST_SECONDS, RECOVERY, Epochs
+from latentpop.inference.evoked.model import SIZE
+from latentpop.inference.evoked.posterior import Posterior
+from latentpop.inference.evoked.stabilisation import Stabilisation, Stability
+from latentpop.inference.results import notes
+from latentpop.inference.results.record import Result
+
+MISFIT = "The circuit misses the mean responses by more than their noise"
+#: From this dispersion on, the misfit widens the intervals by more than 40%.
+_DISPERSED = 2.0
+#: A circuit that rings has some draws that oscillate. From this share on, it may well do so itself.
+_RESTLESS = 0.3
+
+
+def on_stabilisation(found: Stabilisation) -> str:
+    if found.probability is None:
+        return (
+            "The data cannot tell whether the circuit is stabilised by inhibition. That takes a "
+            "stimulus with a target, since a shared input can mimic any coupling."
+        )
+    odds = f"the probability is {found.probability:.2f}"
+    if found.verdict == "cannot tell":
+        return f"The data cannot tell whether the circuit is stabilised by inhibition: {odds}."
+    would = "leave" if found.probability > 0.5 else "stay at"
+    return (
+        f"The circuit is {found.verdict}: with inhibition held fixed, its excitatory neurons would "
+        f"{would} their resting rate. If the model is right, the probability of stabilisation is "
+        f"{found.probability:.2f}."
+    )
+
+
+def on_convergence(posterior: Posterior) -> Iterator[str]:
+    if not posterior.mode.point.is_settled:
+        yield (
+            "The fit did not converge: it was still improving at its last iteration. Raise "
+            "max_iterations or --max-iterations, or try more restarts."
+        )
+    elif not posterior.converged:
+        yield (
+            "The fit did not converge: with noise, the fitted circuits do not keep the responses "
+            f"that they have without ({posterior.passed:.0%} of the draws do). Do not rely on its "
+            "predictions. Try more restarts, or give a model file."
+        )
+
+
+def on_epochs(epochs: Epochs) -> Iterator[str]:
+    if epochs.left_out > 0.01:
+        yield (
+            f"The circuit was fitted to the {MOST_SECONDS:g} s of waveforms that were repeated "
+            f"most, which leaves out {epochs.left_out:.0%} of the time under stimuli. The activity "
+            "uses all spikes."
+        )
+    if not epochs.has_rest:
+        yield (
+            f"The recording has hardly any time {RECOVERY:g} s or more from a stimulus, so the "
+            "resting rates and the shared input are rough. Include the time before each stimulus."
+        )
+
+
+def notes_on(
+    result: Result,
+    posterior: Posterior,
+    stability: Stability,
+    epochs: Epochs,
+    doubts: list[str],
+) -> tuple[list[str], list[str]]:
+    """The notes that deserve a warning, and the others. `doubts` are the default model's."""
+    recording = result.recording
+    cautions = [
+        *on_convergence(posterior),
+        *on_epochs(epochs),
+        *(f"On the activity in single trials: {doubt}" for doubt in doubts),
+    ]
+    others = [on_stabilisation(result.stabilisation)] if result.stabilisation else []
+    if not epochs.conditions:
+        cautions.append(
+            "No stimulus came in these spikes, so the couplings are mostly their prior's. Do not "
+            "rely on them, or on the circuit's response to a perturbation."
+        )
+    if (restless := 1 - stability.is_steady.mean()) > _RESTLESS:
+        cautions.append(
+            f"In {restless:.0%} of the draws the circuit oscillates by itself, but the fit takes "
+            "it to rest before each stimulus. Do not rely on its parameters or its predictions."
+        )
+    if posterior.dispersion > _DISPERSED:
+        others.append(
+            f"{MISFIT}, so the errors of those were widened {posterior.dispersion**0.5:.1f} times."
+        )
+    others += [
+        "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
+        "timing of single spikes, so its simulated neurons may fire more regularly than the "
+        "recorded ones. The activity in single trials is that of the default model.",
+        *notes.on_parameters(result.parameters),
+        *notes.on_scale(SIZE),
+        *notes.on_assumptions(recording, result.model, is_default=False),
+        *notes.on_stimuli(result.stimuli, is_default=True),
+    ]
+    return cautions, others

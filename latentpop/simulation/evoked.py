@@ -1,0 +1,96 @@
+"""A circuit's mean response to stimuli, over trials of the finite-size population equation."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.compiled.lanes import LANES
+from latentpop.simulation.compiled.runs import PopulationRun
+from latentpop.simulation.compiled.simulate import pack_populations
+from latentpop.simulation.compiled.tuning import pack_group_tuning
+from latentpop.simulation.ladder import choose_ladder
+from latentpop.simulation.protocol import Prelude
+from latentpop.simulation.switching import draw_paths
+
+#: Seconds of free running before time 0. A run begins at the circuit's usual rates, so its slow
+#: adaptation is about right from the start.
+_PRELUDE = 1.0
+#: Of the ladder: a mean over trials does not show what finer cohorts add. Then its oldest age (s).
+_RESOLUTION, _OLDEST = 0.8, 0.8
+#: Bins over which the control variate's coefficient is averaged, since trials are few.
+_POOLED = 5
+
+
+class Trials(NamedTuple):
+    """Rates (trials, bins, populations) in Hz. A trial meets the same noise in each of them."""
+
+    evoked: list[np.ndarray]  # for each stimulus
+    control: np.ndarray  # without any
+
+    def means(self) -> list[np.ndarray]:
+        """The mean over trials, for a circuit whose control has no time course of its own.
+
+        Whatever the control's mean does is then chance, so it serves as a control variate.
+        """
+        means, rest = [], self.control.mean((0, 1))
+        for evoked in self.evoked:
+            control = self.control[:, : evoked.shape[1]]
+            centred = control - control.mean(0)
+            products = np.array([(centred * evoked).mean(0), (centred**2).mean(0)])
+            covariance, variance = uniform_filter1d(products, _POOLED, axis=1)
+            slope = np.maximum(covariance, 0) / (variance + 1e-12)
+            means.append(np.maximum(evoked.mean(0) - slope * (control.mean(0) - rest), 0))
+        return means
+
+
+def run_protocols(
+    circuit: Circuit,
+    rates: np.ndarray,
+    stimuli: Sequence[np.ndarray],
+    steps: int,
+    bin_steps: int,
+    step: float,
+    trials: int,
+    random: np.random.Generator,
+) -> Trials:
+    """Run one parameter set through each of the `stimuli` (steps, signals), from time 0.
+
+    Populations without an initial rate start from `rates` (populations,) Hz. The control lasts
+    `steps`, and no stimulus may last longer. All lengths are whole bins.
+    """
+    initial, ladder = (
+        circuit.initial_rate.numpy(),
+        choose_ladder(circuit, step, _RESOLUTION, _OLDEST),
+    )
+    is_held = np.isfinite(initial[0])
+    chance = np.minimum(step * np.where(is_held, initial, rates), 1)
+    prelude = Prelude(chance, is_held, 0, 0 if is_held.all() else math.ceil(_PRELUDE / step))
+    model, tuning = pack_populations(circuit, step, ladder)
+    silence = np.zeros((prelude.free_steps + steps, len(circuit.stimuli)))
+    onsets = [int(np.append(stimulus.any(1), True).argmax()) for stimulus in stimuli]
+    per_hertz = bin_steps * step * circuit.size[0].numpy()
+
+    def binned(counts: np.ndarray) -> np.ndarray:
+        return counts.reshape(len(counts), -1, bin_steps, len(rates)).sum(2) / per_hertz
+
+    blocks = []
+    for first in range(0, trials, LANES):
+        lanes = min(LANES, trials - first)
+        paths = draw_paths(circuit, steps, step, lanes, random)
+        packed = pack_group_tuning(tuning, paths, ladder) if tuning else None
+        run = PopulationRun(model, prelude, silence, lanes, random, packed)
+        run.advance(0)
+        # Until its onset, a protocol is the control.
+        control, evoked = np.zeros((lanes, 0, len(rates))), {}
+        for place in np.argsort(onsets).tolist():
+            control = np.hstack([control, run.advance(onsets[place]).counts])
+            rest = run.fork().follow(stimuli[place][onsets[place] :]).counts
+            evoked[place] = binned(np.hstack([control, rest]))
+        control = np.hstack([control, run.advance(steps).counts])
+        blocks.append([*(evoked[place] for place in range(len(stimuli))), binned(control)])
+    *evoked_rates, control_rates = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    return Trials(evoked_rates, control_rates)

@@ -1,0 +1,62 @@
+"""The population equation without any noise, for many parameter sets at once.
+
+Every count is its expectation, and a shared input only decays from where it is put.
+"""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from latentpop.model.circuit import Circuit
+from latentpop.simulation.compiled import layout
+from latentpop.simulation.compiled.lanes import LANES, allocate
+from latentpop.simulation.compiled.populations import advance
+from latentpop.simulation.compiled.start import start_state
+from latentpop.simulation.ladder import Ladder
+from latentpop.simulation.scheme import Groups
+from latentpop.support.threads import stop_if_abandoned
+
+
+class NoiseFreeRun:
+    """Up to LANES parameter sets, which have been held at `rates` (sets, populations) Hz."""
+
+    def __init__(
+        self, circuit: Circuit, groups: Groups, rates: np.ndarray, step: float, ladder: Ladder
+    ) -> None:
+        self._model = layout.Model(
+            *layout.pack_groups(circuit, step, ladder, groups), layout.no_units()
+        )
+        np.asarray(self._model.scheme.input_kick)[:] = 0
+        chance = np.minimum(step * rates, 1)[np.minimum(np.arange(LANES), len(rates) - 1)].T[None]
+        inputs = allocate(1, circuit.input_tau.shape[1])
+        self._state = start_state(self._model, chance, inputs, None)
+        self._sets, self._step, self._now = len(rates), step, 0
+
+    def fork(self, inputs: float = 0.0) -> Self:
+        """A copy that goes its own way, with its shared inputs at this level (sd)."""
+        twin = copy.copy(self)
+        twin._state = layout.copy_state(self._state)
+        twin._state.inputs[:] = inputs
+        return twin
+
+    def rest(self, steps: int, held: np.ndarray | None = None) -> np.ndarray:
+        """Like `follow`, without stimuli."""
+        return self.follow(np.zeros((steps, self._model.scheme.stimulus_gain.shape[1])), held)
+
+    def follow(self, stimulus: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+        """The groups' rates (sets, steps, groups) in Hz, under a `stimulus` (steps, stimuli).
+
+        Groups whose entry in `held` (sets, groups) is not NaN are made to fire at that rate.
+        """
+        stop_if_abandoned()
+        (scheme, cohorts, _), sets = self._model, self._sets
+        per_hertz = self._step * cohorts.size[:, :sets]
+        given = np.full((1, *cohorts.size.shape), layout.EXPECTED, np.float32)
+        if held is not None:
+            given[0, :, :sets] = np.where(np.isnan(held.T), layout.EXPECTED, held.T * per_hertz)
+        trace, stop = layout.trace_for(self._model, len(stimulus)), self._now + len(stimulus)
+        signals = np.ascontiguousarray(stimulus, np.float32)
+        advance(scheme, cohorts, self._state, 0, self._now, stop, signals, given, 0, trace, None)
+        self._now = stop
+        return np.moveaxis(trace.counts[..., :sets] / per_hertz, -1, 0)

@@ -1,0 +1,163 @@
+"""A predicted mean response against the recorded one, and two predictions without a circuit."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.errors import InputError, suggest
+from latentpop.inference.evoked.forecast import Protocol
+from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.regression import poisson_regression
+from latentpop.inference.results.record import Result
+from latentpop.model.stimuli import Signal, sample_signal
+from latentpop.recording import Recording
+
+#: Edges (s) of the time course of the linear filter and of the GLM.
+_LAGS = (0.0, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.13, 0.17, 0.22, 0.3, 0.4, 0.6)
+#: The precision of their prior, for signals that are scaled to a peak of 1.
+_PENALTY = 1.0
+#: With less time before the first onset (s), rates cannot be taken relative to it.
+_LEAST_BASELINE = 0.05
+
+
+class Recorded(NamedTuple):
+    rates: np.ndarray  # (conditions, bins, populations) Hz; NaN where no unit or trial has it
+    repeats: np.ndarray  # (conditions,) trials
+    notes: list[str]
+
+
+def homes_of(fit: Result, recording: Recording) -> np.ndarray:
+    """Each unit's place among the fit's populations, by its label or else as it was fitted."""
+    names = fit.model.populations
+    fitted = dict(zip(map(str, fit.units["unit"]), fit.units["population"], strict=True))
+    homes = []
+    for unit, label in zip(recording.unit_ids, recording.populations, strict=True):
+        name = names[0] if len(names) == 1 else label or fitted.get(str(unit))
+        if name is None:
+            raise InputError(f"Unit {unit!r} was not fitted and has no population. Label it.")
+        if name not in names:
+            raise InputError(
+                f"Unit {unit!r} is in the population {name!r}, which the fit lacks. "
+                f"{suggest(name, names)}"
+            )
+        homes.append(names.index(name))
+    return np.array(homes)
+
+
+def trial_rates(
+    recording: Recording, homes: np.ndarray, count: int, trial: int, bin: float
+) -> np.ndarray:
+    """(whole bins, populations) Hz per unit; NaN for a population without units."""
+    spikes = slice(*np.searchsorted(recording.trial_index, [trial, trial + 1]))
+    edges = bin * (np.arange(math.floor(recording.durations[trial] / bin + 1e-6) + 1) - 1e-6)
+    if len(edges) < 2:
+        return np.zeros((0, count))
+    counts = np.histogram2d(
+        recording.times[spikes], homes[recording.unit_index[spikes]], [edges, np.arange(count + 1)]
+    )[0]
+    members = np.bincount(homes, minlength=count)
+    return counts / (bin * np.where(members > 0, members, np.nan))
+
+
+def record_responses(fit: Result, recording: Recording, protocol: Protocol, bin: float) -> Recorded:
+    """The mean over the recorded trials of each condition."""
+    homes, count = homes_of(fit, recording), len(fit.model.populations)
+    is_everywhere = all(None in each for each in protocol.stimulus_times.timings.values())
+    conditions = {
+        str(protocol.trial_ids[t]): c for c, ts in enumerate(protocol.conditions) for t in ts
+    }
+    places = [0 if is_everywhere else conditions.get(str(trial)) for trial in recording.trial_ids]
+    if set(places) == {None}:
+        raise InputError(
+            f"The stimuli name none of the spikes' trials; their first is "
+            f"{protocol.trial_ids[0]!r} and the spikes' is {recording.trial_ids[0]!r}. Use the "
+            "same ids."
+        )
+    bins = math.ceil(protocol.duration / bin - 1e-6)
+    sums, covered = np.zeros((2, len(protocol.conditions), bins, count))
+    for trial, place in enumerate(places):
+        if place is not None:
+            rates = trial_rates(recording, homes, count, trial, bin)[:bins]
+            sums[place, : len(rates)] += rates
+            covered[place, : len(rates)] += 1
+    unlisted = f"{places.count(None)} recorded trials are not in the protocol, and were not scored."
+    means = sums / np.where(covered > 0, covered, np.nan)
+    return Recorded(means, covered[:, 0, 0].astype(int), [unlisted] * (None in places))
+
+
+def baseline_bins(protocol: Protocol, bin: float) -> int:
+    """How many lie before the first onset, or 0 if those are too few."""
+    onset = protocol.onset()
+    return math.floor(onset / bin + 1e-6) * (onset >= _LEAST_BASELINE)
+
+
+def scale_to(predicted: np.ndarray, recorded: Recorded, before: int) -> np.ndarray:
+    """The recorded rates, scaled to the predicted ones in the first bins.
+
+    A few units' mean rate is not their population's, so only relative changes can be compared.
+    """
+    if not before:
+        return recorded.rates
+    rates = recorded.rates[:, :before]
+    weights = recorded.repeats[:, None, None] * np.isfinite(rates)
+    found, wanted = (
+        (np.nan_to_num(each) * weights).sum((0, 1)) for each in (rates, predicted[:, :before])
+    )
+    return recorded.rates * wanted / np.where(found > 0, found, np.nan)
+
+
+def r_squared(predicted: np.ndarray, recorded: Recorded, before: int) -> np.ndarray:
+    """(populations,) over all conditions from the first onset on. No response at all scores 0.
+
+    Without bins `before` that, it is the recording's mean rate that scores 0.
+    """
+    true = scale_to(predicted, recorded, before)[:, before:]
+    is_known = np.isfinite(true)
+    true = np.nan_to_num(true)
+    mean = true.sum((0, 1)) / np.maximum(is_known.sum((0, 1)), 1)
+    rest = predicted[:, :before].mean((0, 1)) if before else mean
+    error, response = (
+        ((each - true) ** 2 * is_known).sum((0, 1)) for each in (predicted[:, before:], rest)
+    )
+    return 1 - error / np.where(response > 0, response, np.nan)
+
+
+def _design(stimulus_times: StimulusTimes, trial: int | str, bins: int, bin: float) -> np.ndarray:
+    # Means over fine steps, so that a pulse within a bin counts in that bin.
+    edges, columns = np.linspace(0, bins * bin, 10 * bins + 1), [np.ones(bins)]
+    for name in stimulus_times.timings:
+        timing = stimulus_times.timing(name, trial)
+        for lags in [*[None] * (not timing.is_events), *pairwise(_LAGS)]:
+            columns.append(
+                sample_signal(Signal(name, timing, lags), edges).reshape(bins, 10).mean(1)
+            )
+    return np.column_stack(columns)
+
+
+def regressions(
+    recording: Recording,
+    homes: np.ndarray,
+    count: int,
+    stimulus_times: StimulusTimes,
+    protocol: Protocol,
+    bin: float,
+) -> dict[str, np.ndarray]:
+    """What a linear filter and a Poisson GLM of the stimuli predict, fitted to these spikes.
+
+    Each is (conditions, bins, populations) in Hz.
+    """
+    rates = [trial_rates(recording, homes, count, t, bin) for t in range(recording.num_trials)]
+    pairs = zip(recording.trial_ids, rates, strict=True)
+    design = np.vstack(
+        [_design(stimulus_times, trial, len(each), bin) for trial, each in pairs if len(each)]
+    )
+    bins, scale = math.ceil(protocol.duration / bin - 1e-6), np.maximum(abs(design).max(0), 1e-12)
+    new = np.array([_design(stimulus_times, trial, bins, bin) for trial in protocol.firsts]) / scale
+    design, per_hertz = design / scale, bin * np.maximum(np.bincount(homes, minlength=count), 1)
+    counts = np.nan_to_num(np.vstack(rates)) * per_hertz
+    ridge = np.diag(np.append(0, np.full(len(scale) - 1, _PENALTY)))
+    linear = new @ np.linalg.solve(design.T @ design + ridge, design.T @ counts)
+    glm = np.exp(np.minimum(new @ poisson_regression(design, counts, _PENALTY), 30))
+    return {"linear_filter": np.maximum(linear, 0) / per_hertz, "glm": glm / per_hertz}
