@@ -1,7 +1,9 @@
-"""Draw the README's figure: the first three test trials of the first draw of rat 6."""
+"""Draw the README's figures, each from the first draw of its benchmark."""
 
+import warnings
 from pathlib import Path
 
+import light
 import numpy as np
 from common import quiet_fit
 from matplotlib.figure import Figure
@@ -9,7 +11,7 @@ from recordings import Case, cases
 
 import latentpop as lp
 
-PATH = Path(__file__).resolve().parents[1] / "docs" / "rat-cortex.png"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def draw(case: Case, fit: lp.Fit) -> Figure:
@@ -35,6 +37,41 @@ def draw(case: Case, fit: lp.Fit) -> Figure:
     return figure
 
 
+def draw_prediction() -> Figure:
+    recording, lamp, units, trials, _ = light.dataset()
+    seen, hidden = light.draw_units(units, 0)
+    pulses, waves = (
+        trials["trial"][trials["waveform"] == name].tolist() for name in ("pulse", "raised_cosine")
+    )
+    fit = quiet_fit(recording.select(seen, pulses), stimuli={"light": lamp}, **light.ROLES)
+    with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
+        new = {"light": lamp[lamp["trial"].isin(waves)]}
+        table = fit.predict(new, light.TRIAL, spikes=recording.select(hidden, waves)).conditions
+    table = table[table["population"] == "E"].join(trials.set_index("trial")["level"], on="trial")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    axes = figure.subplots(2, 3, sharex=True, sharey="row", height_ratios=(1, 4))
+    for (top, ax), (_, rows) in zip(axes.T, table.groupby("level"), strict=True):
+        wave, time = lamp[lamp["trial"] == rows["trial"].iloc[0]], rows["time"] + light.BIN / 2
+        top.fill_between(wave["time"], wave["value"], color="0.7")
+        ax.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, linewidth=0)
+        ax.plot(time, rows["rate"], label="predicted from pulses, with its 90% interval")
+        ax.plot(
+            time,
+            rows["scaled"],
+            "k",
+            linewidth=1,
+            label=f"the {len(hidden)} units that the fit never saw, scaled to its rest",
+        )
+        ax.set(xlabel="Time (s)", xlim=(0.6, light.TRIAL))
+    axes[0, 0].set(ylabel="Light", yticks=[])
+    axes[1, 0].set_ylabel("Excitatory rate (Hz)")
+    figure.legend(
+        *axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    return figure
+
+
 if __name__ == "__main__":
     first = next(cases("rat6"))
-    draw(first, quiet_fit(first.training, bin=first.bin)).savefig(PATH, dpi=110)
+    draw(first, quiet_fit(first.training, bin=first.bin)).savefig(DOCS / "rat-cortex.png", dpi=110)
+    draw_prediction().savefig(DOCS / "light.png", dpi=110)

@@ -21,6 +21,7 @@ PARTS = (
         "heterogeneity",
         "reference",
         "review",
+        "light",
     ),
     *("simulators", "oracles", "speed", "family_scaling"),
 )

@@ -16,6 +16,7 @@ NOTEBOOKS = {
     "heterogeneity-and-uncertainty": (3, "seconds, units = 2, 6"),
     "planning-an-experiment": (2, "observe, duration, repeats = [6], [2], 2"),
     "predicting-a-perturbation": (3, "seconds, trials = 3, 8"),
+    "predicting-an-experiment": (2, "levels, lengths, excitatory, inhibitory = [2], [0.01], 6, 4"),
     "network-families": (2, "seconds, fitted_seconds = 0.1, 1"),
 }
 
@@ -28,7 +29,7 @@ def test_no_notebook_is_left_out():
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_and_shows_its_figures(name, size, tmp_path, monkeypatch, request):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    if name == "rat-cortex":
+    if name in ("rat-cortex", "predicting-an-experiment"):
         monkeypatch.setenv("LATENTPOP_DATA", str(request.getfixturevalue("shared") / "data"))
     figures, reduced = NOTEBOOKS[name]
     notebook = nbformat.read(TUTORIALS / f"{name}.ipynb", as_version=4)
