@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from latentpop.errors import InputError
 from latentpop.inference.evoked.forecast import Protocol, forecast, plan_protocol
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli
 from latentpop.inference.results.diagnostics import interval
 from latentpop.inference.results.record import Result
+from latentpop.inference.results.storage import holds_fit
 from latentpop.simulation.tables import activity_table
 from latentpop.support.arguments import check_seed, positive, whole
-from latentpop.support.files import table_text, write_folder
+from latentpop.support.files import check_folder, table_text, write_folder
 from latentpop.validation import responses
 
 if TYPE_CHECKING:
@@ -74,6 +76,11 @@ class Prediction:
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write activity.csv, and the rest as prediction.*, all of them or none."""
+        if holds_fit(check_folder(directory)):
+            raise InputError(
+                f"{directory} holds a fit, whose activity.csv this would replace. Choose another "
+                "folder."
+            )
         image = io.BytesIO()
         self.plot().savefig(image, format="png", dpi=150)
         single = self.single_trials

@@ -155,7 +155,7 @@ class Recorded:
         """Of the means, block by block: counting noise, and fluctuations of the rate."""
         count, lagged = len(self._members), self._autocovariance
         floor = 0.05 * self.rates + 0.5 / (BIN * self.repeats[:, None] * self._members)
-        # This blend biases the rates least (Ji et al. 2020), and bounds the pull of a misfit.
+        # Pearson's weights, with a third of Neyman's to bound the pull of a bin that is missed.
         blend = (2 * expected + self.moments.means) / 3
         counting = np.maximum(blend, floor) / (BIN * self._members)
         total = _positive_part(lagged.sum(0) + lagged[1:].sum(0).T)

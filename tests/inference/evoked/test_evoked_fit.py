@@ -137,6 +137,11 @@ def test_single_trials_scatter_about_the_mean(prediction):
     assert single.std().median() > 0
 
 
+def test_a_prediction_is_not_saved_over_its_fit(prediction, folder):
+    with pytest.raises(lp.InputError, match="holds a fit"):
+        prediction.save(folder / "fit")
+
+
 def test_a_protocol_far_beyond_the_fitted_one_warns(fit):
     with pytest.warns(
         lp.FitWarning, match="reaches -2, where the fitted one reached 0.*times as much"
