@@ -19,8 +19,9 @@ WIDTHS = (1, 4, 16)
 #: One input of one time constant is a crude picture of them, so they count only to this share.
 _TOLERANCE = 0.25
 #: The prior sd of an overshoot. An exponential hazard lets a circuit that fits brief pulses answer
-#: the end of a long stimulus with a seizure, which healthy tissue does not do.
-OVERSHOOT = 0.8
+#: the end of a long stimulus with a seizure, which healthy tissue does not do. The prior's
+#: precision doubles once the dispersion has grown by the second number.
+_OVERSHOOT, _DOUBLING = 0.8, 6.0
 #: The errors of a mean response are correlated over so many bins, within blocks of so many.
 _LAGS, _BLOCK = 40, 120
 
@@ -89,7 +90,7 @@ class Recorded:
         self.rates = np.maximum(means[0], 0.5 / (self.seconds[0] * self._members))
         (fluctuations, first), (spreads, second) = self._fluctuations(), self._spreads()
         self.moments = Moments(means, fluctuations, spreads, np.zeros(len(targets)))
-        self._errors = np.concatenate([first.ravel(), second.ravel(), [OVERSHOOT] * len(targets)])
+        self._errors = np.concatenate([first.ravel(), second.ravel(), [_OVERSHOOT] * len(targets)])
         #: (populations,) Hz
         self.highest = np.maximum(self.smoothed().max(0), self.rates)
         self._autocovariance = self._lagged()
@@ -205,9 +206,9 @@ class Whitening(NamedTuple):
 
         The less right the circuit is about what was recorded, the less it may go beyond that.
         """
-        factor, errors = np.sqrt(dispersion), self.errors.copy()
-        errors[-len(self.blocks[0]) :] /= factor
-        return Whitening([block / factor for block in self.blocks], errors)
+        errors = self.errors.copy()
+        errors[-len(self.blocks[0]) :] /= np.sqrt(1 + (dispersion - 1) / _DOUBLING)
+        return Whitening([block / np.sqrt(dispersion) for block in self.blocks], errors)
 
     def __call__(self, errors: np.ndarray) -> np.ndarray:
         *means, others = np.split(errors, np.cumsum([len(block) for block in self.blocks]), -1)

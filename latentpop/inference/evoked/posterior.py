@@ -24,6 +24,9 @@ DRAWS, _BATCH = 40, 8
 ITERATIONS, _DRAW_ITERATIONS = 20, 6
 #: A sound draw's sum of squares is about one per unknown above the mode's, and varies by as much.
 _FARTHEST = 4.0
+#: About as many as the depth, the timing and the width of each phase of a response. With one for
+#: each unknown, predictions of real cortex were too sure of their ringing.
+_FEATURES = 10
 
 
 class Posterior(NamedTuple):
@@ -38,14 +41,14 @@ class Posterior(NamedTuple):
         return self.mode.point.is_settled and self.mode.is_closed and self.passed >= 0.5
 
 
-def dispersion_of(residuals: np.ndarray, unknowns: int) -> float:
+def dispersion_of(residuals: np.ndarray) -> float:
     """The factor on the variance of the means that allows for a circuit which misses them.
 
     A misfit is the same from bin to bin, so it does not average out as noise does. What the sum of
-    squares clearly has beyond chance is taken to lie in as many directions as there are unknowns.
+    squares clearly has beyond chance is taken to lie in the few features that a response has.
     """
     excess = residuals @ residuals - len(residuals) - 3 * np.sqrt(2 * len(residuals))
-    return float(1 + max(excess, 0) / unknowns)
+    return float(1 + max(excess, 0) / _FEATURES)
 
 
 def find_posterior(
@@ -59,7 +62,7 @@ def find_posterior(
 ) -> Posterior:
     recorded, dimension = equations.recorded, equations.model.dimension
     wanted, size = recorded.moments.flat(), recorded.moments.means.size
-    dispersion = dispersion_of(whitening(starts[0].moments - wanted)[:size], dimension)
+    dispersion = dispersion_of(whitening(starts[0].moments - wanted)[:size])
     target = Target(whitening.widened(dispersion), wanted)
 
     progress("Fitting the single trials", 0.0)

@@ -139,8 +139,8 @@ def test_whitened_errors_are_standard_normal_and_only_a_misfit_widens_them():
         return whiten(recorded.moments._replace(means=means).flat() - recorded.moments.flat())
 
     assert residuals(true)[: true.size].std() == pytest.approx(1, abs=0.12)
-    assert posterior.dispersion_of(residuals(true)[: true.size], 28) == 1
-    assert posterior.dispersion_of(residuals(1.5 * true)[: true.size], 28) > 3
+    assert posterior.dispersion_of(residuals(true)[: true.size]) == 1
+    assert posterior.dispersion_of(residuals(1.5 * true)[: true.size]) > 3
 
 
 def circuit_with(loop_gain, inhibition=-2.0):
