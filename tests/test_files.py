@@ -46,7 +46,7 @@ def test_an_interruption_at_any_move_restores_the_earlier_result(
 
 def test_a_failed_first_result_leaves_no_folder(tmp_path):
     with pytest.raises(TypeError):
-        write_folder(tmp_path / "new" / "result", {"a": "text", "b": None})
+        write_folder(tmp_path / "new" / "result", {"a": "text", "b": 3})
     assert contents(tmp_path) == {}
 
 

@@ -84,6 +84,7 @@ def test_fit_passes_on_its_options(
     assert run("fit", simulated / "spikes.csv", *options, "--out", tmp_path).code == 0
     expected = {"network": None, "min_rate": 2, "duration": 4, "bin": 0.1, "seed": 5}
     expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler", "method"])
+    expected |= dict.fromkeys(["excitatory", "inhibitory", "targets"])
     expected |= {"max_iterations": 7, "start": "earlier", "checkpoint": tmp_path / ".checkpoints"}
     assert calls == [{"populations": populations, **expected}]
 

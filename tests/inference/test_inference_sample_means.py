@@ -5,7 +5,7 @@ import torch
 
 import latentpop as lp
 from latentpop.inference.problem.transform import Transform
-from latentpop.inference.results.diagnostics import _interval
+from latentpop.inference.results.diagnostics import interval
 
 RANGE = {"low": 2, "high": 6}
 CELL = {"tau_mem": 0.02, "resting_potential": 10, "threshold_spread": 0.6}
@@ -37,5 +37,5 @@ def test_a_threshold_of_its_own_takes_up_the_sample_mean():
 
 
 def test_an_interval_from_few_draws_holds_nearly_nine_tenths():
-    lower, upper = _interval(np.random.default_rng(0).random((64, 4000)))
+    lower, upper = interval(np.random.default_rng(0).random((64, 4000)))
     assert 0.885 < np.mean(upper - lower) < 0.915

@@ -145,7 +145,9 @@ def networks(draw):
             key: [draw(value(parameter)) for _ in range(traces)]
             for key, parameter in described.ADAPTATION.items()
         }
-        return {**table(described.POPULATION), "size": draw(st.integers(1, 10**6)), **adaptation}
+        keys = dict(described.POPULATION)
+        del keys[draw(st.sampled_from(["weight_spread", "input_spread"]))]
+        return {**table(keys), "size": draw(st.integers(1, 10**6)), **adaptation}
 
     weights = st.one_of(value(described.COUPLING), st.sampled_from(["weight", "-weight"]))
     gain = by_population(value(described.GAIN))
