@@ -9,7 +9,7 @@ import numpy as np
 from latentpop.api.fit import fit
 from latentpop.api.predict import Prediction, predict_protocol
 from latentpop.errors import InputError
-from latentpop.inference.evoked.epochs import bouts
+from latentpop.inference.evoked.epochs import absent_stimuli
 from latentpop.inference.evoked.forecast import Protocol
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
 from latentpop.inference.results.notes import listed
@@ -53,12 +53,12 @@ def hold_out_conditions(
     stimulus_times = StimulusTimes.from_tables(tables, recording)
     protocol = _held_out(recording, stimulus_times, trials)
     kept = [trial for trial in recording.trial_ids if trial not in protocol.trial_ids]
-    for name in tables:
-        if not any([*bouts({name: stimulus_times.timing(name, t)}, np.inf)] for t in kept):
-            raise InputError(
-                f"No trial with {name!r} is left to fit, since all trials that had the same "
-                "stimuli are held out together. Hold out fewer conditions."
-            )
+    absent = absent_stimuli(recording.select(trials=kept), stimulus_times) if kept else tables
+    for name in absent:
+        raise InputError(
+            f"No trial with {name!r} is left to fit, since all trials that had the same stimuli "
+            "are held out together. Hold out fewer conditions."
+        )
     training, test = (recording.select(trials=each) for each in (kept, protocol.trial_ids))
     fitted = fit(training, **options, seed=seed, progress=progress)
     homes, count = responses.homes_of(fitted, training), len(fitted.model.populations)

@@ -206,6 +206,7 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
     """The network, the values (draws, unknowns) that its trials take, and notes on them."""
     if isinstance(circuit, Network):
         return circuit, np.zeros((1, 0)), []
+    from latentpop.inference.results.notes import UNSETTLED
     from latentpop.inference.results.record import Result
 
     if not isinstance(circuit, Result):
@@ -213,9 +214,7 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
             f"circuit must be a Network or a Fit, not a {type(circuit).__name__}. Read a model "
             "file with Network.from_toml(path), or a saved fit with load(folder)."
         )
-    notes = []
-    if not circuit.converged:
-        notes.append("The fit did not converge, so its predictions may be far off.")
+    notes = [] if circuit.converged else [UNSETTLED]
     if not circuit.model.unknowns:
         return circuit.model, np.zeros((1, 0)), notes
     return circuit.model, circuit.draws[list(circuit.model.unknowns)].to_numpy(float), notes

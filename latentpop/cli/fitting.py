@@ -21,6 +21,7 @@ from latentpop.cli.app import (
     app,
     parse_stimuli,
     parse_targets,
+    stimulus_files,
 )
 from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.reading import Reader, Spikes, reads_spikes
@@ -115,7 +116,8 @@ def fit(
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count, stimuli = _parse_populations(populations), parse_stimuli(stimulus)
-    targets, folder = parse_targets(target), check_destination(out, "fit", spikes, model)
+    targets = parse_targets(target)
+    folder = check_destination(out, "fit", spikes, model, *stimulus_files(stimuli))
     recording = read(spikes)
     network = None if model is None else lp.Network.from_toml(model)
     result = _fit(
@@ -153,11 +155,10 @@ def infer(
     seed: Seed = 0,
 ) -> None:
     """Apply a fit to new spikes of the same units."""
-    folder = check_destination(out, "infer", spikes)
+    stimuli = parse_stimuli(stimulus)
+    folder = check_destination(out, "infer", spikes, *stimulus_files(stimuli))
     recording = read(spikes)
-    activity = lp.load(fit_dir).infer(
-        recording, bin=bin, seed=seed, stimuli=parse_stimuli(stimulus)
-    )
+    activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
     write_folder(folder, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")
 

@@ -20,6 +20,7 @@ from latentpop.cli.app import (
     app,
     parse_stimuli,
     parse_targets,
+    stimulus_files,
 )
 from latentpop.cli.destinations import check_destination
 from latentpop.cli.fitting import _parse_populations
@@ -134,7 +135,9 @@ def check(
     from latentpop.inference.results.storage import holds_fit
 
     held = [word.strip() for text in hold_out or () for word in text.split(",")] or None
-    folder = check_destination(out, "predict") if held else check_folder(out, CHECK_FILES)
+    stimuli = parse_stimuli(stimulus)
+    inputs = (source, model, *stimulus_files(stimuli))
+    folder = check_destination(out, "predict", *inputs) if held else check_folder(out, CHECK_FILES)
     is_fit, options = (
         holds_fit(source),
         (model, populations, stimulus, excitatory, inhibitory, target),
@@ -150,7 +153,7 @@ def check(
             spikes,
             network=None if model is None else lp.Network.from_toml(model),
             populations=count,
-            stimuli=parse_stimuli(stimulus),
+            stimuli=stimuli,
             excitatory=excitatory,
             inhibitory=inhibitory,
             targets=parse_targets(target),

@@ -1,7 +1,7 @@
 """What each method can be asked for, and the fit from which it may go on. No long work is done."""
 
 from latentpop.errors import InputError
-from latentpop.inference.evoked.epochs import BIN, bouts
+from latentpop.inference.evoked.epochs import BIN, absent_stimuli
 from latentpop.inference.exact import template
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.options import DefaultFit, Options, ParticleStart
@@ -85,14 +85,11 @@ def admit_evoked(options: Options) -> Options:
             f"The longest trial lasts {recording.durations.max():g} s, too short to hold a "
             "response. Check that times are in seconds, and state the duration."
         )
-    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
-    for name in options.stimuli:
-        trials = zip(recording.trial_ids, recording.durations, strict=True)
-        if not any([*bouts({name: stimulus_times.timing(name, t)}, end)] for t, end in trials):
-            raise InputError(
-                f"The stimulus {name!r} is 0 in all of the recorded trials, so its effect cannot "
-                "be fitted. Check its values and its trial ids, or leave it out."
-            )
+    for name in absent_stimuli(recording, StimulusTimes.from_tables(options.stimuli, recording)):
+        raise InputError(
+            f"The stimulus {name!r} is 0 in all of the recorded trials, so its effect cannot "
+            "be fitted. Check its values and its trial ids, or leave it out."
+        )
     request.check_default_size(recording)
     return options
 

@@ -60,7 +60,10 @@ def plot_protocols(conditions: pd.DataFrame, protocol: Protocol, bin: float) -> 
     )
     edges = np.linspace(0, protocol.duration, 1501)
     shapes = {
-        trial: [waveform(timing, edges, edges[2]) for timing in protocol.timings(trial).values()]
+        trial: [
+            waveform(timing, edges, edges[2])
+            for timing in protocol.stimulus_times.in_trial(trial).values()
+        ]
         for trial in protocol.firsts
     }
     ranked = sorted(shapes, key=lambda trial: float(np.abs(shapes[trial]).sum()))

@@ -8,6 +8,7 @@ import numpy as np
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.evoked.forecast import Protocol
+from latentpop.inference.problem.segments import count_steps
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.regression import poisson_regression
 from latentpop.inference.results.record import Result
@@ -75,7 +76,7 @@ def record_responses(fit: Result, recording: Recording, protocol: Protocol, bin:
             f"{protocol.trial_ids[0]!r} and the spikes' is {recording.trial_ids[0]!r}. Use the "
             "same ids."
         )
-    bins = math.ceil(protocol.duration / bin - 1e-6)
+    bins = count_steps(protocol.duration, bin)
     sums, covered = np.zeros((2, len(protocol.conditions), bins, count))
     for trial, place in enumerate(places):
         if place is not None:
@@ -153,7 +154,7 @@ def regressions(
     design = np.vstack(
         [_design(stimulus_times, trial, len(each), bin) for trial, each in pairs if len(each)]
     )
-    bins, scale = math.ceil(protocol.duration / bin - 1e-6), np.maximum(abs(design).max(0), 1e-12)
+    bins, scale = count_steps(protocol.duration, bin), np.maximum(abs(design).max(0), 1e-12)
     new = np.array([_design(stimulus_times, trial, bins, bin) for trial in protocol.firsts]) / scale
     design, per_hertz = design / scale, bin * np.maximum(np.bincount(homes, minlength=count), 1)
     counts = np.nan_to_num(np.vstack(rates)) * per_hertz

@@ -8,7 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 from latentpop.inference.evoked.epochs import BIN
-from latentpop.inference.evoked.equations import Equations
+from latentpop.inference.evoked.equations import Equations, lane_blocks
 from latentpop.inference.evoked.posterior import Posterior
 from latentpop.inference.evoked.roles import Roles
 from latentpop.inference.evoked.stabilisation import Stabilisation, Stability, judge, stability_of
@@ -18,7 +18,6 @@ from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
-from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.tables import clean_times
 from latentpop.support.threads import in_threads
 
@@ -63,10 +62,6 @@ def describe_unknowns(
     return Unknowns(model.with_ranges(ranges), values, pd.DataFrame(table), curves)
 
 
-def _blocks(count: int) -> list[slice]:
-    return [slice(first, min(first + LANES, count)) for first in range(0, count, LANES)]
-
-
 def unit_offsets(
     equations: Equations, posterior: Posterior, count: int, random: np.random.Generator
 ) -> np.ndarray:
@@ -76,7 +71,7 @@ def unit_offsets(
         block, own = task
         return draw_offsets(equations, posterior.scores[block], posterior.moments[block], 1, own)
 
-    blocks = _blocks(min(count, len(posterior.scores)))
+    blocks = lane_blocks(min(count, len(posterior.scores)))
     return np.vstack(in_threads(draw, zip(blocks, random.spawn(len(blocks)), strict=True)))[:, 0]
 
 
@@ -130,7 +125,7 @@ def stability_of_draws(equations: Equations, posterior: Posterior, roles: Roles)
         )
 
     return Stability._make(
-        map(np.concatenate, zip(*in_threads(test, _blocks(len(values))), strict=True))
+        map(np.concatenate, zip(*in_threads(test, lane_blocks(len(values))), strict=True))
     )
 
 

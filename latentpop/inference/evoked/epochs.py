@@ -80,6 +80,14 @@ def bouts(timings: Mapping[str, Timing], duration: float) -> Iterator[tuple[floa
     return zip(starts[firsts].tolist(), ends[lasts].tolist(), strict=True)
 
 
+def absent_stimuli(recording: Recording, stimulus_times: StimulusTimes) -> Iterator[str]:
+    """The names of those that come in none of the recording's trials."""
+    trials = [*zip(recording.trial_ids, recording.durations, strict=True)]
+    for name in stimulus_times.timings:
+        if not any([*bouts({name: stimulus_times.timing(name, t)}, end)] for t, end in trials):
+            yield name
+
+
 def _from_onset(timing: Timing, onset: float, end: float) -> Timing:
     """The part that belongs to one bout."""
     times, values, is_events = timing
@@ -108,7 +116,7 @@ def cut_epochs(recording: Recording, stimulus_times: StimulusTimes) -> Epochs:
     peaks = {name: peak_of(*each.values()) or 1.0 for name, each in stimulus_times.timings.items()}
     epochs, gaps = [], []
     for trial, duration in enumerate(recording.durations.tolist()):
-        timings = {name: stimulus_times.timing(name, recording.trial_ids[trial]) for name in peaks}
+        timings = stimulus_times.in_trial(recording.trial_ids[trial])
         recovered = 0.0
         for onset, end in bouts(timings, duration):
             gaps.append((trial, recovered, _whole_bins(onset - recovered)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from latentpop.inference.evoked.epochs import BIN, cut_epochs
 from latentpop.inference.evoked.model import Model
-from latentpop.inference.evoked.moments import WIDTHS, Moments, Recorded, changes, spreads_of
+from latentpop.inference.evoked.moments import WIDTHS, Measured, Moments, changes, spreads_of
 from latentpop.inference.evoked.roles import Roles
 from latentpop.inference.problem.request import label_indices, stated_names
 from latentpop.inference.problem.stimulus_times import StimulusTimes
@@ -58,12 +58,17 @@ def come_to_rest(circuit: Circuit, rates: np.ndarray, groups: Groups | None = No
     return Rested(circuit, groups, run)
 
 
+def lane_blocks(count: int) -> list[slice]:
+    """So many parameter sets, in the blocks that one run takes."""
+    return [slice(first, min(first + LANES, count)) for first in range(0, count, LANES)]
+
+
 def _binned(rates: np.ndarray) -> np.ndarray:
     return rates.reshape(len(rates), -1, _BIN_STEPS, rates.shape[-1]).mean(2).astype(float)
 
 
 class Equations:
-    def __init__(self, model: Model, recorded: Recorded) -> None:
+    def __init__(self, model: Model, recorded: Measured) -> None:
         self.model, self.recorded = model, recorded
         circuit = build_circuit(model.network, np.ones(len(model.network.unknowns)))
         self._stimuli: dict[float, list[np.ndarray]] = {COARSE_STEP: [], STEP: []}
@@ -93,7 +98,7 @@ class Equations:
     def noise_free(self, scores: np.ndarray) -> np.ndarray:
         """The flat moments (sets, moments)."""
         values, rates = self.model.values(scores)
-        blocks = [slice(first, first + LANES) for first in range(0, len(scores), LANES)]
+        blocks = lane_blocks(len(scores))
         return np.vstack([self._noise_free(values[b], rates[b]).flat() for b in blocks])
 
     def _noise_free(self, values: np.ndarray, rates: np.ndarray) -> Moments:
@@ -143,7 +148,7 @@ class Equations:
 def build_equations(recording: Recording, roles: Roles, stimulus_times: StimulusTimes) -> Equations:
     names, stimulus_times = stated_names(recording), stimulus_times.of_trials(recording.trial_ids)
     aimed = [[s for s, reached in roles.targets.items() if name in reached] for name in names]
-    recorded = Recorded(
+    recorded = Measured(
         cut_epochs(recording, stimulus_times), label_indices(recording, names), aimed
     )
     return Equations(Model(names, roles, recorded.rates, stimulus_times, recording), recorded)

@@ -14,7 +14,9 @@ from latentpop.inference.evoked.equations import STEP
 from latentpop.inference.evoked.posterior import DRAWS
 from latentpop.inference.exact.fitted import Fitted
 from latentpop.inference.problem import request
+from latentpop.inference.problem.segments import count_steps
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_protocol
+from latentpop.inference.results.notes import UNSETTLED
 from latentpop.inference.results.record import Result
 from latentpop.model.network import signals_of
 from latentpop.model.stimuli import Timing
@@ -47,15 +49,10 @@ class Protocol(NamedTuple):
         """A trial of each condition."""
         return [self.trial_ids[places[0]] for places in self.conditions]
 
-    def timings(self, trial: int | str) -> dict[str, Timing]:
-        return {
-            name: self.stimulus_times.timing(name, trial) for name in self.stimulus_times.timings
-        }
-
     def onset(self) -> float:
         """The earliest of any trial, in seconds."""
-        starts = [start for t in self.firsts for start, _ in bouts(self.timings(t), self.duration)]
-        return min(starts, default=0.0)
+        timings = map(self.stimulus_times.in_trial, self.firsts)
+        return min((start for t in timings for start, _ in bouts(t, self.duration)), default=0.0)
 
 
 class Forecast(NamedTuple):
@@ -98,14 +95,13 @@ def forecast(
 ) -> Forecast:
     names, ensemble = fit.model.populations, fit._ensemble
     distinct = np.sort(np.unique(ensemble.values, axis=0, return_index=True)[1])
-    values = ensemble.values[
-        np.resize(distinct[:DRAWS], DRAWS) if len(distinct) == 1 else distinct[:DRAWS]
-    ]
+    # A model without unknowns has one draw, whose runs then differ by their noise alone.
+    values = ensemble.values[distinct[:DRAWS].repeat(DRAWS if len(distinct) == 1 else 1)]
     circuits = whole_circuit(fit.model, values)
     longest = (
         default_step(circuits, "meso") if isinstance(ensemble, Fitted) else min(ensemble.step, STEP)
     )
-    (bin_steps, step), bins = split_bin(bin, longest), math.ceil(protocol.duration / bin - 1e-6)
+    (bin_steps, step), bins = split_bin(bin, longest), count_steps(protocol.duration, bin)
     kept = math.ceil(trials / len(values) / (1 - _FEW_RUNAWAYS))
     cells = (len(protocol.conditions) + 1) * bins * len(names)
     check_memory(
@@ -132,7 +128,7 @@ def forecast(
     means, single = (np.array(part) for part in zip(*runs, strict=True))
     is_on = np.array([each.reshape(bins, -1).any(1) for each in stimuli])
     has_run_away = runs_away(means, is_on, rates, bin)
-    notes = ["The fit did not converge, so its predictions may be far off."] * (not fit.converged)
+    notes = [UNSETTLED] * (not fit.converged)
     notes += [*on_extrapolation(fit, protocol), *on_runaways(has_run_away)]
     used = ~has_run_away if has_run_away.mean() <= _FEW_RUNAWAYS else slice(None)
     if not np.isfinite(means[used]).all():

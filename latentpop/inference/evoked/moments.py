@@ -59,7 +59,7 @@ def spreads_of(rest: np.ndarray, driven: np.ndarray, weights: np.ndarray) -> np.
     return np.stack([variance, second**2 @ weights - shared**2 / (variance + 1e-9)], -1)
 
 
-class Recorded:
+class Measured:
     """The moments of the spikes. `targets` names, for each population, the stimuli aimed at it."""
 
     def __init__(
@@ -171,12 +171,12 @@ class Recorded:
                 single = np.diag(counting[rows].ravel()) + np.outer(rates, rates) * shared
                 yield single / np.maximum.outer(repeats, repeats)
 
-    def sampling(self, expected: np.ndarray) -> np.ndarray:
-        """(columns, rows, populations) whose outer product is the error of sampling few units.
+    def sampling(self, expected: np.ndarray) -> list[np.ndarray]:
+        """For each population, the root (rows, units) of its mean's covariance over sets of units.
 
         A unit's own time course is its regression on rest, response and direct drive.
         """
-        columns, weights = [], np.sqrt(self.repeats[:, None] / (expected + 0.1 * self.rates))
+        roots, weights = [], np.sqrt(self.repeats[:, None] / (expected + 0.1 * self.rates))
         for k, n in enumerate(self._members):
             mean, weight = expected[:, k], weights[:, k, None]
             design = np.column_stack([np.ones(len(mean)), mean, mean * (self.driven[:, k] > 0)])
@@ -184,9 +184,9 @@ class Recorded:
             own = own - own.mean(1, keepdims=True)
             own = design @ np.linalg.lstsq(weight * design, weight * own, rcond=1e-6)[0]
             # One more unit, which is off by its whole rate, keeps a lone one from seeming typical.
-            own = np.column_stack([own, mean * (n < 3)]) / np.sqrt(n * max(n - 1, 1))
-            columns.append(own.T[..., None] * np.eye(len(self._members))[k])
-        return np.concatenate(columns)
+            own = np.column_stack([own, mean]) if n < 3 else own
+            roots.append(own / np.sqrt(n * max(n - 1, 1)))
+        return roots
 
     def whitening(self, expected: np.ndarray) -> "Whitening":
         """For means whose expectation is about `expected` (rows, populations)."""

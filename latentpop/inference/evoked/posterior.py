@@ -51,6 +51,20 @@ def dispersion_of(residuals: np.ndarray) -> float:
     return float(1 + max(excess, 0) / _FEATURES)
 
 
+def resample_units(sampling: list[np.ndarray], random: np.random.Generator) -> np.ndarray:
+    """A draw (rows, populations) of the error that `Measured.sampling` describes.
+
+    It is Student's t, since a few units leave their own variance uncertain too. Below three degrees
+    of freedom that would have no variance, and its draws no circuit that fits them.
+    """
+    columns = []
+    for own in sampling:
+        freedom = max(own.shape[1] - 1, 3)
+        scale = np.sqrt(freedom / random.chisquare(freedom))
+        columns.append(scale * own @ random.standard_normal(own.shape[1]))
+    return np.column_stack(columns)
+
+
 def find_posterior(
     equations: Equations,
     starts: list[Point],
@@ -71,31 +85,31 @@ def find_posterior(
     modes.sort(key=lambda mode: mode.cost)
     modes = [mode for mode in modes if mode.cost <= modes[0].cost + dimension]
     modes.sort(key=lambda mode: not (mode.is_closed and mode.point.is_settled))
-    sampling = recorded.sampling(recorded.means_in(modes[0].moments)).reshape(-1, size)
+    sampling = recorded.sampling(recorded.means_in(modes[0].moments))
     is_noisy = np.arange(len(whitening(wanted)))[::-1] >= len(recorded.rates)  # not the overshoot
 
-    def draw(task: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray, float]:
-        place, own = task
+    def draw(own: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
         # Other units would have had other means. As a correlated error in the sum of squares, that
         # would let a circuit with no response at all fit cheaply, so it only perturbs the data.
-        shift = np.pad(own.standard_normal(len(sampling)) @ sampling, (0, len(wanted) - size))
+        shift = np.pad(resample_units(sampling, own).ravel(), (0, len(wanted) - size))
         noise = own.standard_normal(len(is_noisy)) * is_noisy
         perturbed = Target(target.whiten, wanted + shift, noise, own.standard_normal(dimension))
         limit, seed = min(most, _DRAW_ITERATIONS), int(own.integers(2**63))
-        found = correct(equations, perturbed, limit, seed, modes[place % len(modes)])
+        nearest = min(modes, key=lambda mode: perturbed.cost(mode.point.scores, mode.moments))
+        found = correct(equations, perturbed, limit, seed, nearest)
         # The mode under the same noise, but the plain data and prior, is what a draw should match.
         usual = float(target._replace(noise=noise).cost(modes[0].point.scores, modes[0].moments))
         return found.point.scores, found.moments, found.cost - usual
 
-    def batch(first: int, own: np.random.Generator) -> list[np.ndarray]:
-        drawn = in_threads(draw, enumerate(own.spawn(_BATCH), first))
+    def batch(own: np.random.Generator) -> list[np.ndarray]:
+        drawn = in_threads(draw, own.spawn(_BATCH))
         return [np.array(part) for part in zip(*drawn, strict=True)]
 
     batches = []
     for first, own in zip(range(0, DRAWS, _BATCH), random.spawn(DRAWS // _BATCH), strict=True):
         progress("Drawing from the posterior", first / DRAWS)
         arguments = (modes[0].point.scores, most, own)
-        batches.append(checkpoint.recall(arguments, partial(batch, first, own)))
+        batches.append(checkpoint.recall(arguments, partial(batch, own)))
     scores, moments, excess = (np.concatenate(part) for part in zip(*batches, strict=True))
     passes = excess < _FARTHEST * dimension
     kept = np.flatnonzero(passes) if passes.sum() >= _BATCH else np.argsort(excess)[:_BATCH]

@@ -48,6 +48,9 @@ class StimulusTimes:
         nothing = Timing(np.zeros(0), np.zeros(0), next(iter(trials.values())).is_events)
         return trials.get(str(trial), trials.get(None, nothing))
 
+    def in_trial(self, trial: int | str) -> dict[str, Timing]:
+        return {name: self.timing(name, trial) for name in self.timings}
+
     def apply(self, circuit: Circuit, trial: int | str) -> Circuit:
         """The circuit with this trial's timing in place of its own."""
         signals = tuple(
@@ -60,7 +63,7 @@ class StimulusTimes:
         """The places of the trials, in groups that had the same stimuli at the same times."""
         groups: dict[tuple[bytes, ...], list[int]] = {}
         for place, trial in enumerate(trials):
-            timings = [self.timing(name, trial) for name in self.timings]
+            timings = self.in_trial(trial).values()
             key = tuple(t.times.tobytes() + t.values.tobytes() for t in timings)
             groups.setdefault(key, []).append(place)
         return [np.array(places) for places in groups.values()]

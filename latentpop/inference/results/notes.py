@@ -17,6 +17,7 @@ _SMALL = 0.03
 #: The probability of a population below which a unit is named as in doubt.
 _SURE = 0.9
 ONE_UNIT = "One unit cannot tell shared activity from its own; the activity is a guess."
+UNSETTLED = "The fit did not converge, so its predictions may be far off."
 CLOSE_SPIKES = "The model cannot produce them, so they were left out"
 
 

@@ -11,7 +11,7 @@ import latentpop as lp
 from latentpop.inference.evoked import epochs, forecast, posterior, stabilisation
 from latentpop.inference.evoked.equations import COARSE_STEP, STEP, build_equations, come_to_rest
 from latentpop.inference.evoked.model import drive_for
-from latentpop.inference.evoked.moments import WIDTHS, Recorded
+from latentpop.inference.evoked.moments import WIDTHS, Measured
 from latentpop.inference.evoked.roles import Roles
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
 from latentpop.model.circuit import build_circuit
@@ -119,7 +119,7 @@ def test_fluctuations_are_the_allan_variance_of_a_shared_rate_without_counting_n
     kicks = random.normal(0, np.sqrt(variance * (1 - decay**2)), (2000, 200))
     rates = 0.2 * np.maximum(1 + lfilter([1], [1, -decay], kicks), 0)
     rest = list(random.poisson(rates[..., None], (*rates.shape, 12)))
-    recorded = Recorded(epochs.Epochs([], rest, True, 0), np.arange(12) // 6, [[], []])
+    recorded = Measured(epochs.Epochs([], rest, True, 0), np.arange(12) // 6, [[], []])
     for width, found in zip(WIDTHS, recorded.moments.fluctuations, strict=True):
         lags, weights = np.arange(2 * width), np.repeat([-1, 1], width) / width
         expected = weights @ (variance * decay ** abs(lags[:, None] - lags)) @ weights / 2
