@@ -5,15 +5,27 @@ INSTALLED := $(VENV)/.installed
 INSTALLED_DEV := $(VENV)/.installed-dev
 INSTALLED_BENCHMARK := $(VENV)/.installed-benchmark
 
-.PHONY: demo test lint install scorecard tables
+OLDEST := .venv-oldest
+
+# The pinned torch has no wheel for macOS 13 or for older Linux. There pip takes the newest it can.
+define install
+$(1)/python -m pip install --constraint constraints.txt --no-deps torch \
+	|| echo "The preferred torch cannot be installed here, so another version will be."
+$(1)/python -m pip install $(2)
+endef
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
+.PHONY: demo test test-oldest lint install scorecard tables
 
 demo: $(INSTALLED)
 	$(BIN)/latentpop demo
 
 # The test processes share the cores, so idle threads of torch and BLAS must not spin on them.
 test: $(INSTALLED_DEV)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 \
-		--dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+test-oldest: $(OLDEST)/.installed
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(OLDEST))/compiled $(OLDEST)/bin/python $(PYTEST)
 
 lint: $(INSTALLED_DEV)
 	$(BIN)/ruff check .
@@ -33,13 +45,19 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/python -m pip install --constraint constraints.txt --editable .
+	$(call install,$(BIN),--editable .)
 	touch $@
 
 $(INSTALLED_DEV): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev]'
+	$(call install,$(BIN),--editable '.[dev]')
 	touch $(INSTALLED) $@
 
 $(INSTALLED_BENCHMARK): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[benchmark]'
+	$(call install,$(BIN),--editable '.[benchmark]')
 	touch $(INSTALLED) $@
+
+$(OLDEST)/.installed: pyproject.toml constraints.txt .ci/oldest.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/constraints.txt
+	$(call install,$(OLDEST)/bin,--constraint $(OLDEST)/constraints.txt --editable '.[dev]')
+	touch $@

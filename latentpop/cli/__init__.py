@@ -36,7 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(args=arguments, prog_name="latentpop")
+            # On Windows, a pattern of NEST's files or of ids would otherwise be expanded.
+            app(args=arguments, prog_name="latentpop", windows_expand_args=False)
         except (InputError, OSError) as error:
             cause = str(error)
         except MemoryError:

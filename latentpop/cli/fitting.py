@@ -24,7 +24,7 @@ from latentpop.cli.app import (
     stimulus_files,
 )
 from latentpop.cli.destinations import OUTPUTS, check_destination
-from latentpop.cli.reading import Reader, Spikes, reads_spikes
+from latentpop.cli.reading import Reader, Spikes, describe, reads_spikes
 from latentpop.errors import FitWarning, InputError
 from latentpop.support.files import table_text, write_folder
 
@@ -119,6 +119,7 @@ def fit(
     targets = parse_targets(target)
     folder = check_destination(out, "fit", spikes, model, *stimulus_files(stimuli))
     recording = read(spikes)
+    print(describe(recording, with_notes=False), end="\n\n", flush=True)
     network = None if model is None else lp.Network.from_toml(model)
     result = _fit(
         recording,

@@ -28,8 +28,8 @@ Spikes = Annotated[
     str,
     Argument(
         metavar="SPIKES",
-        help="A table (CSV, xlsx) with the columns unit,time[,trial][,population]; an NWB, MATLAB, "
-        "NEST or text file; or a Phy, Kilosort or Klusters folder.",
+        help="A table with the columns unit,time[,trial][,population], a sorter's folder, or a "
+        "file of NWB, MATLAB, NumPy, a simulator or a recording system.",
     ),
 ]
 Duration = Annotated[
@@ -51,7 +51,7 @@ class Reader:
         float | None, Option(metavar="HZ", help="Rate of times that are sample numbers.")
     ] = None
     units: Annotated[
-        str | None, Option(metavar="IDS", help="Units to keep, such as 3,7,10-20.")
+        str | None, Option(metavar="IDS", help="Units to keep, such as 3,7,10-20 or A1_*.")
     ] = None
     quality: Annotated[
         str | None,
@@ -71,9 +71,30 @@ class Reader:
         str | None, Option(metavar="NAME", help="NWB table that gives the trials, or none.")
     ] = None
     variable: Annotated[
-        str | None, Option(metavar="NAME", help="MATLAB variable with the spikes.")
+        str | None,
+        Option(metavar="NAME", help="Where the spikes are in a MATLAB, NumPy or NWB file."),
     ] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="Excel sheet with the spikes.")] = None
+    layout: Annotated[
+        str | None,
+        Option(
+            metavar="KIND|LIST",
+            help="spikes, rows, named-rows or columns; or each column or axis, as in unit,time.",
+        ),
+    ] = None
+    bin_width: Annotated[
+        float | None, Option(metavar="S", help="Seconds per bin, for a file of counts.")
+    ] = None
+    time_column: Annotated[str | None, Option(metavar="NAME", help="Column of times.")] = None
+    unit_column: Annotated[
+        str | None, Option(metavar="NAMES", help="Column of units, or several to be joined.")
+    ] = None
+    trial_column: Annotated[
+        str | None, Option(metavar="NAMES", help="Column of trials, or several to be joined.")
+    ] = None
+    ignore_column: Annotated[
+        str | None, Option(metavar="NAMES", help="Columns that tell neither unit nor trial.")
+    ] = None
 
     def __call__(self, path: str, *, quiet: bool = False) -> "Recording":
         """The recording. Unless `quiet`, its notes go to standard error."""
@@ -109,11 +130,11 @@ def info(
 ) -> None:
     """Describe a spike file, and what reading it leaves out."""
     recording = read(spikes, quiet=True)
-    summary = recording.summary()
-    print(json.dumps(summary) if as_json else _describe(summary, list(recording.labels)))
+    print(json.dumps(recording.summary()) if as_json else describe(recording))
 
 
-def _describe(summary: dict[str, Any], kinds: list[str]) -> str:
+def describe(recording: "Recording", *, with_notes: bool = True) -> str:
+    summary, kinds = recording.summary(), list(recording.labels)
     silent, last = summary["silent_units"], summary["last_spike"]
     labels = [f"{name} ({count})" for name, count in summary["populations"].items()]
     if unlabelled := summary["units"] - sum(summary["populations"].values()):
@@ -132,5 +153,5 @@ def _describe(summary: dict[str, Any], kinds: list[str]) -> str:
         "Quality": ", ".join(f"{name} ({n})" for name, n in summary.get("quality", {}).items()),
         "Labels": ", ".join(kind for kind in kinds if kind != "quality"),
     }
-    rows = [*lines.items(), *(("Note", note) for note in summary.get("notes", ()))]
+    rows = [*lines.items(), *(("Note", note) for note in recording.notes if with_notes)]
     return "\n".join(f"{name:<13}{value}" for name, value in rows if value)

@@ -4,16 +4,19 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
-from latentpop.recording import cropping, ids, indexing, tables, timing
+from latentpop.recording import binned, cropping, ids, indexing, timing
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
+from latentpop.recording.options import Names, Options
 from latentpop.recording.record import Record, revise
+from latentpop.recording.tables.spikes import read_table
+from latentpop.recording.tables.table import from_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +50,7 @@ class Recording(Record):
         durations: (trials,) seconds.
         duration_stated: False if the durations were taken from the last spikes.
         starts: (trials,) the time on the file's clock at which each trial starts, in seconds.
+        bin_width: seconds, if the spikes were placed at random within bins of counts; or None.
         notes: sentences on what was left out or assumed in reading. Equality ignores them.
 
     Example:
@@ -84,14 +88,12 @@ class Recording(Record):
             trial = f" in trial {all_trials[trial_index[spike]]!r}" if has_trials else ""
             return f"unit {all_units[unit_index[spike]]!r}{trial}"
 
-        if duration is None:
-            durations = timing.last_spikes(seconds, trial_index, all_trials)
-        else:
-            durations = timing.stated_durations(duration, all_trials)
-            timing.check_within(seconds, durations[trial_index], describe)
+        stated = None if duration is None else timing.stated_durations(duration, all_trials)
+        seconds, durations = timing.within_trials(
+            seconds, trial_index, all_trials, stated, describe
+        )
         self._store(
-            # This removes rounding only: anything further out was refused above.
-            times=np.clip(seconds.astype(np.float64), 0.0, durations[trial_index]),
+            times=seconds,
             unit_index=unit_index,
             trial_index=trial_index,
             unit_ids=all_units,
@@ -103,9 +105,72 @@ class Recording(Record):
         )
 
     @classmethod
-    def from_dataframe(cls, table: "pd.DataFrame", *, duration: Duration = None) -> Self:
-        """A recording from a table with one row per spike; columns are named as in a spike file."""
-        return tables.from_dataframe(cls, table, duration)
+    def from_dataframe(
+        cls,
+        table: "pd.DataFrame",
+        *,
+        duration: Duration = None,
+        layout: Literal["spikes"] | None = None,
+        bin_width: float | None = None,
+        time_column: str | None = None,
+        unit_column: Names = None,
+        trial_column: Names = None,
+        ignore_column: Names = None,
+    ) -> Self:
+        """A recording from a table. Its columns and these options are as for a file in `read`."""
+        options = Options(
+            duration,
+            layout=layout,
+            bin_width=bin_width,
+            time_column=time_column,
+            unit_column=unit_column,
+            trial_column=trial_column,
+            ignore_column=ignore_column,
+        )
+        return cls._sharing(read_table(from_frame(table), options))
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: ArrayLike,
+        bin_width: float,
+        *,
+        unit_ids: Iterable[Id] | None = None,
+        populations: Sequence[Any] | None = None,
+    ) -> Self:
+        """A recording from counts (bins, units) or (trials, bins, units) in bins of these seconds.
+
+        Each spike is put at random in its bin, always in the same way. `unit_ids` and
+        `populations` have an entry for each unit.
+        """
+        try:
+            array = np.asarray(counts)
+        except ValueError:
+            raise InputError("counts must be an array, with trials of one length.") from None
+        if array.ndim not in (2, 3):
+            raise InputError(
+                f"counts must be (bins, units) or (trials, bins, units), not {array.shape}."
+            )
+        count = array.shape[-1]
+        names = ids.id_list(range(count) if unit_ids is None else unit_ids, "unit", "unit_ids")
+        labels = (
+            [None] * count if populations is None else ids.as_vector(populations, "populations")
+        )
+        if not len(names) == len(labels) == count:
+            raise InputError(f"unit_ids and populations need an entry for each of {count} units.")
+        trials = range(len(array)) if array.ndim == 3 else None
+        own = {"population": [ids.as_label(label) for label in labels]}
+        array = array if array.ndim == 3 else array[None]
+        return cls._sharing(
+            binned.from_counts(array, Options(bin_width=bin_width), names, trials, own)
+        )
+
+    @classmethod
+    def _sharing(cls, record: Any) -> Self:
+        """A recording that shares the arrays of a plain record."""
+        recording = object.__new__(cls)
+        recording._store(**vars(record), is_sorted=True)
+        return recording
 
     @classmethod
     def from_trains(
@@ -153,24 +218,34 @@ class Recording(Record):
 
     @classmethod
     def from_neo(cls, source: Any) -> "Recording":
-        """A recording from a neo Block, whose segments are trials, a Segment, or SpikeTrains.
+        """A recording from neo Blocks, whose segments are trials, a Segment, or SpikeTrains.
 
         Ids come from the `unit_id` or `id` annotation, or else the name or the position. Only the
         time between every train's `t_start` and `t_stop` is kept.
         """
         from latentpop.recording import exchange
 
-        return from_record(exchange.from_neo(source))
+        return cls._sharing(exchange.from_neo(source))
 
     @classmethod
-    def from_pynapple(cls, group: Any, *, trials: Any = None) -> "Recording":
+    def from_pynapple(cls, group: Any, trials: Any = None) -> "Recording":
         """A recording from a pynapple TsGroup or Ts, within its time support.
 
         The trials are the intervals of `trials`, an IntervalSet, or else those of the support.
         """
         from latentpop.recording import exchange
 
-        return from_record(exchange.from_pynapple(group, trials))
+        return cls._sharing(exchange.from_pynapple(group, trials))
+
+    @classmethod
+    def from_spikeinterface(cls, sorting: Any, *, duration: Duration = None) -> "Recording":
+        """A recording from a SpikeInterface sorting or analyzer, whose segments are trials.
+
+        Text properties become labels. Without a `duration`, that of its recording is taken.
+        """
+        from latentpop.recording.formats import spikeinterface
+
+        return cls._sharing(spikeinterface.from_object(sorting, duration))
 
     def to_neo(self) -> Any:
         """A neo Block with a Segment for each trial and a SpikeTrain for each unit."""
@@ -222,7 +297,7 @@ class Recording(Record):
 
         `duration` is the total over trials, `last_spike` the largest time on the file's clock
         (None without spikes), and `populations` counts the units that carry each label. `start`,
-        `quality` (units of each) and `notes` are there only if the recording has them.
+        `quality` (units of each), `bin_width` and `notes` are there only if it has them.
         """
         clock = self.times
         extras: dict[str, Any] = {}
@@ -231,6 +306,8 @@ class Recording(Record):
             extras["start"] = float(self.starts.min())
         if grades := Counter(filter(None, self.labels.get("quality", ()))):
             extras["quality"] = dict(sorted(grades.items()))
+        if self.bin_width is not None:
+            extras["bin_width"] = self.bin_width
         if self.notes:
             extras["notes"] = list(self.notes)
         rates = self.rates
@@ -279,10 +356,3 @@ class Recording(Record):
 def assemble(**values: Any) -> Recording:
     """A recording from its fields, which a reader has already checked."""
     return revise(object.__new__(Recording), **values)
-
-
-def from_record(record: Record) -> Recording:
-    """A recording that shares the arrays of a plain record."""
-    recording = object.__new__(Recording)
-    recording._store(**vars(record), is_sorted=True)
-    return recording

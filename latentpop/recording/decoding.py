@@ -1,17 +1,24 @@
 """From a path to text: unpack gzip, find the encoding, and name whatever is not a text file."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from latentpop.errors import InputError
 from latentpop.support import limits
 from latentpop.support.arguments import check_memory
 
+#: How far down a header may be.
+HEADER_LINES = 200
 _EXPORT = "Export the spikes as CSV, with the columns unit and time."
 _FOREIGN = {
     b"\x89HDF": "an HDF5 or NWB file",
@@ -37,33 +44,80 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_BLOCK = 2**20
+#: Every Windows code page agrees on digits and separators. Bytes that this one lacks become
+#: escapes, so names that differ stay different.
+_CODE_PAGE = "cp1252"
+_BLOCK, _START = 2**19, 4096
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-def read_text(path: Path) -> tuple[str, bool]:
-    """The text of a file, and whether its code page had to be assumed."""
-    data = _read_bytes(path, limits.FILE_BYTES)
+@dataclass(frozen=True)
+class Text:
+    """A text that is known to decode. It is read a block at a time, as often as is needed."""
+
+    open_bytes: Callable[[], Any]
+    encoding: str
+    line_count: int
+
+    @classmethod
+    def of(cls, text: str) -> "Text":
+        content = text.encode(errors="backslashreplace")
+        return cls(lambda: io.BytesIO(content), "utf-8", text.count("\n"))
+
+    @property
+    def code_page_assumed(self) -> bool:
+        return self.encoding == _CODE_PAGE
+
+    def blocks(self, skipped: int = 0) -> Iterator[str]:
+        """Runs of whole lines after the first few, each of which ends in a plain line feed."""
+        with _decoded(self.open_bytes(), self.encoding) as stream:
+            for _ in range(skipped):
+                stream.readline()
+            while block := stream.read(_BLOCK):
+                # The last mark ends the files of DOS programs.
+                block = (block + stream.readline()).lstrip("\ufeff").rstrip("\x1a")
+                yield block if block.endswith("\n") else f"{block}\n"
+
+    def lines(self) -> Iterator[str]:
+        """Without their ends."""
+        for block in self.blocks():
+            yield from block[:-1].split("\n")
+
+    @cached_property
+    def start(self) -> list[str]:
+        """The lines that could be a header."""
+        return list(islice(self.lines(), HEADER_LINES))
+
+
+def open_text(path: Path) -> Text:
+    """A file that ought to hold a table. Its first bytes suffice to refuse any other kind."""
+    with _reading():
+        source = _source(path, limits.FILE_BYTES)
+        with source() as stream:
+            start = stream.read(_START)
     for signature, kind in _FOREIGN.items():
-        if data.startswith(signature):
+        if start.startswith(signature):
             fix = "Unpack it first." if path.suffix == ".gz" else _EXPORT
             raise InputError(f"This is {kind}, not a CSV or TSV table. {fix}")
-    text, assumed = _decode(data)
-    if "\x00" in text or _CONTROL.search(text, 0, 4096):
-        raise InputError(f"This is a binary or damaged file, not a CSV or TSV table. {_EXPORT}")
-    text = text.rstrip("\x1a")  # the end-of-file mark of DOS programs
-    if not text or text.isspace():
+    binary = InputError(f"This is a binary file, not a CSV or TSV table. {_EXPORT}")
+    if _CONTROL.search(start.decode(_encoding_of(start), errors="replace")):
+        raise binary
+    text, is_blank, has_zeros = _scan(path, source, limits.FILE_BYTES)
+    if has_zeros:
+        raise binary
+    if is_blank:
         raise InputError("The file is empty. It needs a header and one row per spike.")
-    return text, assumed
+    return text
 
 
 def read_beside(path: Path, most: int = limits.SMALL_FILE_BYTES) -> str:
     """The text, with plain line ends, of one of several files. It may be empty."""
     try:
-        text = _decode(_read_bytes(path, most))[0]
+        with _reading():
+            source = _source(path, most)
+        return "".join(_scan(path, source, most)[0].blocks())
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def lines_of(text: str) -> Iterator[str]:
@@ -75,62 +129,72 @@ def lines_of(text: str) -> Iterator[str]:
         start = stop
 
 
-def _read_bytes(path: Path, most: int) -> bytes:
-    def check(size: int) -> None:
-        limits.check_size(size, most)
-        check_memory(3 * size, "Reading the file", "Save a part of it.")
-
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
     try:
-        check(path.stat().st_size)
-        with path.open("rb") as file:
-            data = file.read() if path.is_file() else _read_stream(file, check)
-    except OSError as error:
-        raise InputError(f"The file cannot be opened: {error.strerror}.") from None
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-
-    def check_unpacked(size: int) -> None:
-        limits.check_expansion(size, len(data))
-        check(size)
-
-    try:
-        with gzip.open(io.BytesIO(data)) as unpacked:
-            return _read_stream(unpacked, check_unpacked)
+        yield
     except EOFError:
         raise InputError("The gzip file is truncated. Copy or download it again.") from None
-    except (OSError, zlib.error) as error:
+    except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"The gzip file is damaged ({error}). Copy it again.") from None
+    except OSError as error:
+        raise InputError(f"The file cannot be opened: {error.strerror}.") from None
 
 
-def _read_stream(stream: io.BufferedIOBase, check: Callable[[int], None]) -> bytes:
-    """Content whose size is known only by reading it."""
-    content = io.BytesIO()
-    while block := stream.read(_BLOCK):
-        check(content.tell() + len(block))
-        content.write(block)
-    return content.getvalue()
+def _source(path: Path, most: int) -> Callable[[], Any]:
+    """What opens the file's bytes, unpacked. A pipe can be read only once, and so is kept."""
+    piped = io.BytesIO()
+    with path.open("rb") as file:
+        start = file.read(2)
+        block = b"" if path.is_file() else start
+        while block:
+            piped.write(block)
+            limits.check_size(piped.tell(), most)
+            check_memory(2 * piped.tell(), "Reading the pipe", "Save it as a file.")
+            block = file.read(_BLOCK)
+    content = piped.getvalue()
+    if start == b"\x1f\x8b":
+        return lambda: gzip.open(io.BytesIO(content) if content else path)
+    return lambda: path.open("rb") if path.is_file() else io.BytesIO(content)
 
 
-def _decode(data: bytes) -> tuple[str, bool]:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding:
-        try:
-            return data.decode(encoding).lstrip("\ufeff"), False
-        except UnicodeDecodeError as error:
-            raise InputError(
-                f"The file is marked as {encoding.removesuffix('-sig').upper()}, but is damaged "
-                f"or cut short at byte {error.start}. Save it again as UTF-8."
-            ) from None
-    try:
-        return data.decode(_unmarked_encoding(data[:4096])), False
-    except UnicodeDecodeError:
-        # Every Windows code page agrees on digits and separators. Bytes that this one lacks
-        # become escapes, so names that differ stay different.
-        return data.decode("cp1252", errors="backslashreplace"), True
+def _decoded(stream: Any, encoding: str) -> io.TextIOWrapper:
+    return io.TextIOWrapper(
+        stream, encoding, "backslashreplace" if encoding == _CODE_PAGE else "strict"
+    )
 
 
-def _unmarked_encoding(start: bytes) -> str:
-    """In UTF-16, every second byte of a table of numbers is zero and the others never are."""
+def _scan(path: Path, source: Callable[[], Any], most: int) -> tuple[Text, bool, bool]:
+    """One pass that settles the encoding; and whether the text is blank, and has zeros."""
+    with _reading():
+        limits.check_size(stored := path.stat().st_size, most)
+        with source() as stream:
+            marked = _encoding_of(stream.read(_START))
+        for encoding in (marked, _CODE_PAGE):
+            lines, size, is_blank, has_zeros = 0, 0, True, False
+            try:
+                with _decoded(source(), encoding) as text:
+                    while block := text.read(_BLOCK):
+                        lines, size = lines + block.count("\n"), size + len(block)
+                        is_blank = is_blank and not block.strip("\ufeff\x1a \t\n")
+                        has_zeros = has_zeros or "\x00" in block
+                        limits.check_size(size, most)
+                        limits.check_expansion(size, stored or size)
+                break
+            except UnicodeError:
+                if marked in _MARKS.values():
+                    raise InputError(
+                        f"The file is marked as {marked.removesuffix('-sig').upper()}, but is "
+                        "damaged or cut short. Save it again as UTF-8."
+                    ) from None
+    return Text(source, encoding, lines), is_blank, has_zeros
+
+
+def _encoding_of(start: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name
+    # In UTF-16, every second byte of a table of numbers is zero and the others never are.
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if odd > len(start) / 4 and not even:
         return "utf-16-le"

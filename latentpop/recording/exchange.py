@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import cropping, ids, intervals
-from latentpop.recording.ids import Id
 from latentpop.recording.options import require
 from latentpop.recording.record import Record
 from latentpop.recording.timeline import Timeline, Trials, cut
@@ -44,7 +43,7 @@ def from_neo(source: Any) -> Record:
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in joined},
         trial_index=np.repeat(np.arange(len(parts)), [part.num_spikes for part in parts]),
         unit_ids=first.unit_ids,
-        trial_ids=_distinct([names], "trial"),
+        trial_ids=ids.first_distinct([names], "trial"),
         has_trials=True,
         populations=first.populations,
         duration_stated=True,
@@ -61,6 +60,8 @@ def _segments(source: Any) -> list[Any]:
         return [source]
     entries = getattr(source, "segments", source)
     entries = list(entries) if np.iterable(entries) and not isinstance(entries, str) else []
+    if entries and all(hasattr(entry, "segments") for entry in entries):  # as an IO's read gives
+        return [segment for block in entries for segment in block.segments] or [[]]
     return [entries] if not entries or hasattr(entries[0], "rescale") else entries
 
 
@@ -78,7 +79,7 @@ def _from_trains(given: Any) -> Record:
 
     table = pd.DataFrame([train.annotations for train in trains], dtype=object)
     keys = [key for key in ("unit_id", "id") if key in table]
-    unit_ids = _distinct([*(table[key] for key in keys), [t.name for t in trains]], "unit")
+    unit_ids = ids.first_distinct([*(table[key] for key in keys), [t.name for t in trains]], "unit")
     spans = [np.array([[seconds(train.t_start), seconds(train.t_stop)]]) for train in trains]
     source = Timeline.from_trains(
         [seconds(train) for train in trains],
@@ -87,16 +88,6 @@ def _from_trains(given: Any) -> Record:
         observed=dict(zip(unit_ids, spans, strict=True)),
     )
     return cut(source)
-
-
-def _distinct(choices: Sequence[Any], kind: str) -> tuple[Id, ...]:
-    """The first of `choices` that gives every entry an id of its own, or else their positions."""
-    for choice in choices:
-        try:
-            return ids.id_list(list(choice), kind, kind)
-        except InputError:
-            continue
-    return tuple(range(len(choices[-1])))
 
 
 def _labels(table: pd.DataFrame) -> dict[str, Sequence[str | None]]:
@@ -153,7 +144,7 @@ def from_pynapple(group: Any, trials: Any) -> Record:
         trains, table = [group.t], pd.DataFrame(index=[0])
     else:
         trains, table = [train.t for train in group.values()], pd.DataFrame(group.metadata)
-    unit_ids = _distinct([table.get("unit_id", table.index), table.index], "unit")
+    unit_ids = ids.first_distinct([table.get("unit_id", table.index), table.index], "unit")
     support = np.asarray(group.time_support.values, np.float64)
     source = Timeline.from_trains(
         trains,
@@ -172,7 +163,9 @@ def from_pynapple(group: Any, trials: Any) -> Record:
     if trials is not None:
         if type(trials).__name__ != "IntervalSet":
             raise InputError(f"trials must be an IntervalSet, but got {type(trials).__name__}.")
-        names = _distinct([trials.metadata.get("trial", trials.index), trials.index], "trial")
+        names = ids.first_distinct(
+            [trials.metadata.get("trial", trials.index), trials.index], "trial"
+        )
         source = replace(source, trials=Trials(names, np.asarray(trials.values, np.float64)))
     return cut(source)
 

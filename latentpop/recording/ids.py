@@ -6,7 +6,8 @@ or "NA", is a word and keeps its spelling.
 """
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -107,7 +108,18 @@ def distinct_ids(values: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], li
         raise InputError(
             f"A {kind} must be named by a whole number or a word, not by a list or an array."
         ) from None
-    return codes, [as_id(spelling, kind) for spelling in spellings]
+    return codes, one_form([as_id(spelling, kind) for spelling in spellings])
+
+
+def one_form(names: Sequence[Id | None]) -> list[Id | None]:
+    """Words that Unicode takes for the same, such as the two ways to write é, as the first is."""
+    first: dict[str, str] = {}
+    return [
+        first.setdefault(unicodedata.normalize("NFC", name), name)
+        if isinstance(name, str)
+        else name
+        for name in names
+    ]
 
 
 def required_ids(
@@ -115,13 +127,18 @@ def required_ids(
 ) -> tuple[NDArray[np.int64], list[Id]]:
     """Like `distinct_ids`, but a blank is an error."""
     codes, ids = distinct_ids(values, kind)
+    check_present(codes, ids, kind, locate)
+    return codes, [name for name in ids if name is not None]
+
+
+def check_present(codes: NDArray[Any], ids: Sequence[Id | None], kind: str, locate: Locate) -> None:
     if None in ids:
         blank = np.flatnonzero(np.array([name is None for name in ids])[codes])
+        place = f" at {locate(int(blank[0]))} ({blank.size} missing in all)" if blank.size else ""
         raise InputError(
-            f"The {kind} id is missing at {locate(int(blank[0]))} ({blank.size} missing in all). "
-            f"Give every spike a {kind} id, or remove those without one."
+            f"The {kind} id is missing{place}. Give every spike a {kind} id, or remove those "
+            "without one."
         )
-    return codes, [name for name in ids if name is not None]
 
 
 def id_list(values: Any, kind: str, name: str) -> tuple[Id, ...]:
@@ -135,6 +152,16 @@ def id_list(values: Any, kind: str, name: str) -> tuple[Id, ...]:
             raise InputError(f"{name} lists {kind} {found!r} twice. List each {kind} once.")
         ids[found] = None
     return tuple(ids)
+
+
+def first_distinct(choices: Sequence[Any], kind: str) -> tuple[Id, ...]:
+    """The first of `choices` that gives every entry an id of its own, or else their positions."""
+    for choice in choices:
+        try:
+            return id_list(list(choice), kind, kind)
+        except InputError:
+            continue
+    return tuple(range(len(choices[-1])))
 
 
 def keyed_by_id(mapping: Any, kind: str, name: str) -> dict[Id, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError, suggest
+from latentpop.recording.coded import Coded
 from latentpop.recording.ids import (
     Id,
     Locate,
@@ -29,7 +30,9 @@ def index_units(
     labels = keyed_by_id(populations, "unit", "populations") if is_mapping else {}
     index, ids = _index_ids(_per_spike(units, "units", num_spikes), "unit", unit_ids, labels)
     if populations is not None and not is_mapping:
-        labels = labels_from_spikes(_per_spike(populations, "populations", num_spikes), index, ids)
+        own = Coded(*distinct_ids(_per_spike(populations, "populations", num_spikes), "population"))
+        check_labels(own := own.renamed(own.values), Coded(index, ids))
+        labels = dict(zip(ids, own.by(Coded(index, ids)) or (), strict=True))
     return index, ids, tuple(as_label(labels.get(unit)) for unit in ids)
 
 
@@ -113,22 +116,16 @@ def _index_ids(
     return _positions(seen, ids, kind, where)[codes], ids
 
 
-def labels_from_spikes(
-    values: NDArray[Any],
-    unit_index: NDArray[np.int64],
-    unit_ids: Sequence[Id],
-    locate: Locate = at_position,
-) -> dict[Id, str]:
-    """The population of each labelled unit, from one label per spike. Blanks say nothing."""
-    codes, names = distinct_ids(values, "population")
-    _, firsts = np.unique(unit_index * len(names) + codes, return_index=True)
-    labels: dict[Id, str] = {}
-    for first in np.sort(firsts):
-        unit, name = unit_ids[unit_index[first]], names[codes[first]]
-        if name is not None and labels.setdefault(unit, str(name)) != str(name):
+def check_labels(labels: Coded, units: Coded, locate: Locate = at_position) -> None:
+    """Refuse a unit that has two labels. Blanks say nothing."""
+    if labels.by(units) is not None:
+        return
+    known: dict[Id, Id] = {}
+    for first in np.sort(np.unique(units.paired(labels).codes, return_index=True)[1]):
+        unit, name = units.values[units.codes[first]], labels.values[labels.codes[first]]
+        if name is not None and known.setdefault(unit, name) != name:
             raise InputError(
-                f"Unit {unit!r} is in population {labels[unit]!r}, but in {str(name)!r} at "
+                f"Unit {unit!r} is in population {str(known[unit])!r}, but in {str(name)!r} at "
                 f"{locate(int(first))}. A unit has one population; if these are different "
-                "neurons, give them different ids."
+                "neurons, give them different ids, or name both columns as those of the units."
             )
-    return labels

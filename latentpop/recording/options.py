@@ -1,6 +1,7 @@
 """What the user says about how a file is to be read, and the wording that asks for it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
@@ -8,11 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.columns import TIME_UNITS
+from latentpop.recording.tables.names import RARE_UNITS, TIME_UNITS
 from latentpop.support.arguments import positive
 
+#: A row for each spike; a train in each row, without or with its id first; a train in each column.
+LAYOUTS = ("spikes", "rows", "named-rows", "columns")
+#: What a list of columns, or of an array's axes, may hold. The last is a column to be skipped.
+_AXES = ("unit", "time", "trial", "channel", "population", "count", "bin", "_")
 #: Hz. Spikes cannot be sorted from a slower signal, and no amplifier is faster.
 _SLOWEST, _FASTEST = 1e3, 1e6
+_WIDEST_BIN = 10.0  # s; beyond it, the width was given in ms
+
+Names = Iterable[str] | str | None
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,13 @@ class Options:
     variable: str | None = None
     sheet: str | None = None
     intervals: str | None = None
+    population_label: str | None = None
+    layout: str | None = None
+    bin_width: float | None = None
+    time_column: str | None = None
+    unit_column: Names = None
+    trial_column: Names = None
+    ignore_column: Names = None
 
     def __post_init__(self) -> None:
         if self.time_unit not in (None, *TIME_UNITS):
@@ -34,9 +49,29 @@ class Options:
             positive(self.sample_rate, "sample_rate")
             if self.time_unit:
                 raise InputError("Give a time unit or a sample rate, not both.")
-        for name in ("variable", "sheet", "intervals"):
+        for name in ("variable", "sheet", "intervals", "population_label", "layout", "time_column"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a name, but got {getattr(self, name)!r}.")
+        for name in ("unit_column", "trial_column", "ignore_column"):
+            if (given := getattr(self, name)) is not None and not isinstance(given, str):
+                names = tuple(given) if np.iterable(given) else (given,)
+                if not all(isinstance(each, str) for each in names):
+                    raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
+                object.__setattr__(self, name, names)
+        if self.bin_width is not None and positive(self.bin_width, "bin_width") >= _WIDEST_BIN:
+            raise InputError(f"Bins of {self.bin_width:g} s are too wide to fit. Give seconds.")
+        if not set(self.axes) <= set(_AXES):
+            raise InputError(
+                f"The layout {self.layout!r} is not known. Give one of {', '.join(LAYOUTS)}, or a "
+                f"list such as unit,time of these: {', '.join(_AXES)}."
+            )
+
+    @property
+    def axes(self) -> list[str]:
+        """What each column or axis is, if the layout is such a list."""
+        if self.layout in (None, *LAYOUTS):
+            return []
+        return [word.strip() for word in str(self.layout).split(",")]
 
     @property
     def states_unit(self) -> bool:
@@ -47,6 +82,39 @@ class Options:
         """Times in the stated unit, or else in seconds already, as float64 seconds."""
         per_second = self.sample_rate or 10 ** TIME_UNITS[self.time_unit or "s"]
         return np.asarray(times, dtype=np.float64) / per_second
+
+    def with_unit(self, unit: str | None, source: str) -> "Options":
+        """With the time unit that the file states for `source`, which no option may contradict."""
+        if unit is None:
+            return self
+        if self.time_unit not in (None, unit):
+            raise InputError(
+                f"{source} is in {unit}, but time_unit is {self.time_unit!r}. Leave time_unit out, "
+                "or correct the file."
+            )
+        if unit in TIME_UNITS or unit in RARE_UNITS:
+            if self.sample_rate:
+                raise InputError(
+                    f"{source} is in {unit}, not in samples. Leave the sample rate out, or correct "
+                    "the file."
+                )
+            if unit in TIME_UNITS:
+                return replace(self, time_unit=unit)
+            return replace(self, sample_rate=1 / RARE_UNITS[unit])
+        if self.sample_rate:
+            return self
+        if not unit.startswith("bin"):
+            raise InputError(
+                f"{source} is in {unit}. Convert it to seconds, or give their rate in Hz as "
+                f"{flag('sample_rate')}."
+            )
+        if self.bin_width is None:
+            raise InputError(f"{source} counts bins. Give their seconds as {flag('bin_width')}.")
+        return replace(self, sample_rate=1 / self.bin_width)
+
+    def or_unit(self, unit: str) -> "Options":
+        """With a format's usual unit, unless the user has stated another."""
+        return self if self.states_unit else replace(self, time_unit=unit)
 
     def amplifier_rate(
         self, found: float | None, source: str, usual: str
@@ -61,9 +129,10 @@ class Options:
                 f"State it in Hz with {flag('sample_rate')}; {usual}."
             )
         if not _SLOWEST <= rate <= _FASTEST:
-            where = "" if self.sample_rate else f" in {source}"
+            if self.sample_rate:
+                raise InputError(f"The sample rate of {rate:g} Hz is implausible; {usual}.")
             raise InputError(
-                f"The sample rate of {rate:g} Hz{where} is implausible. "
+                f"The sample rate of {rate:g} Hz in {source} is implausible. "
                 f"State it in Hz with {flag('sample_rate')}; {usual}."
             )
         if found is None or found == rate:
@@ -71,9 +140,9 @@ class Options:
         return rate, [f"The stated rate of {rate:.10g} Hz replaces {found:.10g} Hz in {source}."]
 
 
-def flag(name: str) -> str:
+def flag(name: str, value: str = "") -> str:
     """An option as both kinds of user write it."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
+    return f"--{name.replace('_', '-')}{f' {value}' * bool(value)} ({name}= in Python)"
 
 
 def counted(count: int, noun: str) -> str:
@@ -92,7 +161,8 @@ def require(module: str, extra: str, purpose: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise InputError(
-            f"{purpose} needs {module}. Install it with: pip install {module} "
+            f"{purpose} needs {package}. Install it with: pip install {package} "
             f'(or, in latentpop\'s folder, pip install ".[{extra}]").'
         ) from None

@@ -1,31 +1,33 @@
-"""Signs that times are not in the unit that was assumed, or that silence was not observed."""
+"""Notes on what was read: a doubtful time unit, merged units, bins, cultures and long silences."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.options import counted, flag
+from latentpop.recording import signs
+from latentpop.recording.options import counted, flag, listed
 from latentpop.recording.record import Record
+from latentpop.recording.signs import ENOUGH, FEWEST
 
-#: Fewer intervals than this are no evidence, and more than that add none.
-_FEWEST, _ENOUGH = 20, 200_000
+#: Seconds. Spike times are seldom rounded as coarsely as this.
+_COARSE = 0.004
 
 
-def check_unit(times: NDArray[np.float64], train: NDArray[np.int64], stated: bool) -> list[str]:
+def check_unit(times: NDArray[np.float64], train: NDArray[Any], stated: bool) -> list[str]:
     """Ask for the unit if no neuron fires like this; only take note if the unit was `stated`.
 
     Args:
         times: (spikes,) seconds, as far as is known.
         train: (spikes,) a number that the spikes of one unit in one trial share.
     """
-    times, train = times[:_ENOUGH], train[:_ENOUGH]
     order = np.lexsort((times, train))
     with np.errstate(all="ignore"):
         gaps = np.diff(times[order])[np.diff(train[order]) == 0]
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
-    if gaps.size < _FEWEST:
+    if gaps.size < FEWEST:
         return []
     short, median = np.quantile(gaps, [0.05, 0.5])
     finding = f"A unit's spikes are typically {median:.3g} s apart"
@@ -41,14 +43,49 @@ def check_unit(times: NDArray[np.float64], train: NDArray[np.int64], stated: boo
     return []
 
 
+def on_units(recording: Record) -> Iterator[str]:
+    """Notes on units that may not be what they seem."""
+    wells = list(dict.fromkeys(recording.labels.get("well", ())))
+    if len(wells) > 1:
+        yield f"The units are in {len(wells)} wells, which are separate cultures. {on_wells(wells)}"
+    if recording.num_units >= FEWEST and recording.num_units == recording.num_spikes:
+        yield "Every unit has one spike. Check that their ids do not number the spikes."
+    if recording.bin_width is not None:
+        return
+    times, unit = recording.times[:ENOUGH], recording.unit_index[:ENOUGH]
+    trial = recording.trial_index[:ENOUGH]
+    if len(times) >= 10 * FEWEST and (grain := signs.grain(times)) >= _COARSE:
+        yield (
+            f"All times are multiples of {1000 * grain:g} ms apart. If they are those of bins, "
+            f"read them with {flag('bin_width', f'{grain:g}')}."
+        )
+        return
+    order = np.argsort(unit, kind="stable")
+    trains = np.split(order, np.flatnonzero(np.diff(unit[order])) + 1)
+    pairs = {unit[t[0]]: signs.close_pairs(times[t], trial[t]) for t in trains if len(t) > 100}
+    if merged := [recording.unit_ids[own] for own, found in pairs.items() if found.is_several]:
+        yield (
+            f"{counted(len(merged), 'unit')} ({listed(merged, 4)}) fired twice within 1 ms about "
+            "as often as chance would have it, which no single neuron does. Each may be several "
+            "neurons, or several trials laid over each other."
+        )
+
+
+def on_wells(wells: list[str | None]) -> str:
+    return (
+        f"Keep one by its units' ids, as with --units '{wells[0]}_*', or make each a population "
+        f"with {flag('population_label', 'well')}."
+    )
+
+
 def starts_late(times: NDArray[np.float64]) -> bool:
     """Whether the wait for the first of `times` (spikes,) dwarfs nearly every later silence."""
-    if times.size < _FEWEST or times.min() < 0.25:
+    if times.size < FEWEST or times.min() < 0.25:
         return False
     return bool(times.min() > 10 * np.quantile(np.diff(np.sort(times)), 0.999, method="higher"))
 
 
-def on_silences(recording: Record) -> Iterator[str]:
+def on_silences(recording: Record, *, has_start: bool) -> Iterator[str]:
     """Notes on long stretches without any spike, which a fit would take as observed."""
     times = recording.times
     if recording.num_trials > 1:
@@ -56,7 +93,7 @@ def on_silences(recording: Record) -> Iterator[str]:
     if starts_late(times):
         yield (
             f"Nothing fires before {recording.starts[0] + times[0]:.10g} s, which counts as "
-            f"silence. If that time was not observed, give {flag('start')}."
+            "silence." + f" If that time was not observed, give {flag('start')}." * (not has_start)
         )
     if times.size < 2000:
         return

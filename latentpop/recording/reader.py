@@ -8,12 +8,13 @@ from typing import Any
 
 from latentpop.errors import InputError
 from latentpop.recording import formats, plausibility, selection
-from latentpop.recording.container import Duration, Recording, from_record
-from latentpop.recording.cropping import check_range
+from latentpop.recording.container import Duration, Recording
+from latentpop.recording.cropping import check_range, subset
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
-from latentpop.recording.options import Options, flag
-from latentpop.recording.record import revise
+from latentpop.recording.options import Names, Options, flag
+from latentpop.recording.record import Record, revise
+from latentpop.recording.signs import ENOUGH
 from latentpop.recording.timeline import Timeline, cut
 from latentpop.support import limits
 
@@ -33,11 +34,17 @@ def read(
     intervals: str | None = None,
     variable: str | None = None,
     sheet: str | None = None,
+    layout: str | None = None,
+    bin_width: float | None = None,
+    time_column: str | None = None,
+    unit_column: Names = None,
+    trial_column: Names = None,
+    ignore_column: Names = None,
 ) -> Recording:
-    """Read spikes from a table, NWB, Phy or Kilosort, Klusters, MATLAB, NEST or a list of trains.
+    """Read spikes, or counts in bins, from a file or a sorter's folder of any known format.
 
-    A table (CSV, TSV or xlsx) has the columns `unit`, `time` and optionally `trial`, `population`
-    and `duration`. The result's `notes` count whatever was left out. See docs/formats.md.
+    A table has the columns `unit`, `time` and optionally `trial`, `population` and `duration`. The
+    result's `notes` say whatever was left out or assumed. See docs/formats.md.
 
     Args:
         path: the file, or a sorter's folder.
@@ -45,7 +52,7 @@ def read(
             If neither it nor the file says, each trial ends at its own last spike.
         time_unit: "s", "ms" or "us", for a file that does not state one.
         sample_rate: Hz, for times that are sample numbers.
-        units: the ids to keep, as a list or as a text such as "3,7,10-20".
+        units: the ids to keep, as a list or as a text such as "3,7,10-20" or "A1_*".
         quality: the qualities to keep, such as "good" or "good,mua", or "all". By default, noise
             is left out, unless `units` are named.
         trials: the ids to keep, like `units`.
@@ -53,8 +60,15 @@ def read(
         stop: likewise, up to which to keep.
         population_label: the kind of label, such as "location", that names the populations.
         intervals: the table of an NWB file that gives the trials, or "none"; "trials" by default.
-        variable: where the spikes are in a MATLAB file, such as "data.times".
+        variable: where the spikes are in a MATLAB, NumPy or NWB file, such as "data.times".
         sheet: the name of an Excel sheet.
+        layout: "spikes" for a row per spike; "rows", "named-rows" or "columns" for a train in
+            each; or what each column or axis is, such as "unit,time" or "unit,trial,bin".
+        bin_width: seconds per bin, for a file of counts.
+        time_column: the column or vector that holds the times.
+        unit_column: the one that names the units, or several whose ids are to be joined.
+        trial_column: likewise for the trials.
+        ignore_column: those that say nothing about who fired, or in which trial.
 
     Raises:
         InputError: if the file cannot be used. The message names the cause and any bad line.
@@ -65,25 +79,32 @@ def read(
             "For a pandas table, use Recording.from_dataframe."
         )
     check_range(start, stop)
-    options = Options(duration, time_unit, sample_rate, start, variable, sheet, intervals)
+    options = Options(
+        *(duration, time_unit, sample_rate, start, variable, sheet, intervals, population_label),
+        *(layout, bin_width, time_column, unit_column, trial_column, ignore_column),
+    )
     try:
-        loaded = formats.load(Path(os.path.expanduser(path)), options)
-        recording = _choose_units(loaded, options, units, quality)
+        source, states_unit, code_page_assumed = formats.load(
+            Path(os.path.expanduser(path)), options
+        )
+        recording = _choose_units(source, states_unit, options, units, quality)
+        del source
         recording = selection.choose_time(recording, trials, start, stop)
         if population_label is not None:
             recording = selection.label_populations(recording, population_label)
         if (seconds := recording.durations.sum()) > limits.DURATION:
+            fixes = [f"State the unit of its times with {flag('time_unit')}."] * (not states_unit)
+            fixes += [f"If its clock does not start at 0, give {flag('start')}."] * (start is None)
             raise InputError(
                 f"The recording lasts {seconds / 86_400:.4g} days, and the limit is "
-                f"{limits.DURATION / 86_400:g}. State the unit of its times with "
-                f"{flag('time_unit')}, or if its clock does not start at 0 give {flag('start')}."
+                f"{limits.DURATION / 86_400:g}. {' '.join(fixes) or 'Check the time unit.'}"
             )
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     except OSError as error:
         cause = f"{error.filename or 'It'} cannot be opened: {error.strerror}."
         raise InputError(f"{os.fspath(path)}: {cause}") from None
-    if loaded.code_page_assumed:
+    if code_page_assumed:
         names = (*recording.unit_ids, *recording.trial_ids, *recording.populations)
         if doubtful := [name for name in names if not str(name).isascii()]:
             warnings.warn(
@@ -91,28 +112,31 @@ def read(
                 f"{doubtful[0]!r} look wrong, save the file as UTF-8.",
                 stacklevel=2,
             )
-    return revise(recording, notes=[*recording.notes, *plausibility.on_silences(recording)])
+    silences = plausibility.on_silences(recording, has_start=start is not None)
+    return revise(recording, notes=[*recording.notes, *silences, *plausibility.on_units(recording)])
 
 
-def _choose_units(loaded: formats.Loaded, options: Options, units: Any, quality: Any) -> Recording:
+def _choose_units(
+    source: Timeline | Record, states_unit: bool, options: Options, units: Any, quality: Any
+) -> Recording:
     """Units come before time, because they decide how much of it all of them were observed."""
-    source = loaded.source
-    train, trusted = source.unit_index, not loaded.seconds_assumed or options.duration is not None
-    if isinstance(source, Recording):
-        train = train + source.num_units * source.trial_index
+    train, trusted = source.unit_index[:ENOUGH], states_unit or options.duration is not None
+    if isinstance(source, Record):
+        train = train + source.num_units * source.trial_index[:ENOUGH]
         trusted = trusted or source.duration_stated
-    doubts = plausibility.check_unit(source.times, train, trusted)
+    doubts = plausibility.check_unit(source.times[:ENOUGH], train, trusted)
     kept, notes = selection.choose_units(source, units, quality)
-    chosen = source if kept == list(source.unit_ids) else source.select(kept)
-    if isinstance(source, Timeline) and isinstance(chosen, Timeline):
+    is_all = kept == list(source.unit_ids)
+    if isinstance(source, Timeline):
         extent = source.extent(options.duration, options.start)
-        chosen = from_record(cut(chosen, options.duration, extent))
-    assert isinstance(chosen, Recording)
-    return revise(chosen, notes=[*notes, *chosen.notes, *doubts])
+        chosen = cut(source if is_all else source.select(kept), options.duration, extent)
+    else:
+        chosen = source if is_all else subset(source, kept)
+    return revise(Recording._sharing(chosen), notes=[*notes, *chosen.notes, *doubts])
 
 
 def to_recording(spikes: Any) -> Recording:
-    """A recording from itself, a path, a pandas table, or the spikes of neo or pynapple."""
+    """A recording from itself, a path, a pandas table, or another library's spikes."""
     if isinstance(spikes, Recording):
         return spikes
     if isinstance(spikes, str | os.PathLike):
@@ -123,12 +147,15 @@ def to_recording(spikes: Any) -> Recording:
 
     if exchange.comes_from(spikes, "pynapple"):
         return Recording.from_pynapple(spikes)
+    if exchange.comes_from(spikes, "spikeinterface"):
+        return Recording.from_spikeinterface(spikes)
     first = spikes
     for _ in range(2):  # trains may be listed by trial, then by unit
         first = first[0] if isinstance(first, list | tuple) and first else first
     if exchange.comes_from(first, "neo"):
         return Recording.from_neo(spikes)
     raise InputError(
-        "Expected a Recording, a pandas table, a neo or pynapple object or the name of a spike "
-        f"file, but got a {type(spikes).__name__}. For arrays, use Recording(times, units)."
+        "Expected a Recording, a pandas table, a neo, pynapple or SpikeInterface object or the "
+        f"name of a spike file, but got a {type(spikes).__name__}. For arrays, use "
+        "Recording(times, units)."
     )

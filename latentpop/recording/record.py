@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from latentpop.recording.coded import narrowed
 from latentpop.recording.ids import Id
 
 Kind = TypeVar("Kind", bound="Record")
@@ -28,6 +29,7 @@ class Record:
     durations: NDArray[np.float64]
     duration_stated: bool
     starts: NDArray[np.float64]
+    bin_width: float | None
     _labels: tuple[tuple[str, tuple[str | None, ...]], ...]
     notes: tuple[str, ...] = field(compare=False)
 
@@ -41,11 +43,15 @@ class Record:
         labels = dict(values.pop("labels", values.get("_labels", ())))
         values["_labels"] = tuple((name, tuple(labels[name])) for name in sorted(labels))
         values["notes"] = tuple(values.get("notes", ()))
-        keys = ("unit_index", "times", "trial_index")
+        values.setdefault("bin_width", None)
         # A revised copy shares the arrays that it keeps, which are sorted already.
         if not is_sorted:
-            order = np.lexsort([values[name] for name in keys])
-            values |= {name: values[name][order] for name in keys}
+            unit = narrowed(values["unit_index"], len(values["unit_ids"]))
+            trial = narrowed(values["trial_index"], len(values["trial_ids"]))
+            order = np.lexsort([unit, values["times"], trial])
+            values["times"], unit, trial = values["times"][order], unit[order], trial[order]
+            del order
+            values |= {"unit_index": unit.astype(np.int64), "trial_index": trial.astype(np.int64)}
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
 from latentpop.recording.options import counted, flag, listed
-from latentpop.recording.record import revise
+from latentpop.recording.record import Record, revise
+from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
 
 _RANGE = re.compile(r"([0-9]{1,30})\s*-\s*([0-9]{1,30})")
@@ -19,13 +21,19 @@ _UNLABELLED = "unsorted"  # as Phy calls it
 
 
 def expand(wanted: Any, ids: Sequence[Id], kind: str) -> Any:
-    """A text such as "3,7,10-20" as a list of ids. A range takes those of `ids` within it."""
+    """A text such as "3,7,10-20" as a list of ids. A range or a * takes those that match."""
     known = set(ids)
     if not isinstance(wanted, str) or as_id(wanted, kind) in known:
         return wanted
     chosen: list[Id | None] = []
     for word in filter(None, map(str.strip, wanted.split(","))):
         match = _RANGE.fullmatch(word)
+        if "*" in word and word not in known:
+            pattern = word.replace("[", "[[]")
+            if not (within := [name for name in ids if fnmatchcase(str(name), pattern)]):
+                raise InputError(f"No {kind} matches {word!r}. The ids are {listed(ids)}.")
+            chosen += within
+            continue
         if not match or word in known:
             chosen.append(as_id(word, kind))
             continue
@@ -37,9 +45,7 @@ def expand(wanted: Any, ids: Sequence[Id], kind: str) -> Any:
     return list(dict.fromkeys(chosen))
 
 
-def choose_units(
-    source: Timeline | Recording, units: Any, quality: Any
-) -> tuple[list[Id], list[str]]:
+def choose_units(source: Timeline | Record, units: Any, quality: Any) -> tuple[list[Id], list[str]]:
     """The ids of the wanted units, and notes on the others. Noise comes only on request."""
     ids = source.unit_ids
     spikes = np.bincount(source.unit_index, minlength=len(ids))
@@ -55,17 +61,16 @@ def choose_units(
     if quality is not None:
         unwanted = set(present) - _qualities(quality, present, labels is not None)
     else:
-        unwanted = set(source.unwanted if isinstance(source, Timeline) and units is None else ())
+        usual = source.unwanted if isinstance(source, Timeline) else ("noise",)
+        unwanted = set(usual if units is None or "*" in str(units) else ())
     for grade in sorted(unwanted):
         if (out := kept[grades[kept] == grade]).size:
             lost = counted(spikes[out].sum(), "spike")
             notes.append(f"Left out {counted(out.size, 'unit')} ({lost}) of quality {grade!r}.")
     kept = kept[~np.isin(grades[kept], list(unwanted))]
     if not kept.size:
-        raise InputError(
-            f"No unit is left. {' '.join(notes)} To keep every quality, give all as "
-            f"{flag('quality')}."
-        )
+        fix = f"To keep them, give {flag('quality', 'all')}." if quality is None else "Keep more."
+        raise InputError(f"No unit is left. {' '.join(notes)} {fix}")
     return [ids[unit] for unit in kept], notes
 
 
@@ -107,6 +112,8 @@ def choose_time(
 def label_populations(recording: Recording, name: str) -> Recording:
     """The recording with one kind of label as its populations."""
     labels = recording.labels
-    if not isinstance(name, str) or name not in labels:
-        raise InputError(f"The units have no label {name!r}. {suggest(str(name), labels)}")
-    return revise(recording, populations=labels[name])
+    labels |= {"population": recording.populations} if any(recording.populations) else {}
+    matches = [name] if name in labels else [own for own in labels if is_named(own, name)]
+    if not matches:
+        raise InputError(f"The units have no label {name!r}. {suggest(name, labels)}")
+    return revise(recording, populations=labels[matches[0]])

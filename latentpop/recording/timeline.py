@@ -79,6 +79,8 @@ class Timeline:
         first, last = (float(times.min()), float(times.max())) if times.size else (0.0, 0.0)
         if duration is not None:
             last = float(timing.stated_durations(duration, [0])[0])
+        if first < -timing.ROUNDING and start is not None:
+            return min(first, start), last, []
         if first < -timing.ROUNDING:
             return (
                 first,

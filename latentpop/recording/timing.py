@@ -37,21 +37,25 @@ def as_seconds(values: Any, name: str) -> NDArray[np.floating]:
     return np.array([np.nan if type(v) in blanks else v for v in vector], dtype=np.float64)
 
 
-def check_times(times: NDArray[np.floating], locate: Locate = at_position) -> None:
-    """Refuse spike times (spikes,) that are missing, infinite or negative."""
+def check_finite(times: NDArray[np.floating], locate: Locate) -> None:
     bad = np.flatnonzero(~np.isfinite(times))
     if bad.size:
         raise InputError(
             f"The spike time at {locate(int(bad[0]))} is missing or not finite "
             f"({times[bad[0]]}; {bad.size} such in all). Give a time or remove those spikes."
         )
+
+
+def check_times(times: NDArray[np.floating], locate: Locate = at_position) -> None:
+    """Refuse spike times (spikes,) that are missing, infinite or negative."""
+    check_finite(times, locate)
     bad = np.flatnonzero(times < -ROUNDING)
     if bad.size:
         raise InputError(
             f"The spike time at {locate(int(bad[0]))} is negative ({times[bad[0]]} s; "
             f"{bad.size} such in all). Times count from the start of each trial: if they are "
             "aligned to an event, add the time from the trial's start to that event, or for a "
-            "file give a negative --start."
+            "file give the trials' start as --start, which leaves out what is earlier."
         )
 
 
@@ -94,7 +98,22 @@ def _one_duration(value: Any, name: str) -> float:
     return float(value)
 
 
-def last_spikes(
+def within_trials(
+    times: NDArray[np.floating],
+    trial_index: NDArray[Any],
+    trial_ids: Sequence[Id],
+    durations: NDArray[np.float64] | None,
+    describe: Locate,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The times without their rounding errors, and the durations, which may be the last spikes'."""
+    if durations is None:
+        return np.maximum(times, 0, dtype=np.float64), _last_spikes(times, trial_index, trial_ids)
+    ends = durations[trial_index]
+    check_within(times, ends, describe)
+    return np.clip(times, 0.0, ends, out=ends), durations
+
+
+def _last_spikes(
     times: NDArray[np.floating], trial_index: NDArray[np.int64], trial_ids: Sequence[Id]
 ) -> NDArray[np.float64]:
     """Seconds (trials,) to each trial's last spike, which stand in for unstated durations."""
@@ -113,7 +132,10 @@ def last_spikes(
 def check_within(times: NDArray[np.floating], ends: NDArray[np.float64], describe: Locate) -> None:
     """Refuse spikes (spikes,) that come after the end (spikes,) of their trial."""
     # A float32 time at the very end of a trial is off by far more than a nanosecond.
-    late = np.flatnonzero(times > ends + np.maximum(ROUNDING, ends * np.finfo(times.dtype).eps))
+    late = np.flatnonzero(times > ends)
+    late = late[
+        times[late] - ends[late] > np.maximum(ROUNDING, ends[late] * np.finfo(times.dtype).eps)
+    ]
     if late.size:
         first = int(late[0])
         raise InputError(

@@ -95,6 +95,7 @@ def on_determination(fit: Result) -> Finding:
     bound = "Pressed against an end of the range"
     reasons = flags.replace(
         {
+            diagnostics.WITHIN_BIN: "Finer than the bins of the counts, so unmeasured",
             diagnostics.AT_PRIOR: "Left at the prior, so unmeasured",
             diagnostics.AT_LOW: bound,
             diagnostics.AT_HIGH: bound,

@@ -100,7 +100,12 @@ def test_the_default_model_learns_the_sign_of_a_sampled_signal(quiet_fit):
 
 @pytest.mark.parametrize(
     ("text", "encoding"),
-    [("trial,time\n1,0.25\n0,0.5\n", "utf-8-sig"), ("Time;Trial\r\n0,25;1\r\n0,5;0\r\n", "utf-16")],
+    [
+        ("trial,time\n1,0.25\n0,0.5\n", "utf-8-sig"),
+        ("Time;Trial\r\n0,25;1\r\n0,5;0\r\n", "utf-16"),
+        (",time,trial\n0,0.25,1\n1,0.5,0\n", "utf-8"),
+        ("Rat 3\n\nOnset (µs)\tTrial no\n250000\t1.0\n500000\t0\n", "cp1252"),
+    ],
 )
 def test_stimulus_files_are_read_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "s.csv").write_text(text, encoding=encoding, newline="")

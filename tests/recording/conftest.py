@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 
@@ -55,3 +56,38 @@ def klusters(tmp_path):
     for suffix, text in files.items():
         (tmp_path / f"rat.{suffix}").write_text(text)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def draw_spikes():
+    def draw(seed=0, units=4, trials=3, rate=8.0, seconds=2.0):
+        """A row per spike, in order of trial and time. No unit fires twice within 2 ms."""
+        random, rows = np.random.default_rng(seed), []
+        for trial, unit in np.ndindex(trials, units):
+            gaps = 0.002 + random.exponential(1 / rate, round(3 * rate * seconds) + 9)
+            times = gaps.cumsum().round(4)
+            times = times[times < seconds] if times[0] < seconds else [seconds / 2]
+            rows += [(trial + 1, time, unit) for time in times]
+        return pd.DataFrame(sorted(rows), columns=["trial", "time", "unit"])
+
+    return draw
+
+
+@pytest.fixture(scope="session")
+def trains_of():
+    def trains(spikes):
+        """Each unit's times in each trial, whatever the ids, from a table or a recording."""
+        if isinstance(spikes, pd.DataFrame):
+            table = spikes.assign(trial=spikes.get("trial", 0))
+        else:
+            clock = spikes.times + spikes.starts[spikes.trial_index]
+            table = pd.DataFrame(
+                {"time": clock, "unit": spikes.unit_index, "trial": spikes.trial_index}
+            )
+        whole = table.groupby("trial")["time"].transform(lambda times: round(times.sum(), 5))
+        rows = table.assign(trial=whole, time=table["time"].round(6))
+        return sorted(
+            sorted(zip(own["trial"], own["time"], strict=True)) for _, own in rows.groupby("unit")
+        )
+
+    return trains

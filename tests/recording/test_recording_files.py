@@ -68,7 +68,7 @@ def test_words_keep_their_spelling(load):
 
 
 def test_an_assumed_code_page_is_reported_when_it_matters(load):
-    with pytest.warns(UserWarning, match="Windows-1252.*'Zelle ä'"):
+    with pytest.warns(UserWarning, match=r"Windows-1252.*'Zelle ä'"):
         assert load("unit,time\nZelle ä,1\n".encode("cp1252")).unit_ids == ("Zelle ä",)
 
 
@@ -170,7 +170,7 @@ REFUSED = [
     ("unit,time,time\n1,1,1\n", "could each be the time"),
     ("unit,time (samples)\n1,1\n", "is in samples.*Convert it to seconds"),
     ("unit,tiem\n1,1\n", "no time column.*Did you mean 'tiem'"),
-    ("Title\nchannel,time\n1,1\n", "no unit column; the columns are: 'channel', 'time'"),
+    ("Title\nwho,time\n1,1\n", "no unit column; the columns are: 'who', 'time'.*--unit-column"),
     ("1,0.5\n2,0.7\n", "no header: line 1 already holds numbers"),
     ("unit time ms\n1 0.5\n", "separated by spaces"),
     ("unit amplitude time\n1 9 0.5\n1 0.7\n", "line 3 has 2 cells"),

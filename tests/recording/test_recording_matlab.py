@@ -12,7 +12,7 @@ import scipy.io
 
 from latentpop.errors import InputError
 from latentpop.recording import Recording, read
-from latentpop.recording.formats.matlab_values import opened
+from latentpop.recording.formats.variables.matlab import opened
 
 FIRST, SECOND = np.array([0.25, 1.5]), np.array([0.5])
 TRAINS = Recording.from_trains({1: FIRST, 2: [], 3: SECOND})
@@ -178,6 +178,7 @@ def test_a_cell_that_holds_itself_is_refused(tmp_path):
 
 def assert_same(value, expected):
     if value.kind == "numbers" and value.size:
+        expected = expected.toarray() if hasattr(expected, "toarray") else expected
         assert value.shape == expected.shape
         assert np.array_equal(value.load(), expected.ravel(order="F"))
     elif value.kind == "text" and value.shape[0] == 1 and value.size:

@@ -7,6 +7,7 @@ from latentpop.errors import InputError
 from latentpop.recording import read
 
 NEUROPIXELS = {"sample_rate": 30_000}
+AXION = "axion/exampleRecording_1012016_plate1_DIV3_spike_list.csv.gz"
 SAMPLES = [
     ("nwb/human_mtl.nwb", {}, 35, 214_278, 2821.071762),
     ("nwb/A8604-211122.nwb", {}, 3, 21_354, 1087.352833),
@@ -24,6 +25,11 @@ SAMPLES = [
     ("nest/brunel-py-ex-12502-0.gdf", {}, 50, 1_441, 0.9986),
     ("nest/spike_recorder-7722-0.dat", {}, 465, 3_189, 1.4986),
     ("text/PySpike_testdata.txt", {"time_unit": "ms"}, 40, 634, 3.9997),
+    ("text/demas.times", {}, 115, 5_308, 499.98635),
+    (AXION, {}, 269, 100_957, 57.67824),
+    ("neuroexplorer/TC89_DIV15_A.nexTimestamps.gz", {}, 61, 208_279, 911.6),
+    ("sonata/sonata_300_intfire_spikes.h5", {}, 273, 4_322, 2.989119),
+    ("sonata/spikes.one_pop.h5", {}, 14, 124, 0.958),
 ]
 
 
@@ -35,7 +41,12 @@ def formats(shared):
 @pytest.mark.parametrize(("name", "options", "units", "spikes", "last"), SAMPLES)
 def test_counts(formats, name, options, units, spikes, last):
     summary = read(formats / name, **options).summary()
-    assert (summary["units"], summary["spikes"], summary["populations"]) == (units, spikes, {})
+    populations = {"v1": units} if name.startswith("sonata") else {}
+    assert (summary["units"], summary["spikes"], summary["populations"]) == (
+        units,
+        spikes,
+        populations,
+    )
     assert last is None or summary["last_spike"] == pytest.approx(last, abs=1e-6)
 
 

@@ -68,7 +68,12 @@ def test_ids_as_text(load):
         ({"start": 5}, "runs from 0 to 2 s"),
         ({"sample_rate": 0}, "positive"),
         ({"sample_rate": 1, "time_unit": "s"}, "not both"),
-        ({"variable": "x"}, "for MATLAB files only"),
+        ({"variable": "x"}, "for MATLAB, NumPy, NWB files only"),
+        ({"layout": "wide"}, "layout 'wide' is not known"),
+        ({"unit_column": "neuorn,unit"}, "no column 'neuorn'"),
+        ({"ignore_column": [3]}, "a name or a list"),
+        ({"bin_width": 10}, "Give seconds"),
+        ({"units": "A*"}, "No unit matches"),
     ],
 )
 def test_bad_choices(load, options, message):
@@ -87,7 +92,7 @@ def test_adjacent_ranges_share_out_every_spike(ticks, cut):
 
 def test_long_silences_in_a_table_are_pointed_out(load):
     times = np.concatenate([100 + np.arange(1500) / 50, 500 + np.arange(1500) / 50])
-    late, pause = load("unit,time\n" + "".join(f"1,{time}\n" for time in times)).notes
+    late, pause, _ = load("unit,time\n" + "".join(f"1,{time}\n" for time in times)).notes
     assert late.startswith("Nothing fires before 100 s, which counts as silence")
     assert "from 129.98 to 500 s" in pause
 
@@ -108,14 +113,14 @@ def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 10**6)
     monkeypatch.setattr(limits, "SMALL_FILE_BYTES", 10**6)
     path = tmp_path / "a"
-    path.write_bytes(bytes(2 * 10**6))
+    path.write_bytes(b"1\n" * 10**6)
     for load in (read, Network.from_toml):
         with pytest.raises(InputError, match="has 2 MB, and the limit is 1 MB"):
             load(path)
 
 
 def test_gzip_is_unpacked_only_so_far(tmp_path):
-    (tmp_path / "a.gz").write_bytes(gzip.compress(bytes(10**6)) * 200)
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"1" * 10**6) * 200)
     with pytest.raises(InputError, match="expands to more than"):
         read(tmp_path / "a.gz")
 

@@ -13,6 +13,7 @@ from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.problem.transform import support_of
 from latentpop.model.network import Network, signals_of, slots_of
 from latentpop.recording import Recording
+from latentpop.recording.plausibility import on_wells
 from latentpop.recording.reader import to_recording
 from latentpop.support.arguments import check_memory, positive, whole
 
@@ -43,6 +44,14 @@ def check_fittable(recording: Recording, min_rate: float | None) -> None:
             f"The recording lasts only {recording.durations.sum():.3g} s, too short to fit. "
             "Check that times are in seconds, and state the duration."
         )
+    wells = recording.labels.get("well", ())
+    if len(set(wells)) > 1 and len({*zip(recording.populations, wells, strict=True)}) > len(
+        {*recording.populations}
+    ):
+        raise InputError(
+            f"The units are in {len(set(wells))} wells, which are separate cultures and share no "
+            f"activity. {on_wells(list(wells))}"
+        )
     if min_rate is not None and recording.rates.min() < positive(min_rate, "min_rate"):
         slowest = recording.unit_ids[recording.rates.argmin()]
         raise InputError(
@@ -59,8 +68,17 @@ def check_width(bin: Any) -> float:
     return width
 
 
-def check_bin(bin: Any, recording: Recording, populations: int) -> float:
-    width = check_width(bin)
+def check_bin(
+    bin: Any, recording: Recording, populations: int, usual: float = DEFAULT_BIN
+) -> float:
+    """By default, bins are no finer than those of counts, and they never may be."""
+    finest = recording.bin_width or 0
+    width = max(usual, finest) if bin is None else check_width(bin)
+    if width < finest * (1 - 1e-9):
+        raise InputError(
+            f"The spikes were counted in bins of {finest:g} s, which say nothing about bins of "
+            f"{width:g} s. Ask for bins at least as wide."
+        )
     rows = populations * (recording.durations.sum() / width + recording.num_trials)
     check_memory(400 * rows, f"An activity table of {rows:.3g} rows", "Choose a wider bin.")
     return width

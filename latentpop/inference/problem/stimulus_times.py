@@ -1,7 +1,7 @@
 """When each known stimulus came in each trial of a recording."""
 
-import csv
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,8 +15,10 @@ from latentpop.model.circuit import Circuit
 from latentpop.model.network import Network, signals_of
 from latentpop.model.stimuli import Timing
 from latentpop.recording import Recording
-from latentpop.recording.decoding import lines_of, read_text
-from latentpop.recording.ids import as_id
+from latentpop.recording.formats import open_table
+from latentpop.recording.options import Options
+from latentpop.recording.tables.names import RARE_UNITS, TIME_UNITS, Meaning, recognise
+from latentpop.recording.tables.table import Arrays, Request, Table
 
 #: By name: a time, a list of times, a dict from trial to times, a table or the path of one.
 Stimuli = Mapping[str, Any]
@@ -132,51 +134,65 @@ def _each_table(stimuli: Any, check: Callable[[pd.DataFrame], None]) -> dict[str
             check(table := _parse_table(_as_table(given)))
             tables[name] = _in_order(table)
         except InputError as error:
-            raise InputError(f"The stimulus {name!r}: {error}") from None
+            file = f" in {os.fspath(given)}" if isinstance(given, str | os.PathLike) else ""
+            raise InputError(f"The stimulus {name!r}{file}: {error}") from None
     return tables
 
 
-def _as_table(given: Any) -> pd.DataFrame:
+def _as_table(given: Any) -> Table:
     if isinstance(given, str | os.PathLike):
-        return _read_table(given)
-    if isinstance(given, pd.DataFrame):
-        return given
+        return open_table(Path(given).expanduser(), _header_score)
     try:
         if isinstance(given, Mapping):
             rows = [(k, time) for k, times in given.items() for time in np.atleast_1d(times)]
-            return pd.DataFrame(rows, columns=["trial", "time"])
-        return pd.DataFrame({"time": np.atleast_1d(given)})
+            given = pd.DataFrame(rows, columns=["trial", "time"])
+        elif not isinstance(given, pd.DataFrame):
+            given = pd.DataFrame({"time": np.atleast_1d(given)})
     except (TypeError, ValueError):
         raise InputError(f"its form is not known. {_FORMS}") from None
+    columns = [(str(name), given.iloc[:, place]) for place, name in enumerate(given.columns)]
+    return Arrays(columns, lambda row: f"row {given.index[row]}")
 
 
-def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A CSV or TSV file, in any of the encodings and dialects that a spike file may have."""
-    try:
-        text = read_text(Path(path).expanduser())[0]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    lines = [line for line in lines_of(text) if line.strip(" \t\r\n,;")]
-    separator = next((mark for mark in "\t;," if lines and mark in lines[0]), "\t")
-    header, *rows = [*csv.reader(lines, delimiter=separator, skipinitialspace=True)] or [[]]
-    if odd := [row for row in rows if len(row) != len(header)]:
-        raise InputError(f"{path} has {len(header)} columns, but one row reads {odd[0]}.")
-    table = pd.DataFrame(rows, columns=header)
-    if separator != ",":
-        table = table.replace(r"^\s*(-?\d+),(\d+)\s*$", r"\1.\2", regex=True)
-    return table
+def _role_of(name: str) -> Meaning:
+    """As in a table of spikes, but an onset is a time too."""
+    if re.fullmatch(r"values?(\W*[(\[].*)?", name.strip(), re.IGNORECASE):
+        return Meaning("value")
+    return recognise(re.sub("onsets?", "time", name, count=1, flags=re.IGNORECASE))
 
 
-def _parse_table(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.rename(columns=lambda column: str(column).strip().lower())
-    for column in table.columns:
-        if column not in _COLUMNS or list(table.columns).count(column) > 1:
-            raise InputError(f"it has an extra column {column!r}. {suggest(column, _COLUMNS)}")
-    if "time" not in table or table.empty:
+def _header_score(cells: Sequence[str]) -> float:
+    return float(any(_role_of(cell).role == "time" for cell in cells))
+
+
+def _parse_table(table: Table) -> pd.DataFrame:
+    places: dict[str, int] = {}
+    for place, name in enumerate(map(str.strip, table.names)):
+        if not name or name.startswith("Unnamed: "):  # the index of pandas or R
+            continue
+        if (role := _role_of(name).role) not in _COLUMNS or role in places:
+            raise InputError(f"it has an extra column {name!r}. {suggest(name, _COLUMNS)}")
+        places[role] = place
+    if "time" not in places:
         raise InputError(f"it has no times. {_FORMS}")
-    checked = {name: _numbers(table[name], name) for name in ("time", "value") if name in table}
-    if "trial" in table:
-        checked["trial"] = table["trial"].map(_trial_text).to_numpy()
+    name = table.names[places["time"]].strip()
+    if (unit := _role_of(name).time_unit) not in (None, *TIME_UNITS, *RARE_UNITS):
+        raise InputError(f"its column {name!r} is in {unit}. Convert it to seconds.")
+    units = {"time": Options().with_unit(unit, name), "value": Options()}
+    numbers = {places[role]: own for role, own in units.items() if role in places}
+    cells = table.read(Request(numbers, [places["trial"]] if "trial" in places else []))
+    checked: dict[str, Any] = {
+        r: cells.numbers[places[r]].astype(float) for r in units if r in places
+    }
+    if not checked["time"].size:
+        raise InputError(f"it has no times. {_FORMS}")
+    for role, column in checked.items():
+        if not np.isfinite(column).all():
+            where = table.locate(int(np.argmin(np.isfinite(column))))
+            raise InputError(f"each {role} must be a finite number, but that at {where} is not.")
+    if "trial" in places:
+        trials = table.required_ids(cells.coded[places["trial"]], "trial")
+        checked["trial"] = np.array([*map(str, trials.values)], object)[trials.codes]
     if (checked["time"] < 0).any():
         raise InputError("it has a negative time. Count times from the start of each trial.")
     return pd.DataFrame(checked)
@@ -215,18 +231,3 @@ def _in_order(table: pd.DataFrame) -> pd.DataFrame:
     if "value" in result and result.drop(columns="value").duplicated().any():
         raise InputError("it has two values at one time. Add a trial column, or remove one.")
     return result
-
-
-def _trial_text(trial: Any) -> str:
-    if (known := as_id(trial, "trial")) is None:
-        raise InputError("one of its rows has no trial.")
-    return str(known)
-
-
-def _numbers(column: pd.Series, name: str) -> np.ndarray:
-    is_plain = column.dtype.kind not in "bmMc"
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float) if is_plain else None
-    if numbers is None or not np.isfinite(numbers).all():
-        row = 0 if numbers is None else int(np.argmin(np.isfinite(numbers)))
-        raise InputError(f"each {name} must be a finite number, but one is {column.iloc[row]!r}.")
-    return numbers

@@ -10,6 +10,7 @@ from latentpop.inference.exact.density import Density, Estimate
 from latentpop.inference.exact.expectations import expectations_of
 from latentpop.inference.exact.latency import Latencies
 from latentpop.inference.exact.network import Translation, Values, build_network, named_values
+from latentpop.inference.exact.parameters import RECOVERY_TAUS
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.optimize.search import Comparisons
 from latentpop.inference.posterior.model import Draws, Guide
@@ -46,8 +47,18 @@ def _draw_values(
     return Values._make(np.array(column) for column in zip(*rows, strict=True))
 
 
+def _time_scale(path: tuple[Any, ...]) -> float:
+    """The seconds that spikes must resolve to tell about an unknown."""
+    if path[0] == "populations" and path[2] in ("recovery_jump", "recovery_spread"):
+        return RECOVERY_TAUS[path[3]]
+    return 0.0 if path[-1] == "latency_spread" else np.inf
+
+
 def _flags(
-    paths: Mapping[str, tuple[Any, ...]], sizes: Mapping[str, float], comparisons: Comparisons
+    paths: Mapping[str, tuple[Any, ...]],
+    sizes: Mapping[str, float],
+    comparisons: Comparisons,
+    bin_width: float,
 ) -> dict[str, str]:
     flags = {}
     for name, path in paths.items():
@@ -57,6 +68,8 @@ def _flags(
             path[0] == "coupling" or path[-1] == "tau_syn"
         ) and not comparisons.recurrence.is_clear:
             flags[name] = diagnostics.INPUT_SUFFICES
+        elif _time_scale(path) < bin_width:
+            flags[name] = diagnostics.WITHIN_BIN
     return flags
 
 
@@ -96,7 +109,8 @@ def describe(
         unknowns.prior_quantiles(design, values, activity), names, problem.stimuli
     )
     quantiles = {name: row for name, _, row in priors}
-    flags = _flags(paths, dict(zip(names, design.members.sum(0), strict=True)), comparisons)
+    sizes = dict(zip(names, design.members.sum(0), strict=True))
+    flags = _flags(paths, sizes, comparisons, problem.trains.recording.bin_width or 0)
 
     ranges = {
         path: unknowns.range_of(name, drawn[name], quantiles[name]) for name, path in paths.items()

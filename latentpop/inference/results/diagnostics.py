@@ -24,6 +24,8 @@ EVIDENT = 3.0
 VARIES, NO_SIGN = "varies", "no sign of a spread"
 #: The flag of a coupling that does not help to predict held-out spikes.
 INPUT_SUFFICES = "input explains as well"
+#: That of a time course which is faster than the bins in which the spikes were counted.
+WITHIN_BIN = "finer than the bins"
 AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
     "at prior",
     "at lower bound",

@@ -88,5 +88,11 @@ def on_assumptions(recording: Recording, network: Network, *, is_default: bool) 
         yield from on_scale(SIZE)
     elif len(network.populations) > 1 and not any(recording.populations):
         yield "No unit had a label, so populations that the model treats alike may be swapped."
+    if recording.bin_width is not None:
+        yield (
+            f"The spikes were counted in bins of {1000 * recording.bin_width:g} ms. What the "
+            "circuit does faster than that, such as its refractoriness, its bursts or a latency, "
+            "was not measured."
+        )
     if not recording.duration_stated:
         yield "No duration was given, so each trial was taken to end at its last spike."

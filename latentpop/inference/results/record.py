@@ -110,9 +110,7 @@ class Result:
         `stimuli` gives their timing in the new trials, where it is not that given to the fit.
         """
         recording, model = request.as_recording(other), self._of_trials.model
-        width = request.check_bin(
-            self.bin if bin is None else bin, recording, len(self.model.populations)
-        )
+        width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
         ensemble, random = (
             self._of_trials._ensemble_for(recording, stimuli),
             np.random.default_rng(check_seed(seed)),
@@ -135,7 +133,7 @@ class Result:
         if not isinstance(self._ensemble, Fitted):
             raise InputError("This fit has no input that switches. Fit the default model for one.")
         recording, states = request.as_recording(other), self._ensemble.design.states
-        width = request.check_bin(self.bin if bin is None else bin, recording, states)
+        width = request.check_bin(bin, recording, states, self.bin)
         ensemble = self._ensemble_for(recording, stimuli)
         assert isinstance(ensemble, Fitted)
         with threadpool_limits(1):

@@ -9,7 +9,8 @@ Version 2 adds the trials' `starts`; one array `stimulus_<place>_<column>` for e
 stimulus; and in the description, those stimuli's names and columns, the priors' curves, whether the
 model is the default one, and the recording's notes and labels.
 
-Version 3 adds six tables to the description. A fit of a model with an input that switches has, in
+Version 3 adds six tables to the description, and the width of the bins in which the spikes may
+have been counted. A fit of a model with an input that switches has, in
 place of `offsets` and `population`, the arrays that `exact.arrays` names. A fit of cell types has
 those too, for the default model beside it, with `default_` before their names. Its description has
 that model, the types, the targets and the verdict on stabilisation.
@@ -68,6 +69,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
         "step": ensemble.clock.step if isinstance(ensemble, Fitted) else ensemble.step,
         "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
+        "bin_width": recording.bin_width,
         "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
         "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
         **{name: fields[name] for name in ("bin", "converged", "notes", "is_default")},
@@ -191,6 +193,7 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     recording = assemble(
         **{name: about[name] for name in _ABOUT_SPIKES},
         **spikes,
+        bin_width=description.get("bin_width"),
         **{name: description["reading"][name] for name in ("notes", "labels")},
     )
     stimuli = {

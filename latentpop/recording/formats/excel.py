@@ -6,17 +6,19 @@ import re
 import warnings
 import zipfile
 import zlib
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from latentpop.errors import InputError, suggest
-from latentpop.recording.columns import roles_in
-from latentpop.recording.container import Recording
-from latentpop.recording.delimited import HEADER_LINES, split_table
+from latentpop.recording.decoding import HEADER_LINES, Text
+from latentpop.recording.formats import text
 from latentpop.recording.options import Options, flag, listed, require
-from latentpop.recording.record import revise
-from latentpop.recording.tables import build
+from latentpop.recording.record import Record, revise
+from latentpop.recording.tables.columns import header_score
+from latentpop.recording.tables.header import Score
+from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
 
 _MOST_ROWS = 2**20  # of a sheet, in Excel itself
@@ -26,7 +28,26 @@ _DAMAGE = (
 )
 
 
-def read(path: Path, options: Options) -> Recording:
+def read(path: Path, options: Options) -> tuple[Record | Timeline, bool]:
+    """The spikes, and whether the unit of their times was stated."""
+    content, title = open_sheet(path, options.sheet, header_score(options))
+    try:
+        source, states_unit = text.read(content, options)
+    except InputError as error:
+        cause = re.sub(r"\b[Ll]ine (?=[0-9])", "row ", str(error))
+        raise InputError(f"Sheet {title!r}: {cause}") from None
+    if content.line_count >= _MOST_ROWS:
+        notes = [*source.notes, "The sheet is full, so Excel may have cut off later spikes."]
+        source = (
+            revise(source, notes=notes)
+            if isinstance(source, Record)
+            else replace(source, notes=notes)
+        )
+    return source, states_unit
+
+
+def open_sheet(path: Path, wanted: str | None, score: Score) -> tuple[Text, str]:
+    """The wanted sheet, or the one that has the header, and its title."""
     limits.check_size(path.stat().st_size, limits.FILE_BYTES)
     try:
         _check_archive(path)
@@ -34,22 +55,14 @@ def read(path: Path, options: Options) -> Recording:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no spikes
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet = _choose({sheet.title: sheet for sheet in book.worksheets}, options.sheet)
-            text = _as_text(sheet)
+            sheet = _choose({sheet.title: sheet for sheet in book.worksheets}, wanted, score)
+            return Text.of(_as_text(sheet)), sheet.title
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(
             f"This Excel workbook or zip archive is truncated or damaged ({error}). Copy it again."
         ) from None
-    try:
-        recording = build(Recording, split_table(text), options)
-    except InputError as error:
-        cause = re.sub(r"\b[Ll]ine (?=[0-9])", "row ", str(error))
-        raise InputError(f"Sheet {sheet.title!r}: {cause}") from None
-    if text.count("\n") < _MOST_ROWS:
-        return recording
-    return revise(recording, notes=["The sheet is full, so Excel may have cut off later spikes."])
 
 
 def _check_archive(path: Path) -> None:
@@ -74,36 +87,39 @@ def _check_archive(path: Path) -> None:
                         )
 
 
-def _choose(sheets: dict[str, Any], wanted: str | None) -> Any:
+def _choose(sheets: dict[str, Any], wanted: str | None, score: Score) -> Any:
     for sheet in sheets.values():
         sheet.reset_dimensions()  # some programs state too few rows, and the rest would be lost
     if wanted is not None:
         if wanted not in sheets:
             raise InputError(f"There is no sheet {wanted!r}. {suggest(wanted, sheets)}")
         return sheets[wanted]
-    names = [name for name, sheet in sheets.items() if _has_header(sheet)]
+    starts = {
+        name: [*islice(s.iter_rows(values_only=True), HEADER_LINES)] for name, s in sheets.items()
+    }
+    names = [
+        name
+        for name, rows in starts.items()
+        if any(score([cell for cell in row if isinstance(cell, str)]) >= 1 for row in rows)
+    ] or [
+        name
+        for name, rows in starts.items()
+        if any(isinstance(cell, int | float) for row in rows for cell in row)
+    ]
     if len(names) > 1:
         raise InputError(f"The sheets {listed(names)} hold spikes. Name one as {flag('sheet')}.")
     return sheets[(names or list(sheets))[0]]
 
 
-def _has_header(sheet: Any) -> bool:
-    rows = islice(sheet.iter_rows(values_only=True), HEADER_LINES)
-    return any(
-        roles_in([cell for cell in row if isinstance(cell, str)]) >= {"unit", "time"}
-        for row in rows
-    )
-
-
 def _as_text(sheet: Any) -> str:
     """Tab-separated text with one line for each row."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    lines = io.StringIO()
+    writer = csv.writer(lines, delimiter="\t", lineterminator="\n")
     for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
         limits.check_count(number, _MOST_ROWS, "rows or more in the sheet")
         cells = [re.sub(r"[\r\n]+", " ", c) if isinstance(c, str) else c for c in row]
         while cells and cells[-1] is None:
             cells.pop()
         writer.writerow(cells)
-        limits.check_expansion(text.tell(), 10 * number)  # one shared text can fill every cell
-    return text.getvalue()
+        limits.check_expansion(lines.tell(), 10 * number)  # one shared text can fill every cell
+    return lines.getvalue()

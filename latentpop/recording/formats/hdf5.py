@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,16 @@ class Store:
         entries = max(math.prod(node.shape), math.prod(node.chunks or ()))
         limits.check_expansion(self._taken + entries * node.dtype.itemsize, self._size)
         self._taken += math.prod(node.shape) * node.dtype.itemsize
+        filters = node.id.get_create_plist()
+        for code in (filters.get_filter(place)[0] for place in range(filters.get_nfilters())):
+            if not self._h5py.h5z.filter_avail(code):
+                with contextlib.suppress(ImportError):
+                    import_module("hdf5plugin")
+            if not self._h5py.h5z.filter_avail(code):
+                raise InputError(
+                    f"{node.name!r} is compressed by a filter (number {code}) that h5py lacks. The "
+                    "package hdf5plugin has the usual ones: pip install hdf5plugin."
+                )
         return np.asarray(node[()])
 
 
@@ -71,9 +82,10 @@ def opened(path: Path, kind: str) -> Iterator[Store]:
     """The file at `path`. Whatever the library cannot read in it becomes an `InputError`."""
     h5py = require("h5py", "hdf5", f"Reading this {kind} file")
     try:
-        with h5py.File(path, "r", locking=False) as root:
+        # By its name, HDF5 would refuse a file that this process has open in another way.
+        with path.open("rb") as file, h5py.File(file, "r") as root:
             yield Store(h5py, root, path.stat().st_size)
-    except InputError:
+    except (InputError, PermissionError):
         raise
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         state = "truncated" if "truncated" in str(error) else "damaged or truncated"

@@ -1,4 +1,4 @@
-"""Klusters and NeuroScope: base.res.N and base.clu.N for each electrode group, and base.xml."""
+"""Klusters and NeuroScope: base.res.N and base.clu.N, or base.N.res and so on, and base.xml."""
 
 import re
 from pathlib import Path
@@ -8,16 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.cells import as_text, parse_numbers
 from latentpop.recording.decoding import lines_of, read_beside
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, counted, listed
+from latentpop.recording.tables.cells import parse_numbers
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
 
-#: The base name and the group. Backups, which end in ~ or a date, do not match.
-NAME = re.compile(r"([^.].*)\.(?:res|clu)(?:\.([0-9]{1,4}))?")
+#: Backups, which end in ~ or a date, do not match.
+_NAMES = (
+    re.compile(r"(?P<base>[^.].*)\.(?P<group>[0-9]{1,4})\.(?:res|clu)"),
+    re.compile(r"(?P<base>[^.].*)\.(?:res|clu)(?:\.(?P<group>[0-9]{1,4}))?"),
+)
 _QUALITY = {0: "noise", 1: "mua"}
+
+
+def name_of(file: str) -> tuple[str, str] | None:
+    """The base name and the group of one of the spike files."""
+    match = _NAMES[0].fullmatch(file) or _NAMES[1].fullmatch(file)
+    return (match["base"], match["group"] or "") if match else None
 
 
 def read(path: Path, options: Options) -> Timeline:
@@ -31,6 +40,8 @@ def read(path: Path, options: Options) -> Timeline:
     unit_ids: list[Id] = []
     for group in groups:
         res, clu = (f"{base}.{kind}{'.' * bool(group)}{group}" for kind in ("res", "clu"))
+        if not (folder / res).exists() and not (folder / clu).exists():
+            res, clu = (f"{base}.{group}.{kind}" for kind in ("res", "clu"))
         samples, members = _integers(folder / res), _integers(folder / clu)
         # The first line is a number of clusters, on which programs disagree.
         if len(members[1:]) != len(samples):
@@ -57,12 +68,12 @@ def read(path: Path, options: Options) -> Timeline:
 def _find_groups(path: Path, folder: Path) -> tuple[str, list[str], list[str]]:
     sessions: dict[str, set[str]] = {}
     for file in folder.iterdir():
-        if match := NAME.fullmatch(file.name):
-            sessions.setdefault(match[1], set()).add(match[2] or "")
-    if not path.is_dir() and (match := NAME.fullmatch(path.name)):
-        others = counted(len(sessions[match[1]]) - 1, "other electrode group")
-        note = f"Left out {others}. To read all, give the folder or {match[1]}.xml."
-        return match[1], [match[2] or ""], [note] * (len(sessions[match[1]]) > 1)
+        if own := name_of(file.name):
+            sessions.setdefault(own[0], set()).add(own[1])
+    if not path.is_dir() and (own := name_of(path.name)):
+        others = counted(len(sessions[own[0]]) - 1, "other electrode group")
+        note = f"Left out {others}. To read all, give the folder or {own[0]}.xml."
+        return own[0], [own[1]], [note] * (len(sessions[own[0]]) > 1)
     if path.is_dir() and len(sessions) > 1:
         raise InputError(
             f"The folder holds several recordings: {listed(sorted(sessions))}. "
@@ -81,15 +92,12 @@ def _integers(path: Path) -> NDArray[np.int64]:
     if not path.is_file():
         raise InputError(f"There is no {path.name}. Each group needs a .res and a .clu file.")
     text = read_beside(path, limits.FILE_BYTES).rstrip()
-    lines = as_text(map(str.strip, lines_of(text)))
-    numbers = parse_numbers(
-        lines, path.name, lambda row: f"line {row + 1}", shift=0, comma_is_decimal=False
-    )
-    filled = lines != ""
+    numbers = parse_numbers(lines_of(text), path.name, lambda row: f"line {row + 1}")
+    filled = ~np.isnan(numbers) | ("n" in text.casefold())  # a blank line, but no NaN, is skipped
     bad = filled & ~((numbers >= 0) & (numbers < 2**53) & (numbers == np.floor(numbers)))
     if bad.any():
         raise InputError(
-            f"{path.name} has {lines[bad.argmax()][:40]!r} at line {bad.argmax() + 1}, but needs "
+            f"{path.name} has {f'{numbers[bad][0]:g}'!r} at line {bad.argmax() + 1}, but needs "
             "a whole number, 0 or more. Correct it."
         )
     return numbers[filled].astype(np.int64)

@@ -1,106 +1,151 @@
 """The spike files of NEST 2 (.gdf) and NEST 3 (.dat), of which each thread writes its own."""
 
+import glob
 import re
 from array import array
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import timing
-from latentpop.recording.cells import as_text, parse_numbers
-from latentpop.recording.columns import TIME_UNITS
-from latentpop.recording.container import Recording
-from latentpop.recording.decoding import lines_of, read_beside
+from latentpop.recording.assembly import record_of
+from latentpop.recording.coded import Coded
+from latentpop.recording.decoding import Text, lines_of, read_beside
 from latentpop.recording.options import Options, counted, flag
-from latentpop.recording.record import revise
+from latentpop.recording.record import Record
+from latentpop.recording.tables.cells import parse_numbers
+from latentpop.recording.tables.table import shift_of
 from latentpop.support import limits
 
-#: The recorder, as label-node, and the suffix.
-NAME = re.compile(r"([^.].*-[0-9]+)-[0-9]+(\.dat|\.gdf)")
+#: The recorder, as label-node; the thread; and the suffix.
+_NAME = re.compile(r"([^.].*-[0-9]+)-([0-9]{1,9})(\.dat|\.gdf)")
 _HEADER = re.compile(r"^[# \t]*sender[ \t]+time_(ms|step)\b.*", re.MULTILINE)
 _PLAIN, _IN_STEPS = ["sender", "time_ms"], ["sender", "time_step", "time_offset"]
+#: So many gaps between senders share a factor by chance once in 50 times.
+_FEWEST_STEPS = 6
 
 
 class NotSpikesError(InputError):
     """The file is that of a multimeter or a weight recorder."""
 
 
-def recognises(path: Path, text: str) -> bool:
+def files_at(path: Path) -> list[Path]:
+    """NEST's files in a folder, or those that match a name with * in it."""
+    pattern = "*".join(map(glob.escape, filter(None, f"/{path.name}/".split("*")))).strip("/")
+    files = path.iterdir() if path.is_dir() else path.parent.glob(pattern)
+    return sorted(file for file in files if _NAME.fullmatch(file.name))
+
+
+def recognises(path: Path, text: Text) -> bool:
     """Whether a file is NEST's own, rather than a table that borrows its column names."""
-    start = text[:2000].lstrip()
+    start = "\n".join(text.start[:20])[:2000].lstrip()
     header = _HEADER.search(start)
     if path.suffix.lower() == ".gdf":
         return bool(header or re.search(r"^\s*[0-9]", start, re.MULTILINE))
-    own = start.startswith("# NEST") or NAME.fullmatch(path.name)
+    own = start.startswith("# NEST") or _NAME.fullmatch(path.name)
     return bool(header and (own or header[1] == "step"))
 
 
-def read_one(path: Path, text: str, options: Options) -> Recording:
-    """One file, with a note if its recorder wrote others."""
-    notes = []
-    if own := NAME.fullmatch(path.name):
-        matches = (NAME.fullmatch(file.name) for file in path.parent.iterdir())
-        if others := sum(bool(match and match.groups() == own.groups()) for match in matches) - 1:
-            notes.append(
-                f"Left out {counted(others, 'other file')} of the same recorder, and so their "
-                f"neurons. To merge them, give the folder or the pattern '{own[1]}-*{own[2]}'."
-            )
-    return _join([("", *_parse(text, options))], options, notes)
+class _Part(NamedTuple):
+    """One file."""
+
+    path: Path
+    recorder: str
+    thread: int
+    senders: NDArray[np.int64]
+    times: NDArray[np.float64]
 
 
-def read_many(paths: Sequence[Path], options: Options) -> Recording:
+def read_one(path: Path, text: str, options: Options) -> Record:
+    return _join([_parse(path, text, options)], options, [])
+
+
+def read_many(paths: Sequence[Path], options: Options) -> Record:
     """The files of one simulation. With several recorders, each unit is labelled by its own."""
-    if len({path.suffix for path in paths}) > 1:
-        raise InputError(
-            "The folder holds files of both NEST 2 and NEST 3. Give one file, or a pattern such "
-            "as 'label-12-*.dat'."
-        )
     limits.check_size(sum(path.stat().st_size for path in paths), limits.FILE_BYTES, "The folder")
-    parts = []
+    parts, suffixes = [], set()
     for path in paths:
-        text, match = read_beside(path, limits.FILE_BYTES), NAME.fullmatch(path.name)
+        text = read_beside(path, limits.FILE_BYTES)
         try:
-            parts.append((match[1] if match else "", *_parse(text, options)))
+            parts.append(_parse(path, text, options))
         except NotSpikesError:
             continue
         except InputError as error:
             raise InputError(f"{path.name}: {error}") from None
+        suffixes |= {path.suffix} if len(parts[-1].times) else set()
+    if len(suffixes) > 1:
+        raise InputError(
+            "The folder holds spikes of both NEST 2 and NEST 3. Give one file, or a pattern such "
+            "as 'label-12-*.dat'."
+        )
     notes = [f"Merged {counted(len(parts), 'NEST file')}."]
     if others := len(paths) - len(parts):
         notes.append(f"Left out {counted(others, 'file')} of other quantities than spikes.")
     return _join(parts, options, notes)
 
 
-def _join(
-    parts: Sequence[tuple[str, NDArray[np.int64], NDArray[np.float64]]],
-    options: Options,
-    notes: list[str],
-) -> Recording:
+def _on_threads(parts: Sequence[_Part]) -> Iterator[str]:
+    """Each of n threads writes its own file, with every nth neuron."""
+    for recorder in dict.fromkeys(part.recorder for part in parts):
+        own = [part for part in parts if part.recorder == recorder]
+        steps = np.concatenate([np.diff(np.unique(part.senders)) for part in own])
+        stride = int(np.gcd.reduce(steps)) if len(steps) >= _FEWEST_STEPS else 1
+        beside = {part.thread for part in own} | {
+            int(match[2])
+            for file in own[0].path.parent.iterdir()
+            if (match := _NAME.fullmatch(file.name)) and match[1] == recorder
+        }
+        if others := len(beside) - len(own):
+            yield (
+                f"Left out {counted(others, 'other file')} of the same recorder, and so their "
+                f"neurons. To merge them, give the folder or the pattern '{recorder}-*'."
+            )
+        elif (threads := max(stride, max(beside) + 1)) > len(own):
+            yield (
+                f"The simulation seems to have had {threads} threads or more, each with a file of "
+                f"its own neurons, but only {len(own)} of those is here. The others' are missing."
+            )
+
+
+def _join(parts: Sequence[_Part], options: Options, notes: list[str]) -> Record:
     recorders: dict[int, str] = {}
-    for name, senders, _ in parts:
-        for sender in np.unique(senders).tolist():
-            if recorders.setdefault(sender, name) != name:
+    for part in parts:
+        for sender in np.unique(part.senders).tolist():
+            if recorders.setdefault(sender, part.recorder) != part.recorder:
                 raise InputError(
-                    f"Both {recorders[sender]} and {name} recorded neuron {sender}. Give the "
-                    f"files of one recorder, with a pattern such as '{name}-*'."
+                    f"Both {recorders[sender]} and {part.recorder} recorded neuron {sender}. Give "
+                    f"the files of one recorder, with a pattern such as '{part.recorder}-*'."
                 )
     if not recorders:
         raise InputError("There are no spikes: NEST recorded none here.")
-    times, units = (np.concatenate([part[column] for part in parts]) for column in (2, 1))
-    recording = Recording(times, units, duration=options.duration)
-    labels = {"recorder": [recorders[int(unit)] for unit in recording.unit_ids]}
-    notes.append("NEST lists only neurons that fired, so silent ones are missing.")
-    return revise(recording, labels=labels if len(set(labels["recorder"])) > 1 else {}, notes=notes)
+    units = Coded.of(np.concatenate([part.senders for part in parts]))
+    labels = {"recorder": [recorders[unit] for unit in units.values]}
+    notes += [
+        *_on_threads(parts),
+        "NEST lists only neurons that fired, so silent ones are missing.",
+    ]
+    times = np.concatenate([part.times for part in parts])
+    return record_of(
+        times, units, None, options, labels if len({*recorders.values()}) > 1 else {}, notes
+    )
 
 
-def _parse(text: str, options: Options) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Senders (spikes,) and seconds (spikes,)."""
+def _parse(path: Path, text: str, options: Options) -> _Part:
     header = _HEADER.search(text[:2000])
-    names = header[0].replace("#", " ").split() if header else _PLAIN
-    if names not in (_PLAIN, _IN_STEPS):
+    first = next((line.split() for line in lines_of(text) if line.strip()[:1].isdigit()), [])
+    if header:
+        names = header[0].replace("#", " ").split()
+    elif path.suffix == ".dat" and len(first) > 2:  # NEST 2 has no header, and so saves voltages
+        names = [*_PLAIN, "a value"]
+    else:
+        # It writes ms with decimals, and steps without.
+        is_whole = len(first) > 1 and first[1].isdecimal() and options.time_unit is None
+        is_whole = is_whole and (len(first) > 2 or "." not in text)
+        names = _IN_STEPS[: len(first)] if is_whole else _PLAIN
+    if names not in (_PLAIN, _IN_STEPS, _IN_STEPS[:2]):
         raise NotSpikesError(
             f"This NEST file has the columns {', '.join(names)}, so it holds no spikes. "
             "Give the file of a spike recorder."
@@ -108,10 +153,8 @@ def _parse(text: str, options: Options) -> tuple[NDArray[np.int64], NDArray[np.f
     limits.check_spikes(text.count("\n"))
     lines = array("q")
 
-    def locate(row: int) -> str:
-        return f"line {lines[row]}"
-
-    def split() -> Iterator[str]:
+    def cells(place: int) -> Iterator[str]:
+        del lines[:]
         for number, line in enumerate(lines_of(text), start=1):
             row = line.split()
             if not row or row[0].startswith(("#", "sender")):
@@ -122,30 +165,30 @@ def _parse(text: str, options: Options) -> tuple[NDArray[np.int64], NDArray[np.f
                     f"{line.strip()[:40]!r}. The file is truncated, or not from a spike recorder."
                 )
             lines.append(number)
-            yield from row
-
-    cells = as_text(split())
+            yield row[place]
 
     def column(place: int, shift: int = 0) -> NDArray[np.float64]:
-        own = cells[place :: len(names)]
-        return parse_numbers(own, names[place], locate, shift=shift, comma_is_decimal=False)
+        return parse_numbers(cells(place), names[place], lambda row: f"line {lines[row]}", shift)
 
     senders = column(0)
     if (bad := ~((senders == np.floor(senders)) & (np.abs(senders) < 2**53))).any():
         raise InputError(
-            f"The sender at {locate(int(bad.argmax()))} is not a whole number. NEST writes the "
-            "sender, then the time; for another order, add a header and name the file .tsv."
+            f"The sender at line {lines[int(bad.argmax())]} is not a whole number. NEST writes the "
+            f"sender, then the time; for another order, give {flag('layout', 'time,unit')}."
         )
-    if names == _IN_STEPS:
-        if options.sample_rate is None:
-            raise InputError(
-                "The times are in steps, whose length NEST does not save. Give the steps per "
-                f"second as {flag('sample_rate')}: 10000 for the usual resolution of 0.1 ms."
-            )
-        times = column(1) / options.sample_rate - column(2, TIME_UNITS["ms"])
-    elif options.sample_rate or options.time_unit not in (None, "ms"):
-        raise InputError("NEST's times are in ms. Give no time unit and no sample rate.")
+    if names == _PLAIN:
+        times = column(
+            1, shift_of(options.with_unit("ms", "NEST's time") if senders.size else Options())
+        )
+    elif options.sample_rate is None:
+        raise InputError(
+            "The times are in steps, whose length NEST does not save. Give the steps per "
+            f"second as {flag('sample_rate')}: 10000 for the usual resolution of 0.1 ms."
+            + f" If they are whole ms, give {flag('time_unit', 'ms')}."
+            * (not header)
+        )
     else:
-        times = column(1, TIME_UNITS["ms"])
-    timing.check_times(times, locate)
-    return senders.astype(np.int64), times
+        times = column(1) / options.sample_rate - (column(2, 3) if len(names) > 2 else 0)
+    match = _NAME.fullmatch(path.name)
+    recorder, thread = (match[1], int(match[2])) if match else (path.stem, 0)
+    return _Part(path, recorder, thread, senders.astype(np.int64), times)

@@ -1,7 +1,7 @@
 """NWB 2: the table of units, their observation intervals, trials and invalid times."""
 
+import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,51 +9,105 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError, suggest
 from latentpop.recording import ids
-from latentpop.recording.formats.hdf5 import Store, opened
+from latentpop.recording.formats.hdf5 import Store
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import Options, counted, flag, listed
+from latentpop.recording.tables.names import words_of
 from latentpop.recording.timeline import Timeline, Trials
 from latentpop.support import limits
 
-_QUALITY_COLUMNS = ("quality", "cluster_quality", "group", "label", "KSLabel", "ks_label")
+_QUALITY_COLUMN = re.compile("(cluster|unit)?quality|group|label|(ks[0-9]*|phy)(label|group)")
 
 
-def read(path: Path, options: Options) -> Timeline:
-    with opened(path, "HDF5 or NWB") as store:
-        table = store.find(store.root, "units")
-        if table is None or store.find(table, "spike_times") is None:
-            if "nwb_version" in store.root.attrs:
-                raise InputError("This NWB file has no sorted spikes: it lacks units/spike_times.")
-            raise InputError(
-                f"This HDF5 file is not NWB 2; it holds {listed(store.root) or 'nothing'}. "
-                "Export the spikes as CSV, or load them and use Recording.from_trains."
+def read(store: Store, options: Options) -> Timeline:
+    notes: list[str] = []
+    table = _find_units(store, options.variable, notes)
+    unit_ids = _unit_ids(_numbers(store, table, "id", limits.UNITS), notes)
+    limits.check_spikes(getattr(store.find(table, "spike_times"), "size", 0) or 0)
+    times, counts = _ragged(store, table, "spike_times", len(unit_ids), ())
+    observed = {}
+    if store.find(table, "obs_intervals") is not None:
+        spans, sizes = _ragged(store, table, "obs_intervals", len(unit_ids), (2,))
+        parts = np.split(spans.astype(np.float64), np.cumsum(sizes))[:-1]
+        observed = {unit: own for unit, own in zip(unit_ids, parts, strict=True) if len(own)}
+        if observed and (unstated := len(unit_ids) - len(observed)):
+            notes.append(
+                f"Took {counted(unstated, 'unit')} without observation intervals as observed "
+                "whenever the others were."
             )
-        names = _numbers(store, table, "id", limits.UNITS)
-        unit_ids = ids.id_list(names, "unit", "units/id")
-        limits.check_spikes(getattr(store.find(table, "spike_times"), "size", 0) or 0)
-        times, counts = _ragged(store, table, "spike_times", len(unit_ids), ())
-        observed = {}
-        notes: list[str] = []
-        if store.find(table, "obs_intervals") is not None:
-            spans, sizes = _ragged(store, table, "obs_intervals", len(unit_ids), (2,))
-            parts = np.split(spans.astype(np.float64), np.cumsum(sizes))[:-1]
-            observed = {unit: own for unit, own in zip(unit_ids, parts, strict=True) if len(own)}
-            if observed and (unstated := len(unit_ids) - len(observed)):
-                notes.append(
-                    f"Took {counted(unstated, 'unit')} without observation intervals as observed "
-                    "whenever the others were."
-                )
-        invalid = store.find(store.root, "intervals/invalid_times")
-        return Timeline(
-            options.seconds(times),
-            np.repeat(np.arange(len(unit_ids)), counts),
-            unit_ids,
-            labels=_labels(store, table, len(unit_ids)),
-            observed=observed,
-            invalid=None if invalid is None else _invalid(store, invalid),
-            trials=_trials(store, options.intervals, notes),
-            notes=notes,
+    invalid, trials = (
+        store.find(store.root, "intervals/invalid_times"),
+        _trials(store, options, notes),
+    )
+    times = options.seconds(times)
+    scale = _interval_unit(
+        [*observed.values(), *([trials.spans] if trials else [])], times, options, notes
+    )
+    return Timeline(
+        times,
+        np.repeat(np.arange(len(unit_ids)), counts),
+        unit_ids,
+        labels=_labels(store, table, len(unit_ids), options.population_label),
+        observed={unit: scale.seconds(own) for unit, own in observed.items()},
+        invalid=None if invalid is None else scale.seconds(_invalid(store, invalid)),
+        trials=trials and Trials(trials.ids, scale.seconds(trials.spans)),
+        notes=notes,
+    )
+
+
+def _find_units(store: Store, wanted: str | None, notes: list[str]) -> Any:
+    """The table at the top, or else the one in a module under processing."""
+
+    def members(path: str) -> list[str]:
+        group = store.find(store.root, path)
+        return [f"{path}/{name}" for name in group] if store.is_group(group) else []
+
+    def has_spikes(path: str) -> bool:
+        return store.find(store.root, f"{path}/spike_times") is not None
+
+    def is_inside(path: str) -> bool:
+        try:
+            return has_spikes(path)
+        except InputError:  # a link to another file, which may hold anything
+            return False
+
+    inner = [*members("analysis"), *(each for m in members("processing") for each in members(m))]
+    paths = ["units"] * has_spikes("units") + list(filter(is_inside, inner))
+    if wanted is not None and wanted.strip("/") not in paths:
+        raise InputError(f"There is no table of units at {wanted!r}. {suggest(wanted, paths)}")
+    if not paths and "nwb_version" in store.root.attrs:
+        raise InputError("This NWB file has no sorted spikes: no table in it has spike_times.")
+    if not paths:
+        raise InputError(
+            f"This HDF5 file is not NWB 2; it holds {listed(store.root) or 'nothing'}. "
+            "Export the spikes as CSV, or load them and use Recording.from_trains."
         )
+    if wanted is None and len(paths) > 1:
+        choice = f"{listed(paths)}. Name one as {flag('variable')}."
+        if paths[0] != "units":
+            raise InputError(f"The file has several tables of units: {choice}")
+        notes.append(f"Read the first of the tables {choice}")
+    return store.find(store.root, wanted or paths[0])
+
+
+def _unit_ids(names: NDArray[Any], notes: list[str]) -> tuple[ids.Id, ...]:
+    """Each row is a unit, even where a writer gave two of them one id."""
+    if names.ndim == 1 and len(np.unique(names)) < len(names):
+        notes.append("The units' ids repeat, so each was joined with its row, as in 1_row0.")
+        return tuple(f"{name}_row{row}" for row, name in enumerate(names.tolist()))
+    return ids.id_list(names, "unit", "units/id")
+
+
+def _interval_unit(
+    spans: list[Intervals], times: NDArray[np.float64], options: Options, notes: list[str]
+) -> Options:
+    """The spikes' unit, unless only they are off the standard and the intervals are seconds."""
+    end = np.fmax.reduce(np.concatenate([np.zeros((1, 2)), *spans]), axis=None)
+    last = np.fmax.reduce(times, initial=0)
+    if options.seconds(np.array(30)) > 1 or not last / 3 < end < 3 * last:
+        return options
+    notes.append("The file's intervals match its spikes as seconds, so they were not rescaled.")
+    return Options()
 
 
 def _numbers(store: Store, table: Any, name: str, most: int = limits.SPIKES) -> NDArray[Any]:
@@ -80,24 +134,34 @@ def _ragged(
     return values, counts.astype(np.int64)
 
 
-def _words(store: Store, table: Any, name: str, rows: int | None) -> list[str | None] | None:
-    """A column with one text per row, or None if it is of another kind."""
+def _words(
+    store: Store, table: Any, name: str, rows: int | None, asked: str | None = None
+) -> list[str | None] | None:
+    """A column with one text per row, or None if it is of another kind and was not `asked` for."""
     column = store.find(table, name)
     if not store.is_dataset(column) or column.ndim != 1 or rows not in (None, len(column)):
         return None
     is_text = column.dtype.kind == "S" or (column.dtype.metadata or {}).get("vlen") in (str, bytes)
-    if not (is_text or name == "population") or store.find(table, f"{name}_index") is not None:
+    if (
+        not (is_text or name in ("population", asked))
+        or store.find(table, f"{name}_index") is not None
+    ):
         return None
     return [ids.as_label(word) for word in store.array(column)]
 
 
-def _labels(store: Store, table: Any, rows: int) -> dict[str, Sequence[str | None]]:
-    columns = {name: _words(store, table, name, rows) for name in table}
+def _labels(
+    store: Store, table: Any, rows: int, asked: str | None
+) -> dict[str, Sequence[str | None]]:
+    columns = {name: _words(store, table, name, rows, asked) for name in table}
     labels: dict[str, Sequence[str | None]] = {
         name: words for name, words in columns.items() if words and any(words)
     }
-    for name in _QUALITY_COLUMNS:
-        grades = {str(word).casefold() for word in labels.get(name, ())}
+    # A curator overrules the sorter.
+    for name in sorted(labels, key=lambda name: name.casefold().startswith("ks")):
+        grades = {str(word).casefold() for word in labels[name]}
+        if not _QUALITY_COLUMN.fullmatch("".join(words_of(name))):
+            continue
         if "quality" not in labels and grades & {"good", "mua", "noise"}:
             labels["quality"] = labels.pop(name)
     electrodes = store.find(store.root, "general/extracellular_ephys/electrodes")
@@ -109,8 +173,14 @@ def _labels(store: Store, table: Any, rows: int) -> dict[str, Sequence[str | Non
 def _places(store: Store, table: Any, electrodes: Any, rows: int) -> list[str | None]:
     """The location of each unit's first electrode, if every unit has one."""
     places = _words(store, electrodes, "location", None)
-    if not places or not any(places) or store.find(table, "electrodes") is None:
+    if not places or not any(places):
         return []
+    if store.find(table, "electrodes") is None:
+        if store.find(table, "peak_channel_id") is None:  # as the Allen Institute ties them
+            return []
+        by_id = dict(zip(_numbers(store, electrodes, "id").tolist(), places, strict=False))
+        channels = _numbers(store, table, "peak_channel_id")
+        return [by_id.get(own) for own in channels.tolist()] if channels.shape == (rows,) else []
     used = _numbers(store, table, "electrodes").astype(np.int64)
     ends = np.arange(1, len(used) + 1)
     if store.find(table, "electrodes_index") is not None:
@@ -135,7 +205,8 @@ def _invalid(store: Store, table: Any) -> Intervals:
     return spans
 
 
-def _trials(store: Store, wanted: str | None, notes: list[str]) -> Trials | None:
+def _trials(store: Store, options: Options, notes: list[str]) -> Trials | None:
+    wanted = options.intervals
     group = store.find(store.root, "intervals")
     names = [name for name in group if name != "invalid_times"] if store.is_group(group) else []
     if wanted == "none":
@@ -151,6 +222,12 @@ def _trials(store: Store, wanted: str | None, notes: list[str]) -> Trials | None
         if others := [other for other in names if other != "trials"]:
             notes.append(f"To cut trials by {listed(others)}, give a name as {flag('intervals')}.")
         return None
+    if options.duration is None and not (spans[:, 0] < spans[:, 1]).any():
+        whole = "none as the intervals" if wanted else flag("intervals", "none")
+        raise InputError(
+            f"No row of {table.name} has a stop after its start. Give their length as "
+            f"{flag('duration')}, or read the whole recording with {whole}."
+        )
     if not wanted:
         notes.append(
             f"Cut into the file's {counted(len(spans), 'trial')}. To keep the time between them, "

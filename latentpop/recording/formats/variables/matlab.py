@@ -11,33 +11,15 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from latentpop.errors import InputError
 from latentpop.recording.formats import hdf5
+from latentpop.recording.formats.variables.values import Kind, Value
 from latentpop.support import limits
-
-Kind = Literal["numbers", "text", "cell", "struct", "other"]
-
-
-class Value(NamedTuple):
-    """A MATLAB array. `load` gives its entries in column-major order, by `kind`: a flat array, a
-    str, a list of values, or a list of dicts from field name to value."""
-
-    kind: Kind
-    shape: tuple[int, ...]
-    load: Callable[[], Any]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_vector(self) -> bool:
-        return self.size <= max(self.shape, default=1)
-
+from latentpop.support.arguments import check_memory
 
 _EMPTY = Value("numbers", (0, 0), lambda: np.empty(0))
 _OTHER = Value("other", (1, 1), lambda: None)
@@ -45,8 +27,8 @@ _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _TYPES |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _KINDS: dict[int, Kind] = {1: "cell", 2: "struct", 4: "text"}
-_KINDS |= dict.fromkeys(range(6, 16), "numbers")
-_COMPLEX_OR_LOGICAL = 0x0A00
+_KINDS |= dict.fromkeys(range(5, 16), "numbers")
+_SPARSE, _COMPLEX = 5, 0x0800
 _HEAD = 4096  # bytes that hold any variable's class, shape and name
 
 
@@ -136,9 +118,18 @@ class _Version5:
         if second.dtype.kind == "f" or not 2 <= len(second) <= 32 or second.min() < 0:
             raise ValueError("an array has an impossible shape")
         shape = tuple(second.tolist())
-        kind = "other" if flags & _COMPLEX_OR_LOGICAL else _KINDS.get(flags & 0xFF, "other")
-        load = cache(lambda: self._load(kind, math.prod(shape), whole() if whole else head))
-        return name, Value(kind, shape, load)
+        kind = "other" if flags & _COMPLEX else _KINDS.get(flags & 0xFF, "other")
+        load = partial(self._load, kind, math.prod(shape))
+        load = partial(self._load_sparse, shape) if flags & 0xFF == _SPARSE else load
+        return name, Value(kind, shape, cache(lambda: load(whole() if whole else head)))
+
+    def _load_sparse(self, shape: tuple[int, ...], data: memoryview) -> np.ndarray:
+        elements = self._elements(data)
+        *_, rows, bounds = (self._numbers(elements) for _ in range(5))
+        code, content = next(elements, (2, memoryview(b"")))
+        # A logical one may call its bytes doubles.
+        kind = "u1" if len(content) == len(rows) else _TYPES[code]
+        return _dense(shape, rows, bounds, np.frombuffer(content, self._order + kind))
 
     def _load(self, kind: Kind, size: int, data: memoryview) -> Any:
         elements = self._elements(data)
@@ -170,6 +161,19 @@ class _Version5:
         return [dict(zip(names, row, strict=True)) for row in rows]
 
 
+def _dense(
+    shape: tuple[int, ...], rows: np.ndarray, bounds: np.ndarray, entries: np.ndarray
+) -> np.ndarray:
+    """The entries of a sparse matrix, from their rows and where each column starts among those."""
+    size, counts = math.prod(shape), np.diff(bounds.astype(np.int64))
+    check_memory(3 * size * entries.itemsize, "Filling in a sparse matrix", "Save a part of it.")
+    if len(counts) != shape[1] or (counts < 0).any() or counts.sum() > len(rows):
+        raise ValueError("a sparse matrix does not fill its shape")
+    dense, columns = np.zeros(shape[::-1], entries.dtype), np.arange(shape[1]).repeat(counts)
+    dense[columns, rows[: len(columns)]] = entries[: len(columns)]
+    return dense.ravel()
+
+
 def _text(codes: np.ndarray) -> str:
     return codes.astype("<u2").tobytes().decode("utf-16-le", errors="backslashreplace")
 
@@ -180,6 +184,11 @@ def _from_hdf5(store: hdf5.Store, node: Any) -> Value:
         return _OTHER
     name = node.attrs.get("MATLAB_class", b"")
     name = name.decode("latin-1") if isinstance(name, bytes) else str(name)
+    if store.is_group(node) and "MATLAB_sparse" in node.attrs and "data" in node:
+        rows, bounds, entries = (store.find(node, part) for part in ("ir", "jc", "data"))
+        size = (int(node.attrs["MATLAB_sparse"]), len(bounds) - 1)
+        parts = map(store.array, (rows, bounds, entries))
+        return Value("numbers", size, cache(lambda: _dense(size, *parts)))
     if store.is_group(node):
         return _struct_from_hdf5(store, node) if name == "struct" else _OTHER
     if not store.is_dataset(node) or node.shape is None:
@@ -191,7 +200,7 @@ def _from_hdf5(store: hdf5.Store, node: Any) -> Value:
         return Value("cell", shape, cache(lambda: _follow(store, node)))
     if name == "char":
         return Value("text", shape, lambda: _text(store.array(node)))
-    if node.dtype.kind in "iuf" and name.startswith(("double", "single", "int", "uint")):
+    if node.dtype.kind in "iuf" and name.startswith(("double", "single", "int", "uint", "logical")):
         return Value("numbers", shape, cache(lambda: store.array(node).ravel()))
     return _OTHER
 

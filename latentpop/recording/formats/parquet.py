@@ -1,0 +1,25 @@
+"""Parquet files, as the tables that pandas makes of them."""
+
+from pathlib import Path
+
+from latentpop.errors import InputError
+from latentpop.recording.options import require
+from latentpop.recording.tables.table import Table, from_frame
+from latentpop.support import limits
+
+
+def open_table(path: Path) -> Table:
+    arrow = require("pyarrow", "parquet", "Reading a Parquet file")
+    parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
+    try:
+        with path.open("rb") as file:
+            source = parquet.ParquetFile(file)
+            limits.check_spikes(source.metadata.num_rows)
+            content = source.read(use_threads=False)
+        # Without pandas' metadata, an index is a column like any other.
+        frame = content.to_pandas(ignore_metadata=True, use_threads=False)
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(
+            f"This Parquet file is truncated or damaged ({error}). Copy it again."
+        ) from None
+    return from_frame(frame.drop(columns="__index_level_0__", errors="ignore"))

@@ -1,0 +1,1 @@
+"""Files of named arrays that follow no standard: those of MATLAB and of NumPy."""

@@ -1,0 +1,1 @@
+"""Tables with a row per spike, and grids of trains or counts, whichever file they come from."""

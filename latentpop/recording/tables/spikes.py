@@ -1,0 +1,230 @@
+"""From a table with a row for each spike, or for each bin, to a record."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentpop.errors import InputError
+from latentpop.recording import binned, ids, timing
+from latentpop.recording.assembly import check_layout, record_of
+from latentpop.recording.coded import Coded
+from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.record import Record
+from latentpop.recording.tables.columns import Column, missing, name_columns
+from latentpop.recording.tables.identity import ESSENTIAL, Identity, identify
+from latentpop.recording.tables.names import NAMING, is_named
+from latentpop.recording.tables.table import Cells, Request, Table
+from latentpop.recording.timeline import Timeline
+
+_SUMMARY = re.compile("(grand )?total|sum|mean|average|median|count", re.IGNORECASE)
+#: Axion names an electrode by its well, and by its column and row there.
+_ELECTRODE = re.compile(r"([A-P][0-9]{1,2})_[1-8]{2}")
+
+
+def time_column(table: Table, options: Options) -> Column:
+    for column in name_columns(table, options):
+        if column.role == "time":
+            return column
+    raise missing("time", table.names)
+
+
+def read_table(
+    table: Table,
+    options: Options,
+    notes: list[str] | None = None,
+    *,
+    has_clock: bool = False,
+    needs_unit: bool = True,
+) -> Record | Timeline:
+    """Errors name the row. If it `has_clock`, a table without trials need not start at 0."""
+    time, columns = time_column(table, options), name_columns(table, options)
+    by_role = {column.role: column for column in columns}
+    unit = options.with_unit(time.time_unit, f"The column {time.name!r}")
+    if options.bin_width and needs_unit and not by_role.keys() & {*NAMING, "count"}:
+        return _from_wide_counts(table, columns, time, unit, notes or [])
+    numbers = {time.position: unit}
+    if length := by_role.get("duration"):
+        # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
+        # be refused. The opposite reading would go wrong in silence.
+        own = Options(sample_rate=None if length.time_unit in ("s", "ms") else options.sample_rate)
+        named = f"The column {length.name!r}"
+        numbers[length.position] = own.with_unit(length.time_unit, named) if length[3] else unit
+    if (count := by_role.get("count")) and options.bin_width:
+        numbers[count.position] = Options()
+    cells, others, unread = read_columns(table, columns, numbers, options)
+    times = cells.numbers[time.position]
+    if not times.size:
+        raise InputError("There are no spikes: the table has a header but no rows.")
+    if not has_clock and not options.bin_width:
+        timing.check_finite(times, table.locate)
+    found = identify(table, times, others, options, needs_unit=needs_unit)
+    _check_last_row(table, found.units)
+    found = _in_order(found._replace(notes=[*(notes or []), *found.notes, *unread]))
+    units, trials, labels, notes, has_doubts = found
+
+    if length:
+        ends = _trial_durations(table, length.name, cells.numbers[length.position], trials)
+        options = _with_durations(options, ends, length.name)
+    if options.bin_width:
+        counts = cells.numbers[count.position] if count else None
+        return _from_long_counts(times, counts, found, options)
+    if count and count in others:
+        _check_not_counts(count.name, table.as_ids(others[count]), units.paired(trials))
+    if options.layout is None:
+        has_reason = has_doubts or options.ignore_column is not None
+        check_layout(times, units, trials, is_in_order=not has_reason)
+    if has_clock and trials is None:
+        seconds, index = times.astype(np.float64, copy=False), units.codes.astype(np.int64)
+        return Timeline(seconds, index, units.values, labels=labels, notes=notes)
+    return record_of(times, units, trials, options, labels, notes, locate=table.locate)
+
+
+def read_columns(
+    table: Table, columns: list[Column], numbers: dict[int, Options], options: Options
+) -> tuple[Cells, dict[Column, Coded], list[str]]:
+    """The numbers, the columns that could be ids or labels, and a note on the measurements."""
+    asked = options.population_label or ""
+    others = [
+        column
+        for column in columns
+        if column.position not in numbers
+        and (column.role != "harmless" or is_named(column.name, asked))
+    ]
+    essential = [column.position for column in others if column.role in ESSENTIAL]
+    doubtful = [column.position for column in others if column.role not in ESSENTIAL]
+    cells = table.read(Request(numbers, essential, doubtful))
+    coded = {c: cells.coded[c.position] for c in others if c.position in cells.coded}
+    unread = [repr(column.name) for column in others if column not in coded]
+    coded = {
+        column: own
+        for column, own in coded.items()
+        if column.role in ESSENTIAL or list(own.values) != [""]
+    }
+    return cells, coded, [f"Did not use the measurements {listed(unread, 30)}."] * bool(unread)
+
+
+def _check_last_row(table: Table, units: Coded) -> None:
+    last = units.codes[-1]
+    if _SUMMARY.fullmatch(str(units.values[last])) and (units.codes == last).sum() == 1:
+        raise InputError(
+            f"The last row, {table.locate(len(units.codes) - 1)}, is called "
+            f"{units.values[last]!r} and looks like a summary, not a spike. Remove it."
+        )
+
+
+def _in_order(found: Identity) -> Identity:
+    """With the units and the trials sorted, and with the wells that the units' names tell."""
+    units, places = found.units.in_natural_order(), {v: p for p, v in enumerate(found.units[1])}
+    labels = {name: [own[places[v]] for v in units.values] for name, own in found.labels.items()}
+    wells = [_ELECTRODE.fullmatch(str(value)) for value in units.values]
+    if all(wells) and any("Electrode" in note for note in found.notes):
+        labels["well"] = [well and well[1] for well in wells]
+    trials = found.trials and found.trials.in_natural_order()
+    return found._replace(units=units, trials=trials, labels=dict(labels))
+
+
+def _check_not_counts(name: str, counts: Coded, trains: Coded) -> None:
+    """A train's own number of spikes, on each of its rows, is no count in a bin."""
+    is_total = counts.by(trains) is not None and len(trains.codes) >= 2 * len(trains.values)
+    if list(counts.values) != [1] and (not is_total or 0 in counts.values):
+        raise InputError(
+            f"The column {name!r} looks like counts, so that a row is a bin and not a spike. Give "
+            f"the seconds in each bin as {flag('bin_width')}, or give "
+            f"{flag('ignore_column', name)}."
+        )
+
+
+def _from_long_counts(
+    times: NDArray[np.floating],
+    counts: NDArray[np.floating] | None,
+    found: Identity,
+    options: Options,
+) -> Record:
+    """Without a column of counts, each row is one spike in its bin."""
+    own = np.ones(len(times)) if counts is None else counts
+    binned.check_counts(own)
+    bins = binned.bins_at(times, found.trials, options.bin_width or 0, is_dense=not own.all())
+    if counts is not None:
+        _check_once(found.units.paired(found.trials), bins)
+    return binned.scatter(bins, own, found.units, found.trials, options, found.labels, found.notes)
+
+
+def _from_wide_counts(
+    table: Table, columns: list[Column], time: Column, options: Options, notes: list[str]
+) -> Record:
+    """A row for each bin, and a column for each unit."""
+    marks = [c for c in columns if c.role in ("trial", "repeat", "condition")]
+    own = [c for c in columns if c not in (time, *marks) and table.names[c.position].strip()]
+    if not own:
+        raise missing("unit", table.names)
+    numbers = {time.position: options} | {column.position: Options() for column in own}
+    cells, others, _ = read_columns(table, marks, numbers, options)
+    times = cells.numbers[time.position]
+    if not times.size:
+        raise InputError("There are no counts: the table has a header but no rows.")
+    found = _in_order(identify(table, times, others, options, needs_unit=False))
+    counts = np.column_stack([cells.numbers[column.position] for column in own])
+    binned.check_counts(counts)
+    bins = binned.bins_at(times, found.trials, options.bin_width or 0, is_dense=True)
+    _check_once(found.units.paired(found.trials), bins)
+    rows, places = np.nonzero(counts)
+    units = Coded(places, ids.id_list([column.name for column in own], "unit", "The header"))
+    trials = found.trials and Coded(found.trials.codes[rows], found.trials.values)
+    notes = [*notes, *found.notes, f"Took each of the columns {listed(units.values)} as a unit."]
+    bins = bins._replace(starts=bins.starts[rows])
+    return binned.scatter(bins, counts[rows, places], units, trials, options, {}, notes)
+
+
+def _check_once(trains: Coded, bins: binned.Bins) -> None:
+    order = np.lexsort((bins.starts, trains.codes))
+    if ((np.diff(bins.starts[order]) == 0) & (np.diff(trains.codes[order]) == 0)).any():
+        raise InputError(
+            "A unit has two counts for one bin, as if trials were laid over each other. Name their "
+            f"column as {flag('trial_column')}."
+        )
+
+
+def _trial_durations(
+    table: Table, name: str, seconds: NDArray[np.floating], trials: Coded | None
+) -> dict[ids.Id, float]:
+    """Each trial's length from a duration column (rows,), filled in at least once a trial."""
+    trial_index, trial_ids = trials or Coded.constant(0, len(seconds))
+    rows = np.flatnonzero(~np.isnan(seconds))
+    bad = rows[(seconds[rows] <= 0) | np.isinf(seconds[rows])]
+    if bad.size:
+        raise InputError(
+            f"The column {name!r} has {seconds[bad[0]]} s at {table.locate(int(bad[0]))}. "
+            "The length of a trial must be positive and finite."
+        )
+    known, firsts = np.unique(trial_index[rows], return_index=True)
+    lengths = np.full(len(trial_ids), np.nan)
+    lengths[known] = seconds[rows[firsts]]
+    bad = rows[np.abs(seconds[rows] - lengths[trial_index[rows]]) > timing.ROUNDING]
+    if bad.size:
+        row, trial = int(bad[0]), trial_index[bad[0]]
+        raise InputError(
+            f"The column {name!r} gives {lengths[trial]} s for trial {trial_ids[trial]!r}, but "
+            f"{seconds[row]} s at {table.locate(row)}. It must hold one length per trial; if it "
+            f"means something else, give {flag('ignore_column', name)}."
+        )
+    return {trial_ids[trial]: float(lengths[trial]) for trial in known}
+
+
+def _with_durations(options: Options, ends: dict[ids.Id, float], name: str) -> Options:
+    """With the lengths that a column lists, with which the stated ones must agree."""
+    duration = options.duration
+    if duration is None or not ends:
+        return replace(options, duration=ends or duration)
+    if hasattr(duration, "items"):
+        duration = ids.keyed_by_id(duration, "trial", "duration")
+    for (trial, own), stated in zip(
+        ends.items(), timing.stated_durations(duration, list(ends)), strict=True
+    ):
+        if abs(own - stated) > timing.ROUNDING:
+            raise InputError(
+                f"The column {name!r} gives {own} s for trial {trial!r}, but the stated duration "
+                f"is {stated} s. Give only one of the two."
+            )
+    return options
