@@ -26,7 +26,7 @@ _FASTEST = 1000.0
 
 
 class Bins(NamedTuple):
-    starts: NDArray[np.float64]  # (rows,) s
+    starts: NDArray[np.floating]  # (rows,) s
     spans: NDArray[np.float64] | None  # (trials, 2) s, if every bin is listed
 
 

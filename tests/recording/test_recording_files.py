@@ -171,7 +171,7 @@ REFUSED = [
     ("unit,time (samples)\n1,1\n", "is in samples.*Convert it to seconds"),
     ("unit,tiem\n1,1\n", "no time column.*Did you mean 'tiem'"),
     ("Title\nwho,time\n1,1\n", "no unit column; the columns are: 'who', 'time'.*--unit-column"),
-    ("1,0.5\n2,0.7\n", "no header: line 1 already holds numbers"),
+    ("1,0.5\n2,0.7\n", "no header: the first line already holds numbers"),
     ("unit time ms\n1 0.5\n", "separated by spaces"),
     ("unit amplitude time\n1 9 0.5\n1 0.7\n", "line 3 has 2 cells"),
     ("unit,time\n1,1700000000.5\n", "lasts 1.968e.04 days.*--start"),

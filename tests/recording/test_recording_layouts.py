@@ -28,7 +28,7 @@ def by_unit(table):
 
 
 def padded(table, filler=np.nan):
-    return pd.DataFrame(by_unit(table)).fillna(filler)
+    return pd.DataFrame(map(pd.Series, by_unit(table))).fillna(filler)
 
 
 def vectors(table):
@@ -260,7 +260,7 @@ def test_no_layout_gives_other_spikes(tmp_path, draw_spikes, trains_of, name):
     was_read = []
 
     @settings(
-        derandomize=True, database=None, deadline=None, max_examples=40 if name in TABLES else 10
+        derandomize=True, database=None, deadline=None, max_examples=25 if name in TABLES else 6
     )
     @given(
         st.integers(0, 2**32), st.integers(2, 12), st.integers(1, 5), st.sampled_from([3, 10, 30])

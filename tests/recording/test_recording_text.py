@@ -149,3 +149,15 @@ def test_bad_workbooks(workbook):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(InputError, match="truncated or damaged"):
         read(path)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "about 3"])
+@pytest.mark.parametrize("others", ["0.5\t0.75", "500\t750"])
+def test_a_first_row_with_a_bad_cell_is_not_taken_for_the_header(write, cell, others):
+    with pytest.raises(InputError, match="at line 2, which is not a number"):
+        read(write("a.txt", f"a\tb\tc\n{others}\t{cell}\n900\t950\t800\n990\t\t\n"))
+
+
+def test_columns_of_trains_with_units_and_remarks(write):
+    path = write("a.csv", "Rat 3\nn1,n2,Remarks\n[ms],[ms],\n10.4,250,checked\n1500,,\n")
+    assert read(path) == Recording.from_trains({"n1": [0.0104, 1.5], "n2": [0.25]})

@@ -186,10 +186,12 @@ def _parse_table(table: Table) -> pd.DataFrame:
     }
     if not checked["time"].size:
         raise InputError(f"it has no times. {_FORMS}")
-    for role, column in checked.items():
+    for quantity, column in checked.items():
         if not np.isfinite(column).all():
             where = table.locate(int(np.argmin(np.isfinite(column))))
-            raise InputError(f"each {role} must be a finite number, but that at {where} is not.")
+            raise InputError(
+                f"each {quantity} must be a finite number, but that at {where} is not."
+            )
     if "trial" in places:
         trials = table.required_ids(cells.coded[places["trial"]], "trial")
         checked["trial"] = np.array([*map(str, trials.values)], object)[trials.codes]

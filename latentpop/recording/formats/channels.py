@@ -79,7 +79,7 @@ def _from_data_tool(text: Text, options: Options) -> Timeline:
                 "The file has each spike's waveform. Its time is that of the largest voltage."
             )
             sizes = np.split(abs(_column(rows, 1)), firsts[1:])
-            peaks = firsts + [size.argmax() for size in sizes]
+            peaks = [first + int(size.argmax()) for first, size in zip(firsts, sizes, strict=True)]
             times, units = times[peaks], units[peaks]
         for unit in np.unique(units) if len(units) else [0]:
             found[channel + f"_{unit:g}" * ("Unit" in names)].append(times[units == unit])

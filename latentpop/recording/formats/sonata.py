@@ -25,7 +25,8 @@ def groups_of(store: Store) -> dict[str | None, Any]:
 
 
 def read(store: Store, options: Options) -> Record:
-    times, nodes, groups = [], [], groups_of(store)
+    times: list[np.ndarray] = []
+    nodes, groups = [], groups_of(store)
     for group in groups.values():
         stamps = store.find(group, "timestamps")
         senders = store.find(group, "gids" if "gids" in group else "node_ids")

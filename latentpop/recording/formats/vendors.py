@@ -44,12 +44,12 @@ def read(path: Path, vendor: str, options: Options) -> Timeline:
     notes = []
     if vendor == "Neuralynx":
         folder = path if path.is_dir() else path.parent
-        names = neuralynx_files(folder)
+        files = neuralynx_files(folder)
         source = {
             "dirname": str(folder),
-            "include_filenames": names if path.is_dir() else [path.name],
+            "include_filenames": files if path.is_dir() else [path.name],
         }
-        if others := len(set(names) - set(source["include_filenames"])):
+        if others := len(set(files) - set(source["include_filenames"])):
             notes.append(f"Left out {counted(others, 'other file')}. To read all, give the folder.")
     elif vendor == "Plexon":
         source["progress_bar"] = False

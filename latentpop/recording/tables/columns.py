@@ -43,7 +43,7 @@ def header_score(options: Options) -> Score:
     return score
 
 
-def _split(names: Sequence[str], wanted: Names) -> list[str]:
+def split_names(names: Sequence[str], wanted: Names) -> list[str]:
     """A text is a list with commas, unless a column is called just that."""
     if not isinstance(wanted, str):
         return list(wanted or ())
@@ -52,7 +52,7 @@ def _split(names: Sequence[str], wanted: Names) -> list[str]:
 
 
 def _find(names: Sequence[str], wanted: Names) -> bool:
-    return any(is_named(name, each) for each in _split(names, wanted) for name in names)
+    return any(is_named(name, each) for each in split_names(names, wanted) for name in names)
 
 
 def name_columns(table: Table, options: Options) -> list[Column]:
@@ -72,14 +72,14 @@ def name_columns(table: Table, options: Options) -> list[Column]:
         "trial": options.trial_column,
     }
     for role, wanted in asked.items():
-        for name in _split(names, wanted):
+        for name in split_names(names, wanted):
             given = {p: r for p, r in given.items() if r != role or table.roles.get(p) != role}
             given[_place_of(name, names)] = role
     for place, role in given.items():
         name = names[place]
         unit = recognise(name).time_unit or unit_in(name) if role == "time" else None
         columns[place] = Column(place, name, role, unit, is_given=True)
-    for name in _split(names, options.ignore_column):
+    for name in split_names(names, options.ignore_column):
         columns.pop(_place_of(name, names), None)
     for role in ("time", "duration", "count", "unit", "trial", "population"):
         rivals = [column for column in columns.values() if column.role == role]

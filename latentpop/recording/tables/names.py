@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 #: `channel`s. A `repeat` has a clock of its own, and a `condition` may have. An `id` names the
 #: units only where nothing else does. `harmless` columns cannot say who fired, or when.
 Role = Literal[
-    *("time", "duration", "count", "value"),
-    *("unit", "id", "template", "channel", "site", "population"),
-    *("trial", "repeat", "condition"),
-    *("quality", "label", "harmless", "unfamiliar"),
-]
+    "time", "duration", "count", "value",
+    "unit", "id", "template", "channel", "site", "population",
+    "trial", "repeat", "condition",
+    "quality", "label", "harmless", "unfamiliar",
+]  # fmt: skip
 #: The roles that can name the units, the best first.
 NAMING: tuple[Role, ...] = ("unit", "id", "template", "channel", "site")
 
@@ -33,6 +33,7 @@ _TIMES: dict[Role, str] = {
     "duration": "(trial)?durations?|triallength",
 }
 _NUMBERED = "(s|ids?|index|indices|indexes|idx|ind|numbers?|nums?|no|nr|names?|labels?|raw)?"
+_REMARK = "notes?|comments?|remarks?"
 _SORTED = "(spike|spk)?"
 _NAMES: dict[Role, str] = {
     "unit": f"{_SORTED}(unit|neuron|neurone|cluster|clu|cell|sender|node){_NUMBERED}",
@@ -49,8 +50,7 @@ _NAMES: dict[Role, str] = {
     "quality": "(unit|cluster|sorting)?quality|ks[0-9]?label|phy(label|annotation|group)",
     "label": "(brain)?(location|area|region|structure)|layer|(cell|neuron|unit)type|hemisphere",
     "harmless": "(spike|peak|max|min|maximum|minimum)?(amp|amplitude|depth|width|height|energy|peak"
-    "|valley|voltage|snr|isi|pc|feature|waveform|wf)(s|[0-9]+|[uμmp]v|[uμ]m|ms)?|[xyz]"
-    "|notes?|comments?|remarks?",
+    "|valley|voltage|snr|isi|pc|feature|waveform|wf)(s|[0-9]+|[uμmp]v|[uμ]m|ms)?|[xyz]|" + _REMARK,
 }
 #: NeuroExplorer and Plexon list these beside the neurons, and in the same form.
 MARKER = re.compile(
@@ -76,6 +76,10 @@ def is_named(name: str, wanted: str) -> bool:
     )
 
 
+def is_remark(name: str) -> bool:
+    return bool(re.fullmatch(_REMARK, "".join(words_of(name))))
+
+
 def recognise(name: str) -> Meaning:
     """
     >>> recognise("Spike time (µs)")
@@ -90,8 +94,8 @@ def recognise(name: str) -> Meaning:
         for unit, spellings in _UNIT_WORDS.items():
             if re.fullmatch(f"({pattern})(in)?({spellings})", joined):
                 return Meaning(role, unit)
-        if re.fullmatch(f"({pattern})(in)?", "".join(words[:-1])) and (unit := unit_in(name)):
-            return Meaning(role, unit)
+        if re.fullmatch(f"({pattern})(in)?", "".join(words[:-1])) and unit_in(name):
+            return Meaning(role, unit_in(name))
     if re.fullmatch("(spike)?sample(index|idx|number)|spikesamples?|samples", joined):
         return Meaning("time", "samples")
     if re.fullmatch("(time)?bin(s|index|idx|number|id)?", joined):

@@ -14,7 +14,7 @@ from latentpop.recording.options import Options, flag, listed
 from latentpop.recording.record import Record
 from latentpop.recording.tables.columns import Column, missing, name_columns
 from latentpop.recording.tables.identity import ESSENTIAL, Identity, identify
-from latentpop.recording.tables.names import NAMING, is_named
+from latentpop.recording.tables.names import NAMING, RARE_UNITS, TIME_UNITS, is_named, is_remark
 from latentpop.recording.tables.table import Cells, Request, Table
 from latentpop.recording.timeline import Timeline
 
@@ -48,9 +48,13 @@ def read_table(
     if length := by_role.get("duration"):
         # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
         # be refused. The opposite reading would go wrong in silence.
-        own = Options(sample_rate=None if length.time_unit in ("s", "ms") else options.sample_rate)
-        named = f"The column {length.name!r}"
-        numbers[length.position] = own.with_unit(length.time_unit, named) if length[3] else unit
+        numbers[length.position] = unit
+        if length.time_unit:
+            rate = None if length.time_unit in (*TIME_UNITS, *RARE_UNITS) else options.sample_rate
+            own = Options(sample_rate=rate)
+            numbers[length.position] = own.with_unit(
+                length.time_unit, f"The column {length.name!r}"
+            )
     if (count := by_role.get("count")) and options.bin_width:
         numbers[count.position] = Options()
     cells, others, unread = read_columns(table, columns, numbers, options)
@@ -63,6 +67,9 @@ def read_table(
     _check_last_row(table, found.units)
     found = _in_order(found._replace(notes=[*(notes or []), *found.notes, *unread]))
     units, trials, labels, notes, has_doubts = found
+    wells = [_ELECTRODE.fullmatch(str(value)) for value in units.values]
+    if "channel" in by_role and all(wells):
+        labels["well"] = [well and well[1] for well in wells]
 
     if length:
         ends = _trial_durations(table, length.name, cells.numbers[length.position], trials)
@@ -115,12 +122,9 @@ def _check_last_row(table: Table, units: Coded) -> None:
 
 
 def _in_order(found: Identity) -> Identity:
-    """With the units and the trials sorted, and with the wells that the units' names tell."""
-    units, places = found.units.in_natural_order(), {v: p for p, v in enumerate(found.units[1])}
+    """With the units and the trials sorted."""
+    units, places = found.units.in_natural_order(), {v: p for p, v in enumerate(found.units.values)}
     labels = {name: [own[places[v]] for v in units.values] for name, own in found.labels.items()}
-    wells = [_ELECTRODE.fullmatch(str(value)) for value in units.values]
-    if all(wells) and any("Electrode" in note for note in found.notes):
-        labels["well"] = [well and well[1] for well in wells]
     trials = found.trials and found.trials.in_natural_order()
     return found._replace(units=units, trials=trials, labels=dict(labels))
 
@@ -157,6 +161,7 @@ def _from_wide_counts(
     """A row for each bin, and a column for each unit."""
     marks = [c for c in columns if c.role in ("trial", "repeat", "condition")]
     own = [c for c in columns if c not in (time, *marks) and table.names[c.position].strip()]
+    own = [column for column in own if not is_remark(column.name)]
     if not own:
         raise missing("unit", table.names)
     numbers = {time.position: options} | {column.position: Options() for column in own}

@@ -165,7 +165,8 @@ def _dense(
     shape: tuple[int, ...], rows: np.ndarray, bounds: np.ndarray, entries: np.ndarray
 ) -> np.ndarray:
     """The entries of a sparse matrix, from their rows and where each column starts among those."""
-    size, counts = math.prod(shape), np.diff(bounds.astype(np.int64))
+    size = math.prod(shape)
+    counts: np.ndarray = np.diff(bounds.astype(np.int64))
     check_memory(3 * size * entries.itemsize, "Filling in a sparse matrix", "Save a part of it.")
     if len(counts) != shape[1] or (counts < 0).any() or counts.sum() > len(rows):
         raise ValueError("a sparse matrix does not fill its shape")

@@ -18,7 +18,9 @@ from latentpop.recording.formats.variables.search import (
 from latentpop.recording.formats.variables.values import Fields
 from latentpop.recording.options import Options, flag, listed
 from latentpop.recording.record import Record
-from latentpop.recording.tables import grid
+from latentpop.recording.tables.grid import Grid
+from latentpop.recording.tables.grid_counts import read_counts
+from latentpop.recording.tables.grid_trains import read_trains
 from latentpop.recording.tables.names import recognise
 from latentpop.recording.tables.spikes import read_table
 from latentpop.recording.tables.table import Arrays
@@ -117,8 +119,8 @@ def _from_matrix(found: Found, options: Options, first: int, notes: list[str]) -
     try:
         if len(found.value.shape) > 2:
             raise InputError(f"If it holds counts, give their seconds as {flag('bin_width')}.")
-        matrix = grid.Grid.of(found.value.array().astype(float), options)
-        return grid.read_trains(matrix, options, first, notes)
+        matrix = Grid.of(found.value.array().astype(float), options)
+        return read_trains(matrix, options, first, notes)
     except InputError as error:
         raise InputError(f"{_described(found)}. {error}") from None
 
@@ -127,7 +129,7 @@ def _from_counts(found: Found, options: Options, first: int) -> Record:
     notes = [f"Read the variable {found.path}.", *found.notes]
     if found.value.kind == "numbers":
         counts = found.value.array()
-        return grid.read_counts(counts, options, first, notes)
+        return read_counts(counts, options, first, notes)
     if not (own := leaves(found.value, are_counts=True)):
         raise not_trains(found, first)
     # A matrix for each trial. Trials may differ in length, but not in their units.
