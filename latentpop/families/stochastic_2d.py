@@ -106,7 +106,7 @@ def _follow(
         spikes = 0
         for index in steps:
             if index % run.steps_per_bin == 0:
-                states[:, index // run.steps_per_bin] = v.mean(), w.mean()
+                states[:, index // run.steps_per_bin] = float(v.mean()), float(w.mean())
             hazard = v.exp()
             budget.sub_(hazard, alpha=step)
             flow = hazard.sub_(v).sub_(w)

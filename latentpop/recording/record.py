@@ -48,7 +48,7 @@ class Record:
         if not is_sorted:
             unit = narrowed(values["unit_index"], len(values["unit_ids"]))
             trial = narrowed(values["trial_index"], len(values["trial_ids"]))
-            order = np.lexsort([unit, values["times"], trial])
+            order = _order(values["times"], unit, trial)
             values["times"], unit, trial = values["times"][order], unit[order], trial[order]
             del order
             values |= {"unit_index": unit.astype(np.int64), "trial_index": trial.astype(np.int64)}
@@ -84,6 +84,19 @@ class Record:
     def rates(self) -> NDArray[np.float64]:
         """(units,) mean firing rates over all trials, in Hz."""
         return np.bincount(self.unit_index, minlength=self.num_units) / self.durations.sum()
+
+
+def _order(times: NDArray[np.float64], unit: NDArray[Any], trial: NDArray[Any]) -> NDArray[np.intp]:
+    """By trial, time and unit. One key is far faster than three, and only its ties need those."""
+    key = trial * np.float64(2 * np.abs(times).max(initial=0) + 1)
+    key += times
+    order = np.argsort(key, kind="stable")
+    key = key[order]
+    is_tied = np.append(False, key[1:] == key[:-1])[: len(key)]
+    is_tied[:-1] |= is_tied[1:]
+    tied = order[is_tied]
+    order[is_tied] = tied[np.lexsort((unit[tied], times[tied], trial[tied]))]
+    return order
 
 
 def revise(record: Kind, **values: Any) -> Kind:

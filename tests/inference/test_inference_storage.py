@@ -1,5 +1,6 @@
 """Saved fits open whole, and damaged ones are named."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -89,3 +90,13 @@ def test_other_files_get_their_cause_named(tmp_path):
     np.savez(path, version=1, description=np.array([print], dtype=object))
     with pytest.raises(lp.InputError, match="damaged"):
         lp.load(tmp_path)
+
+
+def test_a_saved_fit_of_cell_types_still_infers_and_predicts():
+    fit = lp.load(SAVED / "version-3-cell-types")
+    assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
+    assert fit.stabilisation.verdict
+    pulse = pd.DataFrame({"time": [0.02, 0.03], "value": [1.0, 0.0]})
+    with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
+        rates = fit.predict({"light": pulse}, 0.03).activity.query("population == 'I'")["rate"]
+    assert rates.iloc[2] > 2 * rates.iloc[0]

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from latentpop.errors import InputError
 from latentpop.recording import Recording, read
+from latentpop.recording.tables.spans import split_plainly
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 names = st.integers(-3, 12) | st.sampled_from(["007", "NA", "nan", "a,b", 'x"y', "é", "1.5", "n2"])
@@ -111,3 +112,31 @@ def test_a_damaged_file_is_read_soundly_or_refused_clearly(samples, name):
             assert np.isfinite(recording.rates).all()
 
     check()
+
+
+@quick
+@given(
+    st.lists(st.from_regex(r"[0-9]{0,9}\.?[0-9]{1,9}", fullmatch=True), min_size=1),
+    st.sampled_from([0, 3, 6]),
+)
+def test_the_quick_parser_rounds_as_python_does(cells, shift):
+    spans = split_plainly("".join(f'"é", {cell}\n' for cell in cells), ",", 2)
+    assert (spans.column(0).distinct()[1], spans.column(1).texts()) == (["é"], cells)
+    found = spans.column(1).decimals(".", shift)
+    if max(len(cell.replace(".", "")) for cell in cells) > 15:
+        assert found is None
+    else:
+        assert found.tolist() == [float(f"{cell}e-{shift}") for cell in cells]
+
+
+@quick
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 2), st.sampled_from([0, 1e-17, 2e-17, 1, 9]), st.integers(0, 3)),
+        min_size=1,
+    )
+)
+def test_spikes_are_sorted_by_trial_time_and_unit(spikes):
+    trials, times, units = zip(*spikes, strict=True)
+    table = Recording(times, units, trials=trials, duration=9).to_dataframe()
+    assert list(table[["trial", "time", "unit"]].itertuples(index=False)) == sorted(spikes)

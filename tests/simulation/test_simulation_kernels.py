@@ -28,7 +28,8 @@ print(spread(1.5), sum(spread.stats.cache_hits.values()))
 def run_from_read_only_folder(folder, home):
     """The output of a kernel's script. A file in a folder's place stops even an administrator."""
     (folder / "__pycache__").touch()
-    (folder / "script.py").write_text(SCRIPT)
+    if not (folder / "script.py").exists():  # some versions of Numba go by its date
+        (folder / "script.py").write_text(SCRIPT)
     settings = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     settings |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
     settings["PYTHONPATH"] = str(Path(latentpop.__file__).parents[1])

@@ -35,7 +35,7 @@ def follow(
                 s = synapse[index]
             highest = max(highest, s)
             if index % run.steps_per_bin == 0:
-                states[:, index // run.steps_per_bin] = v.mean(), w.mean(), s
+                states[:, index // run.steps_per_bin] = float(v.mean()), float(w.mean()), s
             flow = _intrinsic(family, v, alpha).sub_(w).add_(current)
             flow.addcmul_(conductance, reversal - v, value=s)
             w.mul_(w_decay)

@@ -19,6 +19,9 @@ from latentpop.support.threads import in_threads
 _CANDIDATES, _HEATS = 320, ((20, 5), (8, 10), (4, 20))
 #: A correction that has not closed after so many rounds seldom does.
 _ROUNDS = 4
+#: Noise can tip a circuit into another state, whose defect then no longer changes either. Its sum
+#: of squares is far more than so many times the noise-free one.
+_ASTRAY = 5.0
 #: In prior sds: the step of the differences, which single precision resolves, and the longest step.
 _NUDGE, _RADIUS = 0.004, 2.5
 #: A fit has settled when an iteration lowers the sum of squares by less than this, which is what a
@@ -114,6 +117,7 @@ def correct(
 ) -> Corrected:
     """The best of the rounds of defect correction, all of which meet the same noise."""
     rounds, latest = [], start._replace(point=start.point._replace(history=()))
+    most = _ASTRAY * float(target.cost(start.point.scores, start.point.moments))
     for _ in range(_ROUNDS):
         defect = latest.moments - latest.point.moments
         point = descend(
@@ -122,7 +126,8 @@ def correct(
         moments = equations.noisy(point.scores, point.moments, seed)
         cost = float(target.cost(point.scores, moments))
         # The posterior's own draws lie about this far above its mode.
-        latest = Corrected(point, moments, cost, cost < point.history[-1] + len(point.scores))
+        is_closed = cost < min(point.history[-1], most) + len(point.scores)
+        latest = Corrected(point, moments, cost, is_closed)
         rounds.append(latest)
         if (latest.is_closed and point.is_settled) or cost == np.inf:
             break

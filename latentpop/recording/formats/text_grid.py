@@ -30,7 +30,8 @@ _NOT_A_NUMBER = ("", "nan", "na", "inf", "-inf")
 
 def splitter(lines: list[str]) -> tuple[Split, str]:
     """Commas mark decimals only where something else separates the numbers."""
-    sample = "\n".join(line[:2000] for line in lines if not line.lstrip().startswith(COMMENT))
+    starts = (line[:2000].rstrip(".eE+-") for line in lines)
+    sample = "\n".join(line for line in starts if not line.lstrip().startswith(COMMENT))
     numeric = "\n".join(re.findall(r'^[^\n]*[0-9][ \t,;"]*$', sample, re.MULTILINE)[-50:])
     is_spaced = re.search(r"[0-9] +[-+0-9]", numeric)
     if ";" in numeric:

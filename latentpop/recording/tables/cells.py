@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording.ids import Locate
+from latentpop.recording.tables.spans import Spans
 
 NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?\s*")
 _BATCH = 50_000
@@ -33,7 +34,15 @@ class Numbers:
         self._batches = [np.empty(0)]
         self._first: dict[str, str] = {}  # the first cell with each mark, and its place
 
-    def add(self, cells: list[str]) -> None:
+    def add(self, cells: list[str] | Spans) -> None:
+        if isinstance(cells, Spans):
+            # A mark needs no more checks once it is known to be the column's decimal one.
+            mark = "." if "." in self._first else "," if self._first and self._is_decimal else "\0"
+            if (numbers := cells.decimals(mark, self._shift)) is not None:
+                self._batches.append(numbers)
+                self._rows += len(numbers)
+                return
+            cells = cells.texts()
         joined = "\0".join(cells)
         for mark in ",.":
             if mark in joined and mark not in self._first:

@@ -17,11 +17,10 @@ from latentpop.recording.coded import Coded, narrowed
 from latentpop.recording.decoding import Text
 from latentpop.recording.tables.cells import Numbers
 from latentpop.recording.tables.header import Header
+from latentpop.recording.tables.spans import Spans, split_plainly
 from latentpop.recording.tables.table import MOST_VALUES, Cells, Request, Table, shift_of
 from latentpop.support import limits
 from latentpop.support.files import unshield
-
-_LINE_FEED, _QUOTE, _SPACE = b'\n" '
 
 
 class Delimited(Table):
@@ -62,8 +61,7 @@ class Delimited(Table):
             for place, column in numbers.items():
                 column.add(self._column(cells, place))
             for place, known in list(values.items()):
-                found = map(known.__getitem__, self._column(cells, place))
-                codes[place].append(narrowed(np.fromiter(found, np.int32, len(lines)), len(known)))
+                codes[place].append(_encode(self._column(cells, place), known))
                 if place in request.ids:
                     limits.check_count(len(known), limits.UNITS + limits.TRIALS, "ids or more")
                 elif len(known) > MOST_VALUES:
@@ -78,22 +76,24 @@ class Delimited(Table):
             seconds[place] /= unit.sample_rate or 1
         return Cells(dict(seconds), coded)
 
-    def _column(self, cells: list[str], place: int) -> list[str]:
+    def _column(self, cells: list[str] | Spans, place: int) -> list[str] | Spans:
+        if isinstance(cells, Spans):
+            return cells.column(self._margin + place)
         return cells[self._margin + place :: len(self._header.cells)]
 
-    def _batches(self, filled: int) -> Iterator[tuple[list[str], Sequence[int]]]:
+    def _batches(self, filled: int) -> Iterator[tuple[list[str] | Spans, Sequence[int]]]:
         """Each block's cells row by row, and the rows' lines. Few rows lack the column `filled`."""
         done, blocks = self._header.number, self._text.blocks(self._header.number)
         for block in blocks:
-            while block.count('"') % 2 and (more := next(blocks, "")):
+            while '"' in block and block.count('"') % 2 and (more := next(blocks, "")):
                 block += more  # a quoted cell may run over several lines
             end = f"\n{block}".replace('"', "").find(f"\n{self._footer}") if self._footer else -1
             if end >= 0:
                 kept = block.replace('"', "").count("\n", 0, end)
                 block = "".join(f"{line}\n" for line in block.split("\n")[:kept])
-            size = block.count("\n")
-            cells = _split_plainly(block, self._header.separator, len(self._header.cells))
-            if cells and all(map(str.strip, self._column(cells, filled))):
+            cells = split_plainly(block, self._header.separator, len(self._header.cells))
+            size = len(cells.starts) if cells else block.count("\n")
+            if cells and cells.column(self._margin + filled).is_filled:
                 yield cells, range(done + 1, done + 1 + size)
             else:
                 yield self._split_carefully(block, done)
@@ -138,26 +138,10 @@ class Delimited(Table):
         return (row + [""] * width)[:width]
 
 
-def _split_plainly(block: str, separator: str, width: int) -> list[str] | None:
-    """The cells, if each line has `width` and quotes only enclose whole cells. It is far faster."""
-    letters = np.frombuffer(block.encode(), np.uint8)
-    if separator == " ":
-        is_gap = letters <= _SPACE
-        ends = np.flatnonzero(is_gap[1:] & ~is_gap[:-1])
-        counts = np.diff(ends.searchsorted(np.flatnonzero(letters == _LINE_FEED)), prepend=0)
-        cells = block.split()
-        is_plain = '"' not in block and (counts == width).all() and len(cells) == len(ends)
-        return cells if is_plain else None
-    is_gap = (letters == ord(separator)) | (letters == _LINE_FEED)
-    gaps = np.flatnonzero(is_gap)
-    if len(gaps) != width * block.count("\n"):
-        return None
-    if (letters[gaps[width - 1 :: width]] != _LINE_FEED).any():
-        return None
-    if '"' in block:
-        quotes = np.flatnonzero(letters == _QUOTE)
-        encloses = is_gap[quotes[::2] - 1].all() and is_gap[quotes[1::2] + 1].all()
-        if not encloses or (quotes.searchsorted(gaps) % 2).any():
-            return None
-        block = block.replace('"', "")
-    return block[:-1].replace("\n", separator).split(separator)
+def _encode(cells: list[str] | Spans, known: dict[str, int]) -> np.ndarray:
+    """Each cell's code in `known`, which gives a new text the next one."""
+    places: np.ndarray | slice = slice(None)
+    if isinstance(cells, Spans):
+        places, cells = cells.distinct() or (places, cells.texts())
+    codes = np.fromiter(map(known.__getitem__, cells), np.int32, len(cells))
+    return narrowed(codes, len(known))[places]

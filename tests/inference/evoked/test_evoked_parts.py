@@ -1,5 +1,7 @@
 """The stages of a fit of cell types, each against something that is known without it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from latentpop.inference.evoked.equations import COARSE_STEP, STEP, build_equati
 from latentpop.inference.evoked.model import drive_for
 from latentpop.inference.evoked.moments import WIDTHS, Measured
 from latentpop.inference.evoked.roles import Roles
+from latentpop.inference.evoked.search import Corrected, Point, Target, correct
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.evoked import run_protocols
@@ -223,3 +226,12 @@ def test_only_fast_firing_that_outlasts_the_stimulus_is_running_away():
     assert found.tolist() == [False, False, False, True]
     assert "that of the other draws" in next(forecast.on_runaways(found))
     assert "Do not rely" in next(forecast.on_runaways(~found))
+
+
+@pytest.mark.parametrize(("defect", "is_closed"), [(0.3, True), (100.0, False)])
+def test_a_correction_for_a_circuit_that_noise_tips_over_is_not_closed(defect, is_closed):
+    equations = SimpleNamespace(
+        noise_free=lambda scores: np.tanh(scores), noisy=lambda _, moments, __: moments + defect
+    )
+    target, start = Target(lambda errors: 10 * errors, np.zeros(2)), Point(np.zeros(2), np.zeros(2))
+    assert correct(equations, target, 30, 0, Corrected(start, start.moments)).is_closed == is_closed
