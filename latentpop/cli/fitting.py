@@ -1,6 +1,7 @@
 """`demo`, `fit` and `infer`."""
 
 import io
+import sys
 import warnings
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -119,7 +120,7 @@ def fit(
     targets = parse_targets(target)
     folder = check_destination(out, "fit", spikes, model, *stimulus_files(stimuli))
     recording = read(spikes)
-    print(describe(recording, with_notes=False), end="\n\n", flush=True)
+    print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
     network = None if model is None else lp.Network.from_toml(model)
     result = _fit(
         recording,
