@@ -16,7 +16,9 @@ def fitted(run, models, simulated, tmp_path_factory):
     folder = tmp_path_factory.mktemp("fitted")
     options = ["--model", models / "free.toml", "--duration", 3, "--bin", 0.02, "--out", folder]
     code, out, error = run("fit", simulated / "spikes.csv", *options)
-    assert (code, error) == (0, "")
+    assert code == 0
+    assert error.startswith("Units        4\n")  # what was read, and nothing else
+    assert error.endswith("Populations  E (4)\n\n")
     return folder, out
 
 
