@@ -15,7 +15,7 @@ $(1)/python -m pip install $(2)
 endef
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint install scorecard tables
+.PHONY: demo test test-oldest lint docs install scorecard tables
 
 demo: $(INSTALLED)
 	$(BIN)/latentpop demo
@@ -32,14 +32,20 @@ lint: $(INSTALLED_DEV)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Give RUN_TUTORIALS= to build without the tutorials' output.
+RUN_TUTORIALS ?= yes
+docs: $(INSTALLED_DEV)
+	RUN_TUTORIALS=$(RUN_TUTORIALS) $(BIN)/mkdocs build
+
 install: $(INSTALLED_DEV)
 
 # For example: make scorecard PARTS="real auto"
 scorecard: $(INSTALLED_BENCHMARK)
 	$(BIN)/python benchmarks/scorecard.py $(PARTS)
 
-tables:
-	$(PYTHON) benchmarks/tables.py
+tables: $(INSTALLED)
+	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/charts.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -8,7 +8,10 @@ project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
     "project"
 ]
 extras = project["optional-dependencies"]
-lists = [project["dependencies"], *(extras[name] for name in extras.keys() - {"benchmark", "dev"})]
+lists = [
+    project["dependencies"],
+    *(extras[name] for name in extras.keys() - {"benchmark", "dev", "docs"}),
+]
 bounds = (re.match(r"([\w-]+)(?:\[.*\])?>=([\w.]+)", line) for lines in lists for line in lines)
 print(
     *sorted(f"{name}=={low}" for name, low in map(re.Match.groups, bounds) if name != "torch"),

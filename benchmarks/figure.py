@@ -11,7 +11,7 @@ from recordings import Case, cases
 
 import latentpop as lp
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[1] / "docs" / "figures"
 
 
 def draw(case: Case, fit: lp.Fit) -> Figure:

@@ -73,7 +73,7 @@ def wrong_sizes(choice: Choice) -> Iterator[Figure | Row]:
         yield Row("fits", {"seed": seed, "r": rows[-1][0], "smoothing": rows[-1][1]})
     r, baseline = np.mean(rows, 0)
     yield Figure("Recordings", len(rows))
-    yield Figure("Mean r; the target is the paper's", r, 0.76, smoothing=baseline)
+    yield Figure("Mean r", r, 0.76, smoothing=baseline)
     yield Figure("Lead over smoothing", r - baseline, 0)
 
 

@@ -1,7 +1,7 @@
 """Write the manual's measured tables from results.json. `make tables` runs this.
 
 A block runs from `<!-- measured: NAMES -->` to `<!-- end -->`. Each name is `part/table`, or
-`part/benchmark` for a benchmark's figures with their targets, or one of `SPECIAL`. The rows of
+`part/benchmark` for a benchmark's figures, or one of `SPECIAL`. The rows of
 several names make one table.
 """
 
@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 import results
-from results import PARTS, Figure, text
+from results import PARTS, text
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(<!-- measured: ([^>]*?) -->\n).*?(<!-- end -->)", re.S)
@@ -36,30 +36,16 @@ def markdown(rows: list[dict]) -> str:
 
 
 def figure_row(cells: dict) -> dict:
-    figure = Figure(*(cells[field] for field in Figure._fields))
-    value = text(figure.value)
-    return {
-        "Figure": figure.name,
-        "Measured": f"**{value}**" if cells["misses"] else value,
-        "Smoothing": "" if figure.smoothing is None else figure.smoothing,
-        "Target": "yes" if figure.target and isinstance(figure.value, bool) else figure.target,
-    }
+    smoothing = "" if cells["smoothing"] is None else cells["smoothing"]
+    return {"Figure": cells["name"], "Measured": cells["value"], "Smoothing": smoothing}
 
 
-def provenance(parts: dict) -> list[dict]:
-    rows = []
-    for name in PARTS:
-        row = {"Part": f"`{name}`", "Commit": None}
-        row |= dict.fromkeys(("Date", "Processor", "Cores", "Seconds", "Misses"), "")
-        if entry := parts.get(name):
-            changed = ", with changes" * entry["uncommitted_changes"]
-            row |= {
-                key.capitalize(): entry[key] for key in ("date", "processor", "cores", "seconds")
-            }
-            misses = sum(cells["misses"] for own in entry["figures"].values() for cells in own)
-            row |= {"Commit": f"`{entry['commit'][:7]}`{changed}", "Misses": misses}
-        rows.append(row)
-    return rows
+def hardware(parts: dict) -> list[dict]:
+    """One row for each machine that a part ran on."""
+    cores: dict[str, int] = {}
+    for entry in parts.values():
+        cores[entry["processor"]] = max(entry["cores"], cores.get(entry["processor"], 0))
+    return [{"Processor": name, "Cores": count} for name, count in cores.items()]
 
 
 def headline(parts: dict) -> list[dict]:
@@ -95,7 +81,7 @@ def headline_costs(parts: dict) -> list[dict]:
     return rows
 
 
-SPECIAL = {"provenance": provenance, "headline": headline, "headline_costs": headline_costs}
+SPECIAL = {"hardware": hardware, "headline": headline, "headline_costs": headline_costs}
 
 
 def block(names: list[str], parts: dict) -> str:

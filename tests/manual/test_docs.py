@@ -63,5 +63,5 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_and_command_is_documented():
     api, commands = ((ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("api", "command-line"))
-    assert [name for name in lp.__all__ if f"`{name}" not in api] == []
+    assert [name for name in lp.__all__ if f"::: latentpop.{name}\n" not in api] == []
     assert [name for name in get_command(app).commands if f"`{name}`" not in commands] == []

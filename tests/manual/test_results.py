@@ -35,12 +35,12 @@ def test_every_part_imports_and_has_a_table(load):
         assert part in shown or part == "peers"
 
 
-def test_a_block_shows_a_miss_and_what_is_not_measured(load):
+def test_a_block_shows_the_baseline_and_what_is_not_measured(load):
     render, figure = load("tables").render, load("results").Figure("r", 0.5, 0.6, smoothing=0.4)
     page = "Text.\n<!-- measured: hour/wide_hour -->\n0.99\n<!-- end -->\nMore."
     figures = {"wide_hour": [figure._asdict() | {"misses": figure.misses}]}
     written = render(page, {"hour": {"figures": figures, "tables": {}}})
-    assert "| r | **0.500** | 0.400 | at least 0.6 |" in written
+    assert "| r | 0.500 | 0.400 |\n" in written
     assert "has not been measured" in render(written, {})
     assert "0.99" not in written
 
