@@ -38,9 +38,7 @@ def circuits(parts: dict) -> Figure:
     for name in names:
         right.plot([row[name] for row in rows], [name] * len(rows), "|", color="tab:blue")
     right.axvspan(-1.645, 1.645, color="0.9", zorder=0)
-    right.set(
-        xlabel="Error (posterior sds); 90% should lie in the grey", title=f"{len(rows)} recordings"
-    )
+    right.set(xlabel="Error in posterior sds; grey is 90%", title=f"{len(rows)} recordings")
     return figure
 
 

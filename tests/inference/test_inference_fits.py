@@ -85,6 +85,7 @@ def test_an_interval_is_the_closed_form_and_idle_unknowns_are_flagged(quiet_fit)
     assert found["flag"].tolist() == ["", "at prior", "at prior"]
 
 
+@pytest.mark.slow
 def test_a_populations_threshold_is_only_as_sure_as_its_few_units_allow(quiet_fit):
     recording = poisson_trains([3, 8, 20, 50], 40)
     cell = {**POISSON, "threshold": {"low": -6, "high": 1}, "threshold_spread": 1}
@@ -103,6 +104,7 @@ def test_a_prior_pulls_and_a_bound_is_flagged(quiet_fit):
     assert pulled == pytest.approx(-1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
     # An even sample of the faster half of a population with threshold -1.5 and spread 0.8.
     thresholds = -1.5 + 0.8 * norm.ppf((np.arange(40) + 0.5) / 80)

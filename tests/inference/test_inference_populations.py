@@ -27,6 +27,7 @@ def spikes():
     return relabelled(lp.simulate(rivals(1, 0), 12, observe=4).recording)
 
 
+@pytest.mark.slow
 def test_the_likelihood_mends_a_poor_clustering(spikes, quiet_fit, monkeypatch):
     monkeypatch.setattr(membership, "cluster", lambda *_: np.array([1, 1, 1, 0, 0, 0, 0, 0]))
     fit = quiet_fit(spikes, network=rivals({"low": 0.7, "high": 2}, 0))

@@ -86,6 +86,7 @@ def test_restarts_agree_with_a_single_search(small, quiet_fit):
     assert not any("restarts" in note for note in restarted.notes)
 
 
+@pytest.mark.slow
 def test_hundreds_of_units_leave_the_particles_diverse_and_beat_smoothing(circuit, quiet_fit):
     network = circuit(size=3000)
     run = lp.simulate(network, 2, observe=400)

@@ -169,6 +169,7 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
     assert {name: error for name, error in errors.items() if not abs(error) < 0.01} == {}
 
 
+@pytest.mark.slow
 def test_the_score_agrees_with_differences_of_the_likelihood(monkeypatch):
     monkeypatch.setattr(filtering, "_MEMORY", (1e6, 1e6))  # forgetting holds only on average
     free = {"low": -20, "high": 20}

@@ -19,6 +19,8 @@ NOTEBOOKS = {
     "predicting-an-experiment": (2, "levels, lengths, excitatory, inhibitory = [2], [0.01], 6, 4"),
     "network-families": (2, "seconds, fitted_seconds = 0.1, 1"),
 }
+#: These take most of a minute even when they are reduced.
+LONG = ("planning-an-experiment", "predicting-an-experiment")
 
 
 def test_no_notebook_is_left_out():
@@ -26,7 +28,9 @@ def test_no_notebook_is_left_out():
 
 
 @pytest.mark.parametrize("size", ["reduced", pytest.param("full", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in NOTEBOOKS]
+)
 def test_a_notebook_runs_and_shows_its_figures(name, size, tmp_path, monkeypatch, request):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     if name in ("rat-cortex", "predicting-an-experiment"):

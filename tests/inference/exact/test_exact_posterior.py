@@ -75,6 +75,7 @@ def test_a_converged_run_leaves_another_optimiser_nothing_to_gain(small):
     assert loss(estimate.point)[0] - minimize(loss, estimate.point, jac=True).fun < TOLERANCE
 
 
+@pytest.mark.slow
 def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
     density, (estimate, *_) = small
     design, random = density.design, np.random.default_rng(0)
