@@ -9,6 +9,7 @@ import pytest
 import latentpop as lp
 from latentpop.errors import InputError
 from latentpop.recording import Recording, read
+from latentpop.support import limits
 
 
 @pytest.fixture
@@ -102,6 +103,12 @@ def test_an_id_that_numbers_the_rows_is_no_unit(load, spikes):
     assert load(table) == load(spikes)
     with pytest.raises(InputError, match="'id' differs in every row"):
         load(table.drop(columns="channel"))
+
+
+def test_row_numbers_do_not_count_against_the_limit_on_ids(load, spikes, monkeypatch):
+    monkeypatch.setattr(limits, "UNITS", 20)
+    monkeypatch.setattr(limits, "TRIALS", 20)
+    assert load(spikes.assign(id=range(len(spikes)))) == load(spikes)
 
 
 def test_labels_work_as_in_other_formats(load, spikes):

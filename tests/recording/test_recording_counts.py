@@ -97,6 +97,11 @@ def test_spikes_lie_evenly_in_their_bins_and_always_alike():
     assert np.histogram(many, 4, (0, 1))[0] == pytest.approx(1000, abs=100)
 
 
+def test_a_saved_index_is_no_unit():
+    table = wide().reset_index().rename_axis("Unnamed: 0").reset_index()
+    assert np.array_equal(counts_of(Recording.from_dataframe(table, bin_width=WIDTH)), COUNTS)
+
+
 def test_only_the_bins_with_spikes_may_be_listed():
     recording = Recording.from_dataframe(long().query("count > 0"), bin_width=WIDTH, duration=1)
     assert np.array_equal(counts_of(recording), COUNTS[::2])
@@ -108,6 +113,7 @@ def test_only_the_bins_with_spikes_may_be_listed():
         (long().eval("count = count / 3"), WIDTH, "whole numbers"),
         (long().replace({"count": {2: np.nan}}), WIDTH, "blank or NaN"),
         (long().drop(columns="trial"), WIDTH, "two counts for one bin"),
+        (long().drop(columns="count").assign(rate=np.linspace(0, 9, 600)), WIDTH, "no column of"),
         (long(), 0.05, "not 0.05 s apart"),
         (long(), 0.01, "not one for every 0.01 s"),
     ],

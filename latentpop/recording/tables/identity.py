@@ -15,8 +15,6 @@ from latentpop.recording.tables.columns import Column, missing
 from latentpop.recording.tables.names import NAMING, is_named, words_of
 from latentpop.recording.tables.table import Table
 
-#: The roles whose cells must all be read, however many values they have.
-ESSENTIAL = ("unit", "id", "trial", "population")
 #: A column with fractions marks groups only if it has as few values as this.
 _FEW_FRACTIONS = 50
 

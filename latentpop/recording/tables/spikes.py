@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import binned, ids, timing
+from latentpop.recording import binned, ids, signs, timing
 from latentpop.recording.assembly import check_layout, record_of
 from latentpop.recording.coded import Coded
 from latentpop.recording.options import Options, flag, listed
 from latentpop.recording.record import Record
 from latentpop.recording.tables.columns import Column, missing, name_columns
-from latentpop.recording.tables.identity import ESSENTIAL, Identity, identify
+from latentpop.recording.tables.identity import Identity, identify
 from latentpop.recording.tables.names import NAMING, RARE_UNITS, TIME_UNITS, is_named, is_remark
 from latentpop.recording.tables.table import Cells, Request, Table
 from latentpop.recording.timeline import Timeline
@@ -99,15 +99,18 @@ def read_columns(
         if column.position not in numbers
         and (column.role != "harmless" or is_named(column.name, asked))
     ]
-    essential = [column.position for column in others if column.role in ESSENTIAL]
-    doubtful = [column.position for column in others if column.role not in ESSENTIAL]
+    # Beside another column that can name the units, an id may just number millions of rows.
+    is_alone = not any(column.role in NAMING and column.role != "id" for column in others)
+    roles = ("unit", "trial", "population", *["id"] * is_alone)
+    essential = [column.position for column in others if column.role in roles]
+    doubtful = [column.position for column in others if column.role not in roles]
     cells = table.read(Request(numbers, essential, doubtful))
     coded = {c: cells.coded[c.position] for c in others if c.position in cells.coded}
     unread = [repr(column.name) for column in others if column not in coded]
     coded = {
         column: own
         for column, own in coded.items()
-        if column.role in ESSENTIAL or list(own.values) != [""]
+        if column.role in roles or list(own.values) != [""]
     }
     return cells, coded, [f"Did not use the measurements {listed(unread, 30)}."] * bool(unread)
 
@@ -150,8 +153,14 @@ def _from_long_counts(
     own = np.ones(len(times)) if counts is None else counts
     binned.check_counts(own)
     bins = binned.bins_at(times, found.trials, options.bin_width or 0, is_dense=not own.all())
+    trains = found.units.paired(found.trials)
     if counts is not None:
-        _check_once(found.units.paired(found.trials), bins)
+        _check_once(trains, bins)
+    elif signs.is_lattice(times, trains.codes):
+        raise InputError(
+            "Every unit has a row for every bin, but there is no column of counts. Call that "
+            "column 'count'. Rates cannot be fitted."
+        )
     return binned.scatter(bins, own, found.units, found.trials, options, found.labels, found.notes)
 
 
@@ -161,7 +170,7 @@ def _from_wide_counts(
     """A row for each bin, and a column for each unit."""
     marks = [c for c in columns if c.role in ("trial", "repeat", "condition")]
     own = [c for c in columns if c not in (time, *marks) and table.names[c.position].strip()]
-    own = [column for column in own if not is_remark(column.name)]
+    own = [c for c in own if not is_remark(c.name) and not c.name.startswith("Unnamed: ")]
     if not own:
         raise missing("unit", table.names)
     numbers = {time.position: options} | {column.position: Options() for column in own}
