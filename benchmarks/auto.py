@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from commands import Ran, fit_command
-from common import EXCITATORY, REFERENCE, beside_smoothing, model, reference
-from recordings import DATA
+from common import EXCITATORY, beside_smoothing, model, reference
+from places import REFERENCE
 from results import Choice, Figure, Row
 
 import latentpop as lp
+from latentpop.datasets.collection import tables
 
 AUTO = ("--populations", "auto")
 
@@ -81,8 +82,7 @@ def unlabelled(choice: Choice) -> Iterator[Figure | Row]:
 
 def clusters(choice: Choice) -> Iterator[Figure]:
     """Four excitatory neurons from each of the 15 clusters of clustered_network, for 120 s."""
-    units = pd.read_csv(DATA / "clustered_network" / "units.csv")
-    spikes = pd.read_csv(DATA / "clustered_network" / "spikes.csv.gz")
+    spikes, units = tables("clustered_network")
     members = units[(units["cell_type"] == "E") & (units["cluster"] >= 0)]
     for seed in choice.of(range(100), 1):
         drawn = members.groupby("cluster").sample(4, random_state=seed)
@@ -114,7 +114,7 @@ def independent(choice: Choice) -> Iterator[Figure]:
 
 def human(_: Choice) -> Iterator[Figure]:
     """35 units of the human medial temporal lobe for 47 minutes, which share little."""
-    spikes = pd.read_csv(DATA / "human_mtl" / "spikes.csv.gz")
+    spikes = tables("human_mtl")[0]
     ran, fit = fit_unlabelled(spikes, 2821.1, "--bin", 0.05)
     yield Figure("`human_mtl`: no shared activity claimed", claims_nothing(fit), 1, 1)
     yield Figure("`human_mtl`: seconds", ran.seconds)

@@ -7,17 +7,12 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 from commands import Ran, fit_command
 from common import EXCITATORY, beside_smoothing, model
+from own_reference import around
 from results import Choice, Figure
 
 import latentpop as lp
 
 COLUMN = Path(__file__).resolve().parents[1] / "data" / "cortical-column.toml"
-
-
-def around(value: float) -> dict[str, float]:
-    """From 0.4 to 2 times the value, as the published ranges are."""
-    low, high = sorted([0.4 * value, 2 * value])
-    return {"low": low, "high": high}
 
 
 def timed(recording: lp.Recording, network: lp.Network) -> tuple[Ran, lp.Fit]:

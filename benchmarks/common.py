@@ -3,16 +3,14 @@
 import resource
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from places import REFERENCE
 
 import latentpop as lp
 from latentpop.validation.baseline import best_smoothing, correlation
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-REFERENCE = SHARED / "benchmarks"
 EXCITATORY = ["E1", "E2"]
 
 

@@ -7,6 +7,7 @@ import light
 import numpy as np
 from common import quiet_fit
 from matplotlib.figure import Figure
+from places import prepare
 from recordings import Case, cases
 
 import latentpop as lp
@@ -38,7 +39,7 @@ def draw(case: Case, fit: lp.Fit) -> Figure:
 
 
 def draw_prediction() -> Figure:
-    recording, lamp, units, trials, _ = light.dataset()
+    recording, lamp, units, trials, _ = lp.datasets.visual_cortex_light()
     seen, hidden = light.draw_units(units, 0)
     pulses, waves = (
         trials["trial"][trials["waveform"] == name].tolist() for name in ("pulse", "raised_cosine")
@@ -72,6 +73,7 @@ def draw_prediction() -> Figure:
 
 
 if __name__ == "__main__":
+    prepare()
     first = next(cases("rat6"))
     draw(first, quiet_fit(first.training, bin=first.bin)).savefig(DOCS / "rat-cortex.png", dpi=110)
     draw_prediction().savefig(DOCS / "light.png", dpi=110)

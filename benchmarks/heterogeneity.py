@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import EXCITATORY, REFERENCE, beside_smoothing, model, quiet_fit, reference
+from common import EXCITATORY, beside_smoothing, model, quiet_fit, reference
+from places import REFERENCE
 from results import Choice, Figure, Row
 
 import latentpop as lp
@@ -32,7 +33,7 @@ def threshold_spread(choice: Choice) -> Iterator[Figure | Row]:
             yield Figure("Upper bound where there is no spread (mV)", spread["upper"], high=0.12)
             continue
         own = pd.read_csv(REFERENCE / f"threshold-spread-{true}" / "true-units.csv")
-        both = fit.units.merge(own, on="unit", suffixes=("", "_true"))
+        both = fit.units.merge(own[["unit", "threshold"]], on="unit", suffixes=("", "_true"))
         yield Figure("Estimate where there is one (mV)", spread["estimate"], 0.2, 0.4)
         yield Figure(
             "r of the units' fitted and true thresholds",

@@ -3,28 +3,27 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 from commands import fit_command, limits
-from recordings import DATA, counts
+from recordings import counts
 from results import Choice, Figure, Row
 from scores import WIDTHS, blur, pearson
 
 import latentpop as lp
+from latentpop.datasets.collection import tables
 
 BIN = 0.02
 
 
 def whole_rat(choice: Choice) -> Iterator[Figure]:
     """All 195 units and 581 trials of rat 6, as one population. The cases are trials."""
-    recording = lp.read(DATA / "a1_rat6_spont" / "spikes.csv.gz", duration=1.5)
+    recording = lp.Recording.from_dataframe(tables("a1_rat6_spont")[0], duration=1.5)
     ran, fit = fit_command(recording.select(trials=choice.of(recording.trial_ids)))
     yield from limits(ran, fit, seconds=120)
 
 
 def areas(choice: Choice) -> Iterator[Figure | Row]:
     """Half the units of each area of steinmetz_visual, against the others. The cases are trials."""
-    units = pd.read_csv(DATA / "steinmetz_visual" / "units.csv")
-    spikes = pd.read_csv(DATA / "steinmetz_visual" / "spikes.csv.gz")
+    spikes, units = tables("steinmetz_visual")
     spikes = spikes[spikes["trial"].isin(choice.of(range(251)))]
     units = units[units["unit"].isin(spikes["unit"])]
     spikes = spikes.merge(units[["unit", "area"]]).rename(columns={"area": "population"})

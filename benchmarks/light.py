@@ -1,6 +1,5 @@
 """Predicting an experiment that the fit has not seen: in real cortex, and in simulated circuits."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +8,7 @@ import ei_circuits
 import numpy as np
 import pandas as pd
 from commands import command
-from common import SHARED, quiet_fit
+from common import quiet_fit
 from recordings import counts
 from results import Choice, Figure, Row
 
@@ -30,11 +29,6 @@ def relative(rates: np.ndarray) -> np.ndarray:
 
 def r_squared(predicted: np.ndarray, true: np.ndarray) -> float:
     return float(1 - ((predicted - true) ** 2).sum() / ((true - 1) ** 2).sum())
-
-
-def dataset() -> lp.datasets.LightDataset:
-    os.environ.setdefault("LATENTPOP_DATA", str(SHARED / "data"))
-    return lp.datasets.visual_cortex_light()
 
 
 def draw_units(units: pd.DataFrame, draw: int) -> tuple[list[int], list[int]]:
@@ -62,7 +56,7 @@ def _rivals(fit: lp.Fit, new: pd.DataFrame, firsts: list[int]) -> dict[str, np.n
 
 def cortex(choice: Choice) -> Iterator[Figure | Row]:
     """Fit 38 units under pulses, and predict the other E units under the wave, by two commands."""
-    recording, light, units, trials, _ = dataset()
+    recording, light, units, trials, _ = lp.datasets.visual_cortex_light()
     is_pulse = trials["waveform"] == "pulse"
     levels = trials[~is_pulse].groupby("level")["trial"].agg(list).tolist()
     new, firsts, rows = (

@@ -5,15 +5,14 @@ descriptions, and were fixed before any method was scored.
 """
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import latentpop as lp
+from latentpop.datasets.collection import tables
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 NUM_OBSERVED = 10
 _ROUNDING = 1e-6  # of a bin, so that a spike on an edge opens the next one
 
@@ -72,10 +71,10 @@ class Case(NamedTuple):
 def cases(name: str, draws: slice = slice(None), size: int = NUM_OBSERVED) -> Iterator[Case]:
     """The draws of one of `DESIGNS`. Every third trial, from the first, is a test trial."""
     design = DESIGNS[name]
-    units = pd.read_csv(DATA / design.folder / "units.csv")
+    spikes, units = tables(design.folder)
     single = units.get("single_unit", 1) == 1
     eligible = units["unit"][single & (units["rate_hz"] >= design.min_rate)]
-    everything = _read(design, units["unit"].tolist())
+    everything = _cut(design, spikes, units["unit"].tolist())
     test = list(design.trials[::3])
     training = [trial for trial in design.trials if trial not in test]
     for draw in range(design.num_draws)[draws]:
@@ -105,8 +104,7 @@ def counts(recording: lp.Recording, bin: float) -> np.ndarray:
     return binned
 
 
-def _read(design: Design, unit_ids: list[int]) -> lp.Recording:
-    spikes = pd.read_csv(DATA / design.folder / "spikes.csv.gz")
+def _cut(design: Design, spikes: pd.DataFrame, unit_ids: list[int]) -> lp.Recording:
     if "trial" not in spikes:
         spikes["trial"], spikes["time"] = np.divmod(spikes["time"], design.duration)
     spikes = spikes[spikes["trial"].isin(design.trials) & (spikes["time"] < design.duration)]

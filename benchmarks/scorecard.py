@@ -15,9 +15,9 @@ import time
 from pathlib import Path
 
 import results
+from places import IS_INDEPENDENT, ROOT, prepare
 from results import PARTS, Choice, Figure, plain
 
-ROOT = Path(__file__).resolve().parents[1]
 _MISSED = 3  # the exit code of a part that ran to its end; Python's own failures give 1
 
 
@@ -64,6 +64,7 @@ def measure(part: str, only: list[str], choice: Choice) -> bool:
         "date": datetime.date.today().isoformat(),
         "processor": processor(),
         "cores": cores(),
+        "independent_reference": IS_INDEPENDENT,
         "seconds": round(time.perf_counter() - start),
     }
     is_published = not only and choice == Choice()
@@ -99,8 +100,7 @@ def main() -> int:
         return _MISSED * measure(options.inside, options.only, choice)
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}. The parts are {', '.join(PARTS)}.")
-    if not (ROOT.parent / "shared").is_dir():
-        parser.error("the recordings and reference data are not in ../shared")
+    prepare()
     parts = options.parts or set(PARTS) - ({"peers"} & set(results.read()))
     verdicts = {}
     for part in filter(parts.__contains__, PARTS):

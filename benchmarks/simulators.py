@@ -1,11 +1,10 @@
 """Hold both simulators to theory, to a reference run and to each other, with default settings."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import REFERENCE
+from places import REFERENCE, ROOT
 from results import Choice, Figure, Row
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
@@ -14,7 +13,6 @@ from scipy.signal import welch
 import latentpop as lp
 from latentpop.validation.switches import SMOOTHING, leader
 
-ROOT = Path(__file__).resolve().parents[1]
 #: The arguments of each simulator. Limits hold for the two levels as they run by default.
 SIMULATORS = {
     "micro": {"level": "micro"},

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numba
 import numpy as np
 from commands import command, fit_command
-from common import EXCITATORY, REFERENCE, beside_smoothing, model, reference
+from common import EXCITATORY, beside_smoothing, model, reference
+from places import REFERENCE
 from results import Choice, Figure
 from speed_simulators import meso, micro, sizes, torch_core
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop import datasets
+from latentpop.datasets import download
 
 CONTENT = b"spikes"
 
@@ -31,45 +31,45 @@ def served(monkeypatch, tmp_path):
 
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("LATENTPOP_DATA", raising=False)
-    monkeypatch.setattr(datasets.pooch, "os_cache", lambda _: tmp_path / "cache")
+    monkeypatch.setattr(download.pooch, "os_cache", lambda _: tmp_path / "cache")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         url = f"http://127.0.0.1:{server.server_port}/a.zip"
-        yield datasets._Source(url, hashlib.sha256(CONTENT).hexdigest(), "rat/a.zip"), requests
+        yield download.Source(url, hashlib.sha256(CONTENT).hexdigest(), "rat/a.zip"), requests
         server.shutdown()
 
 
 def test_a_file_is_downloaded_once_and_again_if_damaged(served, tmp_path):
     source, requests = served
-    path = datasets._fetch(source)
-    assert path == datasets._fetch(source) == tmp_path / "cache/rat/a.zip"
+    path = download.fetch(source)
+    assert path == download.fetch(source) == tmp_path / "cache/rat/a.zip"
     assert len(requests) == 1
     path.write_bytes(b"cut")
-    assert datasets._fetch(source).read_bytes() == CONTENT
+    assert download.fetch(source).read_bytes() == CONTENT
 
 
 def test_a_failed_download_leaves_nothing_and_says_what_to_do(served, tmp_path):
     source, _ = served
     for bad in (source._replace(sha256="0" * 64), source._replace(url=source.url + "x")):
         with pytest.raises(lp.InputError, match="set LATENTPOP_DATA"):
-            datasets._fetch(bad)
+            download.fetch(bad)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
 def test_a_file_in_the_users_folder_is_checked_but_never_replaced(served, tmp_path, monkeypatch):
     source, requests = served
     monkeypatch.setenv("LATENTPOP_DATA", str(tmp_path))
-    path = datasets._fetch(source)
+    path = download.fetch(source)
     assert path == tmp_path / "rat/a.zip"
     path.write_bytes(b"mine")
     with pytest.raises(lp.InputError, match="checksum differs"):
-        datasets._fetch(source)
+        download.fetch(source)
     assert (path.read_bytes(), len(requests)) == (b"mine", 1)
 
 
 def test_rat_cortex_equals_the_tables_derived_independently(shared, monkeypatch):
     monkeypatch.setenv("LATENTPOP_DATA", str(shared / "data"))
-    monkeypatch.setattr(datasets.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
+    monkeypatch.setattr(download.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
     recording, units, trials, credit = lp.datasets.rat_cortex()
     folder = shared / "data" / "a1_rat6_spont"
     expected = lp.read(folder / "spikes.csv.gz", duration=1.5)
@@ -85,7 +85,7 @@ def test_the_light_and_the_labels_equal_the_tables_derived_independently(
     shared, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("LATENTPOP_DATA", str(shared / "data"))
-    monkeypatch.setattr(datasets.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
+    monkeypatch.setattr(download.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
     recording, light, units, trials, credit = lp.datasets.visual_cortex_light()
     assert (recording.num_units, recording.num_spikes, "Siegle" in credit) == (356, 651_176, True)
     pd.testing.assert_frame_equal(light, pd.read_csv(shared / "data/visual_cortex_light/light.csv"))

@@ -144,7 +144,7 @@ def _only(prefix: str, fields: Fields, outer: tuple[Fields, ...], options: Optio
     if len(candidates) > 1:
         raise InputError(
             f"The spikes could be in {listed(found.path for found in named or candidates)}. "
-            f"Name one as {flag('variable')}, or several whole variables with commas."
+            f"Name one as {flag('variable')}. If each is a neuron, list them with commas."
         )
     if len(families := _families(fields)) == 1:
         return _gathered(prefix, fields, families[0])

@@ -1,46 +1,19 @@
-"""Public recordings for the tutorials, fetched from their source once and then cached.
+"""A mouse's visual cortex, with light on its PV interneurons."""
 
-None is part of the package. If the environment variable `LATENTPOP_DATA` names a folder, files
-are looked for and kept there instead of in the user's cache.
-"""
-
-import os
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pooch
 
+from latentpop.datasets.download import GITHUB, Source, data_folder, fetch
 from latentpop.errors import InputError
 from latentpop.recording.container import Recording
-from latentpop.recording.record import revise
 
-__all__ = ["Dataset", "LightDataset", "rat_cortex", "visual_cortex_light"]
-
-_TRIAL, _TICK, _BIN = 1.5, 5e-5, 0.02  # seconds; times lie on a grid of ticks
-_CREDIT = (
-    "Mochol, Hermoso-Mendizabal, Sakata, Harris and de la Rocha (2015), PNAS 112:3529, "
-    "doi:10.1073/pnas.1410509112. From github.com/adrianponce/Spont_stim_spiking_A1, "
-    "which states no licence."
-)
-
-
-class _Source(NamedTuple):
-    url: str
-    sha256: str | None  # None where only the commit in the address fixes the content
-    path: str  # within the data folder
-
-
-_RAT_6 = _Source(
-    "https://raw.githubusercontent.com/adrianponce/Spont_stim_spiking_A1/"
-    "3a1c0a49e34f2f0ec117b6819ca2826d048ff933/Spontaneous_6.zip",
-    "ab2b4d4e5219c0cf9c3c8e5cef37137da37f90b98aef82f59984e6c24a2249c5",
-    "a1_rat6_spont/Spontaneous_6.zip",
-)
-_LIGHT = _Source(
-    "https://raw.githubusercontent.com/DuncDennis/perturbation_testing_tutorial/"
+_TRIAL = 1.5  # seconds
+_LIGHT = Source(
+    f"{GITHUB}/DuncDennis/perturbation_testing_tutorial/"
     "1a6db4f0b9125e983904503e96c0acc30c54cb61/data/cache/dataloader/perturb_sess=829720705_dt=0.01"
     "_dur=1.5_pre=0.5_buf=0.1_areas=VISp-VISrl-VISl-VISal-VISpm-VISam_sham=1_srt=1.npz",
     None,
@@ -54,54 +27,6 @@ _LIGHT_CREDIT = (
 _COUNTED, _ONSET, _SAMPLE = 0.01, 0.5, 0.005
 #: The lamp's command at which it begins to shine, as read off the responses' onsets.
 _LAMP_THRESHOLD = 1.1
-
-
-class Dataset(NamedTuple):
-    """A recording, a table of its units, a table of its trials, and the work to cite."""
-
-    recording: Recording
-    units: pd.DataFrame
-    trials: pd.DataFrame
-    credit: str
-
-
-def rat_cortex() -> Dataset:
-    """Spontaneous firing in the auditory cortex of a rat under urethane (rat 6; 2.3 MB).
-
-    There are 195 units and 581 trials of 1.5 s. Each trial is the time before a click, so one does
-    not continue another. Trials 0 to 73 and 330 to 387 have clear up and down states.
-
-    Returns:
-        The recording; `unit,single_unit,rate_hz`; `trial,epoch,silent_fraction`, which is the share
-        of a trial's 20 ms bins without any spike; and the credit.
-    """
-    with zipfile.ZipFile(_fetch(_RAT_6)) as archive, archive.open("Spontaneous_6") as file:
-        rows = np.loadtxt(file)
-    blank = np.isnan(rows[:, 0])
-    seconds, (unit, epoch, kind) = rows[~blank, 0], rows[~blank, 1:].T.astype(np.int64)
-    # An epoch's clock runs through its trials, end to end. Whole ticks keep their edges exact.
-    window, ticks = np.divmod(np.rint(seconds / _TICK).astype(np.int64), round(_TRIAL / _TICK))
-    _, firsts, trial = np.unique(
-        epoch * (window.max() + 1) + window, return_index=True, return_inverse=True
-    )
-    recording = Recording(ticks / round(1 / _TICK), unit, trials=trial, duration=_TRIAL)
-
-    single = np.isin(np.array(recording.unit_ids), unit[kind == 1])
-    silent = np.ones((len(firsts), round(_TRIAL / _BIN)), dtype=bool)
-    silent[trial, ticks // round(_BIN / _TICK)] = False
-    units = {"unit": recording.unit_ids, "single_unit": single, "rate_hz": recording.rates}
-    trials = {"trial": recording.trial_ids, "epoch": epoch[firsts]}
-    recording = revise(
-        recording,
-        labels={"quality": np.where(single, "good", "mua").tolist()},
-        notes=[f"Left out {blank.sum():,} rows without a time, which mark empty epochs."],
-    )
-    return Dataset(
-        recording,
-        pd.DataFrame(units),
-        pd.DataFrame(trials | {"silent_fraction": silent.mean(axis=1)}),
-        _CREDIT,
-    )
 
 
 class LightDataset(NamedTuple):
@@ -130,12 +55,12 @@ def visual_cortex_light() -> LightDataset:
         The recording; the light; `unit,population,rate_hz`; `trial,waveform,level,light_duration`;
         and the credit.
     """
-    folder = _folder() / Path(_LIGHT.path).parent
+    folder = data_folder() / Path(_LIGHT.path).parent
     tables = [folder / name for name in ("spikes.csv.gz", "units.csv", "trials.csv")]
     if all(path.is_file() for path in tables):
         spikes, units, trials = map(pd.read_csv, tables)
     else:
-        spikes, units, trials = _from_counts(_fetch(_LIGHT))
+        spikes, units, trials = _from_counts(fetch(_LIGHT))
     labelled = spikes.assign(population=spikes["unit"].map(units.set_index("unit")["population"]))
     recording = Recording.from_dataframe(labelled, duration=_TRIAL)
     units = pd.DataFrame(
@@ -191,25 +116,3 @@ def _light_of(trial: int, waveform: str, level: float, light_duration: float) ->
     return pd.DataFrame(
         {"time": (_ONSET + times[kept]).round(6), "trial": trial, "value": values[kept]}
     )
-
-
-def _folder() -> Path:
-    return Path(os.environ.get("LATENTPOP_DATA") or pooch.os_cache("latentpop")).expanduser()
-
-
-def _fetch(source: _Source) -> Path:
-    """The checked file. A damaged copy is replaced in the cache, but not in the user's folder."""
-    override, path = os.environ.get("LATENTPOP_DATA"), _folder() / source.path
-    try:
-        if not (override and path.is_file()):
-            pooch.retrieve(
-                source.url, source.sha256 and f"sha256:{source.sha256}", path.name, path.parent
-            )
-        elif source.sha256 and pooch.file_hash(str(path)) != source.sha256:
-            raise ValueError("its checksum differs")
-    except (OSError, ValueError) as error:  # the errors of requests are OSErrors
-        raise InputError(
-            f"Cannot get a sound copy of {path} ({error}). Download {source.url} yourself, and "
-            f"set LATENTPOP_DATA to a folder that holds it as {source.path}."
-        ) from None
-    return path

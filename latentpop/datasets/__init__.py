@@ -1,0 +1,10 @@
+"""Public recordings for the tutorials, fetched from their source once and then cached.
+
+None is part of the package. If the environment variable `LATENTPOP_DATA` names a folder, files
+are looked for and kept there instead of in the user's cache.
+"""
+
+from latentpop.datasets.light import LightDataset, visual_cortex_light
+from latentpop.datasets.rat import Dataset, rat_cortex
+
+__all__ = ["Dataset", "LightDataset", "rat_cortex", "visual_cortex_light"]
