@@ -106,7 +106,7 @@ def open_text(path: Path) -> Text:
     if has_zeros:
         raise binary
     if is_blank:
-        raise InputError("The file is empty. It needs a header and one row per spike.")
+        raise InputError("The file is empty. Check that it was saved or copied whole.")
     return text
 
 

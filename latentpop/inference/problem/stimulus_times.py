@@ -171,7 +171,8 @@ def _parse_table(table: Table) -> pd.DataFrame:
         if not name or name.startswith("Unnamed: "):  # the index of pandas or R
             continue
         if (role := _role_of(name).role) not in _COLUMNS or role in places:
-            raise InputError(f"it has an extra column {name!r}. {suggest(name, _COLUMNS)}")
+            advice = suggest(name, _COLUMNS)
+            raise InputError(f"it has an extra column {name!r}. Remove or rename it. {advice}")
         places[role] = place
     if "time" not in places:
         raise InputError(f"it has no times. {_FORMS}")
