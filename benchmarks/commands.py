@@ -38,8 +38,10 @@ def command(*arguments: object) -> Ran:
         "latentpop",
         *map(str, arguments),
     ]
-    printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
-    seconds, peak = map(float, printed.split())
+    done = subprocess.run(words, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"latentpop {arguments[0]} failed:\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
     return Ran(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
 
 
