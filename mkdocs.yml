@@ -16,6 +16,7 @@ theme:
   features: [content.code.copy, navigation.sections, navigation.footer]
 
 markdown_extensions:
+  - attr_list
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
@@ -27,7 +28,9 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {warnings: false}
+            docstring_options:
+              {warnings: false, returns_multiple_items: false, returns_named_value: false}
+            extensions: [docs/doctests.py]
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

@@ -27,6 +27,7 @@ _OUTSIDE |= {
 }
 _OUTSIDE |= {f"data/{p.name}": f"data/{p.name}" for p in ROOT.glob("data/*.toml")}
 _PLACES = {source: place for place, source in _OUTSIDE.items()}
+_FENCE = "```{{.text .output}}\n{}\n```"
 _FORMULA = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\2>)', re.DOTALL)
 
 
@@ -57,7 +58,12 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 def on_page_content(content: str, **_: object) -> str:
     def typeset(match: re.Match[str]) -> str:
         display = "block" if match[2] == "div" else "inline"
-        return match[1] + convert(html.unescape(match[3]), display=display) + match[4]
+        formula = convert(html.unescape(match[3]), display=display)
+        # The converter makes letters of these operators, which leaves no space around them.
+        formula = re.sub(
+            "<mi>(log|ln|exp)</mi>", r'<mo lspace=".17em" rspace=".17em">\1</mo>', formula
+        )
+        return match[1] + formula.replace("<mi>&#x0007E;</mi>", "<mo>&sim;</mo>") + match[4]
 
     return _FORMULA.sub(typeset, content)
 
@@ -82,12 +88,23 @@ def _tutorial(path: Path) -> dict[str, str | bytes]:
     parts, files = [], dict[str, str | bytes]()
     for cell in _with_outputs(path).cells:
         parts.append(f"```python\n{cell.source}\n```" if cell.cell_type == "code" else cell.source)
-        for output in cell.get("outputs", ()):
-            data = output.get("data", {"text/plain": output.get("text", "")})
+        if printed := _printed(cell.get("outputs", [])):
+            parts.append(_FENCE.format(printed))
+        for data in (output["data"] for output in cell.get("outputs", ()) if "data" in output):
             if "image/png" in data:
                 name = f"{path.stem}-{len(files) + 1}.png"
                 files[f"tutorials/{name}"] = base64.b64decode(data["image/png"])
                 parts.append(f"![The figure that this code draws]({name})")
-            elif output.get("name") != "stderr" and data.get("text/plain", "").strip():
-                parts.append(f"```text\n{data['text/plain'].rstrip()}\n```")
+            else:
+                parts.append(_FENCE.format(data["text/plain"]))
     return files | {f"tutorials/{path.stem}.md": "\n\n".join(parts)}
+
+
+def _printed(outputs: list[nbformat.NotebookNode]) -> str:
+    """What a cell leaves on the screen: its progress bars are overwritten, and warnings stay."""
+    out, errors = (
+        "".join(output["text"] for output in outputs if output.get("name") == stream)
+        for stream in ("stdout", "stderr")
+    )
+    lines = [line.rpartition("\r")[2].rstrip() for line in out.split("\n")]
+    return "\n".join([*re.findall("FitWarning: .*", errors), *lines]).strip("\n")
