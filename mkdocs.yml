@@ -30,7 +30,7 @@ plugins:
           options:
             docstring_options:
               {warnings: false, returns_multiple_items: false, returns_named_value: false}
-            extensions: [docs/doctests.py]
+            extensions: [docs/docstrings.py]
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
