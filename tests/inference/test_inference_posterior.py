@@ -80,3 +80,13 @@ def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
     selection = Selection(-torch.ones(1, 2), torch.tensor([2.0]), torch.tensor([0.7]))
     chance = selection.log_chance(torch.full((1, 2), 0.3), torch.full((1, 2), 0.8))
     assert chance.item() == pytest.approx(2 * stats.norm.logcdf(1 / 0.8), rel=1e-3)
+
+
+def test_the_guide_inverts_its_own_draws():
+    random = np.random.default_rng(0)
+    root = random.normal(size=(4, 4))
+    guide = Guide(np.array([0.9, 0.2, 0.5, 0.02]), 10 * root @ root.T + np.eye(4))
+    guide.free.data = torch.tensor(random.normal(0, 0.3, (4, 5)))
+    normals = random.normal(size=(20, 4))
+    points = guide.transform(torch.tensor(normals))[0].detach().numpy()
+    assert np.array([guide.invert(point) for point in points]) == pytest.approx(normals, abs=1e-6)

@@ -78,7 +78,10 @@ def find_posterior(
         if passes.mean() > 0.9:
             break
         (failed,) = np.nonzero(~passes)
-        parents = random.choice(normals[passes], len(failed)) if passes.any() else 0 * normals
+        if passes.any():
+            parents = random.choice(normals[passes], len(failed))
+        else:  # only the mode is known to pass; the guide's centre may lie off the ridge
+            parents = np.tile(approximation.normals_at(mode.point), (len(failed), 1))
         normals[failed] = math.sqrt(1 - noise**2) * parents + noise * random.standard_normal(
             parents.shape
         )

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
-from scipy.stats import norm, qmc
+from scipy.stats import norm, qmc, truncnorm
 from torch import Tensor
 
 #: Keeps a point off the ends of its range, where its logit is infinite.
@@ -34,13 +34,26 @@ class Guide:
         #: Shears below the diagonal, log scales on it, and shifts in the last column.
         self.free = torch.zeros(count, count + 1, dtype=torch.float64, requires_grad=True)
 
-    def transform(self, normals: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (draws, dimension) and their log densities, from standard `normals` like them."""
+    def _scores(self) -> tuple[Tensor, Tensor]:
+        """The matrix and the offset that give each coordinate's sds from its conditional mean."""
         count = len(self._centre)
         shear = torch.tril(self.free[:, :count], -1) + torch.eye(count)
         rows = torch.exp(-self.free.diagonal())[:, None] * shear @ self._whitening
+        return rows, -rows @ self._centre - self.free[:, count]
+
+    def invert(self, point: np.ndarray) -> np.ndarray:
+        """The standard normals (dimension,) that `transform` takes to this point."""
+        rows, offset = (part.detach().numpy() for part in self._scores())
+        ordered, widths = point[self._order], rows.diagonal()
+        low = offset + np.tril(rows, -1) @ ordered
+        quantiles = truncnorm.cdf(low + widths * ordered, low, low + widths)
+        return norm.ppf(quantiles.clip(_EDGE, 1 - _EDGE))
+
+    def transform(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (draws, dimension) and their log densities, from standard `normals` like them."""
+        count, (rows, offset) = len(self._centre), self._scores()
         # Column i holds how many sds coordinate i would lie from its mean if it were 0.
-        lowest = (-rows @ self._centre - self.free[:, count]).expand(len(normals), count)
+        lowest = offset.expand(len(normals), count)
         quantiles, columns, density = torch.special.ndtr(normals), [], normals.new_zeros(())
         for i in range(count):
             low, width = lowest[:, i], rows[i, i]

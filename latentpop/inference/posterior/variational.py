@@ -67,6 +67,10 @@ class Approximation:
         own[1::2] = -own[:-1:2]
         return np.hstack([even_normals(count, self._transform.dimension, random).numpy(), own])
 
+    def normals_at(self, point: np.ndarray) -> np.ndarray:
+        """The normals (dimension + own,) of a point, with the offsets at their mean given it."""
+        return np.append(self._guide.invert(point), np.zeros(len(self._alike)))
+
     def transform(self, normals: np.ndarray) -> Draws:
         with torch.no_grad():
             parts = [self._propose(part) for part in torch.tensor(normals).split(_DRAWS)]
