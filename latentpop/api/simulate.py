@@ -10,8 +10,8 @@ import torch
 from latentpop import families
 from latentpop.errors import InputError, suggest
 from latentpop.families import Family
-from latentpop.families.files import read_tables
 from latentpop.families.simulation import simulate_family
+from latentpop.model.files import read_tables
 from latentpop.model.network import Network
 from latentpop.simulation import run
 from latentpop.simulation.run import Simulation
@@ -93,11 +93,7 @@ def read_model(source: str | PathLike[str], preset: str | None = None) -> Networ
         if not _looks_like_file(source):
             hint = suggest(source, families.names())
             raise InputError(f"{source!r} is neither a model file nor a family. {hint}")
-    try:
-        is_family = "family" in read_tables(source)
-    except InputError:
-        is_family = False  # the network's reader says what is wrong, with the line
-    if is_family:
+    if "family" in read_tables(source):
         return families.read(source, preset)
     network = Network.from_toml(source)
     if preset is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from latentpop.errors import InputError, suggest
 from latentpop.families.family import Family
-from latentpop.families.files import read_tables
+from latentpop.model.files import read_tables
 
 #: Each is the `name` of a class in the module of that name, with "_" for "-".
 BUILT_IN = (

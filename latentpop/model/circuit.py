@@ -11,7 +11,8 @@ from torch import Tensor
 
 from latentpop.errors import InputError
 from latentpop.model import parameters as described
-from latentpop.model.network import Network, Slot, chain_of, signals_of, slots_of
+from latentpop.model.description import Slot
+from latentpop.model.network import Network, chain_of, signals_of, slots_of
 from latentpop.model.parameters import VARYING
 from latentpop.model.stimuli import Signal
 from latentpop.model.switching import Chain

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from latentpop import families
 from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording, read
@@ -114,7 +115,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "SMALL_FILE_BYTES", 10**6)
     path = tmp_path / "a"
     path.write_bytes(b"1\n" * 10**6)
-    for load in (read, Network.from_toml):
+    for load in (read, Network.from_toml, families.read):
         with pytest.raises(InputError, match="has 2 MB, and the limit is 1 MB"):
             load(path)
 
