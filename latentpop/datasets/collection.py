@@ -16,6 +16,7 @@ from scipy.io import loadmat
 from latentpop.datasets.download import GITHUB, Source, data_folder, fetch
 from latentpop.datasets.rat import rat_cortex
 from latentpop.errors import InputError
+from latentpop.recording.container import Recording
 from latentpop.recording.options import require
 from latentpop.recording.reader import read
 
@@ -30,17 +31,11 @@ def _tables(spikes: dict, seconds: float) -> Tables:
     return table, rates.rename("rate_hz").reset_index()
 
 
-def _of_counts(trials: list[np.ndarray], width: float, is_centred: bool = False) -> Tables:
-    """From counts (units, bins) in each trial. A spike goes to a random place in its bin."""
-    random, rows = np.random.default_rng(0), []
-    for trial, counts in enumerate(trials):
-        repeats = counts[counts > 0].astype(int)
-        unit, place = (index.repeat(repeats) for index in np.nonzero(counts))
-        time = (place + (0.5 if is_centred else random.random(len(place)))) * width
-        rows.append(pd.DataFrame({"unit": unit, "time": time, "trial": trial}))
-    rates = sum(counts.sum(1) for counts in trials) / sum(width * c.shape[1] for c in trials)
-    units = pd.DataFrame({"unit": range(len(trials[0])), "rate_hz": rates})
-    return pd.concat(rows, ignore_index=True), units
+def _of_counts(counts: np.ndarray) -> Tables:
+    """From counts (bins, units) or (trials, bins, units)."""
+    recording = Recording.from_counts(counts, _COUNTED)
+    units = pd.DataFrame({"unit": recording.unit_ids, "rate_hz": recording.rates})
+    return recording.to_dataframe(), units
 
 
 def _rat() -> Tables:
@@ -69,19 +64,23 @@ def _readable(path: Path, seconds: float) -> Tables:
 
 def _steinmetz(path: Path) -> Tables:
     session = require("rdata", "benchmark", "This recording").read_rds(path)
-    spikes, units = _of_counts([np.asarray(trial) for trial in session["spks"]], _COUNTED)
+    spikes, units = _of_counts(np.stack([np.asarray(trial).T for trial in session["spks"]]))
     return spikes, units.assign(area=list(session["brain_area"]))
 
 
 def _monkey(path: Path) -> Tables:
+    """The source marks the millisecond of each spike, in trials of different lengths."""
     trials = [trial["data"] for trial in loadmat(path, simplify_cells=True)["D"]]
-    return _of_counts(trials, 0.001, is_centred=True)
+    unit, place = np.hstack([np.nonzero(marks) for marks in trials])
+    trial = np.repeat(range(len(trials)), [np.count_nonzero(marks) for marks in trials])
+    spikes = {"unit": unit, "time": (place + 0.5) / 1000, "trial": trial}
+    return _tables(spikes, sum(marks.shape[1] for marks in trials) / 1000)
 
 
 def _thalamus(path: Path) -> Tables:
     """The first 1,000 s of non-REM sleep, with the rates over all of it."""
-    spikes, units = _of_counts([loadmat(path)["Qsws"].T], _COUNTED)
-    return spikes[spikes["time"] < 1000].drop(columns="trial"), units
+    spikes, units = _of_counts(loadmat(path)["Qsws"])
+    return spikes[spikes["time"] < 1000], units
 
 
 def _clusters(*paths: Path) -> Tables:

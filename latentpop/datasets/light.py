@@ -95,11 +95,9 @@ def _from_counts(path: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     is_tagged = is_excited("pulse", (_ONSET, _ONSET + 0.02))
     is_clear = is_tagged | ~is_excited("raised_cosine", (0.9, 1.1))
     counts = counts * is_clear[:, None]
-    trial, unit, place = (index.repeat(counts[counts > 0]) for index in np.nonzero(counts))
-    time = (place + np.random.default_rng(0).random(len(place))) * _COUNTED
     trials = {"waveform": waveform, "level": level.round(3), "light_duration": seconds.round(3)}
     return (
-        pd.DataFrame({"unit": unit, "time": time, "trial": trial}),
+        Recording.from_counts(counts.swapaxes(1, 2), _COUNTED).to_dataframe(),
         pd.DataFrame({"unit": range(len(is_tagged)), "population": np.where(is_tagged, "I", "E")}),
         pd.DataFrame({"trial": range(len(counts)), **trials}),
     )
