@@ -1,11 +1,10 @@
 """Draw the manual's plots from results.json. `make tables` runs this."""
 
-from pathlib import Path
-
 import results
 from matplotlib.figure import Figure
+from places import ROOT
 
-FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
+FIGURES = ROOT / "docs" / "figures"
 #: The marker and the colour of each method.
 STYLES = {"Smoothing": ("s", "0.6"), "HMM": ("^", "tab:orange"), "latentpop": ("o", "tab:blue")}
 

@@ -8,11 +8,12 @@ import pandas as pd
 from commands import Ran, fit_command
 from common import EXCITATORY, beside_smoothing, model
 from own_reference import around
+from places import ROOT
 from results import Choice, Figure
 
 import latentpop as lp
 
-COLUMN = Path(__file__).resolve().parents[1] / "data" / "cortical-column.toml"
+COLUMN = ROOT / "data" / "cortical-column.toml"
 
 
 def timed(recording: lp.Recording, network: lp.Network) -> tuple[Ran, lp.Fit]:

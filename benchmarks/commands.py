@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from places import ROOT
 from results import Figure
 
 import latentpop as lp
@@ -18,7 +19,7 @@ _MEASURE = (
     "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); "
     "sys.exit(code)"
 )
-_EXAMPLES = Path(__file__).resolve().parents[1] / "data"
+_EXAMPLES = ROOT / "data"
 _compiled: set[tuple[object, ...]] = set()
 
 

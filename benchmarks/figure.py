@@ -1,18 +1,17 @@
 """Draw the README's figures, each from the first draw of its benchmark."""
 
 import warnings
-from pathlib import Path
 
 import light
 import numpy as np
 from common import quiet_fit
 from matplotlib.figure import Figure
-from places import prepare
+from places import ROOT, prepare
 from recordings import Case, cases
 
 import latentpop as lp
 
-DOCS = Path(__file__).resolve().parents[1] / "docs" / "figures"
+DOCS = ROOT / "docs" / "figures"
 
 
 def draw(case: Case, fit: lp.Fit) -> Figure:

@@ -5,15 +5,15 @@ NEST counts in ms, pA and pF. Its hazard is lambda_0 exp((V - V_T_star) / Delta_
 
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from places import ROOT
 
 import latentpop as lp
 from latentpop.model.circuit import build_circuit
 
-DATA = Path(__file__).resolve().parents[1] / "data"
+DATA = ROOT / "data"
 _CAPACITANCE = 250.0  # pF; it cancels
 
 

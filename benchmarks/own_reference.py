@@ -6,10 +6,11 @@ They stand in for those of the separate simulator, and follow the same design.
 from pathlib import Path
 
 import numpy as np
+from places import ROOT
 
 import latentpop as lp
 
-CIRCUIT = Path(__file__).resolve().parents[1] / "data" / "winner-take-all.toml"
+CIRCUIT = ROOT / "data" / "winner-take-all.toml"
 
 
 def around(value: float) -> dict[str, float]:

@@ -6,15 +6,15 @@ The models have no unknowns, so that each case takes seconds.
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
 from common import quiet_fit
+from places import ROOT
 from results import Choice, Row
 
 import latentpop as lp
 from latentpop.validation.review import review
 
-DATA = Path(__file__).resolve().parents[1] / "data"
+DATA = ROOT / "data"
 #: For each example: units per population, seconds, and changes that make its model wrong.
 CASES = {
     "winner-take-all": (3, 10, {"half the excitation": {"J_E": 5}}),

@@ -9,9 +9,9 @@ import re
 from pathlib import Path
 
 import results
+from places import ROOT
 from results import PARTS, text
 
-ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(<!-- measured: ([^>]*?) -->\n).*?(<!-- end -->)", re.S)
 #: The README's names for the rows of `real/r` that it shows.
 HEADLINES = {
