@@ -158,6 +158,41 @@ def test_a_first_row_with_a_bad_cell_is_not_taken_for_the_header(write, cell, ot
         read(write("a.txt", f"a\tb\tc\n{others}\t{cell}\n900\t950\t800\n990\t\t\n"))
 
 
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#WERT!", "#NAME?"])
+@pytest.mark.parametrize("line", [2, 3])
+def test_a_spreadsheets_error_does_not_make_its_row_a_comment(write, cell, line):
+    rows = ["a,b,c", "0.1,0.2,0.3", "0.5,0.6,0.7", "0.9,1.1,1.2", "1.5,1.3,1.4"]
+    rows[line - 1] = cell + rows[line - 1][3:]
+    with pytest.raises(InputError, match=f"at line {line}, which is not a number"):
+        read(write("a.csv", "\n".join(rows)))
+    rows[line - 1] = "# NAME? " + rows[line - 1]
+    assert read(write("a.csv", "\n".join(rows)), layout="columns").num_spikes == 9
+
+
+def test_text_before_the_rows_does_not_hide_a_neuron(write):
+    rows = "a,b,c\n{},0.2,0.3\n{},0.6,0.7\n{},1.1,1.2\n"
+    with pytest.raises(InputError, match=r"'0.1 s' at line 2, which is not a number"):
+        read(write("a.csv", rows.format("0.1 s", "0.5 s", "0.9 s")), layout="columns")
+    recording = read(write("a.csv", rows.format("first", "second", "third")), layout="columns")
+    assert recording.unit_ids == ("b", "c")
+    assert any("text before each row: first, second" in note for note in recording.notes)
+
+
+def test_remarks_that_end_every_row_do_not_hide_the_separator(write):
+    path = write("a.csv", "a (ms),b (ms),Remarks\n100,250,checked\n1500,1700,checked\n")
+    assert read(path, layout="columns").times.tolist() == [0.1, 0.25, 1.5, 1.7]
+
+
+@pytest.mark.parametrize("row", ["7,n/a", "7,#N/A", "7,", "7,nan", "7 about", "a,nan"])
+def test_a_bad_first_row_of_listed_columns_is_not_taken_for_a_title(write, row):
+    rest = "7,0.5\n8,0.75\n7,1.25\n".replace(",", "," if "," in row else " ")
+    options = {"layout": "unit,time", "time_unit": "s"}
+    with pytest.raises(InputError, match="line 1"):
+        read(write("a.txt", f"{row}\n{rest}"), **options)
+    for title in ("unit,time", "Spikes,", "Sorted spikes"):
+        assert read(write("a.txt", f"{title}\n{rest}"), **options).num_spikes == 3
+
+
 def test_columns_of_trains_with_units_and_remarks(write):
     path = write("a.csv", "Rat 3\nn1,n2,Remarks\n[ms],[ms],\n10.4,250,checked\n1500,,\n")
     assert read(path) == Recording.from_trains({"n1": [0.0104, 1.5], "n2": [0.25]})

@@ -6,7 +6,13 @@ from itertools import islice
 from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
 from latentpop.recording.formats import channels
-from latentpop.recording.formats.text_grid import COMMENT, parse_grid, read_grid, splitter
+from latentpop.recording.formats.text_grid import (
+    is_comment,
+    is_number,
+    parse_grid,
+    read_grid,
+    splitter,
+)
 from latentpop.recording.options import Options, counted
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import NUMBER, parse_numbers
@@ -51,7 +57,7 @@ def _heads_table(header: Header, options: Options) -> bool:
             "each word of the header. Use commas or tabs instead."
         )
     is_asked = options.time_column or options.unit_column
-    is_partial = header.score and len(header.cells) > 1 and not header.cells[0].startswith(COMMENT)
+    is_partial = header.score and len(header.cells) > 1 and not is_comment(header.cells[0])
     return bool(is_asked or is_partial)
 
 
@@ -101,10 +107,19 @@ def _listed_table(text: Text, options: Options) -> Table:
     """A table whose columns the layout names. It may have a row for each of those instead."""
     (split, separator), axes = splitter(text.start), options.axes
     names = ["note" if axis == "_" else axis for axis in axes]
-    rows = [(p, split(line)) for p, line in enumerate(text.start) if line.strip()[:1] not in "#%"]
+    lines = enumerate(text.start)
+    rows = [
+        (number, split(line)) for number, line in lines if line.strip() and not is_comment(line)
+    ]
     place = axes.index("time") if "time" in axes else 0
+
+    def is_spoilt(cells: list[str]) -> bool:
+        """Whether it is a row with a bad time, which must not pass for a title such as Rat 3."""
+        is_title = separator == " " and cells[0].isalpha() and not is_number(cells[0])
+        return len(cells) == len(axes) and any(map(is_number, filter(None, cells))) and not is_title
+
     for number, cells in rows:
-        if len(cells) > place and NUMBER.fullmatch(cells[place]):
+        if (len(cells) > place and NUMBER.fullmatch(cells[place])) or is_spoilt(cells):
             if len(axes) <= len(cells) and not "".join(cells[len(axes) :]).strip():
                 return Delimited(text, Header(number, separator, names, 1))
             break

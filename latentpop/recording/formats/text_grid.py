@@ -13,26 +13,35 @@ from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
 from latentpop.recording.options import Options, counted, flag
 from latentpop.recording.record import Record
-from latentpop.recording.tables.cells import NUMBER, parse_numbers
-from latentpop.recording.tables.columns import missing, split_names
+from latentpop.recording.tables.cells import NUMBER, parse_shifted
+from latentpop.recording.tables.columns import missing, places_of
 from latentpop.recording.tables.grid import Grid
 from latentpop.recording.tables.grid_counts import counts_of
 from latentpop.recording.tables.grid_trains import read_trains
-from latentpop.recording.tables.names import is_named, is_remark, unit_in
+from latentpop.recording.tables.names import is_remark, unit_in
 from latentpop.recording.tables.table import shift_of
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
 
 Split = Callable[[str], list[str]]
-COMMENT = ("#", "%")
+#: A spreadsheet's errors, such as #N/A and #DIV/0!, also begin with #, but are cells of a row.
+_COMMENT = re.compile(r"\s*(%|#(?!(N/[AD]|NV|[¡¿]?[^\sa-z,;]+[!?])(?![\w/])))")
 _NOT_A_NUMBER = ("", "nan", "na", "inf", "-inf")
+#: A number with its unit, such as 2.5 ms, which is a bad cell and no name.
+_QUANTITY = re.compile(r"[-+]?[0-9]+([.,][0-9]+\s*|\s+)[^\W\d]+")
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
 
 
 def splitter(lines: list[str]) -> tuple[Split, str]:
     """Commas mark decimals only where something else separates the numbers."""
     starts = (line[:2000].rstrip(".eE+-") for line in lines)
-    sample = "\n".join(line for line in starts if not line.lstrip().startswith(COMMENT))
-    numeric = "\n".join(re.findall(r'^[^\n]*[0-9][ \t,;"]*$', sample, re.MULTILINE)[-50:])
+    sample = "\n".join(line for line in starts if not is_comment(line))
+    rows = re.findall(r'^[^\n]*[0-9][ \t,;"]*$', sample, re.MULTILINE)
+    rows = rows or re.findall(r'^[ \t"]*[-+]?[0-9].*', sample, re.MULTILINE)  # remarks end them
+    numeric = "\n".join(rows[-50:]) or sample
     is_spaced = re.search(r"[0-9] +[-+0-9]", numeric)
     if ";" in numeric:
         separator = ";"
@@ -54,7 +63,7 @@ def splitter(lines: list[str]) -> tuple[Split, str]:
     return split, separator
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell)) or cell.strip().casefold() in _NOT_A_NUMBER
 
 
@@ -64,7 +73,7 @@ def _is_data(cells: list[str]) -> bool:
     numbers = list(filter(NUMBER.fullmatch, cells))
     is_header = numbers == cells[1:] and all(len(cell) < 3 for cell in numbers)
     is_most = len(numbers) > len(cells) / 2 and not is_header
-    return is_most or all(map(_is_number, cells)) or not all(map(str.isdecimal, numbers))
+    return is_most or all(map(is_number, cells)) or not all(map(str.isdecimal, numbers))
 
 
 def _body(text: Text, split: Split) -> tuple[int, list[list[str]], bool]:
@@ -72,13 +81,14 @@ def _body(text: Text, split: Split) -> tuple[int, list[list[str]], bool]:
     rows = {
         place: cells
         for place, line in enumerate(text.start)
-        if not line.lstrip().startswith(COMMENT) and "".join(cells := split(line)).strip()
+        if not is_comment(line) and "".join(cells := split(line)).strip()
     }
     data = [place for place, cells in rows.items() if _is_data(cells)]
     if not data:
         raise missing("time", next(iter(rows.values()), []))
     leads = [rows[place][0].strip() for place in data if rows[place][0].strip()]
-    has_names = len(leads) > 1 and not any(map(_is_number, leads))
+    has_names = len(leads) > 1 and not any(map(is_number, leads))
+    has_names = has_names and not all(map(_QUANTITY.fullmatch, leads))
     return data[0], [cells for place, cells in rows.items() if place < data[0]], has_names
 
 
@@ -88,16 +98,12 @@ def parse_grid(text: Text, options: Options, notes: list[str]) -> Grid:
     numbers, sizes, columns, names = array("q"), array("q"), array("i"), list[str]()
 
     header = _column_names([cells[has_names:] for cells in above[-2:]])
-    ignored = split_names(header, options.ignore_column)
-    unread = {
-        place
-        for place, name in enumerate(header)
-        if is_remark(name) or any(is_named(name, each) for each in ignored)
-    }
+    unread = {place for place, name in enumerate(header) if is_remark(name)}
+    unread |= places_of(header, options.ignore_column)
 
     def cells() -> Iterator[str]:
         for number, line in islice(enumerate(text.lines(), start=1), skipped, None):
-            if not line.strip() or line.lstrip().startswith(COMMENT):
+            if not line.strip() or is_comment(line):
                 continue
             row = split(line)
             if has_names:
@@ -114,13 +120,10 @@ def parse_grid(text: Text, options: Options, notes: list[str]) -> Grid:
     def locate(cell: int) -> str:
         return f"line {numbers[int(np.searchsorted(np.cumsum(sizes), cell, 'right'))]}"
 
-    def parse(shift: int) -> np.ndarray:
-        for kept in (numbers, sizes, columns, names):
-            del kept[:]
-        return parse_numbers(cells(), "times", locate, shift, comma_is_decimal=separator == ";")
-
-    values = parse(0)
-    seconds = parse(shift_of(options)) if shift_of(options) else values / (options.sample_rate or 1)
+    shift = shift_of(options)
+    parsed = parse_shifted(cells(), "times", locate, {0, shift}, comma_is_decimal=separator == ";")
+    values = parsed[0]
+    seconds = parsed[shift] if shift else values / (options.sample_rate or 1)
     row, column = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), np.array(columns)
     blank = sum(
         not text.start[n].strip() for n in range(skipped, min(numbers[-1], len(text.start)))
@@ -158,6 +161,7 @@ def read_grid(text: Text, options: Options) -> tuple[Record | Timeline, bool]:
     if len(units) > 1:
         raise InputError("The columns do not all state one time unit. Convert them to one.")
     if unit := next(iter(units), None):
+        # Only the rows' width shows that the line is a header and no title, so they are read again.
         options, notes = options.with_unit(unit, "The header"), []
         names = [re.sub(r"\s*([(\[][^(\[]*|_ms)$", "", name) for name in found.column_names or ()]
         found = parse_grid(text, options, notes)._replace(column_names=names)

@@ -103,10 +103,19 @@ def parse_numbers(
     comma_is_decimal: bool = False,
 ) -> NDArray[np.float64]:
     """A whole column at once. See `Numbers`."""
-    numbers, rest = Numbers(name, locate, shift, comma_is_decimal=comma_is_decimal), iter(cells)
+    return parse_shifted(cells, name, locate, {shift}, comma_is_decimal=comma_is_decimal)[shift]
+
+
+def parse_shifted(
+    cells: Iterable[str], name: str, locate: Locate, shifts: set[int], *, comma_is_decimal: bool
+) -> dict[int, NDArray[np.float64]]:
+    """A whole column with each of several shifts, in one pass over the cells."""
+    parsers = {s: Numbers(name, locate, s, comma_is_decimal=comma_is_decimal) for s in shifts}
+    rest = iter(cells)
     while batch := list(islice(rest, _BATCH)):
-        numbers.add(batch)
-    return numbers.finish()
+        for parser in parsers.values():
+            parser.add(batch)
+    return {shift: parser.finish() for shift, parser in parsers.items()}
 
 
 def _parse_one(cell: str, shift: int) -> float | None:

@@ -36,8 +36,8 @@ def header_score(options: Options) -> Score:
     def score(cells: Sequence[str]) -> float:
         cells = [cell for cell in cells[:_WIDEST] if not cell.strip()[:1].isdigit()]
         roles = {recognise(cell).role for cell in cells}
-        has_time = "time" in roles or _find(cells, options.time_column)
-        has_unit = roles.intersection(NAMING) or _find(cells, options.unit_column)
+        has_time = "time" in roles or places_of(cells, options.time_column)
+        has_unit = roles.intersection(NAMING) or places_of(cells, options.unit_column)
         return (bool(has_time) + bool(has_unit or (has_time and options.bin_width))) / 2
 
     return score
@@ -51,8 +51,10 @@ def split_names(names: Sequence[str], wanted: Names) -> list[str]:
     return [wanted] if is_one else wanted.split(",")
 
 
-def _find(names: Sequence[str], wanted: Names) -> bool:
-    return any(is_named(name, each) for each in split_names(names, wanted) for name in names)
+def places_of(names: Sequence[str], wanted: Names) -> set[int]:
+    """Of the columns that have one of the `wanted` names."""
+    each = split_names(names, wanted)
+    return {place for place, name in enumerate(names) if any(is_named(name, n) for n in each)}
 
 
 def name_columns(table: Table, options: Options) -> list[Column]:

@@ -10,9 +10,8 @@ from latentpop.errors import InputError
 from latentpop.recording import binned, ids
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
-from latentpop.recording.tables.columns import split_names
+from latentpop.recording.tables.columns import places_of
 from latentpop.recording.tables.grid import Grid, counts_up
-from latentpop.recording.tables.names import is_named
 
 
 def counts_of(grid: Grid, options: Options, first: int, notes: list[str]) -> Record:
@@ -27,8 +26,8 @@ def counts_of(grid: Grid, options: Options, first: int, notes: list[str]) -> Rec
             names[1 - axis] = (other := names[1 - axis]) and other[1:]
             notes.append(f"Took the first {('column', 'row')[axis]} as ids, and not as counts.")
     if header := grid.column_names and names[1]:
-        ignored = split_names(header, options.ignore_column)
-        kept = [p for p, name in enumerate(header) if not any(is_named(name, n) for n in ignored)]
+        ignored = places_of(header, options.ignore_column)
+        kept = [place for place in range(len(header)) if place not in ignored]
         counts, names[1] = counts[:, kept], [header[place] for place in kept]
     return read_counts(counts, options, first, notes, names)
 

@@ -14,9 +14,9 @@ from latentpop.recording import ids
 from latentpop.recording.assembly import check_layout
 from latentpop.recording.coded import Coded
 from latentpop.recording.options import Options, counted, flag, listed
-from latentpop.recording.tables.columns import split_names
+from latentpop.recording.tables.columns import places_of, split_names
 from latentpop.recording.tables.grid import Grid, counts_up, is_whole
-from latentpop.recording.tables.names import MARKER, is_named
+from latentpop.recording.tables.names import MARKER
 from latentpop.recording.timeline import Timeline
 
 #: The most columns, or rows, that a table of spikes without a header is taken to have.
@@ -82,6 +82,8 @@ def read_trains(grid: Grid, options: Options, first: int, notes: list[str]) -> T
         notes.append("The first number of each train was taken as its unit's id.")
     if layout == "columns" and grid.shape[1] > 1:
         notes.append(f"Took each of the {trains.shape[0]:,} columns as a unit.")
+    if layout == "columns" and grid.row_names:
+        notes.append(f"Did not use the text before each row: {listed(grid.row_names, 2)}.")
     trains = _without_padding(trains, notes)
     units = Coded(trains.row, range(first, first + trains.shape[0]) if names is None else names)
     units, kept = _named(units, options, notes)
@@ -92,15 +94,15 @@ def read_trains(grid: Grid, options: Options, first: int, notes: list[str]) -> T
 
 def _named(units: Coded, options: Options, notes: list[str]) -> tuple[Coded, NDArray[np.bool_]]:
     """The units that are wanted, with their ids, and which spikes are theirs."""
-    ignored = split_names([*map(str, units.values)], options.ignore_column)
+    header = [*map(str, units.values)]
     sizes = np.bincount(units.codes, minlength=len(units.values))
     is_kept = np.array(
         [size > 0 or name != "" for size, name in zip(sizes, units.values, strict=True)]
     )
-    for wanted in ignored:
-        if not any(matches := [is_named(str(name), wanted) for name in units.values]):
+    for wanted in split_names(header, options.ignore_column):
+        if not (places := places_of(header, [wanted])):
             raise InputError(f"There is no column {wanted!r}. They are {listed(units.values)}.")
-        is_kept &= ~np.array(matches)
+        is_kept[list(places)] = False
     names = [name for name, keep in zip(units.values, is_kept, strict=True) if keep]
     if len(set(names)) < len(names):
         raise InputError(

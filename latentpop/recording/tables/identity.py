@@ -104,8 +104,8 @@ def _is_few(cells: Coded) -> bool:
 
 def _name_units(account: _Account, needs_unit: bool) -> None:
     found, rows = account.take(*NAMING), len(account.times)
+    may_count_rows = len(account.take(*NAMING, "unfamiliar")) > 1 or rows >= signs.FEWEST
     for column, cells in found:
-        may_count_rows = len(account.take(*NAMING, "unfamiliar")) > 1 or rows >= signs.FEWEST
         if column.role == "id" and len(cells.values) == rows > 1 and may_count_rows:
             continue
         own = [each for each, _ in account.take("unit")] or [column]
