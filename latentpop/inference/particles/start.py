@@ -1,9 +1,12 @@
 """A start for the optimiser, from the data alone.
 
 Smoothed spikes stand in for the hidden activity. The circuit is fitted so that, driven by them, it
-explains the units and gives that activity back. No one width of smoothing suits every circuit, so
-several are tried and the particle filter picks among the results.
+explains the units and gives that activity back. No one width of smoothing or strength of the prior
+suits every circuit, so several are tried and the particle filter picks among the results.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -21,10 +24,16 @@ _WIDTHS = (0.002, 0.02, 0.1, 0.25)
 #: it, a circuit can explain the units and yet be far from producing the activity.
 _CONSISTENCY = 4.0
 #: Smoothed spikes lack the fast fluctuations that show the coupling, so their likelihood is sure
-#: of much that is wrong. A normal prior about the guess, this precise, holds the loose directions.
+#: of much that is wrong. A normal prior about the guess, this precise, steadies the fit.
 _PULL = 300.0
+#: Their noise also attenuates the couplings, as it does any regression's slopes, so the fit slides
+#: to the weak end of a ridge, where narrow local modes lie. A second prior, this precise, holds the
+#: directions that the spikes fix less well than that. On all directions it would leave the ridge.
+_HOLD = 5000.0
 #: A start keeps this share of each range clear of its ends, and is this many nats from its optimum.
 _INSET, _CLOSE = 0.02, 4.0
+#: An objective's value, gradient and curvature at a point.
+_Local = tuple[float, np.ndarray, np.ndarray]
 
 
 def first_offsets(problem: Problem) -> np.ndarray:
@@ -59,8 +68,8 @@ def smoothed_rates(
 
 def fit_to_smoothed(
     problem: Problem, start: Estimate, segments: list[Segment], width: float
-) -> np.ndarray:
-    """The point that best suits spikes smoothed with this sd (s), by Levenberg-Marquardt."""
+) -> list[np.ndarray]:
+    """The points that best suit spikes smoothed with this sd (s), under each of the two priors."""
     observations, transform = problem.observations, problem.transform
     populations, count = len(transform.network.populations), transform.count
     circuit = transform.circuit(start.point)
@@ -80,21 +89,33 @@ def fit_to_smoothed(
     weight = 2 * np.sqrt(_CONSISTENCY * members[members > 0])
     target = np.sqrt(replay.given[:, members > 0] + 1e-4)
 
-    def linearise(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def linearise(precision: np.ndarray, point: np.ndarray) -> _Local:
         response: Response = replay.respond(point)
         chance = response.chance[..., members > 0]
         root = np.sqrt(np.maximum(chance[0], 0) + 1e-4)
         misfit = (weight * (target - root)).ravel()
         slopes = (weight * chance[1:] / (2 * root)).reshape(count, -1)
         scores, centred = response.likelihood[1:], (point - start.point)[:count]
-        value = response.likelihood[0].sum() - misfit @ misfit / 2 - _PULL * centred @ centred / 2
-        gradient = scores.sum(1) + slopes @ misfit - _PULL * centred
+        value = response.likelihood[0].sum() - (misfit @ misfit + centred @ precision @ centred) / 2
+        gradient = scores.sum(1) + slopes @ misfit - precision @ centred
         # Far from the optimum a window's squared score overstates its curvature by its own loss.
         scaled = scores / np.sqrt(1 + np.maximum(-response.likelihood[0] - 10, 0) / 3)
-        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + _PULL * np.eye(count)
+        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + precision
 
-    point, damping = start.point, 100.0
+    pull = _PULL * np.eye(count)
+    free = _levenberg_marquardt(partial(linearise, pull), start.point)
+    curvatures, axes = np.linalg.eigh(linearise(0 * pull, free)[2])
+    if not (loose := axes[:, curvatures < _HOLD]).size:
+        return [free]
+    return [free, _levenberg_marquardt(partial(linearise, pull + _HOLD * loose @ loose.T), free)]
+
+
+def _levenberg_marquardt(
+    linearise: Callable[[np.ndarray], _Local], point: np.ndarray
+) -> np.ndarray:
+    """Towards the maximum, in as many of the first coordinates as the gradient has."""
     value, gradient, curvature = linearise(point)
+    count, damping = len(gradient), 100.0
     for _ in range(40):
         root = np.linalg.cholesky(curvature + damping * np.eye(count))
         bounds = (_INSET - point[:count], 1 - _INSET - point[:count])
@@ -117,7 +138,7 @@ def find_start(
     # A state of the circuit that the sample lacks would be left wholly wrong, so it is a long one.
     segments = problem.sample(2)
     widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.transform.count else ()
-    points = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
-    candidates = [guess, *(guess._replace(point=point) for point in points)]
+    fits = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
+    candidates = [guess, *(guess._replace(point=point) for points in fits for point in points)]
     likelihoods = problem.likelihoods(candidates, segments, 64, random)
     return candidates[likelihoods.argmax()], likelihoods.max()

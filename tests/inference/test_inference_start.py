@@ -1,0 +1,29 @@
+"""The start of a fit by particles, where a coupling and a resting potential trade off."""
+
+from pathlib import Path
+
+import numpy as np
+
+import latentpop as lp
+from latentpop.inference.particles.setup import Setup, guess
+from latentpop.inference.particles.start import find_start
+
+CIRCUIT = Path(__file__).parents[2] / "data" / "winner-take-all.toml"
+
+
+def test_noise_in_the_smoothed_spikes_does_not_drive_a_coupling_to_its_bound():
+    circuit = lp.Network.from_toml(CIRCUIT)
+    tables = circuit.to_dict()
+    true = tables["parameters"]["J_I"]
+    tables["parameters"] |= {
+        "J_E": {"low": 4, "high": 20},
+        "J_I": {"low": 8, "high": 40},
+        "resting_potential": {"low": 6, "high": 30},
+    }
+    network, population, found = lp.Network.from_dict(tables), np.repeat(range(3), 3), []
+    for seed in range(3):
+        recording = lp.simulate(circuit, 10, observe=3, seed=seed).recording
+        problem = Setup(recording, population).problem(network, population, 0.002)
+        start, _ = find_start(problem, guess(problem), np.random.default_rng(seed))
+        found.append(problem.transform.named_values(start.point)["J_I"])
+    assert true / 1.5 < np.median(found) < true * 1.5
