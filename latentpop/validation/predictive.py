@@ -114,7 +114,8 @@ def misfits(checks: Predictive, unit_ids: Sequence[object], seconds: float) -> l
             f"The model misses the spectrum: near {at.x:.3g} Hz the pooled spikes have a power of "
             f"{at.observed:.3g}, against {at.expected:.3g} in its simulations."
         )
-    if at := _worst(checks.silences, np.asarray, 0.1):
+    # Long silences are rare, so the replicas may have none, and no scatter. One more is no misfit.
+    if at := _worst(checks.silences, np.asarray, 0.1 + checks.silences.x / seconds):
         found.append(
             f"The model misses the silent periods: those longer than {1000 * at.x:.3g} ms fill "
             f"{at.observed:.0%} of the time, against {at.expected:.0%} in its simulations."
@@ -128,13 +129,15 @@ class _Point(NamedTuple):
     expected: float
 
 
-def _worst(curve: Curve, scale: Callable[[np.ndarray], np.ndarray], margin: float) -> _Point | None:
+def _worst(
+    curve: Curve, scale: Callable[[np.ndarray], np.ndarray], margin: float | np.ndarray
+) -> _Point | None:
     """Where the data, on this scale, lie furthest beyond the margin and the replicas' scatter."""
     if not len(curve.x):
         return None
     observed, replicated = scale(curve.observed), scale(curve.replicated)
-    excess = abs(observed - replicated.mean(0)) - _SDS * replicated.std(0, ddof=1)
-    if excess[at := excess.argmax()] <= margin:
+    excess = abs(observed - replicated.mean(0)) - _SDS * replicated.std(0, ddof=1) - margin
+    if excess[at := excess.argmax()] <= 0:
         return None
     return _Point(curve.x[at], curve.observed[at], curve.replicated[:, at].mean())
 

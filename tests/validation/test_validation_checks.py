@@ -76,6 +76,15 @@ def test_each_statistic_sees_a_shared_rhythm_and_none_sees_chance():
     assert checks.spectra.x[checks.spectra.observed.argmax()] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.parametrize(("gap", "is_misfit"), [(0.55, False), (1.5, True)])
+def test_one_silence_that_no_replica_has_is_a_misfit_only_if_it_is_long(gap, is_misfit):
+    data, *replicas = ([poisson(seed, seconds=5)] for seed in range(13))
+    checks = predictive.compare(data, replicas, ["E"] * 4)
+    lone = predictive.Curve(np.array([0.25, 0.5]), np.full(2, gap / 5), np.zeros((12, 2)))
+    said = " ".join(predictive.misfits(checks._replace(silences=lone), range(4), 5))
+    assert ("silent periods" in said) == is_misfit
+
+
 def test_the_error_bar_is_the_scatter_of_repeated_scores():
     random = np.random.default_rng(0)
     found = []
