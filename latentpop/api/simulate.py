@@ -10,8 +10,9 @@ import torch
 from latentpop import families
 from latentpop.errors import InputError, suggest
 from latentpop.families import Family
+from latentpop.families.registry import from_tables
 from latentpop.families.simulation import simulate_family
-from latentpop.model.files import read_tables
+from latentpop.model.files import naming, read_tables
 from latentpop.model.network import Network
 from latentpop.simulation import run
 from latentpop.simulation.run import Simulation
@@ -93,9 +94,11 @@ def read_model(source: str | PathLike[str], preset: str | None = None) -> Networ
         if not _looks_like_file(source):
             hint = suggest(source, families.names())
             raise InputError(f"{source!r} is neither a model file nor a family. {hint}")
-    if "family" in read_tables(source):
-        return families.read(source, preset)
-    network = Network.from_toml(source)
+    tables = read_tables(source)  # once, since it may be a pipe
+    if "family" in tables:
+        return from_tables(tables, source, preset)
+    with naming(source):
+        network = Network.from_dict(tables)
     if preset is not None:
         raise InputError(f"Only families have presets, and {source} names no family.")
     return network

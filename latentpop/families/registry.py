@@ -40,14 +40,17 @@ def read(path: str | PathLike[str], preset: str | None = None) -> Family:
 
     The argument `preset` stands in for the file's. The file's parameters are applied on top.
     """
-    values = read_tables(path)
+    return from_tables(read_tables(path), path, preset)
+
+
+def from_tables(tables: dict[str, Any], path: str | PathLike[str], preset: str | None) -> Family:
+    """As `read`, for the `tables` that were read from `path`."""
+    values = tables if preset is None else tables | {"preset": preset}
     try:
         if "family" not in values:
             raise InputError(f'No family is named. Add a line such as family = "{BUILT_IN[0]}".')
-        if preset is not None:
-            values["preset"] = preset
-        return get(values.pop("family"), **values)
-    except InputError as error:
+        return get(values["family"], **{key: values[key] for key in values if key != "family"})
+    except InputError as error:  # not `naming`, since a family's own ValueError is no fault of TOML
         raise InputError(f"{path}: {error}") from None
 
 

@@ -1,6 +1,7 @@
 """What every family gets from the protocol, shown on a family that is not one of ours."""
 
 import inspect
+import os
 import pickle
 import textwrap
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import latentpop as lp
 from latentpop import families
+from latentpop.api.simulate import read_model
 from latentpop.cli import main
 from latentpop.families import Count, Family, Outcome, Positive, Recorder, Run
 from latentpop.families.fields import Limit
@@ -238,6 +240,17 @@ def test_a_file_changes_a_preset(command, tmp_path):
 
 
 NETWORK = "[populations.E]\nsize = 5\ntau_mem = 0.02\nresting_potential = 1\nthreshold = 1"
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="pipes have no paths on this system")
+@pytest.mark.parametrize("text", [NETWORK, 'family = "prescribed"\nsize = 20'])
+def test_a_model_of_either_kind_can_come_through_a_pipe(tmp_path, text):
+    (file := tmp_path / "m.toml").write_text(text)
+    source, sink = os.pipe()
+    with open(source, "rb"):
+        with open(sink, "w") as stream:
+            stream.write(text)
+        assert read_model(f"/dev/fd/{source}") == read_model(file)
 
 
 @pytest.mark.parametrize(
