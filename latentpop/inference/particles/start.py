@@ -6,7 +6,7 @@ suits every circuit, so several are tried and the particle filter picks among th
 """
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -32,8 +32,20 @@ _PULL = 300.0
 _HOLD = 5000.0
 #: A start keeps this share of each range clear of its ends, and is this many nats from its optimum.
 _INSET, _CLOSE = 0.02, 4.0
-#: An objective's value, gradient and curvature at a point.
-_Local = tuple[float, np.ndarray, np.ndarray]
+
+
+class _Local(NamedTuple):
+    """An objective about a point. Its derivatives cover the first coordinates, the circuit's."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    def with_prior(self, mean: np.ndarray, precision: np.ndarray) -> "_Local":
+        centred = (self.point - mean)[: len(precision)]
+        value, pull = self.value - centred @ precision @ centred / 2, precision @ centred
+        return _Local(self.point, value, self.gradient - pull, self.curvature + precision)
 
 
 def first_offsets(problem: Problem) -> np.ndarray:
@@ -89,46 +101,45 @@ def fit_to_smoothed(
     weight = 2 * np.sqrt(_CONSISTENCY * members[members > 0])
     target = np.sqrt(replay.given[:, members > 0] + 1e-4)
 
-    def linearise(precision: np.ndarray, point: np.ndarray) -> _Local:
+    def linearise(point: np.ndarray) -> _Local:
         response: Response = replay.respond(point)
         chance = response.chance[..., members > 0]
         root = np.sqrt(np.maximum(chance[0], 0) + 1e-4)
         misfit = (weight * (target - root)).ravel()
         slopes = (weight * chance[1:] / (2 * root)).reshape(count, -1)
-        scores, centred = response.likelihood[1:], (point - start.point)[:count]
-        value = response.likelihood[0].sum() - (misfit @ misfit + centred @ precision @ centred) / 2
-        gradient = scores.sum(1) + slopes @ misfit - precision @ centred
+        scores, value = response.likelihood[1:], response.likelihood[0].sum() - misfit @ misfit / 2
+        gradient = scores.sum(1) + slopes @ misfit
         # Far from the optimum a window's squared score overstates its curvature by its own loss.
         scaled = scores / np.sqrt(1 + np.maximum(-response.likelihood[0] - 10, 0) / 3)
-        return value, gradient, scaled @ scaled.T + slopes @ slopes.T + precision
+        return _Local(point, value, gradient, scaled @ scaled.T + slopes @ slopes.T)
 
     pull = _PULL * np.eye(count)
-    free = _levenberg_marquardt(partial(linearise, pull), start.point)
-    curvatures, axes = np.linalg.eigh(linearise(0 * pull, free)[2])
+    free = _levenberg_marquardt(linearise, linearise(start.point), start.point, pull)
+    curvatures, axes = np.linalg.eigh(free.curvature)
     if not (loose := axes[:, curvatures < _HOLD]).size:
-        return [free]
-    return [free, _levenberg_marquardt(partial(linearise, pull + _HOLD * loose @ loose.T), free)]
+        return [free.point]
+    held = _levenberg_marquardt(linearise, free, start.point, pull + _HOLD * loose @ loose.T)
+    return [free.point, held.point]
 
 
 def _levenberg_marquardt(
-    linearise: Callable[[np.ndarray], _Local], point: np.ndarray
-) -> np.ndarray:
-    """Towards the maximum, in as many of the first coordinates as the gradient has."""
-    value, gradient, curvature = linearise(point)
-    count, damping = len(gradient), 100.0
+    linearise: Callable[[np.ndarray], _Local], at: _Local, mean: np.ndarray, precision: np.ndarray
+) -> _Local:
+    """From `at` towards the maximum under a normal prior, which the result leaves out."""
+    count, damping = len(precision), 100.0
     for _ in range(40):
+        point, value, gradient, curvature = at.with_prior(mean, precision)
         root = np.linalg.cholesky(curvature + damping * np.eye(count))
         bounds = (_INSET - point[:count], 1 - _INSET - point[:count])
         move = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
         if gradient @ move < _CLOSE:
             break
-        moved = np.append(point[:count] + move, point[count:])
-        trial = linearise(moved)
-        if trial[0] > value:
-            point, (value, gradient, curvature), damping = moved, trial, damping / 3
+        trial = linearise(np.append(point[:count] + move, point[count:]))
+        if trial.with_prior(mean, precision).value > value:
+            at, damping = trial, damping / 3
         else:
             damping = 5 * damping + 10
-    return point
+    return at
 
 
 def find_start(
