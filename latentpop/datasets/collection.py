@@ -69,10 +69,11 @@ def _steinmetz(path: Path) -> Tables:
 
 
 def _monkey(path: Path) -> Tables:
-    """The source marks the millisecond of each spike, in trials of different lengths."""
+    """The source counts the spikes of each millisecond, in trials of different lengths."""
     trials = [trial["data"] for trial in loadmat(path, simplify_cells=True)["D"]]
-    unit, place = np.hstack([np.nonzero(marks) for marks in trials])
-    trial = np.repeat(range(len(trials)), [np.count_nonzero(marks) for marks in trials])
+    places = [np.repeat(np.nonzero(marks), marks[marks != 0].astype(int), 1) for marks in trials]
+    unit, place = np.hstack(places)
+    trial = np.repeat(range(len(trials)), [part.shape[1] for part in places])
     spikes = {"unit": unit, "time": (place + 0.5) / 1000, "trial": trial}
     return _tables(spikes, sum(marks.shape[1] for marks in trials) / 1000)
 
