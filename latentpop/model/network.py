@@ -102,7 +102,8 @@ class Network:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Network):
             return NotImplemented
-        return self.populations == other.populations and self.to_dict() == other.to_dict()
+        mine, theirs = self._description, other._description
+        return mine.names == theirs.names and mine.tables == theirs.tables
 
     def __repr__(self) -> str:
         sizes = [slot for slot in self._description.slots if slot.array == "size"]

@@ -115,6 +115,7 @@ def _listed_table(text: Text, options: Options) -> Table:
 
     def is_spoilt(cells: list[str]) -> bool:
         """Whether it is a row with a bad time, which must not pass for a title such as Rat 3."""
+        # Stricter than a grid's rule: named columns have no ids that could make "x,3" a header.
         is_title = separator == " " and cells[0].isalpha() and not is_number(cells[0])
         return len(cells) == len(axes) and any(map(is_number, filter(None, cells))) and not is_title
 
