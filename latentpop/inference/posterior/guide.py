@@ -3,6 +3,10 @@
 A logit-normal would bend the straight, narrow ridges along which parameters trade off. Here each
 coordinate is normal given the ones before it, and is cut off at the ends of its range. That keeps
 every correlation, and includes the flat posterior and the one pressed against a bound.
+
+A spread that few units show has a long upper tail, and the larger it is, the less they say of their
+population. So the noise first passes through an autoregressive flow, which skews each coordinate
+(Jones and Pewsey 2009) and lets its scale depend on the ones before it.
 """
 
 import math
@@ -31,8 +35,20 @@ class Guide:
         self._order, count = pivots - 1, len(centre)
         whitening = solve_triangular(np.tril(factor), np.eye(count), lower=True)
         self._centre, self._whitening = torch.tensor(centre[self._order]), torch.tensor(whitening)
-        #: Shears below the diagonal, log scales on it, and shifts in the last column.
-        self.free = torch.zeros(count, count + 1, dtype=torch.float64, requires_grad=True)
+        #: Shears below the diagonal, log scales on it, and their slopes in earlier noise above it.
+        #: Then a column of shifts, and one of skews.
+        self.free = torch.zeros(count, count + 2, dtype=torch.float64, requires_grad=True)
+
+    def _log_scales(self, normals: Tensor) -> Tensor:
+        return torch.tanh(normals @ torch.triu(self.free[:, :-2], 1))
+
+    def _flow(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise after the flow, and its log density (draws,) over that of standard normals."""
+        skew, root = torch.tanh(self.free[:, -1]), torch.sqrt(1 + normals**2)
+        log_scales = self._log_scales(normals)
+        noise = (normals + skew * (root - 1)) * log_scales.exp()
+        log_slopes = log_scales + torch.log1p(skew * normals / root)
+        return noise, ((noise**2 - normals**2) / 2 - log_slopes).sum(1)
 
     def _scores(self) -> tuple[Tensor, Tensor]:
         """The matrix and the offset that give each coordinate's sds from its conditional mean."""
@@ -41,20 +57,26 @@ class Guide:
         rows = torch.exp(-self.free.diagonal())[:, None] * shear @ self._whitening
         return rows, -rows @ self._centre - self.free[:, count]
 
+    @torch.no_grad()
     def invert(self, point: np.ndarray) -> np.ndarray:
         """The standard normals (dimension,) that `transform` takes to this point."""
-        rows, offset = (part.detach().numpy() for part in self._scores())
+        rows, offset = (part.numpy() for part in self._scores())
         ordered, widths = point[self._order], rows.diagonal()
         low = offset + np.tril(rows, -1) @ ordered
         quantiles = truncnorm.cdf(low + widths * ordered, low, low + widths)
-        return norm.ppf(quantiles.clip(_EDGE, 1 - _EDGE))
+        normals, skews = torch.zeros_like(self._centre), self.free[:, -1]
+        for i, noise in enumerate(norm.ppf(quantiles.clip(_EDGE, 1 - _EDGE)).tolist()):
+            skewed = noise / self._log_scales(normals)[i].exp() * skews[i].cosh() + skews[i].sinh()
+            normals[i] = torch.sinh(skewed.asinh() - skews[i])
+        return normals.numpy()
 
     def transform(self, normals: Tensor) -> tuple[Tensor, Tensor]:
         """Points (draws, dimension) and their log densities, from standard `normals` like them."""
         count, (rows, offset) = len(self._centre), self._scores()
         # Column i holds how many sds coordinate i would lie from its mean if it were 0.
         lowest = offset.expand(len(normals), count)
-        quantiles, columns, density = torch.special.ndtr(normals), [], normals.new_zeros(())
+        noise, density = self._flow(normals)
+        quantiles, columns = torch.special.ndtr(noise), []
         for i in range(count):
             low, width = lowest[:, i], rows[i, i]
             score, log_mass = _truncated_normal(low, low + width, quantiles[:, i])
