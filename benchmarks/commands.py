@@ -1,5 +1,6 @@
 """Whole commands, in processes of their own, with their wall time and peak memory."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -39,7 +40,9 @@ def command(*arguments: object) -> Ran:
         "latentpop",
         *map(str, arguments),
     ]
-    done = subprocess.run(words, capture_output=True, text=True)
+    # An installed package has its bytecode, so a checkout must be allowed to keep its own.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    done = subprocess.run(words, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise RuntimeError(f"latentpop {arguments[0]} failed:\n{done.stderr}")
     seconds, peak = map(float, done.stdout.split())
