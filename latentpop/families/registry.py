@@ -45,11 +45,11 @@ def read(path: str | PathLike[str], preset: str | None = None) -> Family:
 
 def from_tables(tables: dict[str, Any], path: str | PathLike[str], preset: str | None) -> Family:
     """As `read`, for the `tables` that were read from `path`."""
-    values = tables if preset is None else tables | {"preset": preset}
+    values = tables | ({} if preset is None else {"preset": preset})
     try:
         if "family" not in values:
             raise InputError(f'No family is named. Add a line such as family = "{BUILT_IN[0]}".')
-        return get(values["family"], **{key: values[key] for key in values if key != "family"})
+        return get(values.pop("family"), **values)
     except InputError as error:  # not `naming`, since a family's own ValueError is no fault of TOML
         raise InputError(f"{path}: {error}") from None
 
