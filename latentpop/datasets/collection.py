@@ -69,7 +69,10 @@ def _steinmetz(path: Path) -> Tables:
 
 
 def _monkey(path: Path) -> Tables:
-    """The source counts the spikes of each millisecond, in trials of different lengths."""
+    """From (units, milliseconds) for each trial, with each spike at the centre of its bin.
+
+    `_of_counts` would put it at random in its bin, and needs trials of one length.
+    """
     trials = [trial["data"] for trial in loadmat(path, simplify_cells=True)["D"]]
     places = [np.repeat(np.nonzero(marks), marks[marks != 0].astype(int), 1) for marks in trials]
     unit, place = np.hstack(places)

@@ -100,6 +100,15 @@ def test_a_source_gives_the_tables_derived_independently(shared, tmp_path, name,
     )
 
 
+def test_a_millisecond_that_is_marked_twice_gives_two_spikes(tmp_path):
+    trials = [(np.array([[0, 2, 0], [1, 0, 0]]),), (np.array([[0, 0], [0, 1]]),)]
+    savemat(tmp_path / "reach.mat", {"D": np.array(trials, [("data", object)])})
+    spikes, units = collection._monkey(tmp_path / "reach.mat")
+    expected = [[0, 0.0015, 0], [0, 0.0015, 0], [1, 0.0005, 0], [1, 0.0015, 1]]
+    np.testing.assert_allclose(spikes[["unit", "time", "trial"]], expected)
+    np.testing.assert_allclose(units["rate_hz"], 2 / 0.005)
+
+
 def test_tables_of_another_size_are_refused(tmp_path):
     (folder := tmp_path / "human_mtl").mkdir()
     pd.DataFrame({"unit": [0, 0], "time": [0.1, 0.2]}).to_csv(folder / "spikes.csv.gz")
