@@ -33,7 +33,7 @@ def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None)
 
 @pytest.mark.parametrize("moved", [0, 0.3])
 def test_the_guides_density_is_that_of_its_draws(moved):
-    guide = Guide(np.array([0.9, 0.2]), np.array([[30.0, -20], [-20, 25]]))
+    guide = Guide(np.array([0.9, 0.2]), np.array([[30.0, -20], [-20, 25]]), np.arange(2) < 1)
     guide.free.data += moved * torch.tensor([[1, 1, 0, -1], [0, 1, 0, 1]])
     points, density = guide.transform(even_normals(8192, 2, np.random.default_rng(0)))
     # Weighing draws by one over their density measures the area of any region.
@@ -77,20 +77,24 @@ def test_a_spread_agrees_with_quadrature():
     np.testing.assert_allclose(np.quantile(draws.points[:, 0], [0.05, 0.5, 0.95]), exact, atol=0.02)
 
 
-def test_nine_units_leave_an_inverse_chi_spread_and_a_students_t_threshold():
-    measured = np.random.default_rng(2).normal(5, 0.3, 9)  # each unit's threshold, almost exactly
-    cell = {"threshold": {"low": 0, "high": 10}, "threshold_spread": {"low": 0, "high": 2}}
+@pytest.mark.parametrize("ranges", [(10, 2), (4, 20)])  # either can be the looser within its range
+def test_nine_units_leave_an_inverse_chi_spread_and_a_students_t_threshold(ranges):
+    measured = np.random.default_rng(2).normal(ranges[0] / 2, 0.3, 9)  # each unit's, almost exactly
+    cell = {
+        "threshold": {"low": 0, "high": ranges[0]},
+        "threshold_spread": {"low": 0, "high": ranges[1]},
+    }
     transform = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(9, int))
-    design = np.hstack([np.tile([10, 0], (9, 1)), np.eye(9)])
+    design = np.hstack([np.tile([ranges[0], 0], (9, 1)), np.eye(9)])
     mode = Estimate(
-        np.array([measured.mean() / 10, measured.std() / 2]), measured - measured.mean()
+        np.array([measured.mean(), measured.std()]) / ranges, measured - measured.mean()
     )
     likelihood = Likelihood(mode, np.zeros(11), 1e4 * design.T @ design, np.zeros((11, 11)))
     approximation = Approximation(likelihood, transform, None, random := np.random.default_rng(0))
     points = approximation.transform(approximation.normals(4096, random)).points
 
     levels, squares = np.array([0.05, 0.5, 0.95]), 9 * measured.var()
-    threshold, spread = np.quantile(points * [10, 2], levels, axis=0).T
+    threshold, spread = np.quantile(points * ranges, levels, axis=0).T
     np.testing.assert_allclose(spread, np.sqrt(squares / stats.chi2.isf(levels, 7)), rtol=0.08)
     width = 2 * stats.t.ppf(0.95, 7) * np.sqrt(squares / 9 / 7)
     assert np.ptp(threshold) == pytest.approx(width, rel=0.08)
@@ -106,7 +110,7 @@ def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
 def test_the_guide_inverts_its_own_draws():
     random = np.random.default_rng(0)
     root = random.normal(size=(4, 4))
-    guide = Guide(np.array([0.9, 0.2, 0.5, 0.02]), 10 * root @ root.T + np.eye(4))
+    guide = Guide(np.array([0.9, 0.2, 0.5, 0.02]), 10 * root @ root.T + np.eye(4), np.arange(4) > 1)
     guide.free.data = torch.tensor(random.normal(0, 0.3, (4, 6)))
     normals = random.normal(size=(20, 4))
     points = guide.transform(torch.tensor(normals))[0].detach().numpy()

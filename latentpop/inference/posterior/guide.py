@@ -6,7 +6,7 @@ every correlation, and includes the flat posterior and the one pressed against a
 
 A spread that few units show has a long upper tail, and the larger it is, the less they say of their
 population. So the noise first passes through an autoregressive flow, which skews each coordinate
-(Jones and Pewsey 2009) and lets its scale depend on the ones before it.
+(Jones and Pewsey 2009) and lets its scale depend on others, with the spreads first.
 """
 
 import math
@@ -29,18 +29,20 @@ OffsetGuide = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 class Guide:
     """Begins as the normal with this `centre` and `precision`; `free` moves it from there."""
 
-    def __init__(self, centre: np.ndarray, precision: np.ndarray) -> None:
+    def __init__(self, centre: np.ndarray, precision: np.ndarray, is_spread: np.ndarray) -> None:
         # The loosest coordinate comes first, since it is the first to meet its bounds.
         factor, pivots, _, _ = dpstrf(np.linalg.inv(precision), lower=True, tol=0.0)
         self._order, count = pivots - 1, len(centre)
         whitening = solve_triangular(np.tril(factor), np.eye(count), lower=True)
         self._centre, self._whitening = torch.tensor(centre[self._order]), torch.tensor(whitening)
-        #: Shears below the diagonal, log scales on it, and their slopes in earlier noise above it.
-        #: Then a column of shifts, and one of skews.
+        self._flow_order = np.argsort(~is_spread[self._order], kind="stable")
+        #: Shears below the diagonal, log scales on it, and above it their slopes in the noise that
+        #: comes earlier in the flow. Then a column of shifts, and one of skews.
         self.free = torch.zeros(count, count + 2, dtype=torch.float64, requires_grad=True)
 
     def _log_scales(self, normals: Tensor) -> Tensor:
-        return torch.tanh(normals @ torch.triu(self.free[:, :-2], 1))
+        slopes = normals[..., self._flow_order] @ torch.triu(self.free[:, :-2], 1)
+        return torch.tanh(slopes)[..., np.argsort(self._flow_order)]
 
     def _flow(self, normals: Tensor) -> tuple[Tensor, Tensor]:
         """The noise after the flow, and its log density (draws,) over that of standard normals."""
@@ -64,9 +66,11 @@ class Guide:
         ordered, widths = point[self._order], rows.diagonal()
         low = offset + np.tril(rows, -1) @ ordered
         quantiles = truncnorm.cdf(low + widths * ordered, low, low + widths)
-        normals, skews = torch.zeros_like(self._centre), self.free[:, -1]
-        for i, noise in enumerate(norm.ppf(quantiles.clip(_EDGE, 1 - _EDGE)).tolist()):
-            skewed = noise / self._log_scales(normals)[i].exp() * skews[i].cosh() + skews[i].sinh()
+        noise = torch.tensor(norm.ppf(quantiles.clip(_EDGE, 1 - _EDGE)))
+        normals, skews = torch.zeros_like(noise), self.free[:, -1]
+        for i in self._flow_order.tolist():
+            scaled = noise[i] / self._log_scales(normals)[i].exp()
+            skewed = scaled * skews[i].cosh() + skews[i].sinh()
             normals[i] = torch.sinh(skewed.asinh() - skews[i])
         return normals.numpy()
 
