@@ -21,7 +21,7 @@ _ENDS, _SCORE = (0.05, 0.95), 1.645
 
 def _with_interval(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """From the estimate and then the draws, along the first axis."""
-    lower, upper = np.quantile(values[1:], _ENDS, axis=0)
+    lower, upper = diagnostics.interval(values[1:])
     return {
         name: values[0],
         f"{name}_lower": np.minimum(lower, values[0]),
