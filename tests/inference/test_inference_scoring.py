@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.optimize.quadratic import Quadratic
-from latentpop.inference.optimize.scoring import Effort, optimize
+from latentpop.inference.optimize.quadratic import Likelihood, Quadratic
+from latentpop.inference.optimize.scoring import Effort, maximise, optimize
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.score import Scores
 from latentpop.inference.posterior.check import find_posterior
@@ -85,6 +85,25 @@ def test_the_stated_monte_carlo_error_is_the_real_one_and_noise_calls_for_partic
     errors = [(optimum.quadratic.estimate.point - mode) / sd for optimum in optima]
     assert np.std(errors) == pytest.approx(np.mean([optimum.error for optimum in optima]), rel=0.4)
     assert min(optimum.particles for optimum in optima) > optimum_of(regression()).particles
+
+
+@pytest.mark.parametrize("restricted", [False, True])
+def test_a_restricted_step_takes_the_spread_from_differences_within_populations(restricted):
+    cell = {**CELL, "resting_potential": 0, "threshold": 0, "threshold_spread": "spread"}
+    own_threshold = {**cell, "threshold": UNIT}  # which spares the coordinate of a sample mean
+    network = lp.Network(
+        {"A": own_threshold, "B": own_threshold}, parameters={"spread": {"low": 0, "high": 4}}
+    )
+    transform = Transform(network, np.arange(2).repeat(20))
+    own = np.random.default_rng(0).normal([[1], [-1]], 0.3, (2, 20))  # known almost exactly
+    information = np.diag([1e4 * (name != "spread") for name in [*transform.names, *range(40)]])
+    origin = Estimate(transform.middle(), own.ravel())
+    likelihood = Likelihood(origin, np.zeros(43), information, 0 * information)
+    point = maximise(likelihood, transform, 0.5, restricted).point
+    squares, freedom = (40 * own.var(1).mean(), 38) if restricted else ((own**2).sum(), 40)
+    # The logit scale takes one more degree of freedom.
+    expected = np.sqrt(squares / (freedom - 1))
+    assert transform.named_values(point)["spread"] == pytest.approx(expected, rel=0.02)
 
 
 def test_an_optimiser_that_runs_out_says_so():

@@ -126,9 +126,8 @@ def _outer_products(transform: Transform, mean: np.ndarray, errors: np.ndarray) 
 
     The target has units that are independent given their population's summed score.
     """
-    split, (unit, axis) = transform.dimension, np.nonzero(transform.own)
-    codes = transform.population[unit] * transform.own.shape[1] + axis
-    sums = (codes[:, None] == np.unique(codes)).astype(float)
+    split, unit = transform.dimension, np.nonzero(transform.own)[0]
+    sums = np.transpose([np.bincount(group, minlength=len(unit)) for group in transform.groups])
     loadings = np.linalg.lstsq(mean[:, split:] @ sums, mean[:, split:], rcond=1e-8)[0]
     residual, weight = np.eye(len(unit)) - sums @ loadings, 1 / (1 + (len(mean) / len(unit)) ** 2)
 
@@ -185,8 +184,13 @@ class Marginal(NamedTuple):
     passed: np.ndarray  # (dimension, dimension + own) how the likelihood's gradient enters
 
 
-def marginalise(likelihood: Likelihood, transform: Transform, point: np.ndarray) -> Marginal:
-    """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale."""
+def marginalise(
+    likelihood: Likelihood, transform: Transform, point: np.ndarray, restricted: bool = False
+) -> Marginal:
+    """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale.
+
+    If `restricted`, spreads are learnt from contrasts within populations alone, as in REML.
+    """
     split, information = len(point), likelihood.information
     slope = likelihood.gradient - information[:, :split] @ (point - likelihood.origin.point)
     nudges = np.vstack([np.zeros(split), np.eye(split), -np.eye(split)])
@@ -203,8 +207,11 @@ def marginalise(likelihood: Likelihood, transform: Transform, point: np.ndarray)
     passed = np.hstack([np.eye(split), -cross @ covariance])
     precision = passed @ information[:, :split]
 
-    gradient += sd_slopes @ ((own**2 + np.diag(covariance)) / sd**3 - 1 / sd)
-    marginal_precision = np.diag(sd**-2) - covariance / np.outer(sd, sd) ** 2
+    spreading, marginal_precision = own, np.diag(sd**-2) - covariance / np.outer(sd, sd) ** 2
+    if restricted:
+        spreading = transform.contrasts(own)
+        marginal_precision = transform.contrasts(transform.contrasts(marginal_precision).T)
+    gradient += sd_slopes @ (spreading**2 / sd**3 - sd * np.diag(marginal_precision))
     precision += 2 * (sd_slopes * sd) @ marginal_precision**2 @ (sd_slopes * sd).T
 
     gradient += (above - below) / 2e-5 + 1 / point - 1 / (1 - point)

@@ -47,6 +47,7 @@ class Effort(NamedTuple):
     tolerance: float  # the Monte Carlo error of any coordinate, in its posterior sds
     batches: int | None = None  # at most
     particles: int = FEWEST  # at first
+    restricted: bool = False  # whether spreads are learnt from contrasts alone
 
 
 class Optimum(NamedTuple):
@@ -67,10 +68,12 @@ class _Step(NamedTuple):
     beyond: float  # the squared distance (posterior sds) that the radius cut off
 
 
-def maximise(likelihood: Likelihood, transform: Transform, radius: float) -> _Step:
+def maximise(
+    likelihood: Likelihood, transform: Transform, radius: float, restricted: bool
+) -> _Step:
     """The M-step: the posterior's mode within `radius` of the origin, by Levenberg-Marquardt."""
     origin = point = likelihood.origin.point
-    damping, marginal = 0.0, marginalise(likelihood, transform, point)
+    damping, marginal = 0.0, marginalise(likelihood, transform, point, restricted)
     for turn in range(8):
         away = point - origin
         # The damping that holds the whole move within the radius; each turn may only raise it.
@@ -84,7 +87,7 @@ def maximise(likelihood: Likelihood, transform: Transform, radius: float) -> _St
             break
         room = np.where(move > 0, 1 - point, point) / np.maximum(abs(move), 1e-12)
         point = point + move * min(1, 0.7 * room.min())
-        marginal = marginalise(likelihood, transform, point)
+        marginal = marginalise(likelihood, transform, point, restricted)
     rest = marginal.gradient @ np.linalg.solve(marginal.precision, marginal.gradient)
     return _Step(point, marginal, float(rest))
 
@@ -182,9 +185,8 @@ def optimize(
 
         pooled = pool(measured, *origin)
         likelihood = pooled.likelihood()
-        step = maximise(
-            likelihood._replace(information=likelihood.information / length), transform, radius
-        )
+        stretched = likelihood._replace(information=likelihood.information / length)
+        step = maximise(stretched, transform, radius, effort.restricted)
         tangent = coordinates.tangent(coordinates.invert(origin[0], step.point[None])[0])
         own = step.marginal.own
         at = pooled._replace(tangent=tangent, own=own)

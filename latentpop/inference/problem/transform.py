@@ -165,17 +165,19 @@ class Transform:
 
         Units that could all take a larger gain would leave the hidden neurons behind.
         """
-        result = np.array(own, dtype=float)
-        for members in self._trait_groups:
-            result[..., members] -= result[..., members].mean(-1, keepdims=True)
-        return result
+        is_trait = self._is_scattered[self.own] & (np.nonzero(self.own)[1] > 0)
+        return _less_means(own, [members for members in self.groups if is_trait[members[0]]])
+
+    def contrasts(self, own: np.ndarray) -> np.ndarray:
+        """`own` (..., own) less each population's mean. A lone unit keeps its offsets."""
+        return _less_means(own, [members for members in self.groups if len(members) > 1])
 
     @cached_property
-    def _trait_groups(self) -> list[np.ndarray]:
+    def groups(self) -> list[np.ndarray]:
+        """The places in `own` of each population's offsets in each value."""
         unit, axis = np.nonzero(self.own)
-        is_trait = self._is_scattered[self.own] & (axis > 0)
         codes = self.population[unit] * len(VARYING) + axis
-        return [np.flatnonzero(is_trait & (codes == code)) for code in np.unique(codes[is_trait])]
+        return [np.flatnonzero(codes == code) for code in np.unique(codes)]
 
     def directions(self) -> np.ndarray:
         """How each own offset moves its unit's offsets, (own, VARYING)."""
@@ -211,6 +213,13 @@ class Transform:
             inside = values[..., index].clamp(low + inset, high - inset)
             terms[index] = terms[index] + prior.log_prob(inside)
         return torch.stack(terms, -1) if terms else points
+
+
+def _less_means(values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+    result = np.array(values, dtype=float)
+    for members in groups:
+        result[..., members] -= result[..., members].mean(-1, keepdims=True)
+    return result
 
 
 def _has_own_threshold(network: Network) -> np.ndarray:
