@@ -87,20 +87,22 @@ def test_the_stated_monte_carlo_error_is_the_real_one_and_noise_calls_for_partic
     assert min(optimum.particles for optimum in optima) > optimum_of(regression()).particles
 
 
-@pytest.mark.parametrize("restricted", [False, True])
-def test_a_restricted_step_takes_the_spread_from_differences_within_populations(restricted):
-    cell = {**CELL, "resting_potential": 0, "threshold": 0, "threshold_spread": "spread"}
-    own_threshold = {**cell, "threshold": UNIT}  # which spares the coordinate of a sample mean
-    network = lp.Network(
-        {"A": own_threshold, "B": own_threshold}, parameters={"spread": {"low": 0, "high": 4}}
-    )
+@pytest.mark.parametrize(
+    ("restricted", "threshold", "takes_contrasts"),
+    [(True, 0, True), (False, 0, False), (True, UNIT, False)],
+)
+def test_a_restricted_step_takes_the_spread_from_contrasts_unless_populations_set_their_rates(
+    restricted, threshold, takes_contrasts
+):
+    cell = {**CELL, "resting_potential": 0, "threshold": threshold, "threshold_spread": "spread"}
+    network = lp.Network({"A": cell, "B": cell}, parameters={"spread": {"low": 0, "high": 4}})
     transform = Transform(network, np.arange(2).repeat(20))
     own = np.random.default_rng(0).normal([[1], [-1]], 0.3, (2, 20))  # known almost exactly
-    information = np.diag([1e4 * (name != "spread") for name in [*transform.names, *range(40)]])
+    information = np.diag(1e4 * (np.arange(43) != transform.names.index("spread")))
     origin = Estimate(transform.middle(), own.ravel())
     likelihood = Likelihood(origin, np.zeros(43), information, 0 * information)
     point = maximise(likelihood, transform, 0.5, restricted).point
-    squares, freedom = (40 * own.var(1).mean(), 38) if restricted else ((own**2).sum(), 40)
+    squares, freedom = (40 * own.var(1).mean(), 38) if takes_contrasts else ((own**2).sum(), 40)
     # The logit scale takes one more degree of freedom.
     expected = np.sqrt(squares / (freedom - 1))
     assert transform.named_values(point)["spread"] == pytest.approx(expected, rel=0.02)

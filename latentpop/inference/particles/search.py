@@ -27,15 +27,12 @@ _RESOLUTIONS = {"driven": 100.0, "full": 2.0}
 _REASSIGNMENTS = 3
 
 
-def _approach(setup: Setup, start: Start, random: np.random.Generator, restricted: bool) -> Start:
+def _approach(setup: Setup, start: Start, random: np.random.Generator) -> Start:
     """A rough fit, repeated for as long as unlabelled units move to likelier populations."""
     problem, estimate = start.problem, setup.vary(start.estimate, random)
     labels, step = setup.labels, problem.observations.step
     for turn in range(_REASSIGNMENTS + 1):
-        optimum, transform = (
-            setup.approach(problem, estimate, random, restricted),
-            problem.transform,
-        )
+        optimum, transform = setup.approach(problem, estimate, random), problem.transform
         estimate = optimum.quadratic.estimate
         if turn == _REASSIGNMENTS or (labels >= 0).all() or len(transform.network.populations) == 1:
             break
@@ -81,9 +78,7 @@ def search_model(
         estimate, optimum = search_if_rough(problem, estimate, random, setup.progress)
         if optimum:
             return problem, optimum
-    # Far from the mode, the mean offset of a population's units takes up the circuit's error in its
-    # rate. If that widened the spread, little would draw the error back out.
-    start = _approach(setup, Start(problem, estimate), random, restricted=True)
+    start = _approach(setup, Start(problem, estimate), random)
     problem = setup.problem(network, start.problem.transform.population, step)
     return problem, setup.converge(problem, start.estimate, random, start.particles)
 
@@ -122,8 +117,7 @@ def search_leaky(
     varied = vary_inputs(problem.transform.network, values, rates)
     guesses = [guess(problem, candidate) for candidate in (values, *varied)]
     best = guesses[problem.likelihoods(guesses, problem.sample(), 64, random).argmax()]
-    # Each population sets its own rate here, so no error of the circuit's passes for a spread.
-    simpler = _approach(setup, Start(problem, best), random, restricted=False)
+    simpler = _approach(setup, Start(problem, best), random)
 
     transform, reached = simpler.problem.transform, simpler.estimate
     problem, first, _ = _leaky_start(

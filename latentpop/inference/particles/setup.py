@@ -21,8 +21,11 @@ from latentpop.support.progress import Progress, unreported
 #: The sd of a restart's displacement, as a share of each range. It leaves a narrow peak, but seldom
 #: makes the circuit unstable.
 _JITTER = 0.08
+#: Far from the mode, the mean offset of a population's units takes up the circuit's error in its
+#: rate. If that widened the spread, little would draw the error back out, so this is `restricted`.
+_ROUGH = Effort(20, tolerance=1.2, batches=1, restricted=True)
 #: The posterior allows for the Monte Carlo error, which thus widens an interval by 15% at most.
-_ROUGH, _FINAL = Effort(20, tolerance=1.2, batches=1), Effort(30, tolerance=0.5)
+_FINAL = Effort(30, tolerance=0.5)
 
 
 class Start(NamedTuple):
@@ -69,11 +72,9 @@ class Setup:
         values = np.array([self.earlier.values[name] for name in problem.transform.names])
         return problem.transform.estimate(values, self.earlier.offsets)
 
-    def approach(
-        self, problem: Problem, start: Estimate, random: np.random.Generator, restricted: bool
-    ) -> Optimum:
+    def approach(self, problem: Problem, start: Estimate, random: np.random.Generator) -> Optimum:
         """Near enough to the mode of one batch for `converge` to go on."""
-        return self._run("start", problem, start, _ROUGH._replace(restricted=restricted), random)
+        return self._run("start", problem, start, _ROUGH, random)
 
     def converge(
         self, problem: Problem, start: Estimate, random: np.random.Generator, particles: int = USUAL

@@ -70,7 +70,8 @@ class Transform:
         self.scattered = np.flatnonzero(self._is_scattered.any(0))
         softness = float(middle.softness.max())
         self._widest_scatter = _WIDEST_SCATTER * [softness, softness, 1, 1]
-        self._has_mean = middle.varies & ~_has_own_threshold(network)[:, None]
+        self._sets_own_rate = _has_own_threshold(network)
+        self._has_mean = middle.varies & ~self._sets_own_rate[:, None]
         self._first_mean = self.count + len(self.scattered)
         # An idle coordinate spares every caller the case of none at all.
         self.dimension = max(self._first_mean + int(self._has_mean.sum()), 1)
@@ -165,12 +166,15 @@ class Transform:
 
         Units that could all take a larger gain would leave the hidden neurons behind.
         """
-        is_trait = self._is_scattered[self.own] & (np.nonzero(self.own)[1] > 0)
-        return _less_means(own, [members for members in self.groups if is_trait[members[0]]])
+        return _less_means(own, self._trait_groups)
 
     def contrasts(self, own: np.ndarray) -> np.ndarray:
-        """`own` (..., own) less each population's mean. A lone unit keeps its offsets."""
-        return _less_means(own, [members for members in self.groups if len(members) > 1])
+        """`own` (..., own) less each population's mean, where that may hide an error in its rate.
+
+        A population's own threshold takes such an error up. A lone unit keeps its offsets.
+        """
+        is_tied = ~self._sets_own_rate[self.population[np.nonzero(self.own)[0]]]
+        return _less_means(own, [g for g in self.groups if len(g) > 1 and is_tied[g[0]]])
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
@@ -178,6 +182,11 @@ class Transform:
         unit, axis = np.nonzero(self.own)
         codes = self.population[unit] * len(VARYING) + axis
         return [np.flatnonzero(codes == code) for code in np.unique(codes)]
+
+    @cached_property
+    def _trait_groups(self) -> list[np.ndarray]:
+        is_trait = self._is_scattered[self.own] & (np.nonzero(self.own)[1] > 0)
+        return [members for members in self.groups if is_trait[members[0]]]
 
     def directions(self) -> np.ndarray:
         """How each own offset moves its unit's offsets, (own, VARYING)."""
