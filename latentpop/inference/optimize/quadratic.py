@@ -182,6 +182,7 @@ class Marginal(NamedTuple):
     precision: np.ndarray  # (dimension, dimension)
     own: np.ndarray  # (own,) the offsets' posterior mean at this point
     passed: np.ndarray  # (dimension, dimension + own) how the likelihood's gradient enters
+    sd_slopes: np.ndarray  # (dimension, own) of the offsets' prior sds
 
 
 def marginalise(
@@ -217,4 +218,4 @@ def marginalise(
     gradient += (above - below) / 2e-5 + 1 / point - 1 / (1 - point)
     prior_curvature = np.maximum((2 * priors[0] - above - below) / 1e-10, 0)
     precision += np.diag(prior_curvature + point**-2 + (1 - point) ** -2)
-    return Marginal(gradient, precision, own, passed)
+    return Marginal(gradient, precision, own, passed, sd_slopes)

@@ -53,11 +53,10 @@ class Approximation:
         self._alike = torch.tensor(np.zeros(len(own), bool) if alike is None else alike)
         self._origin = torch.tensor(np.append(point, own))
         self._gradient, self._information = map(torch.tensor, likelihood[1:3])
-        nudged = self._offset_sd(
-            torch.tensor(point + 1e-5 * np.eye(len(point) + 1, len(point), -1))
-        )
-        sd, precision = nudged[0], marginalise(likelihood, transform, point).precision
-        self._guide = Guide(point, precision, (nudged[1:] != sd).any(1).numpy())
+        marginal = marginalise(likelihood, transform, point)
+        is_spread = marginal.sd_slopes[:, ~self._alike.numpy()].any(1)
+        self._guide = Guide(point, marginal.precision, is_spread)
+        (sd,) = self._offset_sd(torch.tensor(point[None]))
         block = self._information[transform.dimension :, transform.dimension :]
         self._draw_own = exact_offsets(block) if len(sd) <= _FEW else rescaled_offsets(block, sd)
         normals = self.normals(max(_DRAWS, 6 * transform.dimension), random)
