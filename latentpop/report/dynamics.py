@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.results.diagnostics import interval
 from latentpop.inference.results.record import Result
 from latentpop.model.network import chain_of, slots_of
 from latentpop.model.parameters import POPULATION
@@ -70,8 +71,7 @@ def recoveries_of(fit: Result) -> dict[str, Recovery]:
             )
             softness = np.reshape(values.get(("softness", k), usual), (-1, 1))
             factor = np.exp((-(jump * np.exp(-ages / tau)).sum(0) / softness).clip(-30, 30))
-            bounds = np.quantile(factor[1:], [0.05, 0.95], axis=0)
-            recoveries[name] = Recovery(ages, np.vstack([factor[0], bounds]))
+            recoveries[name] = Recovery(ages, np.vstack([factor[0], interval(factor[1:])]))
     return recoveries
 
 

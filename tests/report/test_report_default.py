@@ -127,13 +127,14 @@ def test_states_and_recovery_match_their_closed_forms(fit, changed):
         fit,
         model=lp.Network({"E": neuron}, switching={"dwell": [0.3, 0.1], "level": {"E": [1, -2]}}),
         parameters=pd.DataFrame({"name": ["E.recovery_jump.2"], "estimate": -1.0}),
-        _ensemble=fit._ensemble._replace(values=np.linspace(-2, 0, 101)[:, None]),
+        _ensemble=fit._ensemble._replace(values=np.linspace(-1.92, -0.08, 93)[:, None]),
     )
     states = dynamics.states_of(fit)
     assert (states.numbers.tolist(), states.level.tolist()) == ([2, 1], [[-2], [1]])
     assert states.share == pytest.approx([0.25, 0.75])
     ages, factor = dynamics.recoveries_of(fit)["E"]
-    rise = 4 * np.exp(-ages / 0.01) + np.outer([-1, -0.1, -1.9], np.exp(-ages / 0.1))
+    # Of 93 draws, the fifth from either end is the median-unbiased 5% quantile.
+    rise = 4 * np.exp(-ages / 0.01) + np.outer([-1, -0.16, -1.84], np.exp(-ages / 0.1))
     assert factor == pytest.approx(np.exp(-rise / 2))
     assert plots.plot_recovery(fit).lines[1].get_xydata() == pytest.approx(
         np.c_[1000 * ages, factor[0]]

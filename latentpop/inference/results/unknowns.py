@@ -78,7 +78,7 @@ def parameter_table(
     """
     rows = []
     for name, (estimate, *rest) in draws.items():
-        lower, upper = np.quantile(rest, [0.05, 0.95])
+        lower, upper = diagnostics.interval(np.array(rest))
         prior = quantiles[name]
         has_moved = abs(np.mean(rest) - prior.mean()) > prior.std()
         is_loose = np.std(rest) > diagnostics.UNINFORMED * prior.std() and not has_moved
