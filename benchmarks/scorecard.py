@@ -33,9 +33,13 @@ def differs_from(commit: str) -> bool:
 
 
 def processor() -> str:
+    """Its name, and its widest vector instructions, on which the filter's speed depends."""
+    from torch.backends.cpu import get_cpu_capability
+
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return named[1].strip() if named else platform.processor() or platform.machine()
+    name = named[1].strip() if named else platform.processor() or platform.machine()
+    return f"{name} ({get_cpu_capability()})"
 
 
 def measure(part: str, only: list[str], choice: Choice) -> bool:
