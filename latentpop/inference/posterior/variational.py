@@ -54,7 +54,7 @@ class Approximation:
         self._origin = torch.tensor(np.append(point, own))
         self._gradient, self._information = map(torch.tensor, likelihood[1:3])
         marginal = marginalise(likelihood, transform, point)
-        is_spread = marginal.sd_slopes[:, ~self._alike.numpy()].any(1)
+        is_spread = np.count_nonzero(marginal.sd_slopes[:, ~self._alike.numpy()], axis=1) > 0
         self._guide = Guide(point, marginal.precision, is_spread)
         (sd,) = self._offset_sd(torch.tensor(point[None]))
         block = self._information[transform.dimension :, transform.dimension :]
