@@ -143,9 +143,8 @@ def _options_of(fitted: Fit) -> dict[str, Any]:
     stimuli = fitted.stimuli or None
     if fitted._roles:
         return fitted._roles._asdict() | {"stimuli": stimuli}
-    if not fitted.is_default:
+    if not (fitted.is_default and fitted._is_exact):
         return {"network": fitted.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fitted.model.populations) if fitted.comparison is None else "auto"
-    options = {"populations": count, "stimuli": stimuli}
-    return options if fitted._is_exact else options | {"method": "particle"}
+    return {"populations": count, "stimuli": stimuli}

@@ -29,6 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PUBLISHED = "The published method takes no {}. Use the default method."
+_NO_NETWORK = (
+    "The default model takes no {}. Leave that out, or give a circuit with network= or --model: "
+    "your own model file, or culture or cortex, which ship with latentpop."
+)
 _TYPED = (
     "A fit with cell types or targets takes no {}. Leave that out, or state the signs and the "
     "targets in a model file instead."
@@ -185,7 +189,6 @@ def fit(
         inhibitory: likewise those whose output is negative.
         targets: by stimulus, the population into which alone it is a current.
         method: by default, forward-backward for the default model and particles for a network.
-            Without a network, "particle" fits leaky neurons under a smooth input, as do `priors`.
             "baum-viterbi" is the published algorithm, which needs a network and labelled units,
             and gives no uncertainty.
         restarts: searches from different starts, of which the likeliest is kept; by default one,
@@ -240,8 +243,10 @@ def fit(
     earlier = load(start) if isinstance(start, str | PathLike) else start
     if earlier is not None and not isinstance(earlier, Fit):
         raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
-    is_leaky = method or priors or (earlier and not earlier._is_exact)
-    is_exact = needs_exact_method(network) if network else options.is_auto or not is_leaky
+    goes_on = earlier is not None and not earlier._is_exact
+    if network is None and not (options.roles or goes_on) and (method or priors):
+        raise InputError(_NO_NETWORK.format("priors" if priors else f"method={method!r}"))
+    is_exact = needs_exact_method(network) if network else not goes_on
     if network is not None and is_exact and method == "baum-viterbi":
         raise InputError(
             "The published method covers neither [switching] nor recovery. Use the default method."

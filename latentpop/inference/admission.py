@@ -18,7 +18,7 @@ def admit_exact(options: Options, earlier: Result | None) -> Options:
     """Refuse what forward-backward cannot do."""
     recording, network = options.recording, options.network
     if options.is_auto:
-        request.check_comparable(recording, options.priors)
+        request.check_comparable(recording)
     elif network is None:
         request.check_count(options.populations, recording)
     elif options.priors:
@@ -62,8 +62,6 @@ def admit_particles(options: Options, earlier: Result | None) -> Options:
     options = options._replace(
         start=ParticleStart(values, ensemble.offsets.mean(0), ensemble.population)
     )
-    if options.network is None and earlier.is_default:
-        return options._replace(populations=len(names))
     return options._replace(network=network, populations=None)
 
 

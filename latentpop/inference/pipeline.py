@@ -106,7 +106,7 @@ def fit_exact(
 def fit_by_particles(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> tuple[Result, list[str]]:
-    """A user's circuit, or the leaky model, by Monte Carlo Fisher scoring."""
+    """A user's circuit, by Monte Carlo Fisher scoring."""
     mode = find_mode(options, checkpoint, random, progress)
     problem, transform, model = mode.problem, mode.problem.transform, mode.problem.transform.network
     posterior = find_posterior(problem, mode.optimum, options.min_rate, random, progress)
@@ -135,7 +135,6 @@ def fit_by_particles(
         converged=mode.optimum.converged and posterior.is_checked,
         notes=(),
         _ensemble=ensemble,
-        is_default=options.network is None,
         stimuli=options.stimuli,
         priors=diagnostics.prior_curves(transform),
         history=tables.history_table(mode.runs),

@@ -97,17 +97,13 @@ def reference_for(
     progress("Fitting the default model beside it", 0.0)
     try:
         with np.errstate(all="ignore"):
-            return _judge(options.recording, model, ensemble, options.network is not None, random)
+            return _judge(options.recording, model, ensemble, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
         return _unjudged(f"the comparison failed ({type(error).__name__}: {error})")
 
 
 def _judge(
-    whole: Recording,
-    model: Network,
-    ensemble: Ensemble,
-    is_users: bool,
-    random: np.random.Generator,
+    whole: Recording, model: Network, ensemble: Ensemble, random: np.random.Generator
 ) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
     stimulus_times = ensemble.stimulus_times.with_those_of(model)
@@ -127,7 +123,7 @@ def _judge(
     problem = build_problem(recording, population, stimulus_times, stimuli=stimuli)
     stateless = problem.with_design(replace(problem.design, states=1))
     circuit = build_circuit(model, ensemble.values[:1])
-    varies = circuit.varies[ensemble.population] | (not is_users)
+    varies = circuit.varies[ensemble.population]
     written = as_written(ensemble, varies)
     # A shift of x in the log hazard costs about x**2 / 2 nats a spike. Small ones need no filter.
     shifts = (written.offsets - ensemble.offsets)[..., 0] / float(circuit.softness.min())
@@ -158,7 +154,7 @@ def _judge(
     if not np.isfinite(terms.default + terms.circuit).all():
         return _unjudged("the likelihoods overflowed")
     patched = others[0] if others else None
-    return describe(terms, patched, is_users=is_users)
+    return describe(terms, patched)
 
 
 def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
@@ -230,7 +226,7 @@ def sample_time(
     return sample, stimulus_times.of_pieces(zip(range(count), sources, starts, strict=True))
 
 
-def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Reference:
+def describe(terms: Terms, patched: Terms | None) -> Reference:
     """`patched` has the circuit with the units' own thresholds, where those matter.
 
     It is a second rival, since the default model is a weak one for neurons that fire regularly.
@@ -263,10 +259,9 @@ def describe(terms: Terms, patched: Terms | None, *, is_users: bool) -> Referenc
             return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
     if not is_short:
         return Reference(_table(rows), remarks=(sentence,))
-    advice = "Do not rely on its parameters, its activity or its simulations. " + (
-        "Check the ranges, and try a shared input or other populations."
-        if is_users
-        else "Fit without priors or a method."
+    advice = (
+        "Do not rely on its parameters, its activity or its simulations. Check the ranges, and try "
+        "a shared input or other populations."
     )
     return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
 

@@ -153,24 +153,6 @@ def test_a_circuit_that_is_unstable_over_most_of_its_range_gives_no_confident_wr
     assert not fit.converged or (errors[found["flag"] == ""] < 1).all()
 
 
-def test_the_leaky_model_fits_several_populations(quiet_fit):
-    cell = {
-        "size": 200,
-        "tau_mem": 0.01,
-        "resting_potential": 3,
-        "threshold": 1,
-        "refractory": 0.002,
-    }
-    drive = {"x": {"tau": 0.15, "gain": {"A": 1.5, "B": -1}}}
-    run = lp.simulate(
-        lp.Network(dict.fromkeys("AB", cell), shared_inputs=drive), 5, observe=4, bin=0.02
-    )
-    fit = quiet_fit(run.recording, method="particle", bin=0.02)
-    assert fit.converged
-    smoothing = best_smoothing(run.recording, run.activity, 0.02).correlation
-    assert correlation(fit.activity, run.activity) > smoothing
-
-
 def test_a_seed_repeats_and_no_global_state_moves(quiet_fit, circuit, truth):
     recording = truth.recording.select(trials=[0])
     network = circuit(threshold={"low": 0, "high": 8})

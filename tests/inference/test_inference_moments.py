@@ -1,12 +1,10 @@
-"""The model-free test of sharing, and the verdict that leans on it."""
+"""The model-free test of sharing."""
 
 import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.gains import Gain
 from latentpop.inference.problem.moments import halves_correlation
-from latentpop.inference.results.particle_notes import on_sharing
 
 
 def poisson_units(rates, random):
@@ -22,9 +20,6 @@ def test_a_shared_rate_gives_the_correlation_of_theory():
     recording = poisson_units(np.tile(random.choice([5.0, 15.0], 3000), (20, 1)), random)
     # A half's count has a shared variance of 25 and a Poisson variance of 10.
     assert halves_correlation(recording) == pytest.approx(25 / 35, abs=0.03)
-    verdict, is_found = on_sharing(recording, Gain(-0.01, 0.005, -400), has_stimuli=False)
-    assert verdict.startswith("The units rise and fall together")
-    assert not is_found
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -33,5 +28,3 @@ def test_independent_drifts_are_not_taken_for_sharing(seed):
     rates = 20 * np.exp(0.03 * random.standard_normal((4, 600)).cumsum(1))
     recording = poisson_units(rates, random)
     assert halves_correlation(recording) is None
-    verdict, _ = on_sharing(recording, Gain(0, 0.01, 0), has_stimuli=False)
-    assert verdict.startswith("No shared activity")

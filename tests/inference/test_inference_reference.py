@@ -106,7 +106,7 @@ def test_a_circuit_that_clearly_gains_from_the_units_own_thresholds_warns():
     patched = reference.Terms(nothing, 5 * steady, 1000)
     for gain, warns in ((1, True), (4, True), (4.8, False), (5, False)):
         written = patched._replace(circuit=gain * steady)
-        assert bool(reference.describe(written, patched, is_users=True).cautions) == warns
+        assert bool(reference.describe(written, patched).cautions) == warns
 
 
 def test_the_true_circuit_achieves_the_gain_and_one_without_its_input_does_not(circuit):

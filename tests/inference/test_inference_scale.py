@@ -127,10 +127,10 @@ def test_a_sample_of_a_long_recording_is_owned_up_to(small, quiet_fit, monkeypat
     assert len(fit.activity) == len(small[2].activity)
 
 
-def test_a_fit_that_would_not_fit_in_memory_is_refused_at_once(monkeypatch):
+def test_a_fit_that_would_not_fit_in_memory_is_refused_at_once(monkeypatch, circuit):
     monkeypatch.setattr(checks.os, "sysconf", lambda name: 65_536)  # 4.3 GB
     recording = lp.Recording(np.full(50_000, 0.5), np.arange(50_000), duration=1)
     with pytest.raises(lp.InputError, match=r"50000 units .* GB of memory.*Select fewer units"):
         lp.fit(recording)
     with pytest.raises(lp.InputError, match=r"5000 units .* GB of memory.*Select fewer units"):
-        lp.fit(recording.select(units=range(5000)), method="particle")
+        lp.fit(recording.select(units=range(5000)), network=circuit(), method="particle")

@@ -100,3 +100,14 @@ def test_a_saved_fit_of_cell_types_still_infers_and_predicts():
     with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
         rates = fit.predict({"light": pulse}, 0.03).activity.query("population == 'I'")["rate"]
     assert rates.iloc[2] > 2 * rates.iloc[0]
+
+
+def test_a_saved_fit_of_the_leaky_model_still_infers_and_simulates():
+    folder = SAVED / "version-3-leaky"
+    fit = lp.load(folder)
+    assert fit.network == lp.Network.from_toml(folder / "model.toml")
+    assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
+    rate = fit.simulate(20, level="meso").activity["rate"].mean()
+    assert rate == pytest.approx(fit.recording.rates.mean(), rel=0.5)
+    with pytest.raises(lp.InputError, match="no input that switches"):
+        fit.infer_states(fit.recording)

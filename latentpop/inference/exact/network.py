@@ -14,6 +14,7 @@ from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.parameters import (
     MODES,
     RECOVERY_TAUS,
+    SIZE,
     TRACES,
     Design,
     coupling_of,
@@ -21,7 +22,6 @@ from latentpop.inference.exact.parameters import (
     transition_of,
 )
 from latentpop.inference.exact.pieces import TAU_MEM
-from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.model.network import Network
 from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
 

@@ -21,6 +21,8 @@ from latentpop.inference.exact.chain import RAREST
 from latentpop.inference.exact.likelihood import HMM, Array
 from latentpop.simulation.renewal import renewal_rate, trace_means
 
+#: A few units cannot tell the size of a population, so it is assumed.
+SIZE = 1000
 #: Seconds: the recovery's traces, from refractoriness through bursts to adaptation.
 RECOVERY_TAUS = np.array([0.003, 0.015, 0.075, 0.4])
 #: The largest gain around the loop of recurrence. Below 1, every state has one steady activity.

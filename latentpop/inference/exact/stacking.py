@@ -18,11 +18,10 @@ from scipy.optimize import nnls
 
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Passes
-from latentpop.inference.exact.parameters import RATE_POWER
+from latentpop.inference.exact.parameters import RATE_POWER, SIZE
 from latentpop.inference.exact.pieces import Batch, count_spikes
 from latentpop.inference.exact.problem import Problem
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
-from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.simulation.renewal import renewal_rate
 from latentpop.support.threads import in_threads
 

@@ -42,7 +42,6 @@ Item = TypeVar("Item")
 class Problem:
     transform: Transform
     observations: Observations
-    resolution: float = RESOLUTION  # of the ladder
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @classmethod
@@ -51,7 +50,6 @@ class Problem:
         transform: Transform,
         recording: Recording,
         step: float,
-        resolution: float = RESOLUTION,
         stimulus_times: StimulusTimes | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> "Problem":
@@ -61,10 +59,10 @@ class Problem:
         )
         wanted = max(1, round(learnt_share(recording) * len(seen.segments)))
         seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
-        return cls(transform, seen, resolution, checkpoint or Checkpoint())
+        return cls(transform, seen, checkpoint or Checkpoint())
 
     def ladder(self, points: np.ndarray) -> Ladder:
-        return ladder_for(self.transform.circuit(points), self.observations, self.resolution)
+        return ladder_for(self.transform.circuit(points), self.observations)
 
     def unit_models(self, own: np.ndarray) -> UnitModels:
         return observed_units(self.transform.population, self.transform.offsets(own))
@@ -76,7 +74,7 @@ class Problem:
             self.transform.circuit(estimate.point),
             self.unit_models(estimate.own),
         )
-        ladder = ladder_for(circuit, self.observations, self.resolution)
+        ladder = ladder_for(circuit, self.observations)
         return ParticleFilter(circuit, unit_models, self.observations, ladder, particles, random)
 
     def likelihoods(
@@ -143,11 +141,9 @@ def learnt_share(recording: Recording) -> float:
     return share if share < 0.9 else 1.0
 
 
-def ladder_for(
-    circuit: Circuit, observations: Observations, resolution: float = RESOLUTION
-) -> Ladder:
+def ladder_for(circuit: Circuit, observations: Observations) -> Ladder:
     oldest = 1.5 * observations.longest_interval
-    return choose_ladder(circuit, observations.step, resolution, oldest)
+    return choose_ladder(circuit, observations.step, RESOLUTION, oldest)
 
 
 def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> float:

@@ -11,10 +11,9 @@ from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.optimize.scoring import Optimum
 from latentpop.inference.options import Options, ParticleStart
 from latentpop.inference.particles.problem import CHECKED_BATCHES, Problem
-from latentpop.inference.particles.search import search_leaky, search_model
+from latentpop.inference.particles.search import search_model
 from latentpop.inference.particles.setup import Setup
 from latentpop.inference.problem import request
-from latentpop.inference.problem.leaky_model import default_model, default_names
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.support.processes import run_tasks
@@ -30,46 +29,31 @@ class Mode(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """A model file, or else the default model's populations."""
-
     setup: Setup
-    network: Network | None = None
-    names: tuple[str, ...] = ()
+    network: Network
 
     def search(self, random: np.random.Generator, progress: Progress) -> Mode:
         setup = replace(self.setup, progress=progress, runs=[])
-        if self.network is not None:
-            return Mode(*search_model(setup, self.network, random), setup.labels, setup.runs)
-        return Mode(*search_leaky(setup, self.names, random), setup.labels, setup.runs)
+        return Mode(*search_model(setup, self.network, random), setup.labels, setup.runs)
 
 
 def _plan(options: Options, checkpoint: Checkpoint) -> _Plan:
-    """Check what is asked for, and settle which model is to be fitted."""
-    recording, network, priors = options.recording, options.network, options.priors
-    stated = request.stated_names(recording)
+    """Check what is asked for."""
+    recording, network = options.recording, options.network
+    assert network is not None
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
-    setup = partial(
-        Setup,
+    request.check_stimulus_times(stimulus_times, network)
+    request.check_size(recording, network)
+    setup = Setup(
         recording,
-        stimulus_times=stimulus_times,
-        checkpoint=checkpoint,
-        max_iterations=options.max_iterations,
-        earlier=options.start if isinstance(options.start, ParticleStart) else None,
+        request.labels_for_model(recording, network),
+        request.check_priors(options.priors, network),
+        stimulus_times,
+        checkpoint,
+        options.max_iterations,
+        options.start if isinstance(options.start, ParticleStart) else None,
     )
-    if network is not None:
-        request.check_stimulus_times(stimulus_times, network)
-        request.check_size(recording, network)
-        labels = request.labels_for_model(recording, network)
-        return _Plan(setup(labels, request.check_priors(priors, network)), network)
-
-    count = request.check_count(options.populations, recording)
-    # The names of the unknowns do not depend on where the units go.
-    anywhere = np.arange(recording.num_units) % count
-    names = default_names(stated if count >= len(stated) else [], count)
-    labels = request.label_indices(recording, names) if count >= len(stated) else anywhere
-    model = default_model(recording, anywhere, names, 0.001, "full", stimulus_times)[0]
-    request.check_size(recording, model)
-    return _Plan(setup(labels, request.check_priors(priors, model)), None, tuple(names))
+    return _Plan(setup, network)
 
 
 def _restart(plan: _Plan, task: tuple[int, np.random.Generator]) -> Mode:

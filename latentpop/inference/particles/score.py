@@ -89,8 +89,8 @@ def jacobian_of(
     constants = constants_of(scheme, groups, units, circuits.initial_rate)
     flat = torch.cat([part.flatten(1) for part in constants], 1).numpy()
 
-    unit = np.nonzero(transform.own)[0]
-    nudged = np.stack([offsets[unit], offsets[unit] + _NUDGE * transform.directions()])
+    unit, axis = np.nonzero(transform.own)
+    nudged = np.stack([offsets[unit], offsets[unit] + _NUDGE * np.eye(offsets.shape[1])[axis]])
     pairs = build_membranes(
         circuit.repeated(2), step, transform.population[unit], torch.tensor(nudged)
     )
@@ -197,7 +197,7 @@ def score_segments(
         likelihoods.append(np.bincount(of_window[is_own], run.record.likelihood[is_own]))
     shared, own = (np.vstack([part[::-1] for part in parts]) for parts in zip(*slopes, strict=True))
     # The slope of an unknown that reaches no unit is all noise, which would pass for evidence.
-    joined = np.hstack([shared * transform.heard, transform.centred(own)])
+    joined = np.hstack([shared * transform.heard, own])
     return Scores(np.concatenate([part[::-1] for part in likelihoods]), joined)
 
 

@@ -1,6 +1,4 @@
-"""From a recording to the posterior's mode, with a model file or without."""
-
-from collections.abc import Mapping, Sequence
+"""From a recording and a model file to the posterior's mode."""
 
 import numpy as np
 
@@ -10,19 +8,9 @@ from latentpop.inference.particles.direct_search import MOST_UNKNOWNS, search_if
 from latentpop.inference.particles.problem import Problem, step_for_circuit, step_for_spikes
 from latentpop.inference.particles.setup import Setup, Start, guess
 from latentpop.inference.particles.start import find_start
-from latentpop.inference.problem.leaky_model import (
-    Detail,
-    default_model,
-    default_step,
-    default_traits,
-    vary_inputs,
-)
-from latentpop.inference.problem.transform import Estimate
 from latentpop.model.network import Network
 
 _STEP = 0.001  # s, the longest for a model file
-#: How coarsely the leaky model's cohorts are followed. They reach the units only through coupling.
-_RESOLUTIONS = {"driven": 100.0, "full": 2.0}
 #: Each costs a rough fit, and units that still move after these are in doubt anyway.
 _REASSIGNMENTS = 3
 
@@ -41,9 +29,7 @@ def _approach(setup: Setup, start: Start, random: np.random.Generator) -> Start:
         if (population == transform.population).all():
             break
         values = Start(problem, estimate).values()
-        problem = setup.problem(
-            transform.network, population, step, problem.resolution, transform.traits
-        )
+        problem = setup.problem(transform.network, population, step)
         estimate = guess(problem, values)
     return Start(problem, estimate, optimum.particles)
 
@@ -81,50 +67,3 @@ def search_model(
     start = _approach(setup, Start(problem, estimate), random)
     problem = setup.problem(network, start.problem.transform.population, step)
     return problem, setup.converge(problem, start.estimate, random, start.particles)
-
-
-def _leaky_start(
-    setup: Setup,
-    population: np.ndarray,
-    names: Sequence[str],
-    step: float,
-    detail: Detail,
-    known: Mapping[str, float] | None = None,
-) -> Start:
-    """The leaky model, at the `known` values and at guesses for the rest."""
-    recording = setup.recording
-    network, guesses = default_model(
-        recording, population, names, step, detail, setup.stimulus_times
-    )
-    traits = default_traits(recording.num_units)
-    problem = setup.problem(network, population, step, _RESOLUTIONS[detail], traits)
-    return Start(problem, guess(problem, {**guesses, **(known or {})}))
-
-
-def search_leaky(
-    setup: Setup, names: Sequence[str], random: np.random.Generator
-) -> tuple[Problem, Optimum]:
-    """Sort the units under the quicker model without coupling or spread, and then converge."""
-    setup.progress("Finding a start", 0.0)
-    step = default_step(setup.recording)
-    population = membership.cluster(setup.recording, setup.labels, len(names), random)
-    if setup.earlier is not None:
-        problem = _leaky_start(setup, setup.earlier.population, names, step, "full").problem
-        return problem, setup.converge(problem, setup.resume(problem), random)
-    start = _leaky_start(setup, population, names, step, "driven")
-    problem, values = start.problem, start.values()
-    rates = problem.observations.population_rates(len(names))
-    varied = vary_inputs(problem.transform.network, values, rates)
-    guesses = [guess(problem, candidate) for candidate in (values, *varied)]
-    best = guesses[problem.likelihoods(guesses, problem.sample(), 64, random).argmax()]
-    simpler = _approach(setup, Start(problem, best), random)
-
-    transform, reached = simpler.problem.transform, simpler.estimate
-    problem, first, _ = _leaky_start(
-        setup, transform.population, names, step, "full", simpler.values()
-    )
-    scatter = reached.point[transform.count :][
-        np.isin(transform.scattered, problem.transform.scattered)
-    ]
-    first = Estimate(np.append(first.point[: problem.transform.count], scatter), reached.own)
-    return problem, setup.converge(problem, first, random)

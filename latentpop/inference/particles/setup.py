@@ -1,6 +1,6 @@
 """What every stage of a search is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.optimize.scoring import USUAL, Effort, Optimum, optimize
 from latentpop.inference.options import ParticleStart
-from latentpop.inference.particles.problem import RESOLUTION, Problem
+from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import first_offsets
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.problem.transform import Estimate, Transform
@@ -52,19 +52,9 @@ class Setup:
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)  # each stage's history
 
-    def problem(
-        self,
-        network: Network,
-        population: np.ndarray,
-        step: float,
-        resolution: float = RESOLUTION,
-        traits: Sequence[str] = (),
-    ) -> Problem:
-        priors = {name: prior for name, prior in self.priors.items() if name in network.unknowns}
-        transform = Transform(network, population, priors, traits)
-        return Problem.build(
-            transform, self.recording, step, resolution, self.stimulus_times, self.checkpoint
-        )
+    def problem(self, network: Network, population: np.ndarray, step: float) -> Problem:
+        transform = Transform(network, population, self.priors)
+        return Problem.build(transform, self.recording, step, self.stimulus_times, self.checkpoint)
 
     def resume(self, problem: Problem) -> Estimate:
         """Where the `earlier` fit ended."""

@@ -1,5 +1,6 @@
 """The problem of a default fit: its populations, from labels, a model file or the spikes."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from latentpop.inference.optimize.search import Search
 from latentpop.inference.options import DefaultFit, Options
 from latentpop.inference.populations.number import Sorting, sort_units
 from latentpop.inference.problem import request
-from latentpop.inference.problem.leaky_model import default_names
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 
 
@@ -57,3 +57,9 @@ def assign_units(options: Options, search: Search, random: np.random.Generator) 
     places = np.array([names.index(name) for name in dict.fromkeys([*stated, *names])])
     sorting = sorting and sorting._replace(chances=sorting.chances[:, places.argsort()])
     return Assignment(build(places[population]), names, sorting)
+
+
+def default_names(labels: Sequence[str], count: int) -> list[str]:
+    """The user's labels, then P1, P2... for as many populations as are still wanted."""
+    spare = (f"P{number}" for number in range(1, 2 * count + 1))
+    return [*labels, *(name for name in spare if name not in labels)][:count]

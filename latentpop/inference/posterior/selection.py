@@ -40,7 +40,7 @@ def describe_selection(problem: Problem, estimate: Estimate, min_rate: float) ->
     rows = []
     for k in np.unique(population):
         members = population == k
-        poisson = np.array([-1, "resting_potential" not in transform.traits, 0, 0]) / softness[k]
+        poisson = np.array([-1, 1, 0, 0]) / softness[k]
         centred = offsets[members] - offsets[members].mean(0)
         gram = centred.T @ centred + _SHRINKAGE * np.eye(len(poisson))
         slopes = np.linalg.solve(gram, centred.T @ log_rates[members] + _SHRINKAGE * poisson)

@@ -21,34 +21,6 @@ def bin_spikes(recording: Recording, width: float) -> np.ndarray:
     return np.bincount(flat, minlength=bins * recording.num_units).reshape(bins, -1).astype(float)
 
 
-def shared_fluctuations(
-    recording: Recording, population: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance (count, count) of the populations' log rates, and each one's time scale (s).
-
-    Only pairs of different units count, so a unit's own noise and bursts do not.
-    """
-    counts = bin_spikes(recording, _BIN)
-    members = np.eye(count)[population]
-    mean = counts.mean(0)
-    centred = counts - mean
-    pooled = centred @ members
-    pairs = np.outer(mean @ members, mean @ members) - np.diag(mean**2 @ members)
-
-    def relative(lag: int) -> np.ndarray:
-        stop = len(counts) - lag
-        own = (centred[:stop] * centred[lag:]).sum(0) @ members
-        return (pooled[:stop].T @ pooled[lag:] - np.diag(own)) / stop / np.maximum(pairs, 1e-9)
-
-    lags = [lag for lag in (0, 1, 2, 3, 5, 8, 12, 20, 32, 50, 80) if lag < max(len(counts), 1)]
-    curves = np.array([relative(lag) for lag in lags])
-    first = curves[:2].mean(0)
-    own = np.einsum("lkk->lk", curves)
-    faded = np.vstack([own[1:] < np.diag(first) / np.e, np.ones(count, bool)])
-    scales = _BIN * np.array([*lags[1:], lags[-1] + 1])[faded.argmax(0)]
-    return np.log1p(np.maximum((first + first.T) / 2, -0.8)), scales
-
-
 def halves_correlation(recording: Recording) -> float | None:
     """r between the summed spikes of alternate units in 100 ms bins, if it is clearly positive.
 

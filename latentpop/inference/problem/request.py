@@ -111,12 +111,7 @@ def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
     return labels
 
 
-def check_comparable(recording: Recording, priors: Any) -> None:
-    if priors:
-        raise InputError(
-            "Priors need named parameters, which populations='auto' does not know in advance. "
-            "Give a number of populations or a model."
-        )
+def check_comparable(recording: Recording) -> None:
     if recording.num_units < 2 or recording.num_spikes < 100:
         raise InputError(
             "Comparing numbers of populations needs at least 2 units and 100 spikes, but there "

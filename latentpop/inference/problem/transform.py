@@ -15,9 +15,8 @@ from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, slots_of
 from latentpop.model.parameters import SHARED_INPUT, VARYING
 
-#: The largest sd of each of VARYING among units, where the model does not say: in softnesses for
-#: the potentials, and on a log scale for the others.
-_WIDEST_SCATTER = np.array([3.0, 6.0, 1.0, 1.5])
+#: The largest sd (softnesses) of the units' thresholds, where the model does not say.
+_WIDEST_SCATTER = 3.0
 #: The standard errors that the coordinate of a sample mean spans, so that its ends never matter.
 _MEAN_SPAN = 12.0
 
@@ -31,9 +30,9 @@ class Transform:
     """A point lies in the unit cube: each unknown's range, on a log scale if it must be positive.
 
     Voltages and weights stay linear, because the log hazard is linear in them. Units' own values
-    are `offsets` from their population's. Every unit has its own threshold, and its own value of
-    each of the `traits`. Where the model gives such a value no spread, one more coordinate is its
-    sd among the recorded units, which does not reach the hidden neurons.
+    are `offsets` from their population's. Every unit has its own threshold. Where the model
+    gives that no spread, one more coordinate is its sd among the recorded units, which does not
+    reach the hidden neurons.
 
     N neurons that are drawn with a spread have a sample mean, which is off by spread / sqrt(N).
     That can decide a competition between populations, and unless the population's own threshold is
@@ -45,9 +44,7 @@ class Transform:
         network: Network,
         population: np.ndarray,
         priors: Mapping[str, Distribution] | None = None,
-        traits: Sequence[str] = (),
     ) -> None:
-        self.traits = traits
         self.network, self.population, self.priors = network, population, priors
         self.names = list(network.unknowns)
         self.count = len(self.names)
@@ -64,15 +61,14 @@ class Transform:
         middle = build_circuit(network, self.values(torch.full((self.count,), 0.5).double()))
         varies = middle.varies[population]
         #: (units, VARYING), True for the values that a unit has of its own.
-        self.own = varies | np.isin(VARYING, ["threshold", *traits])
+        self.own = varies | (np.array(VARYING) == "threshold")
         self._is_scattered = self.own & ~varies
-        #: The places in VARYING of the values whose sds follow the unknowns in a point.
-        self.scattered = np.flatnonzero(self._is_scattered.any(0))
-        softness = float(middle.softness.max())
-        self._widest_scatter = _WIDEST_SCATTER * [softness, softness, 1, 1]
+        #: Whether the sd of the units' thresholds follows the unknowns in a point.
+        self.has_scatter = bool(self._is_scattered.any())
+        self._widest_scatter = _WIDEST_SCATTER * float(middle.softness.max())
         self._sets_own_rate = _has_own_threshold(network)
         self._has_mean = middle.varies & ~self._sets_own_rate[:, None]
-        self._first_mean = self.count + len(self.scattered)
+        self._first_mean = self.count + self.has_scatter
         # An idle coordinate spares every caller the case of none at all.
         self.dimension = max(self._first_mean + int(self._has_mean.sum()), 1)
 
@@ -122,15 +118,14 @@ class Transform:
 
     def estimate(self, values: np.ndarray, offsets: np.ndarray) -> Estimate:
         """At these unknowns and `offsets` (units, VARYING), with the scatter that those have."""
-        point, own = self.point(values), offsets.copy()
-        own[:, 0] -= own[:, 1] * self._is_scattered[:, 1]
-        for place, axis in enumerate(self.scattered, self.count):
-            sd = np.sqrt(np.mean(own[self._is_scattered[:, axis], axis] ** 2))
-            point[place] = np.clip(sd / self._widest_scatter[axis], 0.01, 0.99)
-        return Estimate(point, own[self.own])
+        point = self.point(values)
+        if self.has_scatter:
+            sd = np.sqrt(np.mean(offsets[self._is_scattered] ** 2))
+            point[self.count] = np.clip(sd / self._widest_scatter, 0.01, 0.99)
+        return Estimate(point, offsets[self.own])
 
     def complete(self, coordinates: np.ndarray) -> np.ndarray:
-        point = np.full(self.dimension, 0.2 if self.traits else 0.1)
+        point = np.full(self.dimension, 0.1)
         point[: self.count], point[self._means] = coordinates, 0.5
         return point
 
@@ -150,23 +145,10 @@ class Transform:
         return scores * circuit.offset_sd / circuit.size[..., None].sqrt()
 
     def offsets(self, own: np.ndarray) -> np.ndarray:
-        """All offsets (units, VARYING) from those that the units have of their own (own,).
-
-        Traits are `centred`. As a trait, the resting potential takes the threshold with it. It
-        then leaves the rate alone, and sets whether the reset holds a unit back or sends it into a
-        burst.
-        """
+        """All offsets (units, VARYING) from those that the units have of their own (own,)."""
         offsets = np.zeros(self.own.shape)
-        offsets[self.own] = self.centred(own)
-        offsets[:, 0] += offsets[:, 1] * self._is_scattered[:, 1]
+        offsets[self.own] = own
         return offsets
-
-    def centred(self, own: np.ndarray) -> np.ndarray:
-        """`own` (..., own) less each population's mean of each trait.
-
-        Units that could all take a larger gain would leave the hidden neurons behind.
-        """
-        return _less_means(own, self._trait_groups)
 
     def contrasts(self, own: np.ndarray) -> np.ndarray:
         """`own` (..., own) less each population's mean, where that may hide an error in its rate.
@@ -183,30 +165,17 @@ class Transform:
         codes = self.population[unit] * len(VARYING) + axis
         return [np.flatnonzero(codes == code) for code in np.unique(codes)]
 
-    @cached_property
-    def _trait_groups(self) -> list[np.ndarray]:
-        is_trait = self._is_scattered[self.own] & (np.nonzero(self.own)[1] > 0)
-        return [members for members in self.groups if is_trait[members[0]]]
-
-    def directions(self) -> np.ndarray:
-        """How each own offset moves its unit's offsets, (own, VARYING)."""
-        unit, axis = np.nonzero(self.own)
-        directions = np.eye(len(VARYING))[axis]
-        directions[:, 0] += directions[:, 1] * self._is_scattered[unit, 1]
-        return directions
-
     def offset_sd(self, points: Tensor) -> Tensor:
         """The prior sd (batch, own) of the units' own offsets at points (batch, dimension)."""
         unit, axis = np.nonzero(self.own)
         stated = self.circuit(points).offset_sd[:, self.population[unit], axis]
-        column = np.minimum(self.count + np.searchsorted(self.scattered, axis), self.dimension - 1)
-        scatter = points.new_tensor(self._widest_scatter[axis]) * points[:, column]
+        scatter = self._widest_scatter * points[:, [min(self.count, self.dimension - 1)]]
         return torch.where(torch.tensor(self._is_scattered[self.own]), scatter, stated)
 
     def threshold_sd(self, point: np.ndarray) -> np.ndarray:
         """The prior sd (populations,) of a unit's threshold."""
         circuit = self.circuit(point)
-        scatter = self._widest_scatter[0] * (point[self.count] if 0 in self.scattered else 0.1)
+        scatter = self._widest_scatter * (point[self.count] if self.has_scatter else 0.1)
         return np.where(circuit.varies[:, 0], circuit.offset_sd[0, :, 0].numpy(), scatter)
 
     def log_prior(self, points: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.exact.parameters import SIZE
 from latentpop.inference.gains import Gain
-from latentpop.inference.problem.leaky_model import SIZE
 from latentpop.inference.problem.stimulus_basis import MOST_SAMPLES
 from latentpop.inference.results import diagnostics
 from latentpop.model.network import Network

@@ -4,13 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from latentpop.inference.gains import Gain
 from latentpop.inference.optimize.scoring import Optimum
-from latentpop.inference.particles.problem import CHECKED_BATCHES, Problem, learnt_share
+from latentpop.inference.particles.problem import Problem, learnt_share
 from latentpop.inference.particles.restarts import Mode
-from latentpop.inference.particles.sharing import sharing
 from latentpop.inference.posterior.check import Posterior
-from latentpop.inference.problem.moments import halves_correlation
 from latentpop.inference.problem.transform import Estimate
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
@@ -69,24 +66,6 @@ def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
         )
 
 
-def on_sharing(recording: Recording, shared: Gain | None, *, has_stimuli: bool) -> tuple[str, bool]:
-    """The verdict on shared activity of a fit by particles, and whether the model found any."""
-    if shared is None:
-        return notes.ONE_UNIT, False
-    evidence = f"knowing half of the units gains {shared} in predicting the rest"
-    if shared.is_clear:
-        return notes.on_found_sharing(shared, evidence), True
-    # If units follow several signals, each half can do better alone than under one activity.
-    if not has_stimuli and (r := halves_correlation(recording)):
-        return (
-            f"The units rise and fall together (r = {r:.2f} between two halves' summed spikes), "
-            f"but not as the model says: {evidence}. They may follow several signals; try more "
-            "populations, or the units of one area. Do not rely on the band or the parameters."
-        ), False
-    hint = ' Units that take turns need populations="auto".' * (not has_stimuli)
-    return notes.on_no_sharing(evidence, has_stimuli=has_stimuli) + hint, False
-
-
 def on_free_running(
     problem: Problem, estimate: Estimate, random: np.random.Generator
 ) -> Iterator[str]:
@@ -130,13 +109,8 @@ def notes_on(
     ]
     others = [
         *notes.on_parameters(result.parameters),
-        *notes.on_assumptions(recording, result.model, is_default=result.is_default),
+        *notes.on_assumptions(recording, result.model, is_default=False),
         *on_sampling(recording, problem),
-        *notes.on_stimuli(result.stimuli, is_default=result.is_default),
+        *notes.on_stimuli(result.stimuli, is_default=False),
     ]
-    if result.is_default:
-        segments = problem.sample(CHECKED_BATCHES)
-        shared = sharing(problem, estimate, segments, random) if recording.num_units > 1 else None
-        verdict, is_found = on_sharing(recording, shared, has_stimuli=bool(result.stimuli))
-        (others if is_found else cautions).insert(0, verdict)
     return cautions, others

@@ -229,15 +229,13 @@ def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
     assert upper[0] < 0.8 < upper[1]
 
 
-def test_priors_on_the_leaky_models_unknowns_get_that_model(quiet_fit):
+@pytest.mark.parametrize(
+    "options", [{"method": "particle"}, {"priors": {"P1.tau_mem": distributions.Normal(0.02, 1)}}]
+)
+def test_what_needs_a_circuit_says_so(options):
     spikes = lp.Recording.from_trains([np.linspace(0.1, 0.9, 6) ** 1.1])
-    fit = quiet_fit(spikes, priors={"P1.tau_mem": distributions.Normal(0.02, 0.001)})
-    assert {"input.ceiling", "P1.adaptation_tau"} <= set(fit.model.unknowns)
-    assert fit.parameters.set_index("name")["estimate"]["P1.tau_mem"] == pytest.approx(
-        0.02, rel=0.1
-    )
-    with pytest.raises(lp.InputError, match="no input that switches"):
-        fit.infer_states(spikes)
+    with pytest.raises(lp.InputError, match=r"default model takes no .* culture or cortex"):
+        lp.fit(spikes, **options)
 
 
 def test_an_edited_default_model_is_fitted_as_it_stands(fit, truth, quiet_fit):
