@@ -12,7 +12,7 @@ from torch import Tensor
 from latentpop.errors import InputError
 from latentpop.model import parameters as described
 from latentpop.model.description import Slot
-from latentpop.model.network import Network, chain_of, signals_of, slots_of
+from latentpop.model.network import Network, chain_of, has_depression, signals_of, slots_of
 from latentpop.model.parameters import VARYING
 from latentpop.model.stimuli import Signal
 from latentpop.model.switching import Chain
@@ -38,6 +38,8 @@ class Circuit:
     spread: Tensor  # (populations, VARYING)
     adaptation_jump: Tensor  # (populations, traces)
     adaptation_tau: Tensor  # (populations, traces)
+    depression_use: Tensor
+    depression_tau: Tensor
     recovery_jump: Tensor  # (populations, recovery traces)
     recovery_tau: Tensor  # (populations, recovery traces)
     recovery_spread: Tensor  # (populations, recovery traces)
@@ -58,6 +60,7 @@ class Circuit:
     stimuli: tuple[Signal, ...]  # no batch axis
     varies: np.ndarray  # (populations, VARYING), True where a spread is unknown or above 0
     scales_coupling: np.ndarray  # (populations,) False where a neuron's weight is on inputs alone
+    has_depression: bool
 
     def repeated(self, times: int) -> "Circuit":
         """Each parameter set this many times in a row."""
@@ -162,7 +165,7 @@ def build_circuit(
             factor[slot.position], column[slot.position] = slot.factor, places[slot.unknown]
         return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
-    single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
+    single = described.POPULATION | described.TUNING | described.HOMEOSTASIS | described.DEPRESSION
     single = {key: parameter for key, parameter in single.items() if key not in described.ARRAYS}
     fields = {key: fill(key, (count,), parameter.default) for key, parameter in single.items()}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
@@ -197,4 +200,5 @@ def build_circuit(
         stimuli=stimuli,
         varies=varies,
         scales_coupling=~np.isin(np.arange(count), on_inputs),
+        has_depression=has_depression(network),
     )

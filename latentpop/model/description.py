@@ -10,6 +10,7 @@ from latentpop.model.stimuli import STIMULUS_KEYS, Signal, parse_stimulus
 from latentpop.model.switching import SWITCHING_KEYS, Chain, check_states, parse_chain
 from latentpop.model.values import (
     check_constraint,
+    check_flag,
     check_table,
     is_list,
     parse_value,
@@ -65,6 +66,8 @@ class Description:
         self._read_shared(_optional(parameters, "[parameters]"))
         for index, name in enumerate(self.names):
             self._read_population(index, name, populations[name])
+        if all(keys.get("hidden") for keys in self.tables["populations"].values()):
+            raise InputError("Every population is hidden. Remove that key from the recorded one.")
         for target, sources in _optional(coupling, "[coupling]", self.names).items():
             self._read_coupling(target, sources)
         for index, (name, given) in enumerate(_optional(shared_inputs, "[shared_inputs]").items()):
@@ -98,7 +101,7 @@ class Description:
         if name in self.places:
             raise InputError(f"Two values of the model are both called {name!r}. Rename one.")
         self.places[name] = (table, key)
-        table[key] = value._asdict() if isinstance(value, Range) else value
+        table[key] = value.table() if isinstance(value, Range) else value
         if isinstance(value, Range):
             self.unknowns[name] = value
 
@@ -147,7 +150,8 @@ class Description:
 
     def _read_population(self, index: int, name: str, given: Any) -> None:
         single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
-        keys = [*single, *described.ADAPTATION, *described.RECOVERY, "recovery_modes"]
+        single |= described.DEPRESSION
+        keys = [*single, *described.ADAPTATION, *described.RECOVERY, "recovery_modes", "hidden"]
         check_table(given, f"[populations.{name}]", keys)
         if "weight_spread" in given and "input_spread" in given:
             raise InputError(
@@ -156,6 +160,10 @@ class Description:
             )
         kept = self.tables["populations"].setdefault(name, {})
         self._read_keys(name, index, given, single, kept)
+        if len(described.DEPRESSION.keys() & given.keys()) == 1:
+            raise InputError(f"{name} needs both depression_use and depression_tau, or neither.")
+        if "hidden" in given:
+            kept["hidden"] = check_flag(given["hidden"], f"{name}.hidden")
 
         jumps, taus = self._read_traces(
             name, index, given, described.ADAPTATION, limits.MODEL_PARTS

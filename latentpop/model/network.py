@@ -132,6 +132,18 @@ def chain_of(network: Network) -> Chain | None:
     return network._description.chain
 
 
+def has_depression(network: Network) -> bool:
+    """Whether the output of any population is, or may be, depressed by its spikes."""
+    return any(slot.array == "depression_use" and slot.factor for slot in slots_of(network))
+
+
+def hidden_populations(network: Network) -> list[bool]:
+    """For each population, whether units without a label are kept out of it."""
+    return [
+        bool(keys.get("hidden")) for keys in network._description.tables["populations"].values()
+    ]
+
+
 def needs_exact_method(network: Network) -> bool:
     """Whether it has [switching] or recovery, which the joint probability does not cover."""
     return any(slot.array in ("dwell", "recovery_jump") for slot in network._description.slots)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 
 class Range(NamedTuple):
@@ -10,6 +10,24 @@ class Range(NamedTuple):
 
     low: float
     high: float
+
+    def quantile(self, share: Any) -> Any:
+        """The value, or the array of them, below which this share of the prior lies."""
+        return self.low + (self.high - self.low) * share
+
+    def table(self) -> dict[str, Any]:
+        """The range as a model file writes it."""
+        return self._asdict()
+
+
+class LogRange(Range):
+    """An unknown value whose logarithm has a uniform prior. Both ends have the same sign."""
+
+    def quantile(self, share: Any) -> Any:
+        return self.low * (self.high / self.low) ** share
+
+    def table(self) -> dict[str, Any]:
+        return self._asdict() | {"log": True}
 
 
 @dataclass(frozen=True)
@@ -60,6 +78,14 @@ ARRAYS = {"input_spread": "weight_spread"}
 ADAPTATION = {
     "adaptation_jump": Parameter("rise of the threshold at a spike", "mV", "any", 0.0, Range(0, 3)),
     "adaptation_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.02, 1)),
+}
+DEPRESSION = {
+    "depression_use": Parameter(
+        "share of its resources that a spike uses up", "", "non-negative", 0.0, Range(0, 0.6), 1
+    ),
+    "depression_tau": Parameter(
+        "recovery of the synaptic resources", "s", "positive", 1.0, Range(0.1, 20), 100
+    ),
 }
 RECOVERY = {
     "recovery_jump": Parameter(

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from latentpop.errors import InputError, suggest
-from latentpop.model.parameters import Parameter, Range
+from latentpop.model.parameters import LogRange, Parameter, Range
 
 #: Known, unknown, or the name of a shared parameter with an optional minus sign.
 Value = float | Range | str
@@ -41,6 +41,12 @@ def check_number(number: Any, where: str) -> float:
     raise InputError(f"{where} must be a finite number, not {number!r}.")
 
 
+def check_flag(flag: Any, where: str) -> bool:
+    if not isinstance(flag, bool):
+        raise InputError(f"{where} must be true or false, without quotes, not {flag!r}.")
+    return flag
+
+
 def check_numbers(numbers: Any, where: str) -> list[float]:
     if isinstance(numbers, str | Mapping) or not isinstance(numbers, Iterable):
         raise InputError(f"{where} must be a list of numbers, not {numbers!r}.")
@@ -54,12 +60,16 @@ def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
             raise InputError(f"{where} is empty. Give it a value, or leave the key out.")
         return raw.strip()
     if isinstance(raw, Range):
-        raw = raw._asdict()
+        raw = raw.table()
     if isinstance(raw, list | tuple):
         raise InputError(f"{where} is a list. Write a range as {{ low = ..., high = ... }}.")
     if not isinstance(raw, Mapping):
         return check_number(raw, where)
-    ends = {**(usual._asdict() if usual else {}), **check_table(raw, where, Range._fields)}
+    ends = {
+        **(usual._asdict() if usual else {}),
+        **check_table(raw, where, [*Range._fields, "log"]),
+    }
+    is_log = check_flag(ends.pop("log", False), f"{where}.log")
     if len(ends) < 2:
         raise InputError(f"{where} needs both low and high.")
     low, high = (check_number(ends[end], f"{where}.{end}") for end in Range._fields)
@@ -68,7 +78,12 @@ def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
             f"{where} has an empty range: low ({low:g}) must be below high ({high:g}). "
             "For a known value, write the number alone."
         )
-    return Range(low, high)
+    if is_log and low <= 0 <= high:
+        raise InputError(
+            f"{where} has log = true, so its range ({low:g} to {high:g}) must not include 0. "
+            "Give both ends the same sign, or leave log out."
+        )
+    return LogRange(low, high) if is_log else Range(low, high)
 
 
 def check_constraint(value: float | Range, sign: float, parameter: Parameter, where: str) -> None:

@@ -15,12 +15,13 @@ from latentpop.simulation.scheme import (
     SHARPNESS,
     Membranes,
     Scheme,
+    steady_resources,
 )
 
 
 class Synapses(NamedTuple):
     stored: Tensor  # (batch, populations) charge still to flow
-    recent: Tensor  # (batch, populations, lags) share of neurons that fired, newest first
+    recent: Tensor  # (batch, populations, lags) resources released per neuron, newest first
 
 
 class Drive(NamedTuple):
@@ -32,8 +33,9 @@ class Drive(NamedTuple):
 
 def steady_synapses(scheme: Scheme, chance: Tensor) -> Synapses:
     """For populations in which the share `chance` (batch, populations) fires in every step."""
-    stored = chance * scheme.stored.sum(-1) / scheme.release
-    return Synapses(stored, chance[..., None].expand_as(scheme.stored))
+    released = chance * steady_resources(scheme.use, scheme.refill, chance)
+    stored = released * scheme.stored.sum(-1) / scheme.release
+    return Synapses(stored, released[..., None].expand_as(scheme.stored))
 
 
 def gather_drive(scheme: Scheme, synapses: Synapses, inputs: Tensor, stimulus: Tensor) -> Drive:
@@ -46,10 +48,10 @@ def gather_drive(scheme: Scheme, synapses: Synapses, inputs: Tensor, stimulus: T
     )
 
 
-def feed_synapses(scheme: Scheme, synapses: Synapses, fired: Tensor) -> Synapses:
-    """End a step in which the share `fired` (batch, populations) spiked."""
+def feed_synapses(scheme: Scheme, synapses: Synapses, released: Tensor) -> Synapses:
+    """End a step whose spikes `released` (batch, populations) so many resources per neuron."""
     stored = synapses.stored * (1 - scheme.release) + (synapses.recent * scheme.stored).sum(-1)
-    return Synapses(stored, torch.cat([fired[..., None], synapses.recent[..., :-1]], -1))
+    return Synapses(stored, torch.cat([released[..., None], synapses.recent[..., :-1]], -1))
 
 
 def diffuse_inputs(scheme: Scheme, inputs: Tensor, generator: torch.Generator | None) -> Tensor:

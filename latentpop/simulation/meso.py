@@ -6,6 +6,10 @@ not add up to the population's size; what is missing fires at the variance-weigh
 
 That rule gives regular neurons too much slow noise. A simulation can instead conserve the mass:
 once a count is drawn, its surprise is taken from the cohorts that most likely supplied it.
+
+Under short-term depression a cohort also carries its members' mean resources x. They recover as
+dx/dt = (1 - x) / tau. Those that fire release the mean of x over the cohorts, weighted by their
+expected spikes, and begin the new cohort with (1 - use) times that.
 """
 
 from typing import NamedTuple
@@ -37,18 +41,21 @@ from latentpop.simulation.scheme import (
     adaptation_by_age,
     discretise,
     sample_stimuli,
+    steady_resources,
 )
 from latentpop.simulation.switching import StatePaths, draw_paths
 from latentpop.simulation.tuning import StateOffsets, refuse_tuning
 
 
 class MesoState(NamedTuple):
-    """The first four are (batch, groups, cohorts), youngest first."""
+    """The first five are (batch, groups, cohorts), youngest first."""
 
     mass: Tensor
     variance: Tensor
     voltage: Tensor
     births: Tensor
+    resources: Tensor
+    spent: Tensor  # (batch, groups) the mean resources of the neurons that fire in this step
     tails: Tensor  # (batch, groups, traces) adaptation from spikes older than every cohort
     synapses: Synapses
 
@@ -95,11 +102,14 @@ class PopulationEquation:
         """
         scheme, size = self.scheme, self.groups.size
         empty = size.new_zeros(*size.shape, self.ladder.age.shape[1])
+        resources = steady_resources(scheme.use, scheme.refill, chance)[:, self.population]
         state = MesoState(
             mass=torch.cat([empty[..., 1:], size[..., None]], -1),
             variance=empty,
             voltage=empty + scheme.reset[:, self.population, None],
             births=empty,
+            resources=empty + resources[..., None],
+            spent=resources,
             tails=(chance[..., None] * scheme.jump / scheme.fading)[:, self.population],
             synapses=steady_synapses(scheme, chance),
         )
@@ -143,8 +153,15 @@ class PopulationEquation:
 
         uncertain = (fire * state.variance).sum(-1) / (state.variance.sum(-1) + EMPTY)
         variance = (1 - fire) * ((1 - fire) * state.variance + fire * state.mass) + EMPTY
+        refill, firing = scheme.refill.sum(-1)[:, self.population, None], fire * state.mass
+        resources = state.resources + refill * (1 - state.resources)
         state = state._replace(
-            mass=(1 - fire) * state.mass + EMPTY, variance=variance, voltage=voltage, tails=tails
+            mass=(1 - fire) * state.mass + EMPTY,
+            variance=variance,
+            voltage=voltage,
+            resources=resources,
+            spent=((firing * resources).sum(-1) + EMPTY) / (firing.sum(-1) + EMPTY),
+            tails=tails,
         )
         return state, fire, uncertain
 
@@ -208,6 +225,9 @@ class PopulationEquation:
             tails = tails + left[:, self.population] * (births / self.groups.size)[..., None]
             births = torch.zeros_like(births)
         voltage = (state.mass * state.voltage)[..., pair].sum(-1) / mass
+        resources = (state.mass * state.resources)[..., pair].sum(-1) / mass
+        kept = (1 - scheme.use.sum(-1)[:, self.population]) * state.spent
+        released = counts * state.spent @ self.members / scheme.size
         return MesoState(
             mass=replace(state.mass, counts, mass),
             variance=replace(
@@ -215,8 +235,10 @@ class PopulationEquation:
             ),
             voltage=replace(state.voltage, scheme.reset[:, self.population], voltage),
             births=replace(state.births, counts, births),
+            resources=replace(state.resources, kept, resources),
+            spent=state.spent,
             tails=tails,
-            synapses=feed_synapses(scheme, state.synapses, counts @ self.members / scheme.size),
+            synapses=feed_synapses(scheme, state.synapses, released),
         )
 
     def draw_published(self, expected: Tensor, generator: torch.Generator) -> Tensor:
@@ -262,7 +284,7 @@ def simulate_populations(
     state = equation.hold(chance, inputs, -prelude.free_steps, noisy)
     stimuli = like.new_tensor(sample_stimuli(circuit, step, -prelude.free_steps, steps))
     totals = like.new_zeros(len(chance), len(stimuli), like.shape[1])
-    noises = like.new_zeros(*totals.shape[:2], inputs.shape[1])
+    released, noises = torch.zeros_like(totals), like.new_zeros(*totals.shape[:2], inputs.shape[1])
     for row, now in enumerate(range(-prelude.free_steps, steps)):
         inputs = diffuse_inputs(scheme, inputs, generator)
         drive = gather_drive(scheme, state.synapses, inputs, stimuli[row])
@@ -274,10 +296,11 @@ def simulate_populations(
             counts = torch.where(held < 0, equation.draw_published(expected, generator), held)
         state = equation.renew(state, counts, now)
         totals[:, row], noises[:, row] = counts @ equation.members, inputs
+        released[:, row] = state.synapses.recent[..., 0]
 
     spikes = np.zeros((0, 4), dtype=np.int64)
     if len(sample.population):
-        given = (totals / scheme.size[:, None], noises)
+        given = (released, noises)
         spikes = simulate_neurons(circuit, sample, steps, step, trials, random, given, paths).spikes
     counted = totals[:, prelude.free_steps :].unflatten(0, (len(like), trials))
     return Simulated(counted.cpu().numpy(), spikes)

@@ -14,7 +14,12 @@ from latentpop.simulation.drive import (
 )
 from latentpop.simulation.neurons import Neurons
 from latentpop.simulation.protocol import Sample, Simulated, first_ages, plan_prelude
-from latentpop.simulation.scheme import discretise, sample_membranes, sample_stimuli
+from latentpop.simulation.scheme import (
+    discretise,
+    sample_membranes,
+    sample_stimuli,
+    steady_resources,
+)
 from latentpop.simulation.switching import StatePaths, draw_paths
 from latentpop.simulation.tuning import StateOffsets, sample_tuning
 
@@ -32,9 +37,9 @@ def simulate_neurons(
 ) -> Simulated:
     """Simulate the `sample` under each parameter set of the circuit, on the circuit's device.
 
-    The sample is the whole network, unless `given` says what the network did: the share of each
-    population that fired, and the shared inputs, both (batch, free steps + steps, ...). The states
-    follow `paths`, or else new ones.
+    The sample is the whole network, unless `given` says what the network did: the resources that
+    each population released per neuron, and the shared inputs, both (batch, free steps + steps,
+    ...). The states follow `paths`, or else new ones.
     """
     paths = paths or draw_paths(circuit, steps, step, trials, random)
     sets, like = len(circuit.size), circuit.size
@@ -53,6 +58,9 @@ def simulate_neurons(
     ages = first_ages(prelude, (sets * trials, len(population)), random)
     state = neurons.start(torch.tensor(ages, device=like.device), chance[:, population])
     synapses = steady_synapses(scheme, chance)
+    steady = steady_resources(scheme.use, scheme.refill, chance)
+    resources = steady[:, population]
+    use, refill = scheme.use.sum(-1)[:, population], scheme.refill.sum(-1)[:, population]
     inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
     first = -prelude.held_steps - prelude.free_steps
     stimuli = like.new_tensor(sample_stimuli(circuit, step, first, steps))
@@ -75,9 +83,11 @@ def simulate_neurons(
         state, count = neurons.fire(state, fired), fired.to(like) @ members
         if tuning:
             recovery = torch.where(fired[..., None], tuning.jump, recovery)
-        share = given[0][:, max(row, 0)] if given else count / scheme.size
+        resources = resources + refill * (1 - resources)
+        share = given[0][:, max(row, 0)] if given else fired * resources @ members / scheme.size
+        resources = resources * (1 - use * fired)
         if now < 0:
-            share = torch.where(is_held | (row < 0), chance, share)
+            share = torch.where(is_held | (row < 0), chance * steady, share)
         else:
             counts[:, now], spikes[:, now] = count, fired[:, observed]
         synapses = feed_synapses(scheme, synapses, share)

@@ -56,7 +56,8 @@ def prelude_seconds(circuit: Circuit) -> float:
     recovering = circuit.recovery_tau[
         (circuit.recovery_jump != 0) | circuit.recovery_scatter.any(2)
     ]
-    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting, recovering)
+    depressing = circuit.depression_tau[circuit.depression_use != 0]
+    constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting, recovering, depressing)
     slowest = max(value for part in constants for value in part.flatten().tolist())
     return max(5 * slowest, _SHORTEST_PRELUDE)
 

@@ -6,7 +6,7 @@ in the step, and every constant is continuous in the delay and the refractory pe
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -32,6 +32,8 @@ FIT_POINTS, SIMULATION_POINTS = 3, 5
 #: drawn from at least this many lighter neurons. The published equation is biased for few.
 FEWEST_CONSERVED, FEWEST_PUBLISHED = 1, 4
 
+Array = TypeVar("Array", np.ndarray, Tensor)
+
 
 class Scheme(NamedTuple):
     """Constants per population. Comments give the axes after the batch."""
@@ -48,6 +50,8 @@ class Scheme(NamedTuple):
     jump: Tensor  # (populations, traces) in softnesses
     fading: Tensor  # (populations, traces) step / adaptation_tau
     retention: Tensor  # (populations, traces) exp(-fading)
+    use: Tensor  # (populations, 1) depression_use; the last axis is empty without depression
+    refill: Tensor  # (populations, 1) share of the missing resources that returns in a step
     input_decay: Tensor  # (inputs,)
     input_kick: Tensor  # (inputs,) sd of the innovation
     input_ceiling: Tensor  # (inputs,)
@@ -90,6 +94,7 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
     ages = torch.arange(math.ceil(refractory.detach().max()) + 2, device=delay.device)
     past = (ages - refractory).clamp(-1, 1)
     input_decay = torch.exp(-step / circuit.input_tau)
+    depressing = (..., slice(int(circuit.has_depression)))
     return Scheme(
         size=circuit.size,
         reset=circuit.reset,
@@ -104,12 +109,23 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
         jump=circuit.adaptation_jump / circuit.softness[..., None],
         fading=step / circuit.adaptation_tau,
         retention=torch.exp(-step / circuit.adaptation_tau),
+        use=circuit.depression_use[..., None][depressing],
+        refill=-torch.expm1(-step / circuit.depression_tau)[..., None][depressing],
         input_decay=input_decay,
         input_kick=torch.sqrt(1 - input_decay**2),
         input_ceiling=circuit.input_ceiling.clamp(max=1e3),
         input_gain=circuit.input_gain,
         stimulus_gain=circuit.stimulus_gain,
     )
+
+
+def steady_resources(use: Array, refill: Array, chance: Array) -> Array:
+    """The mean resources at the spikes of neurons that fire at random, with `chance` per step.
+
+    That is 1 / (1 + use tau rate) for short steps, and 1 without depression. `use` and `refill`
+    are those of a `Scheme`, and `chance` is shaped as they are without their last axis.
+    """
+    return 1 / (1 + chance * (use * (1 - refill) / refill).sum(-1))
 
 
 def build_membranes(

@@ -125,7 +125,7 @@ def from_model(model: Network, truth: Network | Mapping[str, float] | None) -> S
         )
     return Source(
         lambda random: _draw_plausible(model, random),
-        "Each true circuit is drawn uniformly from the model's ranges, among those whose "
+        "Each true circuit is drawn from the model's ranges, among those whose "
         f"populations fire at {_PLAUSIBLE[0]:g} to {_PLAUSIBLE[1]:g} Hz. To test one circuit, give "
         "a truth.",
     )
@@ -178,7 +178,9 @@ def _true_values(model: Network, truth: Network) -> dict[str, float]:
 
 def _draw_plausible(model: Network, random: np.random.Generator) -> Truth:
     for _ in range(_ATTEMPTS):
-        network = model.fix({name: random.uniform(*ends) for name, ends in model.unknowns.items()})
+        network = model.fix(
+            {name: ends.quantile(random.random()) for name, ends in model.unknowns.items()}
+        )
         seed = int(random.integers(2**32))
         pilot = simulate(network, 1, level="meso", observe=0, trials=8, bin=1, seed=seed)
         if pilot.activity.groupby("population")["rate"].mean().between(*_PLAUSIBLE).all():

@@ -37,7 +37,8 @@ def everything(known=lambda value: value):
         "I": {"size": 120, "tau_mem": 0.008, "resting_potential": 6, "threshold": 3},
     }
     cells["E"] |= {"softness": 1.4, "reset": -1, "refractory": 0.0033, "tau_syn": 0.004}
-    cells["E"] |= {"delay": 0.0017, "threshold_spread": 0.4}
+    cells["E"] |= {"delay": 0.0017, "threshold_spread": 0.4, "depression_use": 0.3}
+    cells["E"] |= {"depression_tau": 0.08}
     cells["I"] |= {"refractory": 0.0022, "tau_syn": 0.007, "tau_mem_spread": 0.001}
     cells["I"] |= {"weight_spread": 0.1, "resting_potential_spread": 0.3, "initial_rate": 25}
     tables = {name: {k: known(v) for k, v in cell.items()} for name, cell in cells.items()}
@@ -68,10 +69,12 @@ def path_score(problem, estimate, run, tape, start, memory):
         return torch.tensor(array, dtype=torch.float64).movedim(-1, 1).flatten(0, 1)
 
     held = [by_particle(part) for part in start]
-    state = MesoState(*held[0].unbind(2), held[1], Synapses(held[2], held[3]))
+    state = MesoState(
+        *held[0].unbind(2), held[6], held[6][..., 0], held[1], Synapses(held[2], held[3])
+    )
     rates = torch.tensor(problem.observations.rates * STEP).expand(PARTICLES, -1)
     units = neurons.start(torch.full(rates.shape, 2**40), rates)._replace(voltage=held[5])
-    inputs, level, traces = held[4], held[8], units.traces
+    inputs, level, traces = held[4], held[9], units.traces
     counts, levels = by_particle(tape.counts), by_particle(tape.inputs)
     drift, past, objective = 0 * level, torch.zeros(PARTICLES), 0
     pulls = score.pull_of(run.model, problem.observations.rates * STEP)
@@ -144,7 +147,7 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
         transform, estimate, problem.observations, problem.ladder(estimate.point)
     )
     jacobian = jacobian._replace(
-        start=[*(0 * part for part in jacobian.start[:6]), jacobian.start[6]]
+        start=[*(0 * part for part in jacobian.start[:7]), jacobian.start[7]]
     )
     compiled = score.score_segments(
         new_filter(), segments, problem.observations, jacobian, transform

@@ -26,8 +26,9 @@ CELL = {"tau_mem": 0.01, "resting_potential": 12.0, "threshold": 7.0, "initial_r
 E = {"size": 120, "reset": -2, "refractory": 0.0025, "tau_syn": 0.003, "threshold_spread": 0.5}
 INHIBITORY = {"size": 60, "softness": 1.5, "delay": 0.0024, "tau_syn": 0.006}
 ADAPTATION = {"adaptation_jump": [1.0, 0.1], "adaptation_tau": [0.02, 0.15]}
+DEPRESSION = {"depression_use": 0.3, "depression_tau": 0.05}
 TABLES = {
-    "populations": {"E": {**CELL, **E, **ADAPTATION}, "I": {**CELL, **INHIBITORY}},
+    "populations": {"E": {**CELL, **E, **ADAPTATION, **DEPRESSION}, "I": {**CELL, **INHIBITORY}},
     "coupling": {"E": {"E": 4, "I": -8}, "I": {"E": 10, "I": -3}},
     "shared_inputs": {"noise": {"tau": 0.02, "ceiling": 0.5, "gain": {"E": 1.0, "I": 0.5}}},
     "stimuli": {"pulse": {"times": [0.0503, 0.1], "values": [1, 0], "gain": {"E": 3}}},
@@ -93,6 +94,7 @@ def test_the_compiled_conserving_equation_matches_torch_step_by_step():
     cohorts = np.moveaxis(state.cohorts[0], -1, 0)
     np.testing.assert_allclose(cohorts[:, :, layout.MASS], twin.mass, atol=5e-3)
     np.testing.assert_allclose(cohorts[:, :, layout.VARIANCE], twin.variance, atol=5e-3)
+    np.testing.assert_allclose(np.moveaxis(state.resources[0], -1, 0), twin.resources, atol=1e-3)
     np.testing.assert_allclose(twin.mass.sum(-1), equation.groups.size)
 
 

@@ -129,6 +129,11 @@ def check_model(network: Network, method: str, instead: str) -> None:
                 f"{method} assumes identical neurons, but {network.populations[slot.position[0]]} "
                 f"has a {slot.array}. Remove it{instead}."
             )
+        if slot.array == "depression_use" and slot.factor:
+            raise InputError(
+                f"{method} has no depression, but {network.populations[slot.position[0]]} has a "
+                f"depression_use. Remove it{instead}."
+            )
         if slot.array == "size" and slot.unknown:
             raise InputError(
                 f"{method} counts spikes, so it needs to know the size of "

@@ -235,11 +235,13 @@ def filter_windows(
                 own.counts,
                 own.expected,
                 own.inputs,
+                own.spent,
                 particles.felt[block],
                 own.charge,
                 own.current,
                 own.chance,
                 own.hazards,
+                own.odds,
                 own.nudge,
             )
             store(particles.before[block], _summed(state.log_likelihoods[block], units.observed))

@@ -119,7 +119,7 @@ def _start_slopes(
         state = start_state(model, np.minimum(step * rates, 1)[None], inputs, None, until)
         traces = layout.steady_traces(model.scheme, transform.population, step * observations.rates)
         lags = discretise(circuits.select(0), step).prompt.shape[-1]
-        parts = [*state._replace(recent=state.recent[:, :, :lags])[:6], traces]
+        parts = [*state._replace(recent=state.recent[:, :, :lags])[:7], traces]
         rows = [part.reshape(-1, LANES).astype(float) for part in parts]
         blocks.append([(part[:, 1 : 1 + len(own)] - part[:, :1]) / own.sum(1) for part in rows])
     return [np.hstack(parts) for parts in zip(*blocks, strict=True)]

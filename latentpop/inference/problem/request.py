@@ -6,12 +6,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from torch.distributions import Distribution
+import torch
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    ExpTransform,
+    TransformedDistribution,
+    Uniform,
+)
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.problem.transform import support_of
 from latentpop.model.network import Network, signals_of, slots_of
+from latentpop.model.parameters import LogRange
 from latentpop.recording import Recording
 from latentpop.recording.plausibility import on_wells
 from latentpop.recording.reader import to_recording
@@ -179,8 +187,8 @@ def check_default_size(recording: Recording) -> None:
 
 
 def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
-    if priors is None:
-        return {}
+    """The priors that are not uniform: the user's, and those of ranges on a log scale."""
+    priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise InputError("priors must be a dict from a parameter's name to a Pyro distribution.")
     for name, prior in priors.items():
@@ -205,4 +213,11 @@ def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
                 f"The prior for {name} is zero throughout its range, {low:g} to {high:g}. "
                 "Change the prior or the range."
             )
-    return dict(priors)
+    ranges = network.unknowns.items()
+    return {n: _log_uniform(r) for n, r in ranges if isinstance(r, LogRange)} | dict(priors)
+
+
+def _log_uniform(ends: LogRange) -> Distribution:
+    low, high = torch.tensor(ends, dtype=torch.float64).abs().log().sort().values
+    signed = [ExpTransform(), AffineTransform(0, np.sign(ends.low).item())]
+    return TransformedDistribution(Uniform(low, high, validate_args=False), signed, False)

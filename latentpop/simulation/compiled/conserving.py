@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import add, diffuse_inputs, gather_drive
+from latentpop.simulation.compiled.drive import add, copy_rows, diffuse_inputs, gather_drive
 from latentpop.simulation.compiled.functions import binomial, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
@@ -30,7 +30,9 @@ from latentpop.simulation.compiled.populations import (
     adapt_cohorts,
     charge_cohorts,
     expose_cohorts,
+    refill_cohorts,
     renew_cohorts,
+    renew_resources,
 )
 from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
 from latentpop.simulation.scheme import EMPTY, FEWEST_CONSERVED, Scheme
@@ -119,14 +121,23 @@ def advance_conserving(
             if tuning is not None:
                 tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expose_cohorts(scheme, k, trace.hazards)
+            resources, odds = state.resources[0, group], trace.odds
+            copy_rows(odds, trace.hazards[: len(resources)])
             mean, spread = _thin_cohorts(rows, trace.hazards)
+            if scheme.use.shape[1]:
+                refill = load(scheme.refill[k, 0])
+                store(trace.spent[row, group], refill_cohorts(refill, rows[MASS], odds, resources))
 
             size, born = load(cohorts.size[group]), load(given[group])
             born = where(
                 below(born, 0), _draw_count(size, mean, spread, scramble(step_key, group)), born
             )
             _settle_cohorts(rows, trace.hazards, (born - mean) / (spread + EMPTY), size - born)
+            spent = load(trace.spent[row, group])
+            if scheme.use.shape[1]:
+                kept = spent - load(scheme.use[k, 0]) * spent
+                renew_resources(resources, rows[MASS], cohorts.merge[phase], kept)
             renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.expected[row, group], mean)
             store(trace.counts[row, group], born)
-            add(state.recent[0, k, 0], born / load(scheme.size[k]))
+            add(state.recent[0, k, 0], born * spent / load(scheme.size[k]))

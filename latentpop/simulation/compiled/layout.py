@@ -20,6 +20,7 @@ from latentpop.simulation.scheme import (
     adaptation_by_age,
     discretise,
     split_populations,
+    steady_resources,
 )
 from latentpop.simulation.tuning import refuse_tuning
 
@@ -66,9 +67,10 @@ class State(NamedTuple):
     cohorts: np.ndarray  # (groups, 4, cohorts)
     tails: np.ndarray  # (groups, traces) adaptation from spikes older than every cohort
     synapses: np.ndarray  # (populations,) charge still to flow
-    recent: np.ndarray  # (populations, lags) share of neurons that fired, newest first
+    recent: np.ndarray  # (populations, lags) resources released per neuron, newest first
     inputs: np.ndarray  # (inputs,)
     voltages: np.ndarray  # (units,)
+    resources: np.ndarray  # (groups, cohorts), with no cohorts if there is no depression
     log_likelihoods: np.ndarray  # (units,), or (1,) for them all, since they were last cleared
     binned: np.ndarray  # (populations,) spikes so far in the current bin
     levels: np.ndarray  # (groups,) a running mean of the expected count
@@ -90,11 +92,13 @@ class Trace(NamedTuple):
     counts: np.ndarray  # (steps, groups, LANES)
     expected: np.ndarray  # (steps, groups, LANES)
     inputs: np.ndarray  # (steps, inputs, LANES)
+    spent: np.ndarray  # (steps, groups, LANES) the mean resources of the neurons that fired
     felt: np.ndarray  # (steps, 3, populations, LANES)
     charge: np.ndarray  # (populations, LANES)
     current: np.ndarray  # (populations, LANES)
     chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
     hazards: np.ndarray  # (cohorts, LANES)
+    odds: np.ndarray  # (cohorts, LANES) a copy of those, where they are overwritten too soon
     nudge: np.ndarray  # (inputs, LANES) what a guided proposal adds before each step
 
 
@@ -111,6 +115,7 @@ class Tape(NamedTuple):
     tails: np.ndarray  # (groups, traces)
     synapses: np.ndarray  # (populations,)
     recent: np.ndarray  # (populations, lags)
+    resources: np.ndarray  # (groups, cohorts) as in `State`
     levels: np.ndarray  # (groups,)
     inputs: np.ndarray  # (3, inputs) before and after, and the nudge between
     counts: np.ndarray  # (2, groups) drawn and expected
@@ -194,6 +199,7 @@ def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int
         (populations, lags),
         (len(scheme.input_decay),),
         (units,),
+        (groups, cohorts * scheme.use.shape[1]),
         (max(units, 1),),
         (populations,),
         (groups,),
@@ -211,9 +217,11 @@ def copy_state(state: State) -> State:
 
 
 def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
-    per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay))]
+    per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay), groups)]
+    per_step[-1][:] = 1
     scratch = [
-        allocate(rows) for rows in (*[len(scheme.size)] * 3, cohorts, len(scheme.input_decay))
+        allocate(rows)
+        for rows in (*[len(scheme.size)] * 3, cohorts, cohorts, len(scheme.input_decay))
     ]
     return Trace._make([*per_step, allocate(steps, 3, len(scheme.size)), *scratch])
 
@@ -226,6 +234,7 @@ def new_tape(model: Model, blocks: int, steps: int) -> Tape:
         (groups, traces),
         (populations,),
         (populations, lags),
+        (groups, model.cohorts.age.shape[1] * model.scheme.use.shape[1]),
         (groups,),
         (3, len(model.scheme.input_decay)),
         (2, groups),
@@ -259,7 +268,14 @@ def start_histories(model: Model, chance: np.ndarray, blocks: int, steps: int) -
     return Histories(model.units.first.copy(), traces, allocate(blocks, steps))
 
 
+def held_resources(scheme: Scheme, chance: np.ndarray) -> np.ndarray:
+    """`steady_resources` (..., populations, LANES) of populations that fire with this `chance`."""
+    use, refill = (np.moveaxis(np.asarray(part), 1, -1) for part in (scheme.use, scheme.refill))
+    return steady_resources(use, refill, chance)
+
+
 def steady_synapses(scheme: Scheme, state: State, chance: np.ndarray) -> None:
     """Fill the synapses as if the share `chance` (blocks, populations, LANES) had always fired."""
-    state.recent[:] = chance[:, :, None]
-    state.synapses[:] = chance * np.asarray(scheme.stored).sum(1) / scheme.release
+    released = chance * held_resources(scheme, chance)
+    state.recent[:] = released[:, :, None]
+    state.synapses[:] = released * np.asarray(scheme.stored).sum(1) / scheme.release

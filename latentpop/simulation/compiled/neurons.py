@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import gather_drive, hazard_of, propagator
+from latentpop.simulation.compiled.drive import add, gather_drive, hazard_of, propagator
 from latentpop.simulation.compiled.functions import odds_of_firing, scramble, uniform
 from latentpop.simulation.compiled.lanes import (
     LANES,
@@ -32,6 +32,7 @@ class Crowd(NamedTuple):
     voltages: np.ndarray
     ages: np.ndarray  # as in NeuronState; a lane that holds no neuron is never released
     traces: np.ndarray
+    resources: np.ndarray
     unit: np.ndarray  # index among the observed neurons, or -1
 
 
@@ -52,8 +53,8 @@ def run_neurons(
 ) -> None:
     """Run from step `start`, filling `counts` (steps, populations) and `spikes` (steps, observed).
 
-    `stimulus` and `inputs` have a row per step. Synapses receive the share `given`
-    (steps, populations), or the crowd's own where that is negative.
+    `stimulus` and `inputs` have a row per step. Synapses receive the resources per neuron that
+    are `given` (steps, populations), or the crowd's own where that is negative.
     """
     for row in range(len(counts)):
         for i in range(inputs.shape[1]):
@@ -79,8 +80,13 @@ def run_neurons(
             fired = below(uniform(step_key, block) * (1 + odds), odds)
             store(crowd.voltages[block], where(fired, load(scheme.reset[k]), voltage))
             store(crowd.ages[block], where(fired, 0, age))
+            resources = load(crowd.resources[block])
+            if scheme.use.shape[1]:
+                resources += load(scheme.refill[k, 0]) * (1 - resources)
+                store(crowd.resources[block], resources * (1 - load(scheme.use[k, 0]) * fired))
             if any_lane(fired):
                 counts[row, k] += total(fired)
+                add(state.recent[0, k, 0], fired * resources)
                 for j in range(crowd.traces.shape[1]):
                     store(
                         crowd.traces[block, j],
@@ -93,5 +99,5 @@ def run_neurons(
                     if trace.chance[k, lane] and crowd.unit[block, lane] >= 0:
                         spikes[row, crowd.unit[block, lane]] = True
         for k in range(counts.shape[1]):
-            own = counts[row, k] / scheme.size[k, 0]
+            own = total(load(state.recent[0, k, 0])) / scheme.size[k, 0]
             store(state.recent[0, k, 0], own if given[row, k] < 0 else given[row, k])

@@ -137,6 +137,36 @@ def _fire_cohorts(scheme: Scheme, k: int, size: Lanes, rows: np.ndarray, trace: 
 
 
 @inline
+def refill_cohorts(
+    refill: Lanes, masses: np.ndarray, odds: np.ndarray, resources: np.ndarray
+) -> Lanes:
+    """Let the cohorts' resources recover, and return their mean over the neurons that fire.
+
+    The `masses` have been thinned, so a mass times its `odds` is what it has lost to spikes.
+    """
+    firing = spent = full(EMPTY)
+    for c in range(len(resources)):
+        level, lost = load(resources[c]), load(odds[c]) * load(masses[c])
+        level += refill * (1 - level)
+        store(resources[c], level)
+        firing += lost
+        spent += lost * level
+    return spent / firing
+
+
+@inline
+def renew_resources(resources: np.ndarray, masses: np.ndarray, merging: int, kept: Lanes) -> None:
+    """Move the resources as `renew_cohorts` is about to move the rest. The newborn have `kept`."""
+    mass, level = load(masses[merging]), load(resources[merging + 1])
+    share = mass / (mass + load(masses[merging + 1]))
+    store(resources[merging + 1], level + share * (load(resources[merging]) - level))
+    for c in range(merging + 1):
+        displaced = load(resources[c])
+        store(resources[c], kept)
+        kept = displaced
+
+
+@inline
 def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> None:
     """Merge cohort `merging` into its elder, move the younger ones up, and add the newborn."""
     elder = merging + 1
@@ -164,6 +194,7 @@ def _record_state(tape: Tape, state: State, block: int, row: int) -> None:
         for part in range(ODDS):
             copy_rows(tape.cohorts[block, row, group, part], state.cohorts[block, group, part])
         copy_rows(tape.tails[block, row, group], state.tails[block, group])
+        copy_rows(tape.resources[block, row, group], state.resources[block, group])
     for k in range(state.recent.shape[1]):
         copy_rows(tape.recent[block, row, k], state.recent[block, k])
     copy_rows(tape.synapses[block, row], state.synapses[block])
@@ -222,6 +253,10 @@ def advance(
                 tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
             store(trace.expected[row, group], expected)
+            if scheme.use.shape[1]:
+                refill, resources = load(scheme.refill[k, 0]), state.resources[block, group]
+                spent = refill_cohorts(refill, rows[MASS], trace.hazards, resources)
+                store(trace.spent[row, group], spent)
             if tape is not None and len(tape.ages):
                 copy_rows(tape.cohorts[block, step - tape.origin[0], group, ODDS], trace.hazards)
 
@@ -239,11 +274,16 @@ def advance(
                     weight = load(cohorts.size[group]) / trials
                     drawn = weight * binomial(trials, expected / weight, group_key)
                 born = where(below(born, 0), drawn, born)
-            rows = state.cohorts[block, group]
+            rows, spent = state.cohorts[block, group], load(trace.spent[row, group])
+            if scheme.use.shape[1]:
+                kept = spent - load(scheme.use[k, 0]) * spent
+                renew_resources(
+                    state.resources[block, group], rows[MASS], cohorts.merge[phase], kept
+                )
             renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.counts[row, group], born)
             share = 1 / load(scheme.size[k])
-            add(state.recent[block, k, 0], born * share)
+            add(state.recent[block, k, 0], born * spent * share)
             add(felt[CHANCE, k], expected * share)
             add(state.binned[block, k], born)
             level = load(state.levels[block, group])

@@ -38,10 +38,11 @@ class Push(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """What a run did in some steps. A run of neurons has no `inputs`, and the other no `spikes`."""
+    """What a run did in some steps. Neurons give `spikes`, and the equation the two between."""
 
     counts: np.ndarray  # (trials, steps, populations)
     inputs: np.ndarray  # (trials, steps, inputs)
+    released: np.ndarray  # (trials, steps, populations) the resources that those spikes released
     spikes: np.ndarray  # (spikes, 2) the step, from 0, and the index among the observed neurons
 
 
@@ -80,8 +81,9 @@ class NeuronRun:
             inputs = np.pad(given[1], ((prelude.held_steps, 0), (0, 0)), mode="edge")
         else:
             inputs = _diffuse(scheme, len(shares), random)
-        shares[: prelude.held_steps] = chance
-        shares[:before, prelude.is_held] = chance[prelude.is_held]
+        steady = chance * layout.held_resources(scheme, chance[:, None])[:, 0]
+        shares[: prelude.held_steps] = steady
+        shares[:before, prelude.is_held] = steady[prelude.is_held]
         self._shares, self._inputs = shares, np.ascontiguousarray(inputs, dtype=np.float32)
         self._stimulus = sample_stimuli(circuit, step, -before, steps).astype(np.float32)
         self._key, self._first, self.now = int(random.integers(2**63)), -before, -before
@@ -115,7 +117,9 @@ class NeuronRun:
                 row, unit = np.divmod(np.flatnonzero(spikes), self._observed)
                 events.append(np.column_stack([start + row, unit]))
         self.now = until
-        return Stretch(counts[None], counts[None, :, :0], np.concatenate(events))
+        return Stretch(
+            counts[None], counts[None, :, :0], counts[None, :, :0], np.concatenate(events)
+        )
 
 
 class PopulationRun:
@@ -168,6 +172,7 @@ class PopulationRun:
         members = np.eye(len(scheme.size), dtype=np.float32)[group]
         counts = np.empty((self.trials, len(stimulus), len(scheme.size)), dtype=np.float32)
         inputs = np.empty((*counts.shape[:2], len(scheme.input_decay)), dtype=np.float32)
+        released = np.empty_like(counts) if scheme.use.shape[1] else counts
         trace = layout.trace_for(self._model, min(len(stimulus), _CHUNK))
         for start, stop in _chunks(self.now, until):
             given = self._steady if start < 0 else layout.all_free(len(group))
@@ -180,9 +185,11 @@ class PopulationRun:
             done = (slice(stop - start), slice(None), slice(self.trials))
             fired = np.moveaxis(trace.counts[done], -1, 0)
             counts[:, part] = fired if len(group) == len(scheme.size) else fired @ members
+            if scheme.use.shape[1]:
+                released[:, part] = fired * np.moveaxis(trace.spent[done], -1, 0) @ members
             inputs[:, part] = np.moveaxis(trace.inputs[done], -1, 0)
         self.now = until
-        return Stretch(counts, inputs, np.zeros((0, 2), dtype=np.int64))
+        return Stretch(counts, inputs, released, np.zeros((0, 2), dtype=np.int64))
 
 
 def _chunks(start: int, stop: int) -> Iterator[tuple[int, int]]:
@@ -240,6 +247,7 @@ def _gather_crowd(
         voltages=np.asarray(scheme.reset)[population],
         ages=np.full((len(population), LANES), -np.inf, dtype=np.float32),
         traces=layout.steady_traces(scheme, population, chance[population]).astype(np.float32),
+        resources=layout.held_resources(scheme, chance[:, None])[population].astype(np.float32),
         unit=np.full((len(population), LANES), -1),
     )
     crowd.membranes[block, :, lane] = constants

@@ -86,14 +86,15 @@ def simulate_populations(
 
     totals = np.zeros((sets, trials, len(stimulus), populations), dtype=np.float32)
     inputs = np.zeros((*totals.shape[:3], circuit.input_tau.shape[1]), dtype=np.float32)
+    released = np.zeros_like(totals)
     blocks = [(index, slice(first, first + LANES)) for index in range(sets) for first in firsts]
     done = map_threads(methodcaller("advance", steps), start(), len(blocks))
     for block, stretch in zip(blocks, done, strict=True):
-        totals[block], inputs[block] = stretch.counts, stretch.inputs
+        totals[block], inputs[block], released[block] = stretch[:3]
 
     spikes = np.zeros((0, 4), dtype=np.int64)
     if len(sample.population):
-        shares = totals / circuit.size.numpy()[:, None, None]
+        shares = released / circuit.size.numpy()[:, None, None]
         runs = (np.concatenate(list(shares)), np.concatenate(list(inputs)))
         spikes = simulate_neurons(circuit, sample, steps, step, trials, random, runs, paths).spikes
     return Simulated(totals[:, :, prelude.free_steps :], spikes)

@@ -10,6 +10,7 @@ from latentpop.simulation.compiled.layout import (
     VOLTAGE,
     Model,
     State,
+    held_resources,
     new_state,
     new_tape,
     start_histories,
@@ -33,6 +34,7 @@ def steady_state(model: Model, chance: np.ndarray, inputs: np.ndarray) -> State:
     state.cohorts[:, :, MASS, -1] = cohorts.size
     state.inputs[:] = inputs
     steady_synapses(scheme, state, chance)
+    state.resources[:] = held_resources(scheme, chance)[:, cohorts.population, None]
     tails = chance[:, :, None] * np.asarray(scheme.jump / scheme.fading)
     state.tails[:] = tails[:, cohorts.population]
     return state

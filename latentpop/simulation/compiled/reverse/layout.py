@@ -34,6 +34,8 @@ class Constants(NamedTuple, Generic[Array]):
     freedom: Array
     jump: Array
     fading: Array
+    use: Array
+    refill: Array
     input_decay: Array
     input_kick: Array
     input_ceiling: Array
@@ -48,12 +50,13 @@ class Constants(NamedTuple, Generic[Array]):
 class Adjoint(NamedTuple):
     """Slopes in what a particle carries. Comments give the axes after (blocks, channels)."""
 
-    cohorts: np.ndarray  # these six as in `State`
+    cohorts: np.ndarray  # these seven as in `State`
     tails: np.ndarray
     synapses: np.ndarray
     recent: np.ndarray
     inputs: np.ndarray
     voltages: np.ndarray
+    resources: np.ndarray
     traces: np.ndarray  # (units, traces) as in `Histories`
     drifts: np.ndarray  # (groups,) the running mean of a change in the count
     chance: np.ndarray  # (populations,) the expected share that fired in the step before
@@ -114,6 +117,7 @@ def new_sweep(model: Model, blocks: int, channels: int, steps: int, pull: Pull) 
         scheme.prompt.shape[:2],
         (len(scheme.input_decay),),
         (len(units.first),),
+        (groups, count * scheme.use.shape[1]),
         (len(units.first), traces),
         (groups,),
         (len(scheme.size),),

@@ -126,6 +126,57 @@ def _reverse_firing(by: np.ndarray, by_count: Lanes, missing: Lanes, work: np.nd
 
 
 @inline
+def _spending(
+    refill: Lanes, masses: np.ndarray, resources: np.ndarray, work: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """The mean resources of the neurons that fire, as in `refill_cohorts`, and their number."""
+    firing = spent = full(EMPTY)
+    for c in range(len(resources)):
+        level = load(resources[c])
+        lost = load(work[c, _BOTH]) / load(work[c, _SURVIVE]) * load(masses[c])
+        firing += lost
+        spent += lost * (level + refill * (1 - level))
+    return spent / firing, firing
+
+
+@inline
+def _reverse_renewed_resources(
+    by_resources: np.ndarray, by_masses: np.ndarray, merging: int, share: Lanes, gap: Lanes
+) -> None:
+    """As `_reverse_renewal`, which must have gone before. `gap` is that of the resources."""
+    by_merged = load(by_resources[merging + 1])
+    copy_rows(by_resources, by_resources[1 : merging + 1])
+    store(by_resources[merging], by_merged * share)
+    store(by_resources[merging + 1], by_merged * (1 - share))
+    add(by_masses[merging], by_merged * (1 - share) * gap)
+    add(by_masses[merging + 1], 0 - by_merged * share * gap)
+
+
+@inline
+def _reverse_refilling(
+    refill: Lanes,
+    masses: np.ndarray,
+    resources: np.ndarray,
+    spent: Lanes,
+    by_sum: Lanes,
+    by_masses: np.ndarray,
+    by_resources: np.ndarray,
+    work: np.ndarray,
+) -> Lanes:
+    """`by_sum` is the slope in `spent` over the number that fire. Returns the slope in `refill`."""
+    by_refill = full(0)
+    for c in range(len(resources)):
+        level, fire = load(resources[c]), load(work[c, _BOTH]) / load(work[c, _SURVIVE])
+        by_lost = by_sum * (level + refill * (1 - level) - spent)
+        add(by_masses[c], by_lost * fire)
+        add(work[c, _BY_EXPONENT], 0 - by_lost * load(work[c, _TO_MASS]))
+        by_level = load(by_resources[c]) + by_sum * fire * load(masses[c])
+        by_refill += by_level * (1 - level)
+        store(by_resources[c], by_level * (1 - refill) + EMPTY)
+    return by_refill
+
+
+@inline
 def _reverse_adaptation(
     scheme: Scheme,
     cohorts: Cohorts,
@@ -259,9 +310,19 @@ def _reverse_group(
     pull = sweep.pull.counts / (load(tape.levels[block, taped, group]) + FEW)
     pace, is_inside = min(cohorts.step / LEVEL_TIME, 1), below(0, mean) * below(mean, size)
     eased = 1 / (1 + load(tape.felt[block, taped, CHANCE, k]) * sweep.pull.easing[k])
+    resources, refill, spent, firing = (
+        tape.resources[block, taped, group],
+        full(0),
+        full(1),
+        full(1),
+    )
+    if len(resources):
+        refill = load(scheme.refill[k, 0])
+        spent, firing = _spending(refill, rows[MASS], resources, work)
     for channel in range(channels):
         by, felt = adjoint.cohorts[block, channel, group], sweep.felt[channel, row]
-        by_fired = load(adjoint.recent[block, channel, k, 0]) * share
+        by_released = load(adjoint.recent[block, channel, k, 0]) * share
+        by_fired = by_released * spent
         by_born = by_fired + load(by[MASS, 0]) + load(by[BIRTHS, 0])
         by_chance = load(felt[CHANCE, k]) + load(adjoint.chance[block, channel, k]) * eased
         by_count = by_chance * share
@@ -279,7 +340,27 @@ def _reverse_group(
         add(slopes.group_size[channel, group], by_count * chance)
 
         _reverse_renewal(by, merging, merged, gap, scheme.jump.shape[1] > 0)
+        by_resources, by_spent = adjoint.resources[block, channel, group], by_released * born
+        if len(resources):
+            by_spent += load(by_resources[0]) * (1 - load(scheme.use[k, 0]))
+            add(slopes.use[channel, k, 0], 0 - load(by_resources[0]) * spent)
+            apart = (1 - refill) * (load(resources[merging]) - load(resources[merging + 1]))
+            _reverse_renewed_resources(
+                by_resources, by[MASS], merging, merged, apart / (both + FEWER)
+            )
         _reverse_firing(by, by_count, missing, work)
+        if len(resources):
+            by_refill = _reverse_refilling(
+                refill,
+                rows[MASS],
+                resources,
+                spent,
+                by_spent / firing,
+                by[MASS],
+                by_resources,
+                work,
+            )
+            add(slopes.refill[channel, k, 0], by_refill)
         by_push = _reverse_charging(
             scheme, cohorts, group, push, rows[VOLTAGE], block, channel, sweep
         )
