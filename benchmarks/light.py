@@ -13,7 +13,7 @@ from recordings import counts
 from results import Choice, Figure, Row
 
 import latentpop as lp
-from latentpop.inference.evoked.forecast import plan_protocol
+from latentpop.inference.moments.forecast import plan_protocol
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.validation.responses import homes_of, regressions
 

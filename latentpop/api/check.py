@@ -11,7 +11,7 @@ from latentpop.api.fit import Fit, fit, load
 from latentpop.api.hold_out import hold_out_conditions
 from latentpop.api.predict import Prediction
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.evoked.roles import Names, Roles
+from latentpop.inference.moments.cell_types.roles import Names, Roles
 from latentpop.inference.problem import request
 from latentpop.inference.results import storage
 from latentpop.model.network import Network
@@ -61,7 +61,7 @@ class Check(heldout.Assessment):
 def check(
     source: "Fit | Recording | pd.DataFrame | str | PathLike[str]",
     *,
-    network: Network | None = None,
+    network: Network | str | None = None,
     populations: int | Literal["auto"] | None = None,
     stimuli: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -143,6 +143,8 @@ def _options_of(fitted: Fit) -> dict[str, Any]:
     stimuli = fitted.stimuli or None
     if fitted._roles:
         return fitted._roles._asdict() | {"stimuli": stimuli}
+    if fitted._is_by_moments:
+        return {"network": fitted.model, "stimuli": stimuli, "method": "moments"}
     if not (fitted.is_default and fitted._is_exact):
         return {"network": fitted.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.

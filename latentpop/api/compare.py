@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_limits
 from latentpop.api.fit import Fit, load
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import likelihoods
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
 from latentpop.inference.gains import gain_of
+from latentpop.inference.moments.fitted import FittedCircuit
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli
@@ -61,7 +62,7 @@ def compare(
     """
     named, seed = _open(fits), check_seed(seed)
     recording = _spikes_to_score(named, spikes, stimuli)
-    posteriors: dict[str, Ensemble | Fitted] = {}
+    posteriors: dict[str, Ensemble | Smoother] = {}
     for name, fit in named.items():
         try:
             own = {key: times for key, times in (stimuli or {}).items() if _has(fit, key)}
@@ -170,7 +171,7 @@ def _same_times(one: Recording, other: Recording) -> bool:
 
 
 def _producible(
-    named: Mapping[str, Fit], posteriors: Mapping[str, Ensemble | Fitted], recording: Recording
+    named: Mapping[str, Fit], posteriors: Mapping[str, Ensemble | Smoother], recording: Recording
 ) -> Recording:
     """The spikes that every model can produce, so that all explain the same ones."""
     dead = {
@@ -199,13 +200,13 @@ def _renamed(progress: Progress, stage: str) -> Progress:
 
 def _terms(
     fit: Fit,
-    posterior: Ensemble | Fitted,
+    posterior: Ensemble | Smoother,
     recording: Recording,
     blocks: likelihoods.Blocks,
     seed: int,
     progress: Progress,
 ) -> np.ndarray:
-    if isinstance(posterior, Fitted):
+    if isinstance(posterior, Smoother):
         trains = posterior.trains(fit.model, recording)
         return likelihoods.exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
     # A generator for each, so that a fit's score does not depend on the order of the fits.
@@ -218,6 +219,8 @@ def _terms(
 def _optimism(fit: Fit) -> float:
     if isinstance(fit._ensemble, Fitted):
         return likelihoods.exact_optimism(fit.model, fit._ensemble, fit.recording)
+    if isinstance(fit._ensemble, FittedCircuit):
+        return likelihoods.circuit_optimism(fit.model, fit._ensemble.values) + fit._ensemble.freedom
     return likelihoods.particle_optimism(fit.model, fit._ensemble)
 
 

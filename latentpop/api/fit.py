@@ -9,17 +9,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from latentpop.api.predict import Prediction, predict
+from latentpop.api.replicate import replicate
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.admission import admit_evoked, admit_exact, admit_particles
+from latentpop.inference.admission import admit_evoked, admit_exact, admit_network
 from latentpop.inference.checkpoint import keep_checkpoint
-from latentpop.inference.evoked.roles import Names, check_roles
+from latentpop.inference.choice import fit_network
+from latentpop.inference.moments.cell_types.roles import Names, check_roles
 from latentpop.inference.options import Options
-from latentpop.inference.pipeline import fit_by_particles, fit_evoked, fit_exact
+from latentpop.inference.pipeline import fit_evoked, fit_exact
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli, check_stimuli
 from latentpop.inference.results import storage
 from latentpop.inference.results.record import Result
+from latentpop.inference.shipped import is_shipped, label_for_shipped
+from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network, needs_exact_method
+from latentpop.simulation.run import Simulation
 from latentpop.support.arguments import check_seed, whole
 from latentpop.support.files import check_folder, write_folder
 from latentpop.support.processes import check_workers
@@ -65,6 +70,9 @@ class Fit(Result):
             is the first that had it. This and the next are None without cell types or targets.
         stabilisation: the `verdict` on whether the circuit is stabilised by inhibition, and the
             `probability` of that, which is None without a targeted stimulus.
+        hidden: `trial,time,population,resources,adaptation`, each of the two with its `_lower` and
+            `_upper` 90% bound; the neurons' mean synaptic resources, from 0 to 1, and the mean
+            rise of their thresholds (mV). Only a fit by moments has it.
         converged: whether the estimate settled.
         notes: sentences on what the fit assumed and what needs care.
         recording: the spikes that were fitted.
@@ -83,9 +91,26 @@ class Fit(Result):
         return render_report(self, review(self))
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Write the three tables, model.toml, fit.npz and report.html, all of them or none."""
-        check_folder(directory)
-        write_folder(directory, self._files() | {"report.html": self.report()})
+        """Write the tables, model.toml, fit.npz and report.html, all of them or none."""
+        # An earlier fit's hidden state must not be left beside a fit that has none.
+        stale = {"hidden-state.csv": None} if storage.holds_fit(check_folder(directory)) else {}
+        write_folder(directory, {**stale, **self._files(), "report.html": self.report()})
+
+    def replicate(
+        self, duration: float, *, trials: int = 1, bin: float | None = None, seed: int = 0
+    ) -> Simulation:
+        """Let the fitted model run freely, and draw new spikes of the recorded units.
+
+        Each unit keeps its own fitted values, so the spikes can be set beside the real ones.
+        `simulate` draws new neurons instead.
+
+        Args:
+            duration: seconds per trial.
+            trials: how many. They have the stimuli of the first recorded trials.
+            bin: seconds per bin of the activity; 0.01 by default.
+            seed: the same seed and arguments give the same result.
+        """
+        return replicate(self, duration, trials, bin, seed)
 
     def predict(
         self,
@@ -150,7 +175,7 @@ class Fit(Result):
 def fit(
     recording: request.Spikes,
     *,
-    network: Network | None = None,
+    network: Network | Literal["culture", "cortex"] | None = None,
     populations: int | Literal["auto"] | None = None,
     bin: float | None = None,
     seed: int = 0,
@@ -160,7 +185,7 @@ def fit(
     excitatory: Names | None = None,
     inhibitory: Names | None = None,
     targets: Mapping[str, Names] | None = None,
-    method: Literal["particle", "baum-viterbi"] | None = None,
+    method: Literal["particle", "moments", "baum-viterbi"] | None = None,
     restarts: int | None = None,
     max_iterations: int | None = None,
     start: "Fit | str | PathLike[str] | None" = None,
@@ -174,7 +199,8 @@ def fit(
     Args:
         recording: a `Recording`, a pandas table, neo or pynapple spikes, or the name of a spike
             file. Units without a population are assigned one.
-        network: the circuit, with ranges for its unknowns.
+        network: the circuit, with ranges for its unknowns; or "culture" or "cortex", which ship
+            with latentpop and need no labels.
         populations: without a network, how many populations the default model has, or "auto" to
             compare numbers on held-out data. By default, one for each label, or else one.
         bin: seconds per bin of the activity; 0.01 by default. It does not affect the parameters.
@@ -186,15 +212,17 @@ def fit(
             table or CSV file `time[,trial][,value]`; with values it is a sampled signal.
         excitatory: the populations, by their labels, whose output is positive. This or either of
             the next two asks for a circuit that is fitted to its responses, and can `predict`.
-        inhibitory: likewise those whose output is negative.
+        inhibitory: likewise those whose output is negative. With "cortex", their units are its I.
         targets: by stimulus, the population into which alone it is a current.
-        method: by default, forward-backward for the default model and particles for a network.
-            "baum-viterbi" is the published algorithm, which needs a network and labelled units,
-            and gives no uncertainty.
+        method: how a network is fitted: by its likelihood ("particle"), or by the recording's
+            slow statistics ("moments"). By default it is the likelihood, unless the network has
+            depression or the spikes reject that fit; the notes say which and why. "baum-viterbi"
+            is the published algorithm, which needs labelled units and gives no uncertainty.
         restarts: searches from different starts, of which the likeliest is kept; by default one,
             or five for "baum-viterbi".
         max_iterations: the most iterations of the optimiser. By default that is 600 for the
-            default model; for particles, it grows from 30 with the unknowns and the data.
+            default model; for particles, it grows from 30 with the unknowns and the data; for
+            moments, it is 18 rounds of the posterior.
         start: an earlier fit of the same units and model, or its folder, from which to go on.
         jobs: the processes among which the restarts of the other methods are shared.
         scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
@@ -210,18 +238,25 @@ def fit(
         FitWarning: for each of the notes that need care, such as a fit that did not converge.
     """
     recording = request.as_recording(recording)
+    if isinstance(network, str) and network in SHIPPED:
+        network = Network.from_toml(network)
     if network is not None and not isinstance(network, Network):
         raise InputError(
-            f"network must be a Network, not a {type(network).__name__}. "
-            "Read a model file with Network.from_toml(path)."
+            f"network must be a Network, not a {type(network).__name__}. Read a model file with "
+            'Network.from_toml(path), or name "culture" or "cortex".'
         )
     if network is not None and populations is not None:
         raise InputError("Give a network or a number of populations, not both.")
     request.check_fittable(recording, min_rate)
     width = request.check_bin(bin, recording, len(network.populations) if network else 1)
     random = np.random.default_rng(check_seed(seed))
-    if method not in (None, "particle", "baum-viterbi"):
-        raise InputError(f"method must be 'particle' or 'baum-viterbi', not {method!r}.")
+    if method not in (None, "particle", "moments", "baum-viterbi"):
+        raise InputError(f"method must be 'particle', 'moments' or 'baum-viterbi', not {method!r}.")
+    labelling: list[str] = []
+    if network is not None and is_shipped(network):
+        types = check_roles(excitatory, inhibitory, None, recording, {})
+        recording, labelling = label_for_shipped(recording, network, types)
+        excitatory = inhibitory = None
     check_workers(jobs, scheduler)
     starts = 1 if restarts is None else whole(restarts, "restarts", 1)
     known = check_stimuli(stimuli, recording)
@@ -239,14 +274,15 @@ def fit(
         scheduler,
         budget,
         roles=check_roles(excitatory, inhibitory, targets, recording, known),
+        method=method,
     )
     earlier = load(start) if isinstance(start, str | PathLike) else start
     if earlier is not None and not isinstance(earlier, Fit):
         raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
-    goes_on = earlier is not None and not earlier._is_exact
+    goes_on = earlier is not None and (earlier._is_by_moments or not earlier._is_exact)
     if network is None and not (options.roles or goes_on) and (method or priors):
         raise InputError(_NO_NETWORK.format("priors" if priors else f"method={method!r}"))
-    is_exact = needs_exact_method(network) if network else not goes_on
+    is_exact = needs_exact_method(network) and method != "moments" if network else not goes_on
     if network is not None and is_exact and method == "baum-viterbi":
         raise InputError(
             "The published method covers neither [switching] nor recovery. Use the default method."
@@ -258,8 +294,8 @@ def fit(
     elif method == "baum-viterbi":
         _refuse(_PUBLISHED, max_iterations=max_iterations, start=start)
     else:
-        run = fit_exact if is_exact else fit_by_particles
-        options = (admit_exact if is_exact else admit_particles)(options, earlier)
+        run = fit_exact if is_exact else fit_network
+        options = (admit_exact if is_exact else admit_network)(options, earlier)
     # The filters use every core, and the matrices are too small to gain from threads.
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
@@ -283,7 +319,7 @@ def fit(
             )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return Fit(**vars(result))
+    return Fit(**vars(result) | {"notes": (*result.notes, *labelling)})
 
 
 def _refuse(message: str, **arguments: Any) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from latentpop.api.fit import fit
 from latentpop.api.predict import Prediction, predict_protocol
 from latentpop.errors import InputError
-from latentpop.inference.evoked.epochs import absent_stimuli
-from latentpop.inference.evoked.forecast import Protocol
+from latentpop.inference.moments.epochs import absent_stimuli
+from latentpop.inference.moments.forecast import Protocol
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
 from latentpop.inference.results.notes import listed
 from latentpop.recording import Recording

@@ -11,7 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import InputError
-from latentpop.inference.evoked.forecast import Protocol, forecast, plan_protocol
+from latentpop.inference.moments.forecast import Protocol, forecast, plan_protocol
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import Stimuli
 from latentpop.inference.results.diagnostics import interval

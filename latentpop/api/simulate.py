@@ -12,7 +12,7 @@ from latentpop.errors import InputError, suggest
 from latentpop.families import Family
 from latentpop.families.registry import from_tables
 from latentpop.families.simulation import simulate_family
-from latentpop.model.files import naming, read_tables
+from latentpop.model.files import SHIPPED, naming, read_tables
 from latentpop.model.network import Network
 from latentpop.simulation import run
 from latentpop.simulation.run import Simulation
@@ -91,7 +91,7 @@ def read_model(source: str | PathLike[str], preset: str | None = None) -> Networ
     if isinstance(source, str) and not Path(source).expanduser().is_file():
         if source in families.names():
             return families.get(source, preset)
-        if not _looks_like_file(source):
+        if not _looks_like_file(source) and source not in SHIPPED:
             hint = suggest(source, families.names())
             raise InputError(f"{source!r} is neither a model file nor a family. {hint}")
     tables = read_tables(source)  # once, since it may be a pipe

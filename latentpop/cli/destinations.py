@@ -9,7 +9,15 @@ from latentpop.support.files import check_folder
 OUTPUTS = {
     "demo": ("demo.png", "demo-spikes.csv", "demo-truth.csv", "demo-model.toml"),
     "simulate": ("spikes.csv", "activity.csv", "units.csv", "model.toml"),
-    "fit": ("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz", "report.html"),
+    "fit": (
+        "activity.csv",
+        "parameters.csv",
+        "units.csv",
+        "model.toml",
+        "fit.npz",
+        "report.html",
+        "hidden-state.csv",
+    ),
     "infer": ("activity.csv",),
     "predict": (
         *("activity.csv", "prediction.png", "prediction.txt"),

@@ -35,10 +35,13 @@ if TYPE_CHECKING:
 
 #: The folder, inside --out, in which a long fit keeps its progress.
 _CHECKPOINTS = ".checkpoints"
+#: The file that only a fit by moments writes.
+_HIDDEN = "hidden-state.csv"
 
 
 class Method(StrEnum):
     particle = "particle"
+    moments = "moments"
     baum_viterbi = "baum-viterbi"
 
 
@@ -76,7 +79,11 @@ def fit(
     out: Out,
     read: Reader,
     model: Annotated[
-        str | None, Option(metavar="MODEL.toml", help="Circuit whose unknowns are to be fitted.")
+        str | None,
+        Option(
+            metavar="MODEL.toml|culture|cortex",
+            help="Circuit whose unknowns are to be fitted: a file, or one that ships.",
+        ),
     ] = None,
     populations: Annotated[
         str | None,
@@ -93,7 +100,9 @@ def fit(
     target: Target = None,
     method: Annotated[
         Method | None,
-        Option(help="particle is the default for a model file; baum-viterbi is the published one."),
+        Option(
+            help="How a circuit is fitted. By default its likelihood (particle), unless it has depression or the spikes reject that; then moments. baum-viterbi is the published method."
+        ),
     ] = None,
     restarts: Annotated[
         int | None, Option(metavar="N", help="Searches from different starts; the best is kept.")
@@ -142,7 +151,21 @@ def fit(
         seed=seed,
     )
     result.save(folder)
-    print(f"{result.summary()}\n\nWrote {', '.join(OUTPUTS['fit'])} to {folder}")
+    written = [name for name in OUTPUTS["fit"] if name != _HIDDEN or result.hidden is not None]
+    print(f"{result.summary()}\n\nWrote {', '.join(written)} to {folder}")
+
+
+@app.command()
+def model(
+    name: Annotated[str, Argument(metavar="culture|cortex", help="A circuit that ships.")],
+) -> None:
+    """Print the model file of a circuit that ships, to save and edit.
+
+    For example: latentpop model culture > my-culture.toml
+    """
+    from latentpop.model.files import shipped_text
+
+    print(shipped_text(name), end="")
 
 
 @app.command()
@@ -168,7 +191,7 @@ def infer(
 def _fit(recording: "Recording", **options: Any) -> "Fit":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # printed afterwards, as the fit's notes
-        return lp.fit(recording, **options)
+        return lp.fit(recording, progress=True, **options)
 
 
 def _parse_populations(text: str | None) -> int | str | None:

@@ -1,6 +1,7 @@
 """`simulate`."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -8,6 +9,7 @@ from typer import Argument, Option
 import latentpop as lp
 from latentpop.cli.app import Bin, Out, Seed, app
 from latentpop.cli.destinations import OUTPUTS, check_destination
+from latentpop.errors import InputError
 
 
 class Level(StrEnum):
@@ -20,8 +22,8 @@ def simulate(
     model: Annotated[
         str,
         Argument(
-            metavar="MODEL.toml|FAMILY",
-            help="A model with every value known, or a family: "
+            metavar="MODEL.toml|FAMILY|FIT_DIR",
+            help="A model with every value known, the folder of a fit, or a family: "
             "izhikevich, stochastic-2d, pulse-coupled, "
             "leaky-memory, disordered, binary or prescribed.",
         ),
@@ -29,8 +31,9 @@ def simulate(
     duration: Annotated[float, Option(metavar="S", help="Seconds per trial.")],
     out: Out,
     level: Annotated[
-        Level, Option(help="Follow every neuron (micro) or the population equation (meso).")
-    ] = Level.micro,
+        Level | None,
+        Option(help="Follow every neuron (micro, the default) or the population equation (meso)."),
+    ] = None,
     observe: Annotated[
         int | None, Option(metavar="Q", help="Neurons to record per population; by default 10.")
     ] = None,
@@ -42,20 +45,31 @@ def simulate(
         float | None, Option(metavar="S", help="Longest step of the computation.")
     ] = None,
 ) -> None:
-    """Simulate a circuit and record a few of its neurons."""
+    """Simulate a circuit and record a few of its neurons.
+
+    Given the folder of a fit, it writes new spikes of the recorded units, each with its own values.
+    """
     from latentpop.api.simulate import read_model
 
     folder = check_destination(out, "simulate", model)
-    network = read_model(model, preset)
-    result = lp.simulate(
-        network,
-        duration,
-        level=level.value,
-        observe=observe,
-        trials=trials,
-        bin=bin,
-        step=step,
-        seed=seed,
-    )
+    if Path(model).expanduser().is_dir() or Path(model).name == "fit.npz":
+        options = {"--level": level, "--observe": observe, "--preset": preset, "--step": step}
+        if given := [name for name, value in options.items() if value is not None]:
+            raise InputError(
+                f"A fit is simulated as it was fitted, with its own units, so leave out {given[0]}. "
+                "For new neurons, simulate the model.toml in its folder."
+            )
+        result = lp.load(model).replicate(duration, trials=trials, bin=bin, seed=seed)
+    else:
+        result = lp.simulate(
+            read_model(model, preset),
+            duration,
+            level=(level or Level.micro).value,
+            observe=observe,
+            trials=trials,
+            bin=bin,
+            step=step,
+            seed=seed,
+        )
     result.save(folder)
     print(f"{result!r}\nWrote {', '.join(OUTPUTS['simulate'])} to {folder}")

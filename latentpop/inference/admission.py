@@ -1,14 +1,17 @@
 """What each method can be asked for, and the fit from which it may go on. No long work is done."""
 
+import numpy as np
+
 from latentpop.errors import InputError
-from latentpop.inference.evoked.epochs import BIN, absent_stimuli
 from latentpop.inference.exact import template
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference.moments.epochs import BIN, absent_stimuli
 from latentpop.inference.options import DefaultFit, Options, ParticleStart
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
+from latentpop.model.parameters import VARYING
 
 #: The couplings, and with them the cost, grow with the square of the number of populations.
 _MOST_TYPES = 6
@@ -40,7 +43,7 @@ def admit_exact(options: Options, earlier: Result | None) -> Options:
     return options._replace(start=DefaultFit(earlier.model, earlier._ensemble))
 
 
-def admit_particles(options: Options, earlier: Result | None) -> Options:
+def admit_network(options: Options, earlier: Result | None) -> Options:
     """Without a network, the model is that of the `earlier` fit."""
     if earlier is None:
         return options
@@ -59,10 +62,13 @@ def admit_particles(options: Options, earlier: Result | None) -> Options:
             "start was fitted with other populations or fewer unknowns than this model has. Give a "
             "fit of the same model; its ranges may differ."
         )
-    options = options._replace(
-        start=ParticleStart(values, ensemble.offsets.mean(0), ensemble.population)
-    )
-    return options._replace(network=network, populations=None)
+    method = options.method
+    if isinstance(ensemble, Smoother):
+        population, method = ensemble.clock.population, method or "moments"
+        start = ParticleStart(values, np.zeros((len(population), len(VARYING))), population)
+    else:
+        start = ParticleStart(values, ensemble.offsets.mean(0), ensemble.population)
+    return options._replace(network=network, populations=None, start=start, method=method)
 
 
 def admit_evoked(options: Options) -> Options:

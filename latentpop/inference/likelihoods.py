@@ -125,14 +125,19 @@ def particle_terms(
     return logsumexp(terms, axis=0) - np.log(len(filters))
 
 
-def particle_optimism(model: Network, ensemble: Ensemble) -> float:
+def circuit_optimism(model: Network, values: np.ndarray) -> float:
     """The effective number of a circuit's unknowns: the nats that fitting adds to its score.
 
-    Each unknown counts by the share of its prior's variance that the spikes removed (MacKay 1992).
-    A single point has no variance, so all of its unknowns count in full.
+    Each unknown counts by the share of its prior's variance that the spikes removed from its draws,
+    `values` (MacKay 1992). A single point has no variance, so all of its unknowns count in full.
     """
-    widths = np.array([high - low for low, high in model.unknowns.values()])
-    count = (1 - 12 * ensemble.values.var(0) / widths**2).clip(0).sum()
+    pairs = zip(model.unknowns.values(), values.T, strict=True)
+    return sum(max(1 - 12 * float(ends.share(draws).var()), 0.0) for ends, draws in pairs)
+
+
+def particle_optimism(model: Network, ensemble: Ensemble) -> float:
+    """The same with the recorded units' own values, in a fit by particles."""
+    count = circuit_optimism(model, ensemble.values)
     # The units' own values have their population as their prior.
     for k in np.unique(ensemble.population):
         own = ensemble.offsets[:, ensemble.population == k]

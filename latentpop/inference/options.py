@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.checkpoint import code_digest, digest
-from latentpop.inference.evoked.roles import Roles
 from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.moments.cell_types.roles import Roles
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 
@@ -21,7 +21,7 @@ class DefaultFit(NamedTuple):
 
 
 class ParticleStart(NamedTuple):
-    """A fit by particles, from which to go on."""
+    """A fit of a network, from which to go on."""
 
     values: Mapping[str, float]
     offsets: np.ndarray  # (units, VARYING)
@@ -44,6 +44,7 @@ class Options(NamedTuple):
     max_iterations: int | None = None
     start: DefaultFit | ParticleStart | None = None
     roles: Roles | None = None
+    method: str | None = None
 
     @property
     def is_auto(self) -> bool:

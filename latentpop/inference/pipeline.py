@@ -1,4 +1,4 @@
-"""The three fits from end to end, stage by stage.
+"""The default fit, the fit by particles and the fit of cell types, stage by stage.
 
 Each returns its result, and those of its notes that deserve a warning.
 """
@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.evoked import description, equations
-from latentpop.inference.evoked import posterior as evoked
-from latentpop.inference.evoked.search import find_starts
 from latentpop.inference.exact import fitted, template
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
+from latentpop.inference.moments.cell_types import description, equations
+from latentpop.inference.moments.cell_types import notes as evoked_notes
+from latentpop.inference.moments.cell_types import posterior as evoked
+from latentpop.inference.moments.cell_types.search import find_starts
 from latentpop.inference.optimize.search import Search, explore
 from latentpop.inference.options import DefaultFit, Options
 from latentpop.inference.particles import membership, smoother
@@ -28,8 +29,8 @@ from latentpop.inference.reference import reference_for
 from latentpop.inference.results import (
     circuit,
     diagnostics,
-    evoked_notes,
     particle_notes,
+    prediction,
     remarks,
     tables,
 )
@@ -68,7 +69,9 @@ def fit_exact(
     folds = unit_folds(design.population, design.rates)
     hmms = (estimate.hmm(design), *rich, *simple)
     kinds = np.repeat([0, 1], [1 + len(rich), len(simple)])
-    correction, effects = fit_correction(problem, hmms, kinds, folds, random)
+    correction, effects = fit_correction(
+        problem.everything, problem.clock, design.rates, hmms, kinds, folds, random
+    )
     latencies = estimate_latencies(simple[0], problem.clock, problem.sample, folds)
 
     progress("Describing the circuit", 0.0)
@@ -105,8 +108,8 @@ def fit_exact(
 @on_all_cores()
 def fit_by_particles(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[Result, list[str]]:
-    """A user's circuit, by Monte Carlo Fisher scoring."""
+) -> tuple[Result, list[str], bool]:
+    """A user's circuit, by Monte Carlo Fisher scoring; and whether its reference rejects it."""
     mode = find_mode(options, checkpoint, random, progress)
     problem, transform, model = mode.problem, mode.problem.transform, mode.problem.transform.network
     posterior = find_posterior(problem, mode.optimum, options.min_rate, random, progress)
@@ -140,9 +143,10 @@ def fit_by_particles(
         history=tables.history_table(mode.runs),
         reference=reference.table,
     )
-    cautions, others = particle_notes.notes_on(result, mode, posterior, too_close, random)
+    result = replace(result, _free_runs=prediction.free_runs(result, random))
+    cautions, others = particle_notes.notes_on(result, mode, posterior, too_close)
     cautions, others = [*cautions, *reference.cautions], [*others, *reference.remarks]
-    return replace(result, notes=(*cautions, *others)), cautions
+    return replace(result, notes=(*cautions, *others)), cautions, reference.is_rejected
 
 
 @on_all_cores()

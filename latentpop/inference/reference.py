@@ -56,6 +56,7 @@ class Reference(NamedTuple):
     table: pd.DataFrame
     cautions: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    is_rejected: bool = False  # whether it falls short even with a threshold for each unit
 
 
 class Terms(NamedTuple):
@@ -263,7 +264,7 @@ def describe(terms: Terms, patched: Terms | None) -> Reference:
         "Do not rely on its parameters, its activity or its simulations. Check the ranges, and try "
         "a shared input or other populations."
     )
-    return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
+    return Reference(_table(rows), cautions=(f"{sentence} {advice}",), is_rejected=True)
 
 
 def _unjudged(reason: str) -> Reference:

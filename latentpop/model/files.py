@@ -6,18 +6,32 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from latentpop.errors import InputError
+from latentpop.errors import InputError, suggest
 from latentpop.support import limits
 
+#: The circuits that come with the package.
+SHIPPED = ("culture", "cortex")
 _COMMENT = re.compile(rb"""^((?:[^#"'\n]|"[^"\\\n]*"|'[^'\n]*')*+)(#[^\r\n]*)""", re.MULTILINE)
 
 
+def shipped_text(name: str) -> str:
+    """The commented model file of one of the SHIPPED circuits."""
+    if name not in SHIPPED:
+        raise InputError(
+            f"No circuit named {name!r} ships with latentpop. {suggest(name, SHIPPED)}"
+        )
+    return (files("latentpop.model") / "circuits" / f"{name}.toml").read_text(encoding="utf-8")
+
+
 def read_tables(path: str | PathLike[str]) -> dict[str, Any]:
-    """The content of a TOML file."""
+    """The content of a TOML file, or of the shipped circuit of this name if there is no such file."""
+    if isinstance(path, str) and path in SHIPPED and not Path(path).is_file():
+        return tomllib.loads(shipped_text(path))
     if not isinstance(path, str | PathLike):
         raise InputError(f"Expected the path of a model file, not a {type(path).__name__}.")
     try:

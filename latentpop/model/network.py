@@ -48,7 +48,7 @@ class Network:
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> "Network":
-        """Read a model file."""
+        """Read a model file, or one that ships with latentpop: "culture" or "cortex"."""
         tables = read_tables(path)
         with naming(path):
             return cls.from_dict(tables)

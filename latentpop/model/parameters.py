@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 
 class Range(NamedTuple):
     """An unknown value, with a uniform prior between `low` and `high`."""
@@ -15,6 +17,10 @@ class Range(NamedTuple):
         """The value, or the array of them, below which this share of the prior lies."""
         return self.low + (self.high - self.low) * share
 
+    def share(self, value: Any) -> Any:
+        """The inverse of `quantile`."""
+        return (value - self.low) / (self.high - self.low)
+
     def table(self) -> dict[str, Any]:
         """The range as a model file writes it."""
         return self._asdict()
@@ -25,6 +31,9 @@ class LogRange(Range):
 
     def quantile(self, share: Any) -> Any:
         return self.low * (self.high / self.low) ** share
+
+    def share(self, value: Any) -> Any:
+        return np.log(value / self.low) / math.log(self.high / self.low)
 
     def table(self) -> dict[str, Any]:
         return self._asdict() | {"log": True}

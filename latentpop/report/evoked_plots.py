@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentpop.errors import InputError
-from latentpop.inference.evoked.epochs import BIN, waveform
-from latentpop.inference.evoked.forecast import Protocol
+from latentpop.inference.moments.epochs import BIN, waveform
+from latentpop.inference.moments.forecast import Protocol
 from latentpop.inference.results.record import Result
 from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
 from latentpop.report.estimates import check_fit

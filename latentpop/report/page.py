@@ -10,7 +10,7 @@ from importlib.resources import files
 from markupsafe import Markup
 
 from latentpop.inference import reference
-from latentpop.inference.results.evoked_notes import on_stabilisation
+from latentpop.inference.moments.cell_types.notes import on_stabilisation
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict

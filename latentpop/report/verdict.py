@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from latentpop.inference.moments.cell_types.notes import MISFIT
 from latentpop.inference.results import diagnostics
-from latentpop.inference.results.evoked_notes import MISFIT
 from latentpop.inference.results.notes import listed
 from latentpop.inference.results.record import Result
 from latentpop.model.network import chain_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.evoked.forecast import Protocol
+from latentpop.inference.moments.forecast import Protocol
 from latentpop.inference.problem.segments import count_steps
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.regression import poisson_regression

@@ -4,13 +4,14 @@ The models' arrays are `model_<place>_<field>`, and the others `correction_<fiel
 `design_<field>`, `estimate_<field>` and the fields of `Fitted` under their own names.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from latentpop.inference.exact.correction import BINS, Correction
 from latentpop.inference.exact.density import Estimate
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.parameters import TRACES, Covariates, Design
 from latentpop.inference.problem.stimulus_times import StimulusTimes
@@ -21,20 +22,62 @@ _DESIGN = ("population", "typical", "rates", "signal_scale")
 _ESTIMATE = ("point", "spreads", *Covariates._fields)
 
 
+def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {prefix + name: np.asarray(values) for name, values in arrays.items()}
+
+
+def smoother_arrays(smoother: Smoother) -> dict[str, np.ndarray]:
+    """The arrays that every `Smoother` has, but for its clock."""
+    arrays = {name: getattr(smoother, name) for name in _OWN}
+    for place, hmm in enumerate(smoother.hmms):
+        arrays |= _prefixed(f"model_{place}_", hmm._asdict())
+    return arrays | _prefixed("correction_", smoother.correction._asdict())
+
+
 def to_arrays(fitted: Fitted) -> dict[str, np.ndarray]:
     estimate = (*fitted.estimate[:2], *fitted.estimate.covariates)
-    groups = {
-        **{f"model_{place}_": hmm._asdict() for place, hmm in enumerate(fitted.hmms)},
-        "correction_": fitted.correction._asdict(),
-        "design_": {name: getattr(fitted.design, name) for name in _DESIGN},
-        "estimate_": dict(zip(_ESTIMATE, estimate, strict=True)),
-        "": {name: getattr(fitted, name) for name in _OWN},
-    }
     return {
-        prefix + name: np.asarray(v)
-        for prefix, group in groups.items()
-        for name, v in group.items()
+        **smoother_arrays(fitted),
+        **_prefixed("design_", {name: getattr(fitted.design, name) for name in _DESIGN}),
+        **_prefixed("estimate_", dict(zip(_ESTIMATE, estimate, strict=True))),
     }
+
+
+def take_finite(
+    arrays: Mapping[str, np.ndarray], prefix: str, names: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """The named arrays, without their `prefix`. Raises a ValueError unless all are finite."""
+    found = {name: arrays[prefix + name] for name in names}
+    if not all(np.isfinite(values).all() for values in found.values()):
+        raise ValueError("values that are not finite")
+    return found
+
+
+def smoother_fields(
+    arrays: Mapping[str, np.ndarray],
+    population: np.ndarray,
+    model: Network,
+    units: int,
+    step: float,
+    stimulus_times: StimulusTimes,
+) -> dict[str, Any]:
+    """Raises a ValueError if they do not suit each other, since the kernels check no index."""
+    own = take_finite(arrays, "", _OWN)
+    hmms = tuple(
+        HMM._make(take_finite(arrays, f"model_{place}_", HMM._fields).values())
+        for place in range(len(own["kinds"]))
+    )
+    parts, *rest = take_finite(arrays, "correction_", Correction._fields).values()
+    smoother = Smoother(
+        **own,
+        hmms=hmms,
+        clock=Clock(step, population),
+        correction=Correction(int(parts), *rest),
+        stimulus_times=stimulus_times,
+    )
+    if not _is_whole(smoother, model, units):
+        raise ValueError("a posterior of another model")
+    return vars(smoother)
 
 
 def from_arrays(
@@ -44,81 +87,50 @@ def from_arrays(
     step: float,
     stimulus_times: StimulusTimes,
 ) -> Fitted:
-    """Raises a ValueError if they do not suit each other, since the kernels check no index."""
-
-    def take(prefix: str, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        found = {name: arrays[prefix + name] for name in names}
-        if not all(np.isfinite(values).all() for values in found.values()):
-            raise ValueError("values that are not finite")
-        return found
-
-    own, design = take("", _OWN), take("design_", _DESIGN)
-    hmms = tuple(
-        HMM._make(take(f"model_{place}_", HMM._fields).values())
-        for place in range(len(own["kinds"]))
-    )
-    parts, *rest = take("correction_", Correction._fields).values()
-    point, spreads, *covariates = take("estimate_", _ESTIMATE).values()
-    fitted = Fitted(
-        **own,
-        hmms=hmms,
-        clock=Clock(step, design["population"]),
-        correction=Correction(int(parts), *rest),
-        design=Design(**design, states=len(hmms[0].transition), step=step),
-        estimate=Estimate(point, spreads, Covariates(*covariates)),
-        stimulus_times=stimulus_times,
-    )
-    if not _is_whole(fitted, model, units):
-        raise ValueError("a posterior of another model")
-    return fitted
-
-
-def _is_whole(fitted: Fitted, model: Network, units: int) -> bool:
-    k, signals, design = len(model.populations), len(signals_of(model)), fitted.design
-    correction, kinds, s = fitted.correction, len(set(fitted.kinds.tolist())), design.states
+    """Raises a ValueError as `smoother_fields` does."""
+    known = take_finite(arrays, "design_", _DESIGN)
+    shared = smoother_fields(arrays, known["population"], model, units, step, stimulus_times)
+    design = Design(**known, states=len(shared["hmms"][0].transition), step=step)
+    point, spreads, *covariates = take_finite(arrays, "estimate_", _ESTIMATE).values()
+    k, s = len(model.populations), design.states
     shapes = [
-        (fitted.values, (len(fitted.values), len(model.unknowns))),
-        *(
-            (part, (units,))
-            for part in (design.population, design.rates, fitted.first_age, fitted.share)
-        ),
-        *(
-            (part, (k,))
-            for part in (fitted.pooled_rate, fitted.level, fitted.level_error, design.typical)
-        ),
+        (design.rates, (units,)),
+        (design.typical, (k,)),
+        (design.signal_scale, (len(signals_of(model)),)),
+        (point, (design.dimension,)),
+        (spreads, design.spread_scale.shape),
+        *zip(covariates, [(k, s), (s, s), (units,), (units, s + len(TRACES))], strict=True),
+    ]
+    if any(values.shape != shape for values, shape in shapes) or not design.members.any(0).all():
+        raise ValueError("a posterior of another model")
+    return Fitted(
+        **shared, design=design, estimate=Estimate(point, spreads, Covariates(*covariates))
+    )
+
+
+def _is_whole(smoother: Smoother, model: Network, units: int) -> bool:
+    k, signals, (step, population) = len(model.populations), len(signals_of(model)), smoother.clock
+    correction, kinds = smoother.correction, len(set(smoother.kinds.tolist()))
+    shapes = [
+        (smoother.values, (len(smoother.values), len(model.unknowns))),
+        *((part, (units,)) for part in (population, smoother.first_age, smoother.share)),
+        *((part, (k,)) for part in (smoother.pooled_rate, smoother.level, smoother.level_error)),
         *zip(
             correction[2:],
             [(k, kinds), (k, kinds + 1, len(correction.widths)), *[(k, len(BINS))] * 2],
             strict=True,
         ),
-        *zip(
-            fitted.estimate.covariates,
-            [(k, s), (s, s), (units,), (units, s + len(TRACES))],
-            strict=True,
-        ),
-        (design.signal_scale, (signals,)),
-        (fitted.estimate.point, (design.dimension,)),
-        (fitted.estimate.spreads, design.spread_scale.shape),
     ]
-    for hmm in fitted.hmms:
-        s = max(len(hmm.transition), 1)
-        wanted = [
-            (units, s),
-            (units, TRACES.shape[1]),
-            (s, s),
-            (2, s),
-            (k, s),
-            (k, k),
-            (k,),
-            (k, signals),
-        ]
+    for hmm in smoother.hmms:
+        s, ages = max(len(hmm.transition), 1), TRACES.shape[1]
+        wanted = [(units, s), (units, ages), (s, s), (2, s), (k, s), (k, k), (k,), (k, signals)]
         shapes += zip(hmm, wanted, strict=True)
     return (
         all(values.shape == shape for values, shape in shapes)
-        and design.population.dtype == np.int64
-        and set(design.population.tolist()) == set(range(k))
-        and set(fitted.kinds.tolist()) == set(range(kinds))
+        and population.dtype == np.int64
+        and set(population.tolist()) <= set(range(k))
+        and set(smoother.kinds.tolist()) == set(range(kinds))
         and correction.parts in (1, 2, 4)
-        and design.step >= 1e-4
-        and bool((fitted.first_age > 0).all())
+        and step >= 1e-4
+        and bool((smoother.first_age > 0).all())
     )

@@ -1,10 +1,12 @@
 """What a default fit predicts of its units' spikes: rescaled intervals, and replicas."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
 from latentpop.inference.exact.layout import from_lanes
 from latentpop.inference.exact.likelihood import Passes
 from latentpop.inference.exact.pieces import (
@@ -24,13 +26,21 @@ from latentpop.simulation.compiled.lanes import inline, kernel
 from latentpop.simulation.renewal import AGES
 
 
+class Replica(NamedTuple):
+    """A free run of a fitted model."""
+
+    spikes: Recording  # of the recorded units
+    activity: list[np.ndarray]  # each trial's (steps, populations), in Hz
+    step: float  # s
+
+
 def _whole_trials(trains: Trains) -> list[Batch]:
     steps = steps_of(trains.recording, trains.step).tolist()
     spans = [Span(trial, 0, last) for trial, last in enumerate(steps)]
     return [trains.batch(group) for group in group_spans(spans)]
 
 
-def rescaled_intervals(model: Network, fitted: Fitted, recording: Recording) -> list[np.ndarray]:
+def rescaled_intervals(model: Network, fitted: Smoother, recording: Recording) -> list[np.ndarray]:
     """Each unit's hazard given all earlier steps, integrated from spike to spike, across trials."""
     hmm, clock = fitted.hmms[0], fitted.clock
     passes, elapsed = Passes(hmm, clock), np.zeros(recording.num_units)
@@ -98,7 +108,7 @@ def _draw_path(
 
 
 @kernel
-def _draw_train(
+def draw_train(
     rates: np.ndarray,
     ages: np.ndarray,
     recovery: np.ndarray,
@@ -122,7 +132,7 @@ def _draw_train(
 
 def replicate(
     model: Network, fitted: Fitted, recording: Recording, count: int, random: np.random.Generator
-) -> list[Recording]:
+) -> Iterator[Replica]:
     """Recordings of the same units and trials, drawn from the model that the likelihood scores."""
     hmm, (step, population) = fitted.hmms[0], fitted.clock
     chances, recovery = np.vstack([hmm.transition, hmm.start[1]]), np.exp(hmm.recovery)
@@ -134,31 +144,24 @@ def replicate(
     ]
     # Room for a thousand spikes a second.
     room, synapse = np.zeros(int(1000 * step * steps.max()) + 1), np.zeros(len(hmm.steady))
-    replicas = []
     for _ in range(count):
-        trains = []
+        trains, activity = [], []
         for drive, duration in zip(drives, recording.durations, strict=True):
             *keys, key = random.integers(2**63, size=len(population) + 1).tolist()
             path, inputs = np.zeros(len(drive), np.int64), drive.copy()
             _draw_path(chances, *circuit, key, synapse, path, inputs)
+            activity.append(hmm.steady.T[path] * np.exp(inputs))
             rates = np.ascontiguousarray(
                 step * np.exp(hmm.log_rate[:, path] + inputs.T[population])
             )
             for unit, last in enumerate(-fitted.first_age / step):
-                fired = _draw_train(
-                    rates[unit], AGES / step, recovery[unit], last, keys[unit], room
-                )
+                fired = draw_train(rates[unit], AGES / step, recovery[unit], last, keys[unit], room)
                 times = step * room[:fired]
                 trains.append(times[times < duration])
         trial_index, unit_index = np.divmod(
             np.repeat(np.arange(len(trains)), list(map(len, trains))), len(population)
         )
-        replicas.append(
-            revise(
-                recording,
-                times=np.concatenate(trains),
-                unit_index=unit_index,
-                trial_index=trial_index,
-            )
+        spikes = revise(
+            recording, times=np.concatenate(trains), unit_index=unit_index, trial_index=trial_index
         )
-    return replicas
+        yield Replica(spikes, activity, step)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,10 +23,11 @@ from latentpop.inference.exact.pieces import (
     group_spans,
     steps_of,
 )
-from latentpop.inference.exact.problem import Problem, first_ages
+from latentpop.inference.exact.problem import Problem, first_ages, mean_rates
 from latentpop.inference.exact.smoother import activity_moments
 from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.model.network import Network, signals_of, slots_of
+from latentpop.model.circuit import build_circuit
+from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.support.progress import Progress, unreported
@@ -37,8 +39,9 @@ MARGIN = 400
 _BATCHES_AT_ONCE = 32
 
 
-class Fitted(NamedTuple):
-    """The default method's counterpart of an `Ensemble`. Its units are those of a recording."""
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """Hidden Markov models of a recording's units, and how their activities make the reported one."""
 
     values: np.ndarray  # (draws, unknowns) of the network
     hmms: tuple[HMM[np.ndarray], ...]  # the final fit first, and then the alternatives
@@ -50,11 +53,13 @@ class Fitted(NamedTuple):
     level: np.ndarray  # (populations,) Hz, the mean rate of a neuron
     level_error: np.ndarray  # (populations,) its relative sd
     correction: Correction
-    design: Design  # this and the estimate serve a later fit as its start
-    estimate: Estimate
-    stimulus_times: StimulusTimes = StimulusTimes()
+    stimulus_times: StimulusTimes
 
-    def of_units(self, units: Sequence[int]) -> "Fitted":
+    def _replace(self, **changes: Any) -> Self:
+        """As that of an `Ensemble`, which is its counterpart in a fit by particles."""
+        return replace(self, **changes)
+
+    def of_units(self, units: Sequence[int]) -> Self:
         kept, clock = np.array(units, dtype=np.int64), self.clock
         return self._replace(
             hmms=tuple(
@@ -71,6 +76,32 @@ class Fitted(NamedTuple):
         return Trains(recording, self.clock.step, self.first_age, stimulation)
 
 
+@dataclass(frozen=True, eq=False)
+class Fitted(Smoother):
+    """A fitted default model. Its design and its estimate serve a later fit as the start."""
+
+    design: Design
+    estimate: Estimate
+
+
+def unit_levels(recording: Recording, population: np.ndarray, count: int) -> dict[str, Any]:
+    """The fields of a `Smoother` that follow from the units' rates, for `count` populations.
+
+    A population's level is the mean rate of its units, which is unbiased however they differ.
+    """
+    members, rates = np.eye(count)[population], mean_rates(recording)
+    units, pooled = members.sum(0).clip(1), np.where(members.any(0), rates @ members, 1)
+    share = rates / pooled[population]
+    squares = (share * units[population] - 1) ** 2 @ members
+    return {
+        "first_age": first_ages(recording),
+        "share": share,
+        "pooled_rate": pooled,
+        "level": np.maximum(recording.rates @ members, 0.5 / recording.durations.sum()) / units,
+        "level_error": np.sqrt(squares / np.maximum(units - 1, 1) / units),
+    }
+
+
 def assemble_fitted(
     problem: Problem,
     estimate: Estimate,
@@ -79,26 +110,19 @@ def assemble_fitted(
     kinds: np.ndarray,
     correction: Correction,
 ) -> Fitted:
-    """A population's level is the mean rate of its units, which is unbiased however they differ."""
-    design, recording = problem.design, problem.trains.recording
-    units, pooled = design.members.sum(0), design.rates @ design.members
-    share = design.rates / pooled[design.population]
-    rate = np.maximum(recording.rates @ design.members, 0.5 / recording.durations.sum()) / units
-    squares = (share * units[design.population] - 1) ** 2 @ design.members
+    design = problem.design
+    levels = unit_levels(problem.trains.recording, design.population, len(design.typical))
+    levels["level"] *= problem.hidden_share(estimate)
     return Fitted(
         values=values,
         hmms=hmms,
         kinds=kinds,
         clock=problem.clock,
-        first_age=first_ages(recording),
-        share=share,
-        pooled_rate=pooled,
-        level=rate * problem.hidden_share(estimate),
-        level_error=np.sqrt(squares / np.maximum(units - 1, 1) / units),
+        **levels,
         correction=correction,
+        stimulus_times=problem.trains.stimulation.stimulus_times,
         design=design,
         estimate=estimate,
-        stimulus_times=problem.trains.stimulation.stimulus_times,
     )
 
 
@@ -133,7 +157,7 @@ def _by_trial(
                     if span.last == steps[span.trial]:
                         duration = recording.durations[span.trial]
                         trials.append(
-                            _bin_means(np.concatenate(pending), bin_edges(duration, bin) / cell)
+                            bin_means(np.concatenate(pending), bin_edges(duration, bin) / cell)
                         )
                         pending = []
     return trials
@@ -144,7 +168,7 @@ def bin_edges(duration: float, bin: float) -> np.ndarray:
     return np.append(bin * np.arange(max(math.ceil(duration / bin - 1e-6), 1)), duration)
 
 
-def _bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """(bins, ...) from (cells, ...), between `edges` that count cells. The last may stretch."""
     area = np.cumsum(values, 0, dtype=float)
     cell = np.minimum(edges.astype(np.int64), len(values) - 1)
@@ -161,7 +185,7 @@ def _band(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
 
 def infer_activity(
     model: Network,
-    fitted: Fitted,
+    fitted: Smoother,
     recording: Recording,
     bin: float,
     progress: Progress = unreported,
@@ -189,7 +213,7 @@ def infer_activity(
     seconds = np.concatenate([np.diff(bin_edges(length, bin)) for length in recording.durations])
     averaging, missed = correction.at_bin(min(bin, seconds.max()) * parts / clock.step)
     variance = averaging * variance + missed * relative + (fitted.level_error * relative) ** 2
-    sizes = np.array([slot.factor for slot in slots_of(model) if slot.array == "size"])
+    sizes = build_circuit(model, np.median(fitted.values, 0)).size[0].numpy()
     neuron_seconds = seconds[:, None] * sizes
     usual, rate = fitted.level * neuron_seconds, fitted.level * relative
     lower, upper = _band(usual * relative, usual**2 * variance + usual * relative)
@@ -216,7 +240,7 @@ def infer_states(model: Network, fitted: Fitted, recording: Recording, bin: floa
     )
 
 
-def score_spikes(model: Network, fitted: Fitted, recording: Recording) -> float:
+def score_spikes(model: Network, fitted: Smoother, recording: Recording) -> float:
     """The log density (nats) of the spike times in seconds, at the estimate."""
     trains, clock = fitted.trains(model, recording), fitted.clock
 

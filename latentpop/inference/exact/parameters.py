@@ -91,6 +91,15 @@ TRACES = trace_means(RECOVERY_TAUS)
 MODES = np.diag([1, 1.87, 1.87, 1.84]) @ (np.eye(4) - np.eye(4, k=-1))
 
 
+def unit_weights(
+    population: np.ndarray, rates: np.ndarray, count: int, kept: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """(units, populations) a population's activity is its `kept` units' rates times these."""
+    members = np.eye(count)[population]
+    weights = members * (rates ** (RATE_POWER - 1) * np.maximum(kept, 1e-9))[:, None]
+    return weights * (rates @ members / members.sum(0).clip(1)) / (rates @ weights).clip(1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """What the model takes as known. Parameters and spreads are kept in one vector each."""
@@ -120,10 +129,8 @@ class Design:
         """(units, populations) 1 where a unit belongs."""
         return np.eye(len(self.typical))[self.population]
 
-    def weights(self, kept: np.ndarray | float = 1.0) -> np.ndarray:
-        """(units, populations) a population's activity is its `kept` units' rates times these."""
-        weights = self.members * (self.rates ** (RATE_POWER - 1) * np.maximum(kept, 1e-9))[:, None]
-        return weights * (self.rates @ self.members / self.members.sum(0)) / (self.rates @ weights)
+    def weights(self) -> np.ndarray:
+        return unit_weights(self.population, self.rates, len(self.typical))
 
     @cached_property
     def dimension(self) -> int:

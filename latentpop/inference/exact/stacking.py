@@ -17,10 +17,9 @@ from scipy.fft import dct
 from scipy.optimize import nnls
 
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
-from latentpop.inference.exact.likelihood import HMM, Passes
-from latentpop.inference.exact.parameters import RATE_POWER, SIZE
+from latentpop.inference.exact.likelihood import HMM, Clock, Passes
+from latentpop.inference.exact.parameters import RATE_POWER, SIZE, unit_weights
 from latentpop.inference.exact.pieces import Batch, count_spikes
-from latentpop.inference.exact.problem import Problem
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
 from latentpop.simulation.renewal import renewal_rate
 from latentpop.support.threads import in_threads
@@ -71,22 +70,23 @@ def _cross_spectra(signals: np.ndarray, pieces: Sequence[slice]) -> np.ndarray:
 
 
 def _measure(
-    problem: Problem,
+    batches: Sequence[Batch],
+    clock: Clock,
+    rates: np.ndarray,
     hmms: Sequence[HMM[np.ndarray]],
     kinds: np.ndarray,
     folds: np.ndarray,
     parts: int,
     random: np.random.Generator,
 ) -> _Sums:
-    design, clock, count = problem.design, problem.clock, int(folds.max()) + 1
-    populations, whole = len(design.typical), [Passes(hmm, clock) for hmm in hmms]
+    count, populations = int(folds.max()) + 1, len(hmms[0].steady)
+    whole = [Passes(hmm, clock) for hmm in hmms]
     models: list[list[Passes]] = [[] for _ in range(count)]
     for hmm in hmms:
-        rates = renewal_rate(*map(torch.from_numpy, (hmm.log_rate, hmm.recovery[:, None]))).numpy()
+        steady = renewal_rate(*map(torch.from_numpy, (hmm.log_rate, hmm.recovery[:, None]))).numpy()
         for fold, kept in enumerate(folds != np.arange(count)[:, None]):
-            models[fold].append(
-                Passes(hmm, clock, np.flatnonzero(kept), design.weights(kept).T @ rates)
-            )
+            weights = unit_weights(clock.population, rates, populations, kept)
+            models[fold].append(Passes(hmm, clock, np.flatnonzero(kept), weights.T @ steady))
 
     def run(task: tuple[Batch, np.random.Generator]) -> _Sums:
         batch, own = task
@@ -106,7 +106,7 @@ def _measure(
         overall = spectra(means, total, error.repeat(parts, 0))
         return _Sums(np.stack(by_fold, 2), overall, parts * variance.sum(0))
 
-    tasks = list(zip(problem.everything, random.spawn(len(problem.everything)), strict=True))
+    tasks = list(zip(batches, random.spawn(len(batches)), strict=True))
     return _Sums._make(sum(part) for part in zip(*in_threads(run, tasks), strict=True))
 
 
@@ -156,17 +156,22 @@ def _variance_of(filters: np.ndarray, spectra: np.ndarray) -> np.ndarray:
 
 
 def fit_correction(
-    problem: Problem,
+    batches: Sequence[Batch],
+    clock: Clock,
+    rates: np.ndarray,
     hmms: Sequence[HMM[np.ndarray]],
     kinds: np.ndarray,
     folds: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[Correction, list[Effect]]:
-    """`kinds` (models,) says which models are averaged, and `folds` which units leave together."""
-    steps = sum(batch.rows[-1] for batch in problem.everything)
+    """The correction for units that fire at `rates` (Hz), and what it does to each population.
+
+    `kinds` (models,) says which models are averaged, and `folds` which units leave together.
+    """
+    steps = sum(batch.rows[-1] for batch in batches)
     parts = next((parts for parts in (4, 2) if parts * steps <= _MOST_CELLS), 1)
     sums, widths = (
-        _measure(problem, hmms, kinds, folds, parts, random),
+        _measure(batches, clock, rates, hmms, kinds, folds, parts, random),
         _WIDTHS[_WIDEST * parts >= _WIDTHS],
     )
     (by_fold, means), (whole, overall) = _covariances(sums.folds), _covariances(sums.whole)
@@ -184,7 +189,11 @@ def fit_correction(
     for k, spikes in enumerate(cells * means[..., _TARGET]):
         # A fold that holds all of a population's spikes leaves nothing to predict it from.
         used = np.flatnonzero((spikes > 0.5) & (spikes < spikes.sum() - 0.5))
-        if len(used) < _FEWEST_FOLDS or spikes.sum() < _FEWEST_SPIKES or problem.design.states == 1:
+        if (
+            len(used) < _FEWEST_FOLDS
+            or spikes.sum() < _FEWEST_SPIKES
+            or len(hmms[0].transition) == 1
+        ):
             continue
         spectra, shares = by_fold[:, k, used], spikes[used] ** RATE_POWER
         shares /= shares.sum()
@@ -195,7 +204,7 @@ def fit_correction(
         error = pooled[:, _SPIKES, _TARGET] - 2 * explained + _variance_of(filters, pooled)
         missed[k] = (kept @ error - known[k]).clip(0)
         # Both are judged in bins of one step, beside the counting noise of the population.
-        step, counting = int(math.log2(parts)), 1 / (SIZE * levels[k].mean() * problem.design.step)
+        step, counting = int(math.log2(parts)), 1 / (SIZE * levels[k].mean() * clock.step)
         moved, *spans = (
             max(kept[step] @ _variance_of(part @ gains, whole[:, k]), 0)
             for part in (weights[k] - plain, plain, weights[k])

@@ -18,7 +18,7 @@ from torch.distributions import (
 from latentpop.errors import InputError, suggest
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.problem.transform import support_of
-from latentpop.model.network import Network, signals_of, slots_of
+from latentpop.model.network import Network, hidden_populations, signals_of, slots_of
 from latentpop.model.parameters import LogRange
 from latentpop.recording import Recording
 from latentpop.recording.plausibility import on_wells
@@ -110,7 +110,15 @@ def label_indices(recording: Recording, names: Sequence[str]) -> np.ndarray:
 
 
 def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
-    labels = label_indices(recording, network.populations)
+    """Each unit's place in the network, or -1 where that has to be inferred."""
+    labels, is_hidden = label_indices(recording, network.populations), hidden_populations(network)
+    if any(is_hidden) and (labels < 0).any():
+        if is_hidden.count(False) != 1:
+            raise InputError(
+                "Beside hidden populations, units without a label need exactly one population that "
+                f"is not hidden, but the model has {is_hidden.count(False)}. Add a population column."
+            )
+        labels = np.where(labels < 0, is_hidden.index(False), labels)
     if (labels < 0).all() and recording.num_units < len(network.populations):
         raise InputError(
             f"The model has {len(network.populations)} populations, and {recording.num_units} "

@@ -55,30 +55,31 @@ def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     )
 
 
+def flag_of(shares: np.ndarray, prior_mean: float, prior_sd: float) -> str:
+    """Whether draws (draws,) stay at their prior, or at an end. All are shares of their range."""
+    mean, sd = shares.mean(), shares.std()
+    if sd > UNINFORMED * prior_sd and abs(mean - prior_mean) <= prior_sd:
+        return AT_PRIOR
+    if min(mean, 1 - mean) < _PRESSED * sd:
+        return AT_LOW if mean < 0.5 else AT_HIGH
+    return ""
+
+
 def _flags(transform: Transform, points: np.ndarray) -> list[str]:
     grid = (np.arange(1000)[:, None] + np.full(transform.dimension, 0.5)) / 1000
-    density = torch.softmax(transform.log_prior(torch.tensor(grid)), 0).numpy()
-    # As shares of each range, since that is where the prior is uniform.
+    densities = torch.softmax(transform.log_prior(torch.tensor(grid)), 0).numpy()
     grid, points = (transform.values(torch.tensor(part)).numpy() for part in (grid, points))
-    low, width, density = grid[0], grid[-1] - grid[0], density[:, : transform.count]
-    grid, points = (grid - low) / width, (points - low) / width
-    prior_mean = (density * grid).sum(0)
-    prior_sd = np.sqrt((density * (grid - prior_mean) ** 2).sum(0))
-    mean, sd = points.mean(0), points.std(0)
     members = np.bincount(transform.population, minlength=len(transform.network.populations))
     flags = []
-    for index, name in enumerate(transform.names):
+    for index, (name, ends) in enumerate(transform.network.unknowns.items()):
         slots = [slot for slot in slots_of(transform.network) if slot.unknown == name]
         is_spread = all(slot.array.endswith("_spread") for slot in slots)
-        has_moved = abs(mean[index] - prior_mean[index]) > prior_sd[index]
-        if is_spread and max(members[slot.position[0]] for slot in slots) < 2:
-            flags.append(ONE_UNIT)
-        elif sd[index] > UNINFORMED * prior_sd[index] and not has_moved:
-            flags.append(AT_PRIOR)
-        elif min(mean[index], 1 - mean[index]) < _PRESSED * sd[index]:
-            flags.append(AT_LOW if mean[index] < 0.5 else AT_HIGH)
-        else:
-            flags.append("")
+        # On the range's own scale, and between the ends that a prior leaves of it.
+        share, density = type(ends)(*grid[[0, -1], index]).share, densities[:, index]
+        mean = density @ share(grid[:, index])
+        sd = np.sqrt(density @ (share(grid[:, index]) - mean) ** 2)
+        is_alone = is_spread and max(members[slot.position[0]] for slot in slots) < 2
+        flags.append(ONE_UNIT if is_alone else flag_of(share(points[:, index]), mean, sd))
     return flags
 
 

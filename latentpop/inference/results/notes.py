@@ -88,6 +88,10 @@ def on_assumptions(recording: Recording, network: Network, *, is_default: bool) 
         yield from on_scale(SIZE)
     elif len(network.populations) > 1 and not any(recording.populations):
         yield "No unit had a label, so populations that the model treats alike may be swapped."
+    yield from on_counting(recording)
+
+
+def on_counting(recording: Recording) -> Iterator[str]:
     if recording.bin_width is not None:
         yield (
             f"The spikes were counted in bins of {1000 * recording.bin_width:g} ms. What the "

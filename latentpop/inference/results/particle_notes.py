@@ -3,21 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from latentpop.inference.optimize.scoring import Optimum
 from latentpop.inference.particles.problem import Problem, learnt_share
 from latentpop.inference.particles.restarts import Mode
 from latentpop.inference.posterior.check import Posterior
-from latentpop.inference.problem.transform import Estimate
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
-from latentpop.simulation.run import simulate
 
 #: Below this share of draws that pass their check, the guide does not describe the posterior.
 _FEW_PASSED = 0.5
 #: Nats by which the best restart leads the next, if they found different optima.
 _ALONE = 15.0
+#: A free run is far off if its rate differs from the recorded one by this factor.
+RATE_FACTOR = 3.0
 
 
 def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[str]:
@@ -66,25 +67,10 @@ def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
         )
 
 
-def on_free_running(
-    problem: Problem, estimate: Estimate, random: np.random.Generator
-) -> Iterator[str]:
+def on_free_running(bursts: pd.DataFrame) -> Iterator[str]:
     """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
-    transform, observations = problem.transform, problem.observations
-    network = transform.network.fix(transform.named_values(estimate.point))
-    longest = max((s.origin + s.steps) * observations.step for s in observations.segments)
-    run = simulate(
-        network,
-        min(longest, 5.0),
-        level="meso",
-        observe=0,
-        trials=16,
-        step=observations.step,
-        seed=int(random.integers(2**32)),
-    )
-    rates = run.activity.groupby("population", sort=False)["rate"].mean().to_numpy()
-    free, recorded = rates[transform.population].mean(), observations.rates.mean()
-    if not 1 / 3 < free / recorded < 3:
+    recorded, free = bursts.set_index("statistic").loc["rate", ["recorded", "simulated"]]
+    if not recorded / RATE_FACTOR < free < recorded * RATE_FACTOR:
         yield (
             f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "
             f"{recorded:.3g} Hz in the recording. Do not rely on its simulations."
@@ -96,16 +82,15 @@ def notes_on(
     mode: Mode,
     posterior: Posterior,
     too_close: np.ndarray,
-    random: np.random.Generator,
 ) -> tuple[list[str], list[str]]:
     """The notes that deserve a warning, and the others."""
-    recording, problem, estimate = result.recording, mode.problem, posterior.estimate
+    recording, problem = result.recording, mode.problem
     cautions = [
         *on_convergence(mode.optimum, posterior),
         *on_restarts(mode.likelihoods),
         *notes.on_spikes(recording, too_close),
         *notes.on_units(recording, result.units, result.parameters),
-        *on_free_running(problem, estimate, random),
+        *on_free_running(result.bursts),
     ]
     others = [
         *notes.on_parameters(result.parameters),

@@ -4,17 +4,23 @@ A `recording` here may hold any of the fitted units, and any trials.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.bursts import simulated_table
 from latentpop.inference.exact import checks
 from latentpop.inference.exact import fitted as exact
-from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.particles.smoother import Effort, infer_activity, start_filters
+from latentpop.inference.exact.checks import Replica
+from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference.moments import fitted as by_moments
+from latentpop.inference.moments.fitted import FittedCircuit
+from latentpop.inference.particles.smoother import Effort, Ensemble, infer_activity, start_filters
 from latentpop.inference.results.record import Result
 from latentpop.model.circuit import build_circuit
+from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.simulation.compiled.simulate import simulate_populations
@@ -22,15 +28,22 @@ from latentpop.simulation.protocol import Sample
 
 #: A mean needs far fewer particles than a band does.
 _QUICK = Effort(runs=2, particles=96)
+#: The free runs of a table of bursts and their most seconds, for a fit by moments and by particles.
+_COARSE_RUNS, _FINE_RUNS = (16, 600.0), (8, 60.0)
+_SPIKES = ("times", "unit_index", "trial_index")
 
 
 def quick_activity(
     fit: Result, recording: Recording, bin: float, random: np.random.Generator
 ) -> pd.DataFrame:
-    """The activity from few particles: a sound mean, but a rough band."""
+    """The activity by which a model is judged: a sound mean, but a rough band from few particles.
+
+    For a fit by moments it is the circuit's alone, without the spikes that are mixed in otherwise.
+    """
     ensemble = fit._ensemble_for(recording, warn=False)
-    if isinstance(ensemble, Fitted):
-        return exact.infer_activity(fit.model, ensemble, recording, bin)
+    if isinstance(ensemble, Smoother):
+        own = ensemble.alone() if isinstance(ensemble, FittedCircuit) else ensemble
+        return exact.infer_activity(fit.model, own, recording, bin)
     return infer_activity(fit.model, ensemble, recording, bin, random, effort=_QUICK)[0]
 
 
@@ -43,7 +56,7 @@ def rescaled_intervals(
     ones. A spike falls at a random place within its step's share of the hazard.
     """
     ensemble = fit._ensemble_for(recording, warn=False)
-    if isinstance(ensemble, Fitted):
+    if isinstance(ensemble, Smoother):
         return checks.rescaled_intervals(fit.model, ensemble, recording)
     (particles,), _, observations = start_filters(
         fit.model, ensemble, recording, ensemble.step, 1, random, Effort(1, 128)
@@ -62,30 +75,61 @@ def rescaled_intervals(
     return [np.diff(np.concatenate(parts)) for parts in clocks]
 
 
-def replicate(
+def run_freely(
     fit: Result, recording: Recording, count: int, random: np.random.Generator
-) -> list[Recording]:
-    """Recordings of the same units and trials, each from one draw of the circuit running freely."""
+) -> Iterator[Replica]:
+    """So many runs of the fitted model through the trials of `recording`, with its units."""
     ensemble = fit._ensemble_for(recording, warn=False)
     if isinstance(ensemble, Fitted):
         return checks.replicate(fit.model, ensemble, recording, count, random)
+    if isinstance(ensemble, FittedCircuit):
+        return by_moments.replicate(fit.model, ensemble, recording, count, random)
+    return (
+        _run_draw(fit.model, ensemble, draw, recording, random)
+        for draw in np.arange(count) % len(ensemble.offsets)
+    )
+
+
+def replicate(
+    fit: Result, recording: Recording, count: int, random: np.random.Generator
+) -> list[Recording]:
+    """The spikes of `run_freely`."""
+    return [replica.spikes for replica in run_freely(fit, recording, count, random)]
+
+
+def opening_of(recording: Recording, seconds: float) -> Recording:
+    """The first trials, or the start of the first, that last about so many `seconds` together."""
+    count = max(int(np.searchsorted(np.cumsum(recording.durations), seconds, "right")), 1)
+    first = recording.select(trials=recording.trial_ids[:count])
+    spikes = {n: getattr(first, n)[first.times < seconds] for n in _SPIKES}
+    return revise(first, **spikes, durations=np.minimum(first.durations, seconds))
+
+
+def free_runs(fit: Result, random: np.random.Generator) -> pd.DataFrame:
+    """The table of bursts of the circuit running freely, as `bursts.simulated_table` gives it."""
+    count, seconds = _COARSE_RUNS if isinstance(fit._ensemble, Smoother) else _FINE_RUNS
+    runs = run_freely(fit, opening_of(fit.recording, seconds), count, random)
+    return simulated_table(replica.spikes for replica in runs)
+
+
+def _run_draw(
+    model: Network, ensemble: Ensemble, draw: int, recording: Recording, random: np.random.Generator
+) -> Replica:
     order, step = np.argsort(ensemble.population, kind="stable"), ensemble.step
-    population, replicas = ensemble.population[order], []
-    for draw in np.arange(count) % len(ensemble.offsets):
-        circuit = build_circuit(fit.model, ensemble.values[draw])
-        # Recorded units may differ where the hidden ones do not, and a score needs some spread.
-        circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
-        scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
-        sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
-        for trials in ensemble.stimulus_times.alike(recording.trial_ids):
-            timed = ensemble.stimulus_times.apply(circuit, recording.trial_ids[trials[0]])
-            steps = math.ceil(recording.durations[trials].max() / step)
-            run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
-            _, trial, fired, unit = run.spikes.T
-            parts.append(((fired + random.random(len(fired))) * step, order[unit], trials[trial]))
-        times, unit, trial = (np.concatenate(part) for part in zip(*parts, strict=True))
-        kept = times < recording.durations[trial]
-        replicas.append(
-            revise(recording, times=times[kept], unit_index=unit[kept], trial_index=trial[kept])
-        )
-    return replicas
+    population, circuit = ensemble.population[order], build_circuit(model, ensemble.values[draw])
+    # Recorded units may differ where the hidden ones do not, and a score needs some spread.
+    circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
+    scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
+    sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
+    activity: dict[int, np.ndarray] = {}
+    for trials in ensemble.stimulus_times.alike(recording.trial_ids):
+        timed = ensemble.stimulus_times.apply(circuit, recording.trial_ids[trials[0]])
+        steps = math.ceil(recording.durations[trials].max() / step)
+        run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
+        _, trial, fired, unit = run.spikes.T
+        parts.append(((fired + random.random(len(fired))) * step, order[unit], trials[trial]))
+        activity.update(zip(trials, run.counts[0] / (step * circuit.size.numpy()), strict=True))
+    times, unit, trial = (np.concatenate(part) for part in zip(*parts, strict=True))
+    kept = times < recording.durations[trial]
+    spikes = revise(recording, times=times[kept], unit_index=unit[kept], trial_index=trial[kept])
+    return Replica(spikes, [activity[place] for place in range(recording.num_trials)], step)

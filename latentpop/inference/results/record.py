@@ -10,10 +10,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.evoked.roles import Roles
-from latentpop.inference.evoked.stabilisation import Stabilisation
+from latentpop.inference.bursts import recorded_table
 from latentpop.inference.exact import fitted as exact
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.cell_types.stabilisation import Stabilisation
+from latentpop.inference.moments.fitted import FittedCircuit
+from latentpop.inference.moments.hidden import infer_hidden
 from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble, infer_activity, score_spikes
 from latentpop.inference.problem import request
@@ -42,7 +45,7 @@ class Result:
     comparison: pd.DataFrame | None
     converged: bool
     notes: tuple[str, ...]
-    _ensemble: Ensemble | Fitted
+    _ensemble: Ensemble | Fitted | FittedCircuit
     is_default: bool = False
     stimuli: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     priors: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
@@ -53,6 +56,8 @@ class Result:
     reference: pd.DataFrame | None = None
     evoked: pd.DataFrame | None = None
     stabilisation: Stabilisation | None = None
+    hidden: pd.DataFrame | None = None
+    _free_runs: pd.DataFrame | None = None  # the simulated columns of `bursts`
     _roles: Roles | None = None
     _default: DefaultFit | None = None  # beside a circuit of cell types
 
@@ -67,8 +72,23 @@ class Result:
 
     @property
     def _is_exact(self) -> bool:
-        """Whether it was fitted by forward-backward, as the default model is."""
-        return isinstance(self._ensemble, Fitted)
+        """Whether its activity comes from forward-backward, which has no Monte Carlo noise."""
+        return isinstance(self._ensemble, Smoother)
+
+    @property
+    def _is_by_moments(self) -> bool:
+        """Whether it is a network that was fitted by moments."""
+        return isinstance(self._ensemble, FittedCircuit)
+
+    @property
+    def bursts(self) -> pd.DataFrame:
+        """The rate, the bursts and the silences of the recorded units together, with 90% bounds.
+
+        The columns are `statistic,recorded,recorded_lower,recorded_upper`. A fitted network adds
+        the same with `simulated`, from its free runs.
+        """
+        table = recorded_table(self.recording)
+        return table if self._free_runs is None else table.merge(self._free_runs, on="statistic")
 
     @property
     def network(self) -> Network:
@@ -116,12 +136,36 @@ class Result:
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
-            if isinstance(ensemble, Fitted):
+            if isinstance(ensemble, Smoother):
                 return exact.infer_activity(model, ensemble, recording, width)
             activity, too_close = infer_activity(model, ensemble, recording, width, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
         return activity
+
+    def infer_hidden(
+        self,
+        other: request.Spikes,
+        *,
+        bin: float | None = None,
+        seed: int = 0,
+        stimuli: Stimuli | None = None,
+    ) -> pd.DataFrame:
+        """The resources and the adaptation behind new spikes, as a table like `hidden`.
+
+        The arguments are those of `infer`. Only a fit by moments has them.
+        """
+        if not self._is_by_moments:
+            raise InputError(
+                "Only a fit by moments infers resources and adaptation. Fit a circuit such as "
+                'network="culture", or add method="moments".'
+            )
+        recording, random = request.as_recording(other), np.random.default_rng(check_seed(seed))
+        width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
+        ensemble = self._ensemble_for(recording, stimuli)
+        assert isinstance(ensemble, FittedCircuit)
+        with threadpool_limits(1):
+            return infer_hidden(self.model, ensemble, ensemble.slow, recording, width, random)
 
     def infer_states(
         self, other: request.Spikes, *, bin: float | None = None, stimuli: Stimuli | None = None
@@ -149,7 +193,7 @@ class Result:
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
-            if isinstance(ensemble, Fitted):
+            if isinstance(ensemble, Smoother):
                 return exact.score_spikes(self.model, ensemble, recording)
             score, too_close = score_spikes(self.model, ensemble, recording, random)
         for note in notes.on_spikes(recording, too_close):
@@ -184,6 +228,7 @@ class Result:
     def _files(self) -> dict[str, str | bytes]:
         """What `Fit.save` writes beside the report."""
         tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
+        tables |= {} if self.hidden is None else {"hidden-state": self.hidden}
         files = {f"{name}.csv": table_text(table) for name, table in tables.items()}
         return {
             **files,
@@ -206,6 +251,9 @@ class Result:
             "What differs between neurons": self.heterogeneity,
             "Held-out gain over independent units (0 populations)": self.comparison,
             "Beside the default model (gains in bits per spike)": self.reference,
+            "Bursts and silences, beside free runs": None
+            if self._free_runs is None
+            else self.bursts,
         }
         parts = [repr(self)]
         for title, table in tables.items():
@@ -225,7 +273,7 @@ class Result:
 
     def _ensemble_for(
         self, recording: Recording, stimuli: Stimuli | None = None, *, warn: bool = True
-    ) -> Ensemble | Fitted:
+    ) -> Ensemble | Fitted | FittedCircuit:
         # As text, because one word among a file's ids turns its numbers into words too.
         places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
         if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:

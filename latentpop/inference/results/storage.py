@@ -14,13 +14,16 @@ have been counted. A fit of a model with an input that switches has, in
 place of `offsets` and `population`, the arrays that `exact.arrays` names. A fit of cell types has
 those too, for the default model beside it, with `default_` before their names. Its description has
 that model, the types, the targets and the verdict on stabilisation.
+
+Version 4 adds the table of a circuit's free runs to the description. A fit by moments has the
+arrays that `moments.fitted` names, and the columns of its hidden state as `hidden_<column>`.
 """
 
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -29,10 +32,12 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference.evoked.roles import Roles
-from latentpop.inference.evoked.stabilisation import Stabilisation
 from latentpop.inference.exact.arrays import from_arrays, to_arrays
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference.moments import fitted as by_moments
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.cell_types.stabilisation import Stabilisation
+from latentpop.inference.moments.fitted import FittedCircuit
 from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem.stimulus_times import StimulusTimes
@@ -41,12 +46,12 @@ from latentpop.model.parameters import VARYING
 from latentpop.recording.container import assemble
 from latentpop.simulation.tables import activity_table
 
-NAME, VERSION = "fit.npz", 3
+NAME, VERSION = "fit.npz", 4
 _LARGEST = 16e9  # bytes, once expanded
 _ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
-_NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference", "evoked")
-_BESIDE = "default_"
+_NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference", "evoked", "_free_runs")
+_BESIDE, _HIDDEN = "default_", "hidden_"
 _RECORDS = {"stabilisation": Stabilisation, "_roles": Roles}
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
 _ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
@@ -67,7 +72,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         "model": fields["model"].to_dict(),
         "recording": {name: getattr(recording, name) for name in _ABOUT_SPIKES},
         "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
-        "step": ensemble.clock.step if isinstance(ensemble, Fitted) else ensemble.step,
+        "step": ensemble.clock.step if isinstance(ensemble, Smoother) else ensemble.step,
         "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
         "bin_width": recording.bin_width,
         "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
@@ -82,6 +87,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
             "step": default.fitted.clock.step,
         }
         beside = {f"{_BESIDE}{name}": array for name, array in to_arrays(default.fitted).items()}
+    hidden = pd.DataFrame() if fields["hidden"] is None else fields["hidden"]
     rows = activity.groupby("trial", sort=False).size().to_numpy()
     content = io.BytesIO()
     _write_arrays(
@@ -89,11 +95,8 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         version=VERSION,
         description=np.frombuffer(json.dumps(description).encode(), np.uint8),
         bins=rows // len(fields["model"].populations),
-        **(
-            to_arrays(ensemble)
-            if isinstance(ensemble, Fitted)
-            else {k: getattr(ensemble, k) for k in _POSTERIOR}
-        ),
+        **_arrays_of(ensemble),
+        **{_HIDDEN + name: hidden[name].to_numpy(np.float32) for name in hidden.columns[3:]},
         **beside,
         starts=recording.starts,
         **{
@@ -105,6 +108,12 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         **{name: activity[name].to_numpy() for name in _BAND},
     )
     return content.getvalue()
+
+
+def _arrays_of(ensemble: Ensemble | Fitted | FittedCircuit) -> dict[str, np.ndarray]:
+    if isinstance(ensemble, Ensemble):
+        return {name: getattr(ensemble, name) for name in _POSTERIOR}
+    return to_arrays(ensemble) if isinstance(ensemble, Fitted) else by_moments.to_arrays(ensemble)
 
 
 def _write_arrays(file: io.BytesIO, **arrays: Any) -> None:
@@ -201,15 +210,14 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         for place, (name, columns) in enumerate(description["stimuli"].items())
     }
     stimulus_times = StimulusTimes.from_tables(stimuli, recording)
-    ensemble: Ensemble | Fitted
+    ensemble: Ensemble | Fitted | FittedCircuit
     if "offsets" in arrays:
         values, offsets, population = (arrays[name] for name in _POSTERIOR)
         ensemble = Ensemble(values, offsets, population, description["step"], stimulus_times)
         _check_ensemble(ensemble, model, recording.num_units)
     else:
-        ensemble = from_arrays(
-            arrays, model, recording.num_units, description["step"], stimulus_times
-        )
+        read = by_moments.from_arrays if "equation_step" in arrays else from_arrays
+        ensemble = read(arrays, model, recording.num_units, description["step"], stimulus_times)
     default = None
     if about_default := description.get("default"):
         own = {n.removeprefix(_BESIDE): arrays[n] for n in arrays if n.startswith(_BESIDE)}
@@ -219,16 +227,23 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         )
         default = DefaultFit(network, from_arrays(own, network, recording.num_units, *known))
     cuts, count = np.cumsum(arrays["bins"])[:-1], len(model.populations)
-    band = {name: np.split(arrays[name].reshape(-1, count), cuts) for name in _BAND}
+
+    def by_bin(names: Sequence[str]) -> pd.DataFrame:
+        columns = {
+            name.removeprefix(_HIDDEN): np.split(arrays[name].reshape(-1, count), cuts)
+            for name in names
+        }
+        return activity_table(recording.trial_ids, model.populations, description["bin"], columns)
+
+    hidden = [name for name in arrays if name.startswith(_HIDDEN)]
     tables = {name: description["tables"][name] for name in _TABLES}
     tables |= {name: description["tables"].get(name) for name in _NEWER_TABLES}
     return {
         "recording": recording,
         "model": model,
         "bin": description["bin"],
-        "activity": activity_table(
-            recording.trial_ids, model.populations, description["bin"], band
-        ),
+        "activity": by_bin(_BAND),
+        "hidden": by_bin(hidden) if hidden else None,
         **{name: None if t is None else pd.DataFrame(t) for name, t in tables.items()},
         "converged": description["converged"],
         "notes": tuple(description["notes"]),

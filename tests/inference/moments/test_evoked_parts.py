@@ -10,12 +10,17 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import latentpop as lp
-from latentpop.inference.evoked import epochs, forecast, posterior, stabilisation
-from latentpop.inference.evoked.equations import COARSE_STEP, STEP, build_equations, come_to_rest
-from latentpop.inference.evoked.model import drive_for
-from latentpop.inference.evoked.moments import WIDTHS, Measured
-from latentpop.inference.evoked.roles import Roles
-from latentpop.inference.evoked.search import Corrected, Point, Target, correct
+from latentpop.inference.moments.cell_types import epochs, forecast, posterior, stabilisation
+from latentpop.inference.moments.cell_types.equations import (
+    COARSE_STEP,
+    STEP,
+    build_equations,
+    come_to_rest,
+)
+from latentpop.inference.moments.cell_types.model import drive_for
+from latentpop.inference.moments.cell_types.responses import WIDTHS, Measured
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.cell_types.search import Corrected, Point, Target, correct
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.evoked import run_protocols

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.evoked.epochs import BIN, bouts, waveform
-from latentpop.inference.evoked.equations import STEP
-from latentpop.inference.evoked.posterior import DRAWS
-from latentpop.inference.exact.fitted import Fitted
+from latentpop.inference.exact.fitted import Smoother
+from latentpop.inference.moments.cell_types.equations import STEP
+from latentpop.inference.moments.cell_types.posterior import DRAWS
+from latentpop.inference.moments.epochs import BIN, bouts, waveform
 from latentpop.inference.problem import request
 from latentpop.inference.problem.segments import count_steps
 from latentpop.inference.problem.stimulus_times import StimulusTimes, check_protocol
@@ -99,7 +99,9 @@ def forecast(
     values = ensemble.values[distinct[:DRAWS].repeat(DRAWS if len(distinct) == 1 else 1)]
     circuits = whole_circuit(fit.model, values)
     longest = (
-        default_step(circuits, "meso") if isinstance(ensemble, Fitted) else min(ensemble.step, STEP)
+        default_step(circuits, "meso")
+        if isinstance(ensemble, Smoother)
+        else min(ensemble.step, STEP)
     )
     (bin_steps, step), bins = split_bin(bin, longest), count_steps(protocol.duration, bin)
     kept = math.ceil(trials / len(values) / (1 - _FEW_RUNAWAYS))

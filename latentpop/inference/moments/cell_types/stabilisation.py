@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from latentpop.inference.evoked.equations import COARSE_STEP, come_to_rest
+from latentpop.inference.moments.cell_types.equations import COARSE_STEP, come_to_rest
 from latentpop.model.circuit import Circuit
 
 #: The probability from which a verdict is given.

@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.evoked.epochs import BIN, cut_epochs
-from latentpop.inference.evoked.model import Model
-from latentpop.inference.evoked.moments import WIDTHS, Measured, Moments, changes, spreads_of
-from latentpop.inference.evoked.roles import Roles
+from latentpop.inference.moments.cell_types.model import Model
+from latentpop.inference.moments.cell_types.responses import (
+    WIDTHS,
+    Measured,
+    Moments,
+    changes,
+    spreads_of,
+)
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.epochs import BIN, cut_epochs
 from latentpop.inference.problem.request import label_indices, stated_names
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit

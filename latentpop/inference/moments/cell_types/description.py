@@ -7,12 +7,17 @@ import pandas as pd
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from latentpop.inference.evoked.epochs import BIN
-from latentpop.inference.evoked.equations import Equations, lane_blocks
-from latentpop.inference.evoked.posterior import Posterior
-from latentpop.inference.evoked.roles import Roles
-from latentpop.inference.evoked.stabilisation import Stabilisation, Stability, judge, stability_of
-from latentpop.inference.evoked.units import draw_offsets
+from latentpop.inference.moments.cell_types.equations import Equations, lane_blocks
+from latentpop.inference.moments.cell_types.posterior import Posterior
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.cell_types.stabilisation import (
+    Stabilisation,
+    Stability,
+    judge,
+    stability_of,
+)
+from latentpop.inference.moments.cell_types.units import draw_offsets
+from latentpop.inference.moments.epochs import BIN
 from latentpop.inference.results.diagnostics import AT_PRIOR, UNINFORMED, interval
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.evoked.equations import Equations
-from latentpop.inference.evoked.moments import Whitening
-from latentpop.inference.evoked.search import Corrected, Point, Target, correct
+from latentpop.inference.moments.cell_types.equations import Equations
+from latentpop.inference.moments.cell_types.responses import Whitening
+from latentpop.inference.moments.cell_types.search import Corrected, Point, Target, correct
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads
 

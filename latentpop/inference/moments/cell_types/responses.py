@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.ndimage import uniform_filter1d
 
-from latentpop.inference.evoked.epochs import BIN, Epochs
+from latentpop.inference.moments.epochs import BIN, Epochs
 
 #: Fluctuations are measured as Allan covariances over so many bins, which ignore slow drift.
 WIDTHS = (1, 4, 16)

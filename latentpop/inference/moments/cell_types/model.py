@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.inference.evoked.epochs import peak_of
-from latentpop.inference.evoked.roles import Roles
+from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.moments.epochs import peak_of
 from latentpop.inference.problem.stimulus_basis import stimulus_table
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network

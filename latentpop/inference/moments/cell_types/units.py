@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 import torch
 
-from latentpop.inference.evoked.equations import COARSE_STEP, Equations, come_to_rest
+from latentpop.inference.moments.cell_types.equations import COARSE_STEP, Equations, come_to_rest
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.parameters import VARYING
 from latentpop.simulation.scheme import (

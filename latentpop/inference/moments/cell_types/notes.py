@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from latentpop.inference.evoked.epochs import MOST_SECONDS, RECOVERY, Epochs
-from latentpop.inference.evoked.model import SIZE
-from latentpop.inference.evoked.posterior import Posterior
-from latentpop.inference.evoked.stabilisation import Stabilisation, Stability
+from latentpop.inference.moments.cell_types.model import SIZE
+from latentpop.inference.moments.cell_types.posterior import Posterior
+from latentpop.inference.moments.cell_types.stabilisation import Stabilisation, Stability
+from latentpop.inference.moments.epochs import MOST_SECONDS, RECOVERY, Epochs
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.evoked.equations import Equations
-from latentpop.inference.evoked.moments import Whitening
+from latentpop.inference.moments.cell_types.equations import Equations
+from latentpop.inference.moments.cell_types.responses import Whitening
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads

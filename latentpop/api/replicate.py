@@ -1,0 +1,51 @@
+"""`Fit.replicate`: a free run of a fitted model, with new spikes of the recorded units."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from latentpop.errors import InputError
+from latentpop.inference.exact.fitted import bin_edges, bin_means
+from latentpop.inference.problem import request
+from latentpop.inference.results.prediction import run_freely
+from latentpop.inference.results.record import Result
+from latentpop.recording import Recording
+from latentpop.simulation.run import Simulation
+from latentpop.simulation.tables import activity_table
+from latentpop.support.arguments import check_memory, check_seed, positive, whole
+
+
+def replicate(
+    fit: Result, duration: float, trials: int, bin: float | None, seed: int
+) -> Simulation:
+    """The arguments are those of `Fit.replicate`."""
+    duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
+    width, recorded = min(request.check_width(bin), duration), fit.recording
+    # Rough bytes a second for the run, the activity table and the spikes.
+    each = len(fit.model.populations) * (1e5 + 400 / width) + 150 * recorded.rates.sum()
+    check_memory(
+        duration * trials * each,
+        f"Simulating {duration * trials:.3g} s",
+        "Check that the duration is in seconds, and ask for less time or wider bins.",
+    )
+    has_own_stimuli = any("trial" in table for table in fit.stimuli.values())
+    if has_own_stimuli and trials > recorded.num_trials:
+        raise InputError(
+            f"The fit knows the stimuli of {recorded.num_trials} trials. Ask for no more than "
+            "that, or use predict for a new protocol."
+        )
+    ids = list(recorded.trial_ids[:trials] if has_own_stimuli else range(trials))
+    has_trials = trials > 1 or has_own_stimuli
+    blank = Recording(
+        [],
+        [],
+        trials=[] if has_trials else None,
+        populations=dict(zip(recorded.unit_ids, fit.units["population"], strict=True)),
+        duration=duration,
+        unit_ids=recorded.unit_ids,
+        trial_ids=ids if has_trials else None,
+    )
+    with threadpool_limits(1):
+        (run,) = run_freely(fit, blank, 1, np.random.default_rng(check_seed(seed)))
+    rates = [bin_means(trial, bin_edges(duration, width) / run.step) for trial in run.activity]
+    activity = activity_table(ids, fit.model.populations, width, {"rate": rates})
+    return Simulation(run.spikes, activity, fit.units, fit.network, "meso", duration, run.step)

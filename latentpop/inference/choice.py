@@ -1,0 +1,117 @@
+"""Whether a network is fitted by its likelihood or by moments.
+
+A likelihood asks for the next few milliseconds. Where the circuit is right at that scale, nothing
+measures its unknowns better. Real neurons burst and differ in ways that it lacks, and then every
+unknown is spent on mending those. The rule is therefore:
+
+1. A network with depression is fitted by moments, since a filter cannot learn what takes seconds.
+2. So is one whose refractory period rules out more than 1% of the spikes.
+3. Any other is fitted by its likelihood. If that breaks down, gains less than half of what the
+   default model does, or runs freely at another rate or Fano factor than the recording has, the
+   spikes reject it, and the network is fitted again by moments.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from latentpop.errors import InputError
+from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.likelihoods import without_close_spikes
+from latentpop.inference.moments.fit import fit_by_moments, obstacle
+from latentpop.inference.moments.prior import Prior
+from latentpop.inference.options import Options
+from latentpop.inference.pipeline import fit_by_particles
+from latentpop.inference.problem import request
+from latentpop.inference.results.particle_notes import RATE_FACTOR
+from latentpop.inference.results.record import Result
+from latentpop.model.network import has_depression
+from latentpop.support.progress import Progress
+
+#: The share of the spikes that a circuit may be unable to produce.
+_IMPOSSIBLE = 0.01
+#: A free run's Fano factor is off if it misses by this factor, and by this many times the range of
+#: the free runs and that of the recording together.
+_FANO_FACTOR, _RANGES = 1.3, 1.0
+_BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError)
+
+
+def fit_network(
+    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
+) -> tuple[Result, list[str]]:
+    """The result, with a note on its method, and those of its notes that deserve a warning."""
+    assert options.network is not None
+    population = request.labels_for_model(options.recording, options.network)
+    if len(options.network.populations) == 1:
+        population = np.zeros_like(population)
+    reason = "that was asked for" if options.method == "moments" else ""
+    if options.method is None:
+        reason = _objection(options, population)
+
+    if not reason:
+        try:
+            result, cautions, falls_short = fit_by_particles(options, checkpoint, random, progress)
+        except _BREAKDOWNS:
+            reason = "its likelihood broke down on these spikes"
+            if options.method:
+                raise InputError(
+                    "The circuit's likelihood broke down on these spikes, as it does on bursts "
+                    "that the circuit cannot follow. Leave out the method, to fit by moments."
+                ) from None
+        else:
+            population = pd.Index(result.model.populations).get_indexer(result.units["population"])
+            reason = "" if options.method else _rejection(result, falls_short)
+            if not reason:
+                why = "that was asked for" if options.method else "the spikes do not reject that"
+                return _noted(result, f"its likelihood, since {why}"), cautions
+
+    if options.method is None and (cause := obstacle(options, population)):
+        raise InputError(
+            f"The circuit needs a fit by moments, since {reason}. {cause} To fit it by its "
+            'likelihood anyway, give method="particle" or --method particle.'
+        )
+    result, cautions = fit_by_moments(options, population, checkpoint, random, progress)
+    return _noted(
+        result, f"moments, which are the slow statistics of the spikes, since {reason}"
+    ), cautions
+
+
+def _noted(result: Result, method: str) -> Result:
+    return replace(result, notes=(*result.notes, f"The circuit was fitted by {method}."))
+
+
+def _objection(options: Options, population: np.ndarray) -> str:
+    """What speaks against the likelihood before it is tried, or ""."""
+    recording, network = options.recording, options.network
+    assert network is not None
+    if has_depression(network):
+        return "it has depression, which takes longer than a likelihood looks ahead"
+    prior = Prior(network, {})
+    shortest = float(prior.circuit(0 * prior.middle).refractory.min())
+    kept = without_close_spikes(recording, np.full(recording.num_units, shortest))
+    if (lost := 1 - kept.num_spikes / recording.num_spikes) > _IMPOSSIBLE and not obstacle(
+        options, population
+    ):
+        return f"{lost:.0%} of the spikes come within its refractory period, which rules them out"
+    return ""
+
+
+def _rejection(result: Result, falls_short: bool) -> str:
+    """How the spikes reject a fit by the likelihood, or ""."""
+    if falls_short:
+        return "its likelihood gained less than half of what the default model does"
+    table = np.log(result.bursts.set_index("statistic") + 1e-9)
+    misses = abs(table["simulated"] - table["recorded"])
+    ranges = sum(table[f"{k}_upper"] - table[f"{k}_lower"] for k in ("simulated", "recorded"))
+    for name, words, factor in (
+        ("rate", "rate", RATE_FACTOR),
+        ("fano_factor", "Fano factor", _FANO_FACTOR),
+    ):
+        if misses[name] > max(np.log(factor), _RANGES * ranges[name]):
+            return (
+                f"its likelihood led to a circuit whose free runs miss the {words} by a factor of "
+                f"{np.exp(misses[name]):.2g}"
+            )
+    return ""

@@ -1,1 +1,0 @@
-"""The fit of cell types and targeted stimuli, to the responses that the stimuli evoke."""

@@ -1,0 +1,134 @@
+"""The fit by moments from end to end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from latentpop.errors import InputError
+from latentpop.inference.bursts import BIN
+from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.exact.fitted import infer_activity
+from latentpop.inference.moments import notes
+from latentpop.inference.moments.hidden import infer_hidden
+from latentpop.inference.moments.posterior import find_posterior
+from latentpop.inference.moments.prior import Prior
+from latentpop.inference.moments.search import loss, search
+from latentpop.inference.moments.settings import Settings
+from latentpop.inference.moments.simulator import Simulator
+from latentpop.inference.moments.single_trials import fit_single_trials
+from latentpop.inference.moments.target import Target
+from latentpop.inference.options import Options
+from latentpop.inference.problem import request
+from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.results import notes as common
+from latentpop.inference.results import prediction, tables
+from latentpop.inference.results.record import Result
+from latentpop.simulation.sweep import STEPS, Resolution
+from latentpop.support.progress import Progress
+from latentpop.support.threads import on_all_cores
+
+#: The shortest recording (s) that has slow statistics at all.
+SHORTEST = 10.0
+#: A simulation holds about this many bursts, and lasts no fewer and no more seconds than these.
+_BURSTS, _SECONDS = 30, (60.0, 240.0)
+#: The finer step is taken if neurons fire this fast (Hz) in a bin, or have a faster membrane (s).
+_FAST_RATE, _FAST_MEMBRANE = 200.0, 0.004
+#: The search's best circuits, by which the posterior's resolution is chosen.
+_BEST = 16
+
+
+def obstacle(options: Options, population: np.ndarray) -> str:
+    """Why the recording cannot be fitted by moments, with its units in `population`; or ""."""
+    seconds = (options.recording.durations // BIN * BIN).sum()
+    if seconds < SHORTEST - BIN:
+        return (
+            f"A fit by moments needs at least {SHORTEST:g} s of spikes, and better some minutes, "
+            f"but the recording has {seconds:.3g} s."
+        )
+    if (population < 0).any():
+        return (
+            "A fit by moments needs to know each unit's population. Add a population column, or "
+            "set hidden = true for all populations but one."
+        )
+    if np.bincount(population).max() < 2:
+        return "A fit by moments compares units, so it needs two or more of one population."
+    return ""
+
+
+@on_all_cores()
+def fit_by_moments(
+    options: Options,
+    population: np.ndarray,
+    checkpoint: Checkpoint,
+    random: np.random.Generator,
+    progress: Progress,
+    settings: Settings = Settings(),  # noqa: B008  (it is frozen)
+) -> tuple[Result, list[str]]:
+    """The result, and those of its notes that deserve a warning."""
+    recording, model = options.recording, options.network
+    assert model is not None
+    if cause := obstacle(options, population):
+        raise InputError(cause)
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
+    request.check_stimulus_times(stimulus_times, model)
+    request.check_default_size(recording)
+    request.check_priors(options.priors, model)
+    prior = Prior(model, options.priors or {})
+    target = Target(recording, population, model, stimulus_times, options.min_rate)
+    settings = settings.within(options.restarts, options.max_iterations)
+
+    seconds = float(np.clip(_BURSTS / target.burst_rate, *_SECONDS))
+    rough = Resolution.of(prior.circuit(prior.middle), STEPS[0])
+    simulator = Simulator(prior, target, rough, seconds / 2, checkpoint)
+    known = prior.places([options.start.values] if options.start else [])
+    archive, searched = search(simulator, settings, known, random, progress)
+
+    best = archive.places[np.argsort(loss(archive.misses, target.tolerances))[:_BEST]]
+    is_fast = (
+        np.median(simulator(best, random).peak) > _FAST_RATE
+        or prior.circuit(best).tau_mem.median() < _FAST_MEMBRANE
+    )
+    resolution = Resolution.of(prior.circuit(np.median(best, 0)[None]), STEPS[int(is_fast)])
+    # Twice the steps are paid for with a shorter run.
+    seconds = min(seconds, _SECONDS[1] * (2 / 3 if is_fast else 1))
+    simulator = Simulator(prior, target, resolution, seconds, checkpoint)
+    posterior = find_posterior(simulator, archive, settings, random, progress)
+
+    progress("Fitting each unit, and leaving units out", 0.0)
+    fitted, units, effects = fit_single_trials(
+        recording, population, simulator, posterior, settings, random
+    )
+    flag, doubt = notes.doubt_about(target)
+    runs = {"start": searched, "final": posterior.history}
+    result = Result(
+        recording=recording,
+        model=model,
+        bin=options.bin,
+        activity=infer_activity(model, fitted, recording, options.bin, progress),
+        hidden=infer_hidden(model, fitted, fitted.slow, recording, options.bin, random),
+        parameters=notes.parameter_table(simulator, posterior, flag),
+        units=units,
+        heterogeneity=None,
+        comparison=None,
+        converged=posterior.converged,
+        notes=(),
+        _ensemble=fitted,
+        stimuli=options.stimuli,
+        priors=prior.curves(),
+        correction=(correction := tables.correction_table(model.populations, effects)),
+        history=tables.history_table([(name, [-x for x in run]) for name, run in runs.items()]),
+    )
+
+    progress("Running the circuit freely", 0.0)
+    cautions = [*notes.on_convergence(posterior), *filter(None, [doubt])]
+    others = [
+        *(() if doubt else notes.on_origin(simulator, posterior, random)),
+        *notes.on_misses(target, posterior),
+        *notes.on_share(correction),
+        *notes.on_pickup(simulator, posterior),
+        *common.on_parameters(result.parameters),
+        *common.on_counting(recording),
+        *common.on_stimuli(result.stimuli, is_default=False),
+    ]
+    free_runs = prediction.free_runs(result, random)
+    return replace(result, notes=(*cautions, *others), _free_runs=free_runs), cautions

@@ -1,0 +1,133 @@
+"""What no electrode sees: the synaptic resources and the adaptation, in single trials.
+
+Both follow from the past rate A of each group of like neurons:
+
+    dx/dt = (1 - x) / depression_tau - depression_use x A
+    da/dt = -a / adaptation_tau + adaptation_jump A
+
+Each of a few dozen draws pairs a circuit from the posterior with a path of states from the smoother,
+and carries x and a along that path. Within a state A is constant, so a step is linear in them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference.exact.fitted import MARGIN, Smoother, bin_edges, bin_means
+from latentpop.inference.exact.likelihood import Passes
+from latentpop.inference.exact.pieces import Span, cut_trials, group_spans
+from latentpop.inference.results.diagnostics import interval
+from latentpop.model.circuit import Circuit
+from latentpop.model.network import Network
+from latentpop.recording import Recording
+from latentpop.simulation.compiled.lanes import kernel
+from latentpop.simulation.tables import activity_table
+from latentpop.support.threads import map_threads
+
+DRAWS = 48
+KINDS = ("resources", "adaptation")
+
+
+class SlowVariables(NamedTuple):
+    """In each step, a variable v becomes `kept` v + `added`."""
+
+    kept: np.ndarray  # (draws, states, variables)
+    added: np.ndarray  # (draws, states, variables)
+    weights: np.ndarray  # (variables, KINDS, populations) what each adds to a population's mean
+    start: np.ndarray  # (draws, variables) at a random moment of a free run
+
+
+@kernel
+def _carry(
+    kept: np.ndarray, added: np.ndarray, paths: np.ndarray, now: np.ndarray, course: np.ndarray
+) -> None:
+    """Take `now` (draws, variables) along `paths` (draws, steps), and fill in their `course`."""
+    for draw in range(len(paths)):
+        for step in range(paths.shape[1]):
+            state = paths[draw, step]
+            for v in range(now.shape[1]):
+                now[draw, v] = kept[draw, state, v] * now[draw, v] + added[draw, state, v]
+                course[draw, step, v] = now[draw, v]
+
+
+def follow(slow: SlowVariables, paths: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """The populations' means (draws, steps, KINDS, populations) along `paths`. `now` moves on."""
+    course = np.empty((*paths.shape, now.shape[1]))
+    _carry(slow.kept, slow.added, np.ascontiguousarray(paths, np.int64), now, course)
+    return np.tensordot(course, slow.weights, 1)
+
+
+def slow_variables(
+    circuits: Circuit,
+    rates: np.ndarray,
+    population: np.ndarray,
+    shares: np.ndarray,
+    free_paths: np.ndarray,
+    step: float,
+) -> SlowVariables:
+    """Those of the draws' `circuits`, whose groups fire at `rates` (draws, states, groups) Hz.
+
+    Each group has a `population` and a share of it. `free_paths` (draws, steps) lead to the start.
+    """
+    use, tau = (
+        part.numpy()[:, None, population]
+        for part in (circuits.depression_use, circuits.depression_tau)
+    )
+    paces, steady = [1 / tau + use * rates], [1 / (1 + use * tau * rates)]
+    traces = zip(circuits.adaptation_jump.unbind(2), circuits.adaptation_tau.unbind(2), strict=True)
+    for jump, tau in ((part.numpy()[:, None, population] for part in each) for each in traces):
+        paces.append(np.broadcast_to(1 / tau, rates.shape))
+        steady.append(jump * tau * rates)
+    kept = np.exp(-step * np.concatenate(paces, 2))
+    added = (1 - kept) * np.concatenate(steady, 2)
+    members = np.eye(circuits.size.shape[1])[population] * shares[:, None]
+    kinds = np.eye(len(KINDS))[[0] + [1] * (len(paces) - 1)]
+    weights = np.einsum("jc,gk->jgck", kinds, members).reshape(kept.shape[2], len(KINDS), -1)
+    visited = np.take_along_axis(added / (1 - kept), free_paths[..., None], 1)
+    slow = SlowVariables(kept, added, weights, visited.mean(1))
+    follow(slow, free_paths, slow.start)
+    return slow
+
+
+def infer_hidden(
+    model: Network,
+    smoother: Smoother,
+    slow: SlowVariables,
+    recording: Recording,
+    bin: float,
+    random: np.random.Generator,
+) -> pd.DataFrame:
+    """`trial,time,population`, and the `resources` and the `adaptation` with their 90% bounds."""
+    trains, step = smoother.trains(model, recording), smoother.clock.step
+    passes, groups = (
+        Passes(smoother.hmms[0], smoother.clock),
+        group_spans(cut_trials(recording, step)),
+    )
+
+    def draw(task: tuple[list[Span], np.random.Generator]) -> list[np.ndarray]:
+        spans, own = task
+        passes.forward(batch := trains.batch(spans, MARGIN))
+        paths = np.array([passes.sample_path(batch, own)[batch.owned] for _ in slow.start])
+        return np.hsplit(paths, np.cumsum([span.last - span.first for span in spans])[:-1])
+
+    pieces: list[list[np.ndarray]] = []
+    drawn = map_threads(draw, zip(groups, random.spawn(len(groups)), strict=True), len(groups))
+    for spans, paths in zip(groups, drawn, strict=True):
+        for span, own in zip(spans, paths, strict=True):
+            if span.first == 0:
+                now = slow.start.copy()
+                pieces.append([])
+            course = follow(slow, own, now)
+            pieces[-1].append(np.stack([course.mean(0), *interval(course)], 2))
+    trials = [
+        bin_means(np.concatenate(parts), bin_edges(duration, bin) / step)
+        for parts, duration in zip(pieces, recording.durations, strict=True)
+    ]
+    columns = {
+        # Single precision is ample, and halves what a saved fit keeps of them.
+        kind + end: [trial[:, row, column].astype(np.float32) for trial in trials]
+        for row, kind in enumerate(KINDS)
+        for column, end in enumerate(("", "_lower", "_upper"))
+    }
+    return activity_table(recording.trial_ids, model.populations, bin, columns)

@@ -1,0 +1,33 @@
+"""How much work a fit by moments does."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults take about a minute on two cores."""
+
+    candidates: int = 512  # circuits drawn from the prior
+    runs: int = 4  # of CMA-ES, from the best of those
+    brood: int = 32  # circuits in each generation of a run
+    generations: int = 30
+    halving: int = 10  # generations after which the worse half of the runs is dropped
+
+    draws: int = 320  # circuits drawn from the posterior and simulated in each round
+    training: int = 300  # gradient steps of the emulator in each round
+    pooled: int = 8  # the last rounds, whose draws are the result
+    fewest_rounds: int = 11
+    most_rounds: int = 18
+
+    finalists: int = 48  # circuits among which the estimate is chosen by simulating them
+    states: int = 64  # of the Markov chain to which the fitted equation is reduced
+    sweeps: int = 24  # of the E-step and the M-step for the units' own values
+
+    def within(self, restarts: int, max_iterations: int | None) -> "Settings":
+        """With a search that is `restarts` times as wide, and the user's bound on the rounds."""
+        return replace(
+            self,
+            candidates=self.candidates * restarts,
+            runs=self.runs * restarts,
+            most_rounds=max_iterations or self.most_rounds,
+        )

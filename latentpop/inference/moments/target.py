@@ -1,0 +1,176 @@
+"""The recording as the fit by moments sees it, and what a simulation must copy of its design."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.inference.bursts import BIN, bin_of_spikes, bins_of
+from latentpop.inference.moments import statistics
+from latentpop.inference.moments.statistics import Counts, Statistic, window_sums
+from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.model.network import Network, signals_of
+from latentpop.model.stimuli import Signal, sample_signal
+from latentpop.recording import Recording
+
+#: The edges (s) of the lags at which a response is measured, for a stimulus without its own.
+_LAGS = (0.0, 0.02, 0.06, 0.14, 0.3, 0.62)
+#: Bins in which a unit's own burst counts as one event.
+_CLUSTER_WIDTH = 3
+
+
+class Sampling(NamedTuple):
+    """How one population was recorded."""
+
+    population: int  # its place in the network
+    half: np.ndarray  # (units,) 0 or 1
+    means: np.ndarray  # (2,) each half's spikes per bin
+    cluster: float  # the spikes that a unit fires at a time, by its own bursts
+    seconds: float  # of the whole recording
+    min_rate: float  # Hz, below which a neuron would not have been kept
+
+
+class Piece(NamedTuple):
+    """The opening of a trial."""
+
+    trial: int | str
+    bins: int
+
+
+def split_units(spikes: np.ndarray) -> np.ndarray:
+    """(units,) 0 or 1, so that the halves fire about equally in quiet and in active times.
+
+    `spikes` (2, units) are those of both kinds of time. From the fastest unit down, each joins the
+    half in which it leaves the smaller imbalance.
+    """
+    shares = spikes / (spikes.sum(1, keepdims=True) + 1e-9)
+    half, excess = np.zeros(spikes.shape[1], np.int64), np.zeros(2)
+    for unit in np.argsort(-shares.sum(0), kind="stable"):
+        half[unit] = excess @ shares[:, unit] > 0
+        excess += shares[:, unit] * (1 - 2 * half[unit])
+    return half
+
+
+def cluster_size(halves: np.ndarray) -> float:
+    """The spikes that a unit fires at a time, from the counts (2, bins) of the halves.
+
+    Spikes that come one by one fall into the halves binomially, however the activity varies.
+    Clusters of k spikes have k times that variance.
+    """
+    sums = window_sums(halves, _CLUSTER_WIDTH)
+    total, share = sums.sum(0), sums[0].sum() / max(sums.sum(), 1)
+    if not 0 < share < 1:
+        return 1.0
+    excess = (sums[0] - share * total)[total > 0] ** 2 / total[total > 0]
+    return max(float(excess.mean() / (share * (1 - share))), 1.0)
+
+
+def triggers_of(
+    signals: Sequence[Signal], stimulus_times: StimulusTimes, pieces: Sequence[Piece]
+) -> np.ndarray:
+    """(rows, bins) how strongly each signal is up, and how strongly down, at each of its lags."""
+    lagged = [
+        signal._replace(lags=lags)
+        for signal in signals
+        for lags in ([signal.lags] if signal.lags else zip(_LAGS, _LAGS[1:], strict=False))
+    ]
+    rows = np.zeros((len(lagged), sum(piece.bins for piece in pieces)))
+    for row, signal in zip(rows, lagged, strict=True):
+        is_given = signal.name in stimulus_times.timings
+        timed = (
+            signal._replace(timing=stimulus_times.timing(signal.name, p.trial))
+            if is_given
+            else signal
+            for p in pieces
+        )
+        edges = (BIN * np.arange(piece.bins + 1) for piece in pieces)
+        row[:] = np.concatenate([*map(sample_signal, timed, edges)])
+    rows = np.vstack([rows, -rows]).clip(0)
+    return rows[rows.max(1, initial=0) > 1e-6 * rows.max(initial=0)].astype(np.float32)
+
+
+class Target:
+    """The statistics of a recording whose units are in `population` (units,) of a network.
+
+    Attributes:
+        samplings: one for each population that has units.
+        pieces: the trials, in whole bins.
+        counts: what each of those populations fired.
+        observed: (statistics,) their values.
+        labels: what each describes.
+        tolerances: (statistics,) as in `Statistic`.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        population: np.ndarray,
+        network: Network,
+        stimulus_times: StimulusTimes,
+        min_rate: float | None = None,
+    ) -> None:
+        self.signals, self.stimulus_times = signals_of(network), stimulus_times
+        lengths, place = bins_of(recording), bin_of_spikes(recording)
+        self.pieces = [
+            Piece(*each)
+            for each in zip(recording.trial_ids, lengths.tolist(), strict=True)
+            if each[1]
+        ]
+        self.samplings, self.counts, self._names = [], [], []
+        for k in np.unique(population).tolist():
+            members = np.flatnonzero(population == k)
+            is_own = (population[recording.unit_index] == k) & (place >= 0)
+            unit = np.searchsorted(members, recording.unit_index[is_own])
+            counts, half = _count(place[is_own], unit, int(lengths.sum()), len(members))
+            halves = counts.halves[0]
+            self.samplings.append(
+                Sampling(
+                    k, half, halves.mean(1), cluster_size(halves), counts.seconds, min_rate or 0
+                )
+            )
+            self.counts.append(counts)
+            self._names.append(network.populations[k])
+        # A window must fit into a trial twice, and into the recording often enough to be measured.
+        self._longest = min(np.average(lengths, weights=lengths) / 2, lengths.sum() / 16)
+        found = self.measure(self.counts, triggers_of(self.signals, stimulus_times, self.pieces))
+        self.labels = [each.label for each in found]
+        self.tolerances = np.array([each.tolerance for each in found])
+        self.observed = np.array([each.values[0] for each in found], float)
+
+    @property
+    def bins(self) -> int:
+        return sum(piece.bins for piece in self.pieces)
+
+    @property
+    def burst_rate(self) -> float:
+        """Bursts per second, in the population that has the fewest."""
+        is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
+        return float(np.exp(self.observed[is_count].min()))
+
+    def measure(self, counts: Sequence[Counts], triggers: np.ndarray) -> list[Statistic]:
+        """All statistics of the recording, or of simulations of it."""
+        found, pooled = [], [each.halves.sum(1) for each in counts]
+        for name, own, total in zip(self._names, counts, pooled, strict=True):
+            each = [
+                *statistics.of_population(own, self._longest),
+                *statistics.responses(total, triggers),
+            ]
+            suffix = f" of {name}" * (len(counts) > 1)
+            found += [one._replace(label=one.label + suffix) for one in each]
+        return [*found, *statistics.between_populations(pooled, self._names)]
+
+
+def _count(place: np.ndarray, unit: np.ndarray, bins: int, units: int) -> tuple[Counts, np.ndarray]:
+    """The counts of spikes with these bins and units, and each unit's half."""
+
+    def count(half: np.ndarray) -> Counts:
+        halves = np.bincount(half[unit] * bins + place, minlength=2 * bins)
+        halves = halves.reshape(1, 2, bins).astype(np.float32)
+        is_active = statistics.active_bins(halves)[0, place]
+        by_unit = np.bincount(is_active * units + unit, minlength=2 * units)
+        return Counts(halves, by_unit.reshape(1, 2, units), bins * BIN)
+
+    # The active times need halves, so those are first split by the units' rates alone.
+    first = split_units(np.tile(np.bincount(unit, minlength=units), (2, 1)))
+    half = split_units(count(first).units[0])
+    return count(half), half
