@@ -34,9 +34,16 @@ class Ladder(NamedTuple):
 
 
 def choose_ladder(
-    circuit: Circuit, step: float, resolution: float = RESOLUTION, oldest: float = math.inf
+    circuit: Circuit,
+    step: float,
+    resolution: float = RESOLUTION,
+    oldest: float = math.inf,
+    widest: float = 0.5,
 ) -> Ladder:
-    """The shortest ladder that resolves every parameter set, up to an age of `oldest` seconds."""
+    """The shortest ladder that resolves every parameter set, up to an age of `oldest` seconds.
+
+    No cohort's births span more than the share `widest` of its age.
+    """
 
     def plain(name: str) -> np.ndarray:
         return getattr(circuit, name).detach().cpu().numpy().astype(float)[..., None]
@@ -72,7 +79,7 @@ def choose_ladder(
     while age * step < oldest and np.interp(age * step, ages, memory) > resolution / 3:
         doubled = 2 ** len(counts)
         fits = doubled * step * np.interp(age * step, ages, slope) <= resolution
-        if fits and doubled <= age / 2:
+        if fits and doubled <= widest * age:
             counts.append(0)
         counts[-1] += 1
         age += 2 ** (len(counts) - 1)

@@ -27,7 +27,7 @@ _CHUNK = 640
 STEPS = (0.002, 0.001)
 #: The most by which the log hazards of one cohort's members differ. Slow statistics then stay within
 #: a few percent of the neurons'.
-_COARSENESS = 2.5
+_COARSENESS = 3.5
 #: Hz. Every run begins as if its populations had fired at this rate, and then settles.
 _FIRST_RATE = 1.0
 
@@ -41,7 +41,7 @@ class Resolution(NamedTuple):
     @classmethod
     def of(cls, circuit: Circuit, step: float) -> "Resolution":
         """The coarse resolution for circuits like this one."""
-        return cls(step, choose_ladder(circuit, step, _COARSENESS))
+        return cls(step, choose_ladder(circuit, step, _COARSENESS, widest=1))
 
 
 class Protocol(NamedTuple):

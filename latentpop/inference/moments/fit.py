@@ -12,7 +12,7 @@ from latentpop.inference.moments import notes
 from latentpop.inference.moments.hidden import infer_hidden
 from latentpop.inference.moments.posterior import find_posterior
 from latentpop.inference.moments.prior import Prior
-from latentpop.inference.moments.search import loss, search
+from latentpop.inference.moments.search import search
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.single_trials import fit_single_trials
@@ -83,7 +83,7 @@ def fit_by_moments(
     known = prior.places([options.start.values] if options.start else [])
     archive, searched = search(simulator, settings, known, random, progress)
 
-    best = archive.places[np.argsort(loss(archive.misses, target.tolerances))[:_BEST]]
+    best = archive.places[np.argsort(target.loss(archive.misses))[:_BEST]]
     is_fast = (
         np.median(simulator(best, random).peak) > _FAST_RATE
         or prior.circuit(best).tau_mem.median() < _FAST_MEMBRANE

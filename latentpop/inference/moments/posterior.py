@@ -6,11 +6,16 @@ m and scales s, the recorded statistics y have the errors
 
     e_j = (y_j - m_j) / sqrt(s_j^2 + (misfit tolerance_j)^2)
 
-and 2 asinh(e / 2) is taken to be normal, with the correlations that the last round's simulations
-had. That is Johnson's S_U distribution, whose long tails let a single statistic be far off. The
+and c asinh(e / c) is taken to be normal, where c is the statistic's tail. That is Johnson's S_U
+distribution, under which a single statistic may be far off. The part s is correlated as it was in
+the last round's simulations, through a few common factors, and the misfit's part is not. The
 misfit is how far the recording lies from any circuit of the model. It is unknown too, so a wrong
 model gets wide intervals. The draws of several rounds are pooled, and so also differ by the
 emulator's own error.
+
+A circuit that does one thing in some runs and quite another in the rest has wide scales, which could
+cover any recording that lies between the two. So a circuit counts only if its typical simulation is
+not far worse than the best ones.
 """
 
 from typing import NamedTuple
@@ -19,7 +24,8 @@ import numpy as np
 
 from latentpop.inference.moments.emulator import Emulator
 from latentpop.inference.moments.sampler import sample
-from latentpop.inference.moments.search import Archive, loss
+from latentpop.inference.moments.search import Archive
+from latentpop.inference.moments.target import Target
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulated, Simulator
 from latentpop.model.parameters import LogRange
@@ -27,8 +33,11 @@ from latentpop.support.progress import Progress
 
 #: The prior of the misfit, which for most statistics is a relative error.
 MISFIT = LogRange(0.005, 0.5)
-#: The share by which the statistics' correlations are drawn towards none.
-_SHRINKAGE = 0.1
+#: The common factors of the statistics' noise, and the most of its variance that they may hold.
+_FACTORS, _MOST_COMMON = 4, 0.8
+#: A circuit's typical loss may be this multiple of the best simulations', and this much more. That of
+#: a single simulation may exceed the limit by the last factor.
+_LIMIT_FACTOR, _LIMIT_MARGIN, _STRAYING = 1.5, 12.0, 1.5
 #: A fit has converged if no unknown's mean moved by more posterior sds than this between the two
 #: halves of the pooled rounds, and if at least this share of their draws held up when simulated.
 MOST_DRIFT, LEAST_KEPT = 1.0, 0.6
@@ -60,14 +69,26 @@ class _Likelihood:
     of each miss, so that circuits which are far off do not take up all its capacity.
     """
 
-    def __init__(self, archive: Archive, tolerances: np.ndarray, random: np.random.Generator):
+    def __init__(self, archive: Archive, target: Target, random: np.random.Generator):
         self._inputs = np.pad(archive.places, ((0, 0), (0, 1)), constant_values=1)
         self._outputs = np.arcsinh(archive.misses)
-        self._emulator = Emulator(self._inputs.shape[1], len(tolerances), random)
-        self._tolerances, self._whitening = tolerances, np.eye(len(tolerances))
+        self._emulator = Emulator(self._inputs.shape[1], len(target.labels), random)
+        self.limit = np.inf  # the loss beyond which a simulation is unlike the recording
+        self._target, self._loadings = target, np.zeros((len(target.labels), 1))
 
     def train(self, steps: int, random: np.random.Generator) -> None:
         self._emulator.train(self._inputs, self._outputs, steps, random)
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Places (count, dimension) from the posterior, and a new `limit` from the best so far."""
+        losses = self._target.loss(np.sinh(self._outputs))
+        best = np.argsort(losses)[:count]
+        self.limit = _LIMIT_FACTOR * float(np.median(losses[best])) + _LIMIT_MARGIN
+        known = np.column_stack([self._inputs[best, :-1], random.random(len(best))])
+        return sample(self, known, count, random)[:, :-1]
+
+    def typical_loss(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return self._target.loss(np.sinh(np.hypot(centre, scale).clip(max=5)))
 
     def predict(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._emulator.predict(np.pad(places, ((0, 0), (0, 1))))
@@ -75,24 +96,33 @@ class _Likelihood:
     def add(self, places: np.ndarray, misses: np.ndarray) -> None:
         """Keep new simulations, and take the correlations from how it erred on them."""
         centre, scale = self.predict(places)
-        errors = _normal((np.arcsinh(misses) - centre) / scale)
+        errors = self._normal((np.arcsinh(misses) - centre) / scale)
         errors = (errors - errors.mean(0)) / (errors.std(0) + 1e-6)
-        correlations = (1 - _SHRINKAGE) * errors.T @ errors / len(errors)
-        np.fill_diagonal(correlations, 1)
-        self._whitening = np.linalg.inv(np.linalg.cholesky(correlations)).T
+        variances, axes = np.linalg.eigh(errors.T @ errors / len(errors))
+        common = (variances - np.median(variances)).clip(0)[-_FACTORS:]
+        self._loadings = axes[:, -_FACTORS:] * np.sqrt(_MOST_COMMON * common)
         self._inputs = np.vstack([self._inputs, np.pad(places, ((0, 0), (0, 1)))])
         self._outputs = np.vstack([self._outputs, np.arcsinh(misses)])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Nats (sets,), less a constant. A point is a place, and then the misfit's coordinate."""
         centre, scale = self.predict(points[:, :-1])
-        scale = np.hypot(scale, MISFIT.quantile(points[:, -1:].clip(0, 1)) * self._tolerances)
-        squares = (_normal(centre / scale) @ self._whitening) ** 2
-        return -(squares / 2 + np.log(np.hypot(scale, centre / 2))).sum(1)
+        total = np.hypot(
+            scale, MISFIT.quantile(points[:, -1:].clip(0, 1)) * self._target.tolerances
+        )
+        loadings = self._loadings * (scale / total)[..., None]
+        alone = np.sqrt(1 - (loadings**2).sum(2))
+        errors, loadings = self._normal(centre / total) / alone, loadings / alone[..., None]
+        # Woodbury's identity, for the covariance 1 + loadings loadings'.
+        inner = np.eye(loadings.shape[2]) + loadings.mT @ loadings
+        common = loadings.mT @ errors[..., None]
+        squares = (errors**2).sum(1) - (common * np.linalg.solve(inner, common)).sum((1, 2))
+        volume = np.log(alone * np.hypot(total, centre / self._target.tails)).sum(1)
+        excess = (self.typical_loss(centre, scale) - self.limit).clip(0)
+        return -(squares + np.linalg.slogdet(inner)[1] + excess) / 2 - volume
 
-
-def _normal(errors: np.ndarray) -> np.ndarray:
-    return 2 * np.arcsinh(errors / 2)
+    def _normal(self, errors: np.ndarray) -> np.ndarray:
+        return self._target.tails * np.arcsinh(errors / self._target.tails)
 
 
 def find_posterior(
@@ -103,13 +133,12 @@ def find_posterior(
     progress: Progress,
 ) -> Posterior:
     """Go on from the search's `archive`, round by round, until the draws have settled."""
-    tolerances, dimension = simulator.target.tolerances, simulator.prior.dimension
-    likelihood = _Likelihood(archive, tolerances, random)
+    likelihood, loss = _Likelihood(archive, simulator.target, random), simulator.target.loss
     rounds: list[tuple[np.ndarray, Simulated]] = []
     for done in range(settings.most_rounds):
         progress("Finding the posterior", done / max(settings.fewest_rounds, done + 1))
         likelihood.train(settings.training * (1 if done else 3), random)
-        drawn = sample(likelihood, dimension + 1, settings.draws, random)[:, :-1]
+        drawn = likelihood.draw(settings.draws, random)
         rounds.append((drawn, simulator(drawn, random)))
         likelihood.add(drawn, rounds[-1][1].misses)
 
@@ -117,8 +146,8 @@ def find_posterior(
         places = np.concatenate([drawn for drawn, _ in last])
         simulated = Simulated._make(map(np.concatenate, zip(*(s for _, s in last), strict=True)))
         # The emulator is smooth, and so lets a few draws stray across a sharp transition.
-        losses = loss(simulated.misses, tolerances)
-        kept = np.flatnonzero(losses <= 3 * np.quantile(losses, 0.25) + 10)
+        losses = loss(simulated.misses)
+        kept = np.flatnonzero(losses <= max(_STRAYING * likelihood.limit, np.quantile(losses, 0.1)))
         drift = np.inf
         if len(rounds) >= settings.fewest_rounds:
             drift = _drift(places[kept, : len(simulator.prior.quantiles)])
@@ -128,7 +157,7 @@ def find_posterior(
     progress("Choosing the estimate", 0.0)
     kept = random.permutation(kept)
     estimate, misses = _choose(simulator, likelihood, places[kept], losses[kept], settings, random)
-    history = [float(np.median(loss(each.misses, tolerances))) for _, each in rounds]
+    history = [float(np.median(loss(each.misses))) for _, each in rounds]
     share = len(kept) / len(places)
     return Posterior(places[kept], simulated.rates[kept], estimate, misses, drift, share, history)
 
@@ -152,20 +181,23 @@ def _choose(
     The posterior is a thin, curved sheet, on which its own mean need not lie. So the estimate is
     chosen among the best draws and the emulator's best circuits, by simulating them.
     """
-    tolerances, (low, high) = simulator.target.tolerances, np.quantile(places, [0.06, 0.94], axis=0)
+    loss, (low, high) = simulator.target.loss, np.quantile(places, [0.06, 0.94], axis=0)
 
     def closeness(points: np.ndarray) -> np.ndarray:
-        centre, scale = likelihood.predict(low + (high - low) * points)
-        return -_SHARPNESS * loss(np.hypot(centre, scale), tolerances)
+        return -_SHARPNESS * likelihood.typical_loss(
+            *likelihood.predict(low + (high - low) * points)
+        )
 
     count = settings.finalists // 2
-    polished = low + (high - low) * sample(closeness, len(low), settings.draws, random)
     is_outside = ((places < low) | (places > high)).any(1)
     best = places[np.lexsort((losses, is_outside))[:count]].clip(low, high)
+    polished = low + (high - low) * sample(
+        closeness, (best - low) / (high - low), settings.draws, random
+    )
     finalists = np.vstack([random.permutation(polished)[:count], best])
     for repeats, staying in ((_REPEATS // 3, max(count // 2, 1)), (_REPEATS, 1)):
         misses = simulator(finalists.repeat(repeats, 0), random).misses
         misses = misses.reshape(len(finalists), repeats, -1)
-        order = np.argsort(loss(misses, tolerances).mean(1))[:staying]
+        order = np.argsort(loss(misses).mean(1))[:staying]
         finalists, misses = finalists[order], misses[order]
     return finalists[0], misses[0]

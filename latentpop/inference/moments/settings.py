@@ -8,10 +8,10 @@ class Settings:
     """The defaults take about a minute on two cores."""
 
     candidates: int = 512  # circuits drawn from the prior
-    runs: int = 4  # of CMA-ES, from the best of those
+    runs: int = 6  # of CMA-ES, from the best of those
     brood: int = 32  # circuits in each generation of a run
-    generations: int = 30
-    halving: int = 10  # generations after which the worse half of the runs is dropped
+    stages: int = 4  # after each of which the worse half of the runs is dropped
+    patience: float = 0.8  # generations in a stage, for each unknown
 
     draws: int = 320  # circuits drawn from the posterior and simulated in each round
     training: int = 300  # gradient steps of the emulator in each round

@@ -33,6 +33,7 @@ class Statistic(NamedTuple):
     label: str  # what a reader is told if the circuit misses it
     tolerance: float  # how much a circuit is expected to miss it by, relative to the others
     values: np.ndarray  # (sets,)
+    tail: float = 2.0  # the sds beyond which a miss counts by its logarithm only
 
 
 class Counts(NamedTuple):
@@ -160,7 +161,8 @@ def _bursts(bursts: Bursts, signal: np.ndarray, pooled: np.ndarray) -> Iterator[
 
 def _units(units: np.ndarray, seconds: float) -> Iterator[Statistic]:
     """How fast the units are, and how much they differ when the population is quiet and active."""
-    yield Statistic("the mean rate", 2, np.log((units.sum(1).mean(-1) + 0.5) / seconds))
+    # Any circuit can have the right rate, so no gain elsewhere may excuse a wrong one.
+    yield Statistic("the mean rate", 1.5, np.log((units.sum(1).mean(-1) + 0.5) / seconds), tail=10)
     if units.shape[-1] > 2:
         # The floor grows with the mean, so that the length of the recording does not matter.
         logs = np.log(units + 0.03 * units.mean(-1, keepdims=True) + 1)

@@ -98,7 +98,7 @@ class Target:
         counts: what each of those populations fired.
         observed: (statistics,) their values.
         labels: what each describes.
-        tolerances: (statistics,) as in `Statistic`.
+        tolerances: (statistics,) as in `Statistic`, and so are the `tails`.
     """
 
     def __init__(
@@ -135,6 +135,7 @@ class Target:
         found = self.measure(self.counts, triggers_of(self.signals, stimulus_times, self.pieces))
         self.labels = [each.label for each in found]
         self.tolerances = np.array([each.tolerance for each in found])
+        self.tails = np.array([each.tail for each in found])
         self.observed = np.array([each.values[0] for each in found], float)
 
     @property
@@ -146,6 +147,16 @@ class Target:
         """Bursts per second, in the population that has the fewest."""
         is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
         return float(np.exp(self.observed[is_count].min()))
+
+    def loss(self, misses: np.ndarray) -> np.ndarray:
+        """How unlike the recording (...) simulations are that have the `misses` (..., statistics).
+
+        It is minus the log density of Student's t, sum_j (nu + 1) / 2 log(1 + r_j^2 / (nu s_j^2)),
+        so that one statistic which no circuit can match does not spoil the others. The degrees of
+        freedom nu are a statistic's tail squared, and s is a fifth of its tolerance.
+        """
+        squares = (5 * misses / (self.tolerances * self.tails)) ** 2
+        return np.log1p(squares) @ (self.tails**2 + 1) / 2
 
     def measure(self, counts: Sequence[Counts], triggers: np.ndarray) -> list[Statistic]:
         """All statistics of the recording, or of simulations of it."""
