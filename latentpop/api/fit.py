@@ -222,7 +222,7 @@ def fit(
             or five for "baum-viterbi".
         max_iterations: the most iterations of the optimiser. By default that is 600 for the
             default model; for particles, it grows from 30 with the unknowns and the data; for
-            moments, it is 18 rounds of the posterior.
+            moments, it is 20 rounds of the posterior.
         start: an earlier fit of the same units and model, or its folder, from which to go on.
         jobs: the processes among which the restarts of the other methods are shared.
         scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.

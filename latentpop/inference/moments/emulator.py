@@ -52,15 +52,22 @@ class Emulator:
 
     @torch.enable_grad()
     def train(
-        self, inputs: np.ndarray, statistics: np.ndarray, steps: int, random: np.random.Generator
+        self,
+        inputs: np.ndarray,
+        statistics: np.ndarray,
+        weights: np.ndarray,
+        steps: int,
+        random: np.random.Generator,
     ) -> None:
-        """Take `steps` of Adam up the log density of these simulations, from where it stands."""
+        """Take `steps` of Adam up the weighted log density of these simulations."""
         parameters = [part.requires_grad_() for part in (*self._biases, *self._weights)]
         optimiser = torch.optim.AdamW(
             parameters, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True
         )
         given, found = torch.tensor(inputs).float(), torch.tensor(statistics).float()
-        batches = torch.tensor(random.integers(len(inputs), size=(steps, _MEMBERS, _BATCH)))
+        batches = torch.tensor(
+            random.choice(len(inputs), (steps, _MEMBERS, _BATCH), p=weights / weights.sum())
+        )
         for step, rows in enumerate(batches):
             pace = min((step + 1) / _WARM_UP, 1 - step / steps)
             optimiser.param_groups[0]["lr"] = _LEARNING_RATE * pace

@@ -38,6 +38,10 @@ _FACTORS, _MOST_COMMON = 4, 0.8
 #: A circuit's typical loss may be this multiple of the best simulations', and this much more. That of
 #: a single simulation may exceed the limit by the last factor.
 _LIMIT_FACTOR, _LIMIT_MARGIN, _STRAYING = 1.5, 12.0, 1.5
+#: The weight in training of a simulation beyond that, and again of one from the search.
+_LESSER = 0.3
+#: Nats below most others at which a draw is refuted. Few draws of a posterior lie so far down.
+_REFUTED = 10.0
 #: A fit has converged if no unknown's mean moved by more posterior sds than this between the two
 #: halves of the pooled rounds, and if at least this share of their draws held up when simulated.
 MOST_DRIFT, LEAST_KEPT = 1.0, 0.6
@@ -77,15 +81,18 @@ class _Likelihood:
         self._target, self._loadings = target, np.zeros((len(target.labels), 1))
 
     def train(self, steps: int, random: np.random.Generator) -> None:
-        self._emulator.train(self._inputs, self._outputs, steps, random)
+        """Mostly on simulations that are like the recording, and are not those of the search."""
+        is_near = self._target.loss(np.sinh(self._outputs)) < _STRAYING * self.limit
+        weights = np.where(is_near, 1, _LESSER) * np.where(self._inputs[:, -1], _LESSER, 1)
+        self._emulator.train(self._inputs, self._outputs, weights, steps, random)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Places (count, dimension) from the posterior, and a new `limit` from the best so far."""
+        """Points (count, dimension + 1) from the posterior, and a new `limit` from the best so far."""
         losses = self._target.loss(np.sinh(self._outputs))
         best = np.argsort(losses)[:count]
         self.limit = _LIMIT_FACTOR * float(np.median(losses[best])) + _LIMIT_MARGIN
         known = np.column_stack([self._inputs[best, :-1], random.random(len(best))])
-        return sample(self, known, count, random)[:, :-1]
+        return sample(self, known, count, random)
 
     def typical_loss(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return self._target.loss(np.sinh(np.hypot(centre, scale).clip(max=5)))
@@ -135,30 +142,32 @@ def find_posterior(
     """Go on from the search's `archive`, round by round, until the draws have settled."""
     likelihood, loss = _Likelihood(archive, simulator.target, random), simulator.target.loss
     rounds: list[tuple[np.ndarray, Simulated]] = []
+    likelihood.train(3 * settings.training, random)
     for done in range(settings.most_rounds):
         progress("Finding the posterior", done / max(settings.fewest_rounds, done + 1))
-        likelihood.train(settings.training * (1 if done else 3), random)
         drawn = likelihood.draw(settings.draws, random)
-        rounds.append((drawn, simulator(drawn, random)))
-        likelihood.add(drawn, rounds[-1][1].misses)
+        rounds.append((drawn, simulator(drawn[:, :-1], random)))
+        likelihood.add(drawn[:, :-1], rounds[-1][1].misses)
+        likelihood.train(settings.training, random)
 
         last = rounds[-settings.pooled :]
-        places = np.concatenate([drawn for drawn, _ in last])
+        points = np.concatenate([drawn for drawn, _ in last])
         simulated = Simulated._make(map(np.concatenate, zip(*(s for _, s in last), strict=True)))
-        # The emulator is smooth, and so lets a few draws stray across a sharp transition.
-        losses = loss(simulated.misses)
-        kept = np.flatnonzero(losses <= max(_STRAYING * likelihood.limit, np.quantile(losses, 0.1)))
-        drift = np.inf
+        # A draw goes if it strayed across a sharp transition, or if later rounds have refuted it.
+        losses, heights = loss(simulated.misses), likelihood(points)
+        is_like = losses <= max(_STRAYING * likelihood.limit, np.quantile(losses, 0.1))
+        kept = np.flatnonzero(is_like & (heights > np.quantile(heights[is_like], 0.75) - _REFUTED))
+        places, drift = points[:, :-1], np.inf
         if len(rounds) >= settings.fewest_rounds:
             drift = _drift(places[kept, : len(simulator.prior.quantiles)])
-        if drift <= MOST_DRIFT and len(kept) >= LEAST_KEPT * len(places):
+        if drift <= MOST_DRIFT and is_like.mean() >= LEAST_KEPT:
             break
 
     progress("Choosing the estimate", 0.0)
     kept = random.permutation(kept)
     estimate, misses = _choose(simulator, likelihood, places[kept], losses[kept], settings, random)
     history = [float(np.median(loss(each.misses))) for _, each in rounds]
-    share = len(kept) / len(places)
+    share = float(is_like.mean())
     return Posterior(places[kept], simulated.rates[kept], estimate, misses, drift, share, history)
 
 

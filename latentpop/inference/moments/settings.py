@@ -14,10 +14,10 @@ class Settings:
     patience: float = 0.8  # generations in a stage, for each unknown
 
     draws: int = 320  # circuits drawn from the posterior and simulated in each round
-    training: int = 300  # gradient steps of the emulator in each round
+    training: int = 500  # gradient steps of the emulator in each round
     pooled: int = 8  # the last rounds, whose draws are the result
-    fewest_rounds: int = 11
-    most_rounds: int = 18
+    fewest_rounds: int = 14
+    most_rounds: int = 20
 
     finalists: int = 48  # circuits among which the estimate is chosen by simulating them
     states: int = 64  # of the Markov chain to which the fitted equation is reduced

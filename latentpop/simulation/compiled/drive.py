@@ -3,7 +3,16 @@
 import numpy as np
 
 from latentpop.simulation.compiled.functions import exp, log, normal, scramble
-from latentpop.simulation.compiled.lanes import Lanes, inline, load, maximum, minimum, store
+from latentpop.simulation.compiled.lanes import (
+    Lanes,
+    any_lane,
+    below,
+    inline,
+    load,
+    maximum,
+    minimum,
+    store,
+)
 from latentpop.simulation.compiled.layout import (
     CHARGE_GAIN,
     CURRENT_GAIN,
@@ -69,7 +78,8 @@ def gather_current(
     for i in range(len(scheme.input_decay)):
         level = load(state.inputs[block, i])
         excess = maximum((level - load(scheme.input_ceiling[i])) * SHARPNESS, -60)
-        level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
+        if any_lane(below(-60, excess)):  # most inputs have no ceiling
+            level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
         for k in range(len(current)):
             add(current[k], load(scheme.input_gain[k, i]) * level)
 
