@@ -4,6 +4,7 @@ Without `ax`, a plot gets a figure of its own, `ax.figure`, which pyplot does no
 `plot_checks` is the exception: it returns a figure with all the plots of a review.
 """
 
+from latentpop.report.burst_plots import plot_free_run, plot_hidden_state
 from latentpop.report.check_plots import (
     plot_checks,
     plot_correlations,
@@ -30,8 +31,10 @@ __all__ = [
     "plot_circuit",
     "plot_correlations",
     "plot_evoked",
+    "plot_free_run",
     "plot_heterogeneity",
     "plot_hidden_activity",
+    "plot_hidden_state",
     "plot_history",
     "plot_intervals",
     "plot_parameters",

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -319,7 +320,7 @@ def fit(
             )
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return Fit(**vars(result) | {"notes": (*result.notes, *labelling)})
+    return Fit(**vars(replace(result, notes=(*result.notes, *labelling))))
 
 
 def _refuse(message: str, **arguments: Any) -> None:

@@ -101,7 +101,9 @@ def fit(
     method: Annotated[
         Method | None,
         Option(
-            help="How a circuit is fitted. By default its likelihood (particle), unless it has depression or the spikes reject that; then moments. baum-viterbi is the published method."
+            help="How a circuit is fitted. By default its likelihood (particle), unless it "
+            "has depression or the spikes reject that; then moments. baum-viterbi is the "
+            "published method."
         ),
     ] = None,
     restarts: Annotated[

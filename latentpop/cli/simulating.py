@@ -56,8 +56,8 @@ def simulate(
         options = {"--level": level, "--observe": observe, "--preset": preset, "--step": step}
         if given := [name for name, value in options.items() if value is not None]:
             raise InputError(
-                f"A fit is simulated as it was fitted, with its own units, so leave out {given[0]}. "
-                "For new neurons, simulate the model.toml in its folder."
+                f"A fit is simulated as it was fitted, with its own units, so leave out "
+                f"{given[0]}. For new neurons, simulate the model.toml in its folder."
             )
         result = lp.load(model).replicate(duration, trials=trials, bin=bin, seed=seed)
     else:

@@ -6,8 +6,8 @@ unknown is spent on mending those. The rule is therefore:
 
 1. A network with depression is fitted by moments, since a filter cannot learn what takes seconds.
 2. So is one whose refractory period rules out more than 1% of the spikes.
-3. Any other is fitted by its likelihood. If that breaks down, gains less than half of what the
-   default model does, or runs freely at another rate or Fano factor than the recording has, the
+3. Any other is fitted by its likelihood. If that breaks down, clearly gains less than 90% of what
+   the default model does, or runs freely at another rate or Fano factor than the recording has, the
    spikes reject it, and the network is fitted again by moments.
 """
 
@@ -32,9 +32,9 @@ from latentpop.support.progress import Progress
 
 #: The share of the spikes that a circuit may be unable to produce.
 _IMPOSSIBLE = 0.01
-#: A free run's Fano factor is off if it misses by this factor, and by this many times the range of
-#: the free runs and that of the recording together.
-_FANO_FACTOR, _RANGES = 1.3, 1.0
+#: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of the
+#: free runs and of the recording together.
+_FANO_FACTOR = 1.3
 _BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError)
 
 
@@ -101,15 +101,15 @@ def _objection(options: Options, population: np.ndarray) -> str:
 def _rejection(result: Result, falls_short: bool) -> str:
     """How the spikes reject a fit by the likelihood, or ""."""
     if falls_short:
-        return "its likelihood gained less than half of what the default model does"
+        return "its likelihood explained the spikes clearly worse than the default model does"
     table = np.log(result.bursts.set_index("statistic") + 1e-9)
     misses = abs(table["simulated"] - table["recorded"])
-    ranges = sum(table[f"{k}_upper"] - table[f"{k}_lower"] for k in ("simulated", "recorded"))
+    ranges = table.filter(like="_upper").sum(axis=1) - table.filter(like="_lower").sum(axis=1)
     for name, words, factor in (
         ("rate", "rate", RATE_FACTOR),
         ("fano_factor", "Fano factor", _FANO_FACTOR),
     ):
-        if misses[name] > max(np.log(factor), _RANGES * ranges[name]):
+        if misses[name] > max(np.log(factor), ranges[name]):
             return (
                 f"its likelihood led to a circuit whose free runs miss the {words} by a factor of "
                 f"{np.exp(misses[name]):.2g}"

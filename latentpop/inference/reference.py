@@ -32,6 +32,8 @@ from latentpop.support.threads import in_threads
 OPENING = "Beside the default model"
 #: Below this share, a circuit is nearer to units that share nothing than to the default model.
 _LEAST_SHARE = 0.5
+#: A circuit that is right gains as much as the default model, but for what its filters lose.
+RIGHT_SHARE = 0.9
 #: Bits per spike. Enough data make any shortfall clear, but a smaller one is not a bad one.
 _LEAST_SHORTFALL = 0.01
 #: Each fold costs two fits, and with three the rivals still learn from most of the spikes.
@@ -56,7 +58,9 @@ class Reference(NamedTuple):
     table: pd.DataFrame
     cautions: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
-    is_rejected: bool = False  # whether it falls short even with a threshold for each unit
+    is_rejected: bool = (
+        False  # whether it clearly lacks RIGHT_SHARE, even with units' own thresholds
+    )
 
 
 class Terms(NamedTuple):
@@ -155,7 +159,8 @@ def _judge(
     if not np.isfinite(terms.default + terms.circuit).all():
         return _unjudged("the likelihoods overflowed")
     patched = others[0] if others else None
-    return describe(terms, patched)
+    is_rejected = (patched or terms).falls_short(terms.default, RIGHT_SHARE)
+    return describe(terms, patched)._replace(is_rejected=is_rejected)
 
 
 def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
@@ -264,7 +269,7 @@ def describe(terms: Terms, patched: Terms | None) -> Reference:
         "Do not rely on its parameters, its activity or its simulations. Check the ranges, and try "
         "a shared input or other populations."
     )
-    return Reference(_table(rows), cautions=(f"{sentence} {advice}",), is_rejected=True)
+    return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
 
 
 def _unjudged(reason: str) -> Reference:

@@ -29,7 +29,7 @@ def shipped_text(name: str) -> str:
 
 
 def read_tables(path: str | PathLike[str]) -> dict[str, Any]:
-    """The content of a TOML file, or of the shipped circuit of this name if there is no such file."""
+    """The content of a TOML file, or else of the shipped circuit of this name."""
     if isinstance(path, str) and path in SHIPPED and not Path(path).is_file():
         return tomllib.loads(shipped_text(path))
     if not isinstance(path, str | PathLike):

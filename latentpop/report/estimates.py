@@ -13,6 +13,7 @@ from latentpop.inference.results.diagnostics import AT_HIGH, AT_LOW, INPUT_SUFFI
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.unknowns import is_state_value
 from latentpop.model.network import chain_of, signals_of, slots_of
+from latentpop.model.parameters import LogRange, Range
 from latentpop.report.wording import number
 
 _POINTS = 48
@@ -30,15 +31,14 @@ class Unknown(NamedTuple):
     lower: float
     upper: float
     flag: str
-    low: float
-    high: float
+    ends: Range
     shares: np.ndarray  # (points,) rising from 0 to 1
     prior: np.ndarray  # (points,)
     posterior: np.ndarray  # (points,) zero if the draws do not vary
 
     def share(self, value: float) -> float:
-        """Where `value` lies in the range, from 0 to 1."""
-        return (value - self.low) / (self.high - self.low)
+        """Where `value` lies in the range, from 0 to 1, on the range's own scale."""
+        return float(self.ends.share(value))
 
 
 class Link(NamedTuple):
@@ -117,12 +117,13 @@ def unknowns_of(fit: Result, names: Sequence[str] | None = None) -> list[Unknown
     unknowns = []
     chosen = listed_parameters(fit)["name"] if names is None else names
     for row in table.loc[list(chosen)].to_dict("records"):
-        name, (low, high) = row["name"], ranges[row["name"]]
-        shares, posterior = _density((draws[name].to_numpy() - low) / (high - low))
+        name, ends = row["name"], ranges[row["name"]]
+        shares, posterior = _density(ends.share(draws[name].to_numpy()))
         prior = np.ones_like(shares)
         if name in priors:
             values, density = np.asarray(priors[name], dtype=float)
-            positions = (values - low) / (high - low)
+            positions = ends.share(values)
+            density = density * np.gradient(values, positions)
             density = density / np.trapezoid(density, positions)
             # A narrow prior would otherwise fall between the points.
             bulk = np.flatnonzero(density > 1e-4 * density.max())
@@ -136,9 +137,10 @@ def unknowns_of(fit: Result, names: Sequence[str] | None = None) -> list[Unknown
         meaning = slot.parameter.meaning.replace("that rise", "the threshold's rise")
         if slot.array == "recovery_jump":
             meaning += f", fading over {number(1000 * fading[slot.position][0])} ms"
+        meaning += ", on a log scale" * isinstance(ends, LogRange)
         about = (name, meaning, slot.parameter.unit)
         curves = (shares, prior / peak, posterior / peak)
-        unknowns.append(Unknown(*about, estimate, lower, upper, flag, low, high, *curves))
+        unknowns.append(Unknown(*about, estimate, lower, upper, flag, ends, *curves))
     return unknowns
 
 

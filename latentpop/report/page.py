@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from latentpop.inference import reference
 from latentpop.inference.moments.cell_types.notes import on_stabilisation
+from latentpop.inference.moments.notes import MISSES, ORIGIN
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
@@ -85,6 +86,12 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         units=tables.unit_table(fit),
         history=pictures.history_picture(fit),
         is_exact=fit._is_exact,
+        is_by_moments=fit._is_by_moments,
+        bursts=tables.burst_table(fit),
+        free_run=pictures.free_run_pictures(fit),
+        burst_notes=[
+            note for note in fit.notes if note.startswith((ORIGIN, MISSES)) and fit._is_by_moments
+        ],
         stages=tables.stage_table(fit),
         reference=tables.reference_table(fit),
         reference_notes=[note for note in fit.notes if note.startswith(reference.OPENING)],

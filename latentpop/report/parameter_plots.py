@@ -56,8 +56,8 @@ def plot_parameters(
     ax.hlines(places, *ends.T, color="black", linewidth=1.6)
     ax.plot([row.share(row.estimate) for row in rows], places, "o", color="black", markersize=3.5)
     for place, row in enumerate(rows):
-        top = f"{number(row.high)} {row.unit}"
-        for x, side, text in ((-0.015, "right", number(row.low)), (1.015, "left", top)):
+        top = f"{number(row.ends.high)} {row.unit}"
+        for x, side, text in ((-0.015, "right", number(row.ends.low)), (1.015, "left", top)):
             ax.text(x, place, text, ha=side, size="x-small", color="0.35")
     labels = [shortened(row.name, 32) + f"\n({row.flag})" * bool(row.flag) for row in rows]
     ax.set_yticks(places - 0.12, labels, parse_math=False)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from latentpop.inference.results.record import Result
 from latentpop.report import check_plots, estimates, history, traits
+from latentpop.report.burst_plots import plot_free_run, plot_hidden_state
 from latentpop.report.circuit_plots import drawn_links, plot_circuit
 from latentpop.report.dynamics_plots import MOST_BANDS, plot_recovery
 from latentpop.report.evoked_plots import plot_evoked
@@ -21,6 +22,16 @@ from latentpop.validation.review import Review
 
 #: The page shows the conditions that were repeated most.
 _MOST_CONDITIONS = 12
+_HIDDEN = {
+    "resources": (
+        "Synaptic resources during the recorded spikes",
+        "The share that the neurons have left, with its 90% band. No electrode sees this.",
+    ),
+    "adaptation": (
+        "Adaptation during the recorded spikes",
+        "How far their own spikes have raised the neurons' thresholds, with its 90% band.",
+    ),
+}
 _CHECKS = (
     (
         check_plots.plot_prediction,
@@ -119,6 +130,23 @@ def evoked_pictures(fit: Result) -> list[Picture]:
         )
         for row in firsts.sort_values("condition").to_dict("records")
     ]
+
+
+def free_run_pictures(fit: Result) -> list[Picture]:
+    """For a fitted network: its free run under the recording, and the hidden state that moves."""
+    if fit._free_runs is None:
+        return []
+    margins = (0.75, 0.55, 0.15, 0.3)
+    rasters = draw_svg(partial(plot_free_run, fit), (10, 3.6), margins)
+    caption = (
+        "Each row is a unit. The circuit has not seen these spikes, so it bursts at other times."
+    )
+    pictures = [Picture("The recording and a free run", caption, rasters)]
+    for variable, (title, caption) in _HIDDEN.items():
+        if fit.hidden is not None and fit.hidden.groupby("population")[variable].std().max() > 1e-6:
+            plot = partial(plot_hidden_state, fit, variable=variable)
+            pictures.append(Picture(title, caption, draw_svg(plot, (10, 2.2), margins)))
+    return pictures
 
 
 def check_pictures(review: Review) -> list[Picture]:

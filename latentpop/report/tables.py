@@ -9,6 +9,15 @@ from latentpop.report.markup import Table, table_of
 
 #: Beyond this many populations, the table of units gives only the chance of a unit's own.
 _MOST_CHANCES = 4
+_BURST_ROWS = {
+    "rate": "Rate of a unit (Hz)",
+    "bursts_per_minute": "Bursts a minute",
+    "burst_length": "Their length (s)",
+    "burst_interval": "Time between their onsets (s)",
+    "interval_cv": "CV of that time",
+    "silence_share": "Share of the time in silences of 100 ms or more",
+    "fano_factor": "Fano factor of the summed spikes in 100 ms",
+}
 _REFERENCE_ROWS = {
     "default_gain": "Gain of the default model (bits per spike)",
     "circuit_gain": "Gain of this circuit (bits per spike)",
@@ -69,6 +78,13 @@ def reference_table(fit: Result) -> Table | None:
         text = f"{value:z.0%} ± {error:.0%}" if name == "share" else f"{value:z.3f} ± {error:.3f}"
         rows.append((_REFERENCE_ROWS.get(name, name), text.replace("-", "\N{MINUS SIGN}")))
     return table_of(pd.DataFrame(rows, columns=["Quantity", "Estimate (± 1 s.e.)"]))
+
+
+def burst_table(fit: Result) -> Table:
+    table = fit.bursts.rename(
+        columns=lambda name: name.replace("simulated", "free runs").capitalize()
+    )
+    return table_of(table.assign(Statistic=table["Statistic"].map(_BURST_ROWS)))
 
 
 def unknown_table(fit: Result, rows: pd.DataFrame) -> Table:

@@ -28,6 +28,13 @@ _CAPTIONS = {
     "preference": "The size (root mean square) of a unit's own liking for some states, beyond its "
     "gain. The line is the fitted spread, which is the size to expect.",
 }
+_BY_MOMENTS = {
+    "threshold": "From how fast a unit fires at rest, beside the others. An electrode that picks "
+    "up more neurons seems to have a lower one.",
+    "gain": "How strongly a unit follows its population: at 1 in proportion, and at 0 not at all.",
+    "bursting": "How much its own spike raises a unit's log hazard 4 to 25 ms later. Below 0 it is "
+    "held back instead.",
+}
 #: More populations are described together, and each in the table only.
 _MOST_SENTENCES = 3
 
@@ -79,7 +86,8 @@ def trait_of(fit: Result, column: str) -> Trait:
             centre, shade = marks.get(name, (None, None))
             groups.append(Group(name, color, rows, list(ids[own]), every[own], centre, shade))
     unit = POPULATION[column].unit if column in POPULATION else _UNITS.get(column)
-    caption, floor = _CAPTIONS.get(column, "") if fit.traits is not None else "", None
+    captions = _CAPTIONS if fit.traits is not None else _BY_MOMENTS if fit._is_by_moments else {}
+    caption, floor = captions.get(column, ""), None
     if column == "rate" and len(rates := every[every[:, 0] > 0, 0]):
         floor = rates.min() / 2
         caption += " Silent units are drawn at half the lowest rate." * (len(rates) < len(every))

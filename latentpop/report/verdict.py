@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from latentpop.inference.moments.cell_types.notes import MISFIT
+from latentpop.inference.moments.notes import DOUBTS, MISSES
 from latentpop.inference.results import diagnostics
 from latentpop.inference.results.notes import listed
 from latentpop.inference.results.record import Result
@@ -48,12 +48,24 @@ def facts_of(fit: Result) -> list[str]:
 
 def findings_of(fit: Result, review: "Review | None") -> list[Finding]:
     """The answers to the four questions with which the page opens."""
-    return [
-        on_convergence(fit),
-        on_prediction(review),
-        on_determination(fit),
-        on_misfits(fit, review),
-    ]
+    prediction, misfits = on_prediction(review), on_misfits(fit, review)
+    if fit._is_by_moments and review is not None:
+        mix = "This is the circuit alone. The reported activity also has smoothed spikes mixed in."
+        prediction.lines.insert(1, mix)
+    if fit._default is not None and review is not None:
+        prediction = _of_default(prediction)
+        misfits = _of_default(misfits) if misfits.state == "good" else misfits
+    return [on_convergence(fit), prediction, on_determination(fit), misfits]
+
+
+def _of_default(finding: Finding) -> Finding:
+    """A check of the default model that infers the activity beside a circuit of cell types."""
+    line = f"The activity is the default model's, and so is this result: {finding.answer.lower()}."
+    clause = finding.clause if finding.state == "bad" else ""
+    state: Literal["bad", "unknown"] = "bad" if clause else "unknown"
+    return Finding(
+        finding.question, state, "Not tested for the circuit", [line, *finding.lines], clause
+    )
 
 
 def headline_of(findings: list[Finding]) -> str:
@@ -95,6 +107,7 @@ def on_determination(fit: Result) -> Finding:
     bound = "Pressed against an end of the range"
     reasons = flags.replace(
         {
+            **dict.fromkeys(DOUBTS, "Not to be trusted, from this recording"),
             diagnostics.WITHIN_BIN: "Finer than the bins of the counts, so unmeasured",
             diagnostics.AT_PRIOR: "Left at the prior, so unmeasured",
             diagnostics.AT_LOW: bound,
@@ -157,12 +170,14 @@ def on_misfits(fit: Result, review: "Review | None") -> Finding:
     question = "Does the model clearly miss something?"
     alarms = [note for note in fit.notes if any(phrase in note.lower() for phrase in _ALARMS)]
     misfits = [] if review is None else list(review.warnings)
+    missed = [note for note in fit.notes if note.startswith(MISSES)]
     if misfits or alarms:
         counts = {"clear misfit": len(misfits), "warning": len(alarms)}
         answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
-        return Finding(question, "bad", answer, alarms + misfits, f"has {answer}")
-    if missed := [note for note in fit.notes if note.startswith(MISFIT)]:
-        return Finding(question, "caution", "Details of the responses", missed)
+        return Finding(question, "bad", answer, alarms + misfits + missed, f"has {answer}")
+    if missed:
+        answer = "Some statistics" if fit._is_by_moments else "Details of the responses"
+        return Finding(question, "caution", answer, missed)
     if review is None:
         return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
     lines = ["No check fails by a wide margin. Small misfits can pass, more so with few spikes."]

@@ -41,7 +41,7 @@ _BATCHES_AT_ONCE = 32
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """Hidden Markov models of a recording's units, and how their activities make the reported one."""
+    """Hidden Markov models of a recording's units, and how they make the reported activity."""
 
     values: np.ndarray  # (draws, unknowns) of the network
     hmms: tuple[HMM[np.ndarray], ...]  # the final fit first, and then the alternatives

@@ -49,8 +49,8 @@ def reduce_to_chain(
     path = np.unique(vq(points, centres)[0], return_inverse=True)[1].reshape(len(activity), -1)
 
     count = int(path.max()) + 1
-    moves = np.bincount((path[:, :-1] * count + path[:, 1:]).ravel(), minlength=count**2)
-    moves = moves.reshape(count, count) + 1e-9
+    pairs = (path[:, :-1] * count + path[:, 1:]).ravel()
+    moves = np.bincount(pairs, minlength=count**2).reshape(count, count) + 1e-9
     surprise = _SURPRISE * step
     transition = (1 - surprise) * moves / moves.sum(1, keepdims=True) + surprise / count
     return Chain(path, transition, np.bincount(path.ravel()) / path.size)

@@ -17,7 +17,7 @@ from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.single_trials import fit_single_trials
 from latentpop.inference.moments.target import Target
-from latentpop.inference.options import Options
+from latentpop.inference.options import Options, ParticleStart
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes as common
@@ -80,7 +80,7 @@ def fit_by_moments(
     seconds = float(np.clip(_BURSTS / target.burst_rate, *_SECONDS))
     rough = Resolution.of(prior.circuit(prior.middle), STEPS[0])
     simulator = Simulator(prior, target, rough, seconds / 2, checkpoint)
-    known = prior.places([options.start.values] if options.start else [])
+    known = prior.places([options.start.values] if isinstance(options.start, ParticleStart) else [])
     archive, searched = search(simulator, settings, known, random, progress)
 
     best = archive.places[np.argsort(target.loss(archive.misses))[:_BEST]]

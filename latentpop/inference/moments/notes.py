@@ -19,6 +19,8 @@ from latentpop.support.threads import in_threads
 
 #: How the sentences begin that the report sets beside a free run.
 MISSES, ORIGIN = "The circuit misses", "The circuit's bursts"
+#: The flags of a recording that cannot settle a circuit.
+DOUBTS = _UNSHARED, _SHORT, _FEW = "no shared activity", "too short", "too few bursts"
 #: With fewer seconds or bursts than these, the statistics are too noisy for their intervals.
 _FEW_SECONDS, _FEW_BURSTS = 30.0, 5
 #: A statistic is missed if the estimate is off by this many tolerances, beyond twice its scatter.
@@ -31,7 +33,7 @@ def doubt_about(target: Target) -> tuple[str, str]:
     """The flag of every unknown, and a caution, if the recording cannot settle a circuit."""
     seconds, advice = target.bins * BIN, "Do not rely on the circuit."
     if not any(shares_activity(counts.halves) for counts in target.counts) and not target.signals:
-        return "no shared activity", (
+        return _UNSHARED, (
             "No shared activity was found: one half of the units says nothing about the other. "
             f"Any circuit that fires steadily explains that. {advice}"
         )
@@ -39,20 +41,20 @@ def doubt_about(target: Target) -> tuple[str, str]:
         caution = (
             f"The recording lasts only {seconds:.3g} s, which is too short for slow statistics."
         )
-        return "too short", f"{caution} {advice} Record for some minutes."
+        return _SHORT, f"{caution} {advice} Record for some minutes."
     bursts = round(target.burst_rate * seconds - 0.5)
     if bursts < _FEW_BURSTS and not target.signals:
         caution = f"The recording holds only {bursts} burst{'s' * (bursts != 1)}."
-        return "too few bursts", f"{caution} {advice} Record for longer."
+        return _FEW, f"{caution} {advice} Record for longer."
     return "", ""
 
 
 def parameter_table(simulator: Simulator, posterior: Posterior, doubt: str) -> pd.DataFrame:
-    """`name,estimate,lower,upper,flag`, with 90% intervals. `doubt` flags what is not flagged."""
+    """`name,estimate,lower,upper,flag`, with 90% intervals. A `doubt` flags every row."""
     prior, names = simulator.prior, list(simulator.prior.network.unknowns)
     lower, upper = diagnostics.interval(prior.values(posterior.places))
     flags = [
-        diagnostics.flag_of(shares, 0.5, 12**-0.5) or doubt
+        doubt or diagnostics.flag_of(shares, 0.5, 12**-0.5)
         for shares in posterior.places.T[: len(names)]
     ]
     estimate = prior.values(posterior.estimate[None])[0]

@@ -25,9 +25,9 @@ import numpy as np
 from latentpop.inference.moments.emulator import Emulator
 from latentpop.inference.moments.sampler import sample
 from latentpop.inference.moments.search import Archive
-from latentpop.inference.moments.target import Target
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulated, Simulator
+from latentpop.inference.moments.target import Target
 from latentpop.model.parameters import LogRange
 from latentpop.support.progress import Progress
 
@@ -87,7 +87,7 @@ class _Likelihood:
         self._emulator.train(self._inputs, self._outputs, weights, steps, random)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Points (count, dimension + 1) from the posterior, and a new `limit` from the best so far."""
+        """Points (count, dimension + 1) from the posterior. The best so far set a new `limit`."""
         losses = self._target.loss(np.sinh(self._outputs))
         best = np.argsort(losses)[:count]
         self.limit = _LIMIT_FACTOR * float(np.median(losses[best])) + _LIMIT_MARGIN

@@ -30,7 +30,7 @@ def sample(
     root = np.linalg.cholesky(
         _WIDENING * np.cov(known.T, ddof=0) + _LEAST_SD**2 * np.eye(dimension)
     )
-    whitening = np.linalg.inv(root).T
+    whitening, scale = np.linalg.inv(root).T, 1.0
 
     def log_start(points: np.ndarray) -> np.ndarray:
         is_inside = (abs(points - 0.5) < 0.5).all(1)
@@ -54,7 +54,7 @@ def sample(
         return float(1 / (softmax(rise * heights) ** 2).sum() - count / 2)
 
     # Most of q lies outside the cube, so its part inside is reached by moves too.
-    points, scale = centre + random.standard_normal((count, dimension)) @ root.T, 1.0
+    points = centre + random.standard_normal((count, dimension)) @ root.T
     points = np.where(abs(points - 0.5) < 0.5, points, random.random(points.shape))
     move(points, np.zeros(count), 0, 2 * _LAST_MOVES)
     heights, left = log_likelihood(points) - log_start(points), 1.0

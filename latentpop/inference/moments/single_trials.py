@@ -1,4 +1,4 @@
-"""From a fitted circuit to what infers its hidden state in single trials, and what it says of units.
+"""From a fitted circuit to what infers its hidden state in single trials, and to units' values.
 
 The equation is reduced to a chain, the units are fitted to that chain, and then units are left out
 to find the mix of its smoother and the smoothed spikes that predicts them best.

@@ -161,7 +161,7 @@ def _bursts(bursts: Bursts, signal: np.ndarray, pooled: np.ndarray) -> Iterator[
 
 def _units(units: np.ndarray, seconds: float) -> Iterator[Statistic]:
     """How fast the units are, and how much they differ when the population is quiet and active."""
-    # Any circuit can have the right rate, so no gain elsewhere may excuse a wrong one.
+    # Any circuit can have the right rate, so nothing excuses a wrong one.
     yield Statistic("the mean rate", 1.5, np.log((units.sum(1).mean(-1) + 0.5) / seconds), tail=10)
     if units.shape[-1] > 2:
         # The floor grows with the mean, so that the length of the recording does not matter.
@@ -201,6 +201,6 @@ def between_populations(pooled: Sequence[np.ndarray], names: Sequence[str]) -> I
 
 
 def responses(pooled: np.ndarray, triggers: np.ndarray) -> Iterator[Statistic]:
-    """The mean of the summed count (sets, bins) under each of the weights `triggers` (rows, bins)."""
+    """The mean of the summed count (sets, bins) under each row of weights in `triggers`."""
     for mean in (relative(pooled) @ relative(triggers).T / triggers.shape[1]).T:
         yield Statistic("the response to the stimuli", 0.5, np.log(mean + 0.05))

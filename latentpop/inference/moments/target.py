@@ -1,6 +1,7 @@
 """The recording as the fit by moments sees it, and what a simulation must copy of its design."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ def triggers_of(
     lagged = [
         signal._replace(lags=lags)
         for signal in signals
-        for lags in ([signal.lags] if signal.lags else zip(_LAGS, _LAGS[1:], strict=False))
+        for lags in ([signal.lags] if signal.lags else pairwise(_LAGS))
     ]
     rows = np.zeros((len(lagged), sum(piece.bins for piece in pieces)))
     for row, signal in zip(rows, lagged, strict=True):

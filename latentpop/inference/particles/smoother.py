@@ -42,8 +42,8 @@ _FEWEST_RUNS, _LONG = 8, 300.0
 #: Draws of each bin's count, over all runs, from which the band is read. Twenty then lie beyond
 #: each end.
 _BAND_DRAWS = 400
-#: Nats that only a filter which overflowed falls behind.
-_OVERFLOWED = 1e20
+#: With shared inputs, a filter is left out only this many times further behind than otherwise.
+_RUN_AWAY = 10
 
 
 class Ensemble(NamedTuple):
@@ -137,8 +137,10 @@ def infer_activity(
         runs = in_threads(lambda task: task[0].smooth(segment, bin_steps, draws, task[1]), tasks)
         likelihoods, means, drawn = (np.array(part) for part in zip(*runs, strict=True))
         # Inputs soon bring a filter back, and draws differ in their mean rate, so that leaving
-        # some out of one segment would put a step into the activity.
-        margin = _OVERFLOWED if circuits.input_tau.numel() else lost_margin(segment.count_spikes())
+        # some out of one segment would put a step into the activity. One that has run away must go.
+        margin = lost_margin(segment.count_spikes()) * (
+            _RUN_AWAY if circuits.input_tau.numel() else 1
+        )
         kept = likelihoods >= likelihoods.max() - margin
         edges = np.append(np.arange(0, len(segment.own), bin_steps), len(segment.own))
         scale = 1 / (step * np.diff(edges)[:, None] * sizes[kept, None])

@@ -116,7 +116,8 @@ def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
         if is_hidden.count(False) != 1:
             raise InputError(
                 "Beside hidden populations, units without a label need exactly one population that "
-                f"is not hidden, but the model has {is_hidden.count(False)}. Add a population column."
+                f"is not hidden, but the model has {is_hidden.count(False)}. Add a population "
+                "column."
             )
         labels = np.where(labels < 0, is_hidden.index(False), labels)
     if (labels < 0).all() and recording.num_units < len(network.populations):

@@ -85,8 +85,8 @@ def run_freely(
     if isinstance(ensemble, FittedCircuit):
         return by_moments.replicate(fit.model, ensemble, recording, count, random)
     return (
-        _run_draw(fit.model, ensemble, draw, recording, random)
-        for draw in np.arange(count) % len(ensemble.offsets)
+        _run_draw(fit.model, ensemble, run % len(ensemble.offsets), recording, random)
+        for run in range(count)
     )
 
 

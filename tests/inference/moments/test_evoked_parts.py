@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import latentpop as lp
-from latentpop.inference.moments.cell_types import epochs, forecast, posterior, stabilisation
+from latentpop.inference.moments import epochs, forecast
+from latentpop.inference.moments.cell_types import posterior, stabilisation
 from latentpop.inference.moments.cell_types.equations import (
     COARSE_STEP,
     STEP,

@@ -6,10 +6,10 @@ from latentpop.inference.moments.cell_types.model import SIZE
 from latentpop.inference.moments.cell_types.posterior import Posterior
 from latentpop.inference.moments.cell_types.stabilisation import Stabilisation, Stability
 from latentpop.inference.moments.epochs import MOST_SECONDS, RECOVERY, Epochs
+from latentpop.inference.moments.notes import MISSES
 from latentpop.inference.results import notes
 from latentpop.inference.results.record import Result
 
-MISFIT = "The circuit misses the mean responses by more than their noise"
 #: From this dispersion on, the misfit widens the intervals by more than 40%.
 _DISPERSED = 2.0
 #: A circuit that rings has some draws that oscillate. From this share on, it may well do so itself.
@@ -88,7 +88,8 @@ def notes_on(
         )
     if posterior.dispersion > _DISPERSED:
         others.append(
-            f"{MISFIT}, so the errors of those were widened {posterior.dispersion**0.5:.1f} times."
+            f"{MISSES} the mean responses by more than their noise, so the errors of those were "
+            f"widened {posterior.dispersion**0.5:.1f} times."
         )
     others += [
         "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
