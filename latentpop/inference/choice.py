@@ -32,8 +32,8 @@ from latentpop.support.progress import Progress
 
 #: The share of the spikes that a circuit may be unable to produce.
 _IMPOSSIBLE = 0.01
-#: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of the
-#: free runs and of the recording together.
+#: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of
+#: the free runs and of the recording together.
 _FANO_FACTOR = 1.3
 _BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError)
 

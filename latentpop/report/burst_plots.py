@@ -55,7 +55,7 @@ def plot_free_run(fit: Result, ax: Axes | None = None, *, seed: int = 0) -> Axes
             [np.tile(to_rgb(color), (len(units), _COLUMNS, 1)), 1 - 0.5 ** counts[units]]
         )
         extent = (0, ends[-1], bottom, bottom + 1)
-        ax.imshow(image, extent=extent, aspect="auto", interpolation="antialiased")
+        ax.imshow(image, extent=extent, aspect="auto", interpolation="none")
     ax.set_yticks([1.6, 0.5], ["Recorded", "Free run"], rotation=90, va="center")
     ax.tick_params(axis="y", length=0)
     ax.set(xlim=(0, ends[-1]), ylim=(0, 2.1), xlabel=_time_label(opening))

@@ -25,8 +25,8 @@ from latentpop.support.threads import stop_if_abandoned
 _CHUNK = 640
 #: Seconds: the usual step, and one for circuits whose neurons fire several hundred times a second.
 STEPS = (0.002, 0.001)
-#: The most by which the log hazards of one cohort's members differ. Slow statistics then stay within
-#: a few percent of the neurons'.
+#: The most by which the log hazards of one cohort's members differ. Slow statistics then stay
+#: within a few percent of the neurons'.
 _COARSENESS = 3.5
 #: Hz. Every run begins as if its populations had fired at this rate, and then settles.
 _FIRST_RATE = 1.0

@@ -5,8 +5,9 @@ Both follow from the past rate A of each group of like neurons:
     dx/dt = (1 - x) / depression_tau - depression_use x A
     da/dt = -a / adaptation_tau + adaptation_jump A
 
-Each of a few dozen draws pairs a circuit from the posterior with a path of states from the smoother,
-and carries x and a along that path. Within a state A is constant, so a step is linear in them.
+Each of a few dozen draws pairs a circuit from the posterior with a path of states from the
+smoother, and carries x and a along that path. Within a state A is constant, so a step is linear in
+them.
 """
 
 from typing import NamedTuple

@@ -12,7 +12,6 @@ from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import shares_activity, window_sums
 from latentpop.inference.moments.target import Target
 from latentpop.inference.results import diagnostics
-from latentpop.inference.results.notes import listed
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.support.threads import in_threads
@@ -25,6 +24,7 @@ DOUBTS = _UNSHARED, _SHORT, _FEW = "no shared activity", "too short", "too few b
 _FEW_SECONDS, _FEW_BURSTS = 30.0, 5
 #: A statistic is missed if the estimate is off by this many tolerances, beyond twice its scatter.
 _MISSED = 0.2
+_MOST_NAMED = 4
 #: A changed circuit keeps its bursts if it keeps this share of its activity's relative variance.
 _KEPT_VARIANCE = 0.3
 
@@ -83,7 +83,8 @@ def on_misses(target: Target, posterior: Posterior) -> Iterator[str]:
     worst = np.argsort(-excess / target.tolerances)
     missed = [target.labels[j] for j in worst if excess[j] > _MISSED * target.tolerances[j]]
     if missed:
-        yield f"{MISSES} {listed(dict.fromkeys(missed), 5)}. Its intervals are wider for that."
+        named = ", and ".join([*dict.fromkeys(missed)][:_MOST_NAMED])
+        yield f"{MISSES} {named}. Its intervals are wider for that."
 
 
 def on_origin(

@@ -13,9 +13,9 @@ misfit is how far the recording lies from any circuit of the model. It is unknow
 model gets wide intervals. The draws of several rounds are pooled, and so also differ by the
 emulator's own error.
 
-A circuit that does one thing in some runs and quite another in the rest has wide scales, which could
-cover any recording that lies between the two. So a circuit counts only if its typical simulation is
-not far worse than the best ones.
+A circuit that does one thing in some runs and quite another in the rest has wide scales, which
+could cover any recording that lies between the two. So a circuit counts only if its typical
+simulation is not far worse than the best ones.
 """
 
 from typing import NamedTuple
@@ -35,8 +35,8 @@ from latentpop.support.progress import Progress
 MISFIT = LogRange(0.005, 0.5)
 #: The common factors of the statistics' noise, and the most of its variance that they may hold.
 _FACTORS, _MOST_COMMON = 4, 0.8
-#: A circuit's typical loss may be this multiple of the best simulations', and this much more. That of
-#: a single simulation may exceed the limit by the last factor.
+#: A circuit's typical loss may be this multiple of the best simulations', and this much more. That
+#: of a single simulation may exceed the limit by the last factor.
 _LIMIT_FACTOR, _LIMIT_MARGIN, _STRAYING = 1.5, 12.0, 1.5
 #: The weight in training of a simulation beyond that, and again of one from the search.
 _LESSER = 0.3

@@ -1,9 +1,9 @@
 """The prior of a circuit's unknowns, as a map from the unit cube.
 
 The search and the sampler move among *places*, whose coordinates are uniform between 0 and 1 under
-the prior. The coordinate u stands for the value below which the share u of its unknown's prior lies.
-For a range on a log scale that is linear in the logarithm, so a product of unknowns that the data
-fix, such as a loop's gain, is a flat sheet in the cube.
+the prior. The coordinate u stands for the value below which the share u of its unknown's prior
+lies. For a range on a log scale that is linear in the logarithm, so a product of unknowns that the
+data fix, such as a loop's gain, is a flat sheet in the cube.
 
 Two more coordinates follow those of the circuit. An electrode, or a poorly sorted unit, picks up
 further neurons beside its nearest one, and some electrodes pick up far more spikes than others.

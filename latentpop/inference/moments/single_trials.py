@@ -133,11 +133,11 @@ def _without_units(chain: Chain, activity: np.ndarray, signals: int) -> HMM[np.n
 def _traits(units: UnitFit, circuit: Circuit, population: np.ndarray) -> dict[str, np.ndarray]:
     """Each unit's threshold (mV), gain and bursting, with their 90% bounds.
 
-    A unit that rests at e times the hazard of its population's others has a threshold that is one
+    A unit that rests at e times the hazard of its population's median one has a threshold that is one
     softness lower.
     """
-    (resting, sd), together = units.resting, population[:, None] == population
-    excess = resting - together @ resting / together.sum(1)
+    resting, sd = units.resting
+    excess = resting - pd.Series(resting).groupby(population).transform("median").to_numpy()
     typical, softness = (p[0].numpy()[population] for p in (circuit.threshold, circuit.softness))
     traits = {
         "threshold": (typical - softness * excess, softness * sd),
