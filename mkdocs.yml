@@ -51,6 +51,7 @@ nav:
       - first-report.md
       - results.md
       - uncertainty.md
+      - circuits.md
       - comparing.md
       - predicting.md
       - perturbations.md
@@ -61,6 +62,7 @@ nav:
       - tutorials/first-fit.md
       - tutorials/neurons-and-populations.md
       - tutorials/rat-cortex.md
+      - tutorials/bursting-culture.md
       - tutorials/heterogeneity-and-uncertainty.md
       - tutorials/planning-an-experiment.md
       - tutorials/predicting-an-experiment.md
@@ -83,6 +85,7 @@ nav:
       - Four more families: families-mean-field.md
       - command-line.md
       - api.md
+      - changes.md
   - Development:
       - contributing.md
       - architecture.md

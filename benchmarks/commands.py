@@ -21,6 +21,7 @@ _MEASURE = (
     "sys.exit(code)"
 )
 _EXAMPLES = ROOT / "data"
+_UNKNOWN = _EXAMPLES / "winner-take-all-unknown.toml"
 _compiled: set[tuple[object, ...]] = set()
 
 
@@ -55,13 +56,12 @@ def fit_command(recording: lp.Recording, *options: object) -> tuple[Ran, lp.Fit]
     The first time that an option is named, an untimed command on an example compiles the code.
     """
     if (kind := options[::2]) not in _compiled:
-        example = "winner-take-all" if "--model" in options else "up-and-down"
-        own = (
-            ("--model", _EXAMPLES / "winner-take-all-unknown.toml")
-            if "--model" in options
-            else options
-        )
-        _fit(lp.read(_EXAMPLES / example / "spikes.csv", stop=1), own)
+        if "--model" in options:
+            spikes = _EXAMPLES / "winner-take-all/spikes.csv"
+            _fit(lp.read(spikes, stop=1), ("--model", _UNKNOWN, "--method", "particle"))
+            _fit(lp.read(spikes, duration=10), ("--model", "culture", "--max-iterations", 1))
+        else:
+            _fit(lp.read(_EXAMPLES / "up-and-down/spikes.csv", stop=1), options)
         _compiled.add(kind)
     ran, fit = _fit(recording, options)
     # A CSV cannot list a silent unit or trial, and a fit without them would be of other data.

@@ -74,7 +74,7 @@ def cases(name: str, draws: slice = slice(None), size: int = NUM_OBSERVED) -> It
     spikes, units = tables(design.folder)
     single = units.get("single_unit", 1) == 1
     eligible = units["unit"][single & (units["rate_hz"] >= design.min_rate)]
-    everything = _cut(design, spikes, units["unit"].tolist())
+    everything = cut(design, spikes, units["unit"].tolist())
     test = list(design.trials[::3])
     training = [trial for trial in design.trials if trial not in test]
     for draw in range(design.num_draws)[draws]:
@@ -104,7 +104,7 @@ def counts(recording: lp.Recording, bin: float) -> np.ndarray:
     return binned
 
 
-def _cut(design: Design, spikes: pd.DataFrame, unit_ids: list[int]) -> lp.Recording:
+def cut(design: Design, spikes: pd.DataFrame, unit_ids: list[int]) -> lp.Recording:
     if "trial" not in spikes:
         spikes["trial"], spikes["time"] = np.divmod(spikes["time"], design.duration)
     spikes = spikes[spikes["trial"].isin(design.trials) & (spikes["time"] < design.duration)]

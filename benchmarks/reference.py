@@ -23,7 +23,7 @@ def warnings(choice: Choice) -> Iterator[Figure | Row]:
         warned = 0
         for seed in seeds:
             truth = lp.simulate(circuit, 10, observe=3, bin=0.004, seed=seed)
-            fit = quiet_fit(truth.recording, network=network, bin=0.004)
+            fit = quiet_fit(truth.recording, network=network, method="particle", bin=0.004)
             (note,) = (note for note in fit.notes if note.startswith(OPENING))
             warned += (is_warned := "Do not rely" in note)
             found = dict(zip(fit.reference["quantity"], fit.reference["estimate"], strict=True))

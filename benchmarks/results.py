@@ -22,6 +22,8 @@ PARTS = (
         "reference",
         "review",
         "light",
+        "spontaneous",
+        "moments",
     ),
     *("simulators", "oracles", "speed", "family_scaling"),
 )

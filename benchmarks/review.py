@@ -30,7 +30,7 @@ def warnings_given(choice: Choice) -> Iterator[Row]:
         for fault, changes in {"right": {}, **faults}.items():
             # With nothing to estimate, a fit of a moment of spikes serves any recording.
             moment = lp.simulate(truth, 0.5, observe=observe).recording
-            fit, warned = quiet_fit(moment, network=truth.fix(changes)), []
+            fit, warned = quiet_fit(moment, network=truth.fix(changes), method="particle"), []
             for seed in choice.of(range(100), 2 if changes else 5):
                 spikes = lp.simulate(truth, seconds, observe=observe, seed=seed).recording
                 warned.append(bool(review(replace(fit, recording=spikes), seed).warnings))

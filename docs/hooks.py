@@ -22,6 +22,7 @@ ROOT = Path(__file__).resolve().parents[1]
 _RUN = ROOT / "build" / "tutorials"
 #: The pages that lie outside docs/, by their place on the site.
 _OUTSIDE = {"index.md": "README.md", "examples.md": "data/README.md", "LICENSE.txt": "LICENSE"}
+_OUTSIDE |= {"changes.md": "CHANGELOG.md"}
 _OUTSIDE |= {
     f"tutorials/{p.stem}.md": f"tutorials/{p.name}" for p in ROOT.glob("tutorials/*.ipynb")
 }

@@ -4,7 +4,8 @@ None is part of the package. If the environment variable `LATENTPOP_DATA` names 
 are looked for and kept there instead of in the user's cache.
 """
 
+from latentpop.datasets.culture import cortical_culture
 from latentpop.datasets.light import LightDataset, visual_cortex_light
 from latentpop.datasets.rat import Dataset, rat_cortex
 
-__all__ = ["Dataset", "LightDataset", "rat_cortex", "visual_cortex_light"]
+__all__ = ["Dataset", "LightDataset", "cortical_culture", "rat_cortex", "visual_cortex_light"]

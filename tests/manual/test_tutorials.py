@@ -13,6 +13,7 @@ NOTEBOOKS = {
     "first-fit": (1, ""),
     "neurons-and-populations": (3, "seconds = 2"),
     "rat-cortex": (2, "trials = 6"),
+    "bursting-culture": (3, "seconds, max_iterations = 20, 1"),
     "heterogeneity-and-uncertainty": (3, "seconds, units = 2, 6"),
     "planning-an-experiment": (2, "observe, duration, repeats = [6], [2], 2"),
     "predicting-a-perturbation": (3, "seconds, trials = 3, 8"),
@@ -33,7 +34,7 @@ def test_no_notebook_is_left_out():
 )
 def test_a_notebook_runs_and_shows_its_figures(name, size, tmp_path, monkeypatch, request):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    if name in ("rat-cortex", "predicting-an-experiment"):
+    if name in ("rat-cortex", "bursting-culture", "predicting-an-experiment"):
         monkeypatch.setenv("LATENTPOP_DATA", str(request.getfixturevalue("shared") / "data"))
     figures, reduced = NOTEBOOKS[name]
     notebook = nbformat.read(TUTORIALS / f"{name}.ipynb", as_version=4)
