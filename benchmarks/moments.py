@@ -71,7 +71,10 @@ def simulator(_: Choice) -> Iterator[Figure]:
     cell |= {"adaptation_jump": 0.05, "adaptation_tau": 1.4}
     plain = lp.Network({"E": cell}, {"E": {"E": 10}})
     ours = _seconds_per_second(plain, np.linspace(4, 6, LANES)[:, None])
-    peer, start = NestCircuit(plain.fix({"E.threshold": 5}), STEPS[0], trials=LANES), time.perf_counter()
+    peer, start = (
+        NestCircuit(plain.fix({"E.threshold": 5}), STEPS[0], trials=LANES),
+        time.perf_counter(),
+    )
     peer.run(30)
     theirs = LANES * 30 / (time.perf_counter() - start)
     yield Figure("One adapting population, which NEST has too (simulated s per s)", ours)

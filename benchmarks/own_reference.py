@@ -13,10 +13,13 @@ import latentpop as lp
 CIRCUIT = ROOT / "data" / "winner-take-all.toml"
 
 
+def span(low: float, high: float) -> dict[str, float]:
+    return {"low": low, "high": high}
+
+
 def around(value: float) -> dict[str, float]:
     """From 0.4 to 2 times the value, as the published ranges are."""
-    low, high = sorted([0.4 * value, 2 * value])
-    return {"low": low, "high": high}
+    return span(*sorted([0.4 * value, 2 * value]))
 
 
 def _competition(shared: dict, excitatory: dict, inhibitory: dict, weights: tuple) -> lp.Network:
@@ -51,7 +54,15 @@ def models() -> dict[str, lp.Network]:
     cell = {"size": 600, "tau_mem": 0.1, "resting_potential": 26.0, "threshold": 49.7}
     cell |= {"refractory": 0.001, "tau_syn": 0.004, "delay": 0.01, "initial_rate": 20.0}
     clusters = {"parameters": {"J": {"low": 10.0, "high": 110.0}}, "populations": {"E": cell}}
+    adapting = {"size": 1000, "tau_mem": span(0.005, 0.05), "resting_potential": span(-5, 15)}
+    adapting |= {"threshold": span(-5, 20), "threshold_spread": span(0, 3), "refractory": 0.002}
+    adapting |= {"tau_syn": span(0.002, 0.05), "adaptation_jump": span(0, 5)}
+    adapting |= {"adaptation_tau": span(0.05, 3)}
+    noise = {"noise": {"tau": span(0.005, 0.5), "gain": {"E": span(0, 10)}}}
     return {
+        "adapting-free": lp.Network(
+            {"E": adapting}, {"E": {"E": span(0, 100)}}, shared_inputs=noise
+        ),
         "winner-take-all": _competition({}, {}, {}, weights),
         "winner-take-all-free": _competition(apart, free, free, ("J_E1", "J_E2", "-J_I")),
         "winner-take-all-tied": _competition(tied, names, free, ("J_E", "J_E", "-J_I")),

@@ -34,7 +34,9 @@ def describe(spikes: lp.Recording) -> pd.Series:
     starts, stops = np.flatnonzero(np.diff(is_high, prepend=False, append=False)).reshape(-1, 2).T
     windows, intervals = counts(spikes, 0.1).sum(-1), np.diff(starts)
     ends = np.cumsum(spikes.durations)
-    gaps = np.diff(np.sort([0, *ends, *spikes.times + (ends - spikes.durations)[spikes.trial_index]]))
+    gaps = np.diff(
+        np.sort([0, *ends, *spikes.times + (ends - spikes.durations)[spikes.trial_index]])
+    )
     figures = {
         "Rate": spikes.rates.mean(),
         "Bursts a minute": 60 * len(starts) / ends[-1],
@@ -101,7 +103,9 @@ def cultures(choice: Choice) -> Iterator[Figure | Row]:
     table = pd.DataFrame(rows)
     for name, most in FACTORS.items():
         yield Figure(f"{name}: median factor of a free run's miss", table[name].median(), high=most)
-    yield Figure(f"Fits that converged, of {len(table)}", table["Converged"].sum(), 0.9 * len(table))
+    yield Figure(
+        f"Fits that converged, of {len(table)}", table["Converged"].sum(), 0.9 * len(table)
+    )
     smoothing = table["Smoothing"].mean()
     yield Figure("Mean r", table["r"].mean(), smoothing - 0.02, smoothing=smoothing)
     yield Figure("Mean r of the circuit alone", table["Circuit alone"].mean(), smoothing=smoothing)

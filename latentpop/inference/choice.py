@@ -30,8 +30,9 @@ from latentpop.inference.results.record import Result
 from latentpop.model.network import has_depression
 from latentpop.support.progress import Progress
 
-#: The share of the spikes that a circuit may be unable to produce.
-_IMPOSSIBLE = 0.01
+#: The share of the spikes that a circuit may be unable to produce, and a number that is too few
+#: to judge by.
+_IMPOSSIBLE, _FEW = 0.01, 10
 #: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of
 #: the free runs and of the recording together.
 _FANO_FACTOR = 1.3
@@ -91,10 +92,9 @@ def _objection(options: Options, population: np.ndarray) -> str:
     prior = Prior(network, {})
     shortest = float(prior.circuit(0 * prior.middle).refractory.min())
     kept = without_close_spikes(recording, np.full(recording.num_units, shortest))
-    if (lost := 1 - kept.num_spikes / recording.num_spikes) > _IMPOSSIBLE and not obstacle(
-        options, population
-    ):
-        return f"{lost:.0%} of the spikes come within its refractory period, which rules them out"
+    lost = recording.num_spikes - kept.num_spikes
+    if lost > max(_IMPOSSIBLE * recording.num_spikes, _FEW) and not obstacle(options, population):
+        return f"its refractory period rules out {lost / recording.num_spikes:.0%} of the spikes"
     return ""
 
 

@@ -17,8 +17,8 @@ def fitted(run, models, simulated, tmp_path_factory):
     options = ["--model", models / "free.toml", "--duration", 3, "--bin", 0.02, "--out", folder]
     code, out, error = run("fit", simulated / "spikes.csv", *options)
     assert code == 0
-    assert error.startswith("Units        4\n")  # what was read, and nothing else
-    assert error.endswith("Populations  E (4)\n\n")
+    assert error.startswith("Units        4\n")  # what was read, and then the stages
+    assert "Populations  E (4)\n\nFinding a start\n" in error
     return folder, out
 
 
@@ -94,7 +94,7 @@ def test_fit_passes_on_its_options(
 def test_the_demo_finds_the_activity_and_leaves_its_files(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, out, error = run("demo")
-    assert (code, error) == (0, "")
+    assert (code, error.splitlines()[0]) == (0, "Finding a start")
     score, baseline = map(float, re.search(r"E1 and E2 +(\S+) +(\S+)", out).groups())
     assert score > baseline > 0.5
     folder = tmp_path / "demo-results"

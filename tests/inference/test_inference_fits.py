@@ -100,8 +100,8 @@ def test_a_prior_pulls_and_a_bound_is_flagged(quiet_fit):
     narrow = lp.Network({"E": {**cell, "threshold": {"low": -1.7, "high": 2}}})
     assert quiet_fit(recording, network=narrow).parameters["flag"].tolist() == ["at lower bound"]
     priors = {"E.threshold": distributions.Normal(-1.0, 0.01)}
-    pulled = quiet_fit(recording, network=narrow, priors=priors).parameters["estimate"].item()
-    assert pulled == pytest.approx(-1, abs=0.03)
+    pulled = quiet_fit(recording, network=narrow, priors=priors, method="particle")
+    assert pulled.parameters["estimate"].item() == pytest.approx(-1, abs=0.03)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import kstest
 
 import latentpop as lp
+from latentpop.inference.particles.smoother import Effort, Ensemble, infer_activity
 from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.validation.baseline import correlation
 
@@ -30,3 +31,18 @@ def test_replicas_keep_each_units_own_rate(fitted):
 def test_quick_activity_is_close_to_the_full_one(fitted):
     quick = quick_activity(fitted, fitted.recording, fitted.bin, np.random.default_rng(0))
     assert correlation(quick, fitted.activity) > 0.97
+
+
+def test_a_draw_that_runs_away_does_not_spoil_the_activity(circuit, truth):
+    tables = circuit(threshold_spread=0.5).to_dict() | {"coupling": {"E": {"E": {"high": 900}}}}
+    model, offsets = lp.Network.from_dict(tables), np.zeros((8, 10, 4))
+    offsets[..., 0] = truth.units["threshold"].to_numpy() - 2.5
+
+    def r_with(couplings):
+        ensemble = Ensemble(np.array(couplings)[:, None], offsets, np.zeros(10, int), 0.001)
+        found = infer_activity(
+            model, ensemble, truth.recording, 0.02, np.random.default_rng(0), effort=Effort(8, 64)
+        )
+        return found[0]["rate"].corr(truth.activity["rate"])
+
+    assert r_with([0.0] * 7 + [70.0]) > r_with([0.0] * 8) - 0.02

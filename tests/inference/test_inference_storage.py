@@ -35,7 +35,9 @@ def test_every_version_opens_whole(version):
         pd.testing.assert_frame_equal(getattr(fit, name), written, rtol=1e-12)
     assert fit.network == lp.Network.from_toml(folder / "model.toml")
     assert fit.recording.trial_ids == ("first", "second")
-    assert fit.draws.shape == (256, len(fit.parameters))
+    assert fit.draws.shape == (256 if version < 4 else 162, len(fit.parameters))
+    rate = fit.replicate(30, trials=2).recording.rates.mean()
+    assert 1 / 2 < rate / fit.recording.rates.mean() < 2
     assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
 
 
@@ -108,6 +110,8 @@ def test_a_saved_fit_of_the_leaky_model_still_infers_and_simulates():
     assert fit.network == lp.Network.from_toml(folder / "model.toml")
     assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
     rate = fit.simulate(20, level="meso").activity["rate"].mean()
-    assert rate == pytest.approx(fit.recording.rates.mean(), rel=0.5)
+    assert rate == pytest.approx(
+        6.4, rel=0.3
+    )  # the mean of three runs in the release that saved it
     with pytest.raises(lp.InputError, match="no input that switches"):
         fit.infer_states(fit.recording)

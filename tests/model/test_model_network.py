@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 from latentpop import InputError, Network
 from latentpop.model import parameters as described
+from latentpop.model.files import shipped_text
+from latentpop.model.network import hidden_populations
 
 ROOT = Path(__file__).resolve().parents[2]
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 3.7}
@@ -232,3 +234,28 @@ def test_the_manual_lists_every_key_as_it_is_described():
         assert f"| {parameter.unit} | {parameter.constraint}".replace("  ", " ") in row
         assert row.endswith("| {:g} to {:g} |".format(*parameter.usual))
         assert ("required" in row) == (parameter.default is None)
+
+
+@pytest.mark.parametrize("name", ["culture", "cortex"])
+def test_a_circuit_that_ships_can_be_written_out_and_read_again(name, tmp_path):
+    (path := tmp_path / "mine.toml").write_text(shipped_text(name), encoding="utf-8")
+    network = Network.from_toml(name)
+    assert Network.from_toml(path) == network == Network.from_dict(network.to_dict())
+    assert hidden_populations(network) == [False, True][: len(network.populations)]
+    assert network.unknowns["E.coupling.E"].quantile(0.5) == pytest.approx((10 * 600) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"threshold": {"low": -1, "high": 2, "log": True}}, "log"),
+        ({"threshold": {"low": 1, "high": 2, "log": "yes"}}, "true or false"),
+        ({"hidden": 1}, "true or false"),
+        ({"depression_use": 1.5, "depression_tau": 1}, "depression_use"),
+        ({"depression_use": 0.2}, "depression_tau"),
+    ],
+)
+def test_a_wrong_log_range_or_depression_is_named(keys, words):
+    cell = {"size": 10, "tau_mem": 0.01, "resting_potential": 5, "threshold": 4}
+    with pytest.raises(InputError, match=words):
+        Network({"E": cell | keys})

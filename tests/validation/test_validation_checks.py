@@ -1,7 +1,7 @@
 """The checks for real data. Most models here have no unknowns, so that their fits are cheap."""
 
 import warnings
-from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,7 +103,7 @@ def test_a_right_model_passes_its_review_and_a_wrong_one_does_not(spikes, right)
     assert stats.kstest(np.concatenate(good.rescaled), "expon").pvalue > 0.001
     assert "fitted to the same spikes" in good.scope
 
-    wrong = quiet_fit(spikes, network=circuit(gain=0.0, threshold=0.5))
+    wrong = quiet_fit(spikes, network=circuit(gain=0.0, threshold=0.5), method="particle")
     said = " ".join(review.review(wrong, 0).warnings)
     for topic in ("worse than smoothing", "time-rescaling", "correlations", "spectrum"):
         assert topic in said
@@ -161,12 +161,11 @@ def test_changing_test_spikes_changes_nothing_that_a_fit_is_given(spikes, monkey
     assert given(without(spikes, trained & (spikes.times > 0.3))) != first
 
 
-def test_a_default_fit_hands_on_nothing_that_it_learnt(right):
+def test_a_default_fit_hands_on_nothing_that_it_learnt():
     from latentpop.api.check import _options_of
 
-    default = replace(right, is_default=True)
-    options = {k: v for k, v in _options_of(default).items() if v}
-    assert options == {"populations": 1, "method": "particle"}
+    default = lp.load(Path(__file__).parents[1] / "inference/saved/version-3")
+    assert _options_of(default) == {"populations": 1, "stimuli": default.stimuli or None}
 
 
 def test_a_held_out_units_test_spikes_do_not_reach_its_prediction(spikes, right, monkeypatch):

@@ -97,9 +97,12 @@ def _draw_path(
         while state < chances.shape[1] - 1 and left >= chances[previous, state]:
             left, state = left - chances[previous, state], state + 1
         path[row] = state
-        for source in range(len(synapse) if row else 0):
-            for k in range(len(synapse)):
-                inputs[row, k] += coupling[k, source] * (synapse[source] - steady[source, state])
+        for k in range(len(synapse)):
+            recurrent = 0.0
+            for source in range(len(synapse) if row else 0):
+                recurrent += coupling[k, source] * (synapse[source] - steady[source, state])
+            # To first order, as in the likelihood. An exponential of its own past would run away.
+            inputs[row, k] += math.log(max(1 + recurrent, 1e-9))
         for k in range(len(synapse)):
             last = synapse[k] if row else steady[k, state]
             synapse[k] = last + release[k] * (

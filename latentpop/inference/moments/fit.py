@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.inference.bursts import BIN
+from latentpop.inference.bursts import BIN, bins_of
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.exact.fitted import infer_activity
 from latentpop.inference.moments import notes
@@ -39,7 +39,7 @@ _BEST = 16
 
 def obstacle(options: Options, population: np.ndarray) -> str:
     """Why the recording cannot be fitted by moments, with its units in `population`; or ""."""
-    seconds = (options.recording.durations // BIN * BIN).sum()
+    seconds = BIN * bins_of(options.recording).sum()
     if seconds < SHORTEST - BIN:
         return (
             f"A fit by moments needs at least {SHORTEST:g} s of spikes, and better some minutes, "

@@ -44,7 +44,7 @@ def doubt_about(target: Target) -> tuple[str, str]:
         return _SHORT, f"{caution} {advice} Record for some minutes."
     bursts = round(target.burst_rate * seconds - 0.5)
     if bursts < _FEW_BURSTS and not target.signals:
-        caution = f"The recording holds only {bursts} burst{'s' * (bursts != 1)}."
+        caution = f"The recording holds too few bursts ({bursts}) to say what makes them."
         return _FEW, f"{caution} {advice} Record for longer."
     return "", ""
 

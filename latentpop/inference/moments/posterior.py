@@ -48,6 +48,9 @@ MOST_DRIFT, LEAST_KEPT = 1.0, 0.6
 #: The power of the search's loss under which the finalists are drawn, and how often the best
 #: quarter of them is simulated.
 _SHARPNESS, _REPEATS = 3.0, 12
+#: What the estimate pays for each e-fold of neurons in a unit, so that it takes one where one will
+#: do.
+_CROWDING = 1.5
 
 
 class Posterior(NamedTuple):
@@ -192,9 +195,13 @@ def _choose(
     """
     loss, (low, high) = simulator.target.loss, np.quantile(places, [0.06, 0.94], axis=0)
 
+    def crowding(places: np.ndarray) -> np.ndarray:
+        return _CROWDING * np.log(simulator.prior.pickup(places).neurons)
+
     def closeness(points: np.ndarray) -> np.ndarray:
-        return -_SHARPNESS * likelihood.typical_loss(
-            *likelihood.predict(low + (high - low) * points)
+        places = low + (high - low) * points
+        return -_SHARPNESS * (
+            likelihood.typical_loss(*likelihood.predict(places)) + crowding(places)
         )
 
     count = settings.finalists // 2
@@ -207,6 +214,6 @@ def _choose(
     for repeats, staying in ((_REPEATS // 3, max(count // 2, 1)), (_REPEATS, 1)):
         misses = simulator(finalists.repeat(repeats, 0), random).misses
         misses = misses.reshape(len(finalists), repeats, -1)
-        order = np.argsort(loss(misses).mean(1))[:staying]
+        order = np.argsort(loss(misses).mean(1) + crowding(finalists))[:staying]
         finalists, misses = finalists[order], misses[order]
     return finalists[0], misses[0]

@@ -133,8 +133,8 @@ def _without_units(chain: Chain, activity: np.ndarray, signals: int) -> HMM[np.n
 def _traits(units: UnitFit, circuit: Circuit, population: np.ndarray) -> dict[str, np.ndarray]:
     """Each unit's threshold (mV), gain and bursting, with their 90% bounds.
 
-    A unit that rests at e times the hazard of its population's median one has a threshold that is one
-    softness lower.
+    A unit that rests at e times the hazard of its population's median one has a threshold that is
+    one softness lower.
     """
     resting, sd = units.resting
     excess = resting - pd.Series(resting).groupby(population).transform("median").to_numpy()

@@ -145,9 +145,9 @@ class Target:
 
     @property
     def burst_rate(self) -> float:
-        """Bursts per second, in the population that has the fewest."""
+        """Bursts per second, in the population that has the most."""
         is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
-        return float(np.exp(self.observed[is_count].min()))
+        return float(np.exp(self.observed[is_count].max()))
 
     def loss(self, misses: np.ndarray) -> np.ndarray:
         """How unlike the recording (...) simulations are that have the `misses` (..., statistics).

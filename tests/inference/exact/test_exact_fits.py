@@ -270,7 +270,7 @@ def test_a_fitted_circuit_serves_new_units(fit, quiet_fit):
     ("options", "cause"),
     [
         ({"max_iterations": 0}, "max_iterations"),
-        ({"max_iterations": 9, "method": "baum-viterbi"}, "takes no max_iterations"),
+        ({"max_iterations": 9, "method": "baum-viterbi"}, "takes no method"),
         ({"start": 3}, "start must be a fit"),
         ({"start": "absent"}, "There is no"),
         ({"network": TRUE}, "E.recovery_tau must be"),
