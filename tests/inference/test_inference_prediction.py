@@ -33,7 +33,7 @@ def test_quick_activity_is_close_to_the_full_one(fitted):
     assert correlation(quick, fitted.activity) > 0.97
 
 
-def test_a_draw_that_runs_away_does_not_spoil_the_activity(circuit, truth):
+def test_draws_that_lose_the_spikes_do_not_spoil_the_activity(circuit, truth):
     tables = circuit(threshold_spread=0.5).to_dict() | {"coupling": {"E": {"E": {"high": 900}}}}
     model, offsets = lp.Network.from_dict(tables), np.zeros((8, 10, 4))
     offsets[..., 0] = truth.units["threshold"].to_numpy() - 2.5
@@ -45,4 +45,4 @@ def test_a_draw_that_runs_away_does_not_spoil_the_activity(circuit, truth):
         )
         return found[0]["rate"].corr(truth.activity["rate"])
 
-    assert r_with([0.0] * 7 + [70.0]) > r_with([0.0] * 8) - 0.02
+    assert r_with([0.0] * 4 + [200.0] * 4) > r_with([0.0] * 8) - 0.02
