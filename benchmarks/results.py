@@ -23,6 +23,7 @@ PARTS = (
         "review",
         "light",
         "spontaneous",
+        "cortex",
         "moments",
     ),
     *("simulators", "oracles", "speed", "family_scaling"),

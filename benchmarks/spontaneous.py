@@ -1,4 +1,4 @@
-"""Circuits fitted by moments to real cultures and to rat cortex, as whole commands.
+"""Circuits fitted by moments to real recordings, as whole commands.
 
 Free runs are made by `latentpop simulate`, and measured here by code of their own.
 """
@@ -118,7 +118,7 @@ def cultures(choice: Choice) -> Iterator[Figure | Row]:
     yield Figure("All electrodes of the largest recording: times as long", ratio, high=2)
 
 
-def _draws(name: str, size: int, count: int) -> Iterator[tuple[lp.Recording, lp.Recording]]:
+def draws(name: str, size: int, count: int) -> Iterator[tuple[lp.Recording, lp.Recording]]:
     design = DESIGNS[name]
     spikes, units = tables(design.folder)
     is_eligible = (units.get("single_unit", 1) == 1) & (units["rate_hz"] >= design.min_rate)
@@ -128,24 +128,10 @@ def _draws(name: str, size: int, count: int) -> Iterator[tuple[lp.Recording, lp.
     return (split(everything, units["unit"][is_eligible], size, draw) for draw in range(count))
 
 
-def cortex(choice: Choice) -> Iterator[Figure | Row]:
-    """`cortex` on three draws of 20 units of rat 6, in its synchronized state."""
-    rows = []
-    for draw, units in choice.of(list(enumerate(_draws("rat6", 20, 3)))):
-        rows.append({"Draw": draw} | measure(*units, "cortex"))
-        yield Row("each_draw", rows[-1])
-    table = pd.DataFrame(rows)
-    yield Figure("Silences: worst factor of a free run's miss", table["Silences"].max(), high=1.5)
-    smoothing = table["Smoothing"].mean()
-    yield Figure("Mean r", table["r"].mean(), smoothing, smoothing=smoothing)
-    yield Figure("Mean r of the circuit alone", table["Circuit alone"].mean(), smoothing=smoothing)
-    yield Figure("Slowest command (s)", table["Seconds"].max(), high=240)
-
-
 def own_file(choice: Choice) -> Iterator[Figure | Row]:
     """One adapting population, as a user might write it, on 10 units of a rat and of a culture."""
     for name in choice.among(("rat6", "culture")):
-        found = measure(*next(_draws(name, 10, 1)), REFERENCE / "adapting-free.toml")
+        found = measure(*next(draws(name, 10, 1)), REFERENCE / "adapting-free.toml")
         yield Row("each_file", {"Recording": name} | found)
         title, smoothing = f"`{name}`, by {found['Method']}", found["Smoothing"]
         yield Figure(f"{title}: converged", found["Converged"], 1, 1)
@@ -154,4 +140,4 @@ def own_file(choice: Choice) -> Iterator[Figure | Row]:
         yield Figure(f"{title}: seconds", found["Seconds"])
 
 
-BENCHMARKS = (cultures, cortex, own_file)
+BENCHMARKS = (cultures, own_file)
