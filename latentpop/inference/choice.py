@@ -36,6 +36,9 @@ _IMPOSSIBLE, _FEW = 0.01, 10
 #: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of
 #: the free runs and of the recording together.
 _FANO_FACTOR = 1.3
+#: With fewer, the prior rightly keeps the circuit from the recorded rate, and free runs tell
+#: nothing.
+_FEWEST_SPIKES = 100
 _BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError)
 
 
@@ -102,6 +105,8 @@ def _rejection(result: Result, falls_short: bool) -> str:
     """How the spikes reject a fit by the likelihood, or ""."""
     if falls_short:
         return "its likelihood explained the spikes clearly worse than the default model does"
+    if result.recording.num_spikes < _FEWEST_SPIKES:
+        return ""
     table = np.log(result.bursts.set_index("statistic") + 1e-9)
     misses = abs(table["simulated"] - table["recorded"])
     ranges = table.filter(like="_upper").sum(axis=1) - table.filter(like="_lower").sum(axis=1)

@@ -24,7 +24,7 @@ def fitted(run, models, simulated, tmp_path_factory):
 
 def test_fit_writes_the_result_and_prints_its_summary(fitted):
     folder, out = fitted
-    assert {path.name for path in folder.iterdir()} == set(OUTPUTS["fit"])
+    assert {path.name for path in folder.iterdir()} == set(OUTPUTS["fit"]) - {"hidden-state.csv"}
     assert out.startswith(lp.load(folder).summary())
     activity = pd.read_csv(folder / "activity.csv")
     assert list(activity) == ["trial", "time", "population", "rate", "lower", "upper"]
@@ -88,7 +88,7 @@ def test_fit_passes_on_its_options(
     expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler", "method"])
     expected |= dict.fromkeys(["excitatory", "inhibitory", "targets"])
     expected |= {"max_iterations": 7, "start": "earlier", "checkpoint": tmp_path / ".checkpoints"}
-    assert calls == [{"populations": populations, **expected}]
+    assert calls == [{"populations": populations, "progress": True, **expected}]
 
 
 def test_the_demo_finds_the_activity_and_leaves_its_files(run, tmp_path, monkeypatch):

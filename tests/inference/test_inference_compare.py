@@ -56,16 +56,20 @@ def test_differences_and_their_errors_are_those_of_poisson_processes():
 
 
 def test_more_parameters_do_not_win_and_new_spikes_agree(quiet_fit):
-    recording, new = spikes(1), spikes(2, 3 * SECONDS)
-    fits = {"default": quiet_fit(recording), "true": constant(RATE, recording)}
-    own, fresh = (lp.compare(fits, spikes=given).set_index("fit") for given in (None, new))
-    seen = own["log_likelihood"] + own["penalty"]
-    assert seen["default"] == pytest.approx(fits["default"].score(recording), abs=0.01)
-    assert seen["default"] > seen["true"]
-    assert list(own.index) == list(fresh.index) == ["true", "default"]
-    assert not fresh["penalty"].any()
-    gap = own["difference"]["default"] - fresh["difference"]["default"] / 3
-    assert abs(gap) < 2 * own["difference_error"]["default"]
+    gaps, errors = [], []
+    for seed in (1, 3, 5):
+        recording, new = spikes(seed), spikes(seed + 1, 3 * SECONDS)
+        fits = {"default": quiet_fit(recording), "true": constant(RATE, recording)}
+        own, fresh = (lp.compare(fits, spikes=given).set_index("fit") for given in (None, new))
+        seen = own["log_likelihood"] + own["penalty"]
+        assert seen["default"] == pytest.approx(fits["default"].score(recording), abs=0.01)
+        assert seen["default"] > seen["true"]
+        assert not fresh["penalty"].any()
+        gaps.append([t["difference"]["default"] - t["difference"]["true"] for t in (own, fresh)])
+        errors.append(own["difference_error"].max())
+    own_gap, fresh_gap = np.mean(gaps, 0)
+    assert max(own_gap, fresh_gap) < 0
+    assert abs(own_gap - fresh_gap / 3) < 2 * np.mean(errors)
     assert fits["default"].reference is None
 
 

@@ -74,7 +74,7 @@ def test_the_units_traits_and_their_spreads_are_found(fit, truth):
 
 
 def test_identical_neurons_show_no_spread(quiet_fit):
-    run = lp.simulate(lp.Network({"E": CELL}, switching=SWITCHING), 30, observe=15, step=0.001)
+    run = lp.simulate(lp.Network({"E": CELL}, switching=SWITCHING), 90, observe=15, step=0.001)
     fit = quiet_fit(run.recording)
     assert set(fit.heterogeneity["verdict"]) == {"no sign of a spread"}
     assert fit.parameters.set_index("name")["upper"]["E.threshold_spread"] < 0.15

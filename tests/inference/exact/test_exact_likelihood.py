@@ -159,14 +159,15 @@ def test_the_gradient_through_the_feedback_is_that_of_autograd(states):
 
 
 def test_mixing_the_feedback_errs_only_at_second_order_in_the_coupling():
-    _, hmm, trains = example(0, 2, [0.06], coupling=0.002)
-
-    def error(scale):
+    def error(seed, scale):
+        _, hmm, trains = example(seed, 2, [0.06], coupling=0.002)
         scaled = hmm._replace(coupling=scale * hmm.coupling)
         exact = enumerate_paths(tensors(scaled), trains, 0)[1].logsumexp(0).item()
-        return likelihood_of(trains).by_step(scaled).sum() - exact
+        return abs(likelihood_of(trains).by_step(scaled).sum() - exact)
 
-    assert error(1) / error(0.5) == pytest.approx(4, rel=0.15)
+    # In a single example the second order can happen to be small beside the third.
+    whole, half = (sum(error(seed, scale) for seed in range(8)) for scale in (1, 0.5))
+    assert whole / half == pytest.approx(4, rel=0.15)
 
 
 def test_cutting_a_long_trial_keeps_each_units_last_spike():

@@ -85,7 +85,7 @@ def test_a_rejected_likelihood_is_not_the_answer(quick_fit, driven):
     assert "by moments" in fit.notes[-1]
     assert "clearly worse than the default model" in fit.notes[-1]
     assert any(note.startswith("The circuit misses") for note in fit.notes)
-    with pytest.raises(lp.InputError, match=r"clearly worse.*10 s.*--method particle"):
+    with pytest.raises(lp.InputError, match=r"since its likelihood.*10 s.*--method particle"):
         quick_fit(driven.select(trials=range(4)), network=steady)
 
 
@@ -104,7 +104,9 @@ def test_a_likelihood_that_breaks_down_ends_in_no_traceback(quick_fit, driven, m
     again = quick_fit(driven, start=fit, max_iterations=1)
     assert "that was asked for" in again.notes[-1]
     assert not again.converged
-    assert lp.compare(fit, again)["difference"].abs().max() < 0.05 * driven.num_spikes
+    row = lp.compare(fit, again).set_index("fit").loc["fit 1"]
+    assert row["log_likelihood"] + row["penalty"] == pytest.approx(fit.score(driven), abs=0.1)
+    assert 2 * 8 < row["penalty"] < 6 * 8 + 2  # each unit has six values, and the circuit two
 
 
 def test_a_free_run_with_another_fano_factor_rejects_a_likelihood():
