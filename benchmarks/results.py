@@ -25,6 +25,7 @@ PARTS = (
         "spontaneous",
         "cortex",
         "moments",
+        "sweep",
     ),
     *("simulators", "oracles", "speed", "family_scaling"),
 )

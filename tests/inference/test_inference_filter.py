@@ -81,14 +81,14 @@ def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch
         segments, random = problem.observations.segments, np.random.default_rng(0)
         return problem.likelihoods([at] * repeats, segments, count, random)
 
-    guided, converged = likelihoods(64, 16), likelihoods(20_000, 1)[0]
+    guided, converged = likelihoods(64, 128), likelihoods(20_000, 1)[0]
     aimed = particles.look_ahead
     monkeypatch.setattr(
         particles,
         "look_ahead",
         lambda *given: (ahead := aimed(*given))._replace(pace=0 * ahead.pace),
     )
-    blind = likelihoods(64, 16)
+    blind = likelihoods(64, 128)
     assert likelihoods(20_000, 1)[0] == pytest.approx(converged, abs=1)
     assert 0 < converged - guided.mean() < (converged - blind.mean()) / 2
 

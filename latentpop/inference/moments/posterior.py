@@ -103,14 +103,16 @@ class _Likelihood:
     def predict(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._emulator.predict(np.pad(places, ((0, 0), (0, 1))))
 
-    def add(self, places: np.ndarray, misses: np.ndarray) -> None:
-        """Keep new simulations, and take the correlations from how it erred on them."""
+    def correlate(self, places: np.ndarray, misses: np.ndarray) -> None:
+        """Take the correlations from how it errs on simulations that it has not seen."""
         centre, scale = self.predict(places)
         errors = self._normal((np.arcsinh(misses) - centre) / scale)
         errors = (errors - errors.mean(0)) / (errors.std(0) + 1e-6)
         variances, axes = np.linalg.eigh(errors.T @ errors / len(errors))
         common = (variances - np.median(variances)).clip(0)[-_FACTORS:]
         self._loadings = axes[:, -_FACTORS:] * np.sqrt(_MOST_COMMON * common)
+
+    def add(self, places: np.ndarray, misses: np.ndarray) -> None:
         self._inputs = np.vstack([self._inputs, np.pad(places, ((0, 0), (0, 1)))])
         self._outputs = np.vstack([self._outputs, np.arcsinh(misses)])
 
@@ -149,8 +151,13 @@ def find_posterior(
     for done in range(settings.most_rounds):
         progress("Finding the posterior", done / max(settings.fewest_rounds, done + 1))
         drawn = likelihood.draw(settings.draws, random)
-        rounds.append((drawn, simulator(drawn[:, :-1], random)))
-        likelihood.add(drawn[:, :-1], rounds[-1][1].misses)
+        tried = np.vstack(
+            [drawn[:, :-1], _scouts(random.permutation(drawn)[: settings.scouts, :-1], random)]
+        )
+        found = simulator(tried, random)
+        rounds.append((drawn, Simulated._make(part[: len(drawn)] for part in found)))
+        likelihood.correlate(drawn[:, :-1], rounds[-1][1].misses)
+        likelihood.add(tried, found.misses)
         likelihood.train(settings.training, random)
 
         last = rounds[-settings.pooled :]
@@ -172,6 +179,20 @@ def find_posterior(
     history = [float(np.median(loss(each.misses))) for _, each in rounds]
     share = float(is_like.mean())
     return Posterior(places[kept], simulated.rates[kept], estimate, misses, drift, share, history)
+
+
+def _scouts(places: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The `places` (sets, dimension), each with one or two coordinates drawn anew from the prior.
+
+    The emulator is unsure wherever it has seen nothing, and so the posterior would stay in the part
+    of a range where the search happened to end, even if the unknown does not matter.
+    """
+    scouts, rows = places.copy(), np.arange(len(places))
+    for chosen in (rows, rows[::2]):
+        scouts[chosen, random.integers(places.shape[1], size=len(chosen))] = random.random(
+            len(chosen)
+        )
+    return scouts
 
 
 def _drift(places: np.ndarray) -> float:

@@ -13,7 +13,8 @@ class Settings:
     stages: int = 4  # after each of which the worse half of the runs is dropped
     patience: float = 0.8  # generations in a stage, for each unknown
 
-    draws: int = 320  # circuits drawn from the posterior and simulated in each round
+    draws: int = 256  # circuits drawn from the posterior and simulated in each round
+    scouts: int = 96  # and variants of those, which teach the emulator what lies beyond them
     training: int = 500  # gradient steps of the emulator in each round
     pooled: int = 8  # the last rounds, whose draws are the result
     fewest_rounds: int = 14

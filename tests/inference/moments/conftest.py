@@ -16,6 +16,7 @@ QUICK = Settings(
     stages=1,
     patience=0.5,
     draws=64,
+    scouts=16,
     training=40,
     pooled=2,
     fewest_rounds=2,
@@ -26,7 +27,7 @@ QUICK = Settings(
 )
 #: Enough to measure two unknowns.
 CAREFUL = Settings(
-    runs=2, draws=128, training=150, pooled=3, fewest_rounds=6, finalists=16, states=16
+    runs=2, draws=128, scouts=32, training=150, pooled=3, fewest_rounds=6, finalists=16, states=16
 )
 TRUTH = {
     "E.size": 1500,

@@ -51,7 +51,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def pulsed(folder):
     light = pd.DataFrame({"time": [0.3, 0.308], "value": [1.0, 0.0]})
-    truth = lp.simulate(circuit(light), 0.7, trials=TRIALS, observe=10, step=0.0005)
+    truth = lp.simulate(circuit(light), 0.7, trials=TRIALS, observe=20, step=0.0005)
     truth.recording.to_dataframe().to_csv(folder / "spikes.csv", index=False)
     light.to_csv(folder / "light.csv", index=False)
     return truth, light
@@ -234,7 +234,7 @@ def test_without_a_stimulus_there_is_no_verdict_and_a_short_budget_says_so(pulse
 
 def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
     truth, light = pulsed
-    later = lp.simulate(circuit(STEP), 0.7, trials=TRIALS, observe=10, step=0.0005).recording
+    later = lp.simulate(circuit(STEP), 0.7, trials=TRIALS, observe=20, step=0.0005).recording
     steps = later.to_dataframe().assign(trial=lambda rows: rows["trial"] + TRIALS)
     spikes = pd.concat([truth.recording.to_dataframe().query("trial < 12"), steps])
     recording = lp.Recording.from_dataframe(spikes, duration=0.7)

@@ -212,7 +212,7 @@ def test_an_input_spread_scales_each_neurons_stimulus_and_not_its_coupling():
 
     def slope(key, **inputs):
         network = lp.Network({"A": cell | {key: 0.6}}, **inputs)
-        run = lp.simulate(network, 30, observe=100, step=0.001)
+        run = lp.simulate(network, 30, observe=300, step=0.001)
         return np.polyfit(run.units["weight"], np.log(run.recording.rates), 1)[0]
 
     coupling = {"A": {"A": -8.0}}
