@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from scipy.stats import theilslopes
 
 import latentpop as lp
 from latentpop.inference.moments import epochs, forecast
@@ -213,7 +214,8 @@ def test_an_input_spread_scales_each_neurons_stimulus_and_not_its_coupling():
     def slope(key, **inputs):
         network = lp.Network({"A": cell | {key: 0.6}}, **inputs)
         run = lp.simulate(network, 30, observe=300, step=0.001)
-        return np.polyfit(run.units["weight"], np.log(run.recording.rates), 1)[0]
+        # A median of slopes, since the few neurons with huge weights saturate.
+        return theilslopes(np.log(run.recording.rates), run.units["weight"]).slope
 
     coupling = {"A": {"A": -8.0}}
     assert slope("input_spread", stimuli={"light": light}) == pytest.approx(0.5, abs=0.12)

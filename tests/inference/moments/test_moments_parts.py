@@ -126,7 +126,7 @@ class LinearSimulator:
 @pytest.mark.parametrize(("misfit", "widening"), [(0, (0.8, 1.3)), (0.5, (1.7, 5))])
 def test_the_posterior_is_that_of_a_linear_model_and_widens_for_a_misfit(misfit, widening):
     simulator, random = LinearSimulator(misfit), np.random.default_rng(0)
-    settings = Settings(runs=2, training=100, pooled=4, fewest_rounds=5)
+    settings = Settings(runs=2, training=150, fewest_rounds=10)
     archive, _ = search(simulator, settings, np.zeros((0, 4)), random, unreported)
     posterior = find_posterior(simulator, archive, settings, random, unreported)
     slopes = simulator.slopes[:3]
