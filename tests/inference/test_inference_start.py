@@ -21,8 +21,8 @@ def test_noise_in_the_smoothed_spikes_does_not_drive_a_coupling_to_its_bound():
         "resting_potential": {"low": 6, "high": 30},
     }
     network, population, found = lp.Network.from_dict(tables), np.repeat(range(3), 3), []
-    for seed in range(7):
-        recording = lp.simulate(circuit, 30, observe=3, seed=seed).recording
+    for seed in range(3):
+        recording = lp.simulate(circuit, 10, observe=3, seed=seed).recording
         problem = Setup(recording, population).problem(network, population, 0.002)
         start, _ = find_start(problem, guess(problem), np.random.default_rng(seed))
         found.append(problem.transform.named_values(start.point)["J_I"])

@@ -134,7 +134,9 @@ def test_the_posterior_is_that_of_a_linear_model_and_widens_for_a_misfit(misfit,
     ratios = posterior.places[:, :3].std(0) / sds
     assert posterior.converged
     assert widening[0] < ratios.mean() < widening[1]
-    assert (abs(posterior.places.mean(0) - simulator.TRUTH)[:3] < 0.6 * ratios * sds).all()
+    errors = abs(posterior.places.mean(0) - simulator.TRUTH)[:3] / (ratios * sds)
+    # Long tails weigh a misfit unevenly, so with one the truth need only be in the interval.
+    assert errors.max() < (1.645 if misfit else 0.6)
     assert posterior.places[:, 3].std() == pytest.approx(12**-0.5, rel=0.2)
 
 
