@@ -1,6 +1,5 @@
 """A circuit that was fitted by moments: its smoother, its free runs, and its arrays in fit.npz."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,6 +9,7 @@ import numpy as np
 from latentpop.inference.exact.arrays import smoother_arrays, smoother_fields, take_finite
 from latentpop.inference.exact.checks import Replica
 from latentpop.inference.exact.fitted import Smoother
+from latentpop.inference.exact.pieces import steps_of
 from latentpop.inference.moments.hidden import KINDS, SlowVariables
 from latentpop.inference.moments.simulator import lay_out
 from latentpop.inference.moments.target import Piece
@@ -57,7 +57,7 @@ def replicate(
 ) -> Iterator[Replica]:
     """Free runs of the estimate through the trials of `recording`, with spikes of its units."""
     circuit, step = build_circuit(model, fitted.estimate), fitted.equation_step
-    lengths = [max(math.ceil(duration / FREE_BIN - 1e-6), 1) for duration in recording.durations]
+    lengths = steps_of(recording, FREE_BIN).tolist()
     pieces = [Piece(*each) for each in zip(recording.trial_ids, lengths, strict=True)]
     protocol, order = lay_out(circuit, fitted.stimulus_times, pieces, FREE_BIN, step)
     firsts, recovery = np.cumsum(lengths) - lengths, fitted.hmms[0].recovery
