@@ -31,8 +31,9 @@ from latentpop.inference.moments.target import Target
 from latentpop.model.parameters import LogRange
 from latentpop.support.progress import Progress
 
-#: The prior of the misfit, which for most statistics is a relative error.
-MISFIT = LogRange(0.005, 0.5)
+#: The prior of the misfit, which for most statistics is a relative error. Even the true circuit has
+#: some: at the fit's resolution, its equation misses its own neurons' statistics by a few percent.
+MISFIT = LogRange(0.04, 0.5)
 #: The common factors of the statistics' noise, and the most of its variance that they may hold.
 _FACTORS, _MOST_COMMON = 4, 0.8
 #: A circuit's typical loss may be this multiple of the best simulations', and this much more. That
