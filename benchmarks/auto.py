@@ -26,7 +26,7 @@ def num_chosen(fit: lp.Fit) -> int:
 
 
 def claims_nothing(fit: lp.Fit) -> bool:
-    return num_chosen(fit) == 0 and any(n.startswith("No shared activity") for n in fit.notes)
+    return num_chosen(fit) == 0 and any(n.code == "no_shared_activity" for n in fit.notes)
 
 
 def pairs(fit: lp.Fit, truth: pd.Series) -> pd.DataFrame:

@@ -7,7 +7,6 @@ from heterogeneity import changed
 from results import Choice, Figure, Row
 
 import latentpop as lp
-from latentpop.inference.reference import OPENING
 
 SPREADS = {"threshold": 0.07, "resting_potential": 0.29, "tau_mem": 0.0004, "weight": 0.2}
 
@@ -24,8 +23,8 @@ def warnings(choice: Choice) -> Iterator[Figure | Row]:
         for seed in seeds:
             truth = lp.simulate(circuit, 10, observe=3, bin=0.004, seed=seed)
             fit = quiet_fit(truth.recording, network=network, method="particle", bin=0.004)
-            (note,) = (note for note in fit.notes if note.startswith(OPENING))
-            warned += (is_warned := "Do not rely" in note)
+            (note,) = (note for note in fit.notes if note.code.startswith("reference"))
+            warned += (is_warned := note.severity == "alarm")
             found = dict(zip(fit.reference["quantity"], fit.reference["estimate"], strict=True))
             cells = {
                 "Model": name,

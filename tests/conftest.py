@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -18,3 +19,26 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the benchmarks and recordings in ../shared are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def up_and_down():
+    """Makes a rate (Hz) in steps of 1 ms that switches between 1 and 12 about every 0.3 s."""
+
+    def make(seconds, seed=0):
+        lengths = np.random.default_rng(seed).exponential(300, 10 * seconds).astype(int) + 20
+        return np.repeat(np.resize([1.0, 12.0], len(lengths)), lengths)[: 1000 * seconds]
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def poisson_trains():
+    """Makes the spike times of so many units that follow a rate (Hz) in steps of 1 ms."""
+
+    def make(rate, units, seed=0):
+        random = np.random.default_rng(seed + 1000)
+        steps = [np.flatnonzero(random.random(len(rate)) < rate / 1000) for _ in range(units)]
+        return [(own + random.random(len(own))) / 1000 for own in steps]
+
+    return make

@@ -14,7 +14,10 @@ from latentpop.errors import FitWarning, InputError
 from latentpop.inference.moments.cell_types.roles import Names, Roles
 from latentpop.inference.problem import request
 from latentpop.inference.results import storage
+from latentpop.inference.results.notes import on_complete_part
 from latentpop.model.network import Network
+from latentpop.recording.presence import complete_part
+from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive
 from latentpop.support.processes import check_workers, run_tasks
 from latentpop.support.progress import show_progress
@@ -25,9 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from latentpop.recording import Recording
-
-#: No other command writes files of these names, so they may share a folder with a fit.
-CHECK_FILES = ("check.txt", "check.png", "check-folds.csv", "check-units.csv")
 
 
 class Check(heldout.Assessment):
@@ -55,7 +55,7 @@ class Check(heldout.Assessment):
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the summary, the figure and the tables as check.*, all or none."""
-        save_findings(directory, CHECK_FILES, self, (self.folds, self.units))
+        save_findings(directory, outputs.CHECK, self, (self.folds, self.units))
 
 
 def check(
@@ -107,7 +107,10 @@ def check(
                 f"A fit brings its own {given[0]}. Leave that out, or check fit.recording instead."
             )
         options, source = _options_of(source), source.recording
-    recording = request.as_recording(source)
+    whole = request.as_recording(source)
+    recording = complete_part(whole, whole.populations)[0]
+    for partial_use in on_complete_part(whole, recording, "The check uses"):
+        warnings.warn(partial_use, FitWarning, stacklevel=2)
     request.check_fittable(recording, None)
     request.check_bin(width := positive(bin, "bin"), recording, 1)
     options = {k: v for k, v in (options | {"priors": priors}).items() if v is not None}
@@ -145,7 +148,9 @@ def _options_of(fitted: Fit) -> dict[str, Any]:
         return fitted._roles._asdict() | {"stimuli": stimuli}
     if fitted._is_by_moments:
         return {"network": fitted.model, "stimuli": stimuli, "method": "moments"}
-    if not (fitted.is_default and fitted._is_exact):
+    if not fitted._is_exact:
+        return {"network": fitted.model, "stimuli": stimuli, "method": "particle"}
+    if not fitted.is_default:
         return {"network": fitted.model, "stimuli": stimuli}
     # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fitted.model.populations) if fitted.comparison is None else "auto"

@@ -18,7 +18,7 @@ from latentpop.inference.gains import gain_of
 from latentpop.inference.moments.fitted import FittedCircuit
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import Stimuli
+from latentpop.inference.problem.stimulus_tables import Stimuli
 from latentpop.inference.results.notes import listed
 from latentpop.recording import Recording
 from latentpop.support.arguments import check_seed

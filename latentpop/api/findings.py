@@ -1,16 +1,18 @@
 """The files of a validation or a check."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
-from latentpop.support.files import table_text, write_folder
+from latentpop.support.files import write_folder
+from latentpop.support.outputs import Output
+from latentpop.support.spreadsheets import table_text
 
 
 def save_findings(
     directory: str | PathLike[str],
-    names: Sequence[str],
+    output: Output,
     found: Any,
     tables: Iterable,
 ) -> None:
@@ -18,4 +20,5 @@ def save_findings(
     image = io.BytesIO()
     found.plot().savefig(image, format="png", dpi=130)
     contents: list[str | bytes] = [f"{found.summary()}\n", image.getvalue()]
-    write_folder(directory, dict(zip(names, [*contents, *map(table_text, tables)], strict=True)))
+    contents += map(table_text, tables)
+    write_folder(directory, output, dict(zip(output.names, contents, strict=True)))

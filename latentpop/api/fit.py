@@ -12,22 +12,25 @@ from threadpoolctl import threadpool_limits
 from latentpop.api.predict import Prediction, predict
 from latentpop.api.replicate import replicate
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.admission import admit_evoked, admit_exact, admit_network
+from latentpop.inference.admission import admit_evoked, admit_exact, admit_network, admit_stimuli
 from latentpop.inference.checkpoint import keep_checkpoint
 from latentpop.inference.choice import fit_network
 from latentpop.inference.moments.cell_types.roles import Names, check_roles
 from latentpop.inference.options import Options
 from latentpop.inference.pipeline import fit_evoked, fit_exact
 from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import Stimuli, check_stimuli
+from latentpop.inference.problem.stimulus_tables import Stimuli, check_stimuli, on_timing
 from latentpop.inference.results import storage
+from latentpop.inference.results.notes import from_reading
 from latentpop.inference.results.record import Result
 from latentpop.inference.shipped import is_shipped, label_for_shipped
 from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network, needs_exact_method
 from latentpop.simulation.run import Simulation
+from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.files import check_folder, write_folder
+from latentpop.support.files import write_folder
+from latentpop.support.notes import Note, gravest_first
 from latentpop.support.processes import check_workers
 from latentpop.support.progress import show_progress
 
@@ -75,7 +78,8 @@ class Fit(Result):
             `_upper` 90% bound; the neurons' mean synaptic resources, from 0 to 1, and the mean
             rise of their thresholds (mV). Only a fit by moments has it.
         converged: whether the estimate settled.
-        notes: sentences on what the fit assumed and what needs care.
+        notes: sentences on what the fit assumed and what needs care. Each also has a `code`, and a
+            `severity`: "remark", "warning", or "alarm" if a result is not to be trusted.
         recording: the spikes that were fitted.
         model: the network with its unknowns.
         bin: seconds per bin of `activity`.
@@ -93,9 +97,7 @@ class Fit(Result):
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the tables, model.toml, fit.npz and report.html, all of them or none."""
-        # An earlier fit's hidden state must not be left beside a fit that has none.
-        stale = {"hidden-state.csv": None} if storage.holds_fit(check_folder(directory)) else {}
-        write_folder(directory, {**stale, **self._files(), "report.html": self.report()})
+        write_folder(directory, outputs.FIT, {**self._files(), "report.html": self.report()})
 
     def replicate(
         self, duration: float, *, trials: int = 1, bin: float | None = None, seed: int = 0
@@ -253,7 +255,7 @@ def fit(
     random = np.random.default_rng(check_seed(seed))
     if method not in (None, "particle", "moments", "baum-viterbi"):
         raise InputError(f"method must be 'particle', 'moments' or 'baum-viterbi', not {method!r}.")
-    labelling: list[str] = []
+    labelling: list[Note] = []
     if network is not None and is_shipped(network):
         types = check_roles(excitatory, inhibitory, None, recording, {})
         recording, labelling = label_for_shipped(recording, network, types)
@@ -284,15 +286,12 @@ def fit(
     if network is None and not (options.roles or goes_on) and (method or priors):
         raise InputError(_NO_NETWORK.format("priors" if priors else f"method={method!r}"))
     is_exact = needs_exact_method(network) and method != "moments" if network else not goes_on
-    if network is not None and is_exact and method == "baum-viterbi":
-        raise InputError(
-            "The published method covers neither [switching] nor recovery. Use the default method."
-        )
+    admit_stimuli(options)
     if options.roles:
         given = {"network": network, "method": method, "priors": priors, "min_rate": min_rate}
         _refuse(_TYPED, **given, start=start)
         run, options = fit_evoked, admit_evoked(options)
-    elif method == "baum-viterbi":
+    elif method == "baum-viterbi" and not is_exact:
         _refuse(_PUBLISHED, max_iterations=max_iterations, start=start)
     else:
         run = fit_exact if is_exact else fit_network
@@ -301,14 +300,14 @@ def fit(
     with show_progress(progress) as report, threadpool_limits(1):
         if method != "baum-viterbi":
             with keep_checkpoint(checkpoint, options.identity) as store:
-                result, cautions = run(options, store, random, report)
+                result = run(options, store, random, report)
         else:
             from latentpop.inference.baum_viterbi.fitting import fit_published
 
             _refuse(
                 _PUBLISHED, min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint
             )
-            result, cautions = fit_published(
+            result = fit_published(
                 recording,
                 network,
                 width,
@@ -318,9 +317,11 @@ def fit(
                 jobs=jobs,
                 scheduler=scheduler,
             )
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
-    return Fit(**vars(replace(result, notes=(*result.notes, *labelling))))
+    said = (*from_reading(recording), *on_timing(known, recording), *result.notes, *labelling)
+    for note in said:
+        if note.needs_care:
+            warnings.warn(note, FitWarning, stacklevel=2)
+    return Fit(**vars(replace(result, notes=gravest_first(said))))
 
 
 def _refuse(message: str, **arguments: Any) -> None:

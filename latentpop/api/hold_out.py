@@ -11,7 +11,8 @@ from latentpop.api.predict import Prediction, predict_protocol
 from latentpop.errors import InputError
 from latentpop.inference.moments.epochs import absent_stimuli
 from latentpop.inference.moments.forecast import Protocol
-from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
+from latentpop.inference.problem.stimulus_tables import check_stimuli
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results.notes import listed
 from latentpop.recording import Recording
 from latentpop.validation import responses

@@ -17,8 +17,10 @@ from latentpop.simulation.perturbation import NEVER, Plan, run_trials, whole_cir
 from latentpop.simulation.planning import plan_perturbation
 from latentpop.simulation.run import check_level
 from latentpop.simulation.tables import clean_times
+from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.files import table_text, write_folder
+from latentpop.support.files import write_folder
+from latentpop.support.spreadsheets import table_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +95,7 @@ class Response:
             "response.txt": self.summary() + "\n",
             "response.png": image.getvalue(),
         }
-        write_folder(directory, files)
+        write_folder(directory, outputs.RESPONSE, files)
 
     def __repr__(self) -> str:
         return f"Response({self.description.removesuffix('.')})"

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from latentpop.errors import InputError
 from latentpop.inference.moments.forecast import Protocol, forecast, plan_protocol
 from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import Stimuli
+from latentpop.inference.problem.stimulus_tables import Stimuli
 from latentpop.inference.results.diagnostics import interval
+from latentpop.inference.results.notes import on_complete_part
 from latentpop.inference.results.record import Result
-from latentpop.inference.results.storage import holds_fit
+from latentpop.recording.presence import complete_part
 from latentpop.simulation.tables import activity_table
+from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive, whole
-from latentpop.support.files import check_folder, table_text, write_folder
+from latentpop.support.files import write_folder
+from latentpop.support.spreadsheets import table_text
 from latentpop.validation import responses
 
 if TYPE_CHECKING:
@@ -76,22 +78,17 @@ class Prediction:
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write activity.csv, and the rest as prediction.*, all of them or none."""
-        if holds_fit(check_folder(directory)):
-            raise InputError(
-                f"{directory} holds a fit, whose activity.csv this would replace. Choose another "
-                "folder."
-            )
         image = io.BytesIO()
         self.plot().savefig(image, format="png", dpi=150)
-        single = self.single_trials
-        files: dict[str, str | bytes | None] = {
+        files: dict[str, str | bytes] = {
             "activity.csv": table_text(self.activity),
             "prediction.png": image.getvalue(),
             "prediction.txt": f"{self.summary()}\n",
             "prediction-conditions.csv": table_text(self.conditions),
-            "prediction-trials.csv": None if single is None else table_text(single),
         }
-        write_folder(directory, files)
+        if self.single_trials is not None:
+            files["prediction-trials.csv"] = table_text(self.single_trials)
+        write_folder(directory, outputs.PREDICTION, files)
 
     def __repr__(self) -> str:
         return f"Prediction({self.description.removesuffix('.')})"
@@ -111,7 +108,10 @@ def predict(
     width, count = request.check_width(bin), 0 if trials is None else whole(trials, "trials", 1)
     recorded = None
     if spikes is not None:
-        recorded = responses.record_responses(fit, request.as_recording(spikes), protocol, width)
+        given = request.as_recording(spikes)
+        recording = complete_part(given, responses.homes_of(fit, given))[0]
+        recorded = responses.record_responses(fit, recording, protocol, width)
+        recorded.notes.extend(on_complete_part(given, recording, "The score uses"))
     return predict_protocol(fit, protocol, width, check_seed(seed), count, recorded)
 
 

@@ -4,14 +4,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import InputError
-from latentpop.inference.exact.fitted import bin_edges, bin_means
+from latentpop.inference.exact.activity import bin_edges, bin_means
 from latentpop.inference.problem import request
 from latentpop.inference.results.prediction import run_freely
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
+from latentpop.recording.record import revise
 from latentpop.simulation.run import Simulation
 from latentpop.simulation.tables import activity_table
-from latentpop.support.arguments import check_memory, check_seed, positive, whole
+from latentpop.support.arguments import check_seed, positive, whole
+from latentpop.support.memory import check_memory
 
 
 def replicate(
@@ -27,7 +29,7 @@ def replicate(
         f"Simulating {duration * trials:.3g} s",
         "Check that the duration is in seconds, and ask for less time or wider bins.",
     )
-    has_own_stimuli = any("trial" in table for table in fit.stimuli.values())
+    has_own_stimuli = any(None not in own for own in fit._ensemble.stimulus_times.timings.values())
     if has_own_stimuli and trials > recorded.num_trials:
         raise InputError(
             f"The fit knows the stimuli of {recorded.num_trials} trials. Ask for no more than "
@@ -44,8 +46,15 @@ def replicate(
         unit_ids=recorded.unit_ids,
         trial_ids=ids if has_trials else None,
     )
+    # The stimuli come as they did in the first recorded trials.
+    places = np.arange(trials) * has_own_stimuli
+    clock = {name: getattr(recorded, name)[places] for name in ("starts", "_zeros")}
+    blank = revise(
+        blank, **clock, _parents=[recorded._parents[p] for p in places], is_screened=True
+    )
     with threadpool_limits(1):
         (run,) = run_freely(fit, blank, 1, np.random.default_rng(check_seed(seed)))
     rates = [bin_means(trial, bin_edges(duration, width) / run.step) for trial in run.activity]
     activity = activity_table(ids, fit.model.populations, width, {"rate": rates})
-    return Simulation(run.spikes, activity, fit.units, fit.network, "meso", duration, run.step)
+    spikes = revise(run.spikes, starts=np.zeros(trials), _zeros=np.zeros(trials), _parents=ids)
+    return Simulation(spikes, activity, fit.units, fit.network, "meso", duration, run.step)

@@ -13,6 +13,7 @@ from latentpop.families import Family
 from latentpop.inference.problem import request
 from latentpop.inference.results import storage
 from latentpop.model.network import Network
+from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive
 from latentpop.support.files import check_folder
 from latentpop.support.processes import check_workers
@@ -21,17 +22,6 @@ from latentpop.validation import grid, recovery, truths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-#: No other command writes files of these names, so they may share a folder with a fit.
-VALIDATION_FILES = (
-    "validation.txt",
-    "validation.png",
-    "validation.csv",
-    "validation-runs.csv",
-    "validation-populations.csv",
-    "validation-parameters.csv",
-)
 
 
 class Validation(recovery.Recovery):
@@ -56,7 +46,7 @@ class Validation(recovery.Recovery):
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the summary, the figure and the tables as validation.*, all or none."""
         tables = (self.grid, self.runs, self.populations, self.parameters)
-        save_findings(directory, VALIDATION_FILES, self, tables)
+        save_findings(directory, outputs.VALIDATION, self, tables)
 
 
 def validate(
@@ -102,7 +92,7 @@ def validate(
     check_workers(jobs, scheduler)
     if positive(target, "target") >= 1:
         raise InputError(f"target is a correlation, so it must be below 1, not {target!r}.")
-    folder = None if out is None else check_folder(out, VALIDATION_FILES)
+    folder = None if out is None else check_folder(out, outputs.VALIDATION)
     if isinstance(source, str | PathLike):
         source = load(source) if storage.holds_fit(source) else read_model(source)
     origin, like = _origin(source, truth), source if isinstance(source, Fit) else None

@@ -69,10 +69,6 @@ def parse_stimuli(options: list[str] | None) -> dict[str, list[float] | str] | N
     return stimuli or None
 
 
-def stimulus_files(stimuli: dict[str, list[float] | str] | None) -> list[str]:
-    return [timing for timing in (stimuli or {}).values() if isinstance(timing, str)]
-
-
 def parse_targets(options: list[str] | None) -> dict[str, list[str]] | None:
     """What the --target options say, as the `targets` of a fit."""
     targets: dict[str, list[str]] = {}

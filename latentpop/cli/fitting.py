@@ -22,12 +22,12 @@ from latentpop.cli.app import (
     app,
     parse_stimuli,
     parse_targets,
-    stimulus_files,
 )
-from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.reading import Reader, Spikes, describe, reads_spikes
 from latentpop.errors import FitWarning, InputError
-from latentpop.support.files import table_text, write_folder
+from latentpop.support import outputs
+from latentpop.support.files import check_folder, write_folder
+from latentpop.support.spreadsheets import table_text
 
 if TYPE_CHECKING:
     from latentpop.api.fit import Fit
@@ -35,8 +35,6 @@ if TYPE_CHECKING:
 
 #: The folder, inside --out, in which a long fit keeps its progress.
 _CHECKPOINTS = ".checkpoints"
-#: The file that only a fit by moments writes.
-_HIDDEN = "hidden-state.csv"
 
 
 class Method(StrEnum):
@@ -48,7 +46,7 @@ class Method(StrEnum):
 @app.command()
 def demo(out: Out = "demo-results", seed: Seed = 0) -> None:
     """Fit a simulated circuit and compare with the truth."""
-    folder = check_destination(out, "demo")
+    folder = check_folder(out, outputs.DEMO)
     from latentpop.report.plots import plot_activity
     from latentpop.validation import demo as example
 
@@ -65,7 +63,7 @@ def demo(out: Out = "demo-results", seed: Seed = 0) -> None:
     figure.savefig(image, format="png", dpi=150)
     tables = table_text(recording.to_dataframe()), table_text(truth.activity)
     contents: list[str | bytes] = [image.getvalue(), *tables, example.MODEL.read_bytes()]
-    write_folder(folder, dict(zip(OUTPUTS["demo"], contents, strict=True)))
+    write_folder(folder, outputs.DEMO, dict(zip(outputs.DEMO.names, contents, strict=True)))
 
     print(f"\n{example.compare(truth, result.activity, result.parameters)}\n")
     print(f"The fit {'converged' if result.converged else 'did not converge'}.")
@@ -129,7 +127,7 @@ def fit(
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count, stimuli = _parse_populations(populations), parse_stimuli(stimulus)
     targets = parse_targets(target)
-    folder = check_destination(out, "fit", spikes, model, *stimulus_files(stimuli))
+    folder = check_folder(out, outputs.FIT)
     recording = read(spikes)
     print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
     network = None if model is None else lp.Network.from_toml(model)
@@ -153,7 +151,7 @@ def fit(
         seed=seed,
     )
     result.save(folder)
-    written = [name for name in OUTPUTS["fit"] if name != _HIDDEN or result.hidden is not None]
+    written = [name for name in outputs.FIT.names if (folder / name).exists()]
     print(f"{result.summary()}\n\nWrote {', '.join(written)} to {folder}")
 
 
@@ -183,10 +181,10 @@ def infer(
 ) -> None:
     """Apply a fit to new spikes of the same units."""
     stimuli = parse_stimuli(stimulus)
-    folder = check_destination(out, "infer", spikes, *stimulus_files(stimuli))
+    folder = check_folder(out, outputs.INFERENCE)
     recording = read(spikes)
     activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
-    write_folder(folder, {"activity.csv": table_text(activity)})
+    write_folder(folder, outputs.INFERENCE, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")
 
 

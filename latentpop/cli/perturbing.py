@@ -8,9 +8,10 @@ from typer import Argument, Option
 
 import latentpop as lp
 from latentpop.cli.app import Out, Seed, app
-from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.cli.simulating import Level
 from latentpop.errors import FitWarning
+from latentpop.support import outputs
+from latentpop.support.files import check_folder
 
 
 def _seconds(text: str) -> Any:
@@ -54,7 +55,7 @@ def perturb(
     seed: Seed = 0,
 ) -> None:
     """Predict the response to a pulse or a step of input."""
-    folder = check_destination(out, "perturb", circuit)
+    folder = check_folder(out, outputs.RESPONSE)
     is_fit = Path(circuit).expanduser().is_dir()
     source = lp.load(circuit) if is_fit else lp.Network.from_toml(circuit)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # the summary has them
@@ -76,4 +77,4 @@ def perturb(
             seed=seed,
         )
     response.save(folder)
-    print(f"{response.summary()}\n\nWrote {', '.join(OUTPUTS['perturb'])} to {folder}")
+    print(f"{response.summary()}\n\nWrote {', '.join(outputs.RESPONSE.names)} to {folder}")

@@ -6,9 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Bin, Out, Seed, Stimulus, app, parse_stimuli, stimulus_files
-from latentpop.cli.destinations import check_destination
+from latentpop.cli.app import Bin, Out, Seed, Stimulus, app, parse_stimuli
 from latentpop.errors import FitWarning, InputError
+from latentpop.support import outputs
+from latentpop.support.files import check_folder
 
 
 @app.command()
@@ -30,7 +31,7 @@ def predict(
     """Predict the response to a new protocol of the fitted stimuli."""
     if (stimuli := parse_stimuli(stimulus)) is None:
         raise InputError("Give the new protocol, as in --stimulus light=new.csv.")
-    folder = check_destination(out, "predict", spikes, *stimulus_files(stimuli))
+    folder = check_folder(out, outputs.PREDICTION)
     fit = lp.load(fit_dir)
     recording = None if spikes is None else lp.read(spikes, duration=duration)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # the summary has them

@@ -64,6 +64,17 @@ class Reader:
         float | None, Option(metavar="S", help="Keep from this time on the file's clock.")
     ] = None
     stop: Annotated[float | None, Option(metavar="S", help="Keep up to this time.")] = None
+    exclude: Annotated[
+        str | None, Option(metavar="S-S[,S-S...]", help="Stretches to leave out, such as a pause.")
+    ] = None
+    observed: Annotated[
+        str | None,
+        Option(metavar="FILE", help="When units were observed: a table unit,start,stop[,trial]."),
+    ] = None
+    keep: Annotated[
+        str | None,
+        Option(metavar="KINDS", help="Keep repeats, copies, artefacts, units' silences, or all."),
+    ] = None
     population_label: Annotated[
         str | None, Option(metavar="NAME", help="Label that names populations, such as location.")
     ] = None

@@ -11,7 +11,9 @@ from latentpop.cli.app import Seed, app
 from latentpop.cli.validating import Jobs, Scheduler
 from latentpop.errors import InputError
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.files import check_folder, table_text, write_folder
+from latentpop.support.files import check_folder, write_folder
+from latentpop.support.outputs import Output
+from latentpop.support.spreadsheets import table_text
 from latentpop.validation.papers.catalogue import EXPERIMENTS, find_experiment
 
 
@@ -48,7 +50,8 @@ def reproduce(
         raise InputError(f"Say where the result goes: latentpop reproduce {name} --out DIR")
     size = whole(experiment.repeats if repeats is None else repeats, "--repeats", 1)
     files = f"reproduce-{name}.png", f"reproduce-{name}.csv"
-    folder = check_folder(out, files)
+    output = Output("a reproduction", files)
+    folder = check_folder(out, output)
     import numpy as np
 
     from latentpop.report.paper_plots import plot_panels
@@ -66,7 +69,7 @@ def reproduce(
     image, table = io.BytesIO(), findings.table()
     plot_panels(experiment.question, findings.panels).savefig(image, format="png", dpi=150)
     contents: list[str | bytes] = [image.getvalue(), table_text(table)]
-    write_folder(folder, dict(zip(files, contents, strict=True)))
+    write_folder(folder, output, dict(zip(files, contents, strict=True)))
     print(f"{experiment.question}; {experiment.repeated}: {size}\n")
     print(table.replace("", "-").to_string(index=False), end="\n\n")
     print(*findings.notes, f"Wrote {', '.join(files)} to {folder}", sep="\n")

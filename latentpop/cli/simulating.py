@@ -8,8 +8,9 @@ from typer import Argument, Option
 
 import latentpop as lp
 from latentpop.cli.app import Bin, Out, Seed, app
-from latentpop.cli.destinations import OUTPUTS, check_destination
 from latentpop.errors import InputError
+from latentpop.support import outputs
+from latentpop.support.files import check_folder
 
 
 class Level(StrEnum):
@@ -51,7 +52,7 @@ def simulate(
     """
     from latentpop.api.simulate import read_model
 
-    folder = check_destination(out, "simulate", model)
+    folder = check_folder(out, outputs.SIMULATION)
     if Path(model).expanduser().is_dir() or Path(model).name == "fit.npz":
         options = {"--level": level, "--observe": observe, "--preset": preset, "--step": step}
         if given := [name for name, value in options.items() if value is not None]:
@@ -72,4 +73,4 @@ def simulate(
             seed=seed,
         )
     result.save(folder)
-    print(f"{result!r}\nWrote {', '.join(OUTPUTS['simulate'])} to {folder}")
+    print(f"{result!r}\nWrote {', '.join(outputs.SIMULATION.names)} to {folder}")

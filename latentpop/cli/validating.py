@@ -20,12 +20,11 @@ from latentpop.cli.app import (
     app,
     parse_stimuli,
     parse_targets,
-    stimulus_files,
 )
-from latentpop.cli.destinations import check_destination
 from latentpop.cli.fitting import _parse_populations
 from latentpop.cli.reading import Reader, reads_spikes
 from latentpop.errors import FitWarning, InputError
+from latentpop.support import outputs
 from latentpop.support.files import check_folder
 
 
@@ -74,9 +73,8 @@ def validate(
         "duration": _numbers(duration, float, "--duration"),
         "trials": _numbers(trials, int, "--trials"),
     }
-    folder = check_folder(out)
+    folder = check_folder(out, outputs.VALIDATION)
     from latentpop.api.simulate import read_model
-    from latentpop.api.validate import VALIDATION_FILES
 
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # printed as notes
         result = lp.validate(
@@ -92,7 +90,7 @@ def validate(
             scheduler=scheduler,
             progress=True,
         )
-    print(f"{result.summary()}\n\nWrote {', '.join(VALIDATION_FILES)} to {folder}")
+    print(f"{result.summary()}\n\nWrote {', '.join(outputs.VALIDATION.names)} to {folder}")
 
 
 @app.command()
@@ -131,13 +129,11 @@ def check(
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count: Any = _parse_populations(populations)
-    from latentpop.api.check import CHECK_FILES
     from latentpop.inference.results.storage import holds_fit
 
     held = [word.strip() for text in hold_out or () for word in text.split(",")] or None
     stimuli = parse_stimuli(stimulus)
-    inputs = (source, model, *stimulus_files(stimuli))
-    folder = check_destination(out, "predict", *inputs) if held else check_folder(out, CHECK_FILES)
+    folder = check_folder(out, outputs.PREDICTION if held else outputs.CHECK)
     is_fit, options = (
         holds_fit(source),
         (model, populations, stimulus, excitatory, inhibitory, target),
@@ -166,7 +162,7 @@ def check(
             progress=True,
         )
     result.save(folder)
-    written = "activity.csv and the files prediction*" if held else ", ".join(CHECK_FILES)
+    written = "activity.csv and the files prediction*" if held else ", ".join(outputs.CHECK.names)
     print(f"{result.summary()}\n\nWrote {written} to {folder}")
 
 

@@ -58,7 +58,7 @@ def _array(path: Path, seconds: float) -> Tables:
 
 
 def _readable(path: Path, seconds: float) -> Tables:
-    recording = read(path)
+    recording = read(path, keep="all")
     return _tables({"unit": recording.unit_index, "time": recording.times}, seconds)
 
 

@@ -23,7 +23,7 @@ from latentpop.families.family import Family
 from latentpop.families.fields import Count, Limit, NonNegative, Positive
 from latentpop.families.recorder import Outcome, Recorder
 from latentpop.families.run import Run
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _HERMITE_TERMS = 60
 

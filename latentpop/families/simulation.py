@@ -22,7 +22,8 @@ from latentpop.simulation.run import (
     split_bin,
 )
 from latentpop.simulation.tables import activity_table, clean_times
-from latentpop.support.arguments import check_memory, check_seed, positive, whole
+from latentpop.support.arguments import check_seed, positive, whole
+from latentpop.support.memory import check_memory
 
 _ROUNDING = 1e-6  # the share of a step that is taken for rounding in the arguments
 
@@ -97,7 +98,7 @@ def simulate_family(
             duration=duration,
             unit_ids=range(len(observed)),
             trial_ids=range(trials) if trials > 1 else None,
-        )
+        ).screen(keep="all")
     return FamilySimulation(
         recording=recording,
         activity=activity_table(range(trials), names, bin, {"rate": activity}),

@@ -1,9 +1,17 @@
 """Implicit finite volumes along the potential, which the density equations share."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-compiled = njit(cache=True, error_model="numpy")
+from latentpop.simulation.compiled.lanes import cached
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function of a family on its first use. Unlike a kernel, it may allocate."""
+    return cached(njit(error_model="numpy")(function))
 
 
 @compiled

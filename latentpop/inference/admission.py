@@ -17,9 +17,35 @@ from latentpop.model.parameters import VARYING
 _MOST_TYPES = 6
 
 
+def admit_stimuli(options: Options) -> None:
+    """Refuse a stimulus that never comes."""
+    recording = options.recording
+    for name in absent_stimuli(recording, StimulusTimes.from_tables(options.stimuli, recording)):
+        raise InputError(
+            f"The stimulus {name!r} never comes, or is 0, in all of the recorded time, so its "
+            "effect cannot be fitted. Check its times, values and trial ids, or leave it out."
+        )
+    for name, table in options.stimuli.items():
+        if options.network is None and recording.num_trials == 1 and "value" in table:
+            times, values, _ = StimulusTimes.from_tables({name: table}, recording).timing(
+                name, recording.trial_ids[0]
+            )
+            first, last = np.searchsorted(times, [0, recording.durations[0]], "right")
+            if first and not np.ptp(values[first - 1 : last]):
+                raise InputError(
+                    f"The stimulus {name!r} never changes in the recorded time, so its effect "
+                    "cannot be told from the units' rates. Check its times, or leave it out."
+                )
+
+
 def admit_exact(options: Options, earlier: Result | None) -> Options:
     """Refuse what forward-backward cannot do."""
     recording, network = options.recording, options.network
+    if options.method:
+        raise InputError(
+            f"method={options.method!r} covers neither [switching] nor recovery. Leave the method "
+            "out, and the model is fitted by its exact likelihood."
+        )
     if options.is_auto:
         request.check_comparable(recording)
     elif network is None:
@@ -88,11 +114,6 @@ def admit_evoked(options: Options) -> Options:
         raise InputError(
             f"The longest trial lasts {recording.durations.max():g} s, too short to hold a "
             "response. Check that times are in seconds, and state the duration."
-        )
-    for name in absent_stimuli(recording, StimulusTimes.from_tables(options.stimuli, recording)):
-        raise InputError(
-            f"The stimulus {name!r} is 0 in all of the recorded trials, so its effect cannot "
-            "be fitted. Check its values and its trial ids, or leave it out."
         )
     request.check_default_size(recording)
     return options

@@ -17,8 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.errors import InputError
-from latentpop.support.files import check_folder
+from latentpop.support.files import check_folder, writing_to
 
 #: Seconds between writes, so that a short fit never touches the disk.
 _INTERVAL = 20.0
@@ -72,18 +71,14 @@ class Checkpoint:
 
     def write(self) -> None:
         """Put the newest results on the disk, each whole or not at all."""
-        try:
-            for path, arrays in self._unwritten.items():
+        for path, arrays in self._unwritten.items():
+            # Another fit that ends may clear the folder meanwhile, and then the entry is lost.
+            with writing_to(path.parent), suppress(FileNotFoundError):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial = path.with_suffix(f".{os.getpid()}.part")
                 with partial.open("wb") as file:
                     np.savez(file, *arrays)
                 partial.replace(path)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write a checkpoint to {self._folder}: {error.strerror}. "
-                "Free some space, or choose another folder."
-            ) from None
         self._unwritten, self._written_at = {}, time.time()
 
 

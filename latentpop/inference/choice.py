@@ -28,6 +28,7 @@ from latentpop.inference.problem import request
 from latentpop.inference.results.particle_notes import RATE_FACTOR
 from latentpop.inference.results.record import Result
 from latentpop.model.network import has_depression
+from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 
 #: The share of the spikes that a circuit may be unable to produce, and a number that is too few
@@ -44,19 +45,17 @@ _BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointErr
 
 def fit_network(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[Result, list[str]]:
-    """The result, with a note on its method, and those of its notes that deserve a warning."""
+) -> Result:
+    """The result, with a note on its method."""
     assert options.network is not None
     population = request.labels_for_model(options.recording, options.network)
-    if len(options.network.populations) == 1:
-        population = np.zeros_like(population)
     reason = "that was asked for" if options.method == "moments" else ""
     if options.method is None:
         reason = _objection(options, population)
 
     if not reason:
         try:
-            result, cautions, falls_short = fit_by_particles(options, checkpoint, random, progress)
+            result, falls_short = fit_by_particles(options, checkpoint, random, progress)
         except _BREAKDOWNS:
             reason = "its likelihood broke down on these spikes"
             if options.method:
@@ -69,21 +68,21 @@ def fit_network(
             reason = "" if options.method else _rejection(result, falls_short)
             if not reason:
                 why = "that was asked for" if options.method else "the spikes do not reject that"
-                return _noted(result, f"its likelihood, since {why}"), cautions
+                return _noted(result, f"its likelihood, since {why}")
 
     if options.method is None and (cause := obstacle(options, population)):
         raise InputError(
             f"The circuit needs a fit by moments, since {reason}. {cause} To fit it by its "
             'likelihood anyway, give method="particle" or --method particle.'
         )
-    result, cautions = fit_by_moments(options, population, checkpoint, random, progress)
-    return _noted(
-        result, f"moments, which are the slow statistics of the spikes, since {reason}"
-    ), cautions
+    result = fit_by_moments(options, population, checkpoint, random, progress)
+    return _noted(result, f"moments, which are the slow statistics of the spikes, since {reason}")
 
 
 def _noted(result: Result, method: str) -> Result:
-    return replace(result, notes=(*result.notes, f"The circuit was fitted by {method}."))
+    return replace(
+        result, notes=(*result.notes, Note(f"The circuit was fitted by {method}.", "method"))
+    )
 
 
 def _objection(options: Options, population: np.ndarray) -> str:

@@ -20,7 +20,7 @@ from latentpop.inference.problem.segments import thin
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.recording.record import revise
+from latentpop.recording.record import with_spikes
 from latentpop.support.progress import Progress, unreported
 from latentpop.support.threads import in_threads
 
@@ -77,10 +77,7 @@ def without_close_spikes(recording: Recording, dead: np.ndarray) -> Recording:
     cuts = np.flatnonzero((np.diff(unit) != 0) | (np.diff(recording.trial_index[order]) != 0)) + 1
     trains = np.split(np.arange(len(times)), cuts) if len(times) else []
     kept = np.concatenate([[], *(thin(times[t], t, dead[unit[t[0]]]) for t in trains)]).astype(bool)
-    if kept.all():
-        return recording
-    names = ("times", "unit_index", "trial_index")
-    return revise(recording, **{name: getattr(recording, name)[order[kept]] for name in names})
+    return with_spikes(recording, kept[np.argsort(order)])
 
 
 def exact_terms(hmm: HMM[np.ndarray], clock: Clock, trains: Trains, blocks: Blocks) -> np.ndarray:

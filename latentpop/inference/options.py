@@ -54,6 +54,7 @@ class Options(NamedTuple):
         """A hash of all that a result depends on, apart from the seed."""
         spikes = self.recording
         parts = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
+        parts += [spikes.gaps.view(np.uint8), spikes._zeros]
         stimuli = [(name, table.to_csv()) for name, table in self.stimuli.items()]
         priors = repr(self.priors)
         model = self.network.to_dict() if self.network else self.populations

@@ -1,15 +1,14 @@
-"""The default fit, the fit by particles and the fit of cell types, stage by stage.
-
-Each returns its result, and those of its notes that deserve a warning.
-"""
+"""The default fit, the fit by particles and the fit of cell types, stage by stage."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from latentpop.errors import InputError
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.exact import fitted, template
+from latentpop.inference.exact.activity import infer_activity
 from latentpop.inference.exact.latency import estimate_latencies
 from latentpop.inference.exact.problem import unit_folds
 from latentpop.inference.exact.stacking import fit_correction
@@ -24,6 +23,7 @@ from latentpop.inference.particles.restarts import find_mode
 from latentpop.inference.populations.assignment import assign_units
 from latentpop.inference.posterior.check import find_posterior
 from latentpop.inference.posterior.model import fit_guide
+from latentpop.inference.problem.request import label_indices
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.reference import reference_for
 from latentpop.inference.results import (
@@ -34,7 +34,9 @@ from latentpop.inference.results import (
     remarks,
     tables,
 )
+from latentpop.inference.results.notes import on_complete_part
 from latentpop.inference.results.record import Result
+from latentpop.recording.presence import complete_part
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 
@@ -47,7 +49,7 @@ _STARTS = 2
 @on_all_cores()
 def fit_exact(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[Result, list[str]]:
+) -> Result:
     """The default model, or a network of its form, by forward-backward."""
     recording, network, start = options.recording, options.network, options.start
     search = Search(options.max_iterations or MAX_ITERATIONS, checkpoint, progress)
@@ -83,7 +85,7 @@ def fit_exact(
         recording=recording,
         model=found.model,
         bin=options.bin,
-        activity=fitted.infer_activity(found.model, ensemble, recording, options.bin, progress),
+        activity=infer_activity(found.model, ensemble, recording, options.bin, progress),
         parameters=found.parameters,
         units=tables.unit_table(problem, names, found.unit_columns, sorting),
         heterogeneity=found.heterogeneity,
@@ -101,14 +103,14 @@ def fit_exact(
     )
     if sorting is not None and sorting.sharing is not None:
         comparisons = comparisons._replace(sharing=sorting.sharing)
-    cautions, others = remarks.notes_on(result, problem, final, comparisons, search.max_iterations)
-    return replace(result, notes=(*cautions, *others)), cautions
+    said = remarks.notes_on(result, problem, final, comparisons, search.max_iterations)
+    return replace(result, notes=tuple(said))
 
 
 @on_all_cores()
 def fit_by_particles(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[Result, list[str], bool]:
+) -> tuple[Result, bool]:
     """A user's circuit, by Monte Carlo Fisher scoring; and whether its reference rejects it."""
     mode = find_mode(options, checkpoint, random, progress)
     problem, transform, model = mode.problem, mode.problem.transform, mode.problem.transform.network
@@ -144,15 +146,14 @@ def fit_by_particles(
         reference=reference.table,
     )
     result = replace(result, _free_runs=prediction.free_runs(result, random))
-    cautions, others = particle_notes.notes_on(result, mode, posterior, too_close)
-    cautions, others = [*cautions, *reference.cautions], [*others, *reference.remarks]
-    return replace(result, notes=(*cautions, *others)), cautions, reference.is_rejected
+    said = particle_notes.notes_on(result, mode, posterior, too_close)
+    return replace(result, notes=(*said, reference.note)), reference.is_rejected
 
 
 @on_all_cores()
 def fit_evoked(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> tuple[Result, list[str]]:
+) -> Result:
     """Cell types and targeted stimuli, by the method of simulated moments."""
     recording, roles, most = (
         options.recording,
@@ -161,7 +162,14 @@ def fit_evoked(
     )
     assert roles is not None
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
-    problem = equations.build_equations(recording, roles, stimulus_times)
+    complete, kept = complete_part(recording, recording.populations)
+    if set(complete.populations) != set(recording.populations):
+        raise InputError(
+            "A fit of cell types needs some time in which units of every population were observed "
+            "together. Select the populations that were."
+        )
+    timed = StimulusTimes.from_tables(options.stimuli, complete)
+    problem = equations.build_equations(complete, roles, timed)
     starts, whitening = find_starts(problem, options.restarts, most, random, progress)
     posterior = evoked.find_posterior(
         problem, starts, whitening, most, checkpoint, random, progress
@@ -169,15 +177,19 @@ def fit_evoked(
 
     progress("Describing the circuit", 0.0)
     model, values, parameters, priors = description.describe_unknowns(problem, posterior, random)
-    offsets = description.unit_offsets(problem, posterior, smoother.RUNS, random)
+    # A unit that had no part in the moments is its population's typical neuron.
+    drawn = description.unit_offsets(problem, posterior, smoother.RUNS, random)
+    offsets = np.zeros((len(drawn), recording.num_units, drawn.shape[2]))
+    offsets[:, kept] = drawn
     stability = description.stability_of_draws(problem, posterior, roles)
-    known = (problem.recorded.population, equations.COARSE_STEP, stimulus_times)
+    known = (label_indices(recording, model.populations), equations.COARSE_STEP, stimulus_times)
     ensemble = smoother.Ensemble(smoother.fill_rows(values), offsets, *known)
 
     # Moments leave open when a single neuron fires, which a filter would rely on.
     plain = options._replace(roles=None, restarts=1, max_iterations=None)
-    default, doubts = fit_exact(plain, checkpoint, random, progress)
+    default = fit_exact(plain, checkpoint, random, progress)
     assert isinstance(default._ensemble, fitted.Fitted)
+    own = description.unit_table(problem, posterior, complete, random)
     runs = {"start": starts[0].history, "final": posterior.mode.point.history}
     result = Result(
         recording=recording,
@@ -185,7 +197,7 @@ def fit_evoked(
         bin=options.bin,
         activity=default.activity,
         parameters=parameters,
-        units=description.unit_table(problem, posterior, recording, random),
+        units=default.units[["unit", "population"]].join(own.iloc[:, 2:].set_index(kept)),
         heterogeneity=None,
         comparison=None,
         converged=posterior.converged and default.converged,
@@ -203,5 +215,6 @@ def fit_evoked(
         _default=DefaultFit(default.model, default._ensemble),
     )
     epochs = problem.recorded.epochs
-    cautions, others = evoked_notes.notes_on(result, posterior, stability, epochs, doubts)
-    return replace(result, notes=(*cautions, *others)), cautions
+    said = evoked_notes.notes_on(result, posterior, stability, epochs, default)
+    part = on_complete_part(recording, complete, "The circuit is fitted to")
+    return replace(result, notes=(*said, *part))

@@ -19,17 +19,16 @@ from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.optimize.search import Search, from_start
 from latentpop.inference.options import Options
 from latentpop.inference.particles.smoother import Effort, Ensemble
-from latentpop.inference.problem.stimulus_basis import stimulus_table
+from latentpop.inference.problem.stimulus_basis import centred_table
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.recording.record import revise
+from latentpop.recording.cropping import excerpt
+from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads
 
-#: Every sentence of this module begins so.
-OPENING = "Beside the default model"
 #: Below this share, a circuit is nearer to units that share nothing than to the default model.
 _LEAST_SHARE = 0.5
 #: A circuit that is right gains as much as the default model, but for what its filters lose.
@@ -53,14 +52,12 @@ _EFFORT = Effort(runs=4, particles=128)
 
 
 class Reference(NamedTuple):
-    """The table of `Fit.reference`, and its sentence as a caution or as a remark."""
+    """The table of `Fit.reference`, and its note."""
 
     table: pd.DataFrame
-    cautions: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
-    is_rejected: bool = (
-        False  # whether it clearly lacks RIGHT_SHARE, even with units' own thresholds
-    )
+    note: Note
+    #: Whether the circuit clearly lacks RIGHT_SHARE, even with its units' own thresholds.
+    is_rejected: bool = False
 
 
 class Terms(NamedTuple):
@@ -98,13 +95,13 @@ def reference_for(
     random: np.random.Generator,
     progress: Progress,
 ) -> Reference:
-    """Judge a fitted circuit. Whatever goes wrong here ends in a remark, and not in an error."""
+    """Judge a fitted circuit. Whatever goes wrong here ends in a warning, and not in an error."""
     progress("Fitting the default model beside it", 0.0)
     try:
         with np.errstate(all="ignore"):
             return _judge(options.recording, model, ensemble, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
-        return _unjudged(f"the comparison failed ({type(error).__name__}: {error})")
+        return _unjudged(f"the comparison failed ({type(error).__name__}: {error})", is_fault=True)
 
 
 def _judge(
@@ -112,7 +109,7 @@ def _judge(
 ) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
     stimulus_times = ensemble.stimulus_times.with_those_of(model)
-    stimuli = {name: stimulus_table(name, stimulus_times, whole) for name in stimulus_times.timings}
+    stimuli = {name: centred_table(name, stimulus_times, whole) for name in stimulus_times.timings}
     units = sample_units(ensemble.population, whole.rates)
     recording, stimulus_times = sample_time(
         whole.select([whole.unit_ids[u] for u in units]), stimulus_times
@@ -157,7 +154,7 @@ def _judge(
         Terms(default - independent, each - independent, recording.num_spikes) for each in found
     )
     if not np.isfinite(terms.default + terms.circuit).all():
-        return _unjudged("the likelihoods overflowed")
+        return _unjudged("the likelihoods overflowed", is_fault=True)
     patched = others[0] if others else None
     is_rejected = (patched or terms).falls_short(terms.default, RIGHT_SHARE)
     return describe(terms, patched)._replace(is_rejected=is_rejected)
@@ -212,22 +209,7 @@ def sample_time(
     trials = np.searchsorted(np.cumsum(parts), chosen, "right")
     lengths = (recording.durations / parts)[trials]
     starts = (chosen - (np.cumsum(parts) - parts)[trials]) * lengths
-    spikes = []
-    for trial, start, length in zip(trials, starts, lengths, strict=True):
-        first, last = np.searchsorted(recording.trial_index, [trial, trial + 1])
-        inside = np.searchsorted(recording.times[first:last], [start, start + length])
-        spikes.append(first + np.arange(*inside))
-    kept, piece = np.concatenate(spikes), np.repeat(np.arange(count), [len(s) for s in spikes])
-    sample = revise(
-        recording,
-        times=recording.times[kept] - starts[piece],
-        unit_index=recording.unit_index[kept],
-        trial_index=piece,
-        trial_ids=tuple(range(count)),
-        has_trials=True,
-        durations=lengths,
-        starts=np.zeros(count),
-    )
+    sample = excerpt(recording, trials, np.column_stack([starts, starts + lengths]), range(count))
     sources = [recording.trial_ids[trial] for trial in trials]
     return sample, stimulus_times.of_pieces(zip(range(count), sources, starts, strict=True))
 
@@ -249,8 +231,8 @@ def describe(terms: Terms, patched: Terms | None) -> Reference:
     else:
         found = "cannot be given a share, since the data cannot tell that model's gain from none"
     sentence = (
-        f"{OPENING}, this circuit {found}. Over independent units it gains {circuit}, and that "
-        f"model {default}."
+        f"Beside the default model, this circuit {found}. Over independent units it gains "
+        f"{circuit}, and that model {default}."
     )
     if patched is not None:
         gain = patched.gain(patched.circuit)
@@ -262,18 +244,20 @@ def describe(terms: Terms, patched: Terms | None) -> Reference:
                 f"it gains {gain}. Do not rely on its parameters or its simulations. Give the "
                 "populations an unknown threshold_spread or weight_spread."
             )
-            return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
+            return Reference(_table(rows), Note(f"{sentence} {advice}", "reference", "alarm"))
     if not is_short:
-        return Reference(_table(rows), remarks=(sentence,))
+        return Reference(_table(rows), Note(sentence, "reference"))
     advice = (
         "Do not rely on its parameters, its activity or its simulations. Check the ranges, and try "
         "a shared input or other populations."
     )
-    return Reference(_table(rows), cautions=(f"{sentence} {advice}",))
+    return Reference(_table(rows), Note(f"{sentence} {advice}", "reference", "alarm"))
 
 
-def _unjudged(reason: str) -> Reference:
-    return Reference(_table([]), remarks=(f"{OPENING}, this circuit was not judged: {reason}.",))
+def _unjudged(reason: str, *, is_fault: bool = False) -> Reference:
+    text = f"Beside the default model, this circuit was not judged: {reason}."
+    note = Note(text, "reference_failed", "warning") if is_fault else Note(text, "reference")
+    return Reference(_table([]), note)
 
 
 def _table(rows: list[tuple[str, float, float]]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
+from latentpop.support.notes import Note
 
 #: Labels, in any case, that mark a unit as inhibitory without `inhibitory=`.
 _INHIBITORY = ("i", "inh", "inhibitory")
@@ -18,7 +19,7 @@ def is_shipped(network: Network) -> bool:
 
 def label_for_shipped(
     recording: Recording, network: Network, types: Roles | None
-) -> tuple[Recording, list[str]]:
+) -> tuple[Recording, list[Note]]:
     """The recording with inhibitory units in I, if the circuit has one, and all others in E.
 
     A note says which labels that changed.
@@ -37,4 +38,4 @@ def label_for_shipped(
     note = (
         f"The circuit has its own populations, so the labels were put into those: {listed(moves)}."
     )
-    return revise(recording, populations=labels), [note]
+    return revise(recording, populations=labels), [Note(note, "labels_moved")]

@@ -15,6 +15,8 @@ from latentpop.model.parameters import Range
 from latentpop.model.stimuli import Signal
 from latentpop.model.switching import Chain
 from latentpop.model.values import check_number, check_table
+from latentpop.support.files import write_folder
+from latentpop.support.outputs import Output
 
 
 class Network:
@@ -69,11 +71,10 @@ class Network:
         return tomli_w.dumps(self.to_dict())
 
     def to_toml(self, path: str | PathLike[str]) -> None:
-        """Write a model file."""
-        try:
-            Path(path).expanduser().write_text(self.to_text(), encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"Cannot write the model file {path}: {error.strerror}.") from None
+        """Write a model file. It may replace only one that this method wrote, and nobody edited."""
+        file = Path(path)
+        output = Output("a model file", (file.name,))
+        write_folder(file.parent, output, {file.name: self.to_text()})
 
     @property
     def populations(self) -> tuple[str, ...]:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.model.values import check_numbers
+from latentpop.model.values import check_number, check_numbers
 
-STIMULUS_KEYS = ("times", "values", "events", "lags")
+STIMULUS_KEYS = ("times", "values", "events", "lags", "baseline")
 
 
 class Timing(NamedTuple):
@@ -24,21 +24,23 @@ class Signal(NamedTuple):
     """What one gain of a stimulus multiplies.
 
     With `lags`, that is the sum of the events, or the mean of the signal, between those two times
-    ago (s). Without, it is the signal itself.
+    ago (s). Without, it is the signal itself. A sampled signal counts from its `baseline`, at which
+    it also lies before its first time.
     """
 
     name: str
     timing: Timing
     lags: tuple[float, float] | None
+    baseline: float = 0.0
 
 
 def parse_stimulus(name: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], list[Signal]]:
     """A model's table of one stimulus, checked and without its gains, and its signals."""
-    kept = {k: check_numbers(given[k], f"{name}.{k}") for k in STIMULUS_KEYS if k in given}
+    kept = {k: check_numbers(given[k], f"{name}.{k}") for k in STIMULUS_KEYS[:-1] if k in given}
     is_events, lags = "events" in kept, kept.get("lags")
     times = kept.get("events" if is_events else "times", [])
     values = [1.0] * len(times) if is_events else kept.get("values", [])
-    if is_events and (kept.keys() & {"times", "values"} or lags is None):
+    if is_events and (given.keys() & {"times", "values", "baseline"} or lags is None):
         raise InputError(f"{name} has events, so it needs lags, and neither times nor values.")
     if not times or len(times) != len(values):
         wanted = "events" if is_events else "times and as many values"
@@ -47,7 +49,11 @@ def parse_stimulus(name: str, given: Mapping[str, Any]) -> tuple[dict[str, Any],
         if len(kept[key]) < 1 + (key == "lags") or kept[key][0] < 0 or any(np.diff(kept[key]) <= 0):
             raise InputError(f"{name}.{key} must rise, from 0 or later.")
     timing = Timing(np.array(times), np.array(values), is_events)
-    return kept, [Signal(name, timing, pair) for pair in (pairwise(lags) if lags else [None])]
+    baseline = check_number(given.get("baseline", 0), f"{name}.baseline")
+    signals = [
+        Signal(name, timing, pair, baseline) for pair in (pairwise(lags) if lags else [None])
+    ]
+    return kept | ({"baseline": baseline} if baseline else {}), signals
 
 
 def sample_signal(signal: Signal, edges: np.ndarray) -> np.ndarray:
@@ -59,7 +65,7 @@ def sample_signal(signal: Signal, edges: np.ndarray) -> np.ndarray:
     if not len(times[kept]):
         return np.zeros(len(edges) - 1)
     knots = np.append(times[kept], edges[-1] + 1)
-    levels = np.cumsum(values[kept]) if is_events else values[kept]
+    levels = np.cumsum(values[kept]) if is_events else values[kept] - signal.baseline
     area = np.append(0, np.cumsum(levels * np.diff(knots)))
     if signal.lags is None:
         return np.diff(np.interp(edges, knots, area)) / np.diff(edges)

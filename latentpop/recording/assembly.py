@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids, signs, timing
 from latentpop.recording.coded import Coded
-from latentpop.recording.frames import is_pandas
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.support import limits
@@ -28,9 +27,7 @@ def record_of(
     locate: ids.Locate = ids.at_position,
 ) -> Record:
     """Units keep their order. `spans` (trials, 2) are the trials' ends, if the file has them."""
-    duration = options.duration
-    if isinstance(duration, Mapping) or is_pandas(duration, "Series"):
-        duration = ids.keyed_by_id(duration, "trial", "duration")
+    duration = timing.by_trial_id(options.duration)
     declared = list(duration) if isinstance(duration, dict) and spans is None else []
     if trials is None and len(declared) > 1:
         raise InputError(
@@ -107,6 +104,11 @@ def check_layout(
             f"spikes. Give a column of counts, and {flag('bin_width')}. {anyway}"
         )
     zeros = np.bincount(train[times == 0])
+    if zeros.sum() >= max(signs.FEWEST, len(times) / 2) and not (times % 1).any():
+        raise InputError(
+            "Most of the times are 0 and the rest are whole numbers, so these look like binned "
+            f"counts and not like spike times. Give their seconds as {flag('bin_width')}. {anyway}"
+        )
     if zeros.max(initial=0) >= 3 and np.count_nonzero(times) >= signs.FEWEST:
         raise InputError(
             f"One unit has {zeros.max():,} spikes at exactly 0, as if its times were padded with "

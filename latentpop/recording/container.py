@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
-from latentpop.recording import binned, cropping, ids, indexing, timing
+from latentpop.recording import binned, cropping, ids, indexing, joining, screening, timing
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Names, Options
@@ -51,6 +51,9 @@ class Recording(Record):
         duration_stated: False if the durations were taken from the last spikes.
         starts: (trials,) the time on the file's clock at which each trial starts, in seconds.
         bin_width: seconds, if the spikes were placed at random within bins of counts; or None.
+        gaps: (gaps,) the stretches in which one unit was not observed, with the fields `unit` and
+            `trial`, which are positions, and `start` and `stop`, in seconds from the trial's start.
+        is_screened: whether `screen` has been applied, as it has by `read`.
         notes: sentences on what was left out or assumed in reading. Equality ignores them.
 
     Example:
@@ -74,8 +77,7 @@ class Recording(Record):
             units, populations, unit_ids, seconds.size
         )
         timing.check_times(seconds)
-        if isinstance(duration, Mapping) or is_pandas(duration, "Series"):
-            duration = ids.keyed_by_id(duration, "trial", "duration")
+        duration = timing.by_trial_id(duration)
         trial_index, all_trials = indexing.index_trials(trials, duration, trial_ids, seconds.size)
         has_trials = trials is not None or all_trials != (0,)
         if not seconds.size and (duration is None or not all_units or not all_trials):
@@ -220,8 +222,8 @@ class Recording(Record):
     def from_neo(cls, source: Any) -> "Recording":
         """A recording from neo Blocks, whose segments are trials, a Segment, or SpikeTrains.
 
-        Ids come from the `unit_id` or `id` annotation, or else the name or the position. Only the
-        time between every train's `t_start` and `t_stop` is kept.
+        Ids come from the `unit_id` or `id` annotation, or else the name or the position. A unit
+        counts as observed from its `t_start` to its `t_stop`, in the segments that have it.
         """
         from latentpop.recording import exchange
 
@@ -241,11 +243,34 @@ class Recording(Record):
     def from_spikeinterface(cls, sorting: Any, *, duration: Duration = None) -> "Recording":
         """A recording from a SpikeInterface sorting or analyzer, whose segments are trials.
 
-        Text properties become labels. Without a `duration`, that of its recording is taken.
+        Text properties become labels. Times are on the clock of its recording, without the pauses
+        in that, and without a `duration` its length is taken too.
         """
         from latentpop.recording.formats import spikeinterface
 
         return cls._sharing(spikeinterface.from_object(sorting, duration))
+
+    @classmethod
+    def join(cls, recordings: Mapping[Any, "Recording"] | Iterable["Recording"]) -> Self:
+        """Several recordings as the trials of one, so that they can share a fit.
+
+        Units are matched by id, and count as unobserved in the recordings that lack them. Each
+        trial is named by its recording's key or place, and then its own id if it has one: `a_7`.
+        """
+        named = recordings if isinstance(recordings, Mapping) else dict(enumerate(recordings))
+        named = ids.keyed_by_id(named, "recording", "recordings")
+        if not named or not all(isinstance(part, Recording) for part in named.values()):
+            raise InputError("join needs a list or a dict of Recordings, as `read` gives them.")
+
+        def joined(field: str) -> list[Id]:
+            return [
+                f"{key}_{trial}" if part.has_trials else key
+                for key, part in named.items()
+                for trial in getattr(part, field)
+            ]
+
+        trial_ids = ids.id_list(joined("trial_ids"), "trial", "Joining the ids")
+        return cls._sharing(joining.join([*named.values()], trial_ids, joined("_parents")))
 
     def to_neo(self) -> Any:
         """A neo Block with a Segment for each trial and a SpikeTrain for each unit."""
@@ -280,17 +305,43 @@ class Recording(Record):
         *,
         start: float | None = None,
         stop: float | None = None,
+        exclude: ArrayLike | str | None = None,
     ) -> Self:
         """The units and trials with these ids, in the order given; None keeps all.
 
         Ids, labels and durations are kept, also durations that were taken from the last spikes.
         `start` and `stop` (seconds) keep a range of the file's clock, which is the time within
-        each trial if all `starts` are 0. What is left of a trial counts from 0 again.
+        each trial if all `starts` are 0. `exclude` leaves out stretches of that clock, given as
+        `[(14, 26), (90, 95)]`, and splits the trials there. What is left counts from 0 again.
         """
         selection = cropping.subset(self, units, trials)
-        if start is None and stop is None:
+        if start is None and stop is None and exclude is None:
             return selection
-        return revise(selection, **cropping.crop(selection, start, stop))
+        return cropping.crop(selection, start, stop, exclude)
+
+    def with_observed(self, observed: Any) -> Self:
+        """With the time in which some units were observed. Their spikes outside it are left out.
+
+        Args:
+            observed: a dict from unit id to `(start, stop)` or a list of those, in seconds on the
+                file's clock; or a table or its file, with the columns `unit,start,stop[,trial]`.
+                With `trial`, they count from that trial's start. Other units stay as they are.
+        """
+        from latentpop.recording.observed import with_observed
+
+        return with_observed(self, observed)
+
+    def screen(self, keep: Names = None) -> Self:
+        """Without what a sorter or a rig added, and with lost units counted as unobserved.
+
+        `read` does this, and so does every call that fits or scores a recording which has not been
+        screened. The `notes` say what went.
+
+        Args:
+            keep: what to leave as it is: "repeats" of a row, "copies" of a unit, "artefacts" on
+                nearly all units at once, the "silences" of single units, or "all".
+        """
+        return screening.screen(self, keep)
 
     def summary(self) -> dict[str, Any]:
         """Counts, times (seconds) and rates (Hz) as plain values, ready for JSON.

@@ -15,7 +15,7 @@ from typing import Any
 
 from latentpop.errors import InputError
 from latentpop.support import limits
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 #: How far down a header may be.
 HEADER_LINES = 200

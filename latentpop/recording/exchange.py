@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import cropping, ids, intervals
+from latentpop.recording import ids, intervals
+from latentpop.recording.joining import join
 from latentpop.recording.options import require
-from latentpop.recording.record import Record
+from latentpop.recording.record import Record, revise
 from latentpop.recording.timeline import Timeline, Trials, cut
 
 #: Seconds between trials that have no common clock, when they are laid end to end.
@@ -28,28 +29,26 @@ def from_neo(source: Any) -> Record:
     segments = _segments(source)
     parts = [_from_trains(getattr(segment, "spiketrains", segment)) for segment in segments]
     names = [getattr(segment, "annotations", {}).get("trial") for segment in segments]
-    first = parts[0]
     if len(parts) == 1 and names[0] is None:
-        return first
+        return parts[0]
     for number, part in enumerate(parts):
-        if set(part.unit_ids) != set(first.unit_ids):
+        if part.num_trials > 1:
             raise InputError(
-                f"Segment {number} has other units than segment 0. Give every segment a train for "
-                "each unit (empty if it was silent), with the same unit_id annotation or name."
+                f"The trains of segment {number} do not overlap in time. Give each stretch a "
+                "segment of its own."
             )
-    parts = [cropping.subset(part, first.unit_ids) for part in parts]
-    joined = ("times", "unit_index", "durations", "starts")
-    return Record(
-        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in joined},
-        trial_index=np.repeat(np.arange(len(parts)), [part.num_spikes for part in parts]),
-        unit_ids=first.unit_ids,
-        trial_ids=ids.first_distinct([names], "trial"),
-        has_trials=True,
-        populations=first.populations,
-        duration_stated=True,
-        labels=first.labels,
-        notes=[f"Segment {n}: {note}" for n, part in enumerate(parts) for note in part.notes],
-    )
+    # Segments with one start are aligned to an event, as the trials of a table are.
+    is_aligned = len({part.starts[0] for part in parts}) == 1 and parts[0].starts[0] < 0
+    parts = [
+        revise(
+            part,
+            _zeros=part.starts * (not is_aligned),
+            notes=[f"Segment {number}: {note}" for note in part.notes],
+        )
+        for number, part in enumerate(parts)
+    ]
+    trial_ids = ids.first_distinct([names], "trial")
+    return join(parts, trial_ids, trial_ids)
 
 
 def _segments(source: Any) -> list[Any]:
@@ -158,7 +157,7 @@ def from_pynapple(group: Any, trials: Any) -> Record:
             "silence at its ends is missing. Set time_support to the time that was observed."
         )
         source = replace(source, notes=[note])
-    if trials is None and "trial" in group.time_support.metadata:
+    if trials is None and ("trial" in group.time_support.metadata or len(support) > 1):
         trials = group.time_support
     if trials is not None:
         if type(trials).__name__ != "IntervalSet":

@@ -53,11 +53,11 @@ def index_trials(
 
 
 def choose(
-    wanted: Any, ids: Sequence[Id], index: NDArray[np.int64], kind: str
+    wanted: Any, ids: Sequence[Id], kind: str
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The positions of the wanted ids, and `index` (spikes,) renumbered, -1 where not wanted."""
+    """The positions of the wanted ids, and each id's position among those, or -1."""
     if wanted is None:
-        return np.arange(len(ids)), index
+        return np.arange(len(ids)), np.arange(len(ids))
     if isinstance(wanted, set | frozenset):
         wanted = natural_order(id_list(list(wanted), kind, f"{kind}s"))
     elif isinstance(wanted, str) or not np.iterable(wanted):
@@ -67,7 +67,7 @@ def choose(
         raise InputError(f"{kind}s is empty. Select at least one {kind}, or pass None for all.")
     renumbered = np.full(len(ids), -1, dtype=np.int64)
     renumbered[kept] = np.arange(kept.size)
-    return kept, renumbered[index]
+    return kept, renumbered
 
 
 def _per_spike(values: Any, name: str, num_spikes: int) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""Notes on what was read: a doubtful time unit, merged units, bins, cultures and long silences."""
+"""Notes on what was read: a doubtful time unit, merged units, bins and cultures."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,23 +16,32 @@ from latentpop.recording.signs import ENOUGH, FEWEST
 _COARSE = 0.004
 
 
-def check_unit(times: NDArray[np.float64], train: NDArray[Any], stated: bool) -> list[str]:
+def check_unit(
+    times: NDArray[np.float64], unit: NDArray[Any], train: NDArray[Any], stated: bool
+) -> list[str]:
     """Ask for the unit if no neuron fires like this; only take note if the unit was `stated`.
 
     Args:
         times: (spikes,) seconds, as far as is known.
+        unit: (spikes,) the place of each one's unit.
         train: (spikes,) a number that the spikes of one unit in one trial share.
     """
-    order = np.lexsort((times, train))
+    order = np.lexsort((times, train, unit))
     with np.errstate(all="ignore"):
-        gaps = np.diff(times[order])[np.diff(train[order]) == 0]
-    gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+        gaps = np.where(np.diff(train[order]) == 0, np.diff(times[order]), 0)
+    is_gap = np.isfinite(gaps) & (gaps > 0)
+    gaps, owner = gaps[is_gap], unit[order][1:][is_gap]
     if gaps.size < FEWEST:
         return []
-    short, median = np.quantile(gaps, [0.05, 0.5])
+    # Even slow neurons burst. Milliseconds that are read as seconds never do, but for a fast
+    # multi-unit, which may have most of the spikes. So each unit has one vote.
+    counts, median = np.bincount(owner), np.median(gaps)
+    is_slow = (np.bincount(owner, gaps < 1) <= 0.05 * counts) & (
+        np.bincount(owner, gaps > 10) > counts / 2
+    )
+    too_slow = median > 1 and is_slow.sum() >= np.count_nonzero(counts) / 2
+    median = np.median(gaps[is_slow[owner]]) if too_slow else median
     finding = f"A unit's spikes are typically {median:.3g} s apart"
-    # Even slow neurons burst. Milliseconds that are read as seconds never do.
-    too_slow = short >= 1 and median > 10
     if too_slow and not stated:
         raise InputError(
             f"{finding} if the times are seconds, which is implausible. State their unit (s, ms "
@@ -83,24 +92,3 @@ def starts_late(times: NDArray[np.float64]) -> bool:
     if times.size < FEWEST or times.min() < 0.25:
         return False
     return bool(times.min() > 10 * np.quantile(np.diff(np.sort(times)), 0.999, method="higher"))
-
-
-def on_silences(recording: Record, *, has_start: bool) -> Iterator[str]:
-    """Notes on long stretches without any spike, which a fit would take as observed."""
-    times = recording.times
-    if recording.num_trials > 1:
-        return
-    if starts_late(times):
-        yield (
-            f"Nothing fires before {recording.starts[0] + times[0]:.10g} s, which counts as "
-            "silence." + f" If that time was not observed, give {flag('start')}." * (not has_start)
-        )
-    if times.size < 2000:
-        return
-    gaps = np.diff(times)
-    if long := int((gaps > max(5, 30 * np.quantile(gaps, 0.999))).sum()):
-        first, last = recording.starts[0] + times[gaps.argmax() + np.arange(2)]
-        yield (
-            f"All units pause for unusually long {counted(long, 'time')}, longest from {first:g} "
-            f"to {last:g} s. That counts as silence; if it was not observed, select a time range."
-        )

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from latentpop.errors import InputError
 from latentpop.recording import formats, plausibility, selection
 from latentpop.recording.container import Duration, Recording
@@ -13,7 +15,9 @@ from latentpop.recording.cropping import check_range, subset
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Names, Options, flag
-from latentpop.recording.record import Record, revise
+from latentpop.recording.record import Record, revise, with_notes
+from latentpop.recording.screening import kinds_to_keep
+from latentpop.recording.screening.absences import on_pauses
 from latentpop.recording.signs import ENOUGH
 from latentpop.recording.timeline import Timeline, cut
 from latentpop.support import limits
@@ -30,6 +34,9 @@ def read(
     trials: Iterable[Id] | Id | None = None,
     start: float | None = None,
     stop: float | None = None,
+    exclude: ArrayLike | str | None = None,
+    observed: Any = None,
+    keep: Names = None,
     population_label: str | None = None,
     intervals: str | None = None,
     variable: str | None = None,
@@ -55,14 +62,17 @@ def read(
         units: the ids to keep, as a list or as a text such as "3,7,10-20" or "A1_*".
         quality: the qualities to keep, such as "good" or "good,mua", or "all". By default, noise
             is left out, unless `units` are named.
-        trials: the ids to keep, like `units`.
+        trials: the ids to keep, like `units`. Those that a table lacks are kept as empty ones.
         start: seconds on the file's clock, or within each trial of a table, from which to keep.
         stop: likewise, up to which to keep.
-        population_label: the kind of label, such as "location", that names the populations.
-        intervals: the table of an NWB file that gives the trials, or "none"; "trials" by default.
-        variable: where the spikes are in a MATLAB, NumPy or NWB file, such as "data.times".
-        sheet: the name of an Excel sheet.
-        layout: "spikes" for a row per spike; "rows", "named-rows" or "columns" for a train in
+        exclude: likewise, stretches to leave out, as `[(14, 26), (90, 95)]` or "14-26,90-95".
+        observed: when some units were observed, as for `Recording.with_observed`.
+        keep: what would otherwise be taken for the sorter's or the rig's, as for
+        `Recording.screen`. population_label: the kind of label, such as "location", that names the
+        populations. intervals: the table of an NWB file that gives the trials, or "none"; "trials"
+        by default. variable: where the spikes are in a MATLAB, NumPy or NWB file, such as
+        "data.times". sheet: the name of an Excel sheet. layout: "spikes" for a row per spike;
+        "rows", "named-rows" or "columns" for a train in
             each; or what each column or axis is, such as "unit,time" or "unit,trial,bin".
         bin_width: seconds per bin, for a file of counts.
         time_column: the column or vector that holds the times.
@@ -79,17 +89,21 @@ def read(
             "For a pandas table, use Recording.from_dataframe."
         )
     check_range(start, stop)
+    kinds_to_keep(keep)
     options = Options(
         *(duration, time_unit, sample_rate, start, variable, sheet, intervals, population_label),
         *(layout, bin_width, time_column, unit_column, trial_column, ignore_column),
     )
     try:
-        source, states_unit, code_page_assumed = formats.load(
+        source, states_unit, code_page_assumed, is_simulated = formats.load(
             Path(os.path.expanduser(path)), options
         )
         recording = _choose_units(source, states_unit, options, units, quality)
+        omits_trials = isinstance(source, Record) and source.bin_width is None
         del source
-        recording = selection.choose_time(recording, trials, start, stop)
+        if omits_trials:
+            recording = selection.with_empty_trials(recording, trials)
+        recording = selection.choose_time(recording, trials, start, stop, exclude)
         if population_label is not None:
             recording = selection.label_populations(recording, population_label)
         if (seconds := recording.durations.sum()) > limits.DURATION:
@@ -99,6 +113,9 @@ def read(
                 f"The recording lasts {seconds / 86_400:.4g} days, and the limit is "
                 f"{limits.DURATION / 86_400:g}. {' '.join(fixes) or 'Check the time unit.'}"
             )
+        if observed is not None:
+            recording = recording.with_observed(observed)
+        recording = recording.screen("all" if is_simulated else keep)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     except OSError as error:
@@ -112,19 +129,20 @@ def read(
                 f"{doubtful[0]!r} look wrong, save the file as UTF-8.",
                 stacklevel=2,
             )
-    silences = plausibility.on_silences(recording, has_start=start is not None)
-    return revise(recording, notes=[*recording.notes, *silences, *plausibility.on_units(recording)])
+    return with_notes(recording, *on_pauses(recording), *plausibility.on_units(recording))
 
 
 def _choose_units(
     source: Timeline | Record, states_unit: bool, options: Options, units: Any, quality: Any
 ) -> Recording:
-    """Units come before time, because they decide how much of it all of them were observed."""
+    """Units come before time, because they decide how much of it was observed."""
     train, trusted = source.unit_index[:ENOUGH], states_unit or options.duration is not None
     if isinstance(source, Record):
         train = train + source.num_units * source.trial_index[:ENOUGH]
         trusted = trusted or source.duration_stated
-    doubts = plausibility.check_unit(source.times[:ENOUGH], train, trusted)
+    doubts = plausibility.check_unit(
+        source.times[:ENOUGH], source.unit_index[:ENOUGH], train, trusted
+    )
     kept, notes = selection.choose_units(source, units, quality)
     is_all = kept == list(source.unit_ids)
     if isinstance(source, Timeline):

@@ -13,6 +13,8 @@ from latentpop.recording.coded import narrowed
 from latentpop.recording.ids import Id
 
 Kind = TypeVar("Kind", bound="Record")
+#: A stretch of a trial, in seconds from its start, in which one unit was not observed.
+GAP = np.dtype([("unit", "<i8"), ("trial", "<i8"), ("start", "<f8"), ("stop", "<f8")])
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -31,7 +33,13 @@ class Record:
     starts: NDArray[np.float64]
     bin_width: float | None
     _labels: tuple[tuple[str, tuple[str | None, ...]], ...]
+    gaps: NDArray[np.void]
     notes: tuple[str, ...] = field(compare=False)
+    is_screened: bool = field(compare=False)
+    #: (trials,) the file's trial of which each is all or a part, and the time on the file's clock
+    #: from which that one counts. Stimuli are timed by these, however the trials are cut.
+    _parents: tuple[Id, ...] = field(compare=False)
+    _zeros: NDArray[np.float64] = field(compare=False)
 
     def __init__(self, **values: Any) -> None:
         self._store(**values)
@@ -43,7 +51,10 @@ class Record:
         labels = dict(values.pop("labels", values.get("_labels", ())))
         values["_labels"] = tuple((name, tuple(labels[name])) for name in sorted(labels))
         values["notes"] = tuple(values.get("notes", ()))
-        values.setdefault("bin_width", None)
+        values["_zeros"] = np.array(values.get("_zeros", 0 * values["starts"]), dtype=np.float64)
+        values["_parents"] = tuple(values.get("_parents", values["trial_ids"]))
+        values["gaps"] = np.sort(values.get("gaps", np.zeros(0, GAP)), order=["trial", "unit"])
+        values = {"bin_width": None, "is_screened": False} | values
         # A revised copy shares the arrays that it keeps, which are sorted already.
         if not is_sorted:
             unit = narrowed(values["unit_index"], len(values["unit_ids"]))
@@ -81,9 +92,17 @@ class Record:
         return self.times.size
 
     @property
+    def observed(self) -> NDArray[np.float64]:
+        """(units,) the seconds for which each was observed: all trials, less its `gaps`."""
+        gaps, total = self.gaps, self.durations.sum()
+        left = total - np.bincount(gaps["unit"], gaps["stop"] - gaps["start"], self.num_units)
+        return np.where(left > 1e-9 * total, left, 0)
+
+    @property
     def rates(self) -> NDArray[np.float64]:
-        """(units,) mean firing rates over all trials, in Hz."""
-        return np.bincount(self.unit_index, minlength=self.num_units) / self.durations.sum()
+        """(units,) mean firing rates in Hz, over the time in which each was observed."""
+        spikes, seconds = np.bincount(self.unit_index, minlength=self.num_units), self.observed
+        return spikes / np.where(seconds > 0, seconds, np.inf)
 
 
 def _order(times: NDArray[np.float64], unit: NDArray[Any], trial: NDArray[Any]) -> NDArray[np.intp]:
@@ -104,3 +123,13 @@ def revise(record: Kind, **values: Any) -> Kind:
     copy = object.__new__(type(record))
     copy._store(**(vars(record) | values), is_sorted="times" not in values)
     return copy
+
+
+def with_spikes(record: Kind, kept: NDArray[np.bool_]) -> Kind:
+    """A copy with only the spikes that are `kept` (spikes,)."""
+    names = ("times", "unit_index", "trial_index")
+    return record if kept.all() else revise(record, **{n: getattr(record, n)[kept] for n in names})
+
+
+def with_notes(record: Kind, *notes: str) -> Kind:
+    return revise(record, notes=(*record.notes, *notes))

@@ -12,12 +12,16 @@ from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
 from latentpop.recording.options import counted, flag, listed
-from latentpop.recording.record import Record, revise
+from latentpop.recording.record import Record, revise, with_notes
 from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
+from latentpop.support import limits
+from latentpop.support.notes import Note
 
 _RANGE = re.compile(r"([0-9]{1,30})\s*-\s*([0-9]{1,30})")
 _UNLABELLED = "unsorted"  # as Phy calls it
+#: With this many spikes in a trial, hardly any is empty by chance.
+_BUSY = 10
 
 
 def expand(wanted: Any, ids: Sequence[Id], kind: str) -> Any:
@@ -49,7 +53,7 @@ def choose_units(source: Timeline | Record, units: Any, quality: Any) -> tuple[l
     """The ids of the wanted units, and notes on the others. Noise comes only on request."""
     ids = source.unit_ids
     spikes = np.bincount(source.unit_index, minlength=len(ids))
-    kept = indexing.choose(expand(units, ids, "unit"), ids, np.empty(0, np.int64), "unit")[0]
+    kept = indexing.choose(expand(units, ids, "unit"), ids, "unit")[0]
     notes = []
     if others := len(ids) - len(kept):
         lost = counted(spikes.sum() - spikes[kept].sum(), "spike")
@@ -89,24 +93,105 @@ def _qualities(quality: Any, present: list[str], labelled: bool) -> set[str]:
     return wanted
 
 
+def with_empty_trials(recording: Recording, wanted: Any) -> Recording:
+    """With the numbered trials that are `wanted` but have no spike, which a table cannot list."""
+    known = [trial for trial in recording.trial_ids if isinstance(trial, int)]
+    if not recording.has_trials or len(known) < recording.num_trials:
+        return recording
+    if wanted is None:
+        skipped = max(known) - min(known) + 1 - len(known)
+        note = (
+            f"The trials' ids skip {counted(skipped, 'number')}. If those were recorded without a "
+            f"spike, give {flag('trials', f'{min(known)}-{max(known)}')}."
+        )
+        return with_notes(recording, *[note] * (0 < skipped <= len(known)))
+    asked = _numbers_in(wanted)
+    if not (empty := sorted(asked.difference(known))):
+        return recording
+    listed_too, named = (
+        len(asked) - len(empty),
+        f"{counted(len(empty), 'trial')} ({listed(empty, 4)})",
+    )
+    if len(empty) > listed_too and (not listed_too or recording.num_spikes > _BUSY * len(known)):
+        raise InputError(
+            f"The file has no spike in {named}, which is most of those that you asked for. Its "
+            f"trials run from {min(known)} to {max(known)}. Check the range."
+        )
+    if not recording.duration_stated or np.ptp(recording.durations) or np.ptp(recording.starts):
+        raise InputError(
+            f"The file has no spike in {named}, so their length is unknown. Give one for all "
+            f"trials with {flag('duration')}, or do not ask for the empty ones."
+        )
+    trial_ids = sorted([*known, *empty])
+    places, first = np.searchsorted(trial_ids, known), np.zeros(len(trial_ids), np.int64)
+    padded = revise(
+        recording,
+        times=recording.times,
+        trial_index=places[recording.trial_index],
+        trial_ids=tuple(trial_ids),
+        _parents=trial_ids,
+        **{name: getattr(recording, name)[first] for name in ("durations", "starts", "_zeros")},
+    )
+    note = f"Kept {named} that you asked for, though they have no spike. They count as silence."
+    return with_notes(padded, Note(note, "empty_trials", "warning"))
+
+
+def _numbers_in(wanted: Any) -> set[int]:
+    """The whole numbers among the wanted ids, and in their ranges."""
+    words = (
+        wanted.split(",")
+        if isinstance(wanted, str)
+        else wanted
+        if np.iterable(wanted)
+        else [wanted]
+    )
+    numbers: set[int] = set()
+    for word in words:
+        if found := _RANGE.fullmatch(str(word).strip()):
+            limits.check_count(int(found[2]) - int(found[1]), limits.TRIALS, "trials in that range")
+            numbers.update(range(int(found[1]), int(found[2]) + 1))
+        elif isinstance(number := as_id(word, "trial"), int):
+            numbers.add(number)
+    return numbers
+
+
 def choose_time(
-    recording: Recording, trials: Any, start: float | None, stop: float | None
+    recording: Recording, trials: Any, start: float | None, stop: float | None, exclude: Any
 ) -> Recording:
     """The wanted trials, within the wanted range of the file's clock."""
-    if trials is None and start is None and stop is None:
+    if trials is None and start is None and stop is None and exclude is None:
         return recording
-    trials = expand(trials, recording.trial_ids, "trial")
-    chosen = recording.select(trials=trials, start=start, stop=stop)
+    chosen = recording.select(
+        trials=_with_parts(recording, trials), start=start, stop=stop, exclude=exclude
+    )
     notes = list(recording.notes)
     if (seconds := recording.durations.sum() - chosen.durations.sum()) > 1e-9:
         lost = counted(recording.num_spikes - chosen.num_spikes, "spike")
-        if dropped := recording.num_trials - chosen.num_trials:
+        if dropped := len({*recording._parents} - {*chosen._parents}):
             lost += f", {counted(dropped, 'whole trial')}"
         notes.append(f"Left out {seconds:.6g} s ({lost}) that you did not select.")
     end = (recording.starts + recording.durations).max()
     if stop is not None and stop > end + 1e-9:
         notes.append(f"The recording ends at {end:.10g} s, before the stop at {stop:g} s.")
     return revise(chosen, notes=notes)
+
+
+def _with_parts(recording: Recording, trials: Any) -> Any:
+    """The ids of the wanted trials, where one that was split stands for all of its parts."""
+    parts: dict[Id, list[Id]] = {}
+    own_ids = set(recording.trial_ids)
+    for parent, trial in zip(recording._parents, recording.trial_ids, strict=True):
+        if parent not in own_ids:
+            parts.setdefault(parent, []).append(trial)
+    wanted = expand(trials, [*dict.fromkeys([*recording._parents, *recording.trial_ids])], "trial")
+    if wanted is None or not parts:
+        return wanted
+    listed_ids = wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
+    return [
+        *dict.fromkeys(
+            own for each in listed_ids for own in parts.get(as_id(each, "trial") or each, [each])
+        )
+    ]
 
 
 def label_populations(recording: Recording, name: str) -> Recording:

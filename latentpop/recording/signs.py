@@ -55,7 +55,9 @@ def takes_turns(times: Vector, group: Vector, part: Vector) -> bool:
 def starts_again(times: Vector, train: Vector) -> bool:
     """Whether trains, in the file's order, are runs of rising times that cover the same span."""
     order = np.argsort(train[:ENOUGH], kind="stable")
-    times, train = times[order], train[order]
+    # Rows that are listed a second time are no second run.
+    firsts = np.unique(train[order] + 1j * np.nan_to_num(times[order]), return_index=True)[1]
+    times, train = times[order[np.sort(firsts)]], train[order[np.sort(firsts)]]
     within = _same(train)
     with np.errstate(invalid="ignore"):
         drops = -np.diff(times) * within

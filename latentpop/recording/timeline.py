@@ -1,10 +1,10 @@
 """From spikes on a file's one clock to a recording, whose trials each count from 0.
 
-Unobserved time is not silence. So a recording keeps only the time in which all of its units were
-observed: each such stretch becomes a trial, and `Recording.starts` leads back to the clock.
+Unobserved time is not silence. So a recording keeps only the time in which some unit was observed:
+each such stretch becomes a trial, and `Recording.starts` leads back to the clock. The rest of a
+unit's unobserved time becomes its `gaps`.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import ids, indexing, intervals, plausibility, timing
+from latentpop.recording import cropping, ids, indexing, intervals, plausibility, presence, timing
 from latentpop.recording.ids import Id
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import counted, flag, listed
@@ -38,7 +38,8 @@ class Timeline:
         labels: (units,) labels of each kind. Those called "population" become the populations.
         observed: by unit id, the time in which it was observed, where the file says so.
         invalid: time to be excluded.
-        unwanted: the qualities that are left out unless the user asks for them.
+        origin: seconds on the clock at which the recording begins, and from which a duration
+        counts. unwanted: the qualities that are left out unless the user asks for them.
     """
 
     times: NDArray[np.float64]
@@ -47,6 +48,7 @@ class Timeline:
     labels: dict[str, Sequence[str | None]] = field(default_factory=dict)
     observed: dict[Id, Intervals] = field(default_factory=dict)
     invalid: Intervals | None = None
+    origin: float = 0.0
     trials: Trials | None = None
     unwanted: tuple[str, ...] = ("noise",)
     notes: Sequence[str] = ()
@@ -64,7 +66,8 @@ class Timeline:
 
     def select(self, units: Sequence[Id]) -> Self:
         """These units, in this order."""
-        kept, index = indexing.choose(units, self.unit_ids, self.unit_index, "unit")
+        kept, places = indexing.choose(units, self.unit_ids, "unit")
+        index = places[self.unit_index]
         return replace(
             self,
             times=self.times[index >= 0],
@@ -78,7 +81,9 @@ class Timeline:
         times = self.times[np.isfinite(self.times)]
         first, last = (float(times.min()), float(times.max())) if times.size else (0.0, 0.0)
         if duration is not None:
-            last = float(timing.stated_durations(duration, [0])[0])
+            last = self.origin + float(timing.stated_durations(duration, [0])[0])
+        if self.origin:
+            return self.origin, last, []
         if first < -timing.ROUNDING and start is not None:
             return min(first, start), last, []
         if first < -timing.ROUNDING:
@@ -109,7 +114,8 @@ def cut(
     if blank := int(np.isnan(source.times).sum()):
         notes.append(f"Left out {counted(blank, 'time')} that the file gives as NaN.")
 
-    observed = _observed_by_all(source, notes)
+    own = _observed_by_unit(source)
+    observed = intervals.covered([*own.values()] or [np.array([[-np.inf, np.inf]])], 1)
     stated = source.trials is not None or duration is not None or np.isfinite(observed[-1, 1])
     if source.trials is None:
         first, last, guesses = extent or source.extent(duration, None)
@@ -129,13 +135,17 @@ def cut(
         notes.append(f"Left out the time that the file marks as invalid ({seconds:.6g} s).")
         observed = intervals.intersection([observed, intervals.complement(source.invalid)])
 
-    if source.trials is None:
-        trial_ids: Sequence[Id] = range(len(observed))
-        spans = observed
-        if len(spans) > 1:
-            notes.append(f"Each of the {len(spans):,} observed stretches is a trial.")
-    else:
-        trial_ids, spans = _observed_trials(_tidy(source.trials, duration, notes), observed, notes)
+    trial_ids: Sequence[Id] = range(len(observed))
+    parents: Sequence[Id] = [0] * len(observed)
+    spans, zeros = observed, np.zeros(len(observed))
+    if source.trials is not None:
+        trials = _tidy(source.trials, duration, notes)
+        places, spans = intervals.parts_within(trials.spans, observed)
+        notes += _on_parts(trials.spans, places, spans)
+        parents, zeros = [trials.ids[place] for place in places], trials.spans[places, 0]
+        trial_ids = cropping.part_names(parents)
+    elif len(spans) > 1:
+        notes.append(f"Each of the {len(spans):,} observed stretches is a trial.")
     if not len(spans):
         raise InputError(
             "No observed time is left: there is no spike after time 0, or all of the time is "
@@ -150,7 +160,7 @@ def cut(
         notes.append(f"Left out {counted(outside, 'spike')} outside the {where}.")
     trial_index, durations = trial_index[kept], spans[:, 1] - spans[:, 0]
     labels = dict(source.labels)
-    return Record(
+    record = Record(
         times=np.clip(source.times[kept] - spans[trial_index, 0], 0, durations[trial_index]),
         unit_index=source.unit_index[kept].astype(np.int64, copy=False),
         trial_index=trial_index,
@@ -161,40 +171,26 @@ def cut(
         durations=durations,
         duration_stated=bool(stated),
         starts=spans[:, 0],
+        _parents=parents,
+        _zeros=zeros,
         labels=labels,
         notes=notes,
     )
+    return presence.noting_gaps(record, presence.observed_only(record, own))
 
 
-def _observed_by_all(source: Timeline, notes: list[str]) -> Intervals:
-    own = {unit: source.observed[unit] for unit in source.unit_ids if unit in source.observed}
-    distinct: dict[bytes, Id] = {}
-    for unit, spans in own.items():
-        if not (spans[:, 0] <= spans[:, 1]).all():
-            raise InputError(
-                f"An observation interval of unit {unit!r} is blank or ends before it starts. "
-                f"Correct it, or select other units with {flag('units')}."
-            )
-        distinct.setdefault(spans.tobytes(), unit)
-    if not own:
-        return np.array([[-np.inf, np.inf]])
-    sets = [own[unit] for unit in distinct.values()]
-    common = intervals.intersection(sets)
-    lengths = {unit: intervals.length(intervals.union(own[unit])) for unit in distinct.values()}
-    briefest = min(lengths, key=lengths.__getitem__)
-    if not len(common):
-        raise InputError(
-            f"There is no time in which all units were observed; unit {briefest!r} has the least, "
-            f"{lengths[briefest]:.6g} s. Select units that were recorded together with "
-            f"{flag('units')}."
-        )
-    lost = intervals.covered([intervals.covered(sets, 1), intervals.complement(common)], 2)
-    if len(lost):
-        notes.append(
-            f"Left out {intervals.length(lost):.6g} s in which only some units were observed. Unit "
-            f"{briefest!r} was observed least; leaving such units out keeps more time."
-        )
-    return common
+def _observed_by_unit(source: Timeline) -> dict[int, Intervals]:
+    """The intervals of the units that have any, by their places."""
+    own = {}
+    for place, unit in enumerate(source.unit_ids):
+        if unit in source.observed:
+            own[place] = spans = source.observed[unit]
+            if not (spans[:, 0] <= spans[:, 1]).all():
+                raise InputError(
+                    f"An observation interval of unit {unit!r} is blank or ends before it starts. "
+                    f"Correct it, or select other units with {flag('units')}."
+                )
+    return own
 
 
 def _tidy(trials: Trials, duration: Any, notes: list[str]) -> Trials:
@@ -215,22 +211,10 @@ def _tidy(trials: Trials, duration: Any, notes: list[str]) -> Trials:
     return Trials([names[trial] for trial in order], spans)
 
 
-def _observed_trials(trials: Trials, observed: Intervals, notes: list[str]) -> Trials:
-    """The observed parts of each trial. A trial with a gap becomes several."""
-    firsts = np.searchsorted(observed[:, 1], trials.spans[:, 0], side="right")
-    lasts = np.searchsorted(observed[:, 0], trials.spans[:, 1], side="left")
-    names: list[Id] = []
-    spans, changes = [np.empty((0, 2))], Counter[str]()
-    for name, span, first, last in zip(trials.ids, trials.spans, firsts, lasts, strict=True):
-        parts = np.clip(observed[first:last], *span)
-        parts = parts[parts[:, 1] > parts[:, 0] + timing.ROUNDING]
-        spans.append(parts)
-        names += [name] if len(parts) == 1 else [f"{name}_part{n + 1}" for n in range(len(parts))]
-        if len(parts) != 1:
-            changes["split" if len(parts) else "left out"] += 1
-        elif not np.allclose(parts[0], span, rtol=0, atol=timing.ROUNDING):
-            changes["shortened"] += 1
-    if changes:
-        done = ", ".join(f"{count:,} {change}" for change, count in changes.items())
-        notes.append(f"Some trials were not observed throughout: {done}.")
-    return Trials(ids.id_list(names, "trial", "The table of trials"), np.concatenate(spans))
+def _on_parts(trials: Intervals, places: NDArray[np.int64], parts: Intervals) -> list[str]:
+    """How the `trials` changed, of which the observed `parts` lie in those at these `places`."""
+    counts = np.bincount(places, minlength=len(trials))
+    is_shorter = (abs(parts - trials[places]) > timing.ROUNDING).any(1) & (counts[places] == 1)
+    changes = {"split": counts > 1, "shortened": is_shorter, "left out": counts == 0}
+    done = ", ".join(f"{n.sum():,} {change}" for change, n in changes.items() if n.any())
+    return [f"Some trials were not observed throughout: {done}."] * bool(done)

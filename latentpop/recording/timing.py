@@ -1,6 +1,6 @@
 """Spike times and trial durations: conversion to float seconds, and the checks on them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.frames import is_blank
-from latentpop.recording.ids import Id, Locate, as_vector, at_position
+from latentpop.recording.frames import is_blank, is_pandas
+from latentpop.recording.ids import Id, Locate, as_vector, at_position, keyed_by_id
 
 ROUNDING = 1e-9
 """Seconds by which a spike may miss its trial, as subtracting a trial's start can make it."""
@@ -64,6 +64,12 @@ def checked_train(train: Any, unit: Id) -> NDArray[np.floating]:
     times = as_seconds(train, f"The train of unit {unit!r}")
     check_times(times, lambda position: f"position {position} of unit {unit!r}")
     return times
+
+
+def by_trial_id(duration: Any) -> Any:
+    """A mapping or a pandas Series of durations as a dict with plain ids; any other as it is."""
+    is_mapping = isinstance(duration, Mapping) or is_pandas(duration, "Series")
+    return keyed_by_id(duration, "trial", "duration") if is_mapping else duration
 
 
 def stated_durations(duration: Any, trial_ids: Sequence[Id]) -> NDArray[np.float64]:

@@ -9,9 +9,7 @@ from importlib.resources import files
 
 from markupsafe import Markup
 
-from latentpop.inference import reference
 from latentpop.inference.moments.cell_types.notes import on_stabilisation
-from latentpop.inference.moments.notes import MISSES, ORIGIN
 from latentpop.inference.results.record import Result
 from latentpop.inference.results.remarks import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
@@ -90,16 +88,18 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         bursts=tables.burst_table(fit),
         free_run=pictures.free_run_pictures(fit),
         burst_notes=[
-            note for note in fit.notes if note.startswith((ORIGIN, MISSES)) and fit._is_by_moments
+            note for note in fit.notes if note.code in ("origin", "misses") and fit._is_by_moments
         ],
         stages=tables.stage_table(fit),
         reference=tables.reference_table(fit),
-        reference_notes=[note for note in fit.notes if note.startswith(reference.OPENING)],
+        reference_notes=[
+            note for note in fit.notes if note.code in ("reference", "reference_failed")
+        ],
         review=review,
         checks=[] if review is None else pictures.check_pictures(review),
         rescaling=None if review is None else tables.optional_table(review.units),
         notes=fit.notes,
-        reader_notes=fit.recording.notes,
+        reader_notes=[note for note in fit.recording.notes if note not in fit.notes],
     )
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from latentpop.inference.moments.notes import DOUBTS, MISSES
+from latentpop.inference.moments.notes import DOUBTS
 from latentpop.inference.results import diagnostics
 from latentpop.inference.results.notes import listed
 from latentpop.inference.results.record import Result
@@ -14,8 +14,8 @@ from latentpop.report.wording import counted, number
 if TYPE_CHECKING:
     from latentpop.validation.review import Review
 
-#: A note with one of these phrases says that some result is not to be trusted.
-_ALARMS = ("do not rely", "no shared activity", "is a guess")
+#: The notes that leave a doubt about the model, though they do not condemn it.
+_DOUBTS = {"pause": "A likely pause", "reference_failed": "Not compared with the default model"}
 _SURE = 0.9
 #: Standard errors from which a difference is called clear.
 _CLEAR = 2
@@ -83,8 +83,8 @@ def on_convergence(fit: Result) -> Finding:
     iterations = sum(len(run.objective) for run in final_runs(fit))
     after = f" after {counted(iterations, 'iteration')}" * (iterations > 0)
     if not fit.converged:
-        lines = [note for note in fit.notes if "converge" in note]
-        lines = lines or ["Treat every value as provisional, and compare another seed."]
+        said: list[str] = [note for note in fit.notes if note.code == "not_converged"]
+        lines = said or ["Treat every value as provisional, and compare another seed."]
         return Finding(question, "bad", f"Not converged{after}", lines, "did not converge")
     line = "The estimate settled at one optimum. For an important result, compare a second seed."
     return Finding(question, "good", f"Converged{after}", [line], "converged")
@@ -168,9 +168,9 @@ def on_prediction(review: "Review | None") -> Finding:
 def on_misfits(fit: Result, review: "Review | None") -> Finding:
     """The checks that clearly failed, and the fit's own warnings against using its results."""
     question = "Does the model clearly miss something?"
-    alarms = [note for note in fit.notes if any(phrase in note.lower() for phrase in _ALARMS)]
+    alarms: list[str] = [note for note in fit.notes if note.severity == "alarm"]
     misfits = [] if review is None else list(review.warnings)
-    missed = [note for note in fit.notes if note.startswith(MISSES)]
+    missed: list[str] = [note for note in fit.notes if note.code == "misses"]
     if misfits or alarms:
         counts = {"clear misfit": len(misfits), "warning": len(alarms)}
         answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
@@ -178,6 +178,8 @@ def on_misfits(fit: Result, review: "Review | None") -> Finding:
     if missed:
         answer = "Some statistics" if fit._is_by_moments else "Details of the responses"
         return Finding(question, "caution", answer, missed)
+    if doubts := [note for note in fit.notes if note.code in _DOUBTS]:
+        return Finding(question, "caution", _DOUBTS[doubts[0].code], [*doubts])
     if review is None:
         return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
     lines = ["No check fails by a wide margin. Small misfits can pass, more so with few spikes."]

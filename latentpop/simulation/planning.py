@@ -15,7 +15,8 @@ from latentpop.simulation.perturbation import Plan
 from latentpop.simulation.protocol import prelude_seconds
 from latentpop.simulation.run import DEFAULT_BIN, default_step, neuron_bytes, split_bin
 from latentpop.simulation.switching import LATENCY_REACH
-from latentpop.support.arguments import check_memory, positive
+from latentpop.support.arguments import positive
+from latentpop.support.memory import check_memory
 from latentpop.support.processes import cores
 
 DEFAULT_BEFORE, DEFAULT_WINDOW, DEFAULT_WAIT = 0.2, 0.1, 10.0

@@ -21,9 +21,12 @@ from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
 from latentpop.simulation.switching import LATENCY_REACH, draw_paths
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.simulation.tuning import traits_of
-from latentpop.support.arguments import check_memory, check_seed, positive, whole
-from latentpop.support.files import table_text, write_folder
+from latentpop.support import outputs
+from latentpop.support.arguments import check_seed, positive, whole
+from latentpop.support.files import write_folder
+from latentpop.support.memory import check_memory
 from latentpop.support.processes import cores
+from latentpop.support.spreadsheets import table_text
 
 DEFAULT_BIN, DEFAULT_OBSERVED = 0.01, 10
 #: Seconds, by level. A fast membrane gets a shorter step.
@@ -65,7 +68,7 @@ class Simulation:
             spikes = self.recording.to_dataframe()
         tables = {"spikes.csv": spikes, "activity.csv": self.activity, "units.csv": self.units}
         files = {name: table_text(table) for name, table in tables.items()}
-        write_folder(directory, {**files, "model.toml": self.network.to_text()})
+        write_folder(directory, outputs.SIMULATION, {**files, "model.toml": self.network.to_text()})
 
     def __repr__(self) -> str:
         trials = self.activity["trial"].nunique()
@@ -286,7 +289,7 @@ def _record(
 ) -> Recording:
     times = clean_times((spikes[:, 2] + 0.5) * step, step)
     inside = times <= duration
-    return Recording(
+    recording = Recording(
         times[inside],
         spikes[inside, 3],
         trials=spikes[inside, 1] if trials > 1 else None,
@@ -295,3 +298,4 @@ def _record(
         unit_ids=range(len(units)),
         trial_ids=range(trials) if trials > 1 else None,
     )
+    return recording.screen(keep="all")

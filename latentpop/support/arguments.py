@@ -1,13 +1,10 @@
 """Checks on arguments that several public calls share."""
 
 import math
-import os
 from numbers import Integral, Real
 from typing import Any
 
 from latentpop.errors import InputError
-
-_ASSUMED_MEMORY = 16e9  # bytes, on systems that do not say
 
 
 def positive(value: Any, name: str) -> float:
@@ -27,16 +24,3 @@ def whole(value: Any, name: str, least: int) -> int:
 def check_seed(seed: Any) -> int:
     """`seed` as an int, if it can seed a generator."""
     return whole(seed, "seed", 0)
-
-
-def check_memory(needed: float, job: str, fix: str) -> None:
-    """Refuse a `job` that needs more bytes than the machine has; `fix` is a sentence."""
-    try:
-        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError):
-        memory = _ASSUMED_MEMORY
-    if not needed <= memory:
-        raise InputError(
-            f"{job} needs about {needed / 1e9:.3g} GB of memory, but this machine has "
-            f"{memory / 1e9:.3g} GB. {fix}"
-        )

@@ -1,106 +1,155 @@
-"""Write results: a folder whole or not at all, and tables that are safe in a spreadsheet."""
+"""Write a result whole or not at all, and replace nothing that latentpop did not write.
+
+Each folder has a record of the files that were written there, with the kind of result and a
+SHA-256 of each. A file may be replaced only by a result of the same kind, and only while it still
+has that digest.
+"""
 
 import contextlib
-import csv
-import io
+import hashlib
+import json
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+from filelock import SoftFileLock, Timeout
 
 from latentpop.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from latentpop.support.outputs import Output
 
 PathName = str | os.PathLike[str]
+#: By file name, the kind of result and the digest.
+Record = dict[str, list[str]]
 
-_FORMULA = re.compile(r"'*\s*[-=+@]")
-_NEGATIVE_NUMBER = re.compile(r"'*-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+RECORD, _LOCK = ".latentpop-files.json", ".latentpop-lock"
+#: Seconds for which a writer waits for another.
+_PATIENCE = 60
 
 
-def check_folder(directory: PathName, names: Iterable[str] = ()) -> Path:
-    """Refuse a folder in which files with these names could not be written. Changes nothing.
+def check_folder(directory: PathName, output: Output | None = None) -> Path:
+    """Refuse a folder that cannot be written to, or cannot take this `output`. Changes nothing.
 
     Returns:
         The folder's path, with `~` expanded.
     """
     folder = _as_folder(directory)
     with _staging(folder):
-        _check_names(folder, names)
+        if output is not None:
+            with _locked(folder):
+                _replaceable(folder, _read_record(folder), output.kind, output.names)
     return folder
 
 
-def write_folder(directory: PathName, files: Mapping[str, str | bytes | None]) -> None:
+def write_folder(directory: PathName, output: Output, files: Mapping[str, str | bytes]) -> None:
     """Write all of `files` (name to content; text as UTF-8) or, after any exception, none.
 
-    Earlier files of the same names are replaced, or removed if the content is None. Other files in
-    the folder are left alone.
+    The files of an earlier result of the same kind go, also those that this one does not have.
     """
     folder = _as_folder(directory)
     with _staging(folder) as stage:
-        _check_names(folder, files)
-        new, old = stage / "new", stage / "old"
-        new.mkdir()
-        old.mkdir()
-        written = {name: content for name, content in files.items() if content is not None}
-        for name, content in written.items():
-            (new / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        for name, content in files.items():
+            with writing_to(folder / name):
+                (stage / "new" / name).write_bytes(
+                    content.encode() if isinstance(content, str) else content
+                )
+        written = {name: [output.kind, _digest(stage / "new" / name)] for name in files}
+        with _locked(folder), writing_to(folder):
+            record = _read_record(folder)
+            earlier = _replaceable(folder, record, output.kind, files)
+            spare = [name for name in output.names if name not in files]
+            earlier += [name for name in spare if _is_own(folder / name, record, output.kind)]
+            kept = {name: entry for name, entry in record.items() if name not in earlier}
+            (stage / "new" / RECORD).write_text(json.dumps(kept | written, indent=1))
+            # All of the old go before any of the new arrive, and the record changes in between.
+            # So even a killed process leaves no mixture of two results, and no unrecorded file.
+            _swap(folder, stage, [*earlier, RECORD], [RECORD, *files])
+        shutil.rmtree(stage / "old")
+
+
+@contextlib.contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Name the `path` if the system fails to write it, as on a full disk."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {path}: {error.strerror or error}. Mend that, or choose another "
+            "destination."
+        ) from None
+
+
+def _swap(folder: Path, stage: Path, leaving: list[str], arriving: list[str]) -> None:
+    """Move files out of `folder` and into it, and undo that after any exception."""
+    new, old = stage / "new", stage / "old"
+    try:
+        for name in leaving:
+            if os.path.lexists(folder / name):
+                os.replace(folder / name, old / name)
+        for name in arriving:
+            os.replace(new / name, folder / name)
+    except BaseException:
+        for name in {*leaving, *arriving}:
+            if os.path.lexists(old / name):
+                os.replace(old / name, folder / name)
+            elif name in arriving and not (new / name).exists():
+                (folder / name).unlink(missing_ok=True)
+        raise
+
+
+def _replaceable(folder: Path, record: Record, kind: str, names: Iterable[str]) -> list[str]:
+    """Those of the `names` that exist, if a result of this `kind` may replace them all."""
+    present = [name for name in names if os.path.lexists(folder / name)]
+    if not (others := [name for name in present if not _is_own(folder / name, record, kind)]):
+        return present
+    path, fix = folder / others[0], "choose another destination."
+    if path.is_dir():
+        raise InputError(f"Cannot write the file {path}: a folder has that name. Move it, or {fix}")
+    if (held := record.get(path.name, [kind])[0]) != kind:
+        raise InputError(
+            f"{folder} holds {held}, whose {path.name} would be replaced. Move that, or {fix}"
+        )
+    cause = "was changed after latentpop wrote it"
+    cause = cause if path.name in record else "is not on latentpop's record of what it wrote there"
+    also = f" The same goes for {', '.join(others[1:])}." * (len(others) > 1)
+    raise InputError(f"{path} would be replaced, but it {cause}.{also} Move or delete it, or {fix}")
+
+
+def _is_own(path: Path, record: Record, kind: str) -> bool:
+    """Whether the file is as a result of this `kind` left it, or holds nothing to lose."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    if path.name not in record:
+        return path.stat().st_size == 0
+    return record[path.name] == [kind, _digest(path)]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _read_record(folder: Path) -> Record:
+    """A record that is missing or damaged vouches for no file."""
+    try:
+        entries = json.loads((folder / RECORD).read_bytes()).items()
+        return {name: [kind, digest] for name, (kind, digest) in entries}
+    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+        return {}
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other writers out. A lock that is a plain file works on network drives too."""
+    with writing_to(folder):
         try:
-            # All of the old go before any of the new arrive, so that even a killed process
-            # leaves no mixture of two results.
-            for name in files:
-                if os.path.lexists(folder / name):
-                    os.replace(folder / name, old / name)
-            for name in written:
-                os.replace(new / name, folder / name)
-        except BaseException:
-            for name in files:
-                if os.path.lexists(old / name):
-                    os.replace(old / name, folder / name)
-                elif name in written and not (new / name).exists():
-                    (folder / name).unlink(missing_ok=True)
-            raise
-        shutil.rmtree(old)
-
-
-def table_text(table: "pd.DataFrame") -> str:
-    """A table as CSV, without its index. Floats round-trip, and a missing value is a blank.
-
-    >>> import pandas as pd
-    >>> table_text(pd.DataFrame({"unit": ["=1+1", -2], "time": [0.1, 1 / 3]})).split()
-    ['unit,time', "'=1+1,0.1", '-2,0.3333333333333333']
-    """
-    columns = []
-    for _, column in table.items():
-        cells = column.astype(object).where(column.notna(), "").tolist()
-        if column.dtype.kind not in "biuf":
-            shielded = {cell: shield(cell) for cell in set(cells) if isinstance(cell, str)}
-            cells = [shielded.get(cell, cell) for cell in cells]
-        columns.append(cells)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(shield(str(name)) for name in table.columns)
-    writer.writerows(zip(*columns, strict=True))
-    return text.getvalue()
-
-
-def shield(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{text}" if _is_formula(text) else text
-
-
-def unshield(text: str) -> str:
-    """The inverse of `shield`."""
-    return text[1:] if text.startswith("'") and _is_formula(text) else text
-
-
-def _is_formula(text: str) -> bool:
-    # Leading apostrophes are skipped, so that text which already has one also round-trips.
-    return bool(_FORMULA.match(text)) and not _NEGATIVE_NUMBER.fullmatch(text)
+            with SoftFileLock(folder / _LOCK, timeout=_PATIENCE):
+                yield
+        except Timeout:
+            raise InputError(
+                f"Another program is writing to {folder}. If none is, delete {folder / _LOCK}."
+            ) from None
 
 
 def _as_folder(directory: PathName) -> Path:
@@ -109,36 +158,19 @@ def _as_folder(directory: PathName) -> Path:
     return Path(os.path.expanduser(directory))
 
 
-def _check_names(folder: Path, names: Iterable[str]) -> None:
-    for name in names:
-        if (folder / name).is_dir():
-            raise InputError(
-                f"Cannot write the file {folder / name}: a folder has that name. "
-                "Move it, or choose another destination."
-            )
-
-
 @contextlib.contextmanager
 def _staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder inside `folder`. Folders made for it go again if they end up empty."""
+    """A scratch folder in `folder`, with `new` and `old`. Folders that end up empty go again."""
     made: list[Path] = []
     stage = None
     try:
-        try:
-            for path in (*reversed(folder.parents), folder):
-                if not os.path.lexists(path):
-                    path.mkdir(exist_ok=True)
-                    made.append(path)
-                elif not path.is_dir():
-                    raise InputError(
-                        f"Cannot write to {folder}: {path} exists and is not a folder. "
-                        "Choose another destination."
-                    )
-            stage = Path(tempfile.mkdtemp(prefix=".latentpop-", dir=folder))
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {folder}: {error.strerror}. Choose another destination."
-            ) from None
+        with writing_to(folder):
+            # Another writer may remove the empty folders that it made, just as they are needed.
+            with contextlib.suppress(FileNotFoundError):
+                stage = _make_stage(folder, made)
+            stage = stage or _make_stage(folder, made)
+            for name in ("new", "old"):
+                (stage / name).mkdir()
         yield stage
     finally:
         if stage is not None:
@@ -148,3 +180,17 @@ def _staging(folder: Path) -> Iterator[Path]:
         for path in reversed(made):
             with contextlib.suppress(OSError):
                 path.rmdir()
+
+
+def _make_stage(folder: Path, made: list[Path]) -> Path:
+    """A new folder inside `folder`. The folders that were missing on the way join `made`."""
+    for path in (*reversed(folder.parents), folder):
+        if not os.path.lexists(path):
+            path.mkdir(exist_ok=True)
+            made.append(path)
+        elif not path.is_dir() and os.path.lexists(path):
+            raise InputError(
+                f"Cannot write to {folder}: {path} exists and is not a folder. "
+                "Choose another destination."
+            )
+    return Path(tempfile.mkdtemp(prefix=".latentpop-", dir=folder))

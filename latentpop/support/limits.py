@@ -1,7 +1,7 @@
 """The largest inputs that are accepted, and the checks that come before anything is allocated."""
 
 from latentpop.errors import InputError
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 #: Bytes of a file that is read whole: text, a workbook, or a variable of a MATLAB v5 file.
 FILE_BYTES = 4 * 10**9

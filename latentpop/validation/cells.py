@@ -15,10 +15,10 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.results.notes import CLOSE_SPIKES
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
-from latentpop.support.files import write_folder
+from latentpop.recording.record import revise
+from latentpop.support.files import writing_to
 from latentpop.support.processes import collect_warnings
 from latentpop.support.version import __version__
 from latentpop.validation.baseline import best_smoothing, correlation
@@ -62,9 +62,9 @@ def run_cell(fit_spikes: Callable[..., Result], cell: Cell) -> dict[str, Any]:
     options: dict[str, Any] = {"network": truth.model}
     if truth.model is None:
         options = {"populations": len(set(homes)), "stimuli": truth.stimuli}
-    spikes = recording if truth.labelled else _without_labels(recording)
+    spikes = recording if truth.labelled else revise(recording, populations=(None,) * len(homes))
     try:
-        with collect_warnings(FitWarning) as cautions:
+        with collect_warnings(FitWarning):  # they are among the fit's notes
             # The fit's random numbers are not those of the simulation.
             fit = fit_spikes(spikes, bin=cell.bin, seed=cell.seed + 1, progress=False, **options)
             misfits = review(fit, cell.seed + 2).warnings
@@ -84,7 +84,7 @@ def run_cell(fit_spikes: Callable[..., Result], cell: Cell) -> dict[str, Any]:
             "converged": bool(fit.converged),
             "swapped": swapped,
             # Nearly every recording has a few close spikes, so that note warns of no mismatch.
-            "cautions": " ".join(note for note in cautions if CLOSE_SPIKES not in note),
+            "cautions": " ".join(n for n in fit.notes if n.needs_care and n.code != "close_spikes"),
             "misfits": " ".join(misfits),
         },
         "populations": score_activity(estimate, activity, recording, cell.bin),
@@ -125,7 +125,9 @@ def score_activity(
 def store(directory: Path, cell: Cell, result: dict[str, Any]) -> None:
     """Keep a finished cell. A failure is tried again next time: its cause may be the machine."""
     if "error" not in result:
-        write_folder(directory / FOLDER, {f"{cell.key}.json": json.dumps(result, indent=1)})
+        with writing_to(path := directory / FOLDER / f"{cell.key}.json"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(result, indent=1))
 
 
 def stored(directory: Path, cell: Cell) -> dict[str, Any] | None:
@@ -136,17 +138,6 @@ def stored(directory: Path, cell: Cell) -> dict[str, Any] | None:
         return None
     is_whole = isinstance(result, dict) and set(result) == {"run", "populations", "parameters"}
     return result if is_whole else None
-
-
-def _without_labels(recording: Recording) -> Recording:
-    return Recording(
-        recording.times,
-        recording.unit_index,
-        trials=recording.trial_index,
-        duration=recording.durations,
-        unit_ids=range(recording.num_units),
-        trial_ids=range(recording.num_trials),
-    )
 
 
 def _match(fit: Result, homes: list[str]) -> dict[str, str]:

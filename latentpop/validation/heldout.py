@@ -96,7 +96,7 @@ def plan(
     parts = splits.split_time(recording, folds, random)
     chosen = splits.sample_units(recording.populations, _SIMULATED_UNITS, random)
     shown = tuple(recording.unit_ids[unit] for unit in chosen)
-    # Cut once, so that a block has one id in all folds, by which a stimulus finds it.
+    # Cut once, so that a block has one id in all folds.
     stretches = sorted(stretch for part in parts for stretch in part.test)
     if len(stretches) > recording.num_trials:
         options = _for_blocks(options, recording, stretches)
@@ -195,7 +195,7 @@ def _for_blocks(
     options = dict(options)
     if options.get("network") is not None:
         tables = options["network"].to_dict()
-        if any(len(keys.get("times", ())) for keys in tables.get("stimuli", {}).values()):
+        if tables.get("stimuli", {}).keys() - options.get("stimuli", {}).keys():
             raise InputError(
                 "The model's stimuli are timed from the start of a trial, so trials cannot be cut "
                 f"into blocks, and {recording.num_trials} is too few for the folds. Use fewer "
@@ -204,11 +204,6 @@ def _for_blocks(
         for keys in tables["populations"].values():
             keys.pop("initial_rate", None)
         options["network"] = Network.from_dict(tables)
-    if options.get("stimuli"):
-        raise InputError(
-            f"Stimuli are timed by trial, and {recording.num_trials} trials are too few for the "
-            "folds. Use fewer folds, or cut the recording into trials."
-        )
     return options
 
 

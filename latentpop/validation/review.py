@@ -17,6 +17,7 @@ from latentpop.inference.results.notes import listed
 from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
+from latentpop.recording.presence import complete_part
 from latentpop.support.arguments import check_seed
 from latentpop.validation import cosmoothing, predictive, splits
 from latentpop.validation.predictive import Predictive
@@ -82,9 +83,10 @@ class Review:
 def review(fit: Result, seed: int = 0) -> Review:
     """Check a fit against a sample of the spikes that it was fitted to."""
     random, whole, fit = np.random.default_rng(check_seed(seed)), fit.recording, fit._of_trials
-    homes = fit.units["population"].to_numpy()
+    complete, units = complete_part(whole, fit.units["population"])
+    homes = fit.units["population"].to_numpy()[units]
     chosen = splits.sample_units(homes, _MOST_UNITS, random)
-    groups, recording = homes[chosen], whole.select([whole.unit_ids[unit] for unit in chosen])
+    groups, recording = homes[chosen], complete.select([complete.unit_ids[u] for u in chosen])
     seconds = float(np.clip(_SPIKES / max(recording.rates.sum(), 1e-9), *_SECONDS))
     openings = splits.is_time_locked(fit.model)
     stretches = splits.sample_time(recording, seconds, random, openings=openings)
@@ -94,7 +96,7 @@ def review(fit: Result, seed: int = 0) -> Review:
         rescaled = rescaled_intervals(fit, recording, random)
         replicas = [[one] for one in replicate(fit, recording, REPLICAS, random)]
         checks, misfits = check_replicas([recording], replicas, groups)
-    units = rescaling_table(recording.unit_ids, rescaled)
+    table = rescaling_table(recording.unit_ids, rescaled)
     scope = (
         f"These checks use {recording.num_units} of {whole.num_units} units and "
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
@@ -107,8 +109,8 @@ def review(fit: Result, seed: int = 0) -> Review:
         )
     else:
         scope += ". latentpop check refits without the test spikes."
-    warnings = (*on_prediction(prediction), *on_rescaling(units), *misfits)
-    return Review(prediction, units, tuple(rescaled), checks, scope, warnings)
+    warnings = (*on_prediction(prediction), *on_rescaling(table), *misfits)
+    return Review(prediction, table, tuple(rescaled), checks, scope, warnings)
 
 
 def check_replicas(

@@ -13,6 +13,8 @@ import pandas as pd
 from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.recording.cropping import excerpt
+from latentpop.recording.record import revise
 from latentpop.support.arguments import whole
 
 #: Seconds. A filter must find the state anew in each block, so blocks should be no shorter.
@@ -59,27 +61,10 @@ def cut(recording: Recording, stretches: Sequence[Stretch]) -> Recording:
     >>> cut(Recording([0.5, 1.0, 1.75], [1, 1, 1], duration=2), [Stretch(0, 1, 2)]).times
     array([0.  , 0.75])
     """
-    bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
-    spikes = []
-    for trial, start, stop in stretches:
-        times = recording.times[bounds[trial] : bounds[trial + 1]]
-        # A spike on a border belongs to the later stretch, unless the trial ends there.
-        last = len(times) if stop >= recording.durations[trial] else np.searchsorted(times, stop)
-        spikes.append(bounds[trial] + np.arange(np.searchsorted(times, start), last))
-    trials, starts, stops = (np.array(column) for column in zip(*stretches, strict=True))
-    ids: list[int | str] = list(range(len(trials)))
-    if not starts.any() and len(set(trials)) == len(trials):
-        ids = [recording.trial_ids[trial] for trial in trials]
-    kept, places = np.concatenate(spikes), np.repeat(np.arange(len(ids)), list(map(len, spikes)))
-    return Recording(
-        np.minimum(recording.times[kept] - starts[places], (stops - starts)[places]),
-        pd.Index(recording.unit_ids)[recording.unit_index[kept]],
-        trials=pd.Index(ids)[places],
-        populations=dict(zip(recording.unit_ids, recording.populations, strict=True)),
-        duration=stops - starts,
-        unit_ids=recording.unit_ids,
-        trial_ids=ids,
-    )
+    trials, spans = [one.trial for one in stretches], np.array([one[1:] for one in stretches])
+    is_opening = not spans[:, 0].any() and len(set(trials)) == len(trials)
+    ids = [recording.trial_ids[trial] for trial in trials] if is_opening else range(len(trials))
+    return revise(excerpt(recording, trials, spans, ids), has_trials=True, duration_stated=True)
 
 
 def split_time(recording: Recording, folds: int, random: np.random.Generator) -> list[Fold]:

@@ -18,6 +18,7 @@ from latentpop.inference.results.record import Result
 from latentpop.inference.results.unknowns import is_state_value
 from latentpop.model.network import Network, needs_exact_method, signals_of, slots_of
 from latentpop.recording import Recording
+from latentpop.recording.record import revise
 from latentpop.simulation.run import simulate
 from latentpop.validation import splits
 
@@ -53,7 +54,12 @@ class Truth(NamedTuple):
             times = tables[trial]["time"]
             rows = tables[trial][times.between(start - bin / 2, stop - bin / 2)]
             parts.append(rows.assign(trial=number, time=(rows["time"] - start).round(9).abs()))
-        return splits.cut(result.recording, stretches), pd.concat(parts, ignore_index=True)
+        # The trials are new ones, and not parts of the run.
+        zeros, ids = np.zeros(len(stretches)), range(len(stretches))
+        spikes = revise(
+            splits.cut(result.recording, stretches), starts=zeros, _zeros=zeros, _parents=ids
+        )
+        return spikes, pd.concat(parts, ignore_index=True)
 
     @property
     def stimuli(self) -> dict[str, pd.DataFrame]:
@@ -61,7 +67,7 @@ class Truth(NamedTuple):
         signals = () if isinstance(self.network, Family) else signals_of(self.network)
         return {
             name: pd.DataFrame({"time": times} if is_events else {"time": times, "value": values})
-            for name, (times, values, is_events), _ in signals
+            for name, (times, values, is_events), *_ in signals
         }
 
     @property

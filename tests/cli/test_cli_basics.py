@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.cli.destinations import OUTPUTS
 from latentpop.cli.reading import Reader
+from latentpop.support import outputs
+from latentpop.support.files import RECORD, write_folder
 
 
 def contents(folder):
@@ -115,7 +116,7 @@ def test_simulate_writes_what_the_python_call_does(run, models, tmp_path, level)
     assert run("simulate", models / "known.toml", *flags, "--out", tmp_path / "cli").code == 0
     lp.simulate(lp.Network.from_toml(models / "known.toml"), **options).save(tmp_path / "python")
     assert contents(tmp_path / "cli") == contents(tmp_path / "python")
-    assert set(contents(tmp_path / "cli")) == set(OUTPUTS["simulate"])
+    assert set(contents(tmp_path / "cli")) == {*outputs.SIMULATION.names, RECORD}
 
 
 def test_a_second_simulation_replaces_the_first_unless_it_fails(run, models, simulated, tmp_path):
@@ -142,13 +143,14 @@ def test_a_second_simulation_replaces_the_first_unless_it_fails(run, models, sim
         ("fit absent.csv --out new", "no such file"),
         ("fit spikes.csv --out spikes.csv", "is not a folder"),
         ("fit spikes.csv --out=", "must be the name of a folder"),
-        ("fit spikes.csv --model model.toml --out .", "would replace the input model.toml"),
+        ("fit spikes.csv --model model.toml --out .", "model.toml would be replaced"),
         ("fit spikes.csv --out simulation", "holds a simulation"),
         ("infer fit spikes.csv --out fit", "holds a fit"),
         ("infer fit spikes.csv --out simulation", "holds a simulation"),
         ("simulate model.toml --duration 1 --out fit", "holds a fit"),
-        ("simulate model.toml --duration 1 --out .", "not part of an earlier simulation"),
-        ("simulate simulation/model.toml --duration 1 --out simulation", "replace the input"),
+        ("simulate model.toml --duration 1 --out .", "spikes.csv would be replaced"),
+        ("fit spikes.csv --out new --keep copys", "Did you mean 'copies'"),
+        ("fit spikes.csv --out new --exclude 2-1", "its start before its stop"),
         ("simulate model.toml --duration 1 --level macro --out new", "'macro' is not one of"),
         ("demo --out spikes.csv/new", "is not a folder"),
     ],
@@ -159,10 +161,8 @@ def test_a_refusal_comes_before_the_work_and_changes_nothing(
 ):
     monkeypatch.chdir(tmp_path)
     shutil.copy(models / "known.toml", "model.toml")
-    for folder, names in (("fit", OUTPUTS["fit"]), ("simulation", OUTPUTS["simulate"])):
-        Path(folder).mkdir()
-        for name in names:
-            Path(folder, name).write_text("earlier")
+    for folder, output in (("fit", outputs.FIT), ("simulation", outputs.SIMULATION)):
+        write_folder(folder, output, dict.fromkeys(output.names, "earlier"))
 
     def snapshot():
         return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.cli.destinations import OUTPUTS
+from latentpop.support import outputs
+from latentpop.support.files import RECORD
 from latentpop.validation import demo
 
 
@@ -24,7 +25,9 @@ def fitted(run, models, simulated, tmp_path_factory):
 
 def test_fit_writes_the_result_and_prints_its_summary(fitted):
     folder, out = fitted
-    assert {path.name for path in folder.iterdir()} == set(OUTPUTS["fit"]) - {"hidden-state.csv"}
+    assert {path.name for path in folder.iterdir()} == {*outputs.FIT.names, RECORD} - {
+        "hidden-state.csv"
+    }
     assert out.startswith(lp.load(folder).summary())
     activity = pd.read_csv(folder / "activity.csv")
     assert list(activity) == ["trial", "time", "population", "rate", "lower", "upper"]

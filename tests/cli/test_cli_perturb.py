@@ -4,7 +4,8 @@ from pathlib import Path
 import pandas as pd
 
 import latentpop as lp
-from latentpop.cli.destinations import OUTPUTS
+from latentpop.support import outputs
+from latentpop.support.files import RECORD
 
 SAVED = Path(__file__).resolve().parents[1] / "inference" / "saved" / "version-1"
 
@@ -27,7 +28,7 @@ def test_perturb_writes_what_the_python_call_returns(run, models, tmp_path):
         *("--duration", 0.01, "--when", "E > 5", "--after", 0.1, "--trials", 4, "--seed", 3),
     )
     assert outcome.code == 0, outcome.error
-    assert {path.name for path in tmp_path.iterdir()} == set(OUTPUTS["perturb"])
+    assert {path.name for path in tmp_path.iterdir()} == {*outputs.RESPONSE.names, RECORD}
     options = {"duration": 0.01, "when": "E > 5", "after": 0.1, "trials": 4, "seed": 3}
     response = lp.perturb(lp.Network.from_toml(model), "E", [5, -5], **options)
     written = pd.read_csv(tmp_path / "response-activity.csv")

@@ -56,7 +56,7 @@ def assert_sound(fit):
 
 def test_silences_edges_doublets_and_an_unobserved_population(quiet_fit):
     recording = lp.Recording(
-        [0.0, 0.02, 0.021, 0.5, 0.1, 0.1, 0.25],
+        [0.0, 0.02, 0.021, 0.5, 0.1, 0.1001, 0.25],
         ["a", "a", "a", "b", "b", "b", "a"],
         trials=[3, 3, 3, 3, 8, 8, 8],
         duration={3: 0.5, 5: 12, 8: 0.25},

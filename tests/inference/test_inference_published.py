@@ -20,8 +20,7 @@ TRUE = MODEL.fix({"E.threshold": 6})
 def published(recording, network=MODEL, bin=0.01, **options):
     options = {"restarts": 2, "jobs": 1, **options}
     random = np.random.default_rng(0)
-    result, cautions = fit_published(recording, network, bin, random, lambda *_: None, **options)
-    assert set(cautions) <= set(result.notes)
+    result = fit_published(recording, network, bin, random, lambda *_: None, **options)
     return lp.Fit(**vars(result))
 
 

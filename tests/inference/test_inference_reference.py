@@ -106,16 +106,16 @@ def test_a_circuit_that_clearly_gains_from_the_units_own_thresholds_warns():
     patched = reference.Terms(nothing, 5 * steady, 1000)
     for gain, warns in ((1, True), (4, True), (4.8, False), (5, False)):
         written = patched._replace(circuit=gain * steady)
-        assert bool(reference.describe(written, patched).cautions) == warns
+        assert reference.describe(written, patched).note.needs_care == warns
 
 
 def test_the_true_circuit_achieves_the_gain_and_one_without_its_input_does_not(circuit):
     recording = lp.simulate(circuit(gain=3.0), 10, observe=10).recording
     true, wrong = (judge(recording, circuit(gain=gain)) for gain in (3.0, 0.0))
-    assert not true.cautions
+    assert not true.note.needs_care
     assert true.table["estimate"]["share"] > 0.8
     assert wrong.table["estimate"]["share"] < 0.2
-    assert "Do not rely" in wrong.cautions[0]
+    assert wrong.note.severity == "alarm"
 
 
 def test_no_share_is_given_where_there_is_nothing_to_gain():
@@ -127,16 +127,19 @@ def test_no_share_is_given_where_there_is_nothing_to_gain():
     network = lp.Network({"unseen": cells, "E": cells | {"threshold_spread": 0.01}})
     found = judge(recording, network, ensemble)
     assert list(found.table.index) == ["default_gain", "circuit_gain"]
-    assert not found.cautions
-    assert "the data cannot tell" in found.remarks[0]
+    assert not found.note.needs_care
+    assert "the data cannot tell" in found.note
 
 
-def test_few_spikes_and_a_failure_end_in_a_remark(monkeypatch):
+def test_few_spikes_end_in_a_remark_and_a_failure_in_a_warning(monkeypatch):
     few = judge(poisson_spikes([10], [2]), poisson(10))
     assert few.table.empty
-    assert "too few" in few.remarks[0]
+    assert "too few" in few.note
+    assert not few.note.needs_care
     monkeypatch.setattr(reference, "build_problem", lambda *_, **__: 1 / 0)
-    assert "ZeroDivisionError" in judge(poisson_spikes([100], [2]), poisson(10)).remarks[0]
+    failed = judge(poisson_spikes([100], [2]), poisson(10)).note
+    assert "ZeroDivisionError" in failed
+    assert (failed.code, failed.severity) == ("reference_failed", "warning")
 
 
 def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():

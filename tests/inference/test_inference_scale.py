@@ -1,7 +1,10 @@
 """Long and wide recordings: checkpoints, threads, restarts and the guide for many units."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
@@ -14,7 +17,6 @@ from latentpop.inference.posterior import guide
 from latentpop.inference.problem.segments import observe
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.ladder import choose_ladder
-from latentpop.support import arguments as checks
 from latentpop.validation.baseline import best_smoothing, correlation
 
 
@@ -128,8 +130,8 @@ def test_a_sample_of_a_long_recording_is_owned_up_to(small, quiet_fit, monkeypat
 
 
 def test_a_fit_that_would_not_fit_in_memory_is_refused_at_once(monkeypatch, circuit):
-    monkeypatch.setattr(checks.os, "sysconf", lambda name: 65_536)  # 4.3 GB
-    recording = lp.Recording(np.full(50_000, 0.5), np.arange(50_000), duration=1)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=4.3e9))
+    recording = lp.Recording(np.full(50_000, 0.5), np.arange(50_000), duration=1).screen("all")
     with pytest.raises(lp.InputError, match=r"50000 units .* GB of memory.*Select fewer units"):
         lp.fit(recording)
     with pytest.raises(lp.InputError, match=r"5000 units .* GB of memory.*Select fewer units"):

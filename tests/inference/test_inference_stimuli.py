@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
+from latentpop.inference.problem.stimulus_tables import check_stimuli
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results.prediction import replicate
 from latentpop.model.stimuli import Signal, Timing, sample_signal
 from latentpop.validation.baseline import best_smoothing, correlation
@@ -127,9 +128,9 @@ def test_a_cropped_recording_keeps_the_files_clock_for_its_stimuli(tmp_path):
     ("stimuli", "cause"),
     [
         (0.5, "must be a dict"),
-        ({"click": 500}, "which no trial reaches"),
-        ({"click": [0.5, 7]}, "no trial reaches"),
-        ({"click": -1}, "negative"),
+        ({"click": 500}, "after the trials' end"),
+        ({"click": [0.5, 7, 14]}, "no trial reaches"),
+        ({"click": -1}, "never comes"),
         ({"click": [np.nan]}, "finite number"),
         ({"click": []}, "no times"),
         ({"click": {"x": 0.5}}, "none of the recording's trials"),

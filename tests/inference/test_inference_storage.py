@@ -1,5 +1,6 @@
 """Saved fits open whole, and damaged ones are named."""
 
+import json
 import warnings
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def test_every_version_opens_whole(version):
         pd.testing.assert_frame_equal(getattr(fit, name), written, rtol=1e-12)
     assert fit.network == lp.Network.from_toml(folder / "model.toml")
     assert fit.recording.trial_ids == ("first", "second")
-    assert fit.draws.shape == (256 if version < 4 else 162, len(fit.parameters))
+    assert fit.draws.shape == (162 if version == 4 else 256, len(fit.parameters))
     rate = fit.replicate(30, trials=2).recording.rates.mean()
     assert 1 / 2 < rate / fit.recording.rates.mean() < 2
     assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
@@ -115,3 +116,42 @@ def test_a_saved_fit_of_the_leaky_model_still_infers_and_simulates():
     )  # the mean of three runs in the release that saved it
     with pytest.raises(lp.InputError, match="no input that switches"):
         fit.infer_states(fit.recording)
+
+
+def test_version_5_keeps_gaps_the_stimuli_of_cropped_trials_and_the_notes_codes():
+    fit = lp.load(SAVED / "version-5")
+    assert fit.recording.observed == pytest.approx([7, 7, 7, 3.5])
+    assert fit.recording.starts.tolist() == [0.5, 0.5]
+    assert "stimulus_clock" in [note.code for note in fit.notes]
+    inferred, band = fit.infer(fit.recording), ["lower", "upper"]
+    assert inferred["rate"].to_numpy() == pytest.approx(fit.activity["rate"], rel=1e-2)
+    # The band's ends are whole spikes, of 1000 neurons in 0.25 s.
+    spikes = [250 * table[band].to_numpy() for table in (inferred, fit.activity)]
+    assert spikes[0] == pytest.approx(spikes[1], rel=1e-2, abs=1.001)
+
+
+@pytest.mark.parametrize(
+    ("note", "code", "severity"),
+    [
+        ("No shared activity was found: it gains nothing.", "uncoded", "alarm"),
+        ("The posterior did not converge. Do not rely on the draws.", "not_converged", "alarm"),
+        ("The fit did not converge in 3 iterations.", "not_converged", "warning"),
+        ("The circuit misses the mean responses.", "misses", "remark"),
+        ("Beside the default model, this circuit achieves 99%.", "reference", "remark"),
+    ],
+)
+def test_an_earlier_note_keeps_what_it_meant_to_the_verdict(tmp_path, note, code, severity):
+    with np.load(SAVED / "version-3" / "fit.npz") as saved:
+        arrays = dict(saved)
+    description = json.loads(arrays["description"].tobytes()) | {"notes": [note]}
+    arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    np.savez(tmp_path / "fit.npz", **arrays)
+    (loaded,) = lp.load(tmp_path).notes
+    assert (loaded, loaded.code, loaded.severity) == (note, code, severity)
+
+
+def test_an_earlier_default_fit_can_be_saved_again_and_started_from(tmp_path, quiet_fit):
+    old = lp.load(SAVED / "version-3")
+    old.save(tmp_path)
+    again = quiet_fit(old.recording, start=tmp_path, stimuli=old.stimuli, bin=old.bin)
+    assert again.activity["rate"].corr(old.activity["rate"]) > 0.9

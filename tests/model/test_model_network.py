@@ -206,8 +206,8 @@ def test_paths_that_do_not_work_are_refused(tmp_path):
         Network.from_toml(tmp_path / "absent.toml")
     with pytest.raises(InputError, match="path of a model file, not a dict"):
         Network.from_toml(CELL)
-    with pytest.raises(InputError, match="Cannot write the model file"):
-        Network({"E": CELL}).to_toml(tmp_path / "absent" / "model.toml")
+    with pytest.raises(InputError, match="a folder has that name"):
+        Network({"E": CELL}).to_toml(tmp_path)
 
 
 def test_the_benchmark_models_load(shared):

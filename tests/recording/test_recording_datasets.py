@@ -72,7 +72,7 @@ def test_rat_cortex_equals_the_tables_derived_independently(shared, monkeypatch)
     monkeypatch.setattr(download.pooch, "retrieve", lambda *_: pytest.fail("a download began"))
     recording, units, trials, credit = lp.datasets.rat_cortex()
     folder = shared / "data" / "a1_rat6_spont"
-    expected = lp.read(folder / "spikes.csv.gz", duration=1.5)
+    expected = lp.read(folder / "spikes.csv.gz", duration=1.5, keep="all")
     assert recording.to_dataframe().equals(expected.to_dataframe())
     assert np.array_equal(recording.durations, expected.durations)
     for table, name in ((units, "units.csv"), (trials, "trials.csv")):

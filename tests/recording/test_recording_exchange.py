@@ -31,19 +31,18 @@ def test_neo_round_trips(phy):
         assert to_recording(recording.to_neo()) == recording
 
 
-def test_neo_trains_are_rescaled_and_cut_to_their_common_time(neo):
+def test_neo_trains_are_rescaled_and_keep_their_own_observed_times(neo):
     trains = [
         neo.SpikeTrain([1500, 1250], 4000, "ms", t_start=1000, name="a", area="V1"),
         neo.SpikeTrain([0.5, 3], 3, "s", name="b"),
     ]
     recording = to_recording(trains)
     assert (recording.unit_ids, recording.labels) == (("a", "b"), {"area": ("V1", None)})
-    assert (recording.starts.tolist(), recording.times.tolist()) == ([1], [0.25, 0.5, 2])
-    assert "Left out 1 spike outside the observed time." in recording.notes
+    assert (recording.starts.tolist(), recording.times.tolist()) == ([0], [0.5, 1.25, 1.5, 3])
+    assert recording.gaps.tolist() == [(0, 0, 0, 1), (1, 0, 3, 4)]
     assert to_recording(trains[0]).durations.tolist() == [3]
-    assert to_recording([trains, trains[::-1]]).unit_index.tolist() == [0, 0, 1] * 2
-    with pytest.raises(InputError, match="Segment 1 has other units"):
-        to_recording([trains, trains[:1]])
+    assert to_recording([trains, trains[::-1]]).unit_index.tolist() == [1, 0, 0, 1] * 2
+    assert to_recording([trains, trains[:1]]).observed.tolist() == [6, 3]
     with pytest.raises(InputError, match="Expected a neo Block"):
         to_recording(neo.Block())
 

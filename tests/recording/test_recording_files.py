@@ -214,6 +214,6 @@ def test_paths_that_are_no_file(tmp_path):
     ],
 )
 def test_public_recordings(name, units, spikes, last_spike):
-    recording = read(SHARED / "data" / name)
+    recording = read(SHARED / "data" / name, keep="all")
     assert (recording.num_units, recording.num_spikes) == (units, spikes)
     assert np.max(recording.times) == last_spike

@@ -46,14 +46,14 @@ def test_observed_stretches_become_trials(nwb):
     assert "Left out 1 spike outside the observed time." in recording.notes
 
 
-def test_only_time_in_which_all_chosen_units_were_observed_is_kept(nwb):
-    path = nwb(observed={206: [(0, 20)], 6: [(0, 4)], 40: [(2, 20)]})
+def test_each_unit_keeps_the_time_in_which_it_was_observed(nwb):
+    path = nwb(observed={206: [(0, 20)], 6: [(0, 1)], 40: [(2, 20)]})
     recording = read(path)
-    assert (recording.starts.tolist(), clock(recording)) == ([2], [3])
-    assert recording.notes[0].startswith("Left out 18 s in which only some units")
-    assert read(path, units=[206, 40]).durations.tolist() == [18]
-    with pytest.raises(InputError, match="no time in which all units were observed; unit 6"):
-        read(nwb(observed={206: [(0, 20)], 6: [(0, 1)], 40: [(2, 20)]}))
+    assert (recording.durations.tolist(), recording.observed.tolist()) == ([20], [20, 1, 18])
+    assert (
+        "2 units (6, 40) count only for the time in which they were observed" in recording.notes[0]
+    )
+    assert read(path, units=[6, 40]).durations.tolist() == [1, 18]
 
 
 def test_trials_keep_their_ids_and_count_what_lies_between(nwb):
@@ -122,13 +122,16 @@ def test_the_kept_time_is_that_of_an_enumeration(write_nwb, tmp_path_factory, on
     def within(time, intervals):
         return any(start < time < stop for start, stop in intervals)
 
-    kept = [t for t in middles if within(t, one) and within(t, two) and not within(t, invalid)]
-    if not kept:
-        with pytest.raises(InputError, match=r"no time in which|No observed time"):
+    first, second = (
+        [t for t in middles if within(t, own) and not within(t, invalid)] for own in (one, two)
+    )
+    if not first + second:
+        with pytest.raises(InputError, match="No observed time"):
             read(path)
     else:
         recording = read(path)
-        assert (clock(recording), recording.durations.sum()) == (kept, len(kept))
+        assert (clock(recording), recording.durations.sum()) == (first, len({*first, *second}))
+        assert recording.observed == pytest.approx([len(first), len(second)])
 
 
 def _link(file, other):

@@ -1,13 +1,13 @@
 """Agreement with other programs: their files as they write them, and their objects."""
 
 import json
-import struct
 import tracemalloc
 from types import SimpleNamespace
 
 import h5py
 import neo
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 
@@ -171,40 +171,6 @@ def test_a_waveform_of_data_tool_is_one_spike(tmp_path):
     assert read(path).times == pytest.approx([0.0102, 0.0902])
 
 
-def write_nex(path):
-    data, header = b"", struct.pack("<4si256sdiii260x", b"NEX1", 104, b"", 40_000, 0, 160_000, 2)
-    for unit, times in TRAINS.items():
-        name, offset = f"sig00{unit}a".encode(), 544 + 2 * 208 + len(data)
-        header += struct.pack("<ii64sii128x", 0, 100, name, offset, len(times))
-        data += (40_000 * np.array(times)).astype("<i4").tobytes()
-    path.write_bytes(header + data)
-
-
-def write_ntt(path):
-    rows = sorted((time, unit) for unit, times in TRAINS.items() for time in times)
-    header = (
-        '######## Neuralynx Data File Header\n-FileType Spike\n-ApplicationName Cheetah "6.3.2"\n'
-        "-TimeCreated 2020/01/01 10:00:00\n-TimeClosed 2020/01/01 10:00:04\n-AcqEntName TT1\n"
-        "-ADChannel 0\n-ADBitVolts 0.00001\n-InputInverted False\n-SamplingFrequency 32000\n"
-        "-WaveformLength 32\n-InputRange 100\n-RecordSize 112\n"
-    )
-    records = [struct.pack("<QII32x64x", round(1e6 * (5 + time)), 0, unit) for time, unit in rows]
-    path.write_bytes(header.encode().ljust(2**14, b"\0") + b"".join(records))
-
-
-@pytest.mark.parametrize(
-    ("name", "write", "first"), [("a.nex", write_nex, 0), ("TT1.nse", write_ntt, 0.25)]
-)
-def test_vendors_files_come_through_neo(tmp_path, name, write, first):
-    write(path := tmp_path / name)
-    recording = read(path)
-    assert recording.times + first == pytest.approx([0.25, 0.5, 1.5, 3])
-    assert recording.unit_index.tolist() == [0, 1, 0, 0]
-    path.write_bytes(path.read_bytes()[:300])
-    with pytest.raises(InputError, match=r"neo cannot read|has no spikes"):
-        read(path)
-
-
 def test_a_list_of_blocks_as_neos_readers_give_it():
     block = Recording([0.5, 0.25], [1, 2], trials=[3, 4], duration=1).to_neo()
     assert isinstance(block, neo.Block)
@@ -222,9 +188,9 @@ VECTOR = np.rec.fromarrays(
 )
 
 
-def test_a_sorting_of_spikeinterface_keeps_its_segments_and_labels(tmp_path):
-    grades = np.array(["good", "mua", "noise"])
-    sorting = SimpleNamespace(
+def sorting_with(grades, time_of, has_time_vector=False):
+    """A sorting of two segments, whose samples come at `time_of(samples, segment)`."""
+    return SimpleNamespace(
         to_spike_vector=lambda: VECTOR,
         get_sampling_frequency=lambda: 30_000.0,
         get_num_segments=lambda: 2,
@@ -233,8 +199,28 @@ def test_a_sorting_of_spikeinterface_keeps_its_segments_and_labels(tmp_path):
         get_property=lambda _: grades,
         has_recording=lambda: True,
         get_num_samples=lambda segment: 60_000 * (segment + 1),
+        sample_index_to_time=lambda samples, segment_index: time_of(samples, segment_index),
+        has_time_vector=lambda segment_index: has_time_vector,
+        get_times=lambda segment_index: time_of(np.arange(60_000), segment_index),
     )
-    recording = Recording.from_spikeinterface(sorting)
+
+
+def test_a_sorting_keeps_its_recordings_start_and_pauses():
+    def time_of(samples, segment):
+        return 100 * (segment + 1) + samples / 30_000 + 7 * segment * (samples >= 22_500)
+
+    recording = Recording.from_spikeinterface(sorting_with(None, time_of, has_time_vector=True))
+    assert recording.trial_ids == (0, "1_part1", "1_part2")
+    assert recording.starts == pytest.approx([100, 200, 207.75])
+    assert recording.durations == pytest.approx([2, 0.75, 1.25])
+    assert clock(recording) == pytest.approx([100.5, 208])
+
+
+def test_a_sorting_of_spikeinterface_keeps_its_segments_and_labels(tmp_path):
+    grades = np.array(["good", "mua", "noise"])
+    recording = Recording.from_spikeinterface(
+        sorting_with(grades.astype(object), lambda n, _: n / 30_000)
+    )
     assert recording.to_dataframe().to_numpy().tolist() == [["b", 0.5, 0], ["a", 1, 1]]
     assert (recording.durations.tolist(), recording.labels) == ([2, 4], {"quality": tuple(grades)})
     (tmp_path / "sorting" / "properties").mkdir(parents=True)
@@ -243,3 +229,35 @@ def test_a_sorting_of_spikeinterface_keeps_its_segments_and_labels(tmp_path):
     info = {"unit_ids": ["a", "b", "c"], "num_segments": 2, "sampling_frequency": 30_000}
     (tmp_path / "sorting" / "numpysorting_info.json").write_text(json.dumps(info))
     assert read(tmp_path, duration=[2, 4]) == recording.select(["a", "b"])
+    np.save(tmp_path / "sorting" / "properties" / "quality.npy", grades.astype(object))
+    assert "The properties quality were saved as pickles" in read(tmp_path).notes[0]
+
+
+def test_an_index_of_pandas_that_parquet_keeps_only_as_a_range(tmp_path):
+    index = pd.RangeIndex(10, 12, name="unit_id")
+    pd.DataFrame({"spike_times": [*TRAINS.values()]}, index).to_parquet(tmp_path / "a.parquet")
+    assert read(tmp_path / "a.parquet").unit_ids == (10, 11)
+
+
+def test_nests_files_with_a_suffix_of_the_users_choice(tmp_path):
+    for thread in (0, 1):
+        text = f"# NEST version: 3.10.0\nsender\ttime_ms\n{thread + 1}\t5.300\n"
+        (tmp_path / f"spike_recorder-6-{thread}.spikes").write_text(text)
+    (tmp_path / "figure-1-2.png").write_bytes(b"\x89PNG")
+    assert read(tmp_path).unit_ids == (1, 2)
+
+
+def test_a_cell_of_rasters_is_taken_for_counts(tmp_path):
+    rasters = np.empty((1, 3), object)
+    rasters[0] = [*(np.arange(400) % np.array([[40], [50], [80]]) == 7).astype(float)]
+    scipy.io.savemat(tmp_path / "a.mat", {"spikes": rasters})
+    with pytest.raises(InputError, match="look like binned counts"):
+        read(tmp_path / "a.mat")
+    assert read(tmp_path / "a.mat", bin_width=0.01).rates.tolist() == [2.5, 2, 1.25]
+
+
+def test_trials_from_a_table_of_intervals_in_a_module(write_nwb, tmp_path):
+    path = write_nwb(tmp_path / "a.nwb", TRAINS, light={0: (0, 1), 1: (1, 2)})
+    with h5py.File(path, "a") as file:
+        file.move("intervals/light", "processing/optotagging/light")
+    assert clock(read(path, intervals="light")) == [0.25, 0.5, 1.5]

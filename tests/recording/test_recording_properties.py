@@ -46,7 +46,7 @@ def test_tables_and_files_round_trip_exactly(path, spikes, separator, encoding, 
     assert Recording.from_dataframe(table, duration=1e4) == recording
     decimal = "," if separator == ";" else "."
     table.to_csv(path, sep=separator, decimal=decimal, encoding=encoding, index=index)
-    assert read(path, duration=1e4) == recording
+    assert read(path, duration=1e4, keep="all") == recording
 
 
 @settings(quick, max_examples=150)
@@ -66,9 +66,9 @@ def test_any_file_is_read_or_refused_clearly(path, start, rest):
 def test_lists_of_trains_round_trip_exactly(path, trains, separator):
     trains = [[0.5] * (1 + max(map(len, trains))), *trains[:2]]  # ragged, unlike a table
     path.write_text("\n".join(separator.join(map(repr, train)) for train in trains))
-    assert read(path, time_unit="s", layout="rows") == Recording.from_trains(trains)
+    assert read(path, time_unit="s", layout="rows", keep="all") == Recording.from_trains(trains)
     with contextlib.suppress(InputError):  # a few short lines may as well be columns
-        assert read(path, time_unit="s") == Recording.from_trains(trains)
+        assert read(path, time_unit="s", keep="all") == Recording.from_trains(trains)
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def formats(shared):
 
 @pytest.mark.parametrize(("name", "options", "units", "spikes", "last"), SAMPLES)
 def test_counts(formats, name, options, units, spikes, last):
-    summary = read(formats / name, **options).summary()
+    summary = read(formats / name, keep="all", **options).summary()
     populations = {"v1": units} if name.startswith("sonata") else {}
     assert (summary["units"], summary["spikes"], summary["populations"]) == (
         units,

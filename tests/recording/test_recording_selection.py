@@ -53,7 +53,7 @@ def test_trials_aligned_to_an_event(load, duration):
 def test_ids_as_text(load):
     assert load(units="5, 1-2").unit_ids == (5, 1, 2)
     assert load(units="2-3,1").unit_ids == ("2-3", 1)
-    assert load(units=1).notes == ("Left out 3 units (3 spikes) that you did not select.",)
+    assert load(units=1).notes[0] == "Left out 3 units (3 spikes) that you did not select."
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_ids_as_text(load):
     [
         ({"units": "7"}, "no unit 7"),
         ({"units": ""}, "units is empty"),
-        ({"trials": "7-9"}, "no trial from 7 to 9"),
+        ({"trials": "7-9"}, "no spike in 3 trials"),
         ({"quality": "good"}, "no quality labels"),
         ({"population_label": "area"}, "no label 'area'"),
         ({"start": 2, "stop": 1}, "must come before"),
@@ -91,11 +91,26 @@ def test_adjacent_ranges_share_out_every_spike(ticks, cut):
     assert [*early.times, *(late.times + late.starts[0])] == pytest.approx(whole.times)
 
 
-def test_long_silences_in_a_table_are_pointed_out(load):
-    times = np.concatenate([100 + np.arange(1500) / 50, 500 + np.arange(1500) / 50])
-    late, pause, _ = load("unit,time\n" + "".join(f"1,{time}\n" for time in times)).notes
-    assert late.startswith("Nothing fires before 100 s, which counts as silence")
-    assert "from 129.98 to 500 s" in pause
+def test_empty_trials_stay_if_they_are_asked_for(load):
+    recording = load(trials="1-5", duration=2)
+    assert (recording.trial_ids, recording.rates[0]) == ((1, 2, 3, 4, 5), 3 / 10)
+    assert recording.trial_index.tolist() == [0, 0, 0, 1, 1, 3]
+    assert load(trials=[3, 1], duration=2).trial_ids == (3, 1)
+    with pytest.raises(InputError, match=r"no spike in 1 trial \(3\), so their length is unknown"):
+        load(trials="1-4")
+    unasked = load(duration=2)
+    assert unasked.trial_ids == (1, 2, 4)
+    assert "--trials 1-4" in unasked.notes[0]
+
+
+def test_stretches_are_left_out(load):
+    recording = load("unit,time\n1,1\n1,5\n1,9\n", duration=10, exclude="2-4,4.5-8")
+    assert (recording.starts.tolist(), recording.durations.tolist()) == ([0, 4, 8], [2, 0.5, 2])
+    assert recording.times.tolist() == [1, 1]
+    parts = load(duration=2, exclude=(0.6, 0.8), trials=[2])
+    assert (parts.trial_ids, parts.num_spikes) == (("2_part1", "2_part2"), 1)
+    with pytest.raises(InputError, match="14000 to 26000 s lie outside"):
+        load(exclude="14000-26000")
 
 
 def test_labels_starts_and_notes_survive_selection_and_saving(phy):

@@ -7,6 +7,7 @@ import pytest
 
 from latentpop.report import viewer
 from latentpop.report.page import render_report
+from latentpop.support.notes import Note
 
 NAMES = ["<script>", "</script>", "$x$", "=1+1"]
 #: The columns of the raster that hold colour, as shares of the window.
@@ -103,7 +104,9 @@ def test_the_mouse_moves_the_window(opened):
 
 
 def test_names_stay_text_and_a_phone_needs_no_sideways_scrolling(browser, fake_fit):
-    fit = fake_fit(NAMES, NAMES, dict.fromkeys(NAMES, 1.0), 50, notes=("<!--<script>",))
+    fit = fake_fit(
+        NAMES, NAMES, dict.fromkeys(NAMES, 1.0), 50, notes=(Note("<!--<script>", "any"),)
+    )
     browser.open(render_report(fit, None), width=360)
     assert browser.complaints() == []
     assert browser.run("document.scripts.length") == 2

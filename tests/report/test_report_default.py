@@ -15,6 +15,7 @@ from latentpop import plots
 from latentpop.report import dynamics, estimates, traits, verdict
 from latentpop.report.display import summary_html
 from latentpop.report.page import render_report
+from latentpop.support.notes import Note
 
 SAVED = Path(__file__).parents[1] / "inference" / "saved"
 
@@ -48,8 +49,10 @@ def test_the_history_shows_the_final_runs_each_from_its_own_start(fit, changed):
 
 
 def test_a_fit_that_stopped_short_says_what_to_do(fit, changed):
-    note = "The fit did not converge in 40 iterations. Go on from here with start=fit."
-    finding = verdict.on_convergence(changed(fit, converged=False, notes=("A remark.", note)))
+    note = Note("Go on from here with start=fit.", "not_converged", "warning")
+    finding = verdict.on_convergence(
+        changed(fit, converged=False, notes=(Note("Others converge.", "traits"), note))
+    )
     assert (finding.answer, finding.lines) == ("Not converged after 40 iterations", [note])
 
 

@@ -21,6 +21,7 @@ from latentpop.report.display import summary_html
 from latentpop.report.markup import table_of
 from latentpop.report.page import render_report
 from latentpop.report.wording import with_interval
+from latentpop.support.notes import Note
 from latentpop.validation.review import Prediction, review
 
 
@@ -104,12 +105,20 @@ def test_the_headline_claims_only_what_is_clear(
     assert verdict.headline_of(findings) == f"The fit {headline}"
 
 
-def test_a_note_against_relying_on_the_fit_reaches_the_headline(fit, changed):
-    note = "No shared activity was found: no gain. Do not rely on the activity."
-    findings = verdict.findings_of(changed(fit, notes=(note, "A remark.")), None)
+def test_an_alarm_reaches_the_headline_whatever_its_words(fit, changed):
+    note, remark = Note("All is well.", "any", "alarm"), Note("Do not rely on this.", "any")
+    findings = verdict.findings_of(changed(fit, notes=(note, remark)), None)
     assert verdict.headline_of(findings) == "The fit converged, but has 1 warning."
     assert [(f.state, f.answer) for f in findings][1] == ("unknown", "Not tested")
     assert findings[3].lines == [note]
+
+
+@pytest.mark.parametrize("code", ["pause", "reference_failed"])
+def test_a_doubt_keeps_the_verdict_from_being_good(fit, changed, reviewed, code):
+    clean = dataclasses.replace(reviewed, warnings=())
+    assert verdict.on_misfits(changed(fit, notes=()), clean).state == "good"
+    doubted = changed(fit, notes=(Note("A doubt.", code, "warning"),))
+    assert verdict.on_misfits(doubted, clean).state == "caution"
 
 
 def test_what_the_data_left_open_is_named(fit, changed):

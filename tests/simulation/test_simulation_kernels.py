@@ -97,3 +97,10 @@ def test_an_error_in_one_thread_ends_the_others_early(monkeypatch):
         list(map_threads(work, range(2), 2))
     assert started.is_set()
     assert finished == []
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not take the user's folder from HOME")
+def test_the_families_compile_without_a_writable_folder_too(tmp_path):
+    script = "from latentpop.families.volumes import compiled\nprint(compiled(lambda x: x + 1)(1))"
+    (tmp_path / "script.py").write_text(script)
+    assert run_from_read_only_folder(tmp_path, tmp_path / "script.py").stdout.split() == ["2"]

@@ -17,7 +17,7 @@ from latentpop.families.binary.parameters import BinaryParameters, check_smooth
 from latentpop.families.common_input import common_input
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _TAIL = 1e-14  # the chance of the in-degrees that are left out
 _MOST_RATE_ERROR = 0.1

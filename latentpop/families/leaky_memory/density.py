@@ -13,7 +13,7 @@ from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
 from latentpop.families.leaky_memory.synapse import Synapse
 from latentpop.families.recorder import Outcome
 from latentpop.families.run import Run
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _LOWEST_NODE, _NODE_RATIO = 0.01, 1.02
 _LARGEST_EXPONENT = 200.0  # far past any effect on a sigmoid, and far from overflow

@@ -8,7 +8,7 @@ import torch
 from latentpop.errors import InputError
 from latentpop.families.pulse_coupled.membrane import Membrane, starting_weights
 from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _MOST_ITERATIONS = 5000
 

@@ -21,13 +21,16 @@ from latentpop.inference.baum_viterbi.objective import Objective, check_model
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem import request
 from latentpop.inference.results import diagnostics, notes
+from latentpop.inference.results.notes import not_converged
 from latentpop.inference.results.record import Result
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table
-from latentpop.support.arguments import check_memory, positive, whole
+from latentpop.support.arguments import positive, whole
+from latentpop.support.memory import check_memory
+from latentpop.support.notes import Note
 from latentpop.support.processes import check_workers, run_tasks
 from latentpop.support.progress import Progress
 
@@ -54,8 +57,8 @@ def fit_published(
     step: float | None = None,
     smoothing: float | None = None,
     rounds: int | None = None,
-) -> tuple[Result, list[str]]:
-    """The result, and those of its notes that deserve a warning.
+) -> Result:
+    """The network, fitted by the published algorithm.
 
     `step` and `smoothing`, the sd of the first smoothing, are in seconds, and by default follow
     from the model and the spikes. `rounds` is as in `maximising.alternate`.
@@ -96,19 +99,22 @@ def fit_published(
     homes = pd.Index(network.populations)[population]
     units = {"unit": pd.Index(recording.unit_ids), "population": homes}
     units |= {"threshold": thresholds, "threshold_lower": np.nan, "threshold_upper": np.nan}
-    cautions = [
+    said = (
         *_on_convergence(best),
         *notes.on_spikes(recording, too_close),
         *_on_drift(network, rates[inside].mean(0), shares[inside].mean(0) / step),
-    ]
-    remarks = [
-        f"{_METHOD} gives no uncertainty: the activity and the parameters are single points, and "
-        "their bounds are empty. infer and score treat these parameters as exact.",
-        f"It took steps of {step:g} s, from spikes smoothed with an sd of {width * step:.3g} s. "
-        + describe_starts(optima),
-    ]
-    if not recording.duration_stated:
-        remarks.append("No duration was given, so each trial was taken to end at its last spike.")
+        Note(
+            f"{_METHOD} gives no uncertainty: the activity and the parameters are single points, "
+            "and their bounds are empty. infer and score treat these parameters as exact.",
+            "no_uncertainty",
+        ),
+        Note(
+            f"It took steps of {step:g} s, from spikes smoothed with an sd of {width * step:.3g} "
+            f"s. {describe_starts(optima)}",
+            "method",
+        ),
+        *notes.on_counting(recording),
+    )
     offsets = np.zeros((1, len(population), len(VARYING)))
     return Result(
         recording=recording,
@@ -120,9 +126,9 @@ def fit_published(
         heterogeneity=None,
         comparison=None,
         converged=best.is_settled,
-        notes=(*cautions, *remarks),
+        notes=said,
         _ensemble=Ensemble(values[None], offsets, population, step),
-    ), cautions
+    )
 
 
 def check_step(step: float, tau_mem: float, name: str) -> None:
@@ -180,6 +186,11 @@ def point_table(objective: Objective, point: np.ndarray) -> pd.DataFrame:
 
 def _check_labels(recording: Recording, network: Network) -> np.ndarray:
     """Each unit's population, (units,)."""
+    if len(gaps := recording.gaps):
+        raise InputError(
+            f"{_METHOD} needs every unit to be observed throughout, but unit "
+            f"{recording.unit_ids[gaps['unit'][0]]!r} is not. Select other units{_INSTEAD}."
+        )
     labels = request.label_indices(recording, network.populations)
     labels = labels.clip(0) if len(network.populations) == 1 else labels
     if (labels < 0).any():
@@ -211,19 +222,21 @@ def _activity(
     return activity_table(recording.trial_ids, network.populations, bin, columns)
 
 
-def _on_convergence(best: Optimum) -> Iterator[str]:
+def _on_convergence(best: Optimum) -> Iterator[Note]:
     if not best.is_settled:
-        yield (
+        yield not_converged(
             "The fit did not converge: the joint probability was still changing after the last "
             "round. Compare another seed; more rounds tend to lower the activity, not to mend it."
         )
 
 
-def _on_drift(network: Network, inferred: np.ndarray, recorded: np.ndarray) -> Iterator[str]:
+def _on_drift(network: Network, inferred: np.ndarray, recorded: np.ndarray) -> Iterator[Note]:
     """Fewer spikes have less entropy, so the most probable activity is lower than the true one."""
     for name, found, seen in zip(network.populations, inferred, recorded, strict=True):
         if not seen / _DRIFT <= found <= seen * _DRIFT:
-            yield (
+            yield Note(
                 f"The inferred activity of {name} averages {found:.3g} Hz, but its units fire at "
-                f"{seen:.3g} Hz. Do not rely on its level."
+                f"{seen:.3g} Hz. Do not rely on its level.",
+                "level_drifted",
+                "alarm",
             )

@@ -14,6 +14,7 @@ from latentpop.inference.exact.density import Estimate
 from latentpop.inference.exact.fitted import Fitted, Smoother
 from latentpop.inference.exact.likelihood import HMM, Clock
 from latentpop.inference.exact.parameters import TRACES, Covariates, Design
+from latentpop.inference.exact.smoothness import roughness_of
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.network import Network, signals_of
 
@@ -90,7 +91,10 @@ def from_arrays(
     """Raises a ValueError as `smoother_fields` does."""
     known = take_finite(arrays, "design_", _DESIGN)
     shared = smoother_fields(arrays, known["population"], model, units, step, stimulus_times)
-    design = Design(**known, states=len(shared["hmms"][0].transition), step=step)
+    roughness = roughness_of(signals_of(model), known["signal_scale"])
+    design = Design(
+        **known, states=len(shared["hmms"][0].transition), step=step, roughness=roughness
+    )
     point, spreads, *covariates = take_finite(arrays, "estimate_", _ESTIMATE).values()
     k, s = len(model.populations), design.states
     shapes = [

@@ -8,6 +8,7 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
+from latentpop.inference.exact import smoothness
 from latentpop.inference.exact.expectations import expectations_of
 from latentpop.inference.exact.information import Arrow, Covariance, information_of
 from latentpop.inference.exact.likelihood import HMM, Likelihood
@@ -84,8 +85,10 @@ class Density:
         return replace(self.holding(places.loop, places.synapse), is_coupled=False)
 
     def log_likelihood(self, point: Tensor, spreads: Tensor, covariates: Covariates) -> Tensor:
+        """That of the spikes, with the parts of the prior that are not normal."""
         design, parameters = self.design, self.design.split(point)
         value = self.likelihood(hmm_of(design, parameters, covariates, self.is_coupled))
+        value = value + smoothness.log_prior(parameters.stimulus_gain, design.roughness)
         if self.selection is None:
             return value
         margins = self.selection.margins(design, point, spreads)

@@ -1,42 +1,31 @@
-"""A fitted default model, and what it makes of any spikes of its units."""
+"""A fitted default model, and its likelihood of any spikes of its units."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from scipy.special import gammaincinv
 
-from latentpop.inference.exact.correction import Correction, cells_of
+from latentpop.inference.exact.correction import Correction
 from latentpop.inference.exact.density import Estimate
-from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood, Passes
+from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood
 from latentpop.inference.exact.parameters import Design
 from latentpop.inference.exact.pieces import (
-    Batch,
     Span,
     Stimulation,
     Trains,
-    count_spikes,
     cut_trials,
     group_spans,
-    steps_of,
 )
 from latentpop.inference.exact.problem import Problem, first_ages, mean_rates
-from latentpop.inference.exact.smoother import activity_moments
 from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
-from latentpop.simulation.tables import activity_table, clean_times
-from latentpop.support.progress import Progress, unreported
+from latentpop.recording.presence import usual_rates
 from latentpop.support.threads import in_threads, on_all_cores
 
 #: Steps on either side of a piece of a long trial, in which the filter forgets its start.
 MARGIN = 400
-#: Enough to occupy the cores, and few enough to bound the memory of a long recording.
-_BATCHES_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +86,8 @@ def unit_levels(recording: Recording, population: np.ndarray, count: int) -> dic
         "first_age": first_ages(recording),
         "share": share,
         "pooled_rate": pooled,
-        "level": np.maximum(recording.rates @ members, 0.5 / recording.durations.sum()) / units,
+        "level": np.maximum(usual_rates(recording) @ members, 0.5 / recording.durations.sum())
+        / units,
         "level_error": np.sqrt(squares / np.maximum(units - 1, 1) / units),
     }
 
@@ -123,120 +113,6 @@ def assemble_fitted(
         stimulus_times=problem.trains.stimulation.stimulus_times,
         design=design,
         estimate=estimate,
-    )
-
-
-def _by_trial(
-    trains: Trains,
-    parts: int,
-    bin: float,
-    describe: Callable[[Batch], np.ndarray],
-    progress: Progress = unreported,
-) -> list[np.ndarray]:
-    """Each trial's means (bins, ...) of what `describe` gives for the cells of a batch."""
-    recording, cell = trains.recording, trains.step / parts
-    groups, steps = (
-        group_spans(cut_trials(recording, trains.step)),
-        steps_of(recording, trains.step),
-    )
-
-    def run(spans: list[Span]) -> list[np.ndarray]:
-        batch = trains.batch(spans, MARGIN)
-        values, owned = describe(batch).astype(np.float32), batch.owned.repeat(parts)
-        return [values[cells][owned[cells]] for cells in cells_of(batch, parts)]
-
-    trials: list[np.ndarray] = []
-    pending: list[np.ndarray] = []
-    with on_all_cores():
-        for first in range(0, len(groups), _BATCHES_AT_ONCE):
-            progress("Inferring the activity", first / len(groups))
-            some = groups[first : first + _BATCHES_AT_ONCE]
-            for spans, pieces in zip(some, in_threads(run, some), strict=True):
-                for span, piece in zip(spans, pieces, strict=True):
-                    pending.append(piece)
-                    if span.last == steps[span.trial]:
-                        duration = recording.durations[span.trial]
-                        trials.append(
-                            bin_means(np.concatenate(pending), bin_edges(duration, bin) / cell)
-                        )
-                        pending = []
-    return trials
-
-
-def bin_edges(duration: float, bin: float) -> np.ndarray:
-    """Seconds. The last bin ends with the trial."""
-    return np.append(bin * np.arange(max(math.ceil(duration / bin - 1e-6), 1)), duration)
-
-
-def bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """(bins, ...) from (cells, ...), between `edges` that count cells. The last may stretch."""
-    area = np.cumsum(values, 0, dtype=float)
-    cell = np.minimum(edges.astype(np.int64), len(values) - 1)
-    shape = (-1, *[1] * (values.ndim - 1))
-    reached = area[cell] + (edges - cell - 1).reshape(shape) * values[cell]
-    return (np.diff(reached, axis=0) / np.diff(edges).reshape(shape)).clip(0)
-
-
-def _band(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-    """The 5% and 95% points of a count, from the gamma distribution with its moments."""
-    scale = (variance + 1e-12) / (mean + 1e-12)
-    return [np.round(scale * gammaincinv((mean + 1e-12) / scale, share)) for share in (0.05, 0.95)]
-
-
-def infer_activity(
-    model: Network,
-    fitted: Smoother,
-    recording: Recording,
-    bin: float,
-    progress: Progress = unreported,
-) -> pd.DataFrame:
-    """The realised activity's mean and 90% interval, for populations of the model's sizes."""
-    clock, correction, count = fitted.clock, fitted.correction, len(fitted.level)
-    models, parts = [Passes(hmm, clock) for hmm in fitted.hmms], correction.parts
-    absent = 1 - np.bincount(clock.population, fitted.share, count)
-
-    def describe(batch: Batch) -> np.ndarray:
-        means, variance = (
-            part.repeat(parts, 0) for part in activity_moments(models, fitted.kinds, batch)
-        )
-        means, variance = means / correction.means, variance / correction.means.mean(1) ** 2
-        counts, mean = count_spikes(batch, clock.population, count, parts), means.mean(2)
-        # Units that are not given count with what the models expect of them.
-        spikes = counts * parts / (clock.step * fitted.pooled_rate) + absent * mean
-        signals = np.dstack([means, spikes])
-        for cells in cells_of(batch, parts):
-            mean[cells] = correction.apply(signals[cells])
-        return np.stack([mean, variance], 1)
-
-    trials = _by_trial(fitted.trains(model, recording), parts, bin, describe, progress)
-    relative, variance = np.concatenate(trials).swapaxes(0, 1)
-    seconds = np.concatenate([np.diff(bin_edges(length, bin)) for length in recording.durations])
-    averaging, missed = correction.at_bin(min(bin, seconds.max()) * parts / clock.step)
-    variance = averaging * variance + missed * relative + (fitted.level_error * relative) ** 2
-    sizes = build_circuit(model, np.median(fitted.values, 0)).size[0].numpy()
-    neuron_seconds = seconds[:, None] * sizes
-    usual, rate = fitted.level * neuron_seconds, fitted.level * relative
-    lower, upper = _band(usual * relative, usual**2 * variance + usual * relative)
-    # Where spikes are rarer than one bin in twenty, both quantiles are zero.
-    band = {
-        "rate": rate,
-        "lower": np.minimum(lower / neuron_seconds, rate),
-        "upper": np.maximum(upper / neuron_seconds, rate),
-    }
-    cuts = np.cumsum([len(trial) for trial in trials])[:-1]
-    columns = {name: np.split(values, cuts) for name, values in band.items()}
-    return activity_table(recording.trial_ids, model.populations, bin, columns)
-
-
-def infer_states(model: Network, fitted: Fitted, recording: Recording, bin: float) -> pd.DataFrame:
-    """`trial,time,state_1,...`: the share of each bin that the input spent in each state."""
-    passes = Passes(fitted.hmms[0], fitted.clock)
-    trials = _by_trial(fitted.trains(model, recording), 1, bin, lambda b: passes.smooth(b)[0])
-    bins = [len(trial) for trial in trials]
-    times = clean_times(np.concatenate([np.arange(count) for count in bins]) * bin, bin)
-    states = {f"state_{s}": column for s, column in enumerate(np.concatenate(trials).T, 1)}
-    return pd.DataFrame(
-        {"trial": pd.Index(recording.trial_ids).repeat(bins), "time": times, **states}
     )
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from latentpop.inference.exact.expectations import Expectations
 from latentpop.inference.exact.likelihood import HMM, Likelihood
 from latentpop.inference.exact.parameters import MODES, TRACES, Covariates, Design
+from latentpop.inference.exact.smoothness import precision_at
 
 #: The variance of the recurrent input per unit of loop gain, and of the synapse's effect on it.
 #: They are rough, as the E-step does not measure them; both of their users learn the true scale.
@@ -149,8 +150,9 @@ def _switch_arrow(design: Design, distances: np.ndarray, information: np.ndarray
     """The members are the rows of the transition matrix."""
     moves = 1 - np.eye(design.states)
     by_own = np.tile(np.eye(design.states), (design.states, 1, 1))
-    by_shared = np.dstack([moves, -moves * distances])
-    shared, group = design.places.mobility[None], np.zeros(design.states, np.int64)
+    by_shared = np.dstack([moves, -moves * distances, (by_own - by_own.swapaxes(0, 1)) / 2])
+    shared = np.append(design.places.mobility, design.places.weight)[None]
+    group = np.zeros(design.states, np.int64)
     return _arrow(design.places.switch, shared, group, information, by_own, by_shared)
 
 
@@ -195,5 +197,6 @@ def information_of(
     ]
     if places.stimulus_gain.size:
         moments = totals[:, None, None] * likelihood.signal_moments
-        arrows.append(_blocks(places.stimulus_gain, moments))
+        prior = precision_at(hmm.stimulus_gain, design.roughness)
+        arrows.append(_blocks(places.stimulus_gain, moments + prior))
     return arrows

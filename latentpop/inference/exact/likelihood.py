@@ -95,6 +95,8 @@ class Passes:
         work = self.workspace(steps := int(batch.rows[-1]))
         work.drive[:steps] = batch.signals @ self.hmm.stimulus_gain.T if batch.signals.size else 0
         gather_evidence(batch, self._units, work)
+        if len(batch.gain):
+            work.hazard[:, :, :steps] *= batch.gain.T[:, None, :, None]
         filter_states(batch, self._dynamics, work, is_coupled or self._is_coupled)
         return work
 
@@ -142,6 +144,26 @@ class Passes:
         unit_gradients(batch, units, work, *by_unit)
         by_stimulus = work.drive_slope[:steps].T @ batch.signals
         return [work.terms[:steps].sum(), *by_unit, *dynamics, by_stimulus]
+
+
+def smooth_chain(
+    batch: Batch, evidence: np.ndarray, transition: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The posterior (steps, states) of a plain Markov chain that runs through the whole batch.
+
+    `evidence` (steps, states) is the log-likelihood of each step in each state.
+    """
+    (steps, states), nothing = evidence.shape, np.zeros((1, 1), np.float32)
+    whole = batch._replace(
+        rows=batch.rows[[0, -1]], lengths=batch.lengths[:1], opens=batch.opens[:1]
+    )
+    starts, steady = to_lanes(np.array([start, start])), to_lanes(np.zeros((1, states)))
+    dynamics = Dynamics(to_lanes(transition), starts, steady, nothing, nothing[0])
+    work, slopes = new_workspace(steps, 0, 1, states), Dynamics._make(map(np.zeros_like, dynamics))
+    work.evidence[:] = to_lanes(evidence)
+    filter_states(whole, dynamics, work, False)
+    reverse_states(whole, dynamics, to_lanes(transition.T), work, slopes, allocate(1, 1), False)
+    return from_lanes(work.smoothed, states).clip(0)
 
 
 class Likelihood:

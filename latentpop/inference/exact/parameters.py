@@ -54,6 +54,7 @@ class Parameters(NamedTuple, Generic[Array]):
     stimulus_gain: Array  # (populations, signals)
     loop: Array  # (targets, sources) see `coupling_of`
     synapse: Array  # (populations,) see `tau_syn_of`
+    weight: Array  # (states,) the log of the factor on each one's share of the time
 
 
 class Spreads(NamedTuple, Generic[Array]):
@@ -110,6 +111,7 @@ class Design:
     typical: np.ndarray  # (populations,) log Hz, the centre of a wide prior
     rates: np.ndarray  # (units,) Hz
     signal_scale: np.ndarray  # (signals,) the size of each stimulus's signal
+    roughness: np.ndarray  # (steps, signals) see `smoothness`
 
     @cached_property
     def places(self) -> Parameters[np.ndarray]:
@@ -117,7 +119,7 @@ class Design:
         k, j, u, s = len(self.typical), len(TRACES), len(self.population), self.states
         stimuli = (k, len(self.signal_scale))
         shapes = [(k,), (k, s), (k, j), (u,), (u,), (u, s), (u, j), (2,), (s, s), (s,), stimuli]
-        return Parameters._make(_number([*shapes, (k, k), (k,)]))
+        return Parameters._make(_number([*shapes, (k, k), (k,), (s,)]))
 
     @cached_property
     def spread_places(self) -> Spreads[np.ndarray]:
@@ -163,7 +165,8 @@ class Design:
     def fixed_sd(self) -> np.ndarray:
         """(dimension,) the prior sds, where they are not spreads."""
         sd, places = np.ones(self.dimension), self.places
-        sd[places.log_rate], sd[places.recovery], sd[places.mobility] = 3.0, 3.0, 2.0
+        sd[places.log_rate] = sd[places.recovery] = 3.0
+        sd[places.mobility] = sd[places.weight] = 2.0
         sd[places.stimulus_gain], sd[places.loop] = 2.0 / self.signal_scale, 0.5
         return sd
 
@@ -195,11 +198,20 @@ def _cut(vector: Array, places: tuple[np.ndarray, ...]) -> list[Array]:
 
 
 def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: float) -> Tensor:
-    """(states, states). The prior learns how much likelier a switch between similar states is."""
-    rate, fall = parameters.mobility
-    usual = (math.log(step) + rate - fall * torch.from_numpy(distance)) * (
-        1 - torch.eye(len(distance))
+    """(states, states) the chances of one step, whose log odds against staying are
+
+        log(step) + rate - fall distance[s, r] + (weight[r] - weight[s]) / 2 + switch[s, r]
+
+    The prior learns how much likelier a switch between similar states is, and shrinks each switch
+    towards that. By itself that would make a rare state too common. At the best weights, the chain
+    enters each state as often as it leaves it, given the time that the recording spent there. So
+    its free runs spend the same shares of their time in the states.
+    """
+    (rate, fall), weight = parameters.mobility, parameters.weight
+    usual = (
+        math.log(step) + rate - fall * torch.from_numpy(distance) + (weight - weight[:, None]) / 2
     )
+    usual = usual * (1 - torch.eye(len(distance)))
     return RAREST + (1 - len(distance) * RAREST) * torch.softmax(usual + parameters.switch, 1)
 
 
@@ -207,6 +219,11 @@ def stationary_of(transition: Tensor) -> Tensor:
     """(states,) the share of the time in each."""
     balance = torch.eye(len(transition), dtype=transition.dtype) - transition.T + 1
     return torch.linalg.solve(balance, torch.ones_like(transition[0])).clamp(min=RAREST)
+
+
+def steady_rates(log_rate: np.ndarray, recovery: np.ndarray) -> np.ndarray:
+    """Hz (units, levels), at `log_rate` (units, levels) with the `recovery` (units, ages)."""
+    return renewal_rate(torch.tensor(log_rate), torch.tensor(recovery[:, None])).numpy()
 
 
 def steady_of(design: Design, log_rate: Tensor, recovery: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
+from latentpop.recording.presence import presence_of
 from latentpop.simulation.renewal import AGES
 
 #: The most steps in a batch, whose working arrays then stay in the processor's cache.
@@ -33,6 +34,10 @@ class Batch(NamedTuple):
     trials: np.ndarray  # (pieces,)
     firsts: np.ndarray  # (pieces,) the step of its trial at which each piece begins
     owned: np.ndarray  # (steps,) False in the margins that overlap other pieces
+    presence: (
+        np.ndarray
+    )  # (units, steps) the share in which each was observed; no rows without gaps
+    gain: np.ndarray = np.zeros((0, 0), np.float32)  # (steps, populations) on all hazards, if any
 
 
 class Span(NamedTuple):
@@ -119,6 +124,7 @@ class Trains:
         lengths = np.minimum(lasts, recording.durations[trials] / step) - firsts
         previous = -(firsts + self._first_age[:, None] / step)
         times, trains, signals, owned = [], [], [], []
+        presence = []
         for piece, (trial, first, last) in enumerate(zip(trials, firsts, lasts, strict=True)):
             spikes = slice(*self._bounds[trial : trial + 2])
             clock, unit = recording.times[spikes], recording.unit_index[spikes]
@@ -135,6 +141,11 @@ class Trains:
             signals.append(self.stimulation.sample(recording.trial_ids[trial], first, last, step))
             covered = np.arange(first, last)
             owned.append((covered >= starts[piece]) & (covered < stops[piece]))
+            presence.append(
+                presence_of(recording, trial, step * np.arange(first, last + 1))
+                if len(recording.gaps)
+                else np.zeros((0, last - first), np.float32)
+            )
         train = np.concatenate(trains)
         return Batch(
             rows=np.append(0, np.cumsum(lasts - firsts)),
@@ -147,6 +158,7 @@ class Trains:
             trials=np.ascontiguousarray(trials),
             firsts=firsts,
             owned=np.concatenate(owned),
+            presence=np.hstack(presence),
         )
 
     def batches(self, spans: Sequence[Span]) -> list[Batch]:
@@ -171,6 +183,13 @@ def count_spikes(batch: Batch, group: np.ndarray, groups: int, parts: int = 1) -
     cells = spike_cells(batch, parts) * groups + group[spike_trains(batch)[0]]
     counts = np.bincount(cells, minlength=batch.rows[-1] * parts * groups)
     return counts.reshape(-1, groups).astype(np.float32)
+
+
+def unobserved(batch: Batch, weights: np.ndarray) -> np.ndarray:
+    """(steps, columns) the summed `weights` (units, columns) of the units that are in a gap."""
+    if not len(batch.presence):
+        return np.zeros((batch.rows[-1], weights.shape[1]), np.float32)
+    return (1 - batch.presence).T @ weights.astype(np.float32)
 
 
 def spikes_before(batch: Batch) -> np.ndarray:

@@ -18,10 +18,12 @@ from latentpop.inference.exact.pieces import (
     steps_of,
     thin_spans,
 )
-from latentpop.inference.problem.stimulus_basis import stimulus_table
+from latentpop.inference.exact.smoothness import roughness_of
+from latentpop.inference.problem.stimulus_basis import centred_table
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.recording import Recording
+from latentpop.recording.presence import usual_rates
 
 #: Seconds. The step is longer only while a long recording has fewer spikes than this in a step.
 _STEP, _LONGEST_STEP, _FEW_SPIKES, _MANY_STEPS = 0.01, 0.04, 0.15, 20_000
@@ -64,8 +66,8 @@ def first_ages(recording: Recording) -> np.ndarray:
 
 
 def mean_rates(recording: Recording) -> np.ndarray:
-    """(units,) Hz, with half a spike added so that none is 0."""
-    return recording.rates + 0.5 / recording.durations.sum()
+    """(units,) Hz as if observed throughout, with half a spike added so that none is 0."""
+    return usual_rates(recording) + 0.5 / recording.durations.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,8 @@ class Problem:
         if design.states == 1:
             for part in (places.level, places.gain, places.preference, places.mobility):
                 held[part] = True
-            held[places.opening] = held[places.loop] = held[places.synapse] = True
+            for part in (places.opening, places.loop, places.synapse, places.weight):
+                held[part] = True
             for part in (spreads.gain, spreads.preference, spreads.level, spreads.switch):
                 held_spreads[part] = True
         return replace(self, design=design, held=held, held_spreads=held_spreads)
@@ -127,7 +130,7 @@ def build_problem(
     step, count = step or choose_step(recording), int(population.max()) + 1
     if stimuli is None:
         stimuli = {
-            name: stimulus_table(name, stimulus_times, recording) for name in stimulus_times.timings
+            name: centred_table(name, stimulus_times, recording) for name in stimulus_times.timings
         }
     signals = tuple(s for name, table in stimuli.items() for s in parse_stimulus(name, table)[1])
     trains = Trains(recording, step, first_ages(recording), Stimulation(signals, stimulus_times))
@@ -146,13 +149,15 @@ def build_problem(
     typical = np.log(mean_rates(recording)) @ members / members.sum(0)
     # One event, or the strongest stretch of a signal, counts as a unit of it.
     peaks = np.max([abs(batch.signals).max(0) for batch in everything], 0).astype(float)
+    peaks = np.where(peaks > 0, peaks, 1)
     design = Design(
         population=population,
         states=states or choose_states(recording, count),
         step=step,
         typical=typical,
         rates=mean_rates(recording),
-        signal_scale=np.where(peaks > 0, peaks, 1),
+        signal_scale=peaks,
+        roughness=roughness_of(signals, peaks),
     )
     selection = None if min_rate is None else Selection(typical - np.log(min_rate))
     unset = np.zeros(0, bool)

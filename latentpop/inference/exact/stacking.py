@@ -12,16 +12,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.fft import dct
 from scipy.optimize import nnls
 
 from latentpop.inference.exact.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.exact.likelihood import HMM, Clock, Passes
-from latentpop.inference.exact.parameters import RATE_POWER, SIZE, unit_weights
-from latentpop.inference.exact.pieces import Batch, count_spikes
+from latentpop.inference.exact.parameters import RATE_POWER, SIZE, steady_rates, unit_weights
+from latentpop.inference.exact.pieces import Batch, count_spikes, unobserved
 from latentpop.inference.exact.smoother import activity_moments, sampled_activity
-from latentpop.simulation.renewal import renewal_rate
 from latentpop.support.threads import in_threads
 
 #: Steps are cut into up to four cells, if that makes no more than this many.
@@ -32,6 +30,8 @@ _WIDTHS, _WIDEST = np.array([0, 1, 2.5, 6, 15, 40, 100, 250]), 100
 _EDGES = np.append(0, np.geomspace(np.pi / 20_000, np.pi, 140))
 _CENTRES = np.append(0, np.sqrt(_EDGES[1:-1] * _EDGES[2:]))
 _RESAMPLINGS, _FEWEST_FOLDS, _FEWEST_SPIKES = 100, 3, 100
+#: A fold is a target wherever this share of its rate is observed.
+_SEEN = 0.3
 #: The last three signals of a spectrum, after the models' activities.
 _SPIKES, _TARGET, _CONSTANT = -3, -2, -1
 
@@ -69,6 +69,23 @@ def _cross_spectra(signals: np.ndarray, pieces: Sequence[slice]) -> np.ndarray:
     return spectra
 
 
+def _spectra_where(signals: np.ndarray, pieces: Sequence[slice], is_seen: np.ndarray) -> np.ndarray:
+    """Likewise for (cells, populations, n), each population where it `is_seen`."""
+    if is_seen.all():
+        return _cross_spectra(signals, pieces)
+    spectra = []
+    for own, seen in zip(signals.swapaxes(0, 1), is_seen.T, strict=True):
+        runs = [
+            slice(*(piece.start + ends).tolist())
+            for piece in pieces
+            for ends in np.flatnonzero(np.diff(seen[piece], prepend=False, append=False)).reshape(
+                -1, 2
+            )
+        ]
+        spectra.append(_cross_spectra(own, runs))
+    return np.stack(spectra, 1)
+
+
 def _measure(
     batches: Sequence[Batch],
     clock: Clock,
@@ -83,28 +100,46 @@ def _measure(
     whole = [Passes(hmm, clock) for hmm in hmms]
     models: list[list[Passes]] = [[] for _ in range(count)]
     for hmm in hmms:
-        steady = renewal_rate(*map(torch.from_numpy, (hmm.log_rate, hmm.recovery[:, None]))).numpy()
+        steady = steady_rates(hmm.log_rate, hmm.recovery)
         for fold, kept in enumerate(folds != np.arange(count)[:, None]):
             weights = unit_weights(clock.population, rates, populations, kept)
             models[fold].append(Passes(hmm, clock, np.flatnonzero(kept), weights.T @ steady))
 
+    group = clock.population * count + folds
+    by_group = np.eye(populations * count)[group] * rates[:, None] * clock.step / parts
+    usual = by_group.sum(0).reshape(populations, count)  # spikes in a cell
+    levels = (
+        usual.sum(1)
+        * parts
+        / clock.step
+        / np.bincount(clock.population, minlength=populations).clip(1)
+    )
+
     def run(task: tuple[Batch, np.random.Generator]) -> _Sums:
         batch, own = task
-        counts = count_spikes(batch, clock.population * count + folds, populations * count, parts)
-        counts, pieces = counts.reshape(-1, populations, count), cells_of(batch, parts)
-        total, ones = counts.sum(2), np.ones(counts.shape[:2], np.float32)
+        counts = count_spikes(batch, group, populations * count, parts).reshape(-1, *usual.shape)
+        missed = unobserved(batch, by_group).repeat(parts, 0).reshape(counts.shape)
+        pieces, ones = cells_of(batch, parts), np.ones(counts.shape[:2], np.float32)
 
-        def spectra(means: np.ndarray, spikes: np.ndarray, target: np.ndarray) -> np.ndarray:
-            return _cross_spectra(np.dstack([means.repeat(parts, 0), spikes, target, ones]), pieces)
+        def signals(means: np.ndarray, kept: np.ndarray, target: np.ndarray) -> np.ndarray:
+            """The `kept` folds' units count with what the models expect of them in their gaps."""
+            means = means.repeat(parts, 0)
+            expected = missed @ kept * means.mean(2) / levels.clip(1e-30)
+            return np.dstack([means, counts @ kept + expected, target, ones]).astype(np.float32)
 
-        by_fold = [
-            spectra(activity_moments(passes, kinds, batch).means, total - left_out, left_out)
-            for passes, left_out in zip(models, np.moveaxis(counts, 2, 0), strict=True)
-        ]
+        by_fold = []
+        for fold, passes in enumerate(models):
+            seen = 1 - missed[..., fold] / usual[:, fold].clip(1e-30)
+            found = signals(
+                activity_moments(passes, kinds, batch).means,
+                np.arange(count) != fold,
+                counts[..., fold] / seen.clip(_SEEN),
+            )
+            by_fold.append(_spectra_where(found, pieces, seen >= _SEEN))
         means, variance = activity_moments(whole, kinds, batch)
         error = sampled_activity(whole[own.integers(len(whole))], batch, own) - means.mean(2)
-        overall = spectra(means, total, error.repeat(parts, 0))
-        return _Sums(np.stack(by_fold, 2), overall, parts * variance.sum(0))
+        overall = signals(means, np.ones(count, bool), error.repeat(parts, 0))
+        return _Sums(np.stack(by_fold, 2), _cross_spectra(overall, pieces), parts * variance.sum(0))
 
     tasks = list(zip(batches, random.spawn(len(batches)), strict=True))
     return _Sums._make(sum(part) for part in zip(*in_threads(run, tasks), strict=True))
@@ -112,7 +147,7 @@ def _measure(
 
 def _covariances(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Spectra of the covariances of the signals over their means, and those means."""
-    cells = spectra[0, ..., _CONSTANT, _CONSTANT, None]
+    cells = spectra[0, ..., _CONSTANT, _CONSTANT, None].clip(1)
     means = np.maximum(spectra[0, ..., _CONSTANT] / cells, 1e-30)
     relative = spectra / (cells[..., None] * means[..., None] * means[..., None, :])
     relative[0] -= 1
@@ -174,7 +209,7 @@ def fit_correction(
         _measure(batches, clock, rates, hmms, kinds, folds, parts, random),
         _WIDTHS[_WIDEST * parts >= _WIDTHS],
     )
-    (by_fold, means), (whole, overall) = _covariances(sums.folds), _covariances(sums.whole)
+    by_fold, (whole, overall) = _covariances(sums.folds)[0], _covariances(sums.whole)
     cells, gains, levels = sums.whole[0, 0, -1, -1], blurs(widths, _CENTRES), overall[:, :_SPIKES]
     plain = np.zeros((levels.shape[1] + 1, len(widths)))
     plain[:-1, 0] = 1 / levels.shape[1]
@@ -186,7 +221,7 @@ def fit_correction(
 
     weights, missed = np.tile(plain, (len(levels), 1, 1)), np.zeros_like(known)
     effects = [Effect()] * len(levels)
-    for k, spikes in enumerate(cells * means[..., _TARGET]):
+    for k, spikes in enumerate(sums.folds[0, ..., _TARGET, _CONSTANT]):
         # A fold that holds all of a population's spikes leaves nothing to predict it from.
         used = np.flatnonzero((spikes > 0.5) & (spikes < spikes.sum() - 0.5))
         if (

@@ -128,6 +128,7 @@ def _impose(
         hold(places.level, values.level + TAU_MEM * np.nan_to_num(values.coupling) @ steady)
         # With the usual switches at zero, each row holds the log odds of the next state.
         hold(places.mobility, np.array([-np.log(design.step), 0]))
+        hold(places.weight, np.zeros(1))
         hold(places.switch, np.where(np.eye(design.states), np.nan, np.log(chain.next + 1e-9)))
         held[places.switch.diagonal()] = False
         hold(places.switch.diagonal(), np.log(np.maximum(values.dwell / design.step - 1, 1e-3)))

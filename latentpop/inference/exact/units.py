@@ -1,7 +1,8 @@
 """The units' part of the likelihood, in continuous time, and its gradient.
 
 In a state, a unit's hazard is its rate there times its recovery, which is constant between set ages
-since its last spike. Indices are unsigned, which spares each access a test for a negative one.
+since its last spike. It counts only while the unit is observed. Indices are unsigned, which spares
+each access a test for a negative one.
 """
 
 import numpy as np
@@ -61,6 +62,8 @@ def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
     for step in range(batch.rows[-1]):
         level += jumps[step]
         exposure[step] = level + partial[step]
+    for step in range(batch.rows[-1] if len(batch.presence) else 0):
+        exposure[step] *= batch.presence[unit, step]
 
 
 @kernel
@@ -130,6 +133,8 @@ def unit_gradients(
                 slope += load(by_hazard[step]) * exposure[step]
                 slopes[step] += total(load(by_hazard[step]) * rate)
             add(by_rate[unit, b], slope)
+        for step in range(length if len(batch.presence) else 0):
+            slopes[step] *= batch.presence[unit, step]
         # The slope in the recovery over any stretch is a difference of this running sum.
         running = 0.0
         for step in range(length):

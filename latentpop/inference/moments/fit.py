@@ -7,7 +7,7 @@ import numpy as np
 from latentpop.errors import InputError
 from latentpop.inference.bursts import BIN, bins_of
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.exact.fitted import infer_activity
+from latentpop.inference.exact.activity import infer_activity
 from latentpop.inference.moments import notes
 from latentpop.inference.moments.hidden import infer_hidden
 from latentpop.inference.moments.posterior import find_posterior
@@ -23,7 +23,9 @@ from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results import notes as common
 from latentpop.inference.results import prediction, tables
 from latentpop.inference.results.record import Result
+from latentpop.recording.presence import complete_part
 from latentpop.simulation.sweep import STEPS, Resolution
+from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 
@@ -39,7 +41,8 @@ _BEST = 16
 
 def obstacle(options: Options, population: np.ndarray) -> str:
     """Why the recording cannot be fitted by moments, with its units in `population`; or ""."""
-    seconds = BIN * bins_of(options.recording).sum()
+    complete, kept = complete_part(options.recording, population)
+    seconds, population = BIN * bins_of(complete).sum(), population[kept]
     if seconds < SHORTEST - BIN:
         return (
             f"A fit by moments needs at least {SHORTEST:g} s of spikes, and better some minutes, "
@@ -63,8 +66,8 @@ def fit_by_moments(
     random: np.random.Generator,
     progress: Progress,
     settings: Settings = Settings(),  # noqa: B008  (it is frozen)
-) -> tuple[Result, list[str]]:
-    """The result, and those of its notes that deserve a warning."""
+) -> Result:
+    """The network of the `options`, fitted to units that are in `population` (units,)."""
     recording, model = options.recording, options.network
     assert model is not None
     if cause := obstacle(options, population):
@@ -74,7 +77,9 @@ def fit_by_moments(
     request.check_default_size(recording)
     request.check_priors(options.priors, model)
     prior = Prior(model, options.priors or {})
-    target = Target(recording, population, model, stimulus_times, options.min_rate)
+    complete, kept = complete_part(recording, population)
+    timed = StimulusTimes.from_tables(options.stimuli, complete)
+    target = Target(complete, population[kept], model, timed, options.min_rate)
     settings = settings.within(options.restarts, options.max_iterations)
 
     seconds = float(np.clip(_BURSTS / target.burst_rate, *_SECONDS))
@@ -96,7 +101,7 @@ def fit_by_moments(
 
     progress("Fitting each unit, and leaving units out", 0.0)
     fitted, units, effects = fit_single_trials(
-        recording, population, simulator, posterior, settings, random
+        recording, population, stimulus_times, simulator, posterior, settings, random
     )
     flag, doubt = notes.doubt_about(target)
     runs = {"start": searched, "final": posterior.history}
@@ -120,15 +125,20 @@ def fit_by_moments(
     )
 
     progress("Running the circuit freely", 0.0)
-    cautions = [*notes.on_convergence(posterior), *filter(None, [doubt])]
-    others = [
-        *(() if doubt else notes.on_origin(simulator, posterior, random)),
+    found = (
+        *notes.on_convergence(posterior),
+        *(
+            [Note(doubt, flag.replace(" ", "_"), "alarm")]
+            if doubt
+            else notes.on_origin(simulator, posterior, random)
+        ),
+        *common.on_complete_part(recording, complete, "The circuit's statistics come from"),
+        *notes.on_model(model),
         *notes.on_misses(target, posterior),
         *notes.on_share(correction),
         *notes.on_pickup(simulator, posterior),
         *common.on_parameters(result.parameters),
         *common.on_counting(recording),
         *common.on_stimuli(result.stimuli, is_default=False),
-    ]
-    free_runs = prediction.free_runs(result, random)
-    return replace(result, notes=(*cautions, *others), _free_runs=free_runs), cautions
+    )
+    return replace(result, notes=found, _free_runs=prediction.free_runs(result, random))

@@ -24,7 +24,7 @@ from latentpop.simulation.sweep import STEPS, Resolution, Sweep
 
 #: Seconds for which a free run holds the activity that drives the units.
 FREE_BIN = 0.01
-_OWN = ("estimate", "equation_step", "freedom")
+_OWN = ("estimate", "equation_step", "freedom", "pickup")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class FittedCircuit(Smoother):
     estimate: np.ndarray  # (unknowns,)
     equation_step: float  # s, with which the equation was fitted
     freedom: float  # the effective number of the units' own values
+    pickup: np.ndarray  # (populations,) the units' mean rate over that of the circuit's neurons
     firing: Firing
     slow: SlowVariables
 
@@ -55,7 +56,10 @@ def replicate(
     count: int,
     random: np.random.Generator,
 ) -> Iterator[Replica]:
-    """Free runs of the estimate through the trials of `recording`, with spikes of its units."""
+    """Free runs of the estimate through the trials of `recording`, with spikes of its units.
+
+    The activity is at the units' mean rate, as that of the fit is.
+    """
     circuit, step = build_circuit(model, fitted.estimate), fitted.equation_step
     lengths = steps_of(recording, FREE_BIN).tolist()
     pieces = [Piece(*each) for each in zip(recording.trial_ids, lengths, strict=True)]
@@ -76,7 +80,7 @@ def replicate(
             spikes = revise(
                 recording, times=times[kept], unit_index=unit[kept], trial_index=trial[kept]
             )
-            yield Replica(spikes, np.split(activity.T, firsts[1:]), FREE_BIN)
+            yield Replica(spikes, np.split(activity.T * fitted.pickup, firsts[1:]), FREE_BIN)
 
 
 def to_arrays(fitted: FittedCircuit) -> dict[str, np.ndarray]:
@@ -99,13 +103,14 @@ def from_arrays(
 ) -> FittedCircuit:
     """Raises a ValueError if they do not suit each other, since the kernels check no index."""
     shared = smoother_fields(arrays, arrays["population"], model, units, step, stimulus_times)
-    estimate, equation_step, freedom = take_finite(arrays, "", _OWN).values()
+    estimate, equation_step, freedom, pickup = take_finite(arrays, "", _OWN).values()
     firing = Firing(**take_finite(arrays, "firing_", Firing._fields))
     slow = SlowVariables(**take_finite(arrays, "slow_", SlowVariables._fields))
     (draws, variables), states = slow.start.shape, len(shared["hmms"][0].transition)
     is_whole = (
         estimate.shape == (len(model.unknowns),)
         and equation_step in STEPS
+        and pickup.shape == (len(model.populations),)
         and firing.levels.shape == firing.log_rate.shape == (units, firing.levels.shape[-1])
         and slow.kept.shape == slow.added.shape == (draws, states, variables)
         and slow.weights.shape == (variables, len(KINDS), len(model.populations))
@@ -117,6 +122,7 @@ def from_arrays(
         estimate=estimate,
         equation_step=float(equation_step),
         freedom=float(freedom),
+        pickup=pickup,
         firing=firing,
         slow=slow,
     )

@@ -15,7 +15,8 @@ from latentpop.inference.moments.cell_types.posterior import DRAWS
 from latentpop.inference.moments.epochs import BIN, bouts, waveform
 from latentpop.inference.problem import request
 from latentpop.inference.problem.segments import count_steps
-from latentpop.inference.problem.stimulus_times import StimulusTimes, check_protocol
+from latentpop.inference.problem.stimulus_tables import check_protocol
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.inference.results.notes import UNSETTLED
 from latentpop.inference.results.record import Result
 from latentpop.model.network import signals_of
@@ -24,7 +25,7 @@ from latentpop.simulation.evoked import run_protocols
 from latentpop.simulation.perturbation import whole_circuit
 from latentpop.simulation.run import default_step, split_bin
 from latentpop.simulation.scheme import sample_stimuli
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 from latentpop.support.threads import in_threads
 
 #: Trials for each draw. With their control variate, they add little to the interval.

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.exact.fitted import MARGIN, Smoother, bin_edges, bin_means
+from latentpop.inference.exact.activity import bin_edges, bin_means
+from latentpop.inference.exact.fitted import MARGIN, Smoother
 from latentpop.inference.exact.likelihood import Passes
 from latentpop.inference.exact.pieces import Span, cut_trials, group_spans
 from latentpop.inference.results.diagnostics import interval

@@ -12,12 +12,13 @@ from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import shares_activity, window_sums
 from latentpop.inference.moments.target import Target
 from latentpop.inference.results import diagnostics
+from latentpop.inference.results.notes import not_converged
 from latentpop.model.circuit import Circuit
+from latentpop.model.network import Network
 from latentpop.simulation.compiled.lanes import LANES
+from latentpop.support.notes import Note
 from latentpop.support.threads import in_threads
 
-#: How the sentences begin that the report sets beside a free run.
-MISSES, ORIGIN = "The circuit misses", "The circuit's bursts"
 #: The flags of a recording that cannot settle a circuit.
 DOUBTS = _UNSHARED, _SHORT, _FEW = "no shared activity", "too short", "too few bursts"
 #: With fewer seconds or bursts than these, the statistics are too noisy for their intervals.
@@ -49,6 +50,16 @@ def doubt_about(target: Target) -> tuple[str, str]:
     return "", ""
 
 
+def on_model(network: Network) -> Iterator[Note]:
+    """What a model file states, and this method cannot use."""
+    if any("initial_rate" in keys for keys in network.to_dict()["populations"].values()):
+        text = (
+            "A fit by moments simulates the trials as pieces of one run, so initial_rate had no "
+            'effect. For trials that start from it, give method="particle" or --method particle.'
+        )
+        yield Note(text, "initial_rate_unused", "warning")
+
+
 def parameter_table(simulator: Simulator, posterior: Posterior, doubt: str) -> pd.DataFrame:
     """`name,estimate,lower,upper,flag`, with 90% intervals. A `doubt` flags every row."""
     prior, names = simulator.prior, list(simulator.prior.network.unknowns)
@@ -63,7 +74,7 @@ def parameter_table(simulator: Simulator, posterior: Posterior, doubt: str) -> p
     )
 
 
-def on_convergence(posterior: Posterior) -> Iterator[str]:
+def on_convergence(posterior: Posterior) -> Iterator[Note]:
     if posterior.converged:
         return
     cause = f"its draws still moved by {posterior.drift:.1f} posterior sds"
@@ -71,25 +82,25 @@ def on_convergence(posterior: Posterior) -> Iterator[str]:
         cause = f"only {posterior.kept:.0%} of its draws were like the recording when simulated"
     elif not np.isfinite(posterior.drift):
         cause = "that is too few to tell"
-    yield (
+    yield not_converged(
         f"The fit did not converge in {len(posterior.history)} rounds: {cause}. Raise "
         "max_iterations or --max-iterations. If that does not help, narrow the ranges or fix some "
         "values."
     )
 
 
-def on_misses(target: Target, posterior: Posterior) -> Iterator[str]:
+def on_misses(target: Target, posterior: Posterior) -> Iterator[Note]:
     excess = abs(np.median(posterior.misses, 0)) - 2 * posterior.misses.std(0)
     worst = np.argsort(-excess / target.tolerances)
     missed = [target.labels[j] for j in worst if excess[j] > _MISSED * target.tolerances[j]]
     if missed:
         named = ", and ".join([*dict.fromkeys(missed)][:_MOST_NAMED])
-        yield f"{MISSES} {named}. Its intervals are wider for that."
+        yield Note(f"The circuit misses {named}. Its intervals are wider for that.", "misses")
 
 
 def on_origin(
     simulator: Simulator, posterior: Posterior, random: np.random.Generator
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Whether the draws still burst without their shared inputs, and without their coupling."""
     recorded = [sampling.population for sampling in simulator.target.samplings]
 
@@ -116,23 +127,29 @@ def on_origin(
         - (is_own | is_driven).mean(),
     }
     likeliest = max(shares, key=shares.__getitem__)
-    yield f"{ORIGIN} {likeliest}. That holds in {shares[likeliest]:.0%} of the posterior draws."
+    yield Note(
+        f"The circuit's bursts {likeliest}. That holds in {shares[likeliest]:.0%} of the posterior "
+        "draws.",
+        "origin",
+    )
 
 
-def on_share(correction: pd.DataFrame) -> Iterator[str]:
+def on_share(correction: pd.DataFrame) -> Iterator[Note]:
     """How much of each recorded population's reported activity is the circuit's."""
     for row in correction[correction["checked"]].to_dict("records"):
-        yield (
+        yield Note(
             f"The activity of {row['population']} is {1 - row['spike_weight']:.0%} the circuit's "
             f"and {row['spike_weight']:.0%} smoothed spikes, the mix that predicts left-out units "
-            "best."
+            "best.",
+            "correction",
         )
 
 
-def on_pickup(simulator: Simulator, posterior: Posterior) -> Iterator[str]:
+def on_pickup(simulator: Simulator, posterior: Posterior) -> Iterator[Note]:
     lower, upper = diagnostics.interval(simulator.prior.pickup(posterior.places).neurons)
     if lower > 1.2:
-        yield (
+        yield Note(
             f"A unit stands for {lower:.2g} to {upper:.2g} of the circuit's neurons. The activity "
-            "is given at the units' mean rate, which is that many times a neuron's."
+            "is given at the units' mean rate, which is that many times a neuron's.",
+            "pickup",
         )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from latentpop.inference.exact.fitted import unit_levels
 from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.exact.parameters import unit_weights
+from latentpop.inference.exact.parameters import steady_rates, unit_weights
 from latentpop.inference.exact.pieces import Stimulation, Trains, cut_trials, thin_spans
 from latentpop.inference.exact.problem import choose_step, first_ages, mean_rates, unit_folds
 from latentpop.inference.exact.stacking import Effect, fit_correction
@@ -22,7 +22,8 @@ from latentpop.inference.moments.posterior import Posterior
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import window_sums
-from latentpop.inference.moments.units import UnitFit, calibrate_firing, fit_units, steady_rates
+from latentpop.inference.moments.units import UnitFit, calibrate_firing, fit_units
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.lanes import LANES
@@ -45,6 +46,7 @@ class SingleTrials(NamedTuple):
 def fit_single_trials(
     recording: Recording,
     population: np.ndarray,
+    stimulus_times: StimulusTimes,
     simulator: Simulator,
     posterior: Posterior,
     settings: Settings,
@@ -60,7 +62,7 @@ def fit_single_trials(
     chain = reduce_to_chain(activity[:, is_recorded], step, settings.states, random)
 
     rates, clock = mean_rates(recording), Clock(step, population)
-    stimulation = Stimulation(tuple(target.signals), target.stimulus_times)
+    stimulation = Stimulation(tuple(target.signals), stimulus_times)
     trains = Trains(recording, step, first_ages(recording), stimulation)
     most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
     batches = trains.batches(thin_spans(cut_trials(recording, step), most))
@@ -103,10 +105,11 @@ def fit_single_trials(
         clock=clock,
         **levels,
         correction=correction,
-        stimulus_times=target.stimulus_times,
+        stimulus_times=stimulus_times,
         estimate=prior.values(posterior.estimate[None])[0],
         equation_step=simulator.resolution.step,
         freedom=units.freedom,
+        pickup=levels["level"] / level,
         firing=calibrate_firing(units, population, rates, driving, FREE_BIN, random),
         slow=slow,
     )

@@ -13,13 +13,12 @@ what a single unit does by itself is put down to that unit, and not to the circu
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from latentpop.inference.exact.checks import draw_train
 from latentpop.inference.exact.layout import from_lanes
 from latentpop.inference.exact.likelihood import HMM, Likelihood, Passes
-from latentpop.inference.exact.parameters import MODES, TRACES
-from latentpop.simulation.renewal import AGES, renewal_rate
+from latentpop.inference.exact.parameters import MODES, TRACES, steady_rates
+from latentpop.simulation.renewal import AGES
 
 #: Added to a relative activity before its logarithm, since real units are never quite silent.
 _FLOOR = 0.03
@@ -132,11 +131,6 @@ def _expect(likelihood: Likelihood, hmm: HMM[np.ndarray]) -> tuple[np.ndarray, .
     spikes, by_rate, by_recovery = likelihood.summed(lambda b: passes.slopes(b, False)[1:4])
     spikes, by_rate = (from_lanes(part, passes.states) for part in (spikes, by_rate))
     return spikes.clip(0), abs(by_rate) * likelihood.clock.step, abs(by_recovery)
-
-
-def steady_rates(log_rate: np.ndarray, recovery: np.ndarray) -> np.ndarray:
-    """Hz (units, levels), at `log_rate` (units, levels) with the `recovery` (units, ages)."""
-    return renewal_rate(torch.tensor(log_rate), torch.tensor(recovery[:, None])).numpy()
 
 
 class Firing(NamedTuple):

@@ -4,15 +4,15 @@ import numpy as np
 import torch
 
 from latentpop.inference.exact.density import Density, Estimate
-from latentpop.inference.exact.parameters import MODES, TRACES, covariates_of
-from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
+from latentpop.inference.exact.parameters import MODES, TRACES, covariates_of, steady_rates
+from latentpop.simulation.renewal import mean_rate, shift_to_rate
 
 
 def update_profiles(density: Density, estimate: Estimate) -> Estimate:
     """Describe the states as they now are."""
     design, hmm, old = density.design, estimate.hmm(density.design), estimate.covariates
-    rates = renewal_rate(torch.from_numpy(hmm.log_rate), torch.from_numpy(hmm.recovery)[:, None])
-    profile, distance, *_ = covariates_of(design, rates.numpy(), hmm.start[0])
+    rates = steady_rates(hmm.log_rate, hmm.recovery)
+    profile, distance, *_ = covariates_of(design, rates, hmm.start[0])
     point = estimate.point.copy()
     p = design.split(point)
     p.preference[:] += p.gain[:, None] * (old.profile - profile)[design.population]

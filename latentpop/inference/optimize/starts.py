@@ -5,8 +5,8 @@ from scipy.cluster.vq import vq
 from scipy.ndimage import gaussian_filter1d
 
 from latentpop.inference.exact.density import Density, Estimate
-from latentpop.inference.exact.parameters import covariates_of
-from latentpop.inference.exact.pieces import count_spikes
+from latentpop.inference.exact.parameters import Design, covariates_of
+from latentpop.inference.exact.pieces import Batch, count_spikes
 
 #: The entries of counts by step and unit that a start looks at, and the steps that k-means does.
 _MOST_COUNTS, _MOST_POINTS = 6_000_000, 6000
@@ -25,6 +25,17 @@ def _k_means(points: np.ndarray, count: int, random: np.random.Generator) -> np.
     return vq(points, centres, check_finite=False)[0]
 
 
+def _filled_counts(batch: Batch, design: Design) -> np.ndarray:
+    """(steps, units) the spikes. In its gaps, a unit follows the others of its population."""
+    counts = count_spikes(batch, np.arange(len(design.rates)), len(design.rates))
+    if not len(batch.presence):
+        return counts
+    due = (batch.presence.T * design.rates * design.step) @ design.members
+    relative = (counts @ design.members + 1e-3) / (due + 1e-3)
+    missed = (1 - batch.presence.T) * design.rates * design.step * relative[:, design.population]
+    return counts + missed.astype(np.float32)
+
+
 def start_of(
     density: Density, width: float, by_unit: bool, random: np.random.Generator
 ) -> Estimate:
@@ -35,9 +46,8 @@ def start_of(
     design, batches = density.design, density.likelihood.batches
     home, states = design.population, design.states
     stride = -(-sum(batch.rows[-1] for batch in batches) * len(home) // _MOST_COUNTS)
-    units = np.arange(len(home))
-    counts = np.concatenate([count_spikes(batch, units, len(home)) for batch in batches[::stride]])
     members = design.members.astype(np.float32)
+    counts = np.concatenate([_filled_counts(batch, design) for batch in batches[::stride]])
     pooled = np.sqrt(gaussian_filter1d(counts @ members, width, axis=0))
     features = pooled
     if by_unit:

@@ -88,6 +88,8 @@ def build_model(
 
 def with_spikes(model: layout.Model, segment: Segment, train: np.ndarray) -> layout.Model:
     units = model.units._replace(spikes=segment.spikes, first=segment.first[train])
+    if segment.is_absent is not None:
+        units = units._replace(is_absent=segment.is_absent[train])
     return model._replace(units=units)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from latentpop.recording import Recording
+from latentpop.recording.presence import complete_part
 
 #: Bins that are kept, which bounds the memory however long the recording is.
 _MOST_BINS = 60_000
@@ -26,7 +27,7 @@ def halves_correlation(recording: Recording) -> float | None:
 
     It is judged on the changes from bin to bin, since independent drifts correlate by chance.
     """
-    counts = bin_spikes(recording, 5 * _BIN)
+    counts = bin_spikes(complete_part(recording)[0], 5 * _BIN)
     halves = np.array([counts[:, first::2].sum(1) for first in (0, 1)])
     if len(counts) < 2 * _STRETCHES:
         return None

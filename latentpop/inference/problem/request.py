@@ -23,7 +23,8 @@ from latentpop.model.parameters import LogRange
 from latentpop.recording import Recording
 from latentpop.recording.plausibility import on_wells
 from latentpop.recording.reader import to_recording
-from latentpop.support.arguments import check_memory, positive, whole
+from latentpop.support.arguments import positive, whole
+from latentpop.support.memory import check_memory
 
 DEFAULT_BIN = 0.01
 #: Seconds. Beyond these, times were most likely given in other units.
@@ -35,13 +36,14 @@ Spikes: TypeAlias = Recording | pd.DataFrame | str | os.PathLike[str] | Any
 
 
 def as_recording(spikes: Any) -> Recording:
+    """Any form of spikes as a recording that has been screened."""
     spikes = to_recording(spikes)
     if spikes.durations.sum() > _LONGEST_RECORDING:
         raise InputError(
             f"The recording lasts {spikes.durations.sum():.3g} s, and the limit is two days. "
             "Check that times are in seconds, or select a part."
         )
-    return spikes
+    return spikes if spikes.is_screened else spikes.screen()
 
 
 def check_fittable(recording: Recording, min_rate: float | None) -> None:
@@ -120,6 +122,8 @@ def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
                 "column."
             )
         labels = np.where(labels < 0, is_hidden.index(False), labels)
+    if len(network.populations) == 1:
+        return np.zeros_like(labels)
     if (labels < 0).all() and recording.num_units < len(network.populations):
         raise InputError(
             f"The model has {len(network.populations)} populations, and {recording.num_units} "

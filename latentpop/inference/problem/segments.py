@@ -9,6 +9,7 @@ import numpy as np
 from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
+from latentpop.recording.presence import presence_of, usual_rates
 from latentpop.simulation.compiled.layout import pack_trains
 from latentpop.simulation.scheme import sample_stimuli
 
@@ -28,6 +29,7 @@ class Segment(NamedTuple):
     own: range  # the steps that it speaks for; the rest are margins
     spikes: np.ndarray  # as in Units
     first: np.ndarray
+    is_absent: np.ndarray | None = None  # (units, steps) in a gap, if the trial has any
 
     def train(self, unit: int) -> np.ndarray:
         """The steps in which a unit fired."""
@@ -101,7 +103,7 @@ def observe(
 ) -> Observations:
     """Put a recording on steps. `refractory` is per population; cuts fall every `grain` steps."""
     too_close = np.zeros(recording.num_units, dtype=np.int64)
-    segments = []
+    segments: list[Segment] = []
     longest = 0.0 if len(np.unique(population)) == len(refractory) else math.inf
     bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
     for trial, duration in enumerate(recording.durations):
@@ -118,17 +120,30 @@ def observe(
             too_close[unit] += np.count_nonzero(~keep)
             trains.append(steps[keep])
             longest = max(longest, np.diff(times, prepend=0, append=duration).max())
-        segments += _cut(trial, trains, length, step, grain)
+        segments += (
+            _with_gaps(one, recording, step) for one in _cut(trial, trains, length, step, grain)
+        )
     return Observations(
         step,
         population,
-        recording.rates,
+        usual_rates(recording),
         tuple(segments),
         too_close,
         longest,
         recording.trial_ids,
         stimulus_times or StimulusTimes(),
     )
+
+
+def _with_gaps(segment: Segment, recording: Recording, step: float) -> Segment:
+    """A step counts as unobserved if most of it is, unless the unit fired in it."""
+    if segment.trial not in recording.gaps["trial"]:
+        return segment
+    edges = step * (segment.origin + np.arange(segment.steps + 1, dtype=np.float64))
+    is_absent = presence_of(recording, segment.trial, edges) < 0.5
+    for unit, row in enumerate(is_absent):
+        row[segment.train(unit)] = False
+    return segment._replace(is_absent=is_absent)
 
 
 def _cut(

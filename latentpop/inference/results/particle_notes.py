@@ -10,8 +10,10 @@ from latentpop.inference.particles.problem import Problem, learnt_share
 from latentpop.inference.particles.restarts import Mode
 from latentpop.inference.posterior.check import Posterior
 from latentpop.inference.results import notes
+from latentpop.inference.results.notes import not_converged
 from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
+from latentpop.support.notes import Note
 
 #: Below this share of draws that pass their check, the guide does not describe the posterior.
 _FEW_PASSED = 0.5
@@ -21,59 +23,72 @@ _ALONE = 15.0
 RATE_FACTOR = 3.0
 
 
-def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[str]:
+def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
     if optimum.is_direct:
-        yield (
+        yield Note(
             "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
-            "estimate comes from a direct search, and its interval from the best points' scatter."
+            "estimate comes from a direct search, and its interval from the best points' scatter.",
+            "direct_search",
+            "warning",
         )
     if optimum.is_direct and not optimum.converged:
-        yield "The fit did not converge: the search resolved no peak. Narrow the ranges."
+        yield not_converged(
+            "The fit did not converge: the search resolved no peak. Narrow the ranges."
+        )
     elif not optimum.converged:
         cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
         cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
-        yield (
+        yield not_converged(
             f"The fit did not converge by iteration {len(optimum.history)}: {cause}. Go on from "
             "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
             "does not help, narrow the ranges or fix some values."
         )
     if not posterior.is_checked:
-        yield (
+        yield Note(
             "The posterior did not converge: hardly any of its draws explain the spikes. Do not "
-            "rely on the intervals or the draws. Narrow the ranges or fix some values."
+            "rely on the intervals or the draws. Narrow the ranges or fix some values.",
+            "not_converged",
+            "alarm",
         )
     elif posterior.passed < _FEW_PASSED:
-        yield (
+        yield Note(
             f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
             "explained the spikes badly, and were replaced by ones that do. The intervals are "
-            "rough, and may be too narrow."
+            "rough, and may be too narrow.",
+            "rough_posterior",
+            "warning",
         )
 
 
-def on_restarts(likelihoods: Sequence[float]) -> Iterator[str]:
+def on_restarts(likelihoods: Sequence[float]) -> Iterator[Note]:
     """`likelihoods` are those of the restarts, the highest first."""
     if len(likelihoods) > 1 and (gap := likelihoods[0] - likelihoods[1]) > _ALONE:
-        yield (
+        yield Note(
             f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
-            "nats worse. More restarts may find a better one."
+            "nats worse. More restarts may find a better one.",
+            "lone_optimum",
+            "warning",
         )
 
 
-def on_sampling(recording: Recording, problem: Problem) -> Iterator[str]:
+def on_sampling(recording: Recording, problem: Problem) -> Iterator[Note]:
     if learnt_share(recording) < 1:
-        yield (
+        yield Note(
             f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
-            f"the {recording.durations.sum():.0f} s. The activity uses all spikes."
+            f"the {recording.durations.sum():.0f} s. The activity uses all spikes.",
+            "sampled",
         )
 
 
-def on_free_running(bursts: pd.DataFrame) -> Iterator[str]:
+def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
     """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
     recorded, free = bursts.set_index("statistic").loc["rate", ["recorded", "simulated"]]
     if not recorded / RATE_FACTOR < free < recorded * RATE_FACTOR:
-        yield (
+        yield Note(
             f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "
-            f"{recorded:.3g} Hz in the recording. Do not rely on its simulations."
+            f"{recorded:.3g} Hz in the recording. Do not rely on its simulations.",
+            "runs_away",
+            "alarm",
         )
 
 
@@ -82,20 +97,17 @@ def notes_on(
     mode: Mode,
     posterior: Posterior,
     too_close: np.ndarray,
-) -> tuple[list[str], list[str]]:
-    """The notes that deserve a warning, and the others."""
+) -> list[Note]:
+    """All notes of the fit."""
     recording, problem = result.recording, mode.problem
-    cautions = [
+    return [
         *on_convergence(mode.optimum, posterior),
         *on_restarts(mode.likelihoods),
         *notes.on_spikes(recording, too_close),
         *notes.on_units(recording, result.units, result.parameters),
         *on_free_running(result.bursts),
-    ]
-    others = [
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=False),
         *on_sampling(recording, problem),
         *notes.on_stimuli(result.stimuli, is_default=False),
     ]
-    return cautions, others

@@ -1,6 +1,6 @@
 """What a fit predicts of spikes, for the checks that compare it with a recording.
 
-A `recording` here may hold any of the fitted units, and any trials.
+A `recording` here may hold any of the fitted units and any trials. Its gaps are ignored.
 """
 
 import math
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.bursts import simulated_table
+from latentpop.inference.exact import activity as exact
 from latentpop.inference.exact import checks
-from latentpop.inference.exact import fitted as exact
 from latentpop.inference.exact.checks import Replica
 from latentpop.inference.exact.fitted import Fitted, Smoother
 from latentpop.inference.moments import fitted as by_moments
@@ -22,6 +22,8 @@ from latentpop.inference.results.record import Result
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.recording.cropping import excerpt
+from latentpop.recording.presence import complete_part
 from latentpop.recording.record import revise
 from latentpop.simulation.compiled.simulate import simulate_populations
 from latentpop.simulation.protocol import Sample
@@ -30,7 +32,6 @@ from latentpop.simulation.protocol import Sample
 _QUICK = Effort(runs=2, particles=96)
 #: The free runs of a table of bursts and their most seconds, for a fit by moments and by particles.
 _COARSE_RUNS, _FINE_RUNS = (16, 600.0), (8, 60.0)
-_SPIKES = ("times", "unit_index", "trial_index")
 
 
 def quick_activity(
@@ -38,12 +39,12 @@ def quick_activity(
 ) -> pd.DataFrame:
     """The activity by which a model is judged: a sound mean, but a rough band from few particles.
 
-    For a fit by moments it is the circuit's alone, without the spikes that are mixed in otherwise.
+    For a fit by moments it is the circuit's alone, without smoothed spikes or a gain.
     """
     ensemble = fit._ensemble_for(recording, warn=False)
     if isinstance(ensemble, Smoother):
         own = ensemble.alone() if isinstance(ensemble, FittedCircuit) else ensemble
-        return exact.infer_activity(fit.model, own, recording, bin)
+        return exact.infer_activity(fit.model, own, recording, bin, has_gain=own is ensemble)
     return infer_activity(fit.model, ensemble, recording, bin, random, effort=_QUICK)[0]
 
 
@@ -100,15 +101,14 @@ def replicate(
 def opening_of(recording: Recording, seconds: float) -> Recording:
     """The first trials, or the start of the first, that last about so many `seconds` together."""
     count = max(int(np.searchsorted(np.cumsum(recording.durations), seconds, "right")), 1)
-    first = recording.select(trials=recording.trial_ids[:count])
-    spikes = {n: getattr(first, n)[first.times < seconds] for n in _SPIKES}
-    return revise(first, **spikes, durations=np.minimum(first.durations, seconds))
+    lengths = np.minimum(recording.durations[:count], seconds)
+    return excerpt(recording, range(count), np.outer(lengths, [0, 1]), recording.trial_ids[:count])
 
 
 def free_runs(fit: Result, random: np.random.Generator) -> pd.DataFrame:
     """The table of bursts of the circuit running freely, as `bursts.simulated_table` gives it."""
     count, seconds = _COARSE_RUNS if isinstance(fit._ensemble, Smoother) else _FINE_RUNS
-    runs = run_freely(fit, opening_of(fit.recording, seconds), count, random)
+    runs = run_freely(fit, opening_of(complete_part(fit.recording)[0], seconds), count, random)
     return simulated_table(replica.spikes for replica in runs)
 
 

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference.bursts import recorded_table
-from latentpop.inference.exact import fitted as exact
+from latentpop.inference.exact import activity as exact
 from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference.exact.fitted import score_spikes as score_exactly
 from latentpop.inference.moments.cell_types.roles import Roles
 from latentpop.inference.moments.cell_types.stabilisation import Stabilisation
 from latentpop.inference.moments.fitted import FittedCircuit
@@ -21,14 +22,18 @@ from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble, infer_activity, score_spikes
 from latentpop.inference.problem import request
 from latentpop.inference.problem.stimulus_basis import response_table
-from latentpop.inference.problem.stimulus_times import Stimuli, StimulusTimes, check_stimuli
+from latentpop.inference.problem.stimulus_tables import Stimuli, check_stimuli
+from latentpop.inference.problem.stimulus_times import CLOCK, StimulusTimes
 from latentpop.inference.results import diagnostics, notes, storage
 from latentpop.inference.results.unknowns import is_state_value
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.recording.presence import complete_part
 from latentpop.simulation.run import Simulation, simulate
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.files import table_text
+from latentpop.support.notes import Note
+from latentpop.support.outputs import HIDDEN_STATE
+from latentpop.support.spreadsheets import table_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +49,7 @@ class Result:
     heterogeneity: pd.DataFrame | None
     comparison: pd.DataFrame | None
     converged: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _ensemble: Ensemble | Fitted | FittedCircuit
     is_default: bool = False
     stimuli: Mapping[str, pd.DataFrame] = field(default_factory=dict)
@@ -87,7 +92,7 @@ class Result:
         The columns are `statistic,recorded,recorded_lower,recorded_upper`. A fitted network adds
         the same with `simulated`, from its free runs.
         """
-        table = recorded_table(self.recording)
+        table = recorded_table(complete_part(self.recording)[0])
         return table if self._free_runs is None else table.merge(self._free_runs, on="statistic")
 
     @property
@@ -129,7 +134,7 @@ class Result:
         Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
         `stimuli` gives their timing in the new trials, where it is not that given to the fit.
         """
-        recording, model = request.as_recording(other), self._of_trials.model
+        recording, model = _screened(other), self._of_trials.model
         width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
         ensemble, random = (
             self._of_trials._ensemble_for(recording, stimuli),
@@ -160,7 +165,7 @@ class Result:
                 "Only a fit by moments infers resources and adaptation. Fit a circuit such as "
                 'network="culture", or add method="moments".'
             )
-        recording, random = request.as_recording(other), np.random.default_rng(check_seed(seed))
+        recording, random = _screened(other), np.random.default_rng(check_seed(seed))
         width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
         ensemble = self._ensemble_for(recording, stimuli)
         assert isinstance(ensemble, FittedCircuit)
@@ -176,7 +181,7 @@ class Result:
         """
         if not isinstance(self._ensemble, Fitted):
             raise InputError("This fit has no input that switches. Fit the default model for one.")
-        recording, states = request.as_recording(other), self._ensemble.design.states
+        recording, states = _screened(other), self._ensemble.design.states
         width = request.check_bin(bin, recording, states, self.bin)
         ensemble = self._ensemble_for(recording, stimuli)
         assert isinstance(ensemble, Fitted)
@@ -187,14 +192,14 @@ class Result:
         self, other: request.Spikes, *, seed: int = 0, stimuli: Stimuli | None = None
     ) -> float:
         """The log density (nats) of new spike times of the same units; higher is better."""
-        recording = request.as_recording(other)
+        recording = _screened(other)
         ensemble, random = (
             self._ensemble_for(recording, stimuli),
             np.random.default_rng(check_seed(seed)),
         )
         with threadpool_limits(1):
             if isinstance(ensemble, Smoother):
-                return exact.score_spikes(self.model, ensemble, recording)
+                return score_exactly(self.model, ensemble, recording)
             score, too_close = score_spikes(self.model, ensemble, recording, random)
         for note in notes.on_spikes(recording, too_close):
             warnings.warn(note, FitWarning, stacklevel=2)
@@ -228,8 +233,8 @@ class Result:
     def _files(self) -> dict[str, str | bytes]:
         """What `Fit.save` writes beside the report."""
         tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
-        tables |= {} if self.hidden is None else {"hidden-state": self.hidden}
         files = {f"{name}.csv": table_text(table) for name, table in tables.items()}
+        files |= {} if self.hidden is None else {HIDDEN_STATE: table_text(self.hidden)}
         return {
             **files,
             "model.toml": self.network.to_text(),
@@ -296,15 +301,26 @@ class Result:
     def _stimulus_times_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
         given = StimulusTimes.from_tables(check_stimuli(stimuli, recording), recording)
         request.check_stimulus_times(given, self.model)
-        # A piece that was cut from a recording without trials has its opening, and so its clock.
-        clock = self.recording if recording.has_trials else recording
-        fitted = StimulusTimes.from_tables(self.stimuli, clock).timings
-        for name in fitted.keys() - given.timings.keys():
-            known = {*map(str, self.recording.trial_ids), *fitted[name]}
+        for name in self.stimuli.keys() - given.timings.keys():
+            table = self.stimuli[name]
+            known = {*map(str, self.recording._parents), *table.get("trial", ())}
             # A table that speaks for some of the trials says of the rest that they had none.
-            if known.isdisjoint([None, *map(str, recording.trial_ids)]):
+            if ("trial" in table or CLOCK in table) and known.isdisjoint(
+                map(str, recording._parents)
+            ):
                 raise InputError(
                     f"The fit does not know when {name!r} came in these trials. "
                     "Give its times with stimuli= or --stimulus."
                 )
+        fitted = StimulusTimes.from_tables(self.stimuli, recording).timings
         return StimulusTimes({**fitted, **given.timings})
+
+
+def _screened(spikes: request.Spikes) -> Recording:
+    """The recording, with a warning for whatever is left out of it now, unknown to the caller."""
+    recording = request.as_recording(spikes)
+    seen = spikes.notes if isinstance(spikes, Recording) else ()
+    for note in notes.from_reading(recording):
+        if note not in seen:
+            warnings.warn(note, FitWarning, stacklevel=3)
+    return recording

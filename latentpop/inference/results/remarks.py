@@ -10,53 +10,65 @@ from latentpop.inference.gains import Gain
 from latentpop.inference.optimize.loop import Optimum
 from latentpop.inference.optimize.search import Comparisons, plain_sharing
 from latentpop.inference.results import notes
-from latentpop.inference.results.notes import listed
+from latentpop.inference.results.notes import listed, not_converged
 from latentpop.inference.results.record import Result
+from latentpop.support.notes import Note
 
 #: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
 _SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
+#: Bits per spike below which sharing is called small.
+_SMALL_GAIN = 0.03
 
 
-def on_convergence(final: Optimum, max_iterations: int) -> Iterator[str]:
+def on_convergence(final: Optimum, max_iterations: int) -> Iterator[Note]:
     if final.converged:
         return
     cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
     cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
-    yield (
+    yield not_converged(
         f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
         "with start=fit (--start-from DIR), and allow more iterations, such as with "
         f"max_iterations={max(4 * max_iterations, 600)} (--max-iterations)."
     )
 
 
-def on_sharing(problem: Problem, shared: Gain | None) -> tuple[str, bool]:
-    """The verdict on shared activity, and whether there is any."""
+def on_sharing(problem: Problem, shared: Gain | None) -> Note:
+    """Whether the units share any activity."""
     if shared is None:
-        return notes.ONE_UNIT, False
+        text = "One unit cannot tell shared activity from its own; the activity is a guess."
+        return Note(text, "one_unit", "alarm")
     evidence = f"modelling the units together gains {shared} on held-out data"
     if shared.shows_sharing:
-        return notes.on_found_sharing(shared, evidence), True
+        small = ", but the gain is small" * (shared.value < _SMALL_GAIN)
+        return Note(f"The units share activity{small}: {evidence}.", "shared_activity")
     if r := plain_sharing(problem):
-        return (
+        return Note(
             f"The units share activity (r = {r:.2f} between two halves' summed spikes), but much "
             f"of what each does is its own: {evidence}. They may follow several signals, so the "
-            "circuit is a rough summary. Try more populations, or the units of one area."
-        ), True
+            "circuit is a rough summary. Try more populations, or the units of one area.",
+            "shared_activity",
+        )
+    opening, rest = "No", "Do not rely on the activity."
     if problem.design.states == 1:
-        return f"No shared activity was found: {evidence}. The fit is of independent units.", False
-    return notes.on_no_sharing(evidence, has_stimuli=bool(problem.stimuli)), False
+        rest = "The fit is of independent units."
+    elif problem.stimuli:
+        opening = "Beyond the stimuli, no"
+        rest = "The activity shows their response, but not how it varies between trials."
+    text = f"{opening} shared activity was found: {evidence}. {rest}"
+    return Note(text, "no_shared_activity", "alarm")
 
 
-def on_sampling(problem: Problem) -> Iterator[str]:
+def on_sampling(problem: Problem) -> Iterator[Note]:
     seconds = problem.design.step * sum(batch.lengths.sum() for batch in problem.everything)
     if seconds < 0.999 * (total := problem.trains.recording.durations.sum()):
-        yield (
+        yield Note(
             f"The parameters come from an even sample of {seconds:.0f} of the {total:.0f} s. The "
-            "activity uses all spikes."
+            "activity uses all spikes.",
+            "sampled",
         )
 
 
-def on_traits(traits: pd.DataFrame) -> Iterator[str]:
+def on_traits(traits: pd.DataFrame) -> Iterator[Note]:
     """Of the first few populations."""
     table = traits.pivot(index="population", columns="trait", values="estimate")
     for name in traits["population"].unique()[:3]:
@@ -66,16 +78,16 @@ def on_traits(traits: pd.DataFrame) -> Iterator[str]:
         if "correlation" in row:
             r = row["correlation"]
             text += f", and a typical one's rate follows the population's with r = {r:.2f}"
-        yield f"{text}."
+        yield Note(f"{text}.", "traits")
 
 
 def _adds(gain: Gain) -> str:
     return f"{gain.value:z.3f} ± {gain.error:.3f}"
 
 
-def on_dynamics(comparisons: Comparisons) -> Iterator[str]:
+def on_dynamics(comparisons: Comparisons) -> Iterator[Note]:
     adaptation, recurrence = comparisons.adaptation, comparisons.recurrence
-    yield (
+    yield Note(
         f"On held-out spikes, adaptation adds {_adds(adaptation)} bits per spike to a shared input "
         f"alone, and recurrence another {_adds(recurrence)}. "
         + (
@@ -83,29 +95,34 @@ def on_dynamics(comparisons: Comparisons) -> Iterator[str]:
             "can tell them apart."
             if recurrence.is_clear
             else "The input explains the spikes as well, so the coupling was not measured."
-        )
+        ),
+        "dynamics",
     )
 
 
-def on_correction(correction: pd.DataFrame) -> Iterator[str]:
+def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
     checked = correction[correction["checked"]]
     if len(unchecked := correction["population"][~correction["checked"]]):
-        yield (
+        yield Note(
             f"The activity of {listed(unchecked)} was not checked against left-out units, which "
-            "takes 3 units that fire and 100 spikes."
+            "takes 3 units that fire and 100 spikes.",
+            "unchecked",
         )
     if checked.empty:
         return
     is_changed = (checked["change"] > _SLIGHT_CHANGE) | (checked["widening"] > _SLIGHT_WIDENING)
     if not is_changed.any():
-        yield "Leaving units out changed the activity and its band by less than a tenth."
+        yield Note(
+            "Leaving units out changed the activity and its band by less than a tenth.",
+            "correction",
+        )
         return
     changes = [
         f"{row.population} by {row.change:.0%} of its sd ({row.spike_weight:.0%} of it is now "
         f"smoothed spikes, and its band is {row.widening:.2f} times as wide)"
         for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
     ]
-    yield f"Leaving units out changed the activity of {listed(changes, 3)}."
+    yield Note(f"Leaving units out changed the activity of {listed(changes, 3)}.", "correction")
 
 
 def notes_on(
@@ -114,17 +131,16 @@ def notes_on(
     final: Optimum,
     comparisons: Comparisons,
     budget: int,
-) -> tuple[list[str], list[str]]:
-    """The notes that deserve a warning, and the others."""
+) -> list[Note]:
+    """All notes of the fit."""
     recording, is_default = result.recording, result.is_default
     assert result.traits is not None
     assert result.correction is not None
     has_input = problem.design.states > 1
-    cautions = [
+    return [
+        on_sharing(problem, comparisons.sharing),
         *on_convergence(final, budget),
         *notes.on_units(recording, result.units, result.parameters),
-    ]
-    others = [
         *on_traits(result.traits),
         *(on_correction(result.correction) if has_input else ()),
         *(on_dynamics(comparisons) if has_input else ()),
@@ -133,6 +149,3 @@ def notes_on(
         *on_sampling(problem),
         *notes.on_stimuli(result.stimuli, is_default=is_default),
     ]
-    verdict, is_found = on_sharing(problem, comparisons.sharing)
-    (others if is_found else cautions).insert(0, verdict)
-    return cautions, others

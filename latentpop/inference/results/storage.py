@@ -17,6 +17,10 @@ that model, the types, the targets and the verdict on stabilisation.
 
 Version 4 adds the table of a circuit's free runs to the description. A fit by moments has the
 arrays that `moments.fitted` names, and the columns of its hidden state as `hidden_<column>`.
+
+Version 5 gives each note as its text, code and severity. It adds the units' `gaps`; the `_zeros`
+and, in the description, the `_parents` of the trials; the `pickup` of a fit by moments; and
+the states' weights at the end of a default fit's `estimate_point`.
 """
 
 import io
@@ -41,12 +45,15 @@ from latentpop.inference.moments.fitted import FittedCircuit
 from latentpop.inference.options import DefaultFit
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.results.migrations import migrate
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording.container import assemble
+from latentpop.recording.record import GAP
 from latentpop.simulation.tables import activity_table
+from latentpop.support.notes import Note
 
-NAME, VERSION = "fit.npz", 4
+NAME, VERSION = "fit.npz", 5
 _LARGEST = 16e9  # bytes, once expanded
 _ROUNDING = 1e-4  # s
 _TABLES = ("parameters", "units", "heterogeneity", "comparison")
@@ -54,7 +61,15 @@ _NEWER_TABLES = ("traits", "dynamics", "correction", "history", "reference", "ev
 _BESIDE, _HIDDEN = "default_", "hidden_"
 _RECORDS = {"stabilisation": Stabilisation, "_roles": Roles}
 _SPIKES = ("times", "unit_index", "trial_index", "durations")
-_ABOUT_SPIKES = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated")
+_ABOUT_SPIKES = (
+    "unit_ids",
+    "trial_ids",
+    "has_trials",
+    "populations",
+    "duration_stated",
+    "_parents",
+)
+_CLOCK = ("starts", "_zeros", "gaps")
 _POSTERIOR = ("values", "offsets", "population")
 _BAND = ("rate", "lower", "upper")
 #: zipfile raises a RuntimeError for a flipped bit that marks an entry as encrypted.
@@ -77,7 +92,8 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         "bin_width": recording.bin_width,
         "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
         "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
-        **{name: fields[name] for name in ("bin", "converged", "notes", "is_default")},
+        **{name: fields[name] for name in ("bin", "converged", "is_default")},
+        "notes": [(note, note.code, note.severity) for note in fields["notes"]],
         **{name: fields[name] and fields[name]._asdict() for name in _RECORDS},
     }
     beside = {}
@@ -98,7 +114,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
         **_arrays_of(ensemble),
         **{_HIDDEN + name: hidden[name].to_numpy(np.float32) for name in hidden.columns[3:]},
         **beside,
-        starts=recording.starts,
+        **{name: getattr(recording, name) for name in _CLOCK},
         **{
             f"stimulus_{place}_{name}": column.to_numpy(str if name == "trial" else float)
             for place, table in enumerate(fields["stimuli"].values())
@@ -158,18 +174,16 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
     )
 
 
-def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
-    # Only a note told that the model was the default one.
-    is_default = any("population is assumed to have" in note for note in description["notes"])
-    empty: dict[str, Any] = {"reading": {"notes": [], "labels": {}}, "stimuli": {}, "priors": {}}
-    return description | empty | {"is_default": is_default}
-
-
 def _check_spikes(spikes: Mapping[str, np.ndarray], units: int, trials: int) -> None:
     """The compiled filters do not check their indices."""
     times, unit, trial, durations = (spikes[name] for name in _SPIKES)
+    gaps = spikes["gaps"]
     is_whole = (
-        times.shape == unit.shape == trial.shape
+        gaps.dtype == GAP
+        and ((gaps["unit"] >= 0) & (gaps["unit"] < units)).all()
+        and ((gaps["trial"] >= 0) & (gaps["trial"] < trials)).all()
+        and spikes["starts"].shape == spikes["_zeros"].shape == (trials,)
+        and times.shape == unit.shape == trial.shape
         and durations.shape == (trials,)
         and np.isfinite(durations).all()
         and ((unit >= 0) & (unit < units) & (trial >= 0)).all()
@@ -193,16 +207,16 @@ def _check_ensemble(ensemble: Ensemble, model: Network, units: int) -> None:
 
 def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     description = json.loads(arrays["description"].tobytes())
-    if arrays["version"] == 1:
-        description = _from_version_1(description)
+    description, arrays = migrate(int(arrays["version"]), description, arrays)
     model = Network.from_dict(description["model"])
     about = {k: tuple(v) if isinstance(v, list) else v for k, v in description["recording"].items()}
-    spikes = {name: arrays[name] for name in (*_SPIKES, "starts") if name in arrays}
+    spikes = {name: arrays[name] for name in (*_SPIKES, *_CLOCK)}
     _check_spikes(spikes, len(about["unit_ids"]), len(about["trial_ids"]))
     recording = assemble(
         **{name: about[name] for name in _ABOUT_SPIKES},
         **spikes,
         bin_width=description.get("bin_width"),
+        is_screened=True,
         **{name: description["reading"][name] for name in ("notes", "labels")},
     )
     stimuli = {
@@ -246,7 +260,7 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         "hidden": by_bin(hidden) if hidden else None,
         **{name: None if t is None else pd.DataFrame(t) for name, t in tables.items()},
         "converged": description["converged"],
-        "notes": tuple(description["notes"]),
+        "notes": tuple(Note(*note) for note in description["notes"]),
         "_ensemble": ensemble,
         "_default": default,
         "is_default": description["is_default"],

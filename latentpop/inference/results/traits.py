@@ -73,6 +73,9 @@ def trait_table(
     some = zip(draws.points[:_DRAWS], draws.spreads, strict=False)
     estimates = [estimate, *(Estimate(*draw, estimate.covariates) for draw in some)]
     described = np.array([_describe_neurons(translation, one, occupancy) for one in estimates])
+    # The states leave out what stimuli and the gain added, so the recorded level is put back.
+    usual = design.rates @ design.members / design.members.sum(0)
+    described[..., :3] *= (usual / (estimate.hmm(design).steady @ occupancy))[:, None]
     traits = dict(
         zip(("rate_5%", "rate_median", "rate_95%"), np.moveaxis(described, 2, 0), strict=False)
     )

@@ -20,6 +20,7 @@ from latentpop.recording.formats import (
     vendors,
 )
 from latentpop.recording.formats.variables import matlab, numpy_files, spikes
+from latentpop.recording.formats.vendors import neuralynx
 from latentpop.recording.options import Options, flag, listed
 from latentpop.recording.record import Record
 from latentpop.recording.tables.delimited import Delimited
@@ -43,6 +44,7 @@ class Loaded(NamedTuple):
     source: Timeline | Record
     states_unit: bool = True
     code_page_assumed: bool = False
+    is_simulated: bool = False  # then no sorter or rig has added anything
 
 
 def load(path: Path, options: Options) -> Loaded:
@@ -56,7 +58,9 @@ def load(path: Path, options: Options) -> Loaded:
         case "text":
             content = open_text(path)
             if nest.recognises(path, content) and options.layout is None:
-                return Loaded(nest.read_one(path, "".join(content.blocks()), options))
+                return Loaded(
+                    nest.read_one(path, "".join(content.blocks()), options), is_simulated=True
+                )
             return Loaded(*text.read(content, options), content.code_page_assumed)
         case "Excel":
             return Loaded(*excel.read(path, options))
@@ -75,10 +79,10 @@ def load(path: Path, options: Options) -> Loaded:
         case "NWB":
             with hdf5.opened(path, "HDF5 or NWB") as store:
                 if sonata.groups_of(store):
-                    return Loaded(sonata.read(store, options))
+                    return Loaded(sonata.read(store, options), is_simulated=True)
                 return Loaded(nwb.read(store, options), options.states_unit)
         case "NEST":
-            return Loaded(nest.read_many(nest.files_at(path), options))
+            return Loaded(nest.read_many(nest.files_at(path), options), is_simulated=True)
         case "Phy":
             return Loaded(phy.read(path, options))
         case "Klusters":
@@ -144,7 +148,7 @@ def _kind_of_folder(folder: Path) -> str | None:
         "SpikeInterface": spikeinterface.folder_of(folder),
         "Klusters": any(map(klusters.name_of, names)),
         "NEST": nest.files_at(folder),
-        "Neuralynx": vendors.neuralynx_files(folder),
+        "Neuralynx": neuralynx.spike_files(folder),
     }
     return next((kind for kind, found in kinds.items() if found), None)
 

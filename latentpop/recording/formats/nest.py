@@ -20,8 +20,9 @@ from latentpop.recording.tables.cells import parse_numbers
 from latentpop.recording.tables.table import shift_of
 from latentpop.support import limits
 
-#: The recorder, as label-node; the thread; and the suffix.
-_NAME = re.compile(r"([^.].*-[0-9]+)-([0-9]{1,9})(\.dat|\.gdf)")
+#: The recorder, as label-node; the thread; and the suffix, which the user of NEST may choose.
+_NAME = re.compile(r"([^.].*-[0-9]+)-([0-9]{1,9})(\.\w+)")
+_USUAL = (".dat", ".gdf")
 _HEADER = re.compile(r"^[# \t]*sender[ \t]+time_(ms|step)\b.*", re.MULTILINE)
 _PLAIN, _IN_STEPS = ["sender", "time_ms"], ["sender", "time_step", "time_offset"]
 #: So many gaps between senders share a factor by chance once in 50 times.
@@ -36,7 +37,15 @@ def files_at(path: Path) -> list[Path]:
     """NEST's files in a folder, or those that match a name with * in it."""
     pattern = "*".join(map(glob.escape, filter(None, f"/{path.name}/".split("*")))).strip("/")
     files = path.iterdir() if path.is_dir() else path.parent.glob(pattern)
-    return sorted(file for file in files if _NAME.fullmatch(file.name))
+    return sorted(filter(_is_own, files))
+
+
+def _is_own(file: Path) -> bool:
+    """Whether NEST wrote it. With an unusual suffix, its first line must say so."""
+    if not _NAME.fullmatch(file.name) or not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return file.suffix in _USUAL or stream.read(6) == b"# NEST"
 
 
 def recognises(path: Path, text: Text) -> bool:
@@ -45,7 +54,7 @@ def recognises(path: Path, text: Text) -> bool:
     header = _HEADER.search(start)
     if path.suffix.lower() == ".gdf":
         return bool(header or re.search(r"^\s*[0-9]", start, re.MULTILINE))
-    own = start.startswith("# NEST") or _NAME.fullmatch(path.name)
+    own = start.startswith("# NEST") or _is_own(path)
     return bool(header and (own or header[1] == "step"))
 
 
@@ -75,7 +84,7 @@ def read_many(paths: Sequence[Path], options: Options) -> Record:
             continue
         except InputError as error:
             raise InputError(f"{path.name}: {error}") from None
-        suffixes |= {path.suffix} if len(parts[-1].times) else set()
+        suffixes |= {path.suffix == ".gdf"} if len(parts[-1].times) else set()
     if len(suffixes) > 1:
         raise InputError(
             "The folder holds spikes of both NEST 2 and NEST 3. Give one file, or a pattern such "
@@ -96,7 +105,7 @@ def _on_threads(parts: Sequence[_Part]) -> Iterator[str]:
         beside = {part.thread for part in own} | {
             int(match[2])
             for file in own[0].path.parent.iterdir()
-            if (match := _NAME.fullmatch(file.name)) and match[1] == recorder
+            if (match := _NAME.fullmatch(file.name)) and match[1] == recorder and _is_own(file)
         }
         if others := len(beside) - len(own):
             yield (

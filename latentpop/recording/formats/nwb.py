@@ -55,24 +55,28 @@ def read(store: Store, options: Options) -> Timeline:
     )
 
 
-def _find_units(store: Store, wanted: str | None, notes: list[str]) -> Any:
-    """The table at the top, or else the one in a module under processing."""
+def _members(store: Store, path: str) -> list[str]:
+    group = store.find(store.root, path)
+    return [f"{path}/{name}" for name in group] if store.is_group(group) else []
 
-    def members(path: str) -> list[str]:
-        group = store.find(store.root, path)
-        return [f"{path}/{name}" for name in group] if store.is_group(group) else []
 
-    def has_spikes(path: str) -> bool:
-        return store.find(store.root, f"{path}/spike_times") is not None
+def _in_modules(store: Store, column: str) -> list[str]:
+    """The paths of the tables under analysis and processing that have this `column`."""
 
-    def is_inside(path: str) -> bool:
+    def has_column(path: str) -> bool:
         try:
-            return has_spikes(path)
+            return store.find(store.root, f"{path}/{column}") is not None
         except InputError:  # a link to another file, which may hold anything
             return False
 
-    inner = [*members("analysis"), *(each for m in members("processing") for each in members(m))]
-    paths = ["units"] * has_spikes("units") + list(filter(is_inside, inner))
+    modules = ["analysis", *_members(store, "processing")]
+    return [path for module in modules for path in _members(store, module) if has_column(path)]
+
+
+def _find_units(store: Store, wanted: str | None, notes: list[str]) -> Any:
+    """The table at the top, or else the one in a module under processing."""
+    paths = ["units"] * (store.find(store.root, "units/spike_times") is not None)
+    paths += _in_modules(store, "spike_times")
     if wanted is not None and wanted.strip("/") not in paths:
         raise InputError(f"There is no table of units at {wanted!r}. {suggest(wanted, paths)}")
     if not paths and "nwb_version" in store.root.attrs:
@@ -207,14 +211,15 @@ def _invalid(store: Store, table: Any) -> Intervals:
 
 def _trials(store: Store, options: Options, notes: list[str]) -> Trials | None:
     wanted = options.intervals
-    group = store.find(store.root, "intervals")
-    names = [name for name in group if name != "invalid_times"] if store.is_group(group) else []
+    # A table at the top has its name before one in a module.
+    tables = [*_in_modules(store, "stop_time"), *_members(store, "intervals")]
+    paths = {path.rpartition("/")[2]: path for path in tables}
+    names = [name for name in paths if name != "invalid_times"]
     if wanted == "none":
         return None
     if wanted is not None and wanted not in names:
         raise InputError(f"There are no intervals {wanted!r}. {suggest(wanted, [*names, 'none'])}")
-    name = wanted or "trials"
-    table = store.find(group, name)
+    table = store.find(store.root, paths[wanted] if wanted else "intervals/trials")
     spans = np.empty((0, 2)) if table is None else _spans(store, table)
     if not len(spans):
         if wanted:

@@ -18,7 +18,12 @@ def open_table(path: Path) -> Table:
             content = source.read(use_threads=False)
         # Without pandas' metadata, an index is a column like any other.
         frame = content.to_pandas(ignore_metadata=True, use_threads=False)
-    except (arrow.ArrowException, OSError) as error:
+        # An index of evenly spaced numbers is only in that metadata.
+        for index in (content.schema.pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(index, dict) and index["name"] is not None:
+                numbers = range(index["start"], index["stop"], index["step"])
+                frame.insert(0, index["name"], numbers, allow_duplicates=True)
+    except (arrow.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(
             f"This Parquet file is truncated or damaged ({error}). Copy it again."
         ) from None

@@ -20,7 +20,7 @@ from latentpop.recording.tables.header import Header
 from latentpop.recording.tables.spans import Spans, split_plainly
 from latentpop.recording.tables.table import MOST_VALUES, Cells, Request, Table, shift_of
 from latentpop.support import limits
-from latentpop.support.files import unshield
+from latentpop.support.spreadsheets import unshield
 
 
 class Delimited(Table):

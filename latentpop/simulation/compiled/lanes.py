@@ -62,10 +62,14 @@ class _KernelCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the machine code between runs if any folder can hold it."""
-    compiled = njit(**_OPTIONS)(function)
+    """Compile a function that allocates nothing, on its first use."""
+    return cached(njit(**_OPTIONS)(function))
+
+
+def cached(compiled: Any) -> Any:
+    """Keep the machine code of a numba function between runs, if any folder can hold it."""
     try:
-        compiled._cache = _KernelCache(function)
+        compiled._cache = _KernelCache(compiled.py_func)
     except RuntimeError:
         # From this line for every kernel, so that Python shows it once.
         warnings.warn(

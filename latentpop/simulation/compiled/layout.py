@@ -59,6 +59,7 @@ class Units(NamedTuple):
     spikes: np.ndarray  # the steps of each train in turn, between -NEVER and NEVER
     first: np.ndarray  # (units,) where each unit's first spike is in `spikes`
     observed: int  # the first so many are the evidence; the rest steer nothing
+    is_absent: np.ndarray = np.zeros((0, 0), bool)  # (units, steps) in a gap; no rows without any
 
 
 class State(NamedTuple):

@@ -35,6 +35,9 @@ from latentpop.simulation.scheme import (
     Scheme,
 )
 
+#: Taken off the log hazard of a unit in a gap, whose silence then says nothing.
+_UNOBSERVED = 1000.0
+
 
 @inline
 def _log_chance(exponent: Lanes) -> Lanes:
@@ -72,6 +75,8 @@ def score_units(
         for row in range(stop - start):
             fires, age = following == start + row, np.uint64(min(start + row - last, oldest))
             freedom, bias = load(scheme.freedom[k, age]), load(membrane[BIAS])
+            if len(units.is_absent) and start >= 0 and units.is_absent[u, start + row]:
+                bias -= _UNOBSERVED
             taped = start + row - tape.origin[0]
             if is_taped:
                 tape.ages[taped, u] = (start + row - last) * (-1 if fires else 1)

@@ -101,7 +101,7 @@ def _fit_one(
     random = np.random.default_rng(seed)
     return fit_published(
         recording, model, step, random, lambda *_: None, jobs=1, step=step, smoothing=smoothing
-    )[0]
+    )
 
 
 def read_model(name: str) -> Network:

@@ -207,7 +207,7 @@ def test_spikes_of_other_trials_are_refused(fit, stepped):
         ({"excitatory": ["E", "I"]}, "'I' is named both excitatory and inhibitory"),
         ({"stimuli": None}, "target for 'light', but no stimulus"),
         ({"stimuli": {"light": STEP.assign(trial=999)}}, "names none of the recording's trials"),
-        ({"stimuli": {"light": STEP.assign(value=0.0)}}, "is 0 in all of the recorded trials"),
+        ({"stimuli": {"light": STEP.assign(value=0.0)}}, "never comes, or is 0"),
         ({"targets": "I"}, "targets must be a dict"),
         ({"inhibitory": 3}, "must be a population's name"),
         ({"populations": 3}, "those of the labels"),
@@ -252,3 +252,14 @@ def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
             lp.check(recording, **options, hold_out=held)
     with pytest.raises(lp.InputError, match="tested on whole conditions"):
         lp.check(recording, stimuli=options["stimuli"], **ROLES)
+
+
+def test_a_lost_unit_has_no_part_in_the_responses(pulsed):
+    truth, light = pulsed
+    seen = pd.DataFrame({"unit": 0, "start": 0, "stop": 1, "trial": [0, 1]})
+    spikes = truth.recording.select(trials=range(30)).with_observed(seen)
+    with pytest.warns(lp.FitWarning) as said:
+        fit = lp.fit(spikes, stimuli={"light": light}, targets={"light": "I"}, max_iterations=1)
+    assert any("fitted to the 39 of 40 units" in str(each.message) for each in said)
+    assert fit.units["threshold"].isna().tolist() == [True] + [False] * 39
+    assert "<html" in fit.report()

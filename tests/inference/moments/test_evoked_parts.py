@@ -23,7 +23,8 @@ from latentpop.inference.moments.cell_types.model import drive_for
 from latentpop.inference.moments.cell_types.responses import WIDTHS, Measured
 from latentpop.inference.moments.cell_types.roles import Roles
 from latentpop.inference.moments.cell_types.search import Corrected, Point, Target, correct
-from latentpop.inference.problem.stimulus_times import StimulusTimes, check_stimuli
+from latentpop.inference.problem.stimulus_tables import check_stimuli
+from latentpop.inference.problem.stimulus_times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.evoked import run_protocols
 from latentpop.simulation.scheme import sample_stimuli

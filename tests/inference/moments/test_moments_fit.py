@@ -110,3 +110,13 @@ def test_it_scores_spikes_above_the_same_with_the_units_out_of_step(fit):
     )
     assert fit.score(spikes) > fit.score(shifted) + spikes.num_spikes
     pd.testing.assert_frame_equal(fit.infer(spikes), fit.activity)
+
+
+def test_a_lost_unit_has_no_part_in_the_statistics(bursting, quick_fit):
+    whole = bursting.recording.select(range(12))
+    fit = quick_fit(whole.with_observed({0: (0, 20), 1: (70, 90)}), network="culture", bin=0.02)
+    (note,) = (note for note in fit.notes if note.code == "complete_part")
+    assert "the 10 of 12 units and the 90 of 90 s" in note
+    assert fit.activity["rate"].corr(bursting.activity["rate"]) > 0.9
+    run = fit.replicate(300)
+    assert run.activity["rate"].mean() == pytest.approx(run.recording.rates.mean(), rel=0.25)

@@ -6,9 +6,10 @@ from latentpop.inference.moments.cell_types.model import SIZE
 from latentpop.inference.moments.cell_types.posterior import Posterior
 from latentpop.inference.moments.cell_types.stabilisation import Stabilisation, Stability
 from latentpop.inference.moments.epochs import MOST_SECONDS, RECOVERY, Epochs
-from latentpop.inference.moments.notes import MISSES
 from latentpop.inference.results import notes
+from latentpop.inference.results.notes import not_converged
 from latentpop.inference.results.record import Result
+from latentpop.support.notes import Note
 
 #: From this dispersion on, the misfit widens the intervals by more than 40%.
 _DISPERSED = 2.0
@@ -33,31 +34,37 @@ def on_stabilisation(found: Stabilisation) -> str:
     )
 
 
-def on_convergence(posterior: Posterior) -> Iterator[str]:
+def on_convergence(posterior: Posterior) -> Iterator[Note]:
     if not posterior.mode.point.is_settled:
-        yield (
+        yield not_converged(
             "The fit did not converge: it was still improving at its last iteration. Raise "
             "max_iterations or --max-iterations, or try more restarts."
         )
     elif not posterior.converged:
-        yield (
+        yield Note(
             "The fit did not converge: with noise, the fitted circuits do not keep the responses "
             f"that they have without ({posterior.passed:.0%} of the draws do). Do not rely on its "
-            "predictions. Try more restarts, or give a model file."
+            "predictions. Try more restarts, or give a model file.",
+            "not_converged",
+            "alarm",
         )
 
 
-def on_epochs(epochs: Epochs) -> Iterator[str]:
+def on_epochs(epochs: Epochs) -> Iterator[Note]:
     if epochs.left_out > 0.01:
-        yield (
+        yield Note(
             f"The circuit was fitted to the {MOST_SECONDS:g} s of waveforms that were repeated "
             f"most, which leaves out {epochs.left_out:.0%} of the time under stimuli. The activity "
-            "uses all spikes."
+            "uses all spikes.",
+            "waveforms_left_out",
+            "warning",
         )
     if not epochs.has_rest:
-        yield (
+        yield Note(
             f"The recording has hardly any time {RECOVERY:g} s or more from a stimulus, so the "
-            "resting rates and the shared input are rough. Include the time before each stimulus."
+            "resting rates and the shared input are rough. Include the time before each stimulus.",
+            "no_rest",
+            "warning",
         )
 
 
@@ -66,38 +73,49 @@ def notes_on(
     posterior: Posterior,
     stability: Stability,
     epochs: Epochs,
-    doubts: list[str],
-) -> tuple[list[str], list[str]]:
-    """The notes that deserve a warning, and the others. `doubts` are the default model's."""
+    default: Result,
+) -> list[Note]:
+    """All notes of the fit. The `default` model infers its activity."""
     recording = result.recording
-    cautions = [
+    found = [
         *on_convergence(posterior),
         *on_epochs(epochs),
-        *(f"On the activity in single trials: {doubt}" for doubt in doubts),
+        *(
+            n.reworded(f"On the activity in single trials: {n}")
+            for n in default.notes
+            if n.needs_care
+        ),
     ]
-    others = [on_stabilisation(result.stabilisation)] if result.stabilisation else []
+    if result.stabilisation:
+        found.append(Note(on_stabilisation(result.stabilisation), "stabilisation"))
     if not epochs.conditions:
-        cautions.append(
+        text = (
             "No stimulus came in these spikes, so the couplings are mostly their prior's. Do not "
             "rely on them, or on the circuit's response to a perturbation."
         )
+        found.append(Note(text, "no_stimulus", "alarm"))
     if (restless := 1 - stability.is_steady.mean()) > _RESTLESS:
-        cautions.append(
+        text = (
             f"In {restless:.0%} of the draws the circuit oscillates by itself, but the fit takes "
             "it to rest before each stimulus. Do not rely on its parameters or its predictions."
         )
+        found.append(Note(text, "oscillates", "alarm"))
     if posterior.dispersion > _DISPERSED:
-        others.append(
-            f"{MISSES} the mean responses by more than their noise, so the errors of those were "
-            f"widened {posterior.dispersion**0.5:.1f} times."
+        text = (
+            "The circuit misses the mean responses by more than their noise, so the errors of "
+            f"those were widened {posterior.dispersion**0.5:.1f} times."
         )
-    others += [
+        found.append(Note(text, "misses"))
+    text = (
         "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
         "timing of single spikes, so its simulated neurons may fire more regularly than the "
-        "recorded ones. The activity in single trials is that of the default model.",
+        "recorded ones. The activity in single trials is that of the default model."
+    )
+    return [
+        *found,
+        Note(text, "method"),
         *notes.on_parameters(result.parameters),
         *notes.on_scale(SIZE),
         *notes.on_assumptions(recording, result.model, is_default=False),
         *notes.on_stimuli(result.stimuli, is_default=True),
     ]
-    return cautions, others

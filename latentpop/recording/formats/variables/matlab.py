@@ -19,7 +19,7 @@ from latentpop.errors import InputError
 from latentpop.recording.formats import hdf5
 from latentpop.recording.formats.variables.values import Kind, Value
 from latentpop.support import limits
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _EMPTY = Value("numbers", (0, 0), lambda: np.empty(0))
 _OTHER = Value("other", (1, 1), lambda: None)

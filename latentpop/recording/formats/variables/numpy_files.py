@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording.formats.variables.values import Fields, Value
 from latentpop.support import limits
-from latentpop.support.arguments import check_memory
+from latentpop.support.memory import check_memory
 
 _DAMAGE = (
     *(ValueError, OverflowError, TypeError, SyntaxError, tokenize.TokenError),

@@ -134,6 +134,11 @@ def _from_counts(found: Found, options: Options, first: int) -> Record:
         raise not_trains(found, first)
     # A matrix for each trial. Trials may differ in length, but not in their units.
     matrices = [leaf.times.array() for leaf in own if leaf.times.size]
+    are_alike = len({leaf.times.size for leaf in own}) == 1 and not options.axes
+    if are_alike and all(leaf.times.is_vector for leaf in own):
+        notes.append("Took each of its vectors as the counts of one unit.")
+        rows = np.array([matrix.ravel() for matrix in matrices])
+        return read_counts(rows, replace(options, layout="unit,bin"), first, notes)
     sizes = [{matrix.shape[axis] for matrix in matrices} for axis in (0, -1)]
     if options.axes in (["unit", "bin"], ["bin", "unit"]):
         is_turned = options.axes[0] == "unit"

@@ -1,0 +1,50 @@
+"""The prior that keeps a stimulus's time course smooth.
+
+Neighbouring lags see nearly the same spikes, so noise alone would give them large gains of opposite
+signs. Each step d from one lag's height to the next has Student's t as its prior, with the log
+density -(nu + 1) / 2 log(1 + d^2 / nu) in units of its scale. That flattens small steps, and yet
+lets the spikes insist on a sharp onset.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentpop.model.stimuli import Signal
+
+_FREEDOM = 4.0
+#: mV: the scale of a step in the response to an event.
+_EVENT_STEP = 0.5
+#: For a sampled signal at its peak: the scale (mV) of a bend in its step response between lags of
+#: so many seconds. It grows with the root of their width, as in a random walk.
+_BEND, _WIDTH = 0.1, 0.01
+
+
+def roughness_of(signals: Sequence[Signal], scales: np.ndarray) -> np.ndarray:
+    """(steps, signals) turns gains into steps d, for signals whose peaks are `scales`."""
+    rows = [np.zeros((0, len(signals)))]
+    for place, (one, other) in enumerate(pairwise(signals)):
+        if one.name != other.name or one.lags is None or other.lags is None:
+            continue
+        weights, widths = np.array([-1, 1]) / _EVENT_STEP, np.diff([one.lags, other.lags])[:, 0]
+        if not one.timing.is_events:
+            # A signal's gain is its kernel's height times the width of its lags.
+            peak = max(s for s, own in zip(scales, signals, strict=True) if own.name == one.name)
+            weights = [-peak, peak] / widths * np.sqrt(widths.mean() * _WIDTH) / _BEND
+        rows.append(np.pad(weights, (place, len(signals) - place - 2))[None])
+    return np.vstack(rows)
+
+
+def log_prior(gains: Tensor, roughness: np.ndarray) -> Tensor:
+    """Of the `gains` (populations, signals), less a constant."""
+    steps = gains @ torch.from_numpy(roughness.T)
+    return -(_FREEDOM + 1) / 2 * torch.log1p(steps**2 / _FREEDOM).sum()
+
+
+def precision_at(gains: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """(populations, signals, signals) of the normal prior with the same slope at the `gains`."""
+    weights = (_FREEDOM + 1) / (_FREEDOM + (gains @ roughness.T) ** 2)
+    return np.einsum("kd,ds,dt->kst", weights, roughness, roughness)

@@ -1,0 +1,60 @@
+"""Bring a saved fit of an earlier format up to the present one. `storage` describes the formats."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from latentpop.recording.record import GAP
+
+#: Before version 5, the verdict went by these phrases in a note, in lower case.
+_ALARMS = ("do not rely", "no shared activity", "is a guess")
+_OPENINGS = {
+    "The circuit misses": "misses",
+    "The circuit's bursts": "origin",
+    "Beside the default model": "reference",
+}
+
+
+def migrate(
+    version: int, description: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
+    """The description and the arrays, with all that later versions added."""
+    added: dict[str, np.ndarray] = {}
+    if version < 2:
+        # Only a note told that the model was the default one.
+        is_default = any("population is assumed to have" in note for note in description["notes"])
+        empty: dict[str, Any] = {
+            "reading": {"notes": [], "labels": {}},
+            "stimuli": {},
+            "priors": {},
+        }
+        description = description | empty | {"is_default": is_default}
+        added["starts"] = np.zeros(len(arrays["durations"]))
+    if version < 5:
+        about = description["recording"]
+        description = description | {
+            "notes": [_coded(note) for note in description["notes"]],
+            "recording": about | {"_parents": about["trial_ids"]},
+        }
+        # Stimuli were timed from the start of each trial as it was kept, or else on the file's
+        # clock.
+        starts = added["starts"] if version < 2 else arrays["starts"]
+        added |= {"_zeros": starts * about["has_trials"], "gaps": np.zeros(0, GAP)}
+        added["pickup"] = np.ones(len(description["model"]["populations"]))
+        for prefix in (
+            prefix for prefix in ("", "default_") if f"{prefix}estimate_point" in arrays
+        ):
+            weights = np.zeros(len(arrays[f"{prefix}model_0_transition"]))
+            added[f"{prefix}estimate_point"] = np.append(arrays[f"{prefix}estimate_point"], weights)
+    return description, ChainMap(added, arrays)  # type: ignore[arg-type]
+
+
+def _coded(note: str) -> tuple[str, str, str]:
+    """With the code and the severity that keep the verdict as it was."""
+    codes = [code for opening, code in _OPENINGS.items() if note.startswith(opening)]
+    code = codes[0] if codes else "not_converged" if "converge" in note else "uncoded"
+    if any(phrase in note.lower() for phrase in _ALARMS):
+        return note, code, "alarm"
+    return note, code, "warning" if code == "not_converged" else "remark"
