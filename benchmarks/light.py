@@ -13,8 +13,8 @@ from recordings import counts
 from results import Choice, Figure, Row
 
 import latentpop as lp
-from latentpop.inference.moments.forecast import plan_protocol
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.results.forecast import plan_protocol
 from latentpop.validation.responses import homes_of, regressions
 
 BIN, TRIAL = 0.01, 1.5

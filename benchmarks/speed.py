@@ -17,7 +17,7 @@ from speed_simulators import meso, micro, sizes, torch_core
 
 import latentpop as lp
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.simulation.compiled import populations, units
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")

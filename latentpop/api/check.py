@@ -11,12 +11,12 @@ from latentpop.api.fit import Fit, fit, load
 from latentpop.api.hold_out import hold_out_conditions
 from latentpop.api.predict import Prediction
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.moments.cell_types.roles import Names, Roles
-from latentpop.inference.problem import request
-from latentpop.inference.results import storage
-from latentpop.inference.results.notes import on_complete_part
+from latentpop.inference import request
+from latentpop.inference.notes import on_complete_part
+from latentpop.inference.roles import Names, Roles
 from latentpop.model.network import Network
 from latentpop.recording.presence import complete_part
+from latentpop.results import storage
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive
 from latentpop.support.processes import check_workers, run_tasks

@@ -12,14 +12,16 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.api.fit import Fit, load
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference import likelihoods
-from latentpop.inference.exact.fitted import Fitted, Smoother
+from latentpop.inference import blocks as likelihoods
+from latentpop.inference import request
 from latentpop.inference.gains import gain_of
+from latentpop.inference.markov.fitted import Smoother, exact_terms
 from latentpop.inference.moments.fitted import FittedCircuit
+from latentpop.inference.notes import listed
+from latentpop.inference.particles.fitted import dead_times, particle_optimism, particle_terms
 from latentpop.inference.particles.smoother import Ensemble
-from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_tables import Stimuli
-from latentpop.inference.results.notes import listed
+from latentpop.inference.stimuli.tables import Stimuli
+from latentpop.inference.switching.fitted import Fitted, exact_optimism
 from latentpop.recording import Recording
 from latentpop.support.arguments import check_seed
 from latentpop.support.progress import Progress, show_progress
@@ -175,7 +177,7 @@ def _producible(
 ) -> Recording:
     """The spikes that every model can produce, so that all explain the same ones."""
     dead = {
-        name: likelihoods.dead_times(named[name].model, posterior)
+        name: dead_times(named[name].model, posterior)
         for name, posterior in posteriors.items()
         if isinstance(posterior, Ensemble)
     }
@@ -208,20 +210,18 @@ def _terms(
 ) -> np.ndarray:
     if isinstance(posterior, Smoother):
         trains = posterior.trains(fit.model, recording)
-        return likelihoods.exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
+        return exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
     # A generator for each, so that a fit's score does not depend on the order of the fits.
     random = np.random.default_rng(seed)
-    return likelihoods.particle_terms(
-        fit.model, posterior, recording, blocks, random, None, progress
-    )
+    return particle_terms(fit.model, posterior, recording, blocks, random, None, progress)
 
 
 def _optimism(fit: Fit) -> float:
     if isinstance(fit._ensemble, Fitted):
-        return likelihoods.exact_optimism(fit.model, fit._ensemble, fit.recording)
+        return exact_optimism(fit.model, fit._ensemble, fit.recording)
     if isinstance(fit._ensemble, FittedCircuit):
         return likelihoods.circuit_optimism(fit.model, fit._ensemble.values) + fit._ensemble.freedom
-    return likelihoods.particle_optimism(fit.model, fit._ensemble)
+    return particle_optimism(fit.model, fit._ensemble)
 
 
 def _rank(

@@ -12,20 +12,21 @@ from threadpoolctl import threadpool_limits
 from latentpop.api.predict import Prediction, predict
 from latentpop.api.replicate import replicate
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.admission import admit_evoked, admit_exact, admit_network, admit_stimuli
+from latentpop.inference import request
+from latentpop.inference.admission import admit_network, admit_stimuli
+from latentpop.inference.cell_types.fit import admit_evoked, fit_evoked
 from latentpop.inference.checkpoint import keep_checkpoint
 from latentpop.inference.choice import fit_network
-from latentpop.inference.moments.cell_types.roles import Names, check_roles
+from latentpop.inference.notes import from_reading
 from latentpop.inference.options import Options
-from latentpop.inference.pipeline import fit_evoked, fit_exact
-from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_tables import Stimuli, check_stimuli, on_timing
-from latentpop.inference.results import storage
-from latentpop.inference.results.notes import from_reading
-from latentpop.inference.results.record import Result
+from latentpop.inference.roles import Names, check_roles
 from latentpop.inference.shipped import is_shipped, label_for_shipped
+from latentpop.inference.stimuli.tables import Stimuli, check_stimuli, on_timing
+from latentpop.inference.switching.fit import admit_exact, fit_exact
 from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network, needs_exact_method
+from latentpop.results import storage
+from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, whole
@@ -302,7 +303,7 @@ def fit(
             with keep_checkpoint(checkpoint, options.identity) as store:
                 result = run(options, store, random, report)
         else:
-            from latentpop.inference.baum_viterbi.fitting import fit_published
+            from latentpop.inference.baum_viterbi.fit import fit_published
 
             _refuse(
                 _PUBLISHED, min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint

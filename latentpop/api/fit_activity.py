@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.baum_viterbi.fitting import RESTARTS
+from latentpop.inference.baum_viterbi.fit import RESTARTS
 from latentpop.inference.baum_viterbi.observed import fit_observed
 from latentpop.model.network import Network
 from latentpop.support.arguments import check_seed

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from latentpop.inference.results.record import Result
+    from latentpop.results.record import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -208,8 +208,8 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
     """The network, the values (draws, unknowns) that its trials take, and notes on them."""
     if isinstance(circuit, Network):
         return circuit, np.zeros((1, 0)), []
-    from latentpop.inference.results.notes import UNSETTLED
-    from latentpop.inference.results.record import Result
+    from latentpop.inference.notes import UNSETTLED
+    from latentpop.results.record import Result
 
     if not isinstance(circuit, Result):
         raise InputError(

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from latentpop.inference.moments.forecast import Protocol, forecast, plan_protocol
-from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_tables import Stimuli
-from latentpop.inference.results.diagnostics import interval
-from latentpop.inference.results.notes import on_complete_part
-from latentpop.inference.results.record import Result
+from latentpop.inference import request
+from latentpop.inference.notes import on_complete_part
+from latentpop.inference.stimuli.tables import Stimuli
+from latentpop.inference.tables import interval
 from latentpop.recording.presence import complete_part
+from latentpop.results.forecast import Protocol, forecast, plan_protocol
+from latentpop.results.record import Result
 from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive, whole

@@ -4,12 +4,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import InputError
-from latentpop.inference.exact.activity import bin_edges, bin_means
-from latentpop.inference.problem import request
-from latentpop.inference.results.prediction import run_freely
-from latentpop.inference.results.record import Result
+from latentpop.inference import request
+from latentpop.inference.markov.activity import bin_edges, bin_means
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
+from latentpop.results.prediction import run_freely
+from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.simulation.tables import activity_table
 from latentpop.support.arguments import check_seed, positive, whole

@@ -10,9 +10,9 @@ from latentpop.api.fit import Fit, fit, load
 from latentpop.api.simulate import read_model
 from latentpop.errors import FitWarning, InputError
 from latentpop.families import Family
-from latentpop.inference.problem import request
-from latentpop.inference.results import storage
+from latentpop.inference import request
 from latentpop.model.network import Network
+from latentpop.results import storage
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive
 from latentpop.support.files import check_folder

@@ -7,8 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.cli.app import Seed, app
-from latentpop.cli.validating import Jobs, Scheduler
+from latentpop.cli.app import Jobs, Scheduler, Seed, app
 from latentpop.errors import InputError
 from latentpop.support.arguments import check_seed, whole
 from latentpop.support.files import check_folder, write_folder

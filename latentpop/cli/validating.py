@@ -129,7 +129,7 @@ def check(
     if model is not None and populations is not None:
         raise InputError("Give --model or --populations, not both: a model lists its populations.")
     count: Any = _parse_populations(populations)
-    from latentpop.inference.results.storage import holds_fit
+    from latentpop.results.storage import holds_fit
 
     held = [word.strip() for text in hold_out or () for word in text.split(",")] or None
     stimuli = parse_stimuli(stimulus)

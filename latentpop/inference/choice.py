@@ -18,16 +18,16 @@ import pandas as pd
 import torch
 
 from latentpop.errors import InputError
+from latentpop.inference import request
+from latentpop.inference.blocks import without_close_spikes
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.likelihoods import without_close_spikes
 from latentpop.inference.moments.fit import fit_by_moments, obstacle
 from latentpop.inference.moments.prior import Prior
 from latentpop.inference.options import Options
-from latentpop.inference.pipeline import fit_by_particles
-from latentpop.inference.problem import request
-from latentpop.inference.results.particle_notes import RATE_FACTOR
-from latentpop.inference.results.record import Result
+from latentpop.inference.particles.fit import fit_by_particles
+from latentpop.inference.particles.notes import RATE_FACTOR
 from latentpop.model.network import has_depression
+from latentpop.results.record import Result
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.checkpoint import code_digest, digest
-from latentpop.inference.exact.fitted import Fitted
-from latentpop.inference.moments.cell_types.roles import Roles
+from latentpop.inference.roles import Roles
+from latentpop.inference.switching.fitted import Fitted
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 

@@ -1,8 +1,8 @@
 """How a recording's labels meet the circuits that ship, which need none."""
 
-from latentpop.inference.moments.cell_types.roles import Roles
-from latentpop.inference.problem.request import stated_names
-from latentpop.inference.results.notes import listed
+from latentpop.inference.notes import listed
+from latentpop.inference.request import stated_names
+from latentpop.inference.roles import Roles
 from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network
 from latentpop.recording import Recording

@@ -6,12 +6,12 @@ from matplotlib.colors import to_rgb
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.bursts import FIGURES, figures_of
-from latentpop.inference.results.prediction import opening_of, replicate
-from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
 from latentpop.report.axes import add_legend, axes_or_new
 from latentpop.report.estimates import check_fit
 from latentpop.report.wording import COLORS, colors_of
+from latentpop.results.prediction import opening_of, replicate
+from latentpop.results.record import Result
 from latentpop.support.arguments import check_seed
 
 #: The opening holds about so many bursts, and no fewer and no more seconds than these.

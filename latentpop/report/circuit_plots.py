@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
 
-from latentpop.inference.results.record import Result
 from latentpop.model.network import slots_of
 from latentpop.report import estimates
 from latentpop.report.axes import axes_or_new
 from latentpop.report.estimates import Link
 from latentpop.report.wording import colors_of, number, shortened
+from latentpop.results.record import Result
 
 _EXCITES, _INHIBITS = "#B2182B", "#2B4A6F"
 _SWITCHES = "#6B7682"

@@ -1,8 +1,8 @@
 """A fit as a notebook shows it. This needs no matplotlib, no script and no new computation."""
 
-from latentpop.inference.results.record import Result
 from latentpop.report import estimates, traits, verdict
 from latentpop.report.markup import table_of, templates
+from latentpop.results.record import Result
 
 
 def summary_html(fit: Result) -> str:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.results.diagnostics import interval
-from latentpop.inference.results.record import Result
+from latentpop.inference.tables import interval
 from latentpop.model.network import chain_of, slots_of
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values
+from latentpop.results.record import Result
 
 _AGES = 60
 

@@ -3,11 +3,11 @@
 from matplotlib.axes import Axes
 
 from latentpop.errors import InputError
-from latentpop.inference.results.record import Result
 from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
 from latentpop.report.dynamics import recoveries_of
 from latentpop.report.estimates import check_fit
 from latentpop.report.wording import COLORS, colors_of
+from latentpop.results.record import Result
 
 #: With more populations, their bands would cover each other.
 MOST_BANDS = 4

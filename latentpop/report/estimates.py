@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference.results import diagnostics
-from latentpop.inference.results.diagnostics import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT
-from latentpop.inference.results.record import Result
-from latentpop.inference.results.unknowns import is_state_value
+from latentpop.inference import tables as diagnostics
+from latentpop.inference.tables import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT, is_state_value
 from latentpop.model.network import chain_of, signals_of, slots_of
 from latentpop.model.parameters import LogRange, Range
 from latentpop.report.wording import number
+from latentpop.results.record import Result
 
 _POINTS = 48
 #: Densities take time and room, so a page or a notebook draws no more than this.

@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentpop.errors import InputError
-from latentpop.inference.moments.epochs import BIN, waveform
-from latentpop.inference.moments.forecast import Protocol
-from latentpop.inference.results.record import Result
+from latentpop.inference.stimuli.epochs import BIN, waveform
 from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
 from latentpop.report.estimates import check_fit
 from latentpop.report.wording import colors_of, shortened
+from latentpop.results.forecast import Protocol
+from latentpop.results.record import Result
 
 _MOST_COLUMNS = 6
 _RIVALS = {"linear_filter": ("linear filter", "--"), "glm": ("GLM", ":")}

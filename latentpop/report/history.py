@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.results.record import Result
+from latentpop.results.record import Result
 
 
 class Run(NamedTuple):

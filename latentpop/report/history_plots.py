@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.results.record import Result
 from latentpop.report.axes import add_legend, axes_or_new
 from latentpop.report.estimates import check_fit
 from latentpop.report.history import final_runs, runs_of
 from latentpop.report.wording import COLORS
+from latentpop.results.record import Result
 
 
 def plot_history(fit: Result, ax: Axes | None = None, *, stage: str | None = None) -> Axes:

@@ -9,12 +9,12 @@ from importlib.resources import files
 
 from markupsafe import Markup
 
-from latentpop.inference.moments.cell_types.notes import on_stabilisation
-from latentpop.inference.results.record import Result
-from latentpop.inference.results.remarks import on_correction
+from latentpop.inference.cell_types.notes import on_stabilisation
+from latentpop.inference.switching.notes import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
 from latentpop.report.markup import table_of, templates
 from latentpop.report.viewer import pack_viewer
+from latentpop.results.record import Result
 from latentpop.validation.review import Review
 
 #: The unknowns that show before the reader asks for more.

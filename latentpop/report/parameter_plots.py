@@ -9,10 +9,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.results.record import Result
 from latentpop.report import estimates, traits
 from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
 from latentpop.report.wording import colors_of, number, shortened
+from latentpop.results.record import Result
 
 _PRIOR, _POSTERIOR, _FLAGGED = "#D4D9DF", "#5BA3CF", "#E6A23C"
 _MOST_UNIT_LABELS = 20

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from latentpop.inference.results.record import Result
 from latentpop.report import check_plots, estimates, history, traits
 from latentpop.report.burst_plots import plot_free_run, plot_hidden_state
 from latentpop.report.circuit_plots import drawn_links, plot_circuit
@@ -18,6 +17,7 @@ from latentpop.report.figures import Picture, draw_svg
 from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import plot_stimulus_response
 from latentpop.report.wording import COLORS, counted
+from latentpop.results.record import Result
 from latentpop.validation.review import Review
 
 #: The page shows the conditions that were repeated most.

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
 from latentpop.report import estimates
 from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
 from latentpop.report.wording import colors_of
+from latentpop.results.record import Result
 
 #: Seconds shown by default. Beyond this, the spikes of a raster merge.
 DEFAULT_SPAN = 20.0

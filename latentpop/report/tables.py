@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from latentpop.inference.results.record import Result
 from latentpop.model.network import slots_of
 from latentpop.report import estimates, history
 from latentpop.report.markup import Table, table_of
+from latentpop.results.record import Result
 
 #: Beyond this many populations, the table of units gives only the chance of a unit's own.
 _MOST_CHANCES = 4

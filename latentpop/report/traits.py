@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.results.record import Result
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values
 from latentpop.report.wording import colors_of, number, with_interval
+from latentpop.results.record import Result
 
 _UNITS = {"rate": "Hz", "gain": "", "latency": "s", "preference": "mV"}
 _HIDDEN = {

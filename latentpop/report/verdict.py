@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from latentpop.inference import tables as diagnostics
 from latentpop.inference.moments.notes import DOUBTS
-from latentpop.inference.results import diagnostics
-from latentpop.inference.results.notes import listed
-from latentpop.inference.results.record import Result
+from latentpop.inference.notes import listed
 from latentpop.model.network import chain_of
 from latentpop.report.estimates import has_intervals, listed_parameters, tradeoffs_of, unmeasured_of
 from latentpop.report.history import final_runs
 from latentpop.report.wording import counted, number
+from latentpop.results.record import Result
 
 if TYPE_CHECKING:
     from latentpop.validation.review import Review

@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.results.record import Result
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
+from latentpop.results.record import Result
 from latentpop.support.files import writing_to
 from latentpop.support.processes import collect_warnings
 from latentpop.support.version import __version__

@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.special import xlogy
 
 from latentpop.errors import InputError
-from latentpop.inference.regression import poisson_regression
 from latentpop.recording import Recording
 from latentpop.validation.baseline import _ROUNDING, _blur
+from latentpop.validation.regression import poisson_regression
 
 #: Prior precisions of the weights of standardised features, among which a readout chooses.
 PENALTIES = (1000.0, 100.0, 10.0, 1.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.inference.results.record import Result
+from latentpop.results.record import Result
 from latentpop.simulation.run import _count_observed
 from latentpop.support.arguments import positive, whole
 from latentpop.support.processes import run_tasks

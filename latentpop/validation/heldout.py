@@ -14,10 +14,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
-from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.results.record import Result
 from latentpop.support.processes import collect_warnings
 from latentpop.validation import cosmoothing, review, splits
 

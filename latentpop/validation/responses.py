@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.moments.forecast import Protocol
-from latentpop.inference.problem.segments import count_steps
-from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.inference.regression import poisson_regression
-from latentpop.inference.results.record import Result
+from latentpop.inference.blocks import count_steps
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
+from latentpop.results.forecast import Protocol
+from latentpop.results.record import Result
+from latentpop.validation.regression import poisson_regression
 
 #: Edges (s) of the time course of the linear filter and of the GLM.
 _LAGS = (0.0, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.13, 0.17, 0.22, 0.3, 0.4, 0.6)

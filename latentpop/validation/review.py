@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.stats import expon, ks_1samp
 from threadpoolctl import threadpool_limits
 
-from latentpop.inference.results.notes import listed
-from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
-from latentpop.inference.results.record import Result
+from latentpop.inference.notes import listed
 from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
+from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.results.record import Result
 from latentpop.support.arguments import check_seed
 from latentpop.validation import cosmoothing, predictive, splits
 from latentpop.validation.predictive import Predictive

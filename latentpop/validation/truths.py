@@ -13,12 +13,12 @@ import pandas as pd
 from latentpop.errors import InputError, suggest
 from latentpop.families import Family
 from latentpop.families.simulation import simulate_family
-from latentpop.inference.results.notes import listed
-from latentpop.inference.results.record import Result
-from latentpop.inference.results.unknowns import is_state_value
+from latentpop.inference.notes import listed
+from latentpop.inference.tables import is_state_value
 from latentpop.model.network import Network, needs_exact_method, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
+from latentpop.results.record import Result
 from latentpop.simulation.run import simulate
 from latentpop.validation import splits
 

@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import latentpop as lp
-from latentpop.inference import reference
+from latentpop.inference.particles import reference
 from latentpop.inference.particles import smoother as smoothing
 
 

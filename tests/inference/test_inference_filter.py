@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
+from latentpop.inference.blocks import thin
 from latentpop.inference.particles import filter as particles
 from latentpop.inference.particles.filter import ParticleFilter, observed_units
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.segments import observe, thin
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.segments import observe
+from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.ladder import choose_ladder

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.exact.pieces import Stimulation, Trains, cut_trials
+from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
+from latentpop.inference.markov.pieces import Stimulation, Trains, cut_trials
 from latentpop.simulation.renewal import AGES
 
 CELL = {"size": 100, "tau_mem": 0.002, "resting_potential": 0.0}

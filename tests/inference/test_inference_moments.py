@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.problem.moments import halves_correlation
+from latentpop.inference.covariances import halves_correlation
 
 
 def poisson_units(rates, random):

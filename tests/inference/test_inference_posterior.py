@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import latentpop as lp
-from latentpop.inference.optimize.quadratic import Likelihood
-from latentpop.inference.posterior.guide import Guide, even_normals
-from latentpop.inference.posterior.selection import Selection
-from latentpop.inference.posterior.variational import Approximation
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.guide import Guide, even_normals
+from latentpop.inference.particles.quadratic import Likelihood
+from latentpop.inference.particles.selection import Selection
+from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.inference.particles.variational import Approximation
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}

@@ -6,7 +6,7 @@ from scipy.stats import kstest
 
 import latentpop as lp
 from latentpop.inference.particles.smoother import Effort, Ensemble, infer_activity
-from latentpop.inference.results.prediction import quick_activity, replicate, rescaled_intervals
+from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.validation.baseline import correlation
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import latentpop as lp
 from latentpop.inference.baum_viterbi import start
-from latentpop.inference.baum_viterbi.fitting import fit_published
+from latentpop.inference.baum_viterbi.fit import fit_published
 from latentpop.inference.baum_viterbi.objective import Trains
 from latentpop.validation.baseline import best_smoothing, correlation
 

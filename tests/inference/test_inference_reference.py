@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference import likelihoods, reference
-from latentpop.inference.exact.likelihood import HMM, Clock
-from latentpop.inference.exact.pieces import Stimulation, Trains
+from latentpop.inference import blocks as likelihoods
+from latentpop.inference.markov.fitted import exact_terms
+from latentpop.inference.markov.likelihood import HMM, Clock
+from latentpop.inference.markov.pieces import Stimulation, Trains
+from latentpop.inference.particles import reference
+from latentpop.inference.particles.fitted import particle_optimism, particle_terms
 from latentpop.inference.particles.smoother import Effort, Ensemble
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.parameters import VARYING
 from latentpop.report.verdict import on_misfits
 from latentpop.simulation.renewal import AGES
@@ -66,11 +69,11 @@ def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_bloc
         *(zero, zero, np.ones(1), np.zeros((1, 0))),
     )
     trains = Trains(recording, 0.01, np.ones(2), Stimulation())
-    exact = likelihoods.exact_terms(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
+    exact = exact_terms(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
     assert exact == pytest.approx(expected, abs=0.01)
     arguments = (poisson(rate), known(recording), recording, blocks, np.random.default_rng(0))
     # A step holds one spike at most, which is worth half its expected count to each.
-    assert likelihoods.particle_terms(*arguments, Effort(2, 32)) == pytest.approx(expected, abs=0.1)
+    assert particle_terms(*arguments, Effort(2, 32)) == pytest.approx(expected, abs=0.1)
 
 
 def test_a_spike_is_close_only_to_the_last_one_that_was_kept():
@@ -85,8 +88,8 @@ def test_an_unknown_counts_as_far_as_the_spikes_narrowed_it(circuit):
     values = np.column_stack([random.uniform(0, 6, 4000), random.normal(3, 0.01, 4000)])
     ensemble = Ensemble(values, np.zeros((1, 3, len(VARYING))), np.zeros(3, int), 0.001)
     model = circuit(gain=wide, threshold=wide)
-    assert likelihoods.particle_optimism(model, ensemble) == pytest.approx(1, abs=0.05)
-    assert likelihoods.particle_optimism(model, ensemble._replace(values=values[:1])) == 2
+    assert particle_optimism(model, ensemble) == pytest.approx(1, abs=0.05)
+    assert particle_optimism(model, ensemble._replace(values=values[:1])) == 2
 
 
 def test_the_share_has_its_stated_error_and_a_half_seldom_warns():

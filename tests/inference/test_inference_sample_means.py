@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 import latentpop as lp
-from latentpop.inference.problem.transform import Transform
-from latentpop.inference.results.diagnostics import interval
+from latentpop.inference.particles.transform import Transform
+from latentpop.inference.tables import interval
 
 RANGE = {"low": 2, "high": 6}
 CELL = {"tau_mem": 0.02, "resting_potential": 10, "threshold_spread": 0.6}

@@ -12,9 +12,8 @@ from torch.distributions import MultivariateNormal
 import latentpop as lp
 from latentpop.inference import checkpoint
 from latentpop.inference.particles import filter as particles
-from latentpop.inference.particles import problem
-from latentpop.inference.posterior import guide
-from latentpop.inference.problem.segments import observe
+from latentpop.inference.particles import guide, problem
+from latentpop.inference.particles.segments import observe
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.ladder import choose_ladder
 from latentpop.validation.baseline import best_smoothing, correlation

@@ -11,7 +11,7 @@ from latentpop.inference.particles import filter as filtering
 from latentpop.inference.particles import score
 from latentpop.inference.particles.kernels import filter_windows
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.simulation import joint
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.populations import LEVEL_TIME

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.optimize.quadratic import Likelihood, Quadratic
-from latentpop.inference.optimize.scoring import Effort, maximise, optimize
+from latentpop.inference.particles import notes as particle_notes
+from latentpop.inference.particles.optimise import Effort, maximise, optimize
+from latentpop.inference.particles.posterior import find_posterior
 from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.quadratic import Likelihood, Quadratic
 from latentpop.inference.particles.score import Scores
-from latentpop.inference.posterior.check import find_posterior
-from latentpop.inference.problem.transform import Estimate, Transform
-from latentpop.inference.results import particle_notes
+from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.support.progress import unreported
 
 UNIT = {"low": 0, "high": 1}

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.problem.stimulus_tables import check_stimuli
-from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.inference.results.prediction import replicate
+from latentpop.inference.stimuli.tables import check_stimuli
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, Timing, sample_signal
+from latentpop.results.prediction import replicate
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 300, "tau_mem": 0.005, "resting_potential": 2, "threshold": 0, "refractory": 0.002}

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.problem.stimulus_basis import baseline_of
-from latentpop.inference.problem.stimulus_tables import check_stimuli, on_timing
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.basis import baseline_of
+from latentpop.inference.stimuli.tables import check_stimuli, on_timing
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.recording.timeline import Timeline, Trials, cut
 
 #: Trials of 2 s on one clock, in which the one unit fires with each of two tones.

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference.results.storage import VERSION
+from latentpop.results.storage import VERSION
 
 SAVED = Path(__file__).parent / "saved"
 

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference.results.diagnostics import INPUT_SUFFICES
+from latentpop.inference.tables import INPUT_SUFFICES
 from latentpop.simulation.tables import activity_table
 
 SAVED = Path(__file__).parents[1] / "inference" / "saved" / "version-1"

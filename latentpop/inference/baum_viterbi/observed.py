@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.baum_viterbi import fitting
+from latentpop.inference.baum_viterbi import fit as fitting
 from latentpop.inference.baum_viterbi.maximising import THOROUGH, maximise_from
 from latentpop.inference.baum_viterbi.objective import Objective, check_model, stack_trials
 from latentpop.model.circuit import build_circuit

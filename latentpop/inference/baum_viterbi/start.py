@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from latentpop.inference.baum_viterbi.objective import Trains, stack_trials
-from latentpop.inference.problem.segments import count_steps, thin
+from latentpop.inference.blocks import count_steps, thin
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 

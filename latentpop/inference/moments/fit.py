@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from latentpop.datasets.collection import tables
 from latentpop.errors import InputError
+from latentpop.inference import notes as common
+from latentpop.inference import request
 from latentpop.inference.bursts import BIN, bins_of
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.exact.activity import infer_activity
+from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.moments import notes
 from latentpop.inference.moments.hidden import infer_hidden
 from latentpop.inference.moments.posterior import find_posterior
@@ -18,12 +21,10 @@ from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.single_trials import fit_single_trials
 from latentpop.inference.moments.target import Target
 from latentpop.inference.options import Options, ParticleStart
-from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.inference.results import notes as common
-from latentpop.inference.results import prediction, tables
-from latentpop.inference.results.record import Result
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.recording.presence import complete_part
+from latentpop.results import prediction
+from latentpop.results.record import Result
 from latentpop.simulation.sweep import STEPS, Resolution
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress

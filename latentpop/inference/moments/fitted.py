@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from latentpop.inference.exact.arrays import smoother_arrays, smoother_fields, take_finite
-from latentpop.inference.exact.checks import Replica
-from latentpop.inference.exact.fitted import Smoother
-from latentpop.inference.exact.pieces import steps_of
+from latentpop.inference.fitted import Replica
+from latentpop.inference.markov.arrays import smoother_arrays, smoother_fields, take_finite
+from latentpop.inference.markov.fitted import Smoother
+from latentpop.inference.markov.pieces import steps_of
 from latentpop.inference.moments.hidden import KINDS, SlowVariables
 from latentpop.inference.moments.simulator import lay_out
 from latentpop.inference.moments.target import Piece
 from latentpop.inference.moments.units import Firing
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.exact.activity import bin_edges, bin_means
-from latentpop.inference.exact.fitted import MARGIN, Smoother
-from latentpop.inference.exact.likelihood import Passes
-from latentpop.inference.exact.pieces import Span, cut_trials, group_spans
-from latentpop.inference.results.diagnostics import interval
+from latentpop.inference.markov.activity import bin_edges, bin_means
+from latentpop.inference.markov.fitted import MARGIN, Smoother
+from latentpop.inference.markov.likelihood import Passes
+from latentpop.inference.markov.pieces import Span, cut_trials, group_spans
+from latentpop.inference.tables import interval
 from latentpop.model.circuit import Circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording

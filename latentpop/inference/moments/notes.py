@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from latentpop.inference import tables as diagnostics
 from latentpop.inference.bursts import BIN
 from latentpop.inference.moments.posterior import LEAST_KEPT, Posterior
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import shares_activity, window_sums
 from latentpop.inference.moments.target import Target
-from latentpop.inference.results import diagnostics
-from latentpop.inference.results.notes import not_converged
+from latentpop.inference.notes import not_converged
 from latentpop.model.circuit import Circuit
 from latentpop.model.network import Network
 from latentpop.simulation.compiled.lanes import LANES

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from latentpop.inference.problem.transform import support_of
+from latentpop.inference.request import support_of
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import LogRange, Range

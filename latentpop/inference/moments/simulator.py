@@ -16,7 +16,7 @@ from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.moments.prior import Pickup, Prior
 from latentpop.inference.moments.statistics import Counts, active_bins
 from latentpop.inference.moments.target import Piece, Sampling, Target, triggers_of
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.sweep import Protocol, Resolution, Sweep

@@ -9,12 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.exact.fitted import unit_levels
-from latentpop.inference.exact.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.exact.parameters import steady_rates, unit_weights
-from latentpop.inference.exact.pieces import Stimulation, Trains, cut_trials, thin_spans
-from latentpop.inference.exact.problem import choose_step, first_ages, mean_rates, unit_folds
-from latentpop.inference.exact.stacking import Effect, fit_correction
+from latentpop.inference.markov.fitted import unit_levels
+from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
+from latentpop.inference.markov.pieces import (
+    Stimulation,
+    Trains,
+    choose_step,
+    cut_trials,
+    first_ages,
+    mean_rates,
+    thin_spans,
+)
+from latentpop.inference.markov.renewal import steady_rates, unit_weights
+from latentpop.inference.markov.stacking import Effect, fit_correction, unit_folds
 from latentpop.inference.moments import hidden
 from latentpop.inference.moments.chain import Chain, reduce_to_chain
 from latentpop.inference.moments.fitted import FREE_BIN, FittedCircuit
@@ -23,7 +30,7 @@ from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import window_sums
 from latentpop.inference.moments.units import UnitFit, calibrate_firing, fit_units
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.lanes import LANES

@@ -9,7 +9,7 @@ import numpy as np
 from latentpop.inference.bursts import BIN, bin_of_spikes, bins_of
 from latentpop.inference.moments import statistics
 from latentpop.inference.moments.statistics import Counts, Statistic, window_sums
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, signals_of
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.exact.checks import draw_train
-from latentpop.inference.exact.layout import from_lanes
-from latentpop.inference.exact.likelihood import HMM, Likelihood, Passes
-from latentpop.inference.exact.parameters import MODES, TRACES, steady_rates
+from latentpop.inference.markov.checks import draw_train
+from latentpop.inference.markov.layout import from_lanes
+from latentpop.inference.markov.likelihood import HMM, Likelihood, Passes
+from latentpop.inference.markov.renewal import MODES, TRACES, steady_rates
 from latentpop.simulation.renewal import AGES
 
 #: Added to a relative activity before its logarithm, since real units are never quite silent.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from latentpop.inference.optimize.quadratic import marginalise, measure, pool
-from latentpop.inference.optimize.reparameterisation import Reparameterisation, Tangent
-from latentpop.inference.optimize.scoring import Optimum
+from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.transform import Estimate
+from latentpop.inference.particles.quadratic import marginalise, measure, pool
+from latentpop.inference.particles.reparameterisation import Reparameterisation, Tangent
+from latentpop.inference.particles.transform import Estimate
 from latentpop.support.progress import Progress
 
 #: The points that a box needs grow exponentially with the unknowns, so more cannot be searched.

@@ -16,7 +16,7 @@ from latentpop.inference.particles.kernels import (
     trace_back,
 )
 from latentpop.inference.particles.proposal import look_ahead
-from latentpop.inference.problem.segments import Observations, Segment
+from latentpop.inference.particles.segments import Observations, Segment
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate

@@ -10,10 +10,10 @@ from itertools import combinations
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from latentpop.inference.covariances import loadings
 from latentpop.inference.particles.filter import ParticleFilter, UnitModels
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.problem.moments import loadings
-from latentpop.inference.problem.transform import Estimate
+from latentpop.inference.particles.transform import Estimate
 from latentpop.recording import Recording
 from latentpop.support.threads import in_threads
 

@@ -11,9 +11,9 @@ import numpy as np
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.particles.filter import ParticleFilter, UnitModels, observed_units
 from latentpop.inference.particles.score import Scores, jacobian_of, score_segments
-from latentpop.inference.problem.segments import Observations, Segment, observe
-from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.segments import Observations, Segment, observe
+from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.ladder import Ladder, choose_ladder

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.problem.segments import Segment
+from latentpop.inference.particles.segments import Segment
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (

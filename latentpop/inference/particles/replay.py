@@ -11,8 +11,8 @@ import torch
 
 from latentpop.inference.particles.filter import UnitModels, build_model, with_spikes
 from latentpop.inference.particles.problem import ladder_for
-from latentpop.inference.problem.segments import Observations, Segment
-from latentpop.inference.problem.transform import Transform
+from latentpop.inference.particles.segments import Observations, Segment
+from latentpop.inference.particles.transform import Transform
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.lanes import LANES, allocate, kernel, load, store

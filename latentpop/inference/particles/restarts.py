@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from latentpop.inference import request
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.optimize.scoring import Optimum
 from latentpop.inference.options import Options, ParticleStart
+from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.problem import CHECKED_BATCHES, Problem
 from latentpop.inference.particles.search import search_model
 from latentpop.inference.particles.setup import Setup
-from latentpop.inference.problem import request
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress, unreported

@@ -28,8 +28,8 @@ from latentpop.inference.particles.filter import (
     start_rates,
 )
 from latentpop.inference.particles.proposal import inputs_of
-from latentpop.inference.problem.segments import Observations, Segment
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.segments import Observations, Segment
+from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.reverse.layout import Pull, Sweep, constants_of, new_sweep

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from latentpop.inference.optimize.scoring import Optimum
 from latentpop.inference.particles import membership
 from latentpop.inference.particles.direct_search import MOST_UNKNOWNS, search_if_rough
+from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.problem import Problem, step_for_circuit, step_for_spikes
 from latentpop.inference.particles.setup import Setup, Start, guess
 from latentpop.inference.particles.start import find_start

@@ -8,12 +8,12 @@ import numpy as np
 from torch.distributions import Distribution
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.optimize.scoring import USUAL, Effort, Optimum, optimize
 from latentpop.inference.options import ParticleStart
+from latentpop.inference.particles.optimise import USUAL, Effort, Optimum, optimize
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import first_offsets
-from latentpop.inference.problem.stimulus_times import StimulusTimes
-from latentpop.inference.problem.transform import Estimate, Transform
+from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.support.progress import Progress, unreported

@@ -18,8 +18,8 @@ from latentpop.inference.particles.filter import (
     observed_units,
 )
 from latentpop.inference.particles.problem import Problem, ladder_for
-from latentpop.inference.problem.segments import Observations, Segment, observe
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.particles.segments import Observations, Segment, observe
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording

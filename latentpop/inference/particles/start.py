@@ -14,8 +14,8 @@ from scipy.signal import fftconvolve
 
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.replay import Piece, Replay, Response
-from latentpop.inference.problem.segments import Observations, Segment
-from latentpop.inference.problem.transform import Estimate
+from latentpop.inference.particles.segments import Observations, Segment
+from latentpop.inference.particles.transform import Estimate
 from latentpop.support.threads import in_threads
 
 #: Seconds: from single volleys, through rhythms, to the states of a circuit that switches.

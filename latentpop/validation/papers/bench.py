@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from latentpop.errors import FitWarning
-from latentpop.inference.baum_viterbi.fitting import fit_published
-from latentpop.inference.results.record import Result
+from latentpop.inference.baum_viterbi.fit import fit_published
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress

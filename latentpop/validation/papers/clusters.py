@@ -5,9 +5,9 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.signal import find_peaks
 
 from latentpop.errors import InputError
-from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.results.record import Result
 from latentpop.simulation.run import simulate
 from latentpop.simulation.tables import activity_table
 from latentpop.validation.baseline import best_smoothing, correlation, smooth

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference.results.record import Result
 from latentpop.model.network import Network
+from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation, simulate
 from latentpop.validation.papers.bench import (
     Bench,

@@ -10,8 +10,8 @@ from scipy.stats import kstest
 
 import latentpop as lp
 from latentpop.inference import checkpoint
-from latentpop.inference.exact import problem
-from latentpop.inference.results.prediction import replicate, rescaled_intervals
+from latentpop.inference.switching import problem
+from latentpop.results.prediction import replicate, rescaled_intervals
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 1000, "tau_mem": 0.005, "resting_potential": 0, "threshold": -2}

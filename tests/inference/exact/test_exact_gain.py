@@ -7,10 +7,10 @@ import pytest
 from scipy.stats import nbinom
 
 import latentpop as lp
-from latentpop.inference.exact import gain
-from latentpop.inference.exact.activity import infer_activity
-from latentpop.inference.exact.likelihood import smooth_chain
-from latentpop.inference.exact.pieces import Span, Stimulation, Trains
+from latentpop.inference.markov import gain
+from latentpop.inference.markov.activity import infer_activity
+from latentpop.inference.markov.likelihood import smooth_chain
+from latentpop.inference.markov.pieces import Span, Stimulation, Trains
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.populations import membership
-from latentpop.inference.populations.profiles import Profiles
+from latentpop.inference.switching.populations import membership
+from latentpop.inference.switching.populations.profiles import Profiles
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}

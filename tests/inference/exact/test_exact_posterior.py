@@ -11,11 +11,11 @@ from pyro.infer import MCMC, NUTS
 from scipy.optimize import minimize
 
 import latentpop as lp
-from latentpop.inference.exact.problem import build_problem
-from latentpop.inference.optimize.loop import TOLERANCE, optimize
-from latentpop.inference.optimize.starts import start_of
-from latentpop.inference.posterior.model import fit_guide, model
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.inference.switching.optimise import TOLERANCE, optimize
+from latentpop.inference.switching.posterior import fit_guide, model
+from latentpop.inference.switching.problem import build_problem
+from latentpop.inference.switching.starts import start_of
 
 
 @pytest.fixture(scope="module")

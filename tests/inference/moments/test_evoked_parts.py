@@ -11,21 +11,22 @@ from scipy.signal import lfilter
 from scipy.stats import theilslopes
 
 import latentpop as lp
-from latentpop.inference.moments import epochs, forecast
-from latentpop.inference.moments.cell_types import posterior, stabilisation
-from latentpop.inference.moments.cell_types.equations import (
+from latentpop.inference.cell_types import posterior, stabilisation
+from latentpop.inference.cell_types.equations import (
     COARSE_STEP,
     STEP,
     build_equations,
     come_to_rest,
 )
-from latentpop.inference.moments.cell_types.model import drive_for
-from latentpop.inference.moments.cell_types.responses import WIDTHS, Measured
-from latentpop.inference.moments.cell_types.roles import Roles
-from latentpop.inference.moments.cell_types.search import Corrected, Point, Target, correct
-from latentpop.inference.problem.stimulus_tables import check_stimuli
-from latentpop.inference.problem.stimulus_times import StimulusTimes
+from latentpop.inference.cell_types.model import drive_for
+from latentpop.inference.cell_types.responses import WIDTHS, Measured
+from latentpop.inference.cell_types.search import Corrected, Point, Target, correct
+from latentpop.inference.roles import Roles
+from latentpop.inference.stimuli import epochs
+from latentpop.inference.stimuli.tables import check_stimuli
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
+from latentpop.results import forecast
 from latentpop.simulation.evoked import run_protocols
 from latentpop.simulation.scheme import sample_stimuli
 

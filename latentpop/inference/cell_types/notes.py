@@ -1,0 +1,121 @@
+"""The sentences in which a fit of cell types says what it found and what needs care."""
+
+from collections.abc import Iterator
+
+from latentpop.inference import notes
+from latentpop.inference.cell_types.model import SIZE
+from latentpop.inference.cell_types.posterior import Posterior
+from latentpop.inference.cell_types.stabilisation import Stabilisation, Stability
+from latentpop.inference.notes import not_converged
+from latentpop.inference.stimuli.epochs import MOST_SECONDS, RECOVERY, Epochs
+from latentpop.results.record import Result
+from latentpop.support.notes import Note
+
+#: From this dispersion on, the misfit widens the intervals by more than 40%.
+_DISPERSED = 2.0
+#: A circuit that rings has some draws that oscillate. From this share on, it may well do so itself.
+_RESTLESS = 0.3
+
+
+def on_stabilisation(found: Stabilisation) -> str:
+    if found.probability is None:
+        return (
+            "The data cannot tell whether the circuit is stabilised by inhibition. That takes a "
+            "stimulus with a target, since a shared input can mimic any coupling."
+        )
+    odds = f"the probability is {found.probability:.2f}"
+    if found.verdict == "cannot tell":
+        return f"The data cannot tell whether the circuit is stabilised by inhibition: {odds}."
+    would = "leave" if found.probability > 0.5 else "stay at"
+    return (
+        f"The circuit is {found.verdict}: with inhibition held fixed, its excitatory neurons would "
+        f"{would} their resting rate. If the model is right, the probability of stabilisation is "
+        f"{found.probability:.2f}."
+    )
+
+
+def on_convergence(posterior: Posterior) -> Iterator[Note]:
+    if not posterior.mode.point.is_settled:
+        yield not_converged(
+            "The fit did not converge: it was still improving at its last iteration. Raise "
+            "max_iterations or --max-iterations, or try more restarts."
+        )
+    elif not posterior.converged:
+        yield Note(
+            "The fit did not converge: with noise, the fitted circuits do not keep the responses "
+            f"that they have without ({posterior.passed:.0%} of the draws do). Do not rely on its "
+            "predictions. Try more restarts, or give a model file.",
+            "not_converged",
+            "alarm",
+        )
+
+
+def on_epochs(epochs: Epochs) -> Iterator[Note]:
+    if epochs.left_out > 0.01:
+        yield Note(
+            f"The circuit was fitted to the {MOST_SECONDS:g} s of waveforms that were repeated "
+            f"most, which leaves out {epochs.left_out:.0%} of the time under stimuli. The activity "
+            "uses all spikes.",
+            "waveforms_left_out",
+            "warning",
+        )
+    if not epochs.has_rest:
+        yield Note(
+            f"The recording has hardly any time {RECOVERY:g} s or more from a stimulus, so the "
+            "resting rates and the shared input are rough. Include the time before each stimulus.",
+            "no_rest",
+            "warning",
+        )
+
+
+def notes_on(
+    result: Result,
+    posterior: Posterior,
+    stability: Stability,
+    epochs: Epochs,
+    default: Result,
+) -> list[Note]:
+    """All notes of the fit. The `default` model infers its activity."""
+    recording = result.recording
+    found = [
+        *on_convergence(posterior),
+        *on_epochs(epochs),
+        *(
+            n.reworded(f"On the activity in single trials: {n}")
+            for n in default.notes
+            if n.needs_care
+        ),
+    ]
+    if result.stabilisation:
+        found.append(Note(on_stabilisation(result.stabilisation), "stabilisation"))
+    if not epochs.conditions:
+        text = (
+            "No stimulus came in these spikes, so the couplings are mostly their prior's. Do not "
+            "rely on them, or on the circuit's response to a perturbation."
+        )
+        found.append(Note(text, "no_stimulus", "alarm"))
+    if (restless := 1 - stability.is_steady.mean()) > _RESTLESS:
+        text = (
+            f"In {restless:.0%} of the draws the circuit oscillates by itself, but the fit takes "
+            "it to rest before each stimulus. Do not rely on its parameters or its predictions."
+        )
+        found.append(Note(text, "oscillates", "alarm"))
+    if posterior.dispersion > _DISPERSED:
+        text = (
+            "The circuit misses the mean responses by more than their noise, so the errors of "
+            f"those were widened {posterior.dispersion**0.5:.1f} times."
+        )
+        found.append(Note(text, "misses"))
+    text = (
+        "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
+        "timing of single spikes, so its simulated neurons may fire more regularly than the "
+        "recorded ones. The activity in single trials is that of the default model."
+    )
+    return [
+        *found,
+        Note(text, "method"),
+        *notes.on_parameters(result.parameters),
+        *notes.on_scale(SIZE),
+        *notes.on_assumptions(recording, result.model, is_default=False),
+        *notes.on_stimuli(result.stimuli, is_default=True),
+    ]

@@ -1,0 +1,88 @@
+"""What a default fit predicts of its units' spikes: rescaled intervals, and replicas."""
+
+import math
+
+import numpy as np
+
+from latentpop.inference.markov.fitted import Smoother
+from latentpop.inference.markov.layout import from_lanes
+from latentpop.inference.markov.likelihood import Passes
+from latentpop.inference.markov.pieces import (
+    Batch,
+    Span,
+    Trains,
+    group_spans,
+    spike_trains,
+    spikes_before,
+    steps_of,
+)
+from latentpop.model.network import Network
+from latentpop.recording import Recording
+from latentpop.simulation.compiled.functions import scramble
+from latentpop.simulation.compiled.lanes import inline, kernel
+from latentpop.simulation.renewal import AGES
+
+
+def _whole_trials(trains: Trains) -> list[Batch]:
+    steps = steps_of(trains.recording, trains.step).tolist()
+    spans = [Span(trial, 0, last) for trial, last in enumerate(steps)]
+    return [trains.batch(group) for group in group_spans(spans)]
+
+
+def rescaled_intervals(model: Network, fitted: Smoother, recording: Recording) -> list[np.ndarray]:
+    """Each unit's hazard given all earlier steps, integrated from spike to spike, across trials."""
+    hmm, clock = fitted.hmms[0], fitted.clock
+    passes, elapsed = Passes(hmm, clock), np.zeros(recording.num_units)
+    clocks: list[list[np.ndarray]] = [[np.zeros(1)] for _ in elapsed]
+    for batch in _whole_trials(fitted.trains(model, recording)):
+        work, steps, pieces = passes.forward(batch), int(batch.rows[-1]), len(batch.lengths)
+        weights = from_lanes(work.predicted[:steps, None] * work.factor[:steps], passes.states)
+        (owner, piece), before = spike_trains(batch), spikes_before(batch)
+        for unit, home in enumerate(clock.population):
+            own, bounds = owner == unit, batch.bounds[unit * pieces : (unit + 1) * pieces + 1]
+            # The stretches that end in a spike, and then those that end with their trial.
+            final = np.where(
+                np.diff(bounds), np.append(batch.times, 0)[bounds[1:] - 1], batch.previous[unit]
+            )
+            starts, stops = (
+                np.append(before[own], final),
+                np.append(batch.times[own], batch.lengths),
+            )
+            where = np.append(piece[own], np.arange(pieces))
+            edges = np.clip(starts[:, None] + AGES / clock.step, 0, stops[:, None])
+            summed = np.cumsum(np.append(0, weights[:, home] @ np.exp(hmm.log_rate[unit])))
+            reached = np.interp(edges + batch.rows[where, None], np.arange(steps + 1), summed)
+            hazards = clock.step * np.diff(reached) @ np.exp(hmm.recovery[unit])
+            order = np.argsort(where, kind="stable")
+            running = elapsed[unit] + np.cumsum(hazards[order])
+            clocks[unit].append(running[order < own.sum()])
+            elapsed[unit] = running[-1]
+    return [np.diff(np.concatenate(parts)) for parts in clocks]
+
+
+@inline
+def uniform_at(key: int, counter: int) -> float:
+    return ((scramble(key, counter) >> 11 & 2**53 - 1) + 0.5) / 2**53
+
+
+@kernel
+def draw_train(
+    rates: np.ndarray,
+    ages: np.ndarray,
+    recovery: np.ndarray,
+    last: float,
+    key: int,
+    times: np.ndarray,
+) -> int:
+    """Fill `times` (in steps) by inverting the integrated hazard, and return how many there are."""
+    now, count, age, left = 0.0, 0, 0, -math.log(uniform_at(key, 0))
+    while now < len(rates) and count < len(times):
+        while last + ages[age + 1] <= now:
+            age += 1
+        until, hazard = min(int(now) + 1, last + ages[age + 1]), rates[int(now)] * recovery[age]
+        if hazard * (until - now) <= left:
+            now, left = until, left - hazard * (until - now)
+        else:
+            now = last = times[count] = now + left / hazard
+            count, age, left = count + 1, 0, -math.log(uniform_at(key, count + 1))
+    return count

@@ -1,0 +1,113 @@
+"""The sentences in which a fit by particles says what it found and what needs care."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference import notes
+from latentpop.inference.notes import not_converged
+from latentpop.inference.particles.optimise import Optimum
+from latentpop.inference.particles.posterior import Posterior
+from latentpop.inference.particles.problem import Problem, learnt_share
+from latentpop.inference.particles.restarts import Mode
+from latentpop.recording import Recording
+from latentpop.results.record import Result
+from latentpop.support.notes import Note
+
+#: Below this share of draws that pass their check, the guide does not describe the posterior.
+_FEW_PASSED = 0.5
+#: Nats by which the best restart leads the next, if they found different optima.
+_ALONE = 15.0
+#: A free run is far off if its rate differs from the recorded one by this factor.
+RATE_FACTOR = 3.0
+
+
+def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
+    if optimum.is_direct:
+        yield Note(
+            "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
+            "estimate comes from a direct search, and its interval from the best points' scatter.",
+            "direct_search",
+            "warning",
+        )
+    if optimum.is_direct and not optimum.converged:
+        yield not_converged(
+            "The fit did not converge: the search resolved no peak. Narrow the ranges."
+        )
+    elif not optimum.converged:
+        cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
+        cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
+        yield not_converged(
+            f"The fit did not converge by iteration {len(optimum.history)}: {cause}. Go on from "
+            "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
+            "does not help, narrow the ranges or fix some values."
+        )
+    if not posterior.is_checked:
+        yield Note(
+            "The posterior did not converge: hardly any of its draws explain the spikes. Do not "
+            "rely on the intervals or the draws. Narrow the ranges or fix some values.",
+            "not_converged",
+            "alarm",
+        )
+    elif posterior.passed < _FEW_PASSED:
+        yield Note(
+            f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
+            "explained the spikes badly, and were replaced by ones that do. The intervals are "
+            "rough, and may be too narrow.",
+            "rough_posterior",
+            "warning",
+        )
+
+
+def on_restarts(likelihoods: Sequence[float]) -> Iterator[Note]:
+    """`likelihoods` are those of the restarts, the highest first."""
+    if len(likelihoods) > 1 and (gap := likelihoods[0] - likelihoods[1]) > _ALONE:
+        yield Note(
+            f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
+            "nats worse. More restarts may find a better one.",
+            "lone_optimum",
+            "warning",
+        )
+
+
+def on_sampling(recording: Recording, problem: Problem) -> Iterator[Note]:
+    if learnt_share(recording) < 1:
+        yield Note(
+            f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
+            f"the {recording.durations.sum():.0f} s. The activity uses all spikes.",
+            "sampled",
+        )
+
+
+def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
+    """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
+    recorded, free = bursts.set_index("statistic").loc["rate", ["recorded", "simulated"]]
+    if not recorded / RATE_FACTOR < free < recorded * RATE_FACTOR:
+        yield Note(
+            f"Left to run freely, the fitted circuit fires at {free:.3g} Hz, against "
+            f"{recorded:.3g} Hz in the recording. Do not rely on its simulations.",
+            "runs_away",
+            "alarm",
+        )
+
+
+def notes_on(
+    result: Result,
+    mode: Mode,
+    posterior: Posterior,
+    too_close: np.ndarray,
+) -> list[Note]:
+    """All notes of the fit."""
+    recording, problem = result.recording, mode.problem
+    return [
+        *on_convergence(mode.optimum, posterior),
+        *on_restarts(mode.likelihoods),
+        *notes.on_spikes(recording, too_close),
+        *notes.on_units(recording, result.units, result.parameters),
+        *on_free_running(result.bursts),
+        *notes.on_parameters(result.parameters),
+        *notes.on_assumptions(recording, result.model, is_default=False),
+        *on_sampling(recording, problem),
+        *notes.on_stimuli(result.stimuli, is_default=False),
+    ]

@@ -1,0 +1,99 @@
+"""The posterior of a fit by particles: draws from the guide, each checked against the spikes.
+
+The guide rests on a quadratic. Where few spikes leave gains, couplings and thresholds loose, their
+products bend away from it, and a draw can be hundreds of nats worse than the quadratic says. So a
+filter runs for every draw, as in rejection sampling. Its likelihood is too noisy to weigh draws by,
+but it tells which fall clearly short. Those are replaced by preconditioned Crank-Nicolson moves
+(Cotter et al. 2013) from the rest, which keep the guide's distribution and are checked in turn.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from latentpop.inference.particles.optimise import Optimum
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.selection import Selection, describe_selection
+from latentpop.inference.particles.smoother import RUNS
+from latentpop.inference.particles.transform import Estimate
+from latentpop.inference.particles.variational import Approximation, Draws
+from latentpop.support.progress import Progress
+
+#: Each draw costs a filter. So many give a 5% quantile to a fifth of a sd, being evenly spread.
+_DRAWS, _PARTICLES = 64, 32
+#: Filters at the mode, which give its likelihood and the filters' noise.
+_REPEATS = 8
+#: Each round's share of new noise in a move, as a sd. Short moves are likelier to pass.
+_MOVES = (0.7, 0.45, 0.25)
+
+
+class Posterior(NamedTuple):
+    estimate: Estimate
+    draws: Draws  # all of which passed, unless too few did
+    approximation: Approximation
+    selection: Selection | None
+    passed: float  # the share of the guide's own draws that did
+    is_checked: bool  # whether enough draws passed in the end
+
+
+def find_posterior(
+    problem: Problem,
+    optimum: Optimum,
+    min_rate: float | None,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Posterior:
+    progress("Finding the posterior", 0.0)
+    mode, tangent, segments = (
+        optimum.quadratic.estimate,
+        optimum.quadratic.tangent,
+        problem.batches[0],
+    )
+    selection = describe_selection(problem, mode, min_rate) if min_rate else None
+    approximation = Approximation(
+        optimum.quadratic.likelihood(), problem.transform, selection, random
+    )
+    expected, size = optimum.first.likelihood(), len(optimum.first.gradient)
+    particles = min(optimum.particles, _PARTICLES)
+
+    heights = problem.likelihoods([mode] * _REPEATS, segments, particles, random)
+    # A filter that loses the activity gives an outlier, so its noise is measured robustly. Among
+    # draws from the posterior itself, the log-likelihood has a variance of size / 2.
+    variance = (1.48 * np.median(abs(heights - np.median(heights)))) ** 2 + size / 2
+    least = np.median(heights) - 3 * math.sqrt(variance)
+
+    def tried(straight: Draws) -> tuple[Draws, np.ndarray]:
+        """The draws as plain points, and which of them pass."""
+        draws = straight._replace(points=optimum.coordinates.invert(tangent, straight.points))
+        found = problem.likelihoods([*map(Estimate, *draws)], segments, particles, random)
+        return draws, found - expected.gain(np.hstack(straight) - np.concatenate(mode)) > least
+
+    normals = approximation.normals(_DRAWS, random)
+    straight = approximation.transform(normals)
+    draws, passes = tried(straight)
+    passed, first = float(passes.mean()), Draws._make(map(np.copy, draws))
+    for turn, noise in enumerate(_MOVES):
+        progress("Finding the posterior", (turn + 1) / (len(_MOVES) + 1))
+        if passes.mean() > 0.9:
+            break
+        (failed,) = np.nonzero(~passes)
+        if passes.any():
+            parents = random.choice(normals[passes], len(failed))
+        else:  # only the mode is known to pass; the guide's centre may lie off the ridge
+            parents = np.tile(approximation.normals_at(mode.point), (len(failed), 1))
+        normals[failed] = math.sqrt(1 - noise**2) * parents + noise * random.standard_normal(
+            parents.shape
+        )
+        moved = approximation.transform(normals[failed])
+        fresh, passes[failed] = tried(moved)
+        for old, new in zip((*straight, *draws), (*moved, *fresh), strict=True):
+            old[failed] = new
+
+    if passes.sum() < RUNS:
+        return Posterior(mode, first, approximation, selection, passed, False)
+    # The mean is taken before the inverse. Off the ridge, a circuit fires too much or too little.
+    mean, is_sound = tried(Draws._make(part[passes].mean(0, keepdims=True) for part in straight))
+    estimate = Estimate(mean.points[0], mean.own[0]) if is_sound[0] else mode
+    draws = Draws._make(part[passes] for part in draws)
+    return Posterior(estimate, draws, approximation, selection, passed, True)

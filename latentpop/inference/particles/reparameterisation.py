@@ -1,0 +1,131 @@
+"""Coordinates in which the likelihood of a coupled circuit is nearly quadratic.
+
+Such a likelihood is a narrow, curved ridge: a drive, a coupling and a time constant trade off
+through their products. So near a point, the directions that the circuit's response to a reference
+activity fixes tightly are reparameterised, such that this response changes linearly along them.
+Steps can then be long, and a normal distribution follows the ridge.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from latentpop.inference.particles.filter import observed_units
+from latentpop.inference.particles.problem import Problem, evenly
+from latentpop.inference.particles.replay import Piece, Replay, with_slopes
+from latentpop.inference.particles.transform import Estimate
+from latentpop.model.network import slots_of
+
+#: Only directions that the response fixes to better than this share of the range are straightened.
+_STIFF = 0.02
+#: The reference is so many excerpts of so many seconds, to meet every state of the circuit. Its
+#: response is read in windows that are long enough to average over the neurons' intervals.
+_EXCERPTS, _EXCERPT, _WINDOW = 20, 0.12, 0.04
+#: The inverse ends once the response is right to a sd of counting noise, or after so many steps.
+_STEPS = 6
+#: Spikes added under the logarithm, which keep a silent window finite.
+_FEW = 0.1
+
+
+class Tangent(NamedTuple):
+    """The response at a point, in units of its counting noise."""
+
+    point: np.ndarray  # (dimension,)
+    response: np.ndarray  # (features,)
+    slopes: np.ndarray  # (features, dimension)
+
+    @classmethod
+    def plain(cls, point: np.ndarray) -> "Tangent":
+        return cls(point, np.zeros(0), np.zeros((0, len(point))))
+
+    def projection(self) -> np.ndarray:
+        """The move (dimension, features) that best mimics a change in the response."""
+        stiffness = self.slopes.T @ self.slopes + np.eye(len(self.point)) / _STIFF**2
+        return np.linalg.solve(stiffness, self.slopes.T)
+
+    def locate(self, other: "Tangent") -> tuple[np.ndarray, np.ndarray]:
+        """The move to `other` in this point's coordinates, and their Jacobian there."""
+        move, projection = other.point - self.point, self.projection()
+        curved = other.response - self.response - self.slopes @ move
+        jacobian = np.eye(len(move)) + projection @ (other.slopes - self.slopes)
+        return move + projection @ curved, jacobian
+
+
+@dataclass(frozen=True)
+class Reparameterisation:
+    """Without a replay, the coordinates stay as they are."""
+
+    replay: Replay | None = None
+    size: np.ndarray | float = 1.0  # (populations,)
+
+    @classmethod
+    def at(cls, problem: Problem, estimate: Estimate, random: np.random.Generator) -> Self:
+        """By the activity that the `estimate` infers."""
+        transform = problem.transform
+        # Shared inputs take up a change in the response, so they leave no narrow ridge.
+        if transform.count < 2 or any(slot.array == "tau" for slot in slots_of(transform.network)):
+            return cls()
+        size = transform.circuit(estimate.point).size[0].numpy()
+        nobody = observed_units(np.zeros(0, int), transform.offsets(estimate.own)[:0])
+        pieces, ladder = [_reference(problem, estimate, random)], problem.ladder(estimate.point)
+        replay = Replay(transform, problem.observations, nobody, pieces, _WINDOW, ladder)
+        return cls(replay, size)
+
+    def tangent(self, point: np.ndarray) -> Tangent:
+        if self.replay is None:
+            return Tangent.plain(point)
+        response, *rows = with_slopes(self._respond(self.replay.nudged(point)))
+        slopes = np.pad(np.transpose(rows), [(0, 0), (0, len(point) - len(rows))])
+        return Tangent(point, response, slopes)
+
+    def _respond(self, points: np.ndarray) -> np.ndarray:
+        """(sets, features) log counts, in which a unit's own threshold acts as its population's."""
+        assert self.replay is not None
+        counts = np.log(self.replay.run(points).chance * self.size + _FEW)
+        return (counts * np.sqrt(self.replay.given * self.size)).reshape(len(points), -1)
+
+    def invert(self, origin: Tangent, straight: np.ndarray) -> np.ndarray:
+        """The points (sets, dimension) with these coordinates about `origin`, by Broyden's method.
+
+        A point whose inverse lies outside the ranges stays short of it.
+        """
+        if self.replay is None:
+            return straight
+        projection, identity = origin.projection(), np.eye(straight.shape[1])
+
+        def error(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            linear = origin.response + (points - origin.point) @ origin.slopes.T
+            return points + (self._respond(points) - linear) @ projection.T - wanted
+
+        points, errors = straight.copy(), error(straight, straight)
+        inverse = np.tile(identity, (len(straight), 1, 1))
+        for _ in range(_STEPS):
+            (rows,) = np.nonzero(np.linalg.norm(errors @ origin.slopes.T, axis=1) > 1)
+            if not len(rows):
+                break
+            move = -np.einsum("nij,nj->ni", inverse[rows], errors[rows])
+            move *= np.minimum(1, 0.15 / (np.linalg.norm(move, axis=1, keepdims=True) + 1e-12))
+            moved = np.clip(points[rows] + move, straight[rows] / 4, 1 - (1 - straight[rows]) / 4)
+            fresh, move = error(moved, straight[rows]), moved - points[rows]
+            mapped = np.einsum("nij,nj->ni", inverse[rows], fresh - errors[rows])
+            row = np.einsum("ni,nij->nj", move, inverse[rows])
+            overlap = np.maximum((move * mapped).sum(1), 0.1 * (move**2).sum(1) + 1e-18)
+            inverse[rows] += (move - mapped)[:, :, None] * (row / overlap[:, None])[:, None]
+            points[rows], errors[rows] = moved, fresh
+        return points
+
+
+def _reference(problem: Problem, estimate: Estimate, random: np.random.Generator) -> Piece:
+    """Excerpts of the posterior mean activity, end to end."""
+    circuit, observations = problem.transform.circuit(estimate.point), problem.observations
+    smoother, step = problem.particle_filter(estimate, 32, random), observations.step
+    stride, rates, stimuli = max(1, round(0.004 / step)), [], []
+    for segment in problem.batches[0]:
+        counts = smoother.smooth(segment._replace(own=range(segment.steps)), stride, 1)[1]
+        rates.append(counts.repeat(stride, 0)[: segment.steps] / (stride * step))
+        stimuli.append(observations.stimulus(circuit, segment))
+    joined, length = np.vstack(rates) / circuit.size[0].numpy(), round(_EXCERPT / step)
+    firsts = evenly(range(0, len(joined), length), _EXCERPTS)
+    steps = np.concatenate([np.arange(first, min(first + length, len(joined))) for first in firsts])
+    return Piece(problem.batches[0][0], joined[steps], np.vstack(stimuli)[steps])

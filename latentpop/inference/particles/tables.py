@@ -1,0 +1,124 @@
+"""The tables of a fit by particles."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from latentpop.inference.particles.posterior import Posterior
+from latentpop.inference.particles.transform import Transform
+from latentpop.inference.particles.variational import Approximation
+from latentpop.inference.request import support_of
+from latentpop.inference.tables import EVIDENT, NO_SIGN, ONE_UNIT, VARIES, flag_of, interval
+from latentpop.model.network import slots_of
+from latentpop.model.parameters import VARYING
+from latentpop.recording import Recording
+
+
+def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
+    """`name,estimate,lower,upper,flag`, with 90% intervals."""
+    values = transform.values(torch.tensor(posterior.draws.points)).numpy()
+    estimate = transform.values(torch.tensor(posterior.estimate.point)).numpy()
+    lower, upper = interval(values)
+    return pd.DataFrame(
+        {
+            "name": transform.names,
+            "estimate": estimate,
+            "lower": np.minimum(lower, estimate),
+            "upper": np.maximum(upper, estimate),
+            "flag": _flags(transform, posterior.draws.points),
+        }
+    )
+
+
+def _flags(transform: Transform, points: np.ndarray) -> list[str]:
+    grid = (np.arange(1000)[:, None] + np.full(transform.dimension, 0.5)) / 1000
+    densities = torch.softmax(transform.log_prior(torch.tensor(grid)), 0).numpy()
+    grid, points = (transform.values(torch.tensor(part)).numpy() for part in (grid, points))
+    members = np.bincount(transform.population, minlength=len(transform.network.populations))
+    flags = []
+    for index, (name, ends) in enumerate(transform.network.unknowns.items()):
+        slots = [slot for slot in slots_of(transform.network) if slot.unknown == name]
+        is_spread = all(slot.array.endswith("_spread") for slot in slots)
+        # On the range's own scale, and between the ends that a prior leaves of it.
+        share, density = type(ends)(*grid[[0, -1], index]).share, densities[:, index]
+        mean = density @ share(grid[:, index])
+        sd = np.sqrt(density @ (share(grid[:, index]) - mean) ** 2)
+        is_alone = is_spread and max(members[slot.position[0]] for slot in slots) < 2
+        flags.append(ONE_UNIT if is_alone else flag_of(share(points[:, index]), mean, sd))
+    return flags
+
+
+def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Values across the range and the density there, for each prior that is not uniform."""
+    curves = {}
+    for name, prior in (transform.priors or {}).items():
+        low, high = np.clip(transform.network.unknowns[name], *support_of(prior))
+        values = low + (high - low) * (np.arange(200) + 0.5) / 200
+        shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
+        curves[name] = values, shares * 200 / (high - low)
+    return curves
+
+
+def unit_table(
+    recording: Recording, transform: Transform, posterior: Posterior, chances: np.ndarray | None
+) -> pd.DataFrame:
+    """Each unit's own value of whatever varies, with its 90% interval.
+
+    `chances` (units, populations) are those of its membership, where that was inferred.
+    """
+    names, homes = transform.network.populations, transform.population
+    points = np.vstack([posterior.estimate.point, posterior.draws.points])
+    offsets = [transform.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
+    values = transform.circuit(points).own_values(
+        transform.population, torch.tensor(np.array(offsets))
+    )
+    estimate, (lower, upper) = values[0].numpy(), interval(values[1:].numpy())
+    columns: dict[str, Any] = {
+        "unit": pd.Index(recording.unit_ids),
+        "population": pd.Index(names)[homes],
+    }
+    for axis in np.flatnonzero(transform.own.any(0)):
+        columns[VARYING[axis]] = estimate[:, axis]
+        columns[f"{VARYING[axis]}_lower"] = np.minimum(lower, estimate)[:, axis]
+        columns[f"{VARYING[axis]}_upper"] = np.maximum(upper, estimate)[:, axis]
+    if chances is not None:
+        columns["probability"] = chances[np.arange(len(homes)), homes]
+        columns |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
+    return pd.DataFrame(columns)
+
+
+def heterogeneity_table(
+    transform: Transform, posterior: Posterior, random: np.random.Generator
+) -> pd.DataFrame | None:
+    """`parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
+
+    The factor compares the model with one in which the units are alike in that value alone.
+    """
+    asked = np.zeros(transform.own.shape, dtype=bool)
+    for slot in slots_of(transform.network):
+        if slot.unknown and slot.array.endswith("_spread"):
+            axis = VARYING.index(slot.array.removesuffix("_spread"))
+            asked[transform.population == slot.position[0], axis] = True
+    axes = np.flatnonzero(asked.any(0))
+    if not len(axes):
+        return None
+
+    def evidence(alike: np.ndarray) -> float:
+        full = posterior.approximation
+        simpler = Approximation(
+            full.likelihood, transform, posterior.selection, random, alike[transform.own]
+        )
+        return full.bound - simpler.bound
+
+    factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
+    verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)
+    if len(axes) > 1 and factors.max() <= EVIDENT and evidence(asked) > EVIDENT:
+        verdicts[factors > -EVIDENT] = "cannot tell which varies"
+    if np.bincount(transform.population).max() < 2:
+        verdicts[:] = ONE_UNIT
+    names = [VARYING[axis] for axis in axes]
+    return pd.DataFrame(
+        {"parameter": names, "log_bayes_factor": factors, "verdict": list(verdicts)}
+    )

@@ -1,0 +1,227 @@
+"""Read the stimuli that a user gives, and settle the clock on which they are timed."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentpop.errors import InputError, suggest
+from latentpop.inference.stimuli.times import CLOCK, offsets_of, time_column
+from latentpop.recording import Recording, intervals
+from latentpop.recording.formats import open_table
+from latentpop.recording.options import Options, counted
+from latentpop.recording.tables.names import RARE_UNITS, TIME_UNITS, Meaning, recognise, words_of
+from latentpop.recording.tables.table import Arrays, Request, Table
+from latentpop.support.notes import Note
+
+#: By name: a time, a list of times, a dict from trial to times, a table or the path of one.
+Stimuli = Mapping[str, Any]
+_COLUMNS = ("time", "trial", "value")
+_FORMS = (
+    "Give a time or a list of times (s) for every trial, a dict from trial to times, or a table "
+    "with the columns time[,trial][,value]."
+)
+_TOO_LATE = (
+    "it first comes at {:g} s, after the trials' end. Give seconds from the start of each trial."
+)
+
+
+def check_stimuli(stimuli: Any, recording: Recording) -> dict[str, pd.DataFrame]:
+    """Each stimulus as a table `time[,trial][,value]` in rising time, if it suits the recording.
+
+    Its column is `clock` instead, if its times are on the clock that runs through all trials.
+    """
+    if stimuli is None:
+        return {}
+    return _each_table(stimuli, lambda table: _check_against(table, recording))
+
+
+def check_protocol(stimuli: Any, duration: float) -> dict[str, pd.DataFrame]:
+    """Likewise for trials of this many seconds that have not been recorded."""
+
+    def check(table: pd.DataFrame) -> pd.DataFrame:
+        if CLOCK in table or (table["time"] < 0).any():
+            raise InputError("it has a negative time or a clock. Count from each trial's start.")
+        if table["time"].min() >= duration:
+            raise InputError(_TOO_LATE.format(table["time"].min()))
+        return table
+
+    return _each_table(stimuli, check)
+
+
+def _each_table(
+    stimuli: Any, check: Callable[[pd.DataFrame], pd.DataFrame]
+) -> dict[str, pd.DataFrame]:
+    if not isinstance(stimuli, Mapping):
+        raise InputError('stimuli must be a dict from a name to times, such as {"click": 0.5}.')
+    tables = {}
+    for name, given in stimuli.items():
+        if not isinstance(name, str) or not name or name != name.strip():
+            raise InputError(f"A stimulus needs a word as its name, not {name!r}.")
+        try:
+            tables[name] = _in_order(check(_parse_table(_as_table(given))))
+        except InputError as error:
+            file = f" in {os.fspath(given)}" if isinstance(given, str | os.PathLike) else ""
+            raise InputError(f"The stimulus {name!r}{file}: {error}") from None
+    return tables
+
+
+def _as_table(given: Any) -> Table:
+    if isinstance(given, str | os.PathLike):
+        return open_table(Path(given).expanduser(), _header_score)
+    try:
+        if isinstance(given, Mapping):
+            rows = [(k, time) for k, times in given.items() for time in np.atleast_1d(times)]
+            given = pd.DataFrame(rows, columns=["trial", "time"])
+        elif not isinstance(given, pd.DataFrame):
+            given = pd.DataFrame({"time": np.atleast_1d(given)})
+    except (TypeError, ValueError):
+        raise InputError(f"its form is not known. {_FORMS}") from None
+    columns = [(str(name), given.iloc[:, place]) for place, name in enumerate(given.columns)]
+    return Arrays(columns, lambda row: f"row {given.index[row]}")
+
+
+def _role_of(name: str) -> Meaning:
+    """As in a table of spikes, but an onset is a time too."""
+    if re.fullmatch(r"values?(\W*[(\[].*)?", name.strip(), re.IGNORECASE):
+        return Meaning("value")
+    if words_of(name)[:1] == [CLOCK]:
+        return recognise(re.sub(CLOCK, "time", name, count=1, flags=re.IGNORECASE))
+    return recognise(re.sub("onsets?", "time", name, count=1, flags=re.IGNORECASE))
+
+
+def _header_score(cells: Sequence[str]) -> float:
+    return float(any(_role_of(cell).role == "time" for cell in cells))
+
+
+def _parse_table(table: Table) -> pd.DataFrame:
+    places: dict[str, int] = {}
+    for place, name in enumerate(map(str.strip, table.names)):
+        if not name or name.startswith("Unnamed: "):  # the index of pandas or R
+            continue
+        if (role := _role_of(name).role) not in _COLUMNS or role in places:
+            advice = suggest(name, _COLUMNS)
+            raise InputError(f"it has an extra column {name!r}. Remove or rename it. {advice}")
+        places[role] = place
+    if "time" not in places:
+        raise InputError(f"it has no times. {_FORMS}")
+    name = table.names[places["time"]].strip()
+    if (unit := _role_of(name).time_unit) not in (None, *TIME_UNITS, *RARE_UNITS):
+        raise InputError(f"its column {name!r} is in {unit}. Convert it to seconds.")
+    units = {"time": Options().with_unit(unit, name), "value": Options()}
+    numbers = {places[role]: own for role, own in units.items() if role in places}
+    cells = table.read(Request(numbers, [places["trial"]] if "trial" in places else []))
+    checked: dict[str, Any] = {
+        r: cells.numbers[places[r]].astype(float) for r in units if r in places
+    }
+    if not checked["time"].size:
+        raise InputError(f"it has no times. {_FORMS}")
+    for quantity, column in checked.items():
+        if not np.isfinite(column).all():
+            where = table.locate(int(np.argmin(np.isfinite(column))))
+            raise InputError(
+                f"each {quantity} must be a finite number, but that at {where} is not."
+            )
+    if "trial" in places:
+        trials = table.required_ids(cells.coded[places["trial"]], "trial")
+        checked["trial"] = np.array([*map(str, trials.values)], object)[trials.codes]
+    return pd.DataFrame(checked).rename(
+        columns={"time": CLOCK} if words_of(name)[0] == CLOCK else {}
+    )
+
+
+def _is_inside(table: pd.DataFrame, recording: Recording) -> np.ndarray:
+    """(rows,) whether each one's time falls into a recorded trial, of those that the row is for."""
+    offsets, times = offsets_of(table, recording), table[time_column(table)].to_numpy()
+    # The last instant is left out, since nothing is recorded after it.
+    spans = np.column_stack([offsets, offsets + recording.durations - 1e-6])
+    if "trial" not in table:
+        return intervals.locate(times, intervals.union(spans)) >= 0
+    is_inside, rows = np.zeros(len(table), bool), table.groupby("trial", sort=False).indices
+    for parent, (start, stop) in zip(map(str, recording._parents), spans, strict=True):
+        own = rows.get(parent, [])
+        is_inside[own] |= (times[own] >= start - 1e-9) & (times[own] <= stop)
+    return is_inside
+
+
+def _check_against(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
+    """The table by the file's own trials, and with its times in the column of their clock."""
+    if "trial" in table:
+        table = _by_parents(table, recording)
+    is_inside, times = _is_inside(table, recording), table[time_column(table)]
+    is_listed = _is_listed(table, recording)
+    if CLOCK not in table and is_inside[is_listed].mean() < 0.5 and recording._zeros.any():
+        on_clock = table.rename(columns={"time": CLOCK})
+        if _is_inside(on_clock, recording).sum() > is_inside.sum():
+            return on_clock
+    ends = offsets_of(table, recording) + recording.durations
+    if times[is_listed].min() >= ends.max():
+        raise InputError(_TOO_LATE.format(times[is_listed].min()))
+    is_shared = list(table.columns) == ["time"] and len(set(recording._parents)) > 1
+    if is_shared and np.mean(times > ends.max()) > 0.5:
+        raise InputError(
+            f"it has an event at {times.max():g} s, which no trial reaches. Count times "
+            "from the start of each trial, and add a trial column if they differ."
+        )
+    return table
+
+
+def _is_listed(table: pd.DataFrame, recording: Recording) -> np.ndarray:
+    """(rows,) whether each is for a recorded trial. Others may be listed, to be inferred later."""
+    if "trial" not in table:
+        return np.ones(len(table), bool)
+    return table["trial"].isin({*map(str, recording._parents)}).to_numpy()
+
+
+def _by_parents(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
+    """If the table names the parts of a trial, such as 7_part2, their rows go to the whole one."""
+    parts = pd.DataFrame(
+        {"parent": [*map(str, recording._parents)], "offset": recording.starts - recording._zeros},
+        index=[*map(str, recording.trial_ids)],
+    )
+    if table["trial"].isin(parts.index.difference(parts["parent"])).any():
+        own, column = parts.reindex(table["trial"]).set_index(table.index), time_column(table)
+        shifted = table[column] + own["offset"].fillna(0) * (column != CLOCK)
+        table = table.assign(**{column: shifted}, trial=own["parent"].fillna(table["trial"]))
+    if not _is_listed(table, recording).any():
+        raise InputError(
+            f"it names none of the recording's trials; its first is {table['trial'].iloc[0]!r} and "
+            f"the recording's is {recording.trial_ids[0]!r}. Use the same ids."
+        )
+    return table
+
+
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    result = table.sort_values(time_column(table), kind="stable", ignore_index=True)
+    if "value" in result and result.drop(columns="value").duplicated().any():
+        raise InputError("it has two values at one time. Add a trial column, or remove one.")
+    return result
+
+
+def on_timing(tables: Mapping[str, pd.DataFrame], recording: Recording) -> Iterator[Note]:
+    """Notes on the events that fall outside the recording, and on the clock of each stimulus."""
+    for name, table in tables.items():
+        if CLOCK in table:
+            yield Note(f"The times of {name!r} were taken on the file's clock.", "stimulus_clock")
+        elif (offsets := offsets_of(table, recording)).any():
+            yield Note(
+                f"The times of {name!r} were taken as those of the spikes in their file, where "
+                f"what is fitted begins at {offsets[0]:.10g} s.",
+                "stimulus_clock",
+            )
+        is_listed = _is_listed(table, recording)
+        outside = np.count_nonzero(is_listed & ~_is_inside(table, recording))
+        if "value" not in table and outside:
+            yield Note(
+                f"{outside:,} of the {counted(len(table), 'event')} of {name!r} fall outside the "
+                "recorded time. Check that they are on the spikes' clock, and in seconds.",
+                "events_outside",
+                "warning",
+            )
+        if "value" not in table and (others := int((~is_listed).sum())):
+            text = f"{counted(others, 'event')} of {name!r} are in trials that were not fitted."
+            yield Note(text, "events_in_other_trials")

@@ -1,0 +1,151 @@
+"""The sentences in which a default fit says what it found and what needs care."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from latentpop.inference import notes
+from latentpop.inference.gains import Gain
+from latentpop.inference.notes import listed, not_converged
+from latentpop.inference.switching.optimise import Optimum
+from latentpop.inference.switching.problem import Problem
+from latentpop.inference.switching.search import Comparisons, plain_sharing
+from latentpop.results.record import Result
+from latentpop.support.notes import Note
+
+#: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
+_SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
+#: Bits per spike below which sharing is called small.
+_SMALL_GAIN = 0.03
+
+
+def on_convergence(final: Optimum, max_iterations: int) -> Iterator[Note]:
+    if final.converged:
+        return
+    cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
+    cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
+    yield not_converged(
+        f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
+        "with start=fit (--start-from DIR), and allow more iterations, such as with "
+        f"max_iterations={max(4 * max_iterations, 600)} (--max-iterations)."
+    )
+
+
+def on_sharing(problem: Problem, shared: Gain | None) -> Note:
+    """Whether the units share any activity."""
+    if shared is None:
+        text = "One unit cannot tell shared activity from its own; the activity is a guess."
+        return Note(text, "one_unit", "alarm")
+    evidence = f"modelling the units together gains {shared} on held-out data"
+    if shared.shows_sharing:
+        small = ", but the gain is small" * (shared.value < _SMALL_GAIN)
+        return Note(f"The units share activity{small}: {evidence}.", "shared_activity")
+    if r := plain_sharing(problem):
+        return Note(
+            f"The units share activity (r = {r:.2f} between two halves' summed spikes), but much "
+            f"of what each does is its own: {evidence}. They may follow several signals, so the "
+            "circuit is a rough summary. Try more populations, or the units of one area.",
+            "shared_activity",
+        )
+    opening, rest = "No", "Do not rely on the activity."
+    if problem.design.states == 1:
+        rest = "The fit is of independent units."
+    elif problem.stimuli:
+        opening = "Beyond the stimuli, no"
+        rest = "The activity shows their response, but not how it varies between trials."
+    text = f"{opening} shared activity was found: {evidence}. {rest}"
+    return Note(text, "no_shared_activity", "alarm")
+
+
+def on_sampling(problem: Problem) -> Iterator[Note]:
+    seconds = problem.design.step * sum(batch.lengths.sum() for batch in problem.everything)
+    if seconds < 0.999 * (total := problem.trains.recording.durations.sum()):
+        yield Note(
+            f"The parameters come from an even sample of {seconds:.0f} of the {total:.0f} s. The "
+            "activity uses all spikes.",
+            "sampled",
+        )
+
+
+def on_traits(traits: pd.DataFrame) -> Iterator[Note]:
+    """Of the first few populations."""
+    table = traits.pivot(index="population", columns="trait", values="estimate")
+    for name in traits["population"].unique()[:3]:
+        row = table.loc[name]
+        span = f"{row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
+        text = f"Nine in ten neurons of {name} fire at {span}"
+        if "correlation" in row:
+            r = row["correlation"]
+            text += f", and a typical one's rate follows the population's with r = {r:.2f}"
+        yield Note(f"{text}.", "traits")
+
+
+def _adds(gain: Gain) -> str:
+    return f"{gain.value:z.3f} ± {gain.error:.3f}"
+
+
+def on_dynamics(comparisons: Comparisons) -> Iterator[Note]:
+    adaptation, recurrence = comparisons.adaptation, comparisons.recurrence
+    yield Note(
+        f"On held-out spikes, adaptation adds {_adds(adaptation)} bits per spike to a shared input "
+        f"alone, and recurrence another {_adds(recurrence)}. "
+        + (
+            "An input with more states could still stand in for the coupling; only a perturbation "
+            "can tell them apart."
+            if recurrence.is_clear
+            else "The input explains the spikes as well, so the coupling was not measured."
+        ),
+        "dynamics",
+    )
+
+
+def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
+    checked = correction[correction["checked"]]
+    if len(unchecked := correction["population"][~correction["checked"]]):
+        yield Note(
+            f"The activity of {listed(unchecked)} was not checked against left-out units, which "
+            "takes 3 units that fire and 100 spikes.",
+            "unchecked",
+        )
+    if checked.empty:
+        return
+    is_changed = (checked["change"] > _SLIGHT_CHANGE) | (checked["widening"] > _SLIGHT_WIDENING)
+    if not is_changed.any():
+        yield Note(
+            "Leaving units out changed the activity and its band by less than a tenth.",
+            "correction",
+        )
+        return
+    changes = [
+        f"{row.population} by {row.change:.0%} of its sd ({row.spike_weight:.0%} of it is now "
+        f"smoothed spikes, and its band is {row.widening:.2f} times as wide)"
+        for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
+    ]
+    yield Note(f"Leaving units out changed the activity of {listed(changes, 3)}.", "correction")
+
+
+def notes_on(
+    result: Result,
+    problem: Problem,
+    final: Optimum,
+    comparisons: Comparisons,
+    budget: int,
+) -> list[Note]:
+    """All notes of the fit."""
+    recording, is_default = result.recording, result.is_default
+    assert result.traits is not None
+    assert result.correction is not None
+    has_input = problem.design.states > 1
+    return [
+        on_sharing(problem, comparisons.sharing),
+        *on_convergence(final, budget),
+        *notes.on_units(recording, result.units, result.parameters),
+        *on_traits(result.traits),
+        *(on_correction(result.correction) if has_input else ()),
+        *(on_dynamics(comparisons) if has_input else ()),
+        *notes.on_parameters(result.parameters),
+        *notes.on_assumptions(recording, result.model, is_default=is_default),
+        *on_sampling(problem),
+        *notes.on_stimuli(result.stimuli, is_default=is_default),
+    ]
