@@ -19,7 +19,7 @@ from scores import WIDTHS, blur, pearson
 import latentpop as lp
 from latentpop.datasets.collection import tables
 from latentpop.datasets.download import data_folder
-from latentpop.results.prediction import quick_activity
+from latentpop.validation.review import quick_activity
 
 BIN = 0.02
 #: The most by which the median culture's free run may miss each figure.

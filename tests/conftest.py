@@ -1,6 +1,8 @@
 """Settings and fixtures for the whole suite."""
 
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -42,3 +44,17 @@ def poisson_trains():
         return [(own + random.random(len(own))) / 1000 for own in steps]
 
     return make
+
+
+@pytest.fixture(scope="session")
+def quick_particles():
+    """Makes a context in which a fit by particles has the fewest filters, and these settings."""
+    from latentpop.inference.choice import METHODS
+    from latentpop.inference.particles.fit import fit_by_particles
+    from latentpop.inference.particles.settings import Settings
+
+    def context(**settings):
+        quick = partial(fit_by_particles, settings=Settings(filter_budget=0, **settings))
+        return mock.patch.dict(METHODS, particle=quick)
+
+    return context

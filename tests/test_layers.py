@@ -20,6 +20,7 @@ LAYERS = (
     {"simulation"},
     {"families"},
     {"inference"},
+    {"results"},
     {"validation"},
     {"report"},
     {"plots", "api"},

@@ -143,15 +143,6 @@ def check(
 
 def _options_of(fitted: Fit) -> dict[str, Any]:
     """How to fit part of the same recording in the same way, but knowing nothing of the rest."""
-    stimuli = fitted.stimuli or None
-    if fitted._roles:
-        return fitted._roles._asdict() | {"stimuli": stimuli}
-    if fitted._is_by_moments:
-        return {"network": fitted.model, "stimuli": stimuli, "method": "moments"}
-    if not fitted._is_exact:
-        return {"network": fitted.model, "stimuli": stimuli, "method": "particle"}
-    if not fitted.is_default:
-        return {"network": fitted.model, "stimuli": stimuli}
-    # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
     count = len(fitted.model.populations) if fitted.comparison is None else "auto"
-    return {"populations": count, "stimuli": stimuli}
+    own = fitted._fitted.arguments(count if fitted.is_default else None)
+    return own | {"stimuli": fitted.stimuli or None}

@@ -12,20 +12,16 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.api.fit import Fit, load
 from latentpop.errors import FitWarning, InputError
-from latentpop.inference import blocks as likelihoods
 from latentpop.inference import request
+from latentpop.inference.blocks import Blocks, without_close_spikes
+from latentpop.inference.fitted import Fitted
 from latentpop.inference.gains import gain_of
-from latentpop.inference.markov.fitted import Smoother, exact_terms
-from latentpop.inference.moments.fitted import FittedCircuit
-from latentpop.inference.notes import listed
-from latentpop.inference.particles.fitted import dead_times, particle_optimism, particle_terms
-from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.stimuli.tables import Stimuli
-from latentpop.inference.switching.fitted import Fitted, exact_optimism
 from latentpop.recording import Recording
 from latentpop.support.arguments import check_seed
 from latentpop.support.progress import Progress, show_progress
 from latentpop.support.threads import on_all_cores
+from latentpop.support.wording import listed
 
 BEST, WORSE, UNDECIDED = "best", "worse", "cannot tell"
 #: The error of an effective number of parameters, as a share of it.
@@ -64,21 +60,23 @@ def compare(
     """
     named, seed = _open(fits), check_seed(seed)
     recording = _spikes_to_score(named, spikes, stimuli)
-    posteriors: dict[str, Ensemble | Smoother] = {}
+    posteriors: dict[str, Fitted] = {}
     for name, fit in named.items():
         try:
             own = {key: times for key, times in (stimuli or {}).items() if _has(fit, key)}
-            posteriors[name] = fit._ensemble_for(recording, own or None, warn=not posteriors)
+            posteriors[name] = fit._fitted_for(recording, own or None, warn=not posteriors)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-    recording = _producible(named, posteriors, recording)
-    blocks, terms, penalties = likelihoods.Blocks(recording), {}, {}
+    recording = _producible(posteriors, recording)
+    blocks, terms, penalties = Blocks(recording), {}, {}
     with show_progress(progress) as report, threadpool_limits(1), on_all_cores():
         for name, fit in named.items():
             report(stage := f"Scoring {name}", 0.0)
             shown = _renamed(report, stage)
-            terms[name] = _terms(fit, posteriors[name], recording, blocks, seed, shown)
-            penalties[name] = _optimism(fit) if spikes is None else 0.0
+            # A generator for each, so that a fit's score does not depend on the order of the fits.
+            random = np.random.default_rng(seed)
+            terms[name] = posteriors[name].log_likelihoods(recording, blocks, random, shown)
+            penalties[name] = fit._fitted.optimism(fit.recording) if spikes is None else 0.0
     return _rank(terms, penalties, recording.num_spikes)
 
 
@@ -172,18 +170,10 @@ def _same_times(one: Recording, other: Recording) -> bool:
     return bool(abs(rows(one) - rows(other)).max() <= _SAME_TIME)
 
 
-def _producible(
-    named: Mapping[str, Fit], posteriors: Mapping[str, Ensemble | Smoother], recording: Recording
-) -> Recording:
+def _producible(posteriors: Mapping[str, Fitted], recording: Recording) -> Recording:
     """The spikes that every model can produce, so that all explain the same ones."""
-    dead = {
-        name: dead_times(named[name].model, posterior)
-        for name, posterior in posteriors.items()
-        if isinstance(posterior, Ensemble)
-    }
-    if not dead:
-        return recording
-    kept = likelihoods.without_close_spikes(recording, np.max([*dead.values()], axis=0))
+    dead = {name: posterior.dead_times() for name, posterior in posteriors.items()}
+    kept = without_close_spikes(recording, np.max([*dead.values()], axis=0))
     if lost := recording.num_spikes - kept.num_spikes:
         strictest = max(dead, key=lambda name: dead[name].max())
         warnings.warn(
@@ -198,30 +188,6 @@ def _producible(
 
 def _renamed(progress: Progress, stage: str) -> Progress:
     return lambda _, share: progress(stage, share)
-
-
-def _terms(
-    fit: Fit,
-    posterior: Ensemble | Smoother,
-    recording: Recording,
-    blocks: likelihoods.Blocks,
-    seed: int,
-    progress: Progress,
-) -> np.ndarray:
-    if isinstance(posterior, Smoother):
-        trains = posterior.trains(fit.model, recording)
-        return exact_terms(posterior.hmms[0], posterior.clock, trains, blocks)
-    # A generator for each, so that a fit's score does not depend on the order of the fits.
-    random = np.random.default_rng(seed)
-    return particle_terms(fit.model, posterior, recording, blocks, random, None, progress)
-
-
-def _optimism(fit: Fit) -> float:
-    if isinstance(fit._ensemble, Fitted):
-        return exact_optimism(fit.model, fit._ensemble, fit.recording)
-    if isinstance(fit._ensemble, FittedCircuit):
-        return likelihoods.circuit_optimism(fit.model, fit._ensemble.values) + fit._ensemble.freedom
-    return particle_optimism(fit.model, fit._ensemble)
 
 
 def _rank(

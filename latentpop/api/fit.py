@@ -13,18 +13,15 @@ from latentpop.api.predict import Prediction, predict
 from latentpop.api.replicate import replicate
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import request
-from latentpop.inference.admission import admit_network, admit_stimuli
-from latentpop.inference.cell_types.fit import admit_evoked, fit_evoked
 from latentpop.inference.checkpoint import keep_checkpoint
-from latentpop.inference.choice import fit_network
+from latentpop.inference.choice import choose_method
 from latentpop.inference.notes import from_reading
 from latentpop.inference.options import Options
 from latentpop.inference.roles import Names, check_roles
 from latentpop.inference.shipped import is_shipped, label_for_shipped
-from latentpop.inference.stimuli.tables import Stimuli, check_stimuli, on_timing
-from latentpop.inference.switching.fit import admit_exact, fit_exact
+from latentpop.inference.stimuli.tables import Stimuli, admit_stimuli, check_stimuli, on_timing
 from latentpop.model.files import SHIPPED
-from latentpop.model.network import Network, needs_exact_method
+from latentpop.model.network import Network
 from latentpop.results import storage
 from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
@@ -37,16 +34,6 @@ from latentpop.support.progress import show_progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_PUBLISHED = "The published method takes no {}. Use the default method."
-_NO_NETWORK = (
-    "The default model takes no {}. Leave that out, or give a circuit with network= or --model: "
-    "your own model file, or culture or cortex, which ship with latentpop."
-)
-_TYPED = (
-    "A fit with cell types or targets takes no {}. Leave that out, or state the signs and the "
-    "targets in a model file instead."
-)
 
 
 class Fit(Result):
@@ -82,7 +69,6 @@ class Fit(Result):
         notes: sentences on what the fit assumed and what needs care. Each also has a `code`, and a
             `severity`: "remark", "warning", or "alarm" if a result is not to be trusted.
         recording: the spikes that were fitted.
-        model: the network with its unknowns.
         bin: seconds per bin of `activity`.
         is_default: whether `model` is the default one, made from the data.
         stimuli: the known stimuli by name, as tables `time[,trial][,value]`.
@@ -262,72 +248,42 @@ def fit(
         recording, labelling = label_for_shipped(recording, network, types)
         excitatory = inhibitory = None
     check_workers(jobs, scheduler)
-    starts = 1 if restarts is None else whole(restarts, "restarts", 1)
-    known = check_stimuli(stimuli, recording)
-    budget = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
-    options = Options(
-        recording,
-        network,
-        populations,
-        width,
-        min_rate,
-        priors,
-        known,
-        starts,
-        jobs,
-        scheduler,
-        budget,
-        roles=check_roles(excitatory, inhibitory, targets, recording, known),
-        method=method,
-    )
     earlier = load(start) if isinstance(start, str | PathLike) else start
     if earlier is not None and not isinstance(earlier, Fit):
         raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
-    goes_on = earlier is not None and (earlier._is_by_moments or not earlier._is_exact)
-    if network is None and not (options.roles or goes_on) and (method or priors):
-        raise InputError(_NO_NETWORK.format("priors" if priors else f"method={method!r}"))
-    is_exact = needs_exact_method(network) and method != "moments" if network else not goes_on
-    admit_stimuli(options)
-    if options.roles:
-        given = {"network": network, "method": method, "priors": priors, "min_rate": min_rate}
-        _refuse(_TYPED, **given, start=start)
-        run, options = fit_evoked, admit_evoked(options)
-    elif method == "baum-viterbi" and not is_exact:
-        _refuse(_PUBLISHED, max_iterations=max_iterations, start=start)
-    else:
-        run = fit_exact if is_exact else fit_network
-        options = (admit_exact if is_exact else admit_network)(options, earlier)
+    known = check_stimuli(stimuli, recording)
+    admit_stimuli(known, recording, is_default=network is None)
+    options = Options(
+        recording=recording,
+        network=network,
+        bin=width,
+        populations=populations,
+        min_rate=min_rate,
+        priors=priors,
+        stimuli=known,
+        restarts=None if restarts is None else whole(restarts, "restarts", 1),
+        jobs=jobs,
+        scheduler=scheduler,
+        max_iterations=None
+        if max_iterations is None
+        else whole(max_iterations, "max_iterations", 1),
+        start=earlier,
+        roles=check_roles(excitatory, inhibitory, targets, recording, known),
+        method=method,
+    )
+    run, options = choose_method(options)
     # The filters use every core, and the matrices are too small to gain from threads.
-    with show_progress(progress) as report, threadpool_limits(1):
-        if method != "baum-viterbi":
-            with keep_checkpoint(checkpoint, options.identity) as store:
-                result = run(options, store, random, report)
-        else:
-            from latentpop.inference.baum_viterbi.fit import fit_published
-
-            _refuse(
-                _PUBLISHED, min_rate=min_rate, priors=priors, stimuli=stimuli, checkpoint=checkpoint
-            )
-            result = fit_published(
-                recording,
-                network,
-                width,
-                random,
-                report,
-                restarts=restarts,
-                jobs=jobs,
-                scheduler=scheduler,
-            )
+    with (
+        show_progress(progress) as report,
+        threadpool_limits(1),
+        keep_checkpoint(checkpoint, options.identity) as store,
+    ):
+        result = run(options, store, random, report)
     said = (*from_reading(recording), *on_timing(known, recording), *result.notes, *labelling)
     for note in said:
         if note.needs_care:
             warnings.warn(note, FitWarning, stacklevel=2)
     return Fit(**vars(replace(result, notes=gravest_first(said))))
-
-
-def _refuse(message: str, **arguments: Any) -> None:
-    if given := [name for name, value in arguments.items() if value is not None]:
-        raise InputError(message.format(" or ".join(given)))
 
 
 def load(directory: str | PathLike[str]) -> Fit:

@@ -9,12 +9,12 @@ import numpy as np
 from latentpop.api.fit import fit
 from latentpop.api.predict import Prediction, predict_protocol
 from latentpop.errors import InputError
-from latentpop.inference.notes import listed
 from latentpop.inference.stimuli.epochs import absent_stimuli
 from latentpop.inference.stimuli.tables import check_stimuli
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.recording import Recording
 from latentpop.results.forecast import Protocol
+from latentpop.support.wording import listed
 from latentpop.validation import responses
 
 

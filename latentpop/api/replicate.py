@@ -8,7 +8,6 @@ from latentpop.inference import request
 from latentpop.inference.markov.activity import bin_edges, bin_means
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
-from latentpop.results.prediction import run_freely
 from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.simulation.tables import activity_table
@@ -29,7 +28,7 @@ def replicate(
         f"Simulating {duration * trials:.3g} s",
         "Check that the duration is in seconds, and ask for less time or wider bins.",
     )
-    has_own_stimuli = any(None not in own for own in fit._ensemble.stimulus_times.timings.values())
+    has_own_stimuli = any(None not in own for own in fit._fitted.stimulus_times.timings.values())
     if has_own_stimuli and trials > recorded.num_trials:
         raise InputError(
             f"The fit knows the stimuli of {recorded.num_trials} trials. Ask for no more than "
@@ -53,7 +52,8 @@ def replicate(
         blank, **clock, _parents=[recorded._parents[p] for p in places], is_screened=True
     )
     with threadpool_limits(1):
-        (run,) = run_freely(fit, blank, 1, np.random.default_rng(check_seed(seed)))
+        random = np.random.default_rng(check_seed(seed))
+        (run,) = fit._fitted_for(blank).replicas(blank, 1, random)
     rates = [bin_means(trial, bin_edges(duration, width) / run.step) for trial in run.activity]
     activity = activity_table(ids, fit.model.populations, width, {"rate": rates})
     spikes = revise(run.spikes, starts=np.zeros(trials), _zeros=np.zeros(trials), _parents=ids)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from latentpop.inference.markov.pieces import cut_trials
+from latentpop.inference.markov.segments import cut_trials
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.record import with_spikes
@@ -54,6 +54,8 @@ def without_close_spikes(recording: Recording, dead: np.ndarray) -> Recording:
 
     A particle filter leaves those out, so its rivals must not be charged for them either.
     """
+    if not dead.any():
+        return recording
     order = np.lexsort((recording.unit_index, recording.trial_index))
     times, unit = recording.times[order], recording.unit_index[order]
     cuts = np.flatnonzero((np.diff(unit) != 0) | (np.diff(recording.trial_index[order]) != 0)) + 1

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from latentpop.recording import Recording
+from latentpop.recording.cropping import excerpt
 
 #: Seconds in a bin, and the sd of the Gaussian.
 BIN, _SMOOTHING = 0.02, 0.03
@@ -26,6 +27,8 @@ FIGURES = (
     *("rate", "bursts_per_minute", "burst_length", "burst_interval", "interval_cv"),
     *("silence_share", "fano_factor"),
 )
+#: A free run is far off if its rate differs from the recorded one by this factor.
+RATE_FACTOR = 3.0
 
 
 def bins_of(recording: Recording) -> np.ndarray:
@@ -161,3 +164,10 @@ def simulated_table(runs: Iterable[Recording]) -> pd.DataFrame:
     """The same with `simulated`: the median of these runs, and the range that holds 90% of them."""
     figures = pd.DataFrame([figures_of(run) for run in runs])
     return _table("simulated", figures.quantile(0.5).to_numpy(), figures)
+
+
+def opening_of(recording: Recording, seconds: float) -> Recording:
+    """The first trials, or the start of the first, that last about so many `seconds` together."""
+    count = max(int(np.searchsorted(np.cumsum(recording.durations), seconds, "right")), 1)
+    lengths = np.minimum(recording.durations[:count], seconds)
+    return excerpt(recording, range(count), np.outer(lengths, [0, 1]), recording.trial_ids[:count])

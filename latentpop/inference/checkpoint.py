@@ -22,7 +22,7 @@ from latentpop.support.files import check_folder, writing_to
 #: Seconds between writes, so that a short fit never touches the disk.
 _INTERVAL = 20.0
 _ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}\.(npz|\d+\.part)")
-Arrays = Sequence[np.ndarray]
+Entry = Sequence[np.ndarray]
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -47,15 +47,15 @@ class Checkpoint:
     """Keeps results in `folder`, for the fit whose data and settings are hashed in `identity`."""
 
     def __init__(self, folder: Path | None = None, identity: str = "") -> None:
-        self._folder, self._identity = folder, identity[:16]
-        self._unwritten: dict[Path, Arrays] = {}
+        self.folder, self._identity = folder, identity[:16]
+        self._unwritten: dict[Path, Entry] = {}
         self._written_at = time.time()
 
-    def recall(self, arguments: Iterable[Any], compute: Callable[[], Arrays]) -> Arrays:
+    def recall(self, arguments: Iterable[Any], compute: Callable[[], Entry]) -> Entry:
         """What `compute` gives for these `arguments`, which must determine it."""
-        if self._folder is None:
+        if self.folder is None:
             return compute()
-        path = self._folder / f"{self._identity}-{digest(arguments)[:32]}.npz"
+        path = self.folder / f"{self._identity}-{digest(arguments)[:32]}.npz"
         # An entry that is missing or damaged is computed again.
         unreadable = (OSError, ValueError, EOFError, zipfile.BadZipFile)
         with suppress(*unreadable), path.open("rb") as file, np.load(file) as arrays:

@@ -1,6 +1,6 @@
 """The sentences in which a fit says what it assumed and what needs care."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,11 @@ from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.screening.absences import on_pauses
 from latentpop.support.notes import Note
+from latentpop.support.wording import listed
 
 #: The probability of a population below which a unit is named as in doubt.
 _SURE = 0.9
 UNSETTLED = "The fit did not converge, so its predictions may be far off."
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    words = [str(name) for name in names]
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
 
 
 def from_reading(recording: Recording) -> Iterator[Note]:

@@ -6,49 +6,63 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from latentpop.errors import InputError
+from latentpop.inference import request
 from latentpop.inference.checkpoint import code_digest, digest
+from latentpop.inference.findings import Findings
 from latentpop.inference.roles import Roles
-from latentpop.inference.switching.fitted import Fitted
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-
-
-class DefaultFit(NamedTuple):
-    """What is needed to go on from a default fit of the same units, or to infer with it."""
-
-    model: Network
-    fitted: Fitted
-
-
-class ParticleStart(NamedTuple):
-    """A fit of a network, from which to go on."""
-
-    values: Mapping[str, float]
-    offsets: np.ndarray  # (units, VARYING)
-    population: np.ndarray  # (units,)
+from latentpop.support.wording import listed
 
 
 class Options(NamedTuple):
     """The arguments of `latentpop.fit`, which describes them."""
 
     recording: Recording
-    network: Network | None
-    populations: int | str | None
-    bin: float
-    min_rate: float | None
-    priors: Mapping[str, Any] | None
-    stimuli: Mapping[str, pd.DataFrame]
-    restarts: int
-    jobs: int | None
-    scheduler: Any
+    network: Network | None = None
+    bin: float = request.DEFAULT_BIN
+    populations: int | str | None = None
+    min_rate: float | None = None
+    priors: Mapping[str, Any] | None = None
+    stimuli: Mapping[str, pd.DataFrame] = {}
+    restarts: int | None = None
+    jobs: int | None = None
+    scheduler: Any = None
     max_iterations: int | None = None
-    start: DefaultFit | ParticleStart | None = None
+    start: Findings | None = None
     roles: Roles | None = None
     method: str | None = None
 
     @property
     def is_auto(self) -> bool:
         return isinstance(self.populations, str) and self.populations == "auto"
+
+    def given(self, *names: str) -> str:
+        """Name those of the options that the user gave, as in "priors or start"."""
+        return " or ".join(name for name in names if getattr(self, name) not in (None, {}))
+
+    def unit_populations(self) -> np.ndarray:
+        """Return each unit's place (units,) in the network, or -1 where that has to be inferred."""
+        assert self.network is not None
+        return request.labels_for_model(self.recording, self.network)
+
+    def start_values(self) -> dict[str, float]:
+        """Return the estimates of the `start`, if that was fitted to a circuit like this one."""
+        earlier, network = self.start, self.network
+        assert earlier is not None
+        assert network is not None
+        names, values = earlier.model.populations, earlier.parameters.set_index("name")["estimate"]
+        if self.populations not in (None, len(names)):
+            raise InputError(f"start brings its own populations ({len(names)}). Leave those out.")
+        check_same_data(self, earlier)
+        if list(network.populations) != list(names) or not {*network.unknowns} <= {*values.index}:
+            raise InputError(
+                "start was fitted with other populations or fewer unknowns than this model has. "
+                "Give a fit of the same model; its ranges may differ."
+            )
+        return dict(values)
 
     def identity(self) -> str:
         """A hash of all that a result depends on, apart from the seed."""
@@ -61,3 +75,20 @@ class Options(NamedTuple):
         labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
         asked = (model, self.min_rate, priors, stimuli, self.roles)
         return digest([code_digest(), *parts, labels, *asked])
+
+
+def check_same_data(options: Options, earlier: Findings) -> None:
+    recording = options.recording
+    if list(map(str, earlier.recording.unit_ids)) != list(map(str, recording.unit_ids)):
+        raise InputError(
+            f"start was fitted to the units {listed(earlier.recording.unit_ids)}, but these "
+            f"are {listed(recording.unit_ids)}. Give the same units in the same order."
+        )
+    if set(options.stimuli) != set(earlier.stimuli):
+        raise InputError(
+            f"start was fitted with the stimuli {list(earlier.stimuli)}, but these are "
+            f"{list(options.stimuli)}. Give the same ones."
+        )
+    request.check_stimulus_times(
+        StimulusTimes.from_tables(options.stimuli, recording), earlier.model
+    )

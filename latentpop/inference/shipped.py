@@ -1,6 +1,5 @@
 """How a recording's labels meet the circuits that ship, which need none."""
 
-from latentpop.inference.notes import listed
 from latentpop.inference.request import stated_names
 from latentpop.inference.roles import Roles
 from latentpop.model.files import SHIPPED
@@ -8,6 +7,7 @@ from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.support.notes import Note
+from latentpop.support.wording import listed
 
 #: Labels, in any case, that mark a unit as inhibitory without `inhibitory=`.
 _INHIBITORY = ("i", "inh", "inhibitory")

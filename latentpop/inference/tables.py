@@ -26,6 +26,8 @@ AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
     "at upper bound",
     "too few units",
 )
+#: The flags of a recording that cannot settle a circuit.
+DOUBTS = UNSHARED, TOO_SHORT, FEW_BURSTS = "no shared activity", "too short", "too few bursts"
 
 
 def interval(draws: np.ndarray) -> np.ndarray:

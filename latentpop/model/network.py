@@ -145,6 +145,6 @@ def hidden_populations(network: Network) -> list[bool]:
     ]
 
 
-def needs_exact_method(network: Network) -> bool:
+def has_switching_form(network: Network) -> bool:
     """Whether it has [switching] or recovery, which the joint probability does not cover."""
     return any(slot.array in ("dwell", "recovery_jump") for slot in network._description.slots)

@@ -15,9 +15,10 @@ from latentpop.errors import InputError
 from latentpop.recording.assembly import Labels, record_of
 from latentpop.recording.coded import Coded
 from latentpop.recording.ids import Id
-from latentpop.recording.options import Options, counted, flag
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.support import limits
+from latentpop.support.wording import counted
 
 #: Of a bin: how far a listed time may be off the grid, and how far a spike stays from the edges.
 _OFF_GRID, _MARGIN = 0.02, 0.001

@@ -14,10 +14,11 @@ from latentpop.recording.cropping import joint_clock
 from latentpop.recording.formats import open_table
 from latentpop.recording.frames import is_pandas
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import Options, listed
+from latentpop.recording.options import Options
 from latentpop.recording.record import Kind, with_notes
 from latentpop.recording.tables.names import recognise, unit_in, words_of
 from latentpop.recording.tables.table import Request, Table, from_frame
+from latentpop.support.wording import listed
 
 _COLUMNS = ("unit", "start", "stop", "trial")
 #: By unit id and by trial id as text, or None for the file's clock.

@@ -145,17 +145,6 @@ def flag(name: str, value: str = "") -> str:
     return f"--{name.replace('_', '-')}{f' {value}' * bool(value)} ({name}= in Python)"
 
 
-def counted(count: int, noun: str) -> str:
-    """Such as "1 unit" and "1,200 spikes"."""
-    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
-
-
-def listed(names: Any, most: int = 8) -> str:
-    """The first few of some names."""
-    words = [str(name)[:80] for name in names]
-    return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
-
-
 def require(module: str, extra: str, purpose: str) -> Any:
     """An optional module, or else the command that installs it."""
     try:

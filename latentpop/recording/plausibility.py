@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import signs
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.record import Record
 from latentpop.recording.signs import ENOUGH, FEWEST
+from latentpop.support.wording import counted, listed
 
 #: Seconds. Spike times are seldom rounded as coarsely as this.
 _COARSE = 0.004

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from latentpop.recording import intervals
 from latentpop.recording.cropping import excerpt, joint_clock, subset
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import counted, listed
 from latentpop.recording.record import GAP, Kind, Record, revise, with_notes, with_spikes
 from latentpop.recording.timing import ROUNDING
+from latentpop.support.wording import counted, listed
 
 #: The most sets of units that `complete_part` tries.
 _CANDIDATES = 64

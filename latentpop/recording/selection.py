@@ -11,12 +11,13 @@ from latentpop.errors import InputError, suggest
 from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.record import Record, revise, with_notes
 from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
 from latentpop.support.notes import Note
+from latentpop.support.wording import counted, listed
 
 _RANGE = re.compile(r"([0-9]{1,30})\s*-\s*([0-9]{1,30})")
 _UNLABELLED = "unsorted"  # as Phy calls it

@@ -16,9 +16,10 @@ from latentpop.errors import InputError
 from latentpop.recording import cropping, ids, indexing, intervals, plausibility, presence, timing
 from latentpop.recording.ids import Id
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.record import Record
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 
 class Trials(NamedTuple):

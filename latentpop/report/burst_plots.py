@@ -5,12 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.bursts import FIGURES, figures_of
+from latentpop.inference.bursts import FIGURES, figures_of, opening_of
 from latentpop.recording import Recording
 from latentpop.report.axes import add_legend, axes_or_new
 from latentpop.report.estimates import check_fit
 from latentpop.report.wording import COLORS, colors_of
-from latentpop.results.prediction import opening_of, replicate
 from latentpop.results.record import Result
 from latentpop.support.arguments import check_seed
 
@@ -43,7 +42,7 @@ def plot_free_run(fit: Result, ax: Axes | None = None, *, seed: int = 0) -> Axes
     """
     check_fit(fit)
     opening, ranked = _opening(fit), np.argsort(-fit.recording.rates, kind="stable")
-    (run,) = replicate(fit, opening, 1, np.random.default_rng(check_seed(seed)))
+    (run,) = fit._replicas(opening, 1, np.random.default_rng(check_seed(seed)))
     units = ranked[np.unique(np.linspace(0, len(ranked) - 1, _MOST_UNITS).astype(int))]
     ends, ax = np.cumsum(opening.durations), axes_or_new(ax, (9, 3.6))
     for bottom, spikes, color in ((1.1, opening, "black"), (0, run, COLORS[0])):

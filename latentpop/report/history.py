@@ -32,5 +32,5 @@ def final_runs(fit: Result) -> list[Run]:
     Particles often reach the mode in their last rough fit, and then only confirm it.
     """
     runs = runs_of(fit)
-    rough = [] if fit._is_exact else [run for run in runs if run.stage == "start"][-1:]
+    rough = [run for run in runs if run.stage == "start" and fit._fitted.is_noisy][-1:]
     return rough + [run for run in runs if run.stage.startswith("final")]

@@ -8,7 +8,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from latentpop.report.wording import counted, number, shortened, with_interval
+from latentpop.report.wording import number, shortened, with_interval
+from latentpop.support.wording import counted
 
 
 class Table(NamedTuple):

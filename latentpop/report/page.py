@@ -9,8 +9,6 @@ from importlib.resources import files
 
 from markupsafe import Markup
 
-from latentpop.inference.cell_types.notes import on_stabilisation
-from latentpop.inference.switching.notes import on_correction
 from latentpop.report import dynamics, estimates, tables, traits, verdict
 from latentpop.report.markup import table_of, templates
 from latentpop.report.viewer import pack_viewer
@@ -55,7 +53,7 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         viewer=pack_viewer(fit),
         trials=fit.recording.trial_ids,
         has_band=estimates.has_intervals(fit.activity),
-        correction=[] if fit.correction is None else list(on_correction(fit.correction)),
+        correction=[note for note in fit.notes if note.code in ("correction", "unchecked")],
         corrections=tables.correction_table(fit),
         has_intervals=estimates.has_intervals(fit.parameters),
         circuit=pictures.circuit_picture(fit),
@@ -69,8 +67,7 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         recovery=pictures.recovery_picture(fit),
         comparison=tables.optional_table(fit.comparison),
         evoked=pictures.evoked_pictures(fit),
-        stabilisation=fit.stabilisation and on_stabilisation(fit.stabilisation),
-        is_evoked=fit._roles is not None,
+        stabilisation=next((note for note in fit.notes if note.code == "stabilisation"), None),
         responses=pictures.response_pictures(fit),
         unknowns=unknowns[:_FIRST_UNKNOWNS],
         more_unknowns=unknowns[_FIRST_UNKNOWNS:],
@@ -83,18 +80,15 @@ def render_report(fit: Result, review: Review | None = None) -> str:
         heterogeneity=tables.optional_table(fit.heterogeneity),
         units=tables.unit_table(fit),
         history=pictures.history_picture(fit),
-        is_exact=fit._is_exact,
-        is_by_moments=fit._is_by_moments,
+        wording=fit._fitted.wording,
         bursts=tables.burst_table(fit),
         free_run=pictures.free_run_pictures(fit),
         burst_notes=[
-            note for note in fit.notes if note.code in ("origin", "misses") and fit._is_by_moments
+            note for note in fit.notes if note.code in ("origin", "misses") and fit.evoked is None
         ],
         stages=tables.stage_table(fit),
         reference=tables.reference_table(fit),
-        reference_notes=[
-            note for note in fit.notes if note.code in ("reference", "reference_failed")
-        ],
+        reference_notes=[note for note in fit.notes if note.code.startswith("reference")],
         review=review,
         checks=[] if review is None else pictures.check_pictures(review),
         rescaling=None if review is None else tables.optional_table(review.units),

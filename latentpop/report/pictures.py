@@ -16,8 +16,9 @@ from latentpop.report.evoked_plots import plot_evoked
 from latentpop.report.figures import Picture, draw_svg
 from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import plot_stimulus_response
-from latentpop.report.wording import COLORS, counted
+from latentpop.report.wording import COLORS
 from latentpop.results.record import Result
+from latentpop.support.wording import counted
 from latentpop.validation.review import Review
 
 #: The page shows the conditions that were repeated most.

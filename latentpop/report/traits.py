@@ -18,23 +18,6 @@ _HIDDEN = {
     "correlation": "Follows the population (r)",
 }
 _SPREAD = "The shade is one fitted spread (sd) to each side."
-_CAPTIONS = {
-    "rate": "As recorded. The line is the hidden neurons' median, and the shade holds nine in ten "
-    "of them.",
-    "threshold": f"A lower one makes a unit fire more. The line is the population's. {_SPREAD}",
-    "gain": "How strongly a unit follows the shared input: at 1 as its population does, at 0 not "
-    f"at all, and below 0 against it. {_SPREAD}",
-    "latency": f"How long a unit lags behind its population; below 0 it leads. {_SPREAD}",
-    "preference": "The size (root mean square) of a unit's own liking for some states, beyond its "
-    "gain. The line is the fitted spread, which is the size to expect.",
-}
-_BY_MOMENTS = {
-    "threshold": "From how fast a unit fires at rest, beside the others. An electrode that picks "
-    "up more neurons seems to have a lower one.",
-    "gain": "How strongly a unit follows its population: at 1 in proportion, and at 0 not at all.",
-    "bursting": "How much its own spike raises a unit's log hazard 4 to 25 ms later. Below 0 it is "
-    "held back instead.",
-}
 #: More populations are described together, and each in the table only.
 _MOST_SENTENCES = 3
 
@@ -86,8 +69,9 @@ def trait_of(fit: Result, column: str) -> Trait:
             centre, shade = marks.get(name, (None, None))
             groups.append(Group(name, color, rows, list(ids[own]), every[own], centre, shade))
     unit = POPULATION[column].unit if column in POPULATION else _UNITS.get(column)
-    captions = _CAPTIONS if fit.traits is not None else _BY_MOMENTS if fit._is_by_moments else {}
-    caption, floor = captions.get(column, ""), None
+    caption, floor = fit._fitted.wording.unit_values.get(column, ""), None
+    if fit.traits is not None and column in ("threshold", "gain", "latency"):
+        caption += f" {_SPREAD}"
     if column == "rate" and len(rates := every[every[:, 0] > 0, 0]):
         floor = rates.min() / 2
         caption += " Silent units are drawn at half the lowest rate." * (len(rates) < len(every))

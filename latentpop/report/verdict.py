@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from latentpop.inference import tables as diagnostics
-from latentpop.inference.moments.notes import DOUBTS
-from latentpop.inference.notes import listed
+from latentpop.inference.tables import DOUBTS
 from latentpop.model.network import chain_of
 from latentpop.report.estimates import has_intervals, listed_parameters, tradeoffs_of, unmeasured_of
 from latentpop.report.history import final_runs
-from latentpop.report.wording import counted, number
+from latentpop.report.wording import number
 from latentpop.results.record import Result
+from latentpop.support.wording import counted, listed
 
 if TYPE_CHECKING:
     from latentpop.validation.review import Review
@@ -49,10 +49,9 @@ def facts_of(fit: Result) -> list[str]:
 def findings_of(fit: Result, review: "Review | None") -> list[Finding]:
     """The answers to the four questions with which the page opens."""
     prediction, misfits = on_prediction(review), on_misfits(fit, review)
-    if fit._is_by_moments and review is not None:
-        mix = "This is the circuit alone. The reported activity also has smoothed spikes mixed in."
-        prediction.lines.insert(1, mix)
-    if fit._default is not None and review is not None:
+    if fit._fitted.wording.quick_activity and review is not None:
+        prediction.lines.insert(1, fit._fitted.wording.quick_activity)
+    if fit._fitted.of_trials is not fit._fitted and review is not None:
         prediction = _of_default(prediction)
         misfits = _of_default(misfits) if misfits.state == "good" else misfits
     return [on_convergence(fit), prediction, on_determination(fit), misfits]
@@ -176,8 +175,7 @@ def on_misfits(fit: Result, review: "Review | None") -> Finding:
         answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
         return Finding(question, "bad", answer, alarms + misfits + missed, f"has {answer}")
     if missed:
-        answer = "Some statistics" if fit._is_by_moments else "Details of the responses"
-        return Finding(question, "caution", answer, missed)
+        return Finding(question, "caution", "Some statistics", missed)
     if doubts := [note for note in fit.notes if note.code in _DOUBTS]:
         return Finding(question, "caution", _DOUBTS[doubts[0].code], [*doubts])
     if review is None:

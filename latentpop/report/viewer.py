@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from latentpop.report.estimates import has_intervals, membership_of
-from latentpop.report.wording import colors_of, counted, number
+from latentpop.report.wording import colors_of, number
 from latentpop.results.record import Result
+from latentpop.support.wording import counted
 
 #: With these, the page stays under about 10 MB however long the recording is.
 MOST_SPIKES, MOST_BINS = 2_000_000, 400_000

@@ -37,11 +37,6 @@ def with_interval(estimate: float, lower: float, upper: float, fewest: int = 3) 
     return number(estimate, digits), f"{number(lower, digits)} to {number(upper, digits)}"
 
 
-def counted(count: int, noun: str) -> str:
-    """A count with its noun, as in "1 unit" and "1,200 spikes"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def shortened(name: object, most: int) -> str:
     """A name on one line, cut in the middle, since ids tend to differ at their ends.
 

@@ -11,9 +11,6 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from latentpop.errors import InputError, suggest
 from latentpop.inference import request
 from latentpop.inference.blocks import count_steps
-from latentpop.inference.cell_types.equations import STEP
-from latentpop.inference.cell_types.posterior import DRAWS
-from latentpop.inference.markov.fitted import Smoother
 from latentpop.inference.notes import UNSETTLED
 from latentpop.inference.stimuli.epochs import BIN, bouts, waveform
 from latentpop.inference.stimuli.tables import check_protocol
@@ -28,6 +25,8 @@ from latentpop.simulation.scheme import sample_stimuli
 from latentpop.support.memory import check_memory
 from latentpop.support.threads import in_threads
 
+#: The most draws that are simulated, and the longest step (s) for a circuit with a step of its own.
+_DRAWS, _STEP = 40, 0.001
 #: Trials for each draw. With their control variate, they add little to the interval.
 _REPEATS = 16
 #: A protocol goes far beyond the fitted ones at these multiples of their peak and of their charge.
@@ -94,16 +93,13 @@ def _trial_ids(tables: Mapping[str, pd.DataFrame]) -> list[int | str]:
 def forecast(
     fit: Result, protocol: Protocol, bin: float, trials: int, random: np.random.Generator
 ) -> Forecast:
-    names, ensemble = fit.model.populations, fit._ensemble
-    distinct = np.sort(np.unique(ensemble.values, axis=0, return_index=True)[1])
+    names, fitted = fit.model.populations, fit._fitted
     # A model without unknowns has one draw, whose runs then differ by their noise alone.
-    values = ensemble.values[distinct[:DRAWS].repeat(DRAWS if len(distinct) == 1 else 1)]
+    is_point = fitted.values.size == 0 or len(fitted.values) == 1
+    values = fitted.values[:1].repeat(_DRAWS, 0) if is_point else fitted.values[:_DRAWS]
     circuits = whole_circuit(fit.model, values)
-    longest = (
-        default_step(circuits, "meso")
-        if isinstance(ensemble, Smoother)
-        else min(ensemble.step, STEP)
-    )
+    step = fitted.circuit_step
+    longest = default_step(circuits, "meso") if step is None else min(step, _STEP)
     (bin_steps, step), bins = split_bin(bin, longest), count_steps(protocol.duration, bin)
     kept = math.ceil(trials / len(values) / (1 - _FEW_RUNAWAYS))
     cells = (len(protocol.conditions) + 1) * bins * len(names)
@@ -179,7 +175,7 @@ def _extent(timings: Sequence[Timing], durations: Sequence[float]) -> _Extent:
 
 
 def on_extrapolation(fit: Result, protocol: Protocol) -> Iterator[str]:
-    fitted = fit._ensemble.stimulus_times.with_those_of(fit.model)
+    fitted = fit._fitted.stimulus_times.with_those_of(fit.model)
     for name in protocol.stimulus_times.timings:
         old = _extent(
             [fitted.timing(name, t) for t in fit.recording.trial_ids],

@@ -1,5 +1,13 @@
-"""Bring a saved fit of an earlier format up to the present one. `storage` describes the formats."""
+"""Bring a saved fit of an earlier format up to the present one, which `storage` describes.
 
+Version 1 has the spikes, the activity, four tables and the draws of a fit by particles. Version 2
+adds the trials' `starts`, the stimuli, the priors' curves, and the recording's notes and labels.
+Version 3 adds more tables, the switching model and the circuit of cell types, and version 4 the fit
+by moments. Version 5 adds the notes' codes, the units' gaps and the trials' origins. Version 6
+names the method, leaves all of its state to its arrays, and has distinct draws only.
+"""
+
+import json
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +22,11 @@ _OPENINGS = {
     "The circuit misses": "misses",
     "The circuit's bursts": "origin",
     "Beside the default model": "reference",
+    "Leaving units out": "correction",
+    "The activity of": "correction",
+    "The circuit is stabilised": "stabilisation",
+    "The circuit is not stabilised": "stabilisation",
+    "The data cannot tell whether the circuit": "stabilisation",
 }
 
 
@@ -48,7 +61,26 @@ def migrate(
         ):
             weights = np.zeros(len(arrays[f"{prefix}model_0_transition"]))
             added[f"{prefix}estimate_point"] = np.append(arrays[f"{prefix}estimate_point"], weights)
+    if version < 6:
+        description = description | {"method": _method_of(description, arrays)}
+        added["step"] = np.array(description["step"])
+        if default := description.get("default"):
+            added["default_step"] = np.array(default["step"])
+            added["default_network"] = np.array(json.dumps(default["model"]))
+            added["roles"] = np.array(json.dumps(description["_roles"]))
+        if "offsets" in arrays:  # the draws were repeated in turn, to fill 256 rows
+            distinct = max(len(np.unique(arrays["values"], axis=0)), len(arrays["offsets"]))
+            added["values"] = arrays["values"][:distinct]
     return description, ChainMap(added, arrays)  # type: ignore[arg-type]
+
+
+def _method_of(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """Tell the method from what it left in a file that does not name it."""
+    if "offsets" not in arrays:
+        return "moments" if "equation_step" in arrays else "switching"
+    if description.get("default"):
+        return "cell-types"
+    return "baum-viterbi" if np.isnan(arrays["lower"]).all() else "particle"
 
 
 def _coded(note: str) -> tuple[str, str, str]:

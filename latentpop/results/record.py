@@ -1,8 +1,7 @@
 """What a fit found, and what can be done with it."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,90 +11,25 @@ from threadpoolctl import threadpool_limits
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import notes, request
 from latentpop.inference import tables as diagnostics
-from latentpop.inference.bursts import recorded_table
-from latentpop.inference.cell_types.stabilisation import Stabilisation
-from latentpop.inference.markov import activity as exact
-from latentpop.inference.markov.fitted import Smoother
-from latentpop.inference.markov.fitted import score_spikes as score_exactly
-from latentpop.inference.moments.fitted import FittedCircuit
-from latentpop.inference.moments.hidden import infer_hidden
-from latentpop.inference.options import DefaultFit
-from latentpop.inference.particles.smoother import Ensemble, infer_activity, score_spikes
-from latentpop.inference.roles import Roles
+from latentpop.inference.blocks import Blocks, without_close_spikes
+from latentpop.inference.findings import Findings
 from latentpop.inference.stimuli.basis import response_table
-from latentpop.inference.stimuli.tables import Stimuli, check_stimuli
-from latentpop.inference.stimuli.times import CLOCK, StimulusTimes
-from latentpop.inference.switching.fitted import Fitted
+from latentpop.inference.stimuli.tables import Stimuli
 from latentpop.inference.tables import is_state_value
-from latentpop.model.network import Network
+from latentpop.model.network import Network, chain_of
 from latentpop.recording import Recording
-from latentpop.recording.presence import complete_part
 from latentpop.results import storage
 from latentpop.simulation.run import Simulation, simulate
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.notes import Note
 from latentpop.support.outputs import HIDDEN_STATE
+from latentpop.support.progress import unreported
 from latentpop.support.spreadsheets import table_text
+from latentpop.support.threads import on_all_cores
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
-    """The fields and the numerical methods of `latentpop.Fit`, which describes them."""
-
-    recording: Recording
-    model: Network
-    bin: float
-    activity: pd.DataFrame
-    parameters: pd.DataFrame
-    units: pd.DataFrame
-    heterogeneity: pd.DataFrame | None
-    comparison: pd.DataFrame | None
-    converged: bool
-    notes: tuple[Note, ...]
-    _ensemble: Ensemble | Fitted | FittedCircuit
-    is_default: bool = False
-    stimuli: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    priors: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    traits: pd.DataFrame | None = None
-    dynamics: pd.DataFrame | None = None
-    correction: pd.DataFrame | None = None
-    history: pd.DataFrame | None = None
-    reference: pd.DataFrame | None = None
-    evoked: pd.DataFrame | None = None
-    stabilisation: Stabilisation | None = None
-    hidden: pd.DataFrame | None = None
-    _free_runs: pd.DataFrame | None = None  # the simulated columns of `bursts`
-    _roles: Roles | None = None
-    _default: DefaultFit | None = None  # beside a circuit of cell types
-
-    @property
-    def _of_trials(self) -> "Result":
-        """The fit that infers the activity in single trials."""
-        if self._default is None:
-            return self
-        return replace(
-            self, model=self._default.model, _ensemble=self._default.fitted, _default=None
-        )
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether its activity comes from forward-backward, which has no Monte Carlo noise."""
-        return isinstance(self._ensemble, Smoother)
-
-    @property
-    def _is_by_moments(self) -> bool:
-        """Whether it is a network that was fitted by moments."""
-        return isinstance(self._ensemble, FittedCircuit)
-
-    @property
-    def bursts(self) -> pd.DataFrame:
-        """The rate, the bursts and the silences of the recorded units together, with 90% bounds.
-
-        The columns are `statistic,recorded,recorded_lower,recorded_upper`. A fitted network adds
-        the same with `simulated`, from its free runs.
-        """
-        table = recorded_table(complete_part(self.recording)[0])
-        return table if self._free_runs is None else table.merge(self._free_runs, on="statistic")
+class Result(Findings):
+    """This adds the numerical methods of `latentpop.Fit` to a method's findings."""
 
     @property
     def network(self) -> Network:
@@ -106,7 +40,7 @@ class Result:
     @property
     def draws(self) -> pd.DataFrame:
         """Draws from the posterior: one row each, and one column for each unknown."""
-        return pd.DataFrame(self._ensemble.values, columns=list(self.model.unknowns), copy=True)
+        return pd.DataFrame(self._fitted.values, columns=list(self.model.unknowns), copy=True)
 
     @property
     def tradeoffs(self) -> pd.DataFrame:
@@ -136,17 +70,12 @@ class Result:
         Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
         `stimuli` gives their timing in the new trials, where it is not that given to the fit.
         """
-        recording, model = _screened(other), self._of_trials.model
+        recording, random = _screened(other), np.random.default_rng(check_seed(seed))
         width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
-        ensemble, random = (
-            self._of_trials._ensemble_for(recording, stimuli),
-            np.random.default_rng(check_seed(seed)),
-        )
+        fitted = self._fitted_for(recording, stimuli).of_trials
         with threadpool_limits(1):
-            if isinstance(ensemble, Smoother):
-                return exact.infer_activity(model, ensemble, recording, width)
-            activity, too_close = infer_activity(model, ensemble, recording, width, random)
-        for note in notes.on_spikes(recording, too_close):
+            activity, cautions = fitted.activity(recording, width, random)
+        for note in cautions:
             warnings.warn(note, FitWarning, stacklevel=2)
         return activity
 
@@ -162,17 +91,10 @@ class Result:
 
         The arguments are those of `infer`. Only a fit by moments has them.
         """
-        if not self._is_by_moments:
-            raise InputError(
-                "Only a fit by moments infers resources and adaptation. Fit a circuit such as "
-                'network="culture", or add method="moments".'
-            )
         recording, random = _screened(other), np.random.default_rng(check_seed(seed))
         width = request.check_bin(bin, recording, len(self.model.populations), self.bin)
-        ensemble = self._ensemble_for(recording, stimuli)
-        assert isinstance(ensemble, FittedCircuit)
         with threadpool_limits(1):
-            return infer_hidden(self.model, ensemble, ensemble.slow, recording, width, random)
+            return self._fitted_for(recording, stimuli).hidden(recording, width, random)
 
     def infer_states(
         self, other: request.Spikes, *, bin: float | None = None, stimuli: Stimuli | None = None
@@ -181,31 +103,23 @@ class Result:
 
         The arguments are those of `infer`. The states are those of `network`, in its order.
         """
-        if not isinstance(self._ensemble, Fitted):
-            raise InputError("This fit has no input that switches. Fit the default model for one.")
-        recording, states = _screened(other), self._ensemble.design.states
-        width = request.check_bin(bin, recording, states, self.bin)
-        ensemble = self._ensemble_for(recording, stimuli)
-        assert isinstance(ensemble, Fitted)
+        recording, chain = _screened(other), chain_of(self.model)
+        width = request.check_bin(bin, recording, len(chain.next) if chain else 1, self.bin)
         with threadpool_limits(1):
-            return exact.infer_states(self.model, ensemble, recording, width)
+            return self._fitted_for(recording, stimuli).states(recording, width)
 
     def score(
         self, other: request.Spikes, *, seed: int = 0, stimuli: Stimuli | None = None
     ) -> float:
         """The log density (nats) of new spike times of the same units; higher is better."""
-        recording = _screened(other)
-        ensemble, random = (
-            self._ensemble_for(recording, stimuli),
-            np.random.default_rng(check_seed(seed)),
-        )
-        with threadpool_limits(1):
-            if isinstance(ensemble, Smoother):
-                return score_exactly(self.model, ensemble, recording)
-            score, too_close = score_spikes(self.model, ensemble, recording, random)
-        for note in notes.on_spikes(recording, too_close):
+        recording, random = _screened(other), np.random.default_rng(check_seed(seed))
+        fitted = self._fitted_for(recording, stimuli)
+        kept = without_close_spikes(recording, fitted.dead_times())
+        left_out = np.rint((recording.rates - kept.rates) * recording.observed).astype(np.int64)
+        for note in notes.on_spikes(recording, left_out):
             warnings.warn(note, FitWarning, stacklevel=2)
-        return score
+        with threadpool_limits(1), on_all_cores():
+            return float(fitted.log_likelihoods(kept, Blocks(kept), random, unreported).sum())
 
     def simulate(self, duration: float, *, draw: int | None = None, **options: Any) -> Simulation:
         """Simulate the fitted circuit, or that of one row of `draws`.
@@ -262,7 +176,8 @@ class Result:
             if self._free_runs is None
             else self.bursts,
         }
-        parts = [repr(self)]
+        wording = self._fitted.wording
+        parts = [f"{self!r}\n{wording.model}, fitted by {wording.method}."]
         for title, table in tables.items():
             if table is not None and len(table):
                 parts.append(f"{title}:\n{table.to_string(index=False, float_format='%.4g')}")
@@ -277,45 +192,6 @@ class Result:
         )
         state = "converged" if self.converged else "NOT converged"
         return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
-
-    def _ensemble_for(
-        self, recording: Recording, stimuli: Stimuli | None = None, *, warn: bool = True
-    ) -> Ensemble | Fitted | FittedCircuit:
-        # As text, because one word among a file's ids turns its numbers into words too.
-        places = {str(unit): place for place, unit in enumerate(self.recording.unit_ids)}
-        if strangers := [unit for unit in recording.unit_ids if str(unit) not in places]:
-            raise InputError(
-                f"The fit has never seen the unit{'s' * (len(strangers) > 1)} "
-                f"{notes.listed(map(repr, strangers))}. Its units are {notes.listed(places)}. "
-                "Leave the others out, or fit again with them."
-            )
-        units = [places.pop(str(unit)) for unit in recording.unit_ids]
-        if places and warn:
-            warnings.warn(
-                f"The new spikes do not list the units {notes.listed(places)}, so these count as "
-                "unrecorded. If they were silent, name them in Recording(unit_ids=...).",
-                FitWarning,
-                stacklevel=3,
-            )
-        stimulus_times = self._stimulus_times_for(recording, stimuli)
-        return self._ensemble.of_units(units)._replace(stimulus_times=stimulus_times)
-
-    def _stimulus_times_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
-        given = StimulusTimes.from_tables(check_stimuli(stimuli, recording), recording)
-        request.check_stimulus_times(given, self.model)
-        for name in self.stimuli.keys() - given.timings.keys():
-            table = self.stimuli[name]
-            known = {*map(str, self.recording._parents), *table.get("trial", ())}
-            # A table that speaks for some of the trials says of the rest that they had none.
-            if ("trial" in table or CLOCK in table) and known.isdisjoint(
-                map(str, recording._parents)
-            ):
-                raise InputError(
-                    f"The fit does not know when {name!r} came in these trials. "
-                    "Give its times with stimuli= or --stimulus."
-                )
-        fitted = StimulusTimes.from_tables(self.stimuli, recording).timings
-        return StimulusTimes({**fitted, **given.timings})
 
 
 def _screened(spikes: request.Spikes) -> Recording:

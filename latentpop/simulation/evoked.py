@@ -8,18 +8,19 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import PopulationRun
 from latentpop.simulation.compiled.simulate import pack_populations
 from latentpop.simulation.compiled.tuning import pack_group_tuning
-from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import Prelude
 from latentpop.simulation.switching import draw_paths
 
 #: Seconds of free running before time 0. A run begins at the circuit's usual rates, so its slow
 #: adaptation is about right from the start.
 _PRELUDE = 1.0
-#: Of the ladder: a mean over trials does not show what finer cohorts add. Then its oldest age (s).
+#: Of the age_bins: a mean over trials does not show what finer cohorts add. Then its oldest age
+#: (s).
 _RESOLUTION, _OLDEST = 0.8, 0.8
 #: Bins over which the control variate's coefficient is averaged, since trials are few.
 _POOLED = 5
@@ -62,14 +63,14 @@ def run_protocols(
     Populations without an initial rate start from `rates` (populations,) Hz. The control lasts
     `steps`, and no stimulus may last longer. All lengths are whole bins.
     """
-    initial, ladder = (
+    initial, age_bins = (
         circuit.initial_rate.numpy(),
-        choose_ladder(circuit, step, _RESOLUTION, _OLDEST),
+        choose_age_bins(circuit, step, _RESOLUTION, _OLDEST),
     )
     is_held = np.isfinite(initial[0])
     chance = np.minimum(step * np.where(is_held, initial, rates), 1)
     prelude = Prelude(chance, is_held, 0, 0 if is_held.all() else math.ceil(_PRELUDE / step))
-    model, tuning = pack_populations(circuit, step, ladder)
+    model, tuning = pack_populations(circuit, step, age_bins)
     silence = np.zeros((prelude.free_steps + steps, len(circuit.stimuli)))
     onsets = [int(np.append(stimulus.any(1), True).argmax()) for stimulus in stimuli]
     per_hertz = bin_steps * step * circuit.size[0].numpy()
@@ -81,7 +82,7 @@ def run_protocols(
     for first in range(0, trials, LANES):
         lanes = min(LANES, trials - first)
         paths = draw_paths(circuit, steps, step, lanes, random)
-        packed = pack_group_tuning(tuning, paths, ladder) if tuning else None
+        packed = pack_group_tuning(tuning, paths, age_bins) if tuning else None
         run = PopulationRun(model, prelude, silence, lanes, random, packed)
         run.advance(0)
         # Until its onset, a protocol is the control.

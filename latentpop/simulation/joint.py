@@ -14,8 +14,8 @@ from torch import Tensor
 from latentpop.errors import InputError
 from latentpop.model.circuit import Circuit
 from latentpop.model.parameters import VARYING
+from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.simulation.drive import gather_drive, hazard_of
-from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.meso import PopulationEquation
 from latentpop.simulation.neurons import Neurons
 from latentpop.simulation.scheme import (
@@ -72,7 +72,7 @@ def log_joint(
     offsets: Tensor | None = None,
     inputs: Tensor | None = None,
     rates: Tensor | None = None,
-    ladder: Ladder | None = None,
+    age_bins: AgeBins | None = None,
 ) -> Joint:
     """Score `counts` (batch, steps, groups), which need not be whole, and the units' `spikes`.
 
@@ -100,7 +100,9 @@ def log_joint(
     inputs = counts.new_zeros(batch, steps, 0) if inputs is None else inputs
     offsets = counts.new_zeros(batch, len(population), len(VARYING)) if offsets is None else offsets
 
-    equation = PopulationEquation(circuit, step, ladder or choose_ladder(circuit, step), FIT_POINTS)
+    equation = PopulationEquation(
+        circuit, step, age_bins or choose_age_bins(circuit, step), FIT_POINTS
+    )
     if groups != len(equation.population):
         raise InputError(f"Expected counts of {len(equation.population)} groups, not {groups}.")
     scheme, index = equation.scheme, torch.tensor(population, device=counts.device)
@@ -114,7 +116,7 @@ def log_joint(
     )
     steady_traces = unit_state.traces
     drive = gather_drive(scheme, state.synapses, inputs[:, 0], torch.zeros_like(stimuli[0]))
-    for _ in range(equation.ladder.horizon + 1):
+    for _ in range(equation.age_bins.horizon + 1):
         unit_state = neurons.integrate(unit_state, drive)[0]
     unit_state = unit_state._replace(traces=steady_traces)
 

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.simulation.drive import (
     Drive,
     Synapses,
@@ -29,7 +30,6 @@ from latentpop.simulation.drive import (
     push_of,
     steady_synapses,
 )
-from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.micro import simulate_neurons
 from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
 from latentpop.simulation.representatives import split_circuit
@@ -70,7 +70,7 @@ class PopulationEquation:
         self,
         circuit: Circuit,
         step: float,
-        ladder: Ladder,
+        age_bins: AgeBins,
         points: int,
         paths: StatePaths | None = None,
     ) -> None:
@@ -80,16 +80,16 @@ class PopulationEquation:
         self.groups, self.tuning = split_circuit(circuit, step, points)
         if self.tuning and paths:
             self._offsets = StateOffsets(self.tuning, paths)
-            self._mean_age = circuit.size.new_tensor(ladder.mean_age)
-        self.ladder, like = ladder, circuit.size
+            self._mean_age = circuit.size.new_tensor(age_bins.mean_age)
+        self.age_bins, like = age_bins, circuit.size
         self.population = torch.tensor(self.groups.population, device=like.device)
         self.members = torch.nn.functional.one_hot(self.population, like.shape[1]).to(like)
         self._own, self._earlier = (
-            table[:, self.population] for table in adaptation_by_age(self.scheme, ladder.horizon)
+            table[:, self.population] for table in adaptation_by_age(self.scheme, age_bins.horizon)
         )
-        self._overlap = like.new_tensor(ladder.overlap)
+        self._overlap = like.new_tensor(age_bins.overlap)
         # Only the youngest cohorts can be refractory, and their ages are 1, 2, 3...
-        ages = np.minimum(np.arange(ladder.age.shape[1]) + 1, self.scheme.exposure.shape[-1] - 1)
+        ages = np.minimum(np.arange(age_bins.age.shape[1]) + 1, self.scheme.exposure.shape[-1] - 1)
         self._exposure = self.scheme.exposure[:, self.population][..., ages]
         self._freedom = self.scheme.freedom[:, self.population][..., ages]
 
@@ -101,7 +101,7 @@ class PopulationEquation:
         `counts` (batch, horizon + 1, groups) may replace the steady counts by noisy ones.
         """
         scheme, size = self.scheme, self.groups.size
-        empty = size.new_zeros(*size.shape, self.ladder.age.shape[1])
+        empty = size.new_zeros(*size.shape, self.age_bins.age.shape[1])
         resources = steady_resources(scheme.use, scheme.refill, chance)[:, self.population]
         state = MesoState(
             mass=torch.cat([empty[..., 1:], size[..., None]], -1),
@@ -114,7 +114,7 @@ class PopulationEquation:
             synapses=steady_synapses(scheme, chance),
         )
         no_stimulus = size.new_zeros(scheme.stimulus_gain.shape[-1])
-        for row, now in enumerate(range(until - self.ladder.horizon - 1, until)):
+        for row, now in enumerate(range(until - self.age_bins.horizon - 1, until)):
             state, _ = self.expect(
                 state, gather_drive(scheme, state.synapses, inputs, no_stimulus), now
             )
@@ -128,14 +128,14 @@ class PopulationEquation:
     def _expose(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor, Tensor]:
         """Thin the cohorts. Also returns their chances of firing, and the variance-weighted one."""
         scheme, membranes, size = self.scheme, self.groups.membranes, self.groups.size
-        phase = now % len(self.ladder.merge)
+        phase = now % len(self.age_bins.merge)
         free = (
             membranes.decay[..., None] * state.voltage
             + push_of(membranes, drive, self.population)[..., None]
         )
         voltage = torch.lerp(state.voltage, free, self._freedom)
 
-        tails, ages = state.tails * scheme.retention[:, self.population], self.ladder.age[phase]
+        tails, ages = state.tails * scheme.retention[:, self.population], self.age_bins.age[phase]
         earlier = self._earlier[..., ages] * state.births / size[..., None]
         older = earlier.sum(-1, keepdim=True) - earlier.cumsum(-1)
         adaptation = (
@@ -202,8 +202,8 @@ class PopulationEquation:
 
     def renew(self, state: MesoState, counts: Tensor, now: int) -> MesoState:
         """Add the cohort that fired, `counts` (batch, groups), and merge two others."""
-        scheme, phase = self.scheme, now % len(self.ladder.merge)
-        first = int(self.ladder.merge[phase])
+        scheme, phase = self.scheme, now % len(self.age_bins.merge)
+        first = int(self.age_bins.merge[phase])
         pair = slice(first, first + 2)
 
         def replace(values: Tensor, newborn: Tensor, merged: Tensor) -> Tensor:
@@ -221,7 +221,7 @@ class PopulationEquation:
             state.tails,
         )
         if first + 2 == state.mass.shape[-1]:
-            left = scheme.jump * torch.exp(-scheme.fading * int(self.ladder.age[phase, first]))
+            left = scheme.jump * torch.exp(-scheme.fading * int(self.age_bins.age[phase, first]))
             tails = tails + left[:, self.population] * (births / self.groups.size)[..., None]
             births = torch.zeros_like(births)
         voltage = (state.mass * state.voltage)[..., pair].sum(-1) / mass
@@ -271,7 +271,7 @@ def simulate_populations(
     paths = paths or draw_paths(circuit, steps, step, trials, random)
     like, runs = circuit.size, circuit.repeated(trials)
     equation = PopulationEquation(
-        runs, step, choose_ladder(circuit, step), SIMULATION_POINTS, paths
+        runs, step, choose_age_bins(circuit, step), SIMULATION_POINTS, paths
     )
     scheme, prelude = equation.scheme, plan_prelude(runs, step)
     generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
@@ -280,7 +280,7 @@ def simulate_populations(
     is_held = torch.tensor(prelude.is_held, device=like.device)[equation.population]
 
     inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
-    noisy = torch.poisson(steady[:, None].repeat(1, equation.ladder.horizon + 1, 1), generator)
+    noisy = torch.poisson(steady[:, None].repeat(1, equation.age_bins.horizon + 1, 1), generator)
     state = equation.hold(chance, inputs, -prelude.free_steps, noisy)
     stimuli = like.new_tensor(sample_stimuli(circuit, step, -prelude.free_steps, steps))
     totals = like.new_zeros(len(chance), len(stimuli), like.shape[1])

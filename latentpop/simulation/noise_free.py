@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
-from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import Groups
 from latentpop.support.threads import stop_if_abandoned
 
@@ -22,10 +22,10 @@ class NoiseFreeRun:
     """Up to LANES parameter sets, which have been held at `rates` (sets, populations) Hz."""
 
     def __init__(
-        self, circuit: Circuit, groups: Groups, rates: np.ndarray, step: float, ladder: Ladder
+        self, circuit: Circuit, groups: Groups, rates: np.ndarray, step: float, age_bins: AgeBins
     ) -> None:
         self._model = layout.Model(
-            *layout.pack_groups(circuit, step, ladder, groups), layout.no_units()
+            *layout.pack_groups(circuit, step, age_bins, groups), layout.no_units()
         )
         np.asarray(self._model.scheme.input_kick)[:] = 0
         chance = np.minimum(step * rates, 1)[np.minimum(np.arange(LANES), len(rates) - 1)].T[None]

@@ -12,12 +12,12 @@ import numpy as np
 from latentpop.errors import InputError
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun, Push
 from latentpop.simulation.compiled.simulate import pack_populations
 from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.conditions import Condition
-from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import draw_neurons, plan_prelude
 from latentpop.simulation.scheme import sample_stimuli
 from latentpop.simulation.switching import draw_paths
@@ -92,9 +92,9 @@ def _start_run(circuit: Circuit, plan: Plan, level: str, random: np.random.Gener
         sizes = circuit.size[0].numpy().astype(np.int64)
         sample = draw_neurons(sizes, 0 * sizes, random, circuit)
         return NeuronRun(circuit, sample, plan.steps, plan.step, random, paths)
-    ladder = choose_ladder(circuit, plan.step)
-    model, tuning = pack_populations(circuit, plan.step, ladder)
-    packed = pack_group_tuning(tuning, paths, ladder) if tuning else None
+    age_bins = choose_age_bins(circuit, plan.step)
+    model, tuning = pack_populations(circuit, plan.step, age_bins)
+    packed = pack_group_tuning(tuning, paths, age_bins) if tuning else None
     prelude = plan_prelude(circuit, plan.step)
     stimulus = sample_stimuli(circuit, plan.step, -prelude.free_steps, plan.steps)
     return PopulationRun(model, prelude, stimulus, len(circuit.size), random, packed)

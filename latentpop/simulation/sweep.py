@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.tuning import pack_group_tuning
-from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import FIT_POINTS, sample_stimuli
 from latentpop.simulation.switching import draw_paths
@@ -36,12 +36,12 @@ class Resolution(NamedTuple):
     """How finely the equation is followed."""
 
     step: float  # s
-    ladder: Ladder
+    age_bins: AgeBins
 
     @classmethod
     def of(cls, circuit: Circuit, step: float) -> "Resolution":
         """The coarse resolution for circuits like this one."""
-        return cls(step, choose_ladder(circuit, step, _COARSENESS, widest=1))
+        return cls(step, choose_age_bins(circuit, step, _COARSENESS, widest=1))
 
 
 class Protocol(NamedTuple):
@@ -74,14 +74,14 @@ class Sweep:
         protocol: Protocol,
         random: np.random.Generator,
     ) -> None:
-        step, ladder = resolution
+        step, age_bins = resolution
         groups, tuning = split_circuit(circuit, step, FIT_POINTS)
         self.population = groups.population
         self.shares = (groups.size / circuit.size[:, groups.population]).numpy()
-        packed = layout.pack_groups(circuit, step, ladder, groups)
+        packed = layout.pack_groups(circuit, step, age_bins, groups)
         self._model = layout.Model(*packed, layout.no_units())
         paths = draw_paths(circuit, len(protocol.stimulus), step, 1, random)
-        self._tuning = tuning and pack_group_tuning(tuning, paths, ladder)
+        self._tuning = tuning and pack_group_tuning(tuning, paths, age_bins)
         chance = np.full((1, circuit.size.shape[1], LANES), step * _FIRST_RATE)
         inputs = random.standard_normal((1, circuit.input_tau.shape[1], LANES))
         self._state = start_state(

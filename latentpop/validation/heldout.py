@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 from latentpop.errors import FitWarning, InputError
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.results.record import Result
 from latentpop.support.processes import collect_warnings
 from latentpop.validation import cosmoothing, review, splits
+from latentpop.validation.review import quick_activity
 
 _UNIT_FOLDS = 4
 #: Quick inferences that are averaged: the noise of a single one costs the model a tenth.
@@ -124,9 +124,9 @@ def run_fold(fit_spikes: Callable[..., Result], task: Task) -> Evidence:
         fit = fit_spikes(training, seed=task.seed, progress=False, **task.options)
         likelihood = fit.score(test, seed=task.seed)
         gains, spikes = _cosmooth(fit, test, task.bin, random)
-        rescaled = rescaled_intervals(fit, test, random)
+        rescaled = fit._fitted_for(test, warn=False).rescaled_intervals(test, random)
         sample = _sample(test.select(task.shown), _SIMULATED_SECONDS, random)
-        replicas = replicate(fit, sample, review.REPLICAS, random)
+        replicas = fit._replicas(sample, review.REPLICAS, random)
     scored = spikes.sum() if test.num_units > 1 and spikes.any() else np.nan
     row = {
         "test_seconds": float(test.durations.sum()),
@@ -220,7 +220,7 @@ def _cosmooth(
     seen, new = (cosmoothing.count_spikes(part, bin) for part in (training, test))
     gains, groups = np.zeros((2, _BLOCKS, test.num_units)), fit.units["population"].to_numpy()
 
-    repeats = 1 if fit._is_exact else _INFERENCES  # the default method has no noise
+    repeats = _INFERENCES if fit._fitted.is_noisy else 1
 
     def infer(part: Recording) -> np.ndarray:
         tables = (quick_activity(fit, part, bin, random) for _ in range(repeats))

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from scipy.stats import binom
 
-from latentpop.inference.notes import listed
+from latentpop.support.wording import listed
 from latentpop.validation.cells import Cell
 
 SIZE = ["units", "seconds", "trials"]

@@ -5,7 +5,7 @@ spikes that the fit never saw.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,11 @@ import pandas as pd
 from scipy.stats import expon, ks_1samp
 from threadpoolctl import threadpool_limits
 
-from latentpop.inference.notes import listed
 from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
-from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.results.record import Result
 from latentpop.support.arguments import check_seed
+from latentpop.support.wording import listed
 from latentpop.validation import cosmoothing, predictive, splits
 from latentpop.validation.predictive import Predictive
 
@@ -82,7 +81,8 @@ class Review:
 
 def review(fit: Result, seed: int = 0) -> Review:
     """Check a fit against a sample of the spikes that it was fitted to."""
-    random, whole, fit = np.random.default_rng(check_seed(seed)), fit.recording, fit._of_trials
+    random, whole = np.random.default_rng(check_seed(seed)), fit.recording
+    fit = replace(fit, _fitted=fit._fitted.of_trials)
     complete, units = complete_part(whole, fit.units["population"])
     homes = fit.units["population"].to_numpy()[units]
     chosen = splits.sample_units(homes, _MOST_UNITS, random)
@@ -93,8 +93,8 @@ def review(fit: Result, seed: int = 0) -> Review:
     recording = splits.cut(recording, stretches)
     with threadpool_limits(1):
         prediction = _predict(fit, recording, groups, random)
-        rescaled = rescaled_intervals(fit, recording, random)
-        replicas = [[one] for one in replicate(fit, recording, REPLICAS, random)]
+        rescaled = fit._fitted_for(recording, warn=False).rescaled_intervals(recording, random)
+        replicas = [[one] for one in fit._replicas(recording, REPLICAS, random)]
         checks, misfits = check_replicas([recording], replicas, groups)
     table = rescaling_table(recording.unit_ids, rescaled)
     scope = (
@@ -102,7 +102,7 @@ def review(fit: Result, seed: int = 0) -> Review:
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
         "fitted to the same spikes, those of the left-out units too, which flatters the model"
     )
-    if not fit._is_exact:
+    if fit._fitted.is_noisy:
         scope += (
             "; the quick inference that is used here costs it a little. latentpop check refits "
             "without the test spikes, and infers more carefully."
@@ -111,6 +111,13 @@ def review(fit: Result, seed: int = 0) -> Review:
         scope += ". latentpop check refits without the test spikes."
     warnings = (*on_prediction(prediction), *on_rescaling(table), *misfits)
     return Review(prediction, table, tuple(rescaled), checks, scope, warnings)
+
+
+def quick_activity(
+    fit: Result, recording: Recording, bin: float, random: np.random.Generator
+) -> pd.DataFrame:
+    """Infer the activity by which the fit is judged, from any of its units and any trials."""
+    return fit._fitted_for(recording, warn=False).activity(recording, bin, random, quick=True)[0]
 
 
 def check_replicas(
@@ -183,7 +190,7 @@ def _predict(
     counts, bins = cosmoothing.count_spikes(recording, BIN), cosmoothing.whole_bins(recording, BIN)
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
-    blurs = (0.0,) if fit._is_exact else _BLURS
+    blurs = _BLURS if fit._fitted.is_noisy else (0.0,)
     folds = splits.split_units(list(groups), _UNIT_FOLDS, random)
     inferred, pooled = [], []
     for out in folds:

@@ -13,13 +13,13 @@ import pandas as pd
 from latentpop.errors import InputError, suggest
 from latentpop.families import Family
 from latentpop.families.simulation import simulate_family
-from latentpop.inference.notes import listed
 from latentpop.inference.tables import is_state_value
-from latentpop.model.network import Network, needs_exact_method, signals_of, slots_of
+from latentpop.model.network import Network, has_switching_form, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.results.record import Result
 from latentpop.simulation.run import simulate
+from latentpop.support.wording import listed
 from latentpop.validation import splits
 
 #: Hz. A circuit drawn from the ranges is drawn again if it is silent or runs away.
@@ -203,7 +203,7 @@ def _free(known: Network, random: np.random.Generator) -> Truth:
     places = [(keys, "threshold") for keys in tables["populations"].values()]
     couplings = [(row, source) for row in tables.get("coupling", {}).values() for source in row]
     # Under an input that switches, a coupling cannot be fitted without the levels.
-    is_free = len(couplings) <= _MOST_COUPLINGS and not needs_exact_method(known)
+    is_free = len(couplings) <= _MOST_COUPLINGS and not has_switching_form(known)
     for table, key in places + couplings * is_free:
         is_threshold = key == "threshold" and any(table is keys for keys, _ in places)
         if isinstance(table[key], str):

@@ -1,13 +1,10 @@
 """Small circuits and fits that the inference tests share."""
 
-import math
 import warnings
 
 import pytest
 
 import latentpop as lp
-from latentpop.inference.particles import reference
-from latentpop.inference.particles import smoother as smoothing
 
 
 @pytest.fixture(scope="session")
@@ -25,14 +22,12 @@ def circuit():
 
 
 @pytest.fixture(scope="session")
-def quiet_fit():
+def quiet_fit(quick_particles):
     """`lp.fit` with the fewest smoothers, no reference, and its warnings only in the notes."""
 
     def fit(*arguments, **options):
         ignoring = warnings.catch_warnings(action="ignore", category=lp.FitWarning)
-        with ignoring, pytest.MonkeyPatch.context() as patch:
-            patch.setattr(smoothing, "_BUDGET", 0)
-            patch.setattr(reference, "_FEWEST_SPIKES", math.inf)
+        with ignoring, quick_particles(has_reference=False):
             warnings.simplefilter("error", RuntimeWarning)
             return lp.fit(*arguments, **options)
 

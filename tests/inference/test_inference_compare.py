@@ -37,7 +37,7 @@ def constant(rate, recording, **keys):
         lp.load(SAVED / "version-1"),
         recording=recording,
         model=lp.Network({"E": cell | keys}),
-        _ensemble=Ensemble(np.zeros((1, 0)), offsets, np.zeros(UNITS, int), 0.001),
+        _fitted=Ensemble(np.zeros((1, 0)), offsets, np.zeros(UNITS, int), 0.001),
     )
 
 

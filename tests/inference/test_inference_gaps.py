@@ -8,7 +8,7 @@ import pytest
 
 import latentpop as lp
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.markov.pieces import Stimulation, Trains, cut_trials
+from latentpop.inference.markov.segments import Stimulation, Trains, cut_trials
 from latentpop.simulation.renewal import AGES
 
 CELL = {"size": 100, "tau_mem": 0.002, "resting_potential": 0.0}

@@ -10,7 +10,6 @@ import latentpop as lp
 from latentpop.inference.stimuli.tables import check_stimuli
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, Timing, sample_signal
-from latentpop.results.prediction import replicate
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 300, "tau_mem": 0.005, "resting_potential": 2, "threshold": 0, "refractory": 0.002}
@@ -73,7 +72,7 @@ def test_stimuli_are_saved_and_replayed_and_can_be_replaced(jittered, learnt, tm
 
     assert peaks(loaded.infer(some)) == pytest.approx([0.145, 0.345], abs=0.02)
     assert peaks(loaded.infer(some, stimuli={"click": 0.2})) == pytest.approx([0.245] * 2, abs=0.02)
-    (replica,) = replicate(loaded, jittered[0], 1, np.random.default_rng(0))
+    (replica,) = loaded._replicas(jittered[0], 1, np.random.default_rng(0))
     early = replica.trial_index[(replica.times > 0.12) & (replica.times < 0.16)] // 10
     assert np.count_nonzero(early == 0) > 2 * np.count_nonzero(early == 2)
     elsewhere = lp.Recording([0.1], [0], trials=["new"], duration=1, unit_ids=range(12))

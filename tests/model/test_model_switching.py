@@ -8,7 +8,7 @@ import torch
 
 from latentpop import InputError, Network
 from latentpop.model.circuit import build_circuit
-from latentpop.model.network import needs_exact_method
+from latentpop.model.network import has_switching_form
 
 CELL = {"size": 100, "tau_mem": 0.005, "resting_potential": 0, "threshold": -1.5}
 SWITCHING = {"dwell": [0.2, 0.1], "level": {"E": [-2, 1]}}
@@ -78,9 +78,9 @@ def test_the_occupancy_is_visits_times_dwell():
 
 
 def test_which_networks_need_the_exact_method():
-    assert not needs_exact_method(Network({"E": {**CELL, "recovery_jump": []}}))
-    assert needs_exact_method(Network({"E": CELL}, switching=SWITCHING))
-    assert needs_exact_method(Network({"E": {**CELL, "recovery_jump": 1, "recovery_tau": 0.1}}))
+    assert not has_switching_form(Network({"E": {**CELL, "recovery_jump": []}}))
+    assert has_switching_form(Network({"E": CELL}, switching=SWITCHING))
+    assert has_switching_form(Network({"E": {**CELL, "recovery_jump": 1, "recovery_tau": 0.1}}))
 
 
 def test_thousands_of_unknowns_can_be_fixed():

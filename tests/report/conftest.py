@@ -76,7 +76,7 @@ def make_fit(
         "heterogeneity": None,
         "notes": (),
         "converged": True,
-        "_ensemble": saved._ensemble._replace(values=draws, population=homes),
+        "_fitted": saved._fitted._replace(values=draws, population=homes),
     }
     return with_fields(saved, **(fields | changes))
 
@@ -138,7 +138,7 @@ def make_default_fit(count=2, states=3, units=6, *, coupled=False, **changes):
             [(stage, k, 100 * n - 8 / k) for stage, n in runs.items() for k in range(1, n + 1)],
             columns=["stage", "iteration", "objective"],
         ),
-        "_ensemble": base._ensemble._replace(values=draws),
+        "_fitted": base._fitted._replace(values=draws),
     }
     return with_fields(base, **(fields | changes))
 

@@ -130,7 +130,7 @@ def test_states_and_recovery_match_their_closed_forms(fit, changed):
         fit,
         model=lp.Network({"E": neuron}, switching={"dwell": [0.3, 0.1], "level": {"E": [1, -2]}}),
         parameters=pd.DataFrame({"name": ["E.recovery_jump.2"], "estimate": -1.0}),
-        _ensemble=fit._ensemble._replace(values=np.linspace(-1.92, -0.08, 93)[:, None]),
+        _fitted=fit._fitted._replace(values=np.linspace(-1.92, -0.08, 93)[:, None]),
     )
     states = dynamics.states_of(fit)
     assert (states.numbers.tolist(), states.level.tolist()) == ([2, 1], [[-2], [1]])

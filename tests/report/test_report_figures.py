@@ -88,7 +88,7 @@ def test_densities_match_closed_forms_on_one_scale(fit, changed):
     values[:, list(fit.model.unknowns).index(name)] = stats.halfnorm.ppf(quantiles, scale=0.5)
     grid = np.linspace(0, 10, 4001)
     priors = {name: (grid, 7 * stats.norm.pdf(grid, 6.05, 0.05))}
-    fit = changed(fit, priors=priors, _ensemble=fit._ensemble._replace(values=values))
+    fit = changed(fit, priors=priors, _fitted=fit._fitted._replace(values=values))
     (unknown,) = (row for row in estimates.unknowns_of(fit) if row.name == name)
     at, peak = 10 * unknown.shares, stats.norm.pdf(0, 0, 0.05)
     assert peak * unknown.posterior == pytest.approx(stats.halfnorm.pdf(at, scale=0.5), abs=0.04)

@@ -129,7 +129,7 @@ def test_what_the_data_left_open_is_named(fit, changed):
         fit,
         parameters=fit.parameters.assign(flag=flags),
         units=fit.units.assign(probability=[1, 0.6, 1, 1, 1, 0.95]),
-        _ensemble=fit._ensemble._replace(values=draws),
+        _fitted=fit._fitted._replace(values=draws),
     )
     finding = verdict.on_determination(doubtful)
     assert (finding.state, finding.answer) == ("caution", "3 of 14 unknowns in doubt")
@@ -151,7 +151,7 @@ def test_a_fit_without_intervals_claims_none(fit, changed, factor):
         parameters=bare(fit.parameters, "estimate").assign(flag="point estimate"),
         activity=bare(fit.activity, "rate"),
         units=bare(fit.units, "threshold", "threshold_"),
-        _ensemble=fit._ensemble._replace(values=fit.parameters["estimate"].to_numpy()[None]),
+        _fitted=fit._fitted._replace(values=fit.parameters["estimate"].to_numpy()[None]),
     )
     for html in (render_report(fit, None), summary_html(fit)):
         assert "Uncertainty not measured" in html

@@ -7,8 +7,8 @@ from scipy import stats
 
 from latentpop import InputError, Network
 from latentpop.model.circuit import build_circuit
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.joint import log_joint
-from latentpop.simulation.ladder import choose_ladder
 
 STEP, STEPS = 0.002, 25
 POPULATION = np.array([0, 1])
@@ -45,7 +45,7 @@ NETWORK = Network(
     stimuli={"pulse": {"times": [0.02], "values": [1], "gain": {"I": {}}}},
 )
 TRUTH = torch.tensor([[VALUES[name] for name in NETWORK.unknowns]], dtype=torch.float64)
-LADDER = choose_ladder(build_circuit(NETWORK, TRUTH), STEP)
+LADDER = choose_age_bins(build_circuit(NETWORK, TRUTH), STEP)
 
 
 def observations(batch):
@@ -60,7 +60,7 @@ def observations(batch):
 def score(values, counts, inputs, spikes):
     circuit = build_circuit(NETWORK, values)
     return log_joint(
-        circuit, counts, spikes, POPULATION, STEP, inputs=inputs, ladder=LADDER
+        circuit, counts, spikes, POPULATION, STEP, inputs=inputs, age_bins=LADDER
     ).total()
 
 

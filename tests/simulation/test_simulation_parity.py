@@ -8,6 +8,7 @@ import latentpop as lp
 from latentpop.model.circuit import build_circuit
 from latentpop.model.parameters import VARYING
 from latentpop.simulation import meso, micro
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.compiled.conserving import advance_conserving
@@ -17,7 +18,6 @@ from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
-from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import draw_neurons
 from latentpop.simulation.scheme import FIT_POINTS, build_membranes, sample_stimuli
 
@@ -35,7 +35,7 @@ TABLES = {
 }
 NETWORK = lp.Network.from_dict(TABLES)
 CIRCUIT = build_circuit(NETWORK)
-LADDER = choose_ladder(CIRCUIT, STEP)
+LADDER = choose_age_bins(CIRCUIT, STEP)
 STIMULUS = sample_stimuli(CIRCUIT, STEP, 0, STEPS).astype(np.float32)
 
 

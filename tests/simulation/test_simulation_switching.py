@@ -9,8 +9,10 @@ from scipy.special import ndtri
 from scipy.stats import kstest, norm, qmc
 
 import latentpop as lp
+from latentpop.inference.baum_viterbi.unrolled import Unrolled
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation import meso, micro
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.compiled.conserving import advance_conserving
@@ -20,11 +22,9 @@ from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
-from latentpop.simulation.ladder import choose_ladder
 from latentpop.simulation.protocol import Sample, TraitScores, draw_neurons
 from latentpop.simulation.scheme import SIMULATION_POINTS
 from latentpop.simulation.switching import StatePaths, draw_paths
-from latentpop.simulation.unrolled import Unrolled
 
 CELL = {"size": 1000, "tau_mem": 0.005, "resting_potential": 0.0, "threshold": -1.5}
 TUNED = {"gain_spread": 0.3, "preference_spread": 0.4, "latency_spread": 0.005}
@@ -226,10 +226,10 @@ def test_the_levels_agree_in_every_state_of_a_coupled_circuit():
 @pytest.mark.parametrize("conserve", [True, False])
 def test_the_compiled_equation_matches_torch_step_by_step(conserve):
     circuit, step, steps = build_circuit(NETWORK), 0.001, 100
-    ladder, runs = choose_ladder(circuit, step), circuit.repeated(LANES)
+    age_bins, runs = choose_age_bins(circuit, step), circuit.repeated(LANES)
     paths = draw_paths(circuit, steps, step, LANES, np.random.default_rng(0))
-    model, tuning = compiled.pack_populations(circuit, step, ladder)
-    tuning, chance = pack_group_tuning(tuning, paths, ladder), np.full((1, 2, LANES), 0.01)
+    model, tuning = compiled.pack_populations(circuit, step, age_bins)
+    tuning, chance = pack_group_tuning(tuning, paths, age_bins), np.full((1, 2, LANES), 0.01)
     state = start_state(model, chance, np.zeros((1, 0, LANES)), None, 0, tuning)
     trace, free = layout.trace_for(model, steps), layout.all_free(len(model.cohorts.size))
     span = (0, steps, np.zeros((steps, 0), np.float32))
@@ -238,7 +238,7 @@ def test_the_compiled_equation_matches_torch_step_by_step(conserve):
     else:
         advance(*model[:2], state, 0, *span, free, 1, trace, tuning)
 
-    equation = meso.PopulationEquation(runs, step, ladder, SIMULATION_POINTS, paths)
+    equation = meso.PopulationEquation(runs, step, age_bins, SIMULATION_POINTS, paths)
     counts, nothing = torch.tensor(trace.counts).double().mT, torch.zeros(LANES, 0).double()
     twin = equation.hold(torch.full((LANES, 2), 0.01).double(), nothing, 0)
     for now in range(steps):
@@ -319,12 +319,12 @@ def test_spreads_of_the_membrane_combine_with_the_states():
 )
 def test_what_cannot_follow_the_new_parts_refuses_them(network):
     circuit, counts, random = build_circuit(network), torch.ones(1, 5, 1), np.random.default_rng(0)
-    ladder, plain = choose_ladder(circuit, 0.001), draw_neurons([3], [0], random)
+    age_bins, plain = choose_age_bins(circuit, 0.001), draw_neurons([3], [0], random)
     for call in (
         lambda: log_joint(circuit, counts, counts > 1, np.array([0]), 0.001),
         lambda: Unrolled(circuit, counts, counts[:, 0], 0.001, 5),
-        lambda: layout.pack_circuit(circuit, 0.001, ladder, 3),
-        lambda: meso.PopulationEquation(circuit, 0.001, ladder, 3),
+        lambda: layout.pack_circuit(circuit, 0.001, age_bins, 3),
+        lambda: meso.PopulationEquation(circuit, 0.001, age_bins, 3),
         lambda: compiled.simulate_neurons(circuit, plain, 5, 0.001, 1, random),
     ):
         with pytest.raises(lp.InputError, match=r"\[switching\] n?or recovery"):

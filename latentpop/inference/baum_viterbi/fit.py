@@ -12,27 +12,32 @@ from latentpop.errors import InputError
 from latentpop.inference import notes, request
 from latentpop.inference import tables as diagnostics
 from latentpop.inference.baum_viterbi import start
-from latentpop.inference.baum_viterbi.maximising import (
+from latentpop.inference.baum_viterbi.fitted import FittedPoint
+from latentpop.inference.baum_viterbi.objective import Objective, check_model
+from latentpop.inference.baum_viterbi.optimise import (
     ROUGH,
     THOROUGH,
     Optimum,
     alternate,
     maximise_from,
 )
-from latentpop.inference.baum_viterbi.objective import Objective, check_model
+from latentpop.inference.baum_viterbi.settings import Settings
+from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.findings import Findings
 from latentpop.inference.notes import not_converged
-from latentpop.inference.particles.smoother import Ensemble
+from latentpop.inference.options import Options
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
-from latentpop.results.record import Result
 from latentpop.simulation.tables import activity_table
-from latentpop.support.arguments import positive, whole
+from latentpop.support.arguments import positive
 from latentpop.support.memory import check_memory
 from latentpop.support.notes import Note
-from latentpop.support.processes import check_workers, run_tasks
+from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress
+from latentpop.support.wording import listed
 
 #: Random starts, since a single one often ends on a lesser peak.
 RESTARTS = 5
@@ -45,31 +50,22 @@ _DRIFT = 1.5
 
 
 def fit_published(
-    recording: Recording,
-    network: Network | None,
-    bin: float,
+    options: Options,
+    checkpoint: Checkpoint,
     random: np.random.Generator,
     progress: Progress,
-    *,
-    restarts: int | None = None,
-    jobs: int | None = None,
-    scheduler: Any = None,
-    step: float | None = None,
-    smoothing: float | None = None,
-    rounds: int | None = None,
-) -> Result:
-    """The network, fitted by the published algorithm.
-
-    `step` and `smoothing`, the sd of the first smoothing, are in seconds, and by default follow
-    from the model and the spikes. `rounds` is as in `maximising.alternate`.
-    """
+    settings: Settings = Settings(),
+) -> Findings:
+    """Fit the network by the published algorithm."""
+    recording, network, bin = options.recording, options.network, options.bin
+    step, smoothing, rounds = settings.step, settings.smoothing, settings.rounds
+    given = options.given("max_iterations", "start", "min_rate", "priors", "stimuli")
+    if given := given or "checkpoint" * bool(checkpoint.folder):
+        raise InputError(f"The published method takes no {given}. Use the default method.")
     if network is None:
         raise InputError(f"{_METHOD} needs a model of the circuit. Give one{_INSTEAD}.")
     check_model(network, _METHOD, _INSTEAD)
     population = _check_labels(recording, network)
-    restarts = whole(RESTARTS if restarts is None else restarts, "restarts", 1)
-    rounds = None if rounds is None else whole(rounds, "rounds", 0)
-    check_workers(jobs, scheduler)
     ends = np.array(list(network.unknowns.values())).reshape(-1, 2)
     middle, lowest = build_circuit(network, ends.mean(1)), build_circuit(network, ends[:, 0])
     step = start.choose_step(middle, recording) if step is None else positive(step, "step")
@@ -90,7 +86,15 @@ def fit_published(
     objective.check_size()
     sizes = middle.size[0].numpy()
     maximise = partial(maximise_from, objective, shares * sizes, THOROUGH if rounds == 0 else ROUGH)
-    optima = maximise_from_starts(maximise, len(ends), restarts, random, progress, jobs, scheduler)
+    optima = maximise_from_starts(
+        maximise,
+        len(ends),
+        options.restarts or RESTARTS,
+        random,
+        progress,
+        options.jobs,
+        options.scheduler,
+    )
     # Starts are compared on the same counts. Later, the one that had sunk furthest would win.
     best = alternate(objective, optima[0], rounds, progress)
 
@@ -116,18 +120,15 @@ def fit_published(
         *notes.on_counting(recording),
     )
     offsets = np.zeros((1, len(population), len(VARYING)))
-    return Result(
+    return Findings(
         recording=recording,
-        model=network,
         bin=bin,
         activity=_activity(recording, network, rates, step, bin),
         parameters=point_table(objective, best.point),
         units=pd.DataFrame(units),
-        heterogeneity=None,
-        comparison=None,
         converged=best.is_settled,
         notes=said,
-        _ensemble=Ensemble(values[None], offsets, population, step),
+        _fitted=FittedPoint(network, values[None], offsets, population, step, StimulusTimes()),
     )
 
 
@@ -171,7 +172,7 @@ def maximise_from_starts(
 
 
 def describe_starts(optima: list[Optimum]) -> str:
-    reached = notes.listed(f"{optimum.log_joint:.1f}" for optimum in optima)
+    reached = listed(f"{optimum.log_joint:.1f}" for optimum in optima)
     return f"Log-probability reached from each start, best first: {reached}."
 
 
@@ -194,7 +195,7 @@ def _check_labels(recording: Recording, network: Network) -> np.ndarray:
     labels = request.label_indices(recording, network.populations)
     labels = labels.clip(0) if len(network.populations) == 1 else labels
     if (labels < 0).any():
-        lacking = notes.listed(recording.unit_ids[unit] for unit in np.flatnonzero(labels < 0))
+        lacking = listed(recording.unit_ids[unit] for unit in np.flatnonzero(labels < 0))
         raise InputError(
             f"{_METHOD} must be told each unit's population, but these have none: {lacking}. "
             f"Add a population column{_INSTEAD}."
@@ -202,7 +203,7 @@ def _check_labels(recording: Recording, network: Network) -> np.ndarray:
     if unseen := [name for k, name in enumerate(network.populations) if k not in labels]:
         raise InputError(
             f"{_METHOD} starts from each population's own spikes, but no unit is in "
-            f"{notes.listed(unseen)}. Add one{_INSTEAD}."
+            f"{listed(unseen)}. Add one{_INSTEAD}."
         )
     return labels
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from latentpop.errors import InputError
+from latentpop.inference.baum_viterbi.unrolled import Unrolled, remembered_steps
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, slots_of
 from latentpop.simulation.joint import score_counts
-from latentpop.simulation.unrolled import Unrolled, remembered_steps
 from latentpop.support.memory import check_memory
 
 #: Added to the Gaussian's variance, so that its density, like a probability, never exceeds 1.

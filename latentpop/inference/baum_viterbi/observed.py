@@ -11,8 +11,8 @@ import torch
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.baum_viterbi import fit as fitting
-from latentpop.inference.baum_viterbi.maximising import THOROUGH, maximise_from
 from latentpop.inference.baum_viterbi.objective import Objective, check_model, stack_trials
+from latentpop.inference.baum_viterbi.optimise import THOROUGH, maximise_from
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.simulation.tables import activity_table

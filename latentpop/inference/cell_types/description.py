@@ -9,13 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from latentpop.inference.cell_types.equations import Equations, lane_blocks
 from latentpop.inference.cell_types.posterior import Posterior
-from latentpop.inference.cell_types.stabilisation import (
-    Stabilisation,
-    Stability,
-    judge,
-    stability_of,
-)
+from latentpop.inference.cell_types.stabilisation import Stability, judge, stability_of
 from latentpop.inference.cell_types.units import draw_offsets
+from latentpop.inference.findings import Stabilisation
 from latentpop.inference.roles import Roles
 from latentpop.inference.stimuli.epochs import BIN
 from latentpop.inference.tables import AT_PRIOR, UNINFORMED, interval

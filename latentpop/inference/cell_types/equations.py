@@ -14,9 +14,9 @@ from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.stimuli import Timing
 from latentpop.recording import Recording
+from latentpop.simulation.age_bins import build_ladder
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.evoked import run_protocols
-from latentpop.simulation.ladder import build_ladder
 from latentpop.simulation.noise_free import NoiseFreeRun
 from latentpop.simulation.scheme import SIMULATION_POINTS, Groups, sample_stimuli, split_populations
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from latentpop.inference import notes
 from latentpop.inference.cell_types.model import SIZE
 from latentpop.inference.cell_types.posterior import Posterior
-from latentpop.inference.cell_types.stabilisation import Stabilisation, Stability
+from latentpop.inference.cell_types.stabilisation import Stability
+from latentpop.inference.findings import Findings, Stabilisation
 from latentpop.inference.notes import not_converged
 from latentpop.inference.stimuli.epochs import MOST_SECONDS, RECOVERY, Epochs
-from latentpop.results.record import Result
 from latentpop.support.notes import Note
 
 #: From this dispersion on, the misfit widens the intervals by more than 40%.
@@ -69,11 +69,11 @@ def on_epochs(epochs: Epochs) -> Iterator[Note]:
 
 
 def notes_on(
-    result: Result,
+    result: Findings,
     posterior: Posterior,
     stability: Stability,
     epochs: Epochs,
-    default: Result,
+    default: Findings,
 ) -> list[Note]:
     """All notes of the fit. The `default` model infers its activity."""
     recording = result.recording

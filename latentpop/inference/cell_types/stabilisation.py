@@ -4,11 +4,12 @@ It is if its excitatory populations would leave their resting rate once all othe
 theirs. That is tested as it is said, on the noise-free equation.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from latentpop.inference.cell_types.equations import COARSE_STEP, come_to_rest
+from latentpop.inference.findings import Stabilisation
 from latentpop.model.circuit import Circuit
 
 #: The probability from which a verdict is given.
@@ -18,11 +19,6 @@ _PUSH, _LEFT = 0.02, 0.3
 #: Seconds of coming to rest, of its end that must be steady, of the push, and of watching. A loop
 #: gain of 1.1 shows in that time.
 _SETTLING, _STEADY, _PUSHED, _WATCHED = 3.0, 0.5, 0.02, 1.0
-
-
-class Stabilisation(NamedTuple):
-    verdict: Literal["stabilised by inhibition", "not stabilised by inhibition", "cannot tell"]
-    probability: float | None  # None where the data cannot bear on it
 
 
 class Stability(NamedTuple):

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.special import gammaincinv
 
 from latentpop.inference.markov.correction import cells_of
-from latentpop.inference.markov.fitted import MARGIN, Smoother
 from latentpop.inference.markov.gain import (
     Gain,
     dispersion,
@@ -18,19 +17,17 @@ from latentpop.inference.markov.gain import (
     smooth_gain,
 )
 from latentpop.inference.markov.likelihood import Passes
-from latentpop.inference.markov.pieces import (
+from latentpop.inference.markov.segments import (
     Batch,
-    Span,
+    Segment,
     Trains,
     count_spikes,
     cut_trials,
-    group_spans,
+    group_segments,
     unobserved,
 )
-from latentpop.inference.markov.smoother import activity_moments
-from latentpop.inference.switching.fitted import Fitted
+from latentpop.inference.markov.smoother import MARGIN, Smoother, activity_moments
 from latentpop.model.circuit import build_circuit
-from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.support.progress import Progress, unreported
@@ -71,9 +68,9 @@ def _by_trial(
     progress: Progress = unreported,
 ) -> list[np.ndarray]:
     """For each trial, what `describe` gives (cells, ...), with so many `parts` to a step."""
-    groups = group_spans(cut_trials(trains.recording, trains.step))
+    groups = group_segments(cut_trials(trains.recording, trains.step))
 
-    def run(spans: list[Span]) -> list[np.ndarray]:
+    def run(spans: list[Segment]) -> list[np.ndarray]:
         batch = trains.batch(spans, MARGIN)
         values, owned = describe(batch).astype(np.float32), batch.owned.repeat(parts)
         return [values[cells][owned[cells]] for cells in cells_of(batch, parts)]
@@ -184,7 +181,6 @@ def _with_locked_gain(trials: list[np.ndarray], width: int) -> list[np.ndarray]:
 
 
 def infer_activity(
-    model: Network,
     fitted: Smoother,
     recording: Recording,
     bin: float,
@@ -197,7 +193,7 @@ def infer_activity(
     models = [Passes(hmm, fitted.clock) for hmm in fitted.hmms]
     parts = correction.parts * max(round(step / correction.parts / _LOCKED_BIN), 1)
     trials = _by_trial(
-        fitted.trains(model, recording),
+        fitted.trains(recording),
         parts,
         lambda batch: np.stack(course_of(fitted, models, batch, parts, has_gain), 1),
         progress,
@@ -211,7 +207,7 @@ def infer_activity(
     variance = (
         averaging * variance + gain_variance + missed * scale + (fitted.level_error * relative) ** 2
     )
-    sizes = build_circuit(model, np.median(fitted.values, 0)).size[0].numpy()
+    sizes = build_circuit(fitted.model, np.median(fitted.values, 0)).size[0].numpy()
     neuron_seconds = seconds[:, None] * sizes
     usual, rate = fitted.level * neuron_seconds, fitted.level * relative
     lower, upper = _band(usual * relative, usual**2 * variance + usual * relative)
@@ -223,13 +219,13 @@ def infer_activity(
     }
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     columns = {name: np.split(values, cuts) for name, values in band.items()}
-    return activity_table(recording.trial_ids, model.populations, bin, columns)
+    return activity_table(recording.trial_ids, fitted.model.populations, bin, columns)
 
 
-def infer_states(model: Network, fitted: Fitted, recording: Recording, bin: float) -> pd.DataFrame:
+def infer_states(fitted: Smoother, recording: Recording, bin: float) -> pd.DataFrame:
     """`trial,time,state_1,...`: the share of each bin that the input spent in each state."""
     passes = Passes(fitted.hmms[0], fitted.clock)
-    steps = _by_trial(fitted.trains(model, recording), 1, lambda batch: passes.smooth(batch)[0])
+    steps = _by_trial(fitted.trains(recording), 1, lambda batch: passes.smooth(batch)[0])
     trials = _in_bins(steps, recording, fitted.clock.step, bin)
     bins = [len(trial) for trial in trials]
     times = clean_times(np.concatenate([np.arange(count) for count in bins]) * bin, bin)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from latentpop.inference.markov.correction import BINS, Correction
-from latentpop.inference.markov.fitted import Smoother
 from latentpop.inference.markov.likelihood import HMM, Clock
 from latentpop.inference.markov.renewal import TRACES
+from latentpop.inference.markov.smoother import Smoother
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, signals_of
 
@@ -26,6 +26,7 @@ def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
 def smoother_arrays(smoother: Smoother) -> dict[str, np.ndarray]:
     """The arrays that every `Smoother` has, but for its clock."""
     arrays = {name: getattr(smoother, name) for name in _OWN}
+    arrays["step"] = np.asarray(smoother.clock.step)
     for place, hmm in enumerate(smoother.hmms):
         arrays |= prefixed(f"model_{place}_", hmm._asdict())
     return arrays | prefixed("correction_", smoother.correction._asdict())
@@ -46,7 +47,6 @@ def smoother_fields(
     population: np.ndarray,
     model: Network,
     units: int,
-    step: float,
     stimulus_times: StimulusTimes,
 ) -> dict[str, Any]:
     """Raises a ValueError if they do not suit each other, since the kernels check no index."""
@@ -58,17 +58,19 @@ def smoother_fields(
     parts, *rest = take_finite(arrays, "correction_", Correction._fields).values()
     smoother = Smoother(
         **own,
+        model=model,
         hmms=hmms,
-        clock=Clock(step, population),
+        clock=Clock(float(arrays["step"]), population),
         correction=Correction(int(parts), *rest),
         stimulus_times=stimulus_times,
     )
-    if not _is_whole(smoother, model, units):
+    if not _is_whole(smoother, units):
         raise ValueError("a posterior of another model")
     return vars(smoother)
 
 
-def _is_whole(smoother: Smoother, model: Network, units: int) -> bool:
+def _is_whole(smoother: Smoother, units: int) -> bool:
+    model = smoother.model
     k, signals, (step, population) = len(model.populations), len(signals_of(model)), smoother.clock
     correction, kinds = smoother.correction, len(set(smoother.kinds.tolist()))
     shapes = [

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from latentpop.inference.markov.layout import Dynamics, Workspace
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.segments import Batch
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (

@@ -4,19 +4,18 @@ import math
 
 import numpy as np
 
-from latentpop.inference.markov.fitted import Smoother
 from latentpop.inference.markov.layout import from_lanes
 from latentpop.inference.markov.likelihood import Passes
-from latentpop.inference.markov.pieces import (
+from latentpop.inference.markov.segments import (
     Batch,
-    Span,
+    Segment,
     Trains,
-    group_spans,
+    group_segments,
     spike_trains,
     spikes_before,
     steps_of,
 )
-from latentpop.model.network import Network
+from latentpop.inference.markov.smoother import Smoother
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.functions import scramble
 from latentpop.simulation.compiled.lanes import inline, kernel
@@ -25,16 +24,16 @@ from latentpop.simulation.renewal import AGES
 
 def _whole_trials(trains: Trains) -> list[Batch]:
     steps = steps_of(trains.recording, trains.step).tolist()
-    spans = [Span(trial, 0, last) for trial, last in enumerate(steps)]
-    return [trains.batch(group) for group in group_spans(spans)]
+    spans = [Segment(trial, 0, last) for trial, last in enumerate(steps)]
+    return [trains.batch(group) for group in group_segments(spans)]
 
 
-def rescaled_intervals(model: Network, fitted: Smoother, recording: Recording) -> list[np.ndarray]:
+def rescaled_intervals(fitted: Smoother, recording: Recording) -> list[np.ndarray]:
     """Each unit's hazard given all earlier steps, integrated from spike to spike, across trials."""
     hmm, clock = fitted.hmms[0], fitted.clock
     passes, elapsed = Passes(hmm, clock), np.zeros(recording.num_units)
     clocks: list[list[np.ndarray]] = [[np.zeros(1)] for _ in elapsed]
-    for batch in _whole_trials(fitted.trains(model, recording)):
+    for batch in _whole_trials(fitted.trains(recording)):
         work, steps, pieces = passes.forward(batch), int(batch.rows[-1]), len(batch.lengths)
         weights = from_lanes(work.predicted[:steps, None] * work.factor[:steps], passes.states)
         (owner, piece), before = spike_trains(batch), spikes_before(batch)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct, idct
 
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.segments import Batch
 
 #: Bins (in cells) at which the band's variance is kept. It changes smoothly with the bin, so powers
 #: of two suffice.

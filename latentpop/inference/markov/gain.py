@@ -21,7 +21,7 @@ from scipy.special import softmax
 
 from latentpop.inference.markov.chain import RAREST
 from latentpop.inference.markov.likelihood import Passes, smooth_chain
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.segments import Batch
 
 #: The levels at which the gain may stay, and those of a surge, half an octave apart.
 _LASTING, _SURGES = 2 ** (np.arange(-8, 13) / 2), 2 ** (np.arange(2, 13) / 2)

@@ -19,7 +19,7 @@ from latentpop.inference.markov.layout import (
     new_workspace,
     to_lanes,
 )
-from latentpop.inference.markov.pieces import Batch, interval_counts, spike_ages, spike_cells
+from latentpop.inference.markov.segments import Batch, interval_counts, spike_ages, spike_cells
 from latentpop.inference.markov.units import expose_unit, gather_evidence, unit_gradients
 from latentpop.simulation.compiled.lanes import allocate
 from latentpop.simulation.renewal import AGES

@@ -1,12 +1,21 @@
 """The populations' activity that one or several fitted models infer from a batch."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from latentpop.inference.markov.likelihood import Passes
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.correction import Correction
+from latentpop.inference.markov.likelihood import HMM, Clock, Passes
+from latentpop.inference.markov.segments import Batch, Stimulation, Trains, first_ages, mean_rates
+from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.model.network import Network, signals_of
+from latentpop.recording import Recording
+from latentpop.recording.presence import usual_rates
+
+#: Steps on either side of a piece of a long trial, in which the filter forgets its start.
+MARGIN = 400
 
 
 class Moments(NamedTuple):
@@ -34,3 +43,58 @@ def sampled_activity(passes: Passes, batch: Batch, random: np.random.Generator) 
     factors = passes.smooth(batch)[1]
     path = passes.sample_path(batch, random)
     return factors[np.arange(len(path)), :, path] * passes.reported.T[path]
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """Hidden Markov models of a recording's units, and how they make the reported activity."""
+
+    model: Network
+    values: np.ndarray  # (draws, unknowns) of the network
+    hmms: tuple[HMM[np.ndarray], ...]  # the final fit first, and then the alternatives
+    kinds: np.ndarray  # (models,) which of the correction's signals each belongs to
+    clock: Clock
+    first_age: np.ndarray  # (units,) s
+    share: np.ndarray  # (units,) of the spikes of its population's fitted units
+    pooled_rate: np.ndarray  # (populations,) Hz, of those units together
+    level: np.ndarray  # (populations,) Hz, the mean rate of a neuron
+    level_error: np.ndarray  # (populations,) its relative sd
+    correction: Correction
+    stimulus_times: StimulusTimes
+
+    def given(self, units: Sequence[int], stimulus_times: StimulusTimes) -> Self:
+        kept, clock = np.array(units, dtype=np.int64), self.clock
+        return replace(
+            self,
+            stimulus_times=stimulus_times,
+            hmms=tuple(
+                hmm._replace(log_rate=hmm.log_rate[kept], recovery=hmm.recovery[kept])
+                for hmm in self.hmms
+            ),
+            clock=Clock(clock.step, clock.population[kept]),
+            first_age=self.first_age[kept],
+            share=self.share[kept],
+        )
+
+    def trains(self, recording: Recording) -> Trains:
+        stimulation = Stimulation(signals_of(self.model), self.stimulus_times)
+        return Trains(recording, self.clock.step, self.first_age, stimulation)
+
+
+def unit_levels(recording: Recording, population: np.ndarray, count: int) -> dict[str, Any]:
+    """The fields of a `Smoother` that follow from the units' rates, for `count` populations.
+
+    A population's level is the mean rate of its units, which is unbiased however they differ.
+    """
+    members, rates = np.eye(count)[population], mean_rates(recording)
+    units, pooled = members.sum(0).clip(1), np.where(members.any(0), rates @ members, 1)
+    share = rates / pooled[population]
+    squares = (share * units[population] - 1) ** 2 @ members
+    return {
+        "first_age": first_ages(recording),
+        "share": share,
+        "pooled_rate": pooled,
+        "level": np.maximum(usual_rates(recording) @ members, 0.5 / recording.durations.sum())
+        / units,
+        "level_error": np.sqrt(squares / np.maximum(units - 1, 1) / units),
+    }

@@ -17,8 +17,8 @@ from scipy.optimize import nnls
 
 from latentpop.inference.markov.correction import BINS, Correction, blurs, cells_of
 from latentpop.inference.markov.likelihood import HMM, Clock, Passes
-from latentpop.inference.markov.pieces import Batch, count_spikes, unobserved
 from latentpop.inference.markov.renewal import RATE_POWER, SIZE, steady_rates, unit_weights
+from latentpop.inference.markov.segments import Batch, count_spikes, unobserved
 from latentpop.inference.markov.smoother import activity_moments, sampled_activity
 from latentpop.support.threads import in_threads
 

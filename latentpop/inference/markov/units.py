@@ -8,7 +8,7 @@ each access a test for a negative one.
 import numpy as np
 
 from latentpop.inference.markov.layout import Units, Workspace
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.segments import Batch
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.lanes import full, inline, kernel, load, store, total
 

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from latentpop.datasets.collection import tables
 from latentpop.errors import InputError
 from latentpop.inference import notes as common
 from latentpop.inference import request
 from latentpop.inference.bursts import BIN, bins_of
 from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.findings import Findings
 from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.moments import notes
-from latentpop.inference.moments.hidden import infer_hidden
 from latentpop.inference.moments.posterior import find_posterior
 from latentpop.inference.moments.prior import Prior
 from latentpop.inference.moments.search import search
@@ -20,11 +19,10 @@ from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.single_trials import fit_single_trials
 from latentpop.inference.moments.target import Target
-from latentpop.inference.options import Options, ParticleStart
+from latentpop.inference.options import Options
 from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.inference.tables import correction_table, history_table
 from latentpop.recording.presence import complete_part
-from latentpop.results import prediction
-from latentpop.results.record import Result
 from latentpop.simulation.sweep import STEPS, Resolution
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
@@ -40,8 +38,9 @@ _FAST_RATE, _FAST_MEMBRANE = 200.0, 0.004
 _BEST = 16
 
 
-def obstacle(options: Options, population: np.ndarray) -> str:
-    """Why the recording cannot be fitted by moments, with its units in `population`; or ""."""
+def obstacle(options: Options) -> str:
+    """Why the recording cannot be fitted by moments; or ""."""
+    population = options.unit_populations()
     complete, kept = complete_part(options.recording, population)
     seconds, population = BIN * bins_of(complete).sum(), population[kept]
     if seconds < SHORTEST - BIN:
@@ -62,16 +61,16 @@ def obstacle(options: Options, population: np.ndarray) -> str:
 @on_all_cores()
 def fit_by_moments(
     options: Options,
-    population: np.ndarray,
     checkpoint: Checkpoint,
     random: np.random.Generator,
     progress: Progress,
-    settings: Settings = Settings(),  # noqa: B008  (it is frozen)
-) -> Result:
-    """The network of the `options`, fitted to units that are in `population` (units,)."""
+    settings: Settings = Settings(),
+) -> Findings:
+    """Fit the circuit to the slow statistics of the spikes."""
     recording, model = options.recording, options.network
     assert model is not None
-    if cause := obstacle(options, population):
+    population, earlier = options.unit_populations(), options.start and options.start_values()
+    if cause := obstacle(options):
         raise InputError(cause)
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
     request.check_stimulus_times(stimulus_times, model)
@@ -81,12 +80,12 @@ def fit_by_moments(
     complete, kept = complete_part(recording, population)
     timed = StimulusTimes.from_tables(options.stimuli, complete)
     target = Target(complete, population[kept], model, timed, options.min_rate)
-    settings = settings.within(options.restarts, options.max_iterations)
+    settings = settings.within(options.restarts or 1, options.max_iterations)
 
     seconds = float(np.clip(_BURSTS / target.burst_rate, *_SECONDS))
     rough = Resolution.of(prior.circuit(prior.middle), STEPS[0])
     simulator = Simulator(prior, target, rough, seconds / 2, checkpoint)
-    known = prior.places([options.start.values] if isinstance(options.start, ParticleStart) else [])
+    known = prior.places([earlier] if earlier else [])
     archive, searched = search(simulator, settings, known, random, progress)
 
     best = archive.places[np.argsort(target.loss(archive.misses))[:_BEST]]
@@ -106,23 +105,19 @@ def fit_by_moments(
     )
     flag, doubt = notes.doubt_about(target)
     runs = {"start": searched, "final": posterior.history}
-    result = Result(
+    result = Findings(
         recording=recording,
-        model=model,
         bin=options.bin,
-        activity=infer_activity(model, fitted, recording, options.bin, progress),
-        hidden=infer_hidden(model, fitted, fitted.slow, recording, options.bin, random),
+        activity=infer_activity(fitted, recording, options.bin, progress),
+        hidden=fitted.hidden(recording, options.bin, random),
         parameters=notes.parameter_table(simulator, posterior, flag),
         units=units,
-        heterogeneity=None,
-        comparison=None,
         converged=posterior.converged,
-        notes=(),
-        _ensemble=fitted,
+        _fitted=fitted,
         stimuli=options.stimuli,
         priors=prior.curves(),
-        correction=(correction := tables.correction_table(model.populations, effects)),
-        history=tables.history_table([(name, [-x for x in run]) for name, run in runs.items()]),
+        correction=(correction := correction_table(model.populations, effects)),
+        history=history_table([(name, [-x for x in run]) for name, run in runs.items()]),
     )
 
     progress("Running the circuit freely", 0.0)
@@ -142,4 +137,4 @@ def fit_by_moments(
         *common.on_counting(recording),
         *common.on_stimuli(result.stimuli, is_default=False),
     )
-    return replace(result, notes=found, _free_runs=prediction.free_runs(result, random))
+    return replace(result, notes=found)._with_free_runs(16, 600.0, random)

@@ -16,12 +16,11 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.markov.activity import bin_edges, bin_means
-from latentpop.inference.markov.fitted import MARGIN, Smoother
 from latentpop.inference.markov.likelihood import Passes
-from latentpop.inference.markov.pieces import Span, cut_trials, group_spans
+from latentpop.inference.markov.segments import Segment, cut_trials, group_segments
+from latentpop.inference.markov.smoother import MARGIN, Smoother
 from latentpop.inference.tables import interval
 from latentpop.model.circuit import Circuit
-from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.lanes import kernel
 from latentpop.simulation.tables import activity_table
@@ -93,7 +92,6 @@ def slow_variables(
 
 
 def infer_hidden(
-    model: Network,
     smoother: Smoother,
     slow: SlowVariables,
     recording: Recording,
@@ -101,13 +99,13 @@ def infer_hidden(
     random: np.random.Generator,
 ) -> pd.DataFrame:
     """`trial,time,population`, and the `resources` and the `adaptation` with their 90% bounds."""
-    trains, step = smoother.trains(model, recording), smoother.clock.step
+    trains, step = smoother.trains(recording), smoother.clock.step
     passes, groups = (
         Passes(smoother.hmms[0], smoother.clock),
-        group_spans(cut_trials(recording, step)),
+        group_segments(cut_trials(recording, step)),
     )
 
-    def draw(task: tuple[list[Span], np.random.Generator]) -> list[np.ndarray]:
+    def draw(task: tuple[list[Segment], np.random.Generator]) -> list[np.ndarray]:
         spans, own = task
         passes.forward(batch := trains.batch(spans, MARGIN))
         paths = np.array([passes.sample_path(batch, own)[batch.owned] for _ in slow.start])
@@ -132,4 +130,4 @@ def infer_hidden(
         for row, kind in enumerate(KINDS)
         for column, end in enumerate(("", "_lower", "_upper"))
     }
-    return activity_table(recording.trial_ids, model.populations, bin, columns)
+    return activity_table(recording.trial_ids, smoother.model.populations, bin, columns)

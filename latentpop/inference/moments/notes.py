@@ -13,14 +13,13 @@ from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import shares_activity, window_sums
 from latentpop.inference.moments.target import Target
 from latentpop.inference.notes import not_converged
+from latentpop.inference.tables import FEW_BURSTS, TOO_SHORT, UNSHARED
 from latentpop.model.circuit import Circuit
 from latentpop.model.network import Network
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.support.notes import Note
 from latentpop.support.threads import in_threads
 
-#: The flags of a recording that cannot settle a circuit.
-DOUBTS = _UNSHARED, _SHORT, _FEW = "no shared activity", "too short", "too few bursts"
 #: With fewer seconds or bursts than these, the statistics are too noisy for their intervals.
 _FEW_SECONDS, _FEW_BURSTS = 30.0, 5
 #: A statistic is missed if the estimate is off by this many tolerances, beyond twice its scatter.
@@ -34,7 +33,7 @@ def doubt_about(target: Target) -> tuple[str, str]:
     """The flag of every unknown, and a caution, if the recording cannot settle a circuit."""
     seconds, advice = target.bins * BIN, "Do not rely on the circuit."
     if not any(shares_activity(counts.halves) for counts in target.counts) and not target.signals:
-        return _UNSHARED, (
+        return UNSHARED, (
             "No shared activity was found: one half of the units says nothing about the other. "
             f"Any circuit that fires steadily explains that. {advice}"
         )
@@ -42,11 +41,11 @@ def doubt_about(target: Target) -> tuple[str, str]:
         caution = (
             f"The recording lasts only {seconds:.3g} s, which is too short for slow statistics."
         )
-        return _SHORT, f"{caution} {advice} Record for some minutes."
+        return TOO_SHORT, f"{caution} {advice} Record for some minutes."
     bursts = round(target.burst_rate * seconds - 0.5)
     if bursts < _FEW_BURSTS and not target.signals:
         caution = f"The recording holds too few bursts ({bursts}) to say what makes them."
-        return _FEW, f"{caution} {advice} Record for longer."
+        return FEW_BURSTS, f"{caution} {advice} Record for longer."
     return "", ""
 
 

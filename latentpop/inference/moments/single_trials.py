@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.markov.fitted import unit_levels
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.markov.pieces import (
+from latentpop.inference.markov.renewal import steady_rates, unit_weights
+from latentpop.inference.markov.segments import (
     Stimulation,
     Trains,
     choose_step,
     cut_trials,
     first_ages,
     mean_rates,
-    thin_spans,
+    sample_segments,
 )
-from latentpop.inference.markov.renewal import steady_rates, unit_weights
+from latentpop.inference.markov.smoother import unit_levels
 from latentpop.inference.markov.stacking import Effect, fit_correction, unit_folds
 from latentpop.inference.moments import hidden
 from latentpop.inference.moments.chain import Chain, reduce_to_chain
@@ -72,7 +72,7 @@ def fit_single_trials(
     stimulation = Stimulation(tuple(target.signals), stimulus_times)
     trains = Trains(recording, step, first_ages(recording), stimulation)
     most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
-    batches = trains.batches(thin_spans(cut_trials(recording, step), most))
+    batches = trains.batches(sample_segments(cut_trials(recording, step), most))
     means = chain.means(activity)
     bare = _without_units(chain, means, len(target.signals))
     units = fit_units(Likelihood(batches, clock), bare, rates, settings.sweeps)
@@ -106,6 +106,7 @@ def fit_single_trials(
     )
     driving = np.hstack([*sweep.by_population(fine)])
     fitted = FittedCircuit(
+        model=prior.network,
         values=prior.values(posterior.places[:DRAWS]),
         hmms=hmms,
         kinds=kinds,

@@ -18,10 +18,10 @@ from latentpop.inference.particles.kernels import (
 from latentpop.inference.particles.proposal import look_ahead
 from latentpop.inference.particles.segments import Observations, Segment
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.start import start_state
-from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 
 #: Particles are weighed about once for each spike, but within these bounds (s). More often costs
@@ -74,7 +74,7 @@ def lost_margin(spikes: int) -> float:
 
 
 def build_model(
-    circuit: Circuit, unit_models: UnitModels, step: float, ladder: Ladder
+    circuit: Circuit, unit_models: UnitModels, step: float, age_bins: AgeBins
 ) -> layout.Model:
     """The kernels' constants, with units that have no spikes yet."""
     offsets = torch.tensor(unit_models.offsets).expand(len(circuit.size), -1, -1)
@@ -82,7 +82,7 @@ def build_model(
         build_membranes(circuit, step, unit_models.population, offsets)
     )
     units = layout.silent_units(unit_models.population, membranes)
-    packed = layout.pack_circuit(circuit, step, ladder, FIT_POINTS)
+    packed = layout.pack_circuit(circuit, step, age_bins, FIT_POINTS)
     return layout.Model(*packed, units._replace(observed=unit_models.observed))
 
 
@@ -122,13 +122,13 @@ class ParticleFilter:
         circuit: Circuit,
         unit_models: UnitModels,
         observations: Observations,
-        ladder: Ladder,
+        age_bins: AgeBins,
         particles: int,
         random: np.random.Generator,
     ) -> None:
         self._circuit, self._unit_models, self._observations = circuit, unit_models, observations
         self._step, self._random, self._blocks = observations.step, random, -(-particles // LANES)
-        self._model = build_model(circuit, unit_models, self._step, ladder)
+        self._model = build_model(circuit, unit_models, self._step, age_bins)
         spacing = 1 / max(observations.rates.sum(), 1e-9)
         #: Steps between weighings.
         self.window = max(1, round(np.clip(spacing, *_WINDOWS) / self._step))

@@ -85,7 +85,7 @@ def probabilities(
     itself, and its threshold is integrated over the population's distribution.
     """
     transform, observations = problem.transform, problem.observations
-    circuit, ladder = transform.circuit(estimate.point), problem.ladder(estimate.point)
+    circuit, age_bins = transform.circuit(estimate.point), problem.age_bins(estimate.point)
     count, softness = len(transform.network.populations), circuit.softness[0].numpy()
     segments = problem.sample(_BATCHES)
     everyone, sd = problem.unit_models(estimate.own), transform.threshold_sd(estimate.point)
@@ -108,7 +108,7 @@ def probabilities(
             np.vstack([everyone.offsets[rest], offsets]),
             len(rest),
         )
-        run = ParticleFilter(circuit, unit_models, observations, ladder, _PARTICLES, generator)
+        run = ParticleFilter(circuit, unit_models, observations, age_bins, _PARTICLES, generator)
         totals = run.by_unit_model(segments)[len(rest) :]
         plain, raised = totals.reshape(len(fold), count, 2).transpose(2, 0, 1)
         spikes = np.array([[sum(s.count_spikes(u) for s in segments)] for u in fold])

@@ -6,21 +6,20 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference import notes
+from latentpop.inference.bursts import RATE_FACTOR
+from latentpop.inference.findings import Findings
 from latentpop.inference.notes import not_converged
 from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.posterior import Posterior
 from latentpop.inference.particles.problem import Problem, learnt_share
 from latentpop.inference.particles.restarts import Mode
 from latentpop.recording import Recording
-from latentpop.results.record import Result
 from latentpop.support.notes import Note
 
 #: Below this share of draws that pass their check, the guide does not describe the posterior.
 _FEW_PASSED = 0.5
 #: Nats by which the best restart leads the next, if they found different optima.
 _ALONE = 15.0
-#: A free run is far off if its rate differs from the recorded one by this factor.
-RATE_FACTOR = 3.0
 
 
 def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
@@ -93,7 +92,7 @@ def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
 
 
 def notes_on(
-    result: Result,
+    result: Findings,
     mode: Mode,
     posterior: Posterior,
     too_close: np.ndarray,

@@ -16,7 +16,7 @@ from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
-from latentpop.simulation.ladder import Ladder, choose_ladder
+from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.support.threads import in_threads
 
 #: Coarser than for simulation: the filter's own noise is larger than what this adds.
@@ -61,8 +61,8 @@ class Problem:
         seen = replace(seen, segments=tuple(evenly(seen.segments, wanted)))
         return cls(transform, seen, checkpoint or Checkpoint())
 
-    def ladder(self, points: np.ndarray) -> Ladder:
-        return ladder_for(self.transform.circuit(points), self.observations)
+    def age_bins(self, points: np.ndarray) -> AgeBins:
+        return age_bins_for(self.transform.circuit(points), self.observations)
 
     def unit_models(self, own: np.ndarray) -> UnitModels:
         return observed_units(self.transform.population, self.transform.offsets(own))
@@ -74,8 +74,8 @@ class Problem:
             self.transform.circuit(estimate.point),
             self.unit_models(estimate.own),
         )
-        ladder = ladder_for(circuit, self.observations)
-        return ParticleFilter(circuit, unit_models, self.observations, ladder, particles, random)
+        age_bins = age_bins_for(circuit, self.observations)
+        return ParticleFilter(circuit, unit_models, self.observations, age_bins, particles, random)
 
     def likelihoods(
         self,
@@ -99,12 +99,12 @@ class Problem:
         generators: Sequence[np.random.Generator],
     ) -> list[Scores]:
         """The terms of the log-likelihood and of its score, from a filter for each generator."""
-        transform, observations, ladder = (
+        transform, observations, age_bins = (
             self.transform,
             self.observations,
-            self.ladder(estimate.point),
+            self.age_bins(estimate.point),
         )
-        jacobian = jacobian_of(transform, estimate, observations, ladder)
+        jacobian = jacobian_of(transform, estimate, observations, age_bins)
 
         def run(random: np.random.Generator) -> Scores:
             each = self.particle_filter(estimate, particles, random)
@@ -141,9 +141,9 @@ def learnt_share(recording: Recording) -> float:
     return share if share < 0.9 else 1.0
 
 
-def ladder_for(circuit: Circuit, observations: Observations) -> Ladder:
+def age_bins_for(circuit: Circuit, observations: Observations) -> AgeBins:
     oldest = 1.5 * observations.longest_interval
-    return choose_ladder(circuit, observations.step, RESOLUTION, oldest)
+    return choose_age_bins(circuit, observations.step, RESOLUTION, oldest)
 
 
 def step_for_circuit(circuit: Circuit, rates: np.ndarray, longest: float) -> float:

@@ -12,19 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import blocks as likelihoods
+from latentpop.inference.blocks import Blocks, without_close_spikes
 from latentpop.inference.gains import Gain, gain_of
-from latentpop.inference.markov.fitted import exact_terms
-from latentpop.inference.markov.pieces import Span
-from latentpop.inference.options import Options
-from latentpop.inference.particles.fitted import dead_times, particle_optimism, particle_terms
-from latentpop.inference.particles.smoother import Effort, Ensemble
+from latentpop.inference.particles.fitted import FittedByParticles, particle_terms
+from latentpop.inference.particles.smoother import Effort
 from latentpop.inference.stimuli.basis import centred_table
 from latentpop.inference.stimuli.times import StimulusTimes
-from latentpop.inference.switching.problem import Problem, build_problem
-from latentpop.inference.switching.search import Search, from_start
+from latentpop.inference.switching.rivals import rival_terms
 from latentpop.model.circuit import build_circuit
-from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.cropping import excerpt
 from latentpop.support.notes import Note
@@ -37,12 +32,6 @@ _LEAST_SHARE = 0.5
 RIGHT_SHARE = 0.9
 #: Bits per spike. Enough data make any shortfall clear, but a smaller one is not a bad one.
 _LEAST_SHORTFALL = 0.01
-#: Each fold costs two fits, and with three the rivals still learn from most of the spikes.
-_FOLDS = 3
-#: Steps over which the default model's start smooths the spikes, as in its own first start.
-_WIDTH = 4.0
-#: Iterations for the default model and for independent units. Held-out scores change little later.
-_ITERATIONS, _INDEPENDENT_ITERATIONS = 35, 15
 #: With fewer, a standard error over blocks means little.
 _FEWEST_SPIKES, _FEWEST_BLOCKS = 100, 12
 #: The sample has about this many spikes, but no fewer and no more seconds than these.
@@ -58,8 +47,6 @@ class Reference(NamedTuple):
 
     table: pd.DataFrame
     note: Note
-    #: Whether the circuit clearly lacks RIGHT_SHARE, even with its units' own thresholds.
-    is_rejected: bool = False
 
 
 class Terms(NamedTuple):
@@ -91,60 +78,56 @@ class Terms(NamedTuple):
 
 
 def reference_for(
-    options: Options,
-    model: Network,
-    ensemble: Ensemble,
+    recording: Recording,
+    ensemble: FittedByParticles,
     random: np.random.Generator,
     progress: Progress,
 ) -> Reference:
     """Judge a fitted circuit. Whatever goes wrong here ends in a warning, and not in an error."""
+    if not ensemble.settings.has_reference:
+        return _unjudged("that was switched off")
     progress("Fitting the default model beside it", 0.0)
     try:
         with np.errstate(all="ignore"):
-            return _judge(options.recording, model, ensemble, random)
+            return _judge(recording, ensemble, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
         return _unjudged(f"the comparison failed ({type(error).__name__}: {error})", is_fault=True)
 
 
-def _judge(
-    whole: Recording, model: Network, ensemble: Ensemble, random: np.random.Generator
-) -> Reference:
+def _judge(whole: Recording, ensemble: FittedByParticles, random: np.random.Generator) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
-    stimulus_times = ensemble.stimulus_times.with_those_of(model)
+    stimulus_times = ensemble.stimulus_times.with_those_of(ensemble.model)
     stimuli = {name: centred_table(name, stimulus_times, whole) for name in stimulus_times.timings}
     units = sample_units(ensemble.population, whole.rates)
     recording, stimulus_times = sample_time(
         whole.select([whole.unit_ids[u] for u in units]), stimulus_times
     )
-    recording = likelihoods.without_close_spikes(recording, dead_times(model, ensemble)[units])
-    blocks = likelihoods.Blocks(recording)
+    recording = without_close_spikes(recording, ensemble.dead_times()[units])
+    blocks = Blocks(recording)
     if recording.num_spikes < _FEWEST_SPIKES or len(blocks) < _FEWEST_BLOCKS:
         return _unjudged("the data are too few to tell")
 
     population = np.unique(ensemble.population[units], return_inverse=True)[1]
-    problem = build_problem(recording, population, stimulus_times, stimuli=stimuli)
-    stateless = problem.with_design(replace(problem.design, states=1))
-    circuit = build_circuit(model, ensemble.values[:1])
+    circuit = build_circuit(ensemble.model, ensemble.values[:1])
     varies = circuit.varies[ensemble.population]
     written = as_written(ensemble, varies)
     # A shift of x in the log hazard costs about x**2 / 2 nats a spike. Small ones need no filter.
     shifts = (written.offsets - ensemble.offsets)[..., 0] / float(circuit.softness.min())
     is_patched = np.mean(shifts**2) / 2 / np.log(2) > _LEAST_SHORTFALL
     # Each version of the circuit, and the draws from which its effective unknowns are counted.
-    versions = [(written, ensemble._replace(offsets=ensemble.offsets * varies))]
+    versions = [(written, replace(ensemble, offsets=ensemble.offsets * varies))]
     versions += [(ensemble, ensemble)] * bool(is_patched)
     for_rivals, for_circuits = random.spawn(2)
 
     def rivals() -> Iterator[np.ndarray]:
-        yield held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, for_rivals)
-        yield held_out_terms(problem, blocks, _ITERATIONS, for_rivals)
+        yield from rival_terms(recording, population, stimulus_times, stimuli, blocks, for_rivals)
 
     def circuits() -> Iterator[np.ndarray]:
         for draws, counted in versions:
-            own = draws.of_units(units.tolist())._replace(stimulus_times=stimulus_times)
-            terms = particle_terms(model, own, recording, blocks, for_circuits, _EFFORT)
+            own = draws.given(units.tolist(), stimulus_times)
+            terms = particle_terms(own, recording, blocks, for_circuits, _EFFORT)
             # The circuit has seen these spikes, and the others have not.
-            optimism = particle_optimism(model, counted.of_units(units.tolist()))
+            optimism = counted.given(units.tolist(), stimulus_times).optimism(whole)
             yield terms - optimism * (blocks.stop - blocks.start) / whole.durations.sum()
 
     # The rivals' time goes to Python and the circuits' to kernels, so they run well side by side.
@@ -156,11 +139,13 @@ def _judge(
     if not np.isfinite(terms.default + terms.circuit).all():
         return _unjudged("the likelihoods overflowed", is_fault=True)
     patched = others[0] if others else None
-    is_rejected = (patched or terms).falls_short(terms.default, RIGHT_SHARE)
-    return describe(terms, patched)._replace(is_rejected=is_rejected)
+    table, note = describe(terms, patched)
+    if (patched or terms).falls_short(terms.default, RIGHT_SHARE):
+        note = Note(note, "reference_rejects", note.severity)
+    return Reference(table, note)
 
 
-def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
+def as_written(ensemble: FittedByParticles, varies: np.ndarray) -> FittedByParticles:
     """The draws, with a population's units alike wherever `varies` (units, VARYING) is False.
 
     A fit gives every unit a threshold of its own, even if the circuit's neurons have none. That
@@ -168,25 +153,7 @@ def as_written(ensemble: Ensemble, varies: np.ndarray) -> Ensemble:
     """
     together = ensemble.population[:, None] == ensemble.population
     means = together / together.sum(1, keepdims=True) @ ensemble.offsets
-    return ensemble._replace(offsets=np.where(varies, ensemble.offsets, means))
-
-
-def held_out_terms(
-    problem: Problem, blocks: likelihoods.Blocks, iterations: int, random: np.random.Generator
-) -> np.ndarray:
-    """(blocks,) nats, each under one start of the default fit that did not see its fold."""
-    step, trains = problem.design.step, problem.trains
-    ends = np.round(blocks.start / step), np.ceil(blocks.stop / step - 1e-6).clip(1)
-    spans, search = np.column_stack([blocks.trial, *ends]).astype(np.int64), Search(iterations)
-    # The folds shift from trial to trial, so that each sees every phase of a stimulus.
-    folds, terms = (blocks.place + blocks.trial) % _FOLDS, np.zeros(len(blocks))
-    for fold in range(_FOLDS):
-        training = trains.batches([Span(*span) for span in spans[folds != fold].tolist()])
-        end = from_start(search, "reference", problem.density(training), _WIDTH, True, random)
-        hmm = end.estimate.hmm(problem.design)
-        scored = exact_terms(hmm, problem.clock, trains, blocks)
-        terms[folds == fold] = scored[folds == fold]
-    return terms
+    return replace(ensemble, offsets=np.where(varies, ensemble.offsets, means))
 
 
 def sample_units(population: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -68,8 +68,8 @@ class Reparameterisation:
             return cls()
         size = transform.circuit(estimate.point).size[0].numpy()
         nobody = observed_units(np.zeros(0, int), transform.offsets(estimate.own)[:0])
-        pieces, ladder = [_reference(problem, estimate, random)], problem.ladder(estimate.point)
-        replay = Replay(transform, problem.observations, nobody, pieces, _WINDOW, ladder)
+        pieces, age_bins = [_reference(problem, estimate, random)], problem.age_bins(estimate.point)
+        replay = Replay(transform, problem.observations, nobody, pieces, _WINDOW, age_bins)
         return cls(replay, size)
 
     def tangent(self, point: np.ndarray) -> Tangent:

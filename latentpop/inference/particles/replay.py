@@ -10,16 +10,16 @@ import numpy as np
 import torch
 
 from latentpop.inference.particles.filter import UnitModels, build_model, with_spikes
-from latentpop.inference.particles.problem import ladder_for
+from latentpop.inference.particles.problem import age_bins_for
 from latentpop.inference.particles.segments import Observations, Segment
 from latentpop.inference.particles.transform import Transform
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.lanes import LANES, allocate, kernel, load, store
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
-from latentpop.simulation.ladder import Ladder
 
 #: The share of a range for differences, which single precision still resolves.
 _NUDGE = 5e-4
@@ -76,7 +76,7 @@ def with_slopes(values: np.ndarray) -> np.ndarray:
 
 
 class Replay:
-    """Responses are summed over windows of about `window` seconds. A `ladder` keeps them smooth."""
+    """Responses are summed over windows of about `window` seconds. Set `age_bins` smooth them."""
 
     def __init__(
         self,
@@ -85,14 +85,14 @@ class Replay:
         unit_models: UnitModels,
         pieces: list[Piece],
         window: float,
-        ladder: Ladder | None = None,
+        age_bins: AgeBins | None = None,
     ) -> None:
         self._transform, self._observations, self._unit_models = (
             transform,
             observations,
             unit_models,
         )
-        self._pieces, self._ladder, step = pieces, ladder, observations.step
+        self._pieces, self._age_bins, step = pieces, age_bins, observations.step
         stride = max(1, round(window / step))
         lengths = [len(piece.rates) for piece in pieces]
         self._edges = [np.append(np.arange(0, length, stride), length) for length in lengths]
@@ -110,17 +110,19 @@ class Replay:
 
     def run(self, points: np.ndarray) -> Response:
         """The plain response to each of `points` (sets, dimension)."""
-        ladder = self._ladder or ladder_for(self._transform.circuit(points[0]), self._observations)
+        age_bins = self._age_bins or age_bins_for(
+            self._transform.circuit(points[0]), self._observations
+        )
         parts = [
-            self._run_block(points[i : i + LANES], ladder) for i in range(0, len(points), LANES)
+            self._run_block(points[i : i + LANES], age_bins) for i in range(0, len(points), LANES)
         ]
         return Response(*(np.concatenate(part).astype(float) for part in zip(*parts, strict=True)))
 
-    def _run_block(self, points: np.ndarray, ladder: Ladder) -> Response:
+    def _run_block(self, points: np.ndarray, age_bins: AgeBins) -> Response:
         step = self._observations.step
         circuit = self._transform.circuit(points, homogeneous=True)
         circuit = replace(circuit, input_gain=torch.zeros_like(circuit.input_gain))
-        model = build_model(circuit, self._unit_models, step, ladder)
+        model = build_model(circuit, self._unit_models, step, age_bins)
         size, no_tape = model.cohorts.size, layout.new_tape(model, 1, 0)
         usual = self._observations.population_rates(len(size))
         chance = np.minimum(step * usual, 1)[None, :, None] * np.ones(LANES)

@@ -5,17 +5,20 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.inference import request
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.options import Options, ParticleStart
+from latentpop.inference.options import Options
 from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.problem import CHECKED_BATCHES, Problem
 from latentpop.inference.particles.search import search_model
-from latentpop.inference.particles.setup import Setup
+from latentpop.inference.particles.setup import Earlier, Setup
+from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
+from latentpop.model.parameters import VARYING
 from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress, unreported
 
@@ -37,6 +40,17 @@ class _Plan(NamedTuple):
         return Mode(*search_model(setup, self.network, random), setup.labels, setup.runs)
 
 
+def _earlier(options: Options) -> Earlier | None:
+    """Return where the fit that is given as the start ended. Another method's units are typical."""
+    if (start := options.start) is None:
+        return None
+    values, fitted = options.start_values(), start._fitted
+    if isinstance(fitted, Ensemble):
+        return Earlier(values, fitted.offsets.mean(0), fitted.population)
+    population = pd.Index(start.model.populations).get_indexer(start.units["population"])
+    return Earlier(values, np.zeros((len(population), len(VARYING))), population)
+
+
 def _plan(options: Options, checkpoint: Checkpoint) -> _Plan:
     """Check what is asked for."""
     recording, network = options.recording, options.network
@@ -51,7 +65,7 @@ def _plan(options: Options, checkpoint: Checkpoint) -> _Plan:
         stimulus_times,
         checkpoint,
         options.max_iterations,
-        options.start if isinstance(options.start, ParticleStart) else None,
+        _earlier(options),
     )
     return _Plan(setup, network)
 
@@ -71,7 +85,7 @@ def find_mode(
 ) -> Mode:
     """That of the likeliest restart."""
     plan = _plan(options, checkpoint)
-    if options.restarts == 1:
+    if options.restarts is None or options.restarts == 1:
         return plan.search(random, progress)
     ends: list[Mode] = []
     tasks = enumerate(random.spawn(options.restarts))

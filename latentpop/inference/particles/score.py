@@ -30,11 +30,11 @@ from latentpop.inference.particles.filter import (
 from latentpop.inference.particles.proposal import inputs_of
 from latentpop.inference.particles.segments import Observations, Segment
 from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.reverse.layout import Pull, Sweep, constants_of, new_sweep
 from latentpop.simulation.compiled.start import start_state
-from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import (
     FIT_POINTS,
     Scheme,
@@ -67,7 +67,7 @@ class Scores(NamedTuple):
 
 
 def jacobian_of(
-    transform: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
+    transform: Transform, estimate: Estimate, observations: Observations, age_bins: AgeBins
 ) -> Jacobian:
     """By differences, of which a batch costs torch less than its own forward mode does."""
     step, offsets = observations.step, transform.offsets(estimate.own)
@@ -95,12 +95,12 @@ def jacobian_of(
         circuit.repeated(2), step, transform.population[unit], torch.tensor(nudged)
     )
     own = torch.stack(pairs, -1).diff(dim=0)[0].numpy() / _NUDGE
-    start = _start_slopes(transform, estimate, observations, ladder)
+    start = _start_slopes(transform, estimate, observations, age_bins)
     return Jacobian((flat[1:] - flat[0]).T / _NUDGE, own, unit, start)
 
 
 def _start_slopes(
-    transform: Transform, estimate: Estimate, observations: Observations, ladder: Ladder
+    transform: Transform, estimate: Estimate, observations: Observations, age_bins: AgeBins
 ) -> list[np.ndarray]:
     """How the held state depends on the unknowns, for a particle without scatter or noise."""
     step, unit_models = (
@@ -112,7 +112,7 @@ def _start_slopes(
     for first in range(0, transform.dimension, LANES - 1):
         own = moves[first : first + LANES - 1]
         circuits = transform.circuit(estimate.point + np.vstack([0 * inwards, own]))
-        model = build_model(circuits, unit_models, step, ladder)
+        model = build_model(circuits, unit_models, step, age_bins)
         np.asarray(model.scheme.input_kick)[:] = 0
         rates = layout.to_lanes(torch.tensor(start_rates(circuits, observations)))
         inputs, until = allocate(1, circuits.input_tau.shape[1]), -free_steps(circuits, step)

@@ -8,7 +8,6 @@ import numpy as np
 from torch.distributions import Distribution
 
 from latentpop.inference.checkpoint import Checkpoint
-from latentpop.inference.options import ParticleStart
 from latentpop.inference.particles.optimise import USUAL, Effort, Optimum, optimize
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import first_offsets
@@ -26,6 +25,14 @@ _JITTER = 0.08
 _ROUGH = Effort(20, tolerance=1.2, batches=1, restricted=True)
 #: The posterior allows for the Monte Carlo error, which thus widens an interval by 15% at most.
 _FINAL = Effort(30, tolerance=0.5)
+
+
+class Earlier(NamedTuple):
+    """A fit of a network, from which to go on."""
+
+    values: Mapping[str, float]
+    offsets: np.ndarray  # (units, VARYING)
+    population: np.ndarray  # (units,)
 
 
 class Start(NamedTuple):
@@ -47,7 +54,7 @@ class Setup:
     stimulus_times: StimulusTimes = field(default_factory=StimulusTimes)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     max_iterations: int | None = None
-    earlier: ParticleStart | None = None
+    earlier: Earlier | None = None
     is_restart: bool = False
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)  # each stage's history

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import methodcaller
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import torch
 
 from latentpop.errors import InputError
 from latentpop.inference.checkpoint import Checkpoint
@@ -17,8 +16,9 @@ from latentpop.inference.particles.filter import (
     lost_margin,
     observed_units,
 )
-from latentpop.inference.particles.problem import Problem, ladder_for
+from latentpop.inference.particles.problem import age_bins_for
 from latentpop.inference.particles.segments import Observations, Segment, observe
+from latentpop.inference.particles.settings import Settings
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
@@ -30,11 +30,9 @@ from latentpop.support.threads import in_threads
 #: The most circuits that are run through a recording. Each costs a filter, and the band owes more
 #: to counting noise than to their differences.
 RUNS = 24
-#: The rows of `Fit.draws`, on which programs may count. The checked draws repeat to fill them.
-_ROWS = 256
 #: Particles times steps that a recording may take, within the bounds below. Steps shorter than
 #: the usual one (s) count as that, since the fast circuits that need them are hard to filter.
-_BUDGET, _USUAL_STEP = 1e7, 0.001
+_USUAL_STEP = 0.001
 #: For each run. With fewer, the ancestors at the smoother's lag are too few for a band.
 _PARTICLES, _FEWEST_PARTICLES = 192, 128
 #: The fewest runs, and the seconds beyond which half as many do: the draws then hardly differ.
@@ -46,31 +44,21 @@ _BAND_DRAWS = 400
 _RUN_AWAY = 10
 
 
-class Ensemble(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ensemble:
     """Draws of a model's unknowns, and of the recorded units in the first few of them."""
 
+    model: Network
     values: np.ndarray  # (draws, unknowns)
     offsets: np.ndarray  # (up to RUNS, units, VARYING)
     population: np.ndarray  # (units,)
     step: float  # s, with which they were fitted
-    stimulus_times: StimulusTimes = StimulusTimes()
+    stimulus_times: StimulusTimes
+    settings: Settings = field(default=Settings(), kw_only=True)
 
-    def of_units(self, units: Sequence[int]) -> "Ensemble":
-        return self._replace(offsets=self.offsets[:, units], population=self.population[units])
-
-
-def ensemble_of(problem: Problem, points: np.ndarray, own: np.ndarray) -> Ensemble:
-    """From draws of the point (draws, dimension) and of the units' own offsets (draws, own)."""
-    transform, observations = problem.transform, problem.observations
-    values = transform.values(torch.tensor(points)).numpy()
-    means = transform.mean_offsets(torch.tensor(points[:RUNS])).numpy()[:, transform.population]
-    offsets = means + np.array([transform.offsets(each) for each in own[:RUNS]])
-    known = (transform.population, observations.step, observations.stimulus_times)
-    return Ensemble(fill_rows(values), offsets, *known)
-
-
-def fill_rows(values: np.ndarray) -> np.ndarray:
-    return values[np.arange(_ROWS) % len(values)]
+    def given(self, units: Sequence[int], stimulus_times: StimulusTimes) -> Self:
+        offsets, population = self.offsets[:, units], self.population[units]
+        return replace(self, offsets=offsets, population=population, stimulus_times=stimulus_times)
 
 
 class Effort(NamedTuple):
@@ -81,7 +69,6 @@ class Effort(NamedTuple):
 
 
 def start_filters(
-    model: Network,
     ensemble: Ensemble,
     recording: Recording,
     step: float,
@@ -90,13 +77,15 @@ def start_filters(
     effort: Effort | None = None,
 ) -> tuple[list[ParticleFilter], Circuit, Observations]:
     """One filter for each of the first draws; a short recording can afford more."""
-    affordable = _BUDGET * max(step, _USUAL_STEP) / recording.durations.sum()
+    affordable = (
+        ensemble.settings.filter_budget * max(step, _USUAL_STEP) / recording.durations.sum()
+    )
     fewest = _FEWEST_RUNS // (2 if recording.durations.sum() > _LONG else 1)
     runs = int(np.clip(2 * round(affordable / _PARTICLES / 2), fewest, RUNS))
     particles = int(np.clip(affordable / runs, _FEWEST_PARTICLES, 2 * _PARTICLES))
     runs, particles = effort or (runs, particles)
     draws = np.arange(runs) % len(ensemble.offsets)
-    circuits = build_circuit(model, ensemble.values[draws])
+    circuits = build_circuit(ensemble.model, ensemble.values[draws])
     refractory = circuits.refractory.numpy().min(0)
     observations = observe(
         recording, ensemble.population, refractory, step, grain, ensemble.stimulus_times
@@ -105,14 +94,13 @@ def start_filters(
     def start(task: tuple[int, np.random.Generator]) -> ParticleFilter:
         circuit = circuits.select(task[0])
         unit_models = observed_units(ensemble.population, ensemble.offsets[draws[task[0]]])
-        ladder = ladder_for(circuit, observations)
-        return ParticleFilter(circuit, unit_models, observations, ladder, particles, task[1])
+        age_bins = age_bins_for(circuit, observations)
+        return ParticleFilter(circuit, unit_models, observations, age_bins, particles, task[1])
 
     return in_threads(start, enumerate(random.spawn(runs))), circuits, observations
 
 
 def infer_activity(
-    model: Network,
     ensemble: Ensemble,
     recording: Recording,
     bin: float,
@@ -127,7 +115,7 @@ def infer_activity(
     bin_steps = math.ceil(width / ensemble.step - 1e-6)
     step = width / bin_steps
     filters, circuits, observations = start_filters(
-        model, ensemble, recording, step, bin_steps, random, effort
+        ensemble, recording, step, bin_steps, random, effort
     )
     sizes, draws = circuits.size.numpy(), -(-_BAND_DRAWS // len(filters))
 
@@ -165,17 +153,5 @@ def infer_activity(
             "The circuit overflowed on these spikes. Check that its values and ranges are in s and "
             "mV, and narrow any range that reaches extreme values."
         )
-    table = activity_table(recording.trial_ids, model.populations, bin, columns)
+    table = activity_table(recording.trial_ids, ensemble.model.populations, bin, columns)
     return table, observations.too_close
-
-
-def score_spikes(
-    model: Network, ensemble: Ensemble, recording: Recording, random: np.random.Generator
-) -> tuple[float, np.ndarray]:
-    """The log density (nats) of the spike times in seconds, and the spikes left out per unit."""
-    filters, _, observations = start_filters(model, ensemble, recording, ensemble.step, 1, random)
-    total = -observations.count_spikes() * math.log(ensemble.step)
-    for segment in observations.segments:
-        runs = in_threads(methodcaller("likelihood", [segment]), filters)
-        total += np.logaddexp.reduce(runs) - math.log(len(runs))
-    return float(total), observations.too_close

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError, suggest
-from latentpop.inference.stimuli.times import CLOCK, offsets_of, time_column
+from latentpop.inference.stimuli.epochs import absent_stimuli
+from latentpop.inference.stimuli.times import CLOCK, StimulusTimes, offsets_of, time_column
 from latentpop.recording import Recording, intervals
 from latentpop.recording.formats import open_table
-from latentpop.recording.options import Options, counted
+from latentpop.recording.options import Options
 from latentpop.recording.tables.names import RARE_UNITS, TIME_UNITS, Meaning, recognise, words_of
 from latentpop.recording.tables.table import Arrays, Request, Table
 from latentpop.support.notes import Note
+from latentpop.support.wording import counted
 
 #: By name: a time, a list of times, a dict from trial to times, a table or the path of one.
 Stimuli = Mapping[str, Any]
@@ -225,3 +227,25 @@ def on_timing(tables: Mapping[str, pd.DataFrame], recording: Recording) -> Itera
         if "value" not in table and (others := int((~is_listed).sum())):
             text = f"{counted(others, 'event')} of {name!r} are in trials that were not fitted."
             yield Note(text, "events_in_other_trials")
+
+
+def admit_stimuli(
+    tables: Mapping[str, pd.DataFrame], recording: Recording, *, is_default: bool
+) -> None:
+    """Refuse a stimulus that never comes, or whose effect the default model cannot tell."""
+    for name in absent_stimuli(recording, StimulusTimes.from_tables(tables, recording)):
+        raise InputError(
+            f"The stimulus {name!r} never comes, or is 0, in all of the recorded time, so its "
+            "effect cannot be fitted. Check its times, values and trial ids, or leave it out."
+        )
+    for name, table in tables.items():
+        if is_default and recording.num_trials == 1 and "value" in table:
+            times, values, _ = StimulusTimes.from_tables({name: table}, recording).timing(
+                name, recording.trial_ids[0]
+            )
+            first, last = np.searchsorted(times, [0, recording.durations[0]], "right")
+            if first and not np.ptp(values[first - 1 : last]):
+                raise InputError(
+                    f"The stimulus {name!r} never changes in the recorded time, so its effect "
+                    "cannot be told from the units' rates. Check its times, or leave it out."
+                )

@@ -24,7 +24,7 @@ _TIME_LOCKED = 10.0
 
 
 class Described(NamedTuple):
-    """The fields of a `Result` that describe the circuit."""
+    """The fields of a `Findings` that describe the circuit."""
 
     model: Network
     values: np.ndarray  # (draws, unknowns)

@@ -11,7 +11,7 @@ import numpy as np
 
 from latentpop.inference.markov.layout import from_lanes
 from latentpop.inference.markov.likelihood import HMM, Likelihood, Passes
-from latentpop.inference.markov.pieces import Batch, spike_cells
+from latentpop.inference.markov.segments import Batch, spike_cells
 
 #: Steps over which a switch's score is summed, since its time is uncertain.
 _BLOCK = 32

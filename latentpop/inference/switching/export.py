@@ -10,8 +10,8 @@ import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from latentpop.inference.markov.pieces import TAU_MEM
 from latentpop.inference.markov.renewal import MODES, RECOVERY_TAUS, SIZE, TRACES
+from latentpop.inference.markov.segments import TAU_MEM
 from latentpop.inference.switching.density import Estimate
 from latentpop.inference.switching.model import Design, coupling_of, tau_syn_of, transition_of
 from latentpop.model.network import Network

@@ -5,24 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from latentpop.datasets.collection import tables
 from latentpop.errors import InputError
 from latentpop.inference import request
-from latentpop.inference.admission import check_same_data
 from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.findings import Findings
 from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.markov.stacking import fit_correction, unit_folds
-from latentpop.inference.options import DefaultFit, Options
+from latentpop.inference.options import Options, check_same_data
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching import description as circuit
 from latentpop.inference.switching import notes as remarks
 from latentpop.inference.switching import template
-from latentpop.inference.switching.fitted import Fitted, assemble_fitted
+from latentpop.inference.switching.description import dynamics_table, unit_table
+from latentpop.inference.switching.fitted import FittedSwitching, assemble_fitted
 from latentpop.inference.switching.latency import estimate_latencies
 from latentpop.inference.switching.populations.assignment import assign_units
 from latentpop.inference.switching.posterior import fit_guide
 from latentpop.inference.switching.search import Search, explore
-from latentpop.results.record import Result
+from latentpop.inference.tables import correction_table, history_table
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 
@@ -33,22 +33,23 @@ _STARTS = 2
 
 
 @on_all_cores()
-def fit_exact(
+def fit_switching(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
-) -> Result:
+) -> Findings:
     """The default model, or a network of its form, by forward-backward."""
-    recording, network, start = options.recording, options.network, options.start
+    _admit(options)
+    recording, network, start = options.recording, options.network, start_of_fit(options)
     search = Search(options.max_iterations or MAX_ITERATIONS, checkpoint, progress)
-    problem, names, sorting = assign_units(options, search, random)
+    problem, names, sorting = assign_units(options, start, search, random)
     estimate, comparisons, rich, simple = explore(
-        search, problem, _STARTS * options.restarts, random
+        search, problem, _STARTS * (options.restarts or 1), random
     )
 
     design, density = problem.design, problem.density(problem.everything)
     if network is not None:
         density, final = template.fit_template(search, problem, network, estimate)
     else:
-        estimate = start.fitted.estimate if isinstance(start, DefaultFit) else estimate
+        estimate = start.estimate if start else estimate
         final = search.run("final", density, estimate)
     estimate = final.estimate
     guide = fit_guide(density, estimate, random, partial(progress, "Finding the posterior"))
@@ -66,26 +67,26 @@ def fit_exact(
     found = circuit.describe(
         problem, density, estimate, guide, latencies, comparisons, names, network, random
     )
-    ensemble = assemble_fitted(problem, estimate, found.values, hmms, kinds, correction)
-    result = Result(
+    ensemble = assemble_fitted(
+        found.model, problem, estimate, found.values, hmms, kinds, correction
+    )
+    result = Findings(
         recording=recording,
-        model=found.model,
         bin=options.bin,
-        activity=infer_activity(found.model, ensemble, recording, options.bin, progress),
+        activity=infer_activity(ensemble, recording, options.bin, progress),
         parameters=found.parameters,
-        units=tables.unit_table(problem, names, found.unit_columns, sorting),
+        units=unit_table(problem, names, found.unit_columns, sorting),
         heterogeneity=found.heterogeneity,
         comparison=sorting.comparison if sorting else None,
         converged=final.converged,
-        notes=(),
-        _ensemble=ensemble,
+        _fitted=ensemble,
         is_default=network is None,
         stimuli=options.stimuli,
         priors=found.priors,
         traits=found.traits,
-        dynamics=tables.dynamics_table(comparisons) if design.states > 1 else None,
-        correction=tables.correction_table(names, effects),
-        history=tables.history_table(search.runs),
+        dynamics=dynamics_table(comparisons) if design.states > 1 else None,
+        correction=correction_table(names, effects),
+        history=history_table(search.runs),
     )
     if sorting is not None and sorting.sharing is not None:
         comparisons = comparisons._replace(sharing=sorting.sharing)
@@ -93,9 +94,15 @@ def fit_exact(
     return replace(result, notes=tuple(said))
 
 
-def admit_exact(options: Options, earlier: Result | None) -> Options:
+def _admit(options: Options) -> None:
     """Refuse what forward-backward cannot do."""
     recording, network = options.recording, options.network
+    if network is None and (options.method or options.priors):
+        asked = "priors" if options.priors else f"method={options.method!r}"
+        raise InputError(
+            f"The default model takes no {asked}. Leave that out, or give a circuit with network= "
+            "or --model: your own model file, or culture or cortex, which ship with latentpop."
+        )
     if options.method:
         raise InputError(
             f"method={options.method!r} covers neither [switching] nor recovery. Leave the method "
@@ -113,12 +120,16 @@ def admit_exact(options: Options, earlier: Result | None) -> Options:
         template.check_template(network, request.labels_for_model(recording, network))
         request.check_stimulus_times(StimulusTimes.from_tables(options.stimuli, recording), network)
     request.check_default_size(recording)
-    if earlier is None:
-        return options
-    if not isinstance(earlier._ensemble, Fitted) or not earlier.is_default:
+
+
+def start_of_fit(options: Options) -> FittedSwitching | None:
+    """Return the earlier fit from which to go on, if one was given and it suits."""
+    if (earlier := options.start) is None:
+        return None
+    if not isinstance(earlier._fitted, FittedSwitching) or not earlier.is_default:
         raise InputError("start must be a fit of the same model, or its folder.")
     count = len(earlier.model.populations)
-    if network is not None or options.populations not in (None, count):
+    if options.network is not None or options.populations not in (None, count):
         raise InputError(f"start brings its own model and populations ({count}). Leave those out.")
     check_same_data(options, earlier)
-    return options._replace(start=DefaultFit(earlier.model, earlier._ensemble))
+    return earlier._fitted

@@ -1,11 +1,15 @@
 """A fitted switching model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
+from latentpop.inference.fitted import Arrays, Replica, Wording
+from latentpop.inference.markov.activity import infer_states
 from latentpop.inference.markov.arrays import (
     prefixed,
     smoother_arrays,
@@ -13,42 +17,134 @@ from latentpop.inference.markov.arrays import (
     take_finite,
 )
 from latentpop.inference.markov.correction import Correction
-from latentpop.inference.markov.fitted import Smoother, unit_levels
+from latentpop.inference.markov.fitted import FittedChain
 from latentpop.inference.markov.likelihood import HMM
 from latentpop.inference.markov.renewal import TRACES
+from latentpop.inference.markov.smoother import unit_levels
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.density import Estimate
 from latentpop.inference.switching.model import Covariates, Design
 from latentpop.inference.switching.problem import Problem, build_problem
+from latentpop.inference.switching.replicas import replicate
 from latentpop.inference.switching.smoothness import roughness_of
 from latentpop.inference.switching.template import stimuli_of
 from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
 
+WORDING = Wording(
+    model="A switching model",
+    method="its exact likelihood",
+    objective="The objective is an approximate log marginal likelihood. A fit has converged when a "
+    "whole round of iterations gains next to nothing. The curve can step down between rounds, "
+    "where the spreads are estimated anew.",
+    replicas="the recorded units, drawn from the fitted model at its estimate",
+    unit_values={
+        "rate": "As recorded. The line is the hidden neurons' median, and the shade holds "
+        "nine in ten of them.",
+        "threshold": "A lower one makes a unit fire more. The line is the population's.",
+        "gain": "How strongly a unit follows the shared input: at 1 as its population does, "
+        "at 0 not at all, and below 0 against it.",
+        "latency": "How long a unit lags behind its population; below 0 it leads.",
+        "preference": "The size (root mean square) of a unit's own liking for some states, beyond "
+        "its gain. The line is the fitted spread, which is the size to expect.",
+    },
+)
 _DESIGN = ("population", "typical", "rates", "signal_scale")
 _ESTIMATE = ("point", "spreads", *Covariates._fields)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted(Smoother):
+class FittedSwitching(FittedChain):
     """A fitted default model. Its design and its estimate serve a later fit as the start."""
+
+    name = "switching"
+    wording = WORDING
 
     design: Design
     estimate: Estimate
 
+    def states(self, recording: Recording, bin: float) -> pd.DataFrame:
+        return infer_states(self, recording, bin)
+
+    def replicas(
+        self, recording: Recording, count: int, random: np.random.Generator
+    ) -> Iterator[Replica]:
+        return replicate(self, recording, count, random)
+
+    def arguments(self, populations: int | str | None) -> dict[str, Any]:
+        # The default model's ranges, and the count that "auto" chose, came from all of the spikes.
+        return {"populations": populations} if populations else {"network": self.model}
+
+    def optimism(self, recording: Recording) -> float:
+        """Sum the shares of the priors' variances that the Laplace approximation removes."""
+        design, estimate = self.design, self.estimate
+        problem = build_problem(
+            recording,
+            design.population,
+            self.stimulus_times,
+            step=design.step,
+            stimuli=stimuli_of(self.model),
+        ).with_design(design)
+        density = problem.density(problem.everything)
+        variances = density.laplace(estimate).covariance.variances()
+        removed = 1 - variances * density.precision(torch.from_numpy(estimate.spreads))
+        return float(removed.clip(0).sum())
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        estimate = (*self.estimate[:2], *self.estimate.covariates)
+        return {
+            **smoother_arrays(self),
+            **prefixed("design_", {name: getattr(self.design, name) for name in _DESIGN}),
+            **prefixed("estimate_", dict(zip(_ESTIMATE, estimate, strict=True))),
+        }
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Arrays, model: Network, units: int, stimulus_times: StimulusTimes
+    ) -> Self:
+        known = take_finite(arrays, "design_", _DESIGN)
+        shared = smoother_fields(arrays, known["population"], model, units, stimulus_times)
+        roughness = roughness_of(signals_of(model), known["signal_scale"])
+        design = Design(
+            **known,
+            states=len(shared["hmms"][0].transition),
+            step=shared["clock"].step,
+            roughness=roughness,
+        )
+        point, spreads, *covariates = take_finite(arrays, "estimate_", _ESTIMATE).values()
+        k, s = len(model.populations), design.states
+        shapes = [
+            (design.rates, (units,)),
+            (design.typical, (k,)),
+            (design.signal_scale, (len(signals_of(model)),)),
+            (point, (design.dimension,)),
+            (spreads, design.spread_scale.shape),
+            *zip(covariates, [(k, s), (s, s), (units,), (units, s + len(TRACES))], strict=True),
+        ]
+        if (
+            any(values.shape != shape for values, shape in shapes)
+            or not design.members.any(0).all()
+        ):
+            raise ValueError("a posterior of another model")
+        return cls(
+            **shared, design=design, estimate=Estimate(point, spreads, Covariates(*covariates))
+        )
+
 
 def assemble_fitted(
+    model: Network,
     problem: Problem,
     estimate: Estimate,
     values: np.ndarray,
     hmms: tuple[HMM[np.ndarray], ...],
     kinds: np.ndarray,
     correction: Correction,
-) -> Fitted:
+) -> FittedSwitching:
     design = problem.design
     levels = unit_levels(problem.trains.recording, design.population, len(design.typical))
     levels["level"] *= problem.hidden_share(estimate)
-    return Fitted(
+    return FittedSwitching(
+        model=model,
         values=values,
         hmms=hmms,
         kinds=kinds,
@@ -59,59 +155,3 @@ def assemble_fitted(
         design=design,
         estimate=estimate,
     )
-
-
-def to_arrays(fitted: Fitted) -> dict[str, np.ndarray]:
-    estimate = (*fitted.estimate[:2], *fitted.estimate.covariates)
-    return {
-        **smoother_arrays(fitted),
-        **prefixed("design_", {name: getattr(fitted.design, name) for name in _DESIGN}),
-        **prefixed("estimate_", dict(zip(_ESTIMATE, estimate, strict=True))),
-    }
-
-
-def from_arrays(
-    arrays: Mapping[str, np.ndarray],
-    model: Network,
-    units: int,
-    step: float,
-    stimulus_times: StimulusTimes,
-) -> Fitted:
-    """Raises a ValueError as `smoother_fields` does."""
-    known = take_finite(arrays, "design_", _DESIGN)
-    shared = smoother_fields(arrays, known["population"], model, units, step, stimulus_times)
-    roughness = roughness_of(signals_of(model), known["signal_scale"])
-    design = Design(
-        **known, states=len(shared["hmms"][0].transition), step=step, roughness=roughness
-    )
-    point, spreads, *covariates = take_finite(arrays, "estimate_", _ESTIMATE).values()
-    k, s = len(model.populations), design.states
-    shapes = [
-        (design.rates, (units,)),
-        (design.typical, (k,)),
-        (design.signal_scale, (len(signals_of(model)),)),
-        (point, (design.dimension,)),
-        (spreads, design.spread_scale.shape),
-        *zip(covariates, [(k, s), (s, s), (units,), (units, s + len(TRACES))], strict=True),
-    ]
-    if any(values.shape != shape for values, shape in shapes) or not design.members.any(0).all():
-        raise ValueError("a posterior of another model")
-    return Fitted(
-        **shared, design=design, estimate=Estimate(point, spreads, Covariates(*covariates))
-    )
-
-
-def exact_optimism(model: Network, fitted: Fitted, recording: Recording) -> float:
-    """Likewise for the default model on its own spikes, from the Laplace approximation."""
-    design, estimate = fitted.design, fitted.estimate
-    problem = build_problem(
-        recording,
-        design.population,
-        fitted.stimulus_times,
-        step=design.step,
-        stimuli=stimuli_of(model),
-    ).with_design(design)
-    density = problem.density(problem.everything)
-    variances = density.laplace(estimate).covariance.variances()
-    removed = 1 - variances * density.precision(torch.from_numpy(estimate.spreads))
-    return float(removed.clip(0).sum())

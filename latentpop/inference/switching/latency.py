@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from latentpop.inference.markov.likelihood import HMM, Clock, Passes
-from latentpop.inference.markov.pieces import Batch, count_spikes
+from latentpop.inference.markov.segments import Batch, count_spikes
 from latentpop.support.threads import in_threads
 
 #: The scale of the half-normal prior on the spread, in steps, and the steps in a block of the

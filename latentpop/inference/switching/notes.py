@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference import notes
+from latentpop.inference.findings import Findings
 from latentpop.inference.gains import Gain
-from latentpop.inference.notes import listed, not_converged
+from latentpop.inference.notes import not_converged
 from latentpop.inference.switching.optimise import Optimum
 from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.search import Comparisons, plain_sharing
-from latentpop.results.record import Result
 from latentpop.support.notes import Note
+from latentpop.support.wording import listed
 
 #: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
 _SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
@@ -126,7 +127,7 @@ def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
 
 
 def notes_on(
-    result: Result,
+    result: Findings,
     problem: Problem,
     final: Optimum,
     comparisons: Comparisons,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from latentpop.inference.markov.likelihood import Clock, Likelihood
-from latentpop.inference.markov.pieces import (
+from latentpop.inference.markov.segments import (
     LONGEST,
     Batch,
     Stimulation,
@@ -16,8 +16,8 @@ from latentpop.inference.markov.pieces import (
     cut_trials,
     first_ages,
     mean_rates,
+    sample_segments,
     steps_of,
-    thin_spans,
 )
 from latentpop.inference.stimuli.basis import centred_table
 from latentpop.inference.stimuli.times import StimulusTimes
@@ -110,10 +110,10 @@ def build_problem(
     steps = int(steps_of(recording, step).sum())
     longest = min(LONGEST, int(most / _FEWEST_PIECES))
     spans, searched = cut_trials(recording, step, longest), _SEARCH_SHARE * most
-    everything = trains.batches(thin_spans(spans, most))
-    sample = everything if steps <= searched else trains.batches(thin_spans(spans, searched))
+    everything = trains.batches(sample_segments(spans, most))
+    sample = everything if steps <= searched else trains.batches(sample_segments(spans, searched))
     shorter = max(int(min(longest, min(steps, searched) / _FEWEST_PIECES)), 1)
-    spans = thin_spans(cut_trials(recording, step, shorter), searched)
+    spans = sample_segments(cut_trials(recording, step, shorter), searched)
     training = trains.batches([span for place, span in enumerate(spans) if place % 3 != 1])
     held_out = trains.batches(spans[1::3] or spans)
 

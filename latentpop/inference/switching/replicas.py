@@ -7,9 +7,8 @@ import numpy as np
 
 from latentpop.inference.fitted import Replica
 from latentpop.inference.markov.checks import draw_train, uniform_at
-from latentpop.inference.markov.pieces import steps_of
-from latentpop.inference.switching.fitted import Fitted
-from latentpop.model.network import Network
+from latentpop.inference.markov.segments import steps_of
+from latentpop.inference.markov.smoother import Smoother
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.simulation.compiled.lanes import kernel
@@ -51,13 +50,13 @@ def _draw_path(
 
 
 def replicate(
-    model: Network, fitted: Fitted, recording: Recording, count: int, random: np.random.Generator
+    fitted: Smoother, recording: Recording, count: int, random: np.random.Generator
 ) -> Iterator[Replica]:
     """Recordings of the same units and trials, drawn from the model that the likelihood scores."""
     hmm, (step, population) = fitted.hmms[0], fitted.clock
     chances, recovery = np.vstack([hmm.transition, hmm.start[1]]), np.exp(hmm.recovery)
     circuit = [np.ascontiguousarray(part) for part in (hmm.steady, hmm.coupling, hmm.release)]
-    stimulation, steps = fitted.trains(model, recording).stimulation, steps_of(recording, step)
+    stimulation, steps = fitted.trains(recording).stimulation, steps_of(recording, step)
     drives = [
         stimulation.sample(trial, 0, last, step) @ hmm.stimulus_gain.T
         for trial, last in zip(recording.trial_ids, steps.tolist(), strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.ndimage import gaussian_filter1d
 
-from latentpop.inference.markov.pieces import Batch, count_spikes
+from latentpop.inference.markov.segments import Batch, count_spikes
 from latentpop.inference.switching.density import Density, Estimate
 from latentpop.inference.switching.model import Design, covariates_of
 

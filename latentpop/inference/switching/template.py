@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from latentpop.errors import InputError
-from latentpop.inference.markov.pieces import TAU_MEM
 from latentpop.inference.markov.renewal import TRACES
+from latentpop.inference.markov.segments import TAU_MEM
 from latentpop.inference.switching.density import Density, Estimate
 from latentpop.inference.switching.export import CELL, Translation, Values, named_values
 from latentpop.inference.switching.model import USUAL_SYNAPSE, coupling_of

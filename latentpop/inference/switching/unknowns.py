@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import halfnorm, lognorm, norm
 
 from latentpop.inference import tables as diagnostics
-from latentpop.inference.markov.pieces import TAU_MEM
+from latentpop.inference.markov.segments import TAU_MEM
 from latentpop.inference.switching import latency
 from latentpop.inference.switching.export import Values
 from latentpop.inference.switching.model import LARGEST_LOOP, SPREAD_SCALES, USUAL_SYNAPSE, Design

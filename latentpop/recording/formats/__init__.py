@@ -21,13 +21,14 @@ from latentpop.recording.formats import (
 )
 from latentpop.recording.formats.variables import matlab, numpy_files, spikes
 from latentpop.recording.formats.vendors import neuralynx
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.delimited import Delimited
 from latentpop.recording.tables.header import Score, find_header
 from latentpop.recording.tables.spikes import read_table, time_column
 from latentpop.recording.tables.table import Table
 from latentpop.recording.timeline import Timeline
+from latentpop.support.wording import listed
 
 #: The formats whose layout is the writer's own, and the options that only some have a use for.
 _FREE = ("text", "Excel", "Parquet", "MATLAB", "NumPy")

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.decoding import Text
-from latentpop.recording.options import Options, counted, listed
+from latentpop.recording.options import Options
 from latentpop.recording.tables.cells import NUMBER
 from latentpop.recording.tables.names import unit_in
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 Rows = list[tuple[int, list[str]]]
 #: Seconds. Rows as close as this are the samples of one spike's waveform.

@@ -14,12 +14,13 @@ from typing import Any
 from latentpop.errors import InputError, suggest
 from latentpop.recording.decoding import HEADER_LINES, Text
 from latentpop.recording.formats import text
-from latentpop.recording.options import Options, flag, listed, require
+from latentpop.recording.options import Options, flag, require
 from latentpop.recording.record import Record, revise
 from latentpop.recording.tables.columns import header_score
 from latentpop.recording.tables.header import Score
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import listed
 
 _MOST_ROWS = 2**20  # of a sheet, in Excel itself
 _DAMAGE = (

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording.decoding import lines_of, read_beside
 from latentpop.recording.ids import Id
-from latentpop.recording.options import Options, counted, listed
+from latentpop.recording.options import Options
 from latentpop.recording.tables.cells import parse_numbers
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 #: Backups, which end in ~ or a date, do not match.
 _NAMES = (

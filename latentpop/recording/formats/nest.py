@@ -14,11 +14,12 @@ from latentpop.errors import InputError
 from latentpop.recording.assembly import record_of
 from latentpop.recording.coded import Coded
 from latentpop.recording.decoding import Text, lines_of, read_beside
-from latentpop.recording.options import Options, counted, flag
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import parse_numbers
 from latentpop.recording.tables.table import shift_of
 from latentpop.support import limits
+from latentpop.support.wording import counted
 
 #: The recorder, as label-node; the thread; and the suffix, which the user of NEST may choose.
 _NAME = re.compile(r"([^.].*-[0-9]+)-([0-9]{1,9})(\.\w+)")

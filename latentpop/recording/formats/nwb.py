@@ -11,10 +11,11 @@ from latentpop.errors import InputError, suggest
 from latentpop.recording import ids
 from latentpop.recording.formats.hdf5 import Store
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import Options, counted, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.tables.names import words_of
 from latentpop.recording.timeline import Timeline, Trials
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 _QUALITY_COLUMN = re.compile("(cluster|unit)?quality|group|label|(ks[0-9]*|phy)(label|group)")
 

@@ -12,9 +12,10 @@ from latentpop.recording import ids
 from latentpop.recording.decoding import read_beside
 from latentpop.recording.formats.phy_labels import read_labels
 from latentpop.recording.formats.variables.numpy_files import load_npy
-from latentpop.recording.options import Options, counted, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 #: ALF allows a namespace before a name, and a clock and further parts after it.
 _TIMES = re.compile(r"spike_times\.npy|(_\w+_)?spikes\.times(_\w+)?(\..+)?\.npy")

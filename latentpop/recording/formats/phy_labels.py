@@ -11,9 +11,9 @@ from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.decoding import read_beside
 from latentpop.recording.ids import Id
-from latentpop.recording.options import counted
 from latentpop.recording.tables.cells import NUMBER
 from latentpop.recording.tables.names import is_named, words_of
+from latentpop.support.wording import counted
 
 #: Phy writes this one for other programs, and never reads it. A new sorting leaves it stale.
 _SUMMARY = "cluster_info.tsv"

@@ -18,11 +18,12 @@ from latentpop.recording.formats.variables import numpy_files
 from latentpop.recording.formats.variables.values import Fields
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.joining import join
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record, revise
 from latentpop.recording.timeline import Timeline, cut
 from latentpop.support import limits
 from latentpop.support.notes import Note
+from latentpop.support.wording import listed
 
 _INFO, _CACHED = "numpysorting_info.json", "sorting_cached.npz"
 FILES = (_INFO, "spikes.npy", "si_folder.json")

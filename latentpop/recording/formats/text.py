@@ -13,7 +13,7 @@ from latentpop.recording.formats.text_grid import (
     read_grid,
     splitter,
 )
-from latentpop.recording.options import Options, counted
+from latentpop.recording.options import Options
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import NUMBER, parse_numbers
 from latentpop.recording.tables.columns import header_score
@@ -23,6 +23,7 @@ from latentpop.recording.tables.names import recognise
 from latentpop.recording.tables.spikes import read_table, time_column
 from latentpop.recording.tables.table import Arrays, Request, Table, with_lists
 from latentpop.recording.timeline import Timeline
+from latentpop.support.wording import counted
 
 _LIST = re.compile(r"\[((?:[-+0-9.,eE\s]|np\.float[0-9]+\(|\))*)\]")
 _SONATA = {"timestamps", "population", "node_ids"}

@@ -11,7 +11,7 @@ import numpy as np
 
 from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
-from latentpop.recording.options import Options, counted, flag
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import NUMBER, parse_shifted
 from latentpop.recording.tables.columns import missing, places_of
@@ -22,6 +22,7 @@ from latentpop.recording.tables.names import is_remark, unit_in
 from latentpop.recording.tables.table import shift_of
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted
 
 Split = Callable[[str], list[str]]
 #: A spreadsheet's errors, such as #N/A and #DIV/0!, also begin with #, but are cells of a row.

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from latentpop.recording import intervals, signs
 from latentpop.recording.cropping import joint_clock
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.presence import gaps_on_clock, spikes_by_unit, with_gaps
 from latentpop.recording.record import Kind, Record, with_notes
 from latentpop.support.notes import Note
+from latentpop.support.wording import counted, listed
 
 #: A silence stands out if it is this many times as long as the longest of the usual ones.
 _DWARFS = 8.0

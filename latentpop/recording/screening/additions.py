@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from latentpop.recording import signs
 from latentpop.recording.cropping import joint_clock
 from latentpop.recording.intervals import ranges
-from latentpop.recording.options import counted, flag
+from latentpop.recording.options import flag
 from latentpop.recording.presence import epochs_of, spikes_by_unit
 from latentpop.recording.record import Kind, with_notes, with_spikes
 from latentpop.support.notes import Note
+from latentpop.support.wording import counted
 
 #: A peak is sharp if it is this many times as dense as its flanks.
 SHARP = 5.0

@@ -14,10 +14,11 @@ from latentpop.errors import InputError
 from latentpop.recording import signs
 from latentpop.recording.cropping import joint_clock, subset
 from latentpop.recording.intervals import ranges
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.presence import spikes_by_unit
 from latentpop.recording.record import Kind, Record, with_notes, with_spikes
 from latentpop.recording.screening.additions import COARSEST, SHARP, WINDOW, on_left_out
+from latentpop.support.wording import counted, listed
 
 #: Seconds: half the width of a copy's peak, which is 5 samples at 30 kHz.
 _NARROW = 0.000175

@@ -13,11 +13,12 @@ from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.assembly import check_layout
 from latentpop.recording.coded import Coded
-from latentpop.recording.options import Options, counted, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.tables.columns import places_of, split_names
 from latentpop.recording.tables.grid import Grid, counts_up, is_whole
 from latentpop.recording.tables.names import MARKER
 from latentpop.recording.timeline import Timeline
+from latentpop.support.wording import counted, listed
 
 #: The most columns, or rows, that a table of spikes without a header is taken to have.
 _NARROW = 4

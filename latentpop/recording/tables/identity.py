@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids, indexing, signs
 from latentpop.recording.coded import Coded
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.tables.cells import NUMBER
 from latentpop.recording.tables.columns import Column, missing
 from latentpop.recording.tables.names import NAMING, is_named, words_of
 from latentpop.recording.tables.table import Table
+from latentpop.support.wording import listed
 
 #: A column with fractions marks groups only if it has as few values as this.
 _FEW_FRACTIONS = 50

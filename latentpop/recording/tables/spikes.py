@@ -10,13 +10,14 @@ from latentpop.errors import InputError
 from latentpop.recording import binned, ids, signs, timing
 from latentpop.recording.assembly import check_layout, record_of
 from latentpop.recording.coded import Coded
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.columns import Column, missing, name_columns
 from latentpop.recording.tables.identity import Identity, identify
 from latentpop.recording.tables.names import NAMING, RARE_UNITS, TIME_UNITS, is_named, is_remark
 from latentpop.recording.tables.table import Cells, Request, Table
 from latentpop.recording.timeline import Timeline
+from latentpop.support.wording import listed
 
 _SUMMARY = re.compile("(grand )?total|sum|mean|average|median|count", re.IGNORECASE)
 #: Axion names an electrode by its well, and by its column and row there.

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled.lanes import LANES, allocate
-from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import (
     Groups,
     Membranes,
@@ -45,7 +45,7 @@ class Cohorts(NamedTuple):
     membranes: np.ndarray  # (groups, 6, LANES)
     own: np.ndarray  # (populations, ages, LANES), see adaptation_by_age
     earlier: np.ndarray  # (populations, ages, LANES)
-    merge: np.ndarray  # these three as in Ladder
+    merge: np.ndarray  # these three as in AgeBins
     age: np.ndarray
     overlap: np.ndarray
     step: float
@@ -155,21 +155,27 @@ def pack_scheme(scheme: Scheme) -> Scheme:
 
 
 def pack_circuit(
-    circuit: Circuit, step: float, ladder: Ladder, points: int
+    circuit: Circuit, step: float, age_bins: AgeBins, points: int
 ) -> tuple[Scheme, Cohorts]:
     """The constants of up to LANES parameter sets; `points` is as in `split_populations`."""
     refuse_tuning(circuit, "The particle filter")
-    return pack_groups(circuit, step, ladder, split_populations(circuit, step, points))
+    return pack_groups(circuit, step, age_bins, split_populations(circuit, step, points))
 
 
 def pack_groups(
-    circuit: Circuit, step: float, ladder: Ladder, groups: Groups
+    circuit: Circuit, step: float, age_bins: AgeBins, groups: Groups
 ) -> tuple[Scheme, Cohorts]:
     scheme = discretise(circuit, step)
-    own, earlier = map(to_lanes, adaptation_by_age(scheme, ladder.horizon))
+    own, earlier = map(to_lanes, adaptation_by_age(scheme, age_bins.horizon))
     membranes = pack_membranes(groups.membranes)
     cohorts = Cohorts(
-        groups.population, to_lanes(groups.size), membranes, own, earlier, *ladder[:3], float(step)
+        groups.population,
+        to_lanes(groups.size),
+        membranes,
+        own,
+        earlier,
+        *age_bins[:3],
+        float(step),
     )
     return pack_scheme(scheme), cohorts
 

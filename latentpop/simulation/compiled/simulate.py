@@ -6,11 +6,11 @@ from operator import methodcaller
 import numpy as np
 
 from latentpop.model.circuit import Circuit
+from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun
 from latentpop.simulation.compiled.tuning import pack_group_tuning
-from latentpop.simulation.ladder import Ladder, choose_ladder
 from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
 from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import SIMULATION_POINTS, sample_stimuli
@@ -49,11 +49,11 @@ def simulate_neurons(
 
 
 def pack_populations(
-    circuit: Circuit, step: float, ladder: Ladder
+    circuit: Circuit, step: float, age_bins: AgeBins
 ) -> tuple[layout.Model, Tuning | None]:
     """The model of a `PopulationRun` for up to LANES parameter sets, and its groups' tuning."""
     groups, tuning = split_circuit(circuit, step, SIMULATION_POINTS)
-    packed = layout.pack_groups(circuit, step, ladder, groups)
+    packed = layout.pack_groups(circuit, step, age_bins, groups)
     return layout.Model(*packed, layout.no_units()), tuning
 
 
@@ -70,18 +70,18 @@ def simulate_populations(
     """See `simulation.meso.simulate_populations`. Lanes are trials, and threads take blocks."""
     sets, populations = circuit.size.shape
     paths = paths or draw_paths(circuit, steps, step, trials, random)
-    prelude, ladder = plan_prelude(circuit, step), choose_ladder(circuit, step)
+    prelude, age_bins = plan_prelude(circuit, step), choose_age_bins(circuit, step)
     stimulus = sample_stimuli(circuit, step, -prelude.free_steps, steps)
     firsts = range(0, trials, LANES)
 
     def start() -> Iterator[PopulationRun]:
         for index in range(sets):
-            model, tuning = pack_populations(circuit.select(index), step, ladder)
+            model, tuning = pack_populations(circuit.select(index), step, age_bins)
             own = prelude._replace(chance=prelude.chance[index : index + 1])
             for first in firsts:
                 lanes, run = min(LANES, trials - first), index * trials + first
                 followed = paths.select(slice(run, run + lanes))
-                packed = pack_group_tuning(tuning, followed, ladder) if tuning else None
+                packed = pack_group_tuning(tuning, followed, age_bins) if tuning else None
                 yield PopulationRun(model, own, stimulus, lanes, random, packed, conserve)
 
     totals = np.zeros((sets, trials, len(stimulus), populations), dtype=np.float32)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (
@@ -21,7 +22,6 @@ from latentpop.simulation.compiled.lanes import (
     where,
 )
 from latentpop.simulation.compiled.layout import to_lanes
-from latentpop.simulation.ladder import Ladder
 from latentpop.simulation.scheme import EMPTY
 from latentpop.simulation.switching import StatePaths
 from latentpop.simulation.tuning import Tuning
@@ -49,7 +49,7 @@ class GroupTuning(NamedTuple):
     offsets: np.ndarray  # (groups, states, LANES)
     jump: np.ndarray  # (groups, traces, LANES)
     fading: np.ndarray  # (populations, traces, LANES)
-    age: np.ndarray  # (period, cohorts), see Ladder.mean_age
+    age: np.ndarray  # (period, cohorts), see AgeBins.mean_age
     offset: np.ndarray  # (LANES,) room to work in
     faded: np.ndarray  # (traces, cohorts, LANES) room to work in
 
@@ -77,7 +77,7 @@ def pack_crowd_tuning(
     )
 
 
-def pack_group_tuning(tuning: Tuning, paths: StatePaths, ladder: Ladder) -> GroupTuning:
+def pack_group_tuning(tuning: Tuning, paths: StatePaths, age_bins: AgeBins) -> GroupTuning:
     """For up to LANES parameter sets and paths; the last of each fills the other lanes."""
     lags, states = (
         part[np.minimum(np.arange(LANES), len(part) - 1)]
@@ -89,9 +89,9 @@ def pack_group_tuning(tuning: Tuning, paths: StatePaths, ladder: Ladder) -> Grou
         offsets=to_lanes(tuning.offsets),
         jump=to_lanes(tuning.jump),
         fading=to_lanes(tuning.fading),
-        age=ladder.mean_age,
+        age=age_bins.mean_age,
         offset=allocate(),
-        faded=allocate(tuning.jump.shape[-1], ladder.age.shape[1]),
+        faded=allocate(tuning.jump.shape[-1], age_bins.age.shape[1]),
     )
 
 

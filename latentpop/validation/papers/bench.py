@@ -12,13 +12,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from latentpop.errors import FitWarning
+from latentpop.inference.baum_viterbi import settings as published
 from latentpop.inference.baum_viterbi.fit import fit_published
+from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.options import Options
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.support.processes import run_tasks
-from latentpop.support.progress import Progress
+from latentpop.support.progress import Progress, unreported
 from latentpop.validation.baseline import best_smoothing, correlation
 
 
@@ -46,7 +49,7 @@ class Panel(NamedTuple):
     is_log: bool = False
 
 
-class Findings(NamedTuple):
+class Outcome(NamedTuple):
     rows: Sequence[Row]
     panels: Sequence[Panel]
     notes: Sequence[str] = ()
@@ -97,11 +100,9 @@ def _fit_one(
     if fit is not None:
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # see `on_convergence`
             return fit(recording, network=model, bin=settings.step, seed=seed, progress=False)
-    step, smoothing = settings
-    random = np.random.default_rng(seed)
-    return fit_published(
-        recording, model, step, random, lambda *_: None, jobs=1, step=step, smoothing=smoothing
-    )
+    options, random = Options(recording, model, settings.step, jobs=1), np.random.default_rng(seed)
+    own = published.Settings(settings.step, settings.smoothing)
+    return Result(**vars(fit_published(options, Checkpoint(), random, unreported, own)))
 
 
 def read_model(name: str) -> Network:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from latentpop.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from latentpop.validation.papers.bench import Bench, Findings
+    from latentpop.validation.papers.bench import Bench, Outcome
 
 
 class Experiment(NamedTuple):
@@ -16,7 +16,7 @@ class Experiment(NamedTuple):
     repeats: int  # at full size
     repeated: str
 
-    def load(self, name: str) -> "Callable[[Bench], Findings]":
+    def load(self, name: str) -> "Callable[[Bench], Outcome]":
         return getattr(import_module(f"{__package__}.{self.module}"), name.replace("-", "_"))
 
 

@@ -13,7 +13,7 @@ from latentpop.simulation.tables import activity_table
 from latentpop.validation.baseline import best_smoothing, correlation, smooth
 from latentpop.validation.papers.bench import (
     Bench,
-    Findings,
+    Outcome,
     Panel,
     Row,
     Series,
@@ -37,7 +37,7 @@ _MICRO_STEP = 0.0001
 _PROMINENCE, _NEAR = 10.0, 3
 
 
-def cluster_states(bench: Bench) -> Findings:
+def cluster_states(bench: Bench) -> Outcome:
     model, true = read_model("cluster-states"), np.repeat(list(_BY_COUPLING), bench.repeats)
     truths = [
         simulate(
@@ -75,10 +75,10 @@ def cluster_states(bench: Bench) -> Findings:
         Panel("The coupling", "True J (mV)", "Fitted J (mV)", estimates),
         Panel(f"A fit at J = {true[middle]} mV", "Time (s)", "Activity (Hz)", traces),
     ]
-    return Findings(rows, panels, on_convergence(fits))
+    return Outcome(rows, panels, on_convergence(fits))
 
 
-def cluster_change(bench: Bench) -> Findings:
+def cluster_change(bench: Bench) -> Outcome:
     model = read_model("cluster-states")
     everyone, rates = find_change(model.fix({"J": _CHANGING_COUPLING}), bench.seed())
     truth = activity_table([0], ["E"], PAPER.step, {"rate": [rates[:, None]]})
@@ -132,7 +132,7 @@ def cluster_change(bench: Bench) -> Findings:
         f"The true J is {_CHANGING_COUPLING} mV. An unseen peak has no observed spike within "
         f"{_NEAR} ms, and is filled in if the estimate reaches half of its height there."
     )
-    return Findings(rows, panels, [note, *on_convergence(fits)])
+    return Outcome(rows, panels, [note, *on_convergence(fits)])
 
 
 def find_change(circuit: Network, seed: int) -> tuple[Recording, np.ndarray]:

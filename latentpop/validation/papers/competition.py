@@ -13,7 +13,7 @@ from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation, simulate
 from latentpop.validation.papers.bench import (
     Bench,
-    Findings,
+    Outcome,
     Panel,
     Row,
     Series,
@@ -52,20 +52,20 @@ def published_problem(circuit: Network) -> Network:
     return Network.from_dict(tables)
 
 
-def winner_take_all(bench: Bench) -> Findings:
+def winner_take_all(bench: Bench) -> Outcome:
     truths, fits = _fit_segments(bench, true_circuit(), true_circuit(), bench.repeats)
     peers = "The paper's PLDS reached 0.68 ± 0.11, and its SLDS 0.73 ± 0.02."
     return _describe_activity(truths, fits, "0.81 ± 0.02", peers)
 
 
-def heterogeneous(bench: Bench) -> Findings:
+def heterogeneous(bench: Bench) -> Outcome:
     circuit = true_circuit(**{f"{key}_spread": sd for key, sd in SPREADS.items()})
     truths, fits = _fit_segments(bench, circuit, true_circuit(size=300), bench.repeats)
     note = "The paper's 2 mV of noise on J is taken to be per synapse: a weight_spread of 0.01."
     return _describe_activity(truths, fits, "0.76 ± 0.02", note)
 
 
-def switches(bench: Bench) -> Findings:
+def switches(bench: Bench) -> Outcome:
     _, fits = _fit_segments(bench, true_circuit(), true_circuit(), bench.repeats)
     # The published fits are run as they were made: with the published equation and step.
     form: dict[str, Any] = {} if bench.fit else {"step": PAPER.step, "conserve": False}
@@ -92,10 +92,10 @@ def switches(bench: Bench) -> Findings:
     number = np.arange(len(fits)) + 1
     counts = [Series("true", number, true, "dots"), Series("fitted", number, fitted, "dots")]
     panels.append(Panel("All runs", "Run", "Switches in 100 s", counts))
-    return Findings(rows, panels, on_convergence(fits))
+    return Outcome(rows, panels, on_convergence(fits))
 
 
-def pulses(bench: Bench) -> Findings:
+def pulses(bench: Bench) -> Outcome:
     _, (fit,) = _fit_segments(bench, true_circuit(), true_circuit(), 1)
     step = None if bench.fit else PAPER.step
     circuits: dict[str, tuple[Network | Result, dict[str, Any]]] = {
@@ -128,7 +128,7 @@ def pulses(bench: Bench) -> Findings:
         ]
     amplitudes = ", ".join(f"{amplitude:g}" for amplitude in AMPLITUDES)
     note = f"Shares of trials that have switched 1 s after 4 ms pulses of 0, {amplitudes} mV."
-    return Findings(rows, panels, [note, *dict.fromkeys(notes)])
+    return Outcome(rows, panels, [note, *dict.fromkeys(notes)])
 
 
 _STYLES: dict[str, Any] = {"true": "reference", "fitted": "line"}
@@ -176,7 +176,7 @@ def _fit_segments(
 
 def _describe_activity(
     truths: Sequence[Simulation], fits: Sequence[Result], published: str, note: str
-) -> Findings:
+) -> Outcome:
     ours, smoothing = score_fits(fits, truths, PAIR)
     figure = "r with the true activity of E1 and E2"
     row = Row(figure, mean_and_sd(ours, 3), published, mean_and_sd(smoothing, 3))
@@ -199,7 +199,7 @@ def _describe_activity(
         Series("published mean", [0.5, len(fits) + 0.5], [level, level], "reference"),
     ]
     panels.append(Panel("All segments", "Segment", "r", scores))
-    return Findings([row], panels, [note, *on_convergence(fits)])
+    return Outcome([row], panels, [note, *on_convergence(fits)])
 
 
 def _coarse(times: np.ndarray, rates: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve, welch
 from latentpop.simulation.run import simulate
 from latentpop.validation.papers.bench import (
     Bench,
-    Findings,
+    Outcome,
     Panel,
     Row,
     Series,
@@ -72,7 +72,7 @@ def follow_mass(runs: int, steps: int, corrected: bool, random: np.random.Genera
     return masses / size
 
 
-def spectrum(bench: Bench) -> Findings:
+def spectrum(bench: Bench) -> Outcome:
     forms = {"neurons": ("micro", True), "published equation": ("meso", False)}
     forms["conserving equation"] = ("meso", True)
     frequencies = np.arange(1.0, 501)
@@ -111,10 +111,10 @@ def spectrum(bench: Bench) -> Findings:
         "those of the paper's renewal formula."
     )
     panel = Panel("200 uncoupled neurons", "Frequency (Hz)", "Spectrum (Hz)", series, is_log=True)
-    return Findings(rows, [panel], [note])
+    return Outcome(rows, [panel], [note])
 
 
-def extinction(bench: Bench) -> Findings:
+def extinction(bench: Bench) -> Outcome:
     steps, every = round(2 * RUN / STEP), round(0.02 / STEP)
     times = np.arange(0, steps, every) * STEP
     rows, first, alive = [], [], []
@@ -140,7 +140,7 @@ def extinction(bench: Bench) -> Findings:
         Panel("All runs", "Time (s)", "Share that is still active", alive),
     ]
     note = "Without Lambda the mass is a fair random walk, which stays at 0 once it gets there."
-    return Findings(rows, panels, [note])
+    return Outcome(rows, panels, [note])
 
 
 def _size() -> int:

@@ -62,11 +62,8 @@ def quick_fit():
     def fit(*arguments, careful=False, **options):
         ignoring = warnings.catch_warnings(action="ignore", category=lp.FitWarning)
         with ignoring, pytest.MonkeyPatch.context() as patch:
-            patch.setattr(
-                choice,
-                "fit_by_moments",
-                partial(fit_by_moments, settings=CAREFUL if careful else QUICK),
-            )
+            settings = CAREFUL if careful else QUICK
+            patch.setitem(choice.METHODS, "moments", partial(fit_by_moments, settings=settings))
             warnings.simplefilter("error", RuntimeWarning)
             return lp.fit(*arguments, **options)
 

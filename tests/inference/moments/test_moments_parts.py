@@ -10,7 +10,7 @@ from scipy.stats import truncnorm
 import latentpop as lp
 from latentpop.inference import bursts
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
-from latentpop.inference.markov.pieces import Stimulation, Trains, cut_trials
+from latentpop.inference.markov.segments import Stimulation, Trains, cut_trials
 from latentpop.inference.moments import hidden, statistics
 from latentpop.inference.moments.chain import reduce_to_chain
 from latentpop.inference.moments.posterior import find_posterior

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference import request
-from latentpop.inference.options import DefaultFit, Options
+from latentpop.inference.options import Options
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching import template
+from latentpop.inference.switching.fitted import FittedSwitching
 from latentpop.inference.switching.populations.number import Sorting, sort_units
 from latentpop.inference.switching.problem import Problem, build_problem
 from latentpop.inference.switching.search import Search
@@ -21,14 +22,16 @@ class Assignment(NamedTuple):
     sorting: Sorting | None = None  # unless the labels said it all
 
 
-def assign_units(options: Options, search: Search, random: np.random.Generator) -> Assignment:
+def assign_units(
+    options: Options, start: FittedSwitching | None, search: Search, random: np.random.Generator
+) -> Assignment:
     recording, network = options.recording, options.network
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
     build = partial(
         build_problem, recording, stimulus_times=stimulus_times, min_rate=options.min_rate
     )
-    if isinstance(options.start, DefaultFit):
-        model, design = options.start.model, options.start.fitted.design
+    if start is not None:
+        model, design = start.model, start.design
         problem = build(design.population, step=design.step, stimuli=template.stimuli_of(model))
         return Assignment(problem.with_design(design), list(model.populations))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from latentpop.inference.gains import Gain, gain_of
-from latentpop.inference.markov.pieces import Batch, Span
+from latentpop.inference.markov.segments import Batch, Segment
 from latentpop.inference.markov.stacking import unit_folds
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.populations import membership
@@ -43,7 +43,7 @@ class Sorting(NamedTuple):
 def _stretches(problem: Problem) -> list[Batch]:
     """The held-out pieces in enough batches to give an error."""
     spans = [
-        Span(trial, first, first + steps)
+        Segment(trial, first, first + steps)
         for batch in problem.held_out
         for trial, first, steps in zip(batch.trials, batch.firsts, np.diff(batch.rows), strict=True)
     ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from latentpop.inference.markov.layout import from_lanes
 from latentpop.inference.markov.likelihood import HMM, Clock, Passes
-from latentpop.inference.markov.pieces import Batch
+from latentpop.inference.markov.segments import Batch
 from latentpop.support.threads import in_threads
 
 

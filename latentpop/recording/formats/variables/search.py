@@ -11,9 +11,10 @@ import numpy as np
 from latentpop.errors import InputError, suggest
 from latentpop.recording.formats.variables.numpy_files import PICKLED
 from latentpop.recording.formats.variables.values import Fields, Value
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.tables.names import MARKER, NAMING, Role, recognise
 from latentpop.support import limits
+from latentpop.support.wording import listed
 
 _DEEPEST = 8  # levels of nesting, which also ends a cycle of references
 _PATH = re.compile(r"(\w+(?:\.\w+|\{[0-9]{1,9}\})*)(?:\(([a-z_,]+)\))?")

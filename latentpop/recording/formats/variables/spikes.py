@@ -16,7 +16,7 @@ from latentpop.recording.formats.variables.search import (
     role_of,
 )
 from latentpop.recording.formats.variables.values import Fields
-from latentpop.recording.options import Options, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.grid import Grid
 from latentpop.recording.tables.grid_counts import read_counts
@@ -26,6 +26,7 @@ from latentpop.recording.tables.spikes import read_table
 from latentpop.recording.tables.table import Arrays
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import listed
 
 
 def read(variables: Fields, options: Options, first: int) -> tuple[Record | Timeline, bool]:

@@ -14,7 +14,7 @@ from latentpop.recording.coded import Coded
 from latentpop.recording.formats.variables.search import Found, Leaf, leaves, role_of
 from latentpop.recording.formats.variables.values import Fields, Value
 from latentpop.recording.ids import Id
-from latentpop.recording.options import Options, counted, flag, listed
+from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.columns import name_columns
 from latentpop.recording.tables.identity import identify
@@ -22,6 +22,7 @@ from latentpop.recording.tables.spikes import read_columns
 from latentpop.recording.tables.table import Arrays
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 _ID_FIELDS = ("UID", "unit_id", "unit_ids", "unit", "id", "ids", "cluster_id", "name", "label")
 #: Fields with a word for each unit, and the label that each becomes.

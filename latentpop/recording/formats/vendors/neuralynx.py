@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording.formats.vendors.sorting import Sorting, between
-from latentpop.recording.options import counted, listed
+from latentpop.support.wording import counted, listed
 
 _HEADER, _MICROSECONDS = 2**14, 1e6
 #: By the file's suffix, a spike's record: 48 bytes, and 64 more for each wire.

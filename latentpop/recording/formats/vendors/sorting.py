@@ -10,9 +10,10 @@ from latentpop.errors import InputError
 from latentpop.recording import intervals
 from latentpop.recording.ids import Id
 from latentpop.recording.intervals import Intervals
-from latentpop.recording.options import counted, flag, listed
+from latentpop.recording.options import flag
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
+from latentpop.support.wording import counted, listed
 
 #: The class of the spikes that were detected but not sorted, and of those rejected as noise.
 UNSORTED, NOISE = 0, 255

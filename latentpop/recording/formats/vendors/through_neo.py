@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids
 from latentpop.recording.formats.vendors.sorting import UNSORTED, Sorting
-from latentpop.recording.options import listed, require
+from latentpop.recording.options import require
 from latentpop.support import limits
+from latentpop.support.wording import listed
 
 #: Spike2's kinds of channel: sorted waveforms, and events at a falling or a rising edge.
 _WAVE_MARK, _EDGES = 6, (2, 3)

@@ -10,7 +10,7 @@ import latentpop as lp
 from latentpop.inference.markov import gain
 from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.markov.likelihood import smooth_chain
-from latentpop.inference.markov.pieces import Span, Stimulation, Trains
+from latentpop.inference.markov.segments import Segment, Stimulation, Trains
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,9 @@ def test_the_chain_agrees_with_enumeration():
         chance = start[path[0]] * transition[path[:-1], path[1:]].prod()
         expected[range(4), path] += chance * np.exp(evidence[range(4), path].sum())
     trains = Trains(lp.Recording([0.01], [0], duration=0.04), 0.01, np.ones(1), Stimulation())
-    found = smooth_chain(trains.batch([Span(0, 0, 1), Span(0, 1, 4)]), evidence, transition, start)
+    found = smooth_chain(
+        trains.batch([Segment(0, 0, 1), Segment(0, 1, 4)]), evidence, transition, start
+    )
     assert found == pytest.approx(expected / expected.sum(1, keepdims=True), abs=1e-5)
 
 
@@ -90,7 +92,7 @@ def test_neither_usual_spikes_nor_one_units_bursts_move_it(fit, record, up_and_d
     )
     for spikes in (usual, bursting):
         free, held = (
-            infer_activity(fit.model, fit._ensemble, spikes, 0.01, has_gain=has)["rate"]
+            infer_activity(fit.model, fit._fitted, spikes, 0.01, has_gain=has)["rate"]
             for has in (True, False)
         )
         assert (abs(free / held - 1) > 0.1).mean() < 0.005

@@ -9,9 +9,9 @@ import pytest
 
 import latentpop as lp
 from latentpop.inference import blocks as likelihoods
-from latentpop.inference.markov.fitted import exact_terms
+from latentpop.inference.markov.fitted import block_log_likelihoods
 from latentpop.inference.markov.likelihood import HMM, Clock
-from latentpop.inference.markov.pieces import Stimulation, Trains
+from latentpop.inference.markov.segments import Stimulation, Trains
 from latentpop.inference.particles import reference
 from latentpop.inference.particles.fitted import particle_optimism, particle_terms
 from latentpop.inference.particles.smoother import Effort, Ensemble
@@ -69,7 +69,7 @@ def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_bloc
         *(zero, zero, np.ones(1), np.zeros((1, 0))),
     )
     trains = Trains(recording, 0.01, np.ones(2), Stimulation())
-    exact = exact_terms(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
+    exact = block_log_likelihoods(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
     assert exact == pytest.approx(expected, abs=0.01)
     arguments = (poisson(rate), known(recording), recording, blocks, np.random.default_rng(0))
     # A step holds one spike at most, which is worth half its expected count to each.

@@ -16,13 +16,13 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.segments import observe
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.model.circuit import build_circuit
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.joint import log_joint
-from latentpop.simulation.ladder import choose_ladder
 
 STEP, STEPS, SIZE = 0.002, 7, 3
 CELL = {"size": SIZE, "tau_mem": 0.004, "resting_potential": 5, "threshold": 0.5, "initial_rate": 0}
 TINY = build_circuit(lp.Network({"E": CELL}, {"E": {"E": 3}}))
-LADDER, HOME = choose_ladder(TINY, STEP), np.zeros(2, int)
+LADDER, HOME = choose_age_bins(TINY, STEP), np.zeros(2, int)
 TRAINS = [np.array([1, 4, 6]), np.array([4])]
 RECORDING = lp.Recording.from_trains([(t + 0.5) * STEP for t in TRAINS], duration=STEPS * STEP)
 SEEN = observe(RECORDING, HOME, np.zeros(1), STEP)
@@ -36,7 +36,7 @@ def enumerate_joint(first_threshold=0.0):
         spikes[:, train, unit] = True
     offsets = torch.zeros(len(COUNTS), 2, 4, dtype=torch.float64)
     offsets[:, 0, 0] = first_threshold
-    joint = log_joint(TINY, COUNTS[..., None], spikes, HOME, STEP, offsets=offsets, ladder=LADDER)
+    joint = log_joint(TINY, COUNTS[..., None], spikes, HOME, STEP, offsets=offsets, age_bins=LADDER)
     return joint.total(), joint.activity.sum((1, 2))
 
 

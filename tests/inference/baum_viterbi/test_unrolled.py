@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from latentpop import Network
+from latentpop.inference.baum_viterbi import unrolled
+from latentpop.inference.baum_viterbi.unrolled import Unrolled, recur, remembered_steps
 from latentpop.model.circuit import build_circuit
-from latentpop.simulation import unrolled
+from latentpop.simulation.age_bins import build_ladder
 from latentpop.simulation.joint import log_joint, score_counts
-from latentpop.simulation.ladder import build_ladder
-from latentpop.simulation.unrolled import Unrolled, recur, remembered_steps
 
 STEP, STEPS, AGES = 0.002, 60, 30
 POPULATION = np.array([0, 1, 0])
@@ -59,7 +59,7 @@ def test_values_and_gradients_match_the_stepping_equation(monkeypatch, few_ages)
     monkeypatch.setattr(unrolled, "_FEW_AGES", few_ages)
     values, counts, spikes = leaves()
     circuit = build_circuit(NETWORK, values)
-    joint = log_joint(circuit, counts, spikes, POPULATION, STEP, ladder=build_ladder((AGES,)))
+    joint = log_joint(circuit, counts, spikes, POPULATION, STEP, age_bins=build_ladder((AGES,)))
     expected, units = at_once(circuit, counts, spikes)
     torch.testing.assert_close(expected, joint.expected, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(units, joint.spikes, rtol=1e-6, atol=1e-6)

@@ -5,9 +5,10 @@ import pytest
 from scipy.stats import kstest
 
 import latentpop as lp
+from latentpop.inference.markov.checks import rescaled_intervals
 from latentpop.inference.particles.smoother import Effort, Ensemble, infer_activity
-from latentpop.results.prediction import quick_activity, replicate, rescaled_intervals
 from latentpop.validation.baseline import correlation
+from latentpop.validation.review import quick_activity
 
 
 def test_rescaled_intervals_are_exponential_only_under_the_right_model(fitted, circuit):
@@ -16,12 +17,20 @@ def test_rescaled_intervals_are_exponential_only_under_the_right_model(fitted, c
     assert len(right) == pytest.approx(fitted.recording.num_spikes, rel=0.01)
     assert kstest(right, "expon").pvalue > 0.01
     regular = lp.simulate(circuit(gain=0.1, resting_potential=20, threshold=14), 5).recording
-    assert kstest(np.concatenate(rescaled_intervals(fitted, regular, random)), "expon")[1] < 1e-6
+    assert (
+        kstest(
+            np.concatenate(
+                fitted._fitted_for(regular, warn=False).rescaled_intervals(regular, random)
+            ),
+            "expon",
+        )[1]
+        < 1e-6
+    )
 
 
 def test_replicas_keep_each_units_own_rate(fitted):
     chosen = fitted.recording.select(units=fitted.recording.unit_ids[::-1][:8])
-    replicas = replicate(fitted, chosen, 8, np.random.default_rng(0))
+    replicas = fitted._replicas(chosen, 8, np.random.default_rng(0))
     assert all(replica.unit_ids == chosen.unit_ids for replica in replicas)
     rates = np.mean([replica.rates for replica in replicas], 0)
     assert np.corrcoef(rates, chosen.rates)[0, 1] > 0.9

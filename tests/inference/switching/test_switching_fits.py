@@ -11,7 +11,6 @@ from scipy.stats import kstest
 import latentpop as lp
 from latentpop.inference import checkpoint
 from latentpop.inference.switching import problem
-from latentpop.results.prediction import replicate, rescaled_intervals
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 1000, "tau_mem": 0.005, "resting_potential": 0, "threshold": -2}
@@ -128,9 +127,9 @@ def test_new_spikes_score_above_shifted_ones_and_missing_units_are_named(fit, tr
 
 def test_replicas_have_the_units_rates_and_rescale_to_exponentials(fit):
     random = np.random.default_rng(0)
-    replicas = replicate(fit, fit.recording, 4, random)
+    replicas = fit._replicas(fit.recording, 4, random)
     np.testing.assert_allclose(np.mean([r.rates for r in replicas], 0), fit.recording.rates, 0.25)
-    intervals = np.concatenate(rescaled_intervals(fit, replicas[0], random))
+    intervals = np.concatenate(fit._fitted.rescaled_intervals(replicas[0], random))
     assert len(intervals) == replicas[0].num_spikes
     assert kstest(intervals, "expon").statistic < 0.03
 

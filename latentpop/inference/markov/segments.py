@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     gain: np.ndarray = np.zeros((0, 0), np.float32)  # (steps, populations) on all hazards, if any
 
 
-class Span(NamedTuple):
+class Segment(NamedTuple):
     """Steps `first` to `last` of a trial."""
 
     trial: int
@@ -75,16 +75,16 @@ def steps_of(recording: Recording, step: float) -> np.ndarray:
     return np.maximum(np.ceil(recording.durations / step - _ROUNDING), 1).astype(np.int64)
 
 
-def cut_trials(recording: Recording, step: float, longest: int = LONGEST) -> list[Span]:
+def cut_trials(recording: Recording, step: float, longest: int = LONGEST) -> list[Segment]:
     """Spans of at most `longest` steps that cover every trial once."""
     spans = []
     for trial, steps in enumerate(steps_of(recording, step).tolist()):
         edges = np.linspace(0, steps, -(-steps // longest) + 1).round().astype(int).tolist()
-        spans += [Span(trial, *ends) for ends in pairwise(edges)]
+        spans += [Segment(trial, *ends) for ends in pairwise(edges)]
     return spans
 
 
-def group_spans(spans: Sequence[Span]) -> list[list[Span]]:
+def group_segments(spans: Sequence[Segment]) -> list[list[Segment]]:
     """An even number of runs of spans, each of about `LONGEST` steps or fewer."""
     steps = np.array([span.last - span.first for span in spans])
     count = 2 * -(-steps.sum() // (2 * LONGEST))
@@ -93,7 +93,7 @@ def group_spans(spans: Sequence[Span]) -> list[list[Span]]:
     return [list(spans[first:last]) for first, last in pairwise(cuts)]
 
 
-def thin_spans(spans: Sequence[Span], most: float) -> list[Span]:
+def sample_segments(spans: Sequence[Segment], most: float) -> list[Segment]:
     """An even sample with about `most` steps, or all if they have fewer."""
     share = most / sum(span.last - span.first for span in spans)
     count = int(np.clip(share * len(spans), 1, len(spans)))
@@ -114,7 +114,7 @@ class Trains:
         self._bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
         self._first_age = first_age
 
-    def batch(self, spans: Sequence[Span], margin: int = 0) -> Batch:
+    def batch(self, spans: Sequence[Segment], margin: int = 0) -> Batch:
         """The `spans`, each widened by up to `margin` steps on either side."""
         recording, step = self.recording, self.step
         units, pieces = recording.num_units, len(spans)
@@ -163,8 +163,8 @@ class Trains:
             presence=np.hstack(presence),
         )
 
-    def batches(self, spans: Sequence[Span]) -> list[Batch]:
-        return [self.batch(group) for group in group_spans(spans)]
+    def batches(self, spans: Sequence[Segment]) -> list[Batch]:
+        return [self.batch(group) for group in group_segments(spans)]
 
 
 def spike_trains(batch: Batch) -> tuple[np.ndarray, np.ndarray]:

@@ -61,7 +61,7 @@ def path_score(problem, estimate, run, tape, start, memory):
     circuit = transform.circuit(point).repeated(PARTICLES)
     columns = torch.tensor(np.array([transform.offsets(row) for row in np.eye(len(own))]))
     offsets = torch.tensordot(own, columns, 1).expand(PARTICLES, -1, -1)
-    equation = PopulationEquation(circuit, STEP, problem.ladder(estimate.point), FIT_POINTS)
+    equation = PopulationEquation(circuit, STEP, problem.age_bins(estimate.point), FIT_POINTS)
     scheme, home = equation.scheme, torch.tensor(transform.population)
     neurons = Neurons(scheme, home, build_membranes(circuit, STEP, transform.population, offsets))
 
@@ -144,7 +144,7 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
 
     # The start's own slopes are differences, which the next test covers. Units' traces stay in.
     jacobian = score.jacobian_of(
-        transform, estimate, problem.observations, problem.ladder(estimate.point)
+        transform, estimate, problem.observations, problem.age_bins(estimate.point)
     )
     jacobian = jacobian._replace(
         start=[*(0 * part for part in jacobian.start[:7]), jacobian.start[7]]

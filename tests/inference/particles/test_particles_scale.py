@@ -15,7 +15,7 @@ from latentpop.inference.particles import filter as particles
 from latentpop.inference.particles import guide, problem
 from latentpop.inference.particles.segments import observe
 from latentpop.model.circuit import build_circuit
-from latentpop.simulation.ladder import choose_ladder
+from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.validation.baseline import best_smoothing, correlation
 
 
@@ -93,11 +93,13 @@ def test_hundreds_of_units_leave_the_particles_diverse_and_beat_smoothing(circui
     run = lp.simulate(network, 2, observe=400)
     tensors, homes = build_circuit(network), np.zeros(400, int)
     seen = observe(run.recording, homes, np.full(1, 0.002), 0.001)
-    units, ladder = (
+    units, age_bins = (
         particles.observed_units(homes, np.zeros((400, 4))),
-        choose_ladder(tensors, 0.001),
+        choose_age_bins(tensors, 0.001),
     )
-    filtered = particles.ParticleFilter(tensors, units, seen, ladder, 128, np.random.default_rng(0))
+    filtered = particles.ParticleFilter(
+        tensors, units, seen, age_bins, 128, np.random.default_rng(0)
+    )
     (segment,) = seen.segments
     record = filtered._run(segment, particles.schedule_of(filtered.edges([segment.steps])))
     assert np.median(record.sample_size) > 0.3 * 128

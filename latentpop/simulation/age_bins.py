@@ -19,7 +19,7 @@ RESOLUTION = 0.35
 _LONGEST_MEMORY = 20.0
 
 
-class Ladder(NamedTuple):
+class AgeBins(NamedTuple):
     """A periodic schedule of merges. Cohort 0 is the youngest and the last is the pool."""
 
     merge: np.ndarray  # (period,) the cohort that joins its elder at the end of the step
@@ -33,14 +33,14 @@ class Ladder(NamedTuple):
         return np.where(self.age > 0, self.age + 0.5 * (self.overlap > 0), 1e30).astype(np.float32)
 
 
-def choose_ladder(
+def choose_age_bins(
     circuit: Circuit,
     step: float,
     resolution: float = RESOLUTION,
     oldest: float = math.inf,
     widest: float = 0.5,
-) -> Ladder:
-    """The shortest ladder that resolves every parameter set, up to an age of `oldest` seconds.
+) -> AgeBins:
+    """The shortest age_bins that resolves every parameter set, up to an age of `oldest` seconds.
 
     No cohort's births span more than the share `widest` of its age.
     """
@@ -87,7 +87,7 @@ def choose_ladder(
 
 
 @lru_cache(maxsize=64)
-def build_ladder(counts: tuple[int, ...]) -> Ladder:
+def build_ladder(counts: tuple[int, ...]) -> AgeBins:
     """The schedule that keeps at least `counts[level]` cohorts of width `2 ** level` steps.
 
     Levels take turns like the digits of a binary counter: the first merges its two oldest cohorts
@@ -108,7 +108,7 @@ def build_ladder(counts: tuple[int, ...]) -> Ladder:
     width = np.array(widths)
     oldest = width.cumsum(1)
     pool = ((0, 0), (0, 1))
-    return Ladder(
+    return AgeBins(
         merge=np.array(merge, dtype=np.int64),
         age=np.pad(oldest - width // 2, pool).astype(np.int64),
         overlap=np.pad((width - 1) / (2 * width), pool).astype(np.float32),
