@@ -48,8 +48,8 @@ class FittedByParticles(Ensemble, Fitted):
         method="its likelihood, with particles",
         objective=(
             "The objective is a particle filter's log-likelihood of a sample of the spikes, so it "
-            "wavers by a few nats. A fit has converged when its steps and its Monte Carlo error are "
-            "small beside the posterior's width."
+            "wavers by a few nats. A fit has converged when its steps and its Monte Carlo error "
+            "are small beside the posterior's width."
         ),
     )
     is_noisy = True
