@@ -1,1 +1,6 @@
-"""The default model's likelihood, by forward-backward over the states of its shared input."""
+"""Forward-backward for units whose rates follow a hidden Markov chain.
+
+Both the switching model and a circuit that was fitted by moments infer single trials in this way.
+`segments` cuts a recording into batches, and `likelihood` runs the kernels of `units` and `chain`
+on them. `activity` turns the smoothed states into a rate, with a `correction` and a `gain`.
+"""

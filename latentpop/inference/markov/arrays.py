@@ -1,7 +1,6 @@
-"""A `Fitted` as named plain arrays, for fit.npz.
+"""A `Smoother` as plain arrays for a saved fit, and the checks on them when it is loaded.
 
-The models' arrays are `model_<place>_<field>`, and the others `correction_<field>`,
-`design_<field>`, `estimate_<field>` and the fields of `Fitted` under their own names.
+They are called `model_<place>_<field>` and `correction_<field>`, or else as the smoother's fields.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from latentpop.inference.fitted import Arrays
 from latentpop.inference.markov.correction import BINS, Correction
 from latentpop.inference.markov.likelihood import HMM, Clock
 from latentpop.inference.markov.renewal import TRACES
@@ -16,26 +16,25 @@ from latentpop.inference.markov.smoother import Smoother
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, signals_of
 
-_OWN = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")
+_FIELDS = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return the values as arrays, with a `prefix` before each name."""
     return {prefix + name: np.asarray(values) for name, values in arrays.items()}
 
 
 def smoother_arrays(smoother: Smoother) -> dict[str, np.ndarray]:
-    """The arrays that every `Smoother` has, but for its clock."""
-    arrays = {name: getattr(smoother, name) for name in _OWN}
+    """Return a smoother's arrays, apart from its units' populations."""
+    arrays = {name: getattr(smoother, name) for name in _FIELDS}
     arrays["step"] = np.asarray(smoother.clock.step)
     for place, hmm in enumerate(smoother.hmms):
         arrays |= prefixed(f"model_{place}_", hmm._asdict())
     return arrays | prefixed("correction_", smoother.correction._asdict())
 
 
-def take_finite(
-    arrays: Mapping[str, np.ndarray], prefix: str, names: Sequence[str]
-) -> dict[str, np.ndarray]:
-    """The named arrays, without their `prefix`. Raises a ValueError unless all are finite."""
+def take_finite(arrays: Arrays, prefix: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the named arrays without their `prefix`. Raise a ValueError unless all are finite."""
     found = {name: arrays[prefix + name] for name in names}
     if not all(np.isfinite(values).all() for values in found.values()):
         raise ValueError("values that are not finite")
@@ -43,21 +42,19 @@ def take_finite(
 
 
 def smoother_fields(
-    arrays: Mapping[str, np.ndarray],
+    arrays: Arrays,
     population: np.ndarray,
     model: Network,
     units: int,
     stimulus_times: StimulusTimes,
 ) -> dict[str, Any]:
-    """Raises a ValueError if they do not suit each other, since the kernels check no index."""
-    own = take_finite(arrays, "", _OWN)
-    hmms = tuple(
-        HMM._make(take_finite(arrays, f"model_{place}_", HMM._fields).values())
-        for place in range(len(own["kinds"]))
-    )
+    """Undo `smoother_arrays`. Raise a ValueError for wrong shapes, which no kernel checks."""
+    plain = take_finite(arrays, "", _FIELDS)
+    places = range(len(plain["kinds"]))
+    hmms = tuple(HMM(**take_finite(arrays, f"model_{place}_", HMM._fields)) for place in places)
     parts, *rest = take_finite(arrays, "correction_", Correction._fields).values()
     smoother = Smoother(
-        **own,
+        **plain,
         model=model,
         hmms=hmms,
         clock=Clock(float(arrays["step"]), population),
@@ -77,11 +74,9 @@ def _is_whole(smoother: Smoother, units: int) -> bool:
         (smoother.values, (len(smoother.values), len(model.unknowns))),
         *((part, (units,)) for part in (population, smoother.first_age, smoother.share)),
         *((part, (k,)) for part in (smoother.pooled_rate, smoother.level, smoother.level_error)),
-        *zip(
-            correction[2:],
-            [(k, kinds), (k, kinds + 1, len(correction.widths)), *[(k, len(BINS))] * 2],
-            strict=True,
-        ),
+        (correction.means, (k, kinds)),
+        (correction.weights, (k, kinds + 1, len(correction.widths))),
+        *((part, (k, len(BINS))) for part in (correction.averaging, correction.missed)),
     ]
     for hmm in smoother.hmms:
         s, ages = max(len(hmm.transition), 1), TRACES.shape[1]

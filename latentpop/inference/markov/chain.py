@@ -32,84 +32,84 @@ from latentpop.simulation.compiled.lanes import (
     where,
 )
 
-#: No transition is rarer, and no state's likelihood counts as lower beside the best one's. Together
-#: they keep single precision clear of zero and of slow, denormal numbers.
-RAREST, _LOWEST = 1e-7, -32.0
+#: No transition is rarer, which keeps single precision clear of zero and of slow, denormal numbers.
+RAREST = 1e-7
 #: A floor for divisors and a cap on log rates, which also keep single precision finite.
 _TINY, _LARGEST_INPUT = 1e-20, 30.0
-_CAPPED = 0.999 * math.exp(_LARGEST_INPUT)
 
 
 @inline
-def _times(vector: np.ndarray, matrix: np.ndarray, block: int) -> Lanes:
-    """One block of `vector` (blocks, LANES) times `matrix` (states, blocks, LANES)."""
+def _times(left: np.ndarray, matrix: np.ndarray, v: int) -> Lanes:
+    """Return the vector v of `left` (vectors, LANES) times `matrix` (states, vectors, LANES)."""
     even = odd = full(0)
     for s in range(0, len(matrix) - 1, 2):
-        even += load(matrix[s, block]) * vector[s // LANES, s % LANES]
-        odd += load(matrix[s + 1, block]) * vector[s // LANES, s % LANES + 1]
+        even += load(matrix[s, v]) * left[s // LANES, s % LANES]
+        odd += load(matrix[s + 1, v]) * left[s // LANES, s % LANES + 1]
     if len(matrix) % 2:
         s = len(matrix) - 1
-        even += load(matrix[s, block]) * vector[s // LANES, s % LANES]
+        even += load(matrix[s, v]) * left[s // LANES, s % LANES]
     return even + odd
 
 
 @inline
-def _released(dynamics: Dynamics, work: Workspace, row: int, k: int, b: int) -> Lanes:
-    """The synapse of population k at the end of a step."""
-    synapse = load(work.synapse[row, k, b])
-    activity = load(dynamics.steady[k, b]) * load(work.factor[row, k, b])
+def _released(dynamics: Dynamics, work: Workspace, row: int, k: int, v: int) -> Lanes:
+    """Return the synapse (Hz) of population k at the end of a step."""
+    synapse = load(work.synapse[row, k, v])
+    activity = load(dynamics.steady[k, v]) * load(work.factor[row, k, v])
     return synapse + (activity - synapse) * dynamics.release[k]
 
 
 @kernel
 def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled: bool) -> None:
-    """Fill `predicted`, `filtered`, `synapse`, `factor` and `terms`."""
-    states, blocks = dynamics.transition.shape[:2]
+    """Run the forward pass, which fills `predicted`, `filtered`, `synapse`, `factor`, `terms`."""
+    lowest = -32.0  # a state's log-likelihood beside the best one's, for the reason of RAREST
+    states, vectors = dynamics.transition.shape[:2]
     populations, weighted, scores = len(dynamics.steady), work.scratch[0, 0], work.scratch[1, 0]
-    for piece in range(len(batch.lengths)):
-        for row in range(batch.rows[piece], batch.rows[piece + 1]):
-            is_first = row == batch.rows[piece]
-            for b in range(blocks):
+    for segment in range(len(batch.lengths)):
+        for row in range(batch.rows[segment], batch.rows[segment + 1]):
+            is_first = row == batch.rows[segment]
+            for v in range(vectors):
                 if is_first:
-                    store(work.predicted[row, b], load(dynamics.start[int(batch.opens[piece]), b]))
+                    store(
+                        work.predicted[row, v], load(dynamics.start[int(batch.opens[segment]), v])
+                    )
                 else:
-                    ahead = _times(work.filtered[row - 1], dynamics.transition, b)
-                    store(work.predicted[row, b], ahead)
+                    ahead = _times(work.filtered[row - 1], dynamics.transition, v)
+                    store(work.predicted[row, v], ahead)
             for k in range(populations if is_coupled else 0):
-                for b in range(blocks):
+                for v in range(vectors):
                     if is_first:
-                        store(work.synapse[row, k, b], load(dynamics.steady[k, b]))
+                        store(work.synapse[row, k, v], load(dynamics.steady[k, v]))
                     else:
-                        released = _released(dynamics, work, row - 1, k, b)
-                        store(weighted[b], load(work.filtered[row - 1, b]) * released)
-                for b in range(0 if is_first else blocks):
-                    mixed = _times(weighted, dynamics.transition, b)
-                    store(work.synapse[row, k, b], mixed / (load(work.predicted[row, b]) + _TINY))
+                        released = _released(dynamics, work, row - 1, k, v)
+                        store(weighted[v], load(work.filtered[row - 1, v]) * released)
+                for v in range(0 if is_first else vectors):
+                    mixed = _times(weighted, dynamics.transition, v)
+                    store(work.synapse[row, k, v], mixed / (load(work.predicted[row, v]) + _TINY))
 
-            for b in range(blocks):
-                score = load(work.evidence[row, b])
+            for v in range(vectors):
+                score = load(work.evidence[row, v])
                 for k in range(populations):
                     u = full(work.drive[row, k])
                     for source in range(populations if is_coupled else 0):
-                        excess = load(work.synapse[row, source, b]) - load(
-                            dynamics.steady[source, b]
-                        )
+                        synapse = load(work.synapse[row, source, v])
+                        excess = synapse - load(dynamics.steady[source, v])
                         u += excess * dynamics.coupling[k, source]
                     factor = exp(minimum(maximum(u, -_LARGEST_INPUT), _LARGEST_INPUT))
-                    store(work.factor[row, k, b], factor)
-                    score += u * work.counts[row, k] - factor * load(work.hazard[k, b, row])
-                store(scores[b], score)
+                    store(work.factor[row, k, v], factor)
+                    score += u * work.counts[row, k] - factor * load(work.hazard[k, v, row])
+                store(scores[v], score)
             best = scores[0, 0]
             for s in range(1, states):
                 best = max(best, scores[s // LANES, s % LANES])
             chance = np.float32(0)
-            for b in range(blocks):
-                relative = minimum(maximum(load(scores[b]) - best, _LOWEST), 0)
-                joint = load(work.predicted[row, b]) * exp(relative)
-                store(work.filtered[row, b], joint)
+            for v in range(vectors):
+                relative = minimum(maximum(load(scores[v]) - best, lowest), 0)
+                joint = load(work.predicted[row, v]) * exp(relative)
+                store(work.filtered[row, v], joint)
                 chance += total(joint)
-            for b in range(blocks):
-                store(work.filtered[row, b], load(work.filtered[row, b]) * (1 / chance))
+            for v in range(vectors):
+                store(work.filtered[row, v], load(work.filtered[row, v]) * (1 / chance))
             work.terms[row] = np.float64(best) + math.log(chance)
 
 
@@ -129,87 +129,84 @@ def reverse_states(
     (targets, sources, LANES), to be summed over its lanes. Unless the gradient is to go
     `through_feedback`, the recurrent input counts as given, and the pass is the usual smoother.
     """
-    states, blocks = dynamics.transition.shape[:2]
+    states, vectors = dynamics.transition.shape[:2]
     populations = len(dynamics.steady)
-    fed = populations if through_feedback else 0
+    fed, cap = populations if through_feedback else 0, 0.999 * math.exp(_LARGEST_INPUT)
     # Each holds the slope of the log-likelihood in what it names.
     filtered, predicted = work.scratch[0, 0], work.scratch[1, 0]
     synapse, inputs, weighted = work.scratch[2], work.scratch[3], work.scratch[4, 0]
-    for piece in range(len(batch.lengths)):
-        for b in range(blocks):
-            store(filtered[b], 0)
+    for segment in range(len(batch.lengths)):
+        for v in range(vectors):
+            store(filtered[v], 0)
             for k in range(fed):
-                store(synapse[k, b], 0)
-        for row in range(batch.rows[piece + 1] - 1, batch.rows[piece] - 1, -1):
+                store(synapse[k, v], 0)
+        for row in range(batch.rows[segment + 1] - 1, batch.rows[segment] - 1, -1):
             mean = np.float32(0)
-            for b in range(blocks):
-                mean += total(load(filtered[b]) * load(work.filtered[row, b]))
+            for v in range(vectors):
+                mean += total(load(filtered[v]) * load(work.filtered[row, v]))
             for k in range(populations):
                 work.drive_slope[row, k] = 0
-            for b in range(blocks):
-                smoothed = load(work.filtered[row, b]) * (load(filtered[b]) + (1 - mean))
-                store(work.smoothed[row, b], smoothed)
-                chance = load(work.predicted[row, b]) + _TINY
+            for v in range(vectors):
+                smoothed = load(work.filtered[row, v]) * (load(filtered[v]) + (1 - mean))
+                store(work.smoothed[row, v], smoothed)
+                chance = load(work.predicted[row, v]) + _TINY
                 slope = smoothed / chance
                 for k in range(populations):
-                    factor = load(work.factor[row, k, b])
-                    store(work.hazard_slope[k, b, row], 0 - smoothed * factor)
-                    by_input = smoothed * (
-                        work.counts[row, k] - factor * load(work.hazard[k, b, row])
-                    )
+                    factor = load(work.factor[row, k, v])
+                    store(work.hazard_slope[k, v, row], 0 - smoothed * factor)
+                    spikes = work.counts[row, k]
+                    by_input = smoothed * (spikes - factor * load(work.hazard[k, v, row]))
                     if through_feedback:
-                        later, steady = load(synapse[k, b]), load(dynamics.steady[k, b])
-                        gap = steady * factor - load(work.synapse[row, k, b])
+                        later, steady = load(synapse[k, v]), load(dynamics.steady[k, v])
+                        gap = steady * factor - load(work.synapse[row, k, v])
                         slopes.release[k] += total(later * gap)
                         by_steady = later * factor * dynamics.release[k]
-                        add(slopes.steady[k, b], by_steady)
+                        add(slopes.steady[k, v], by_steady)
                         by_input += by_steady * steady
-                        store(synapse[k, b], later * (1 - dynamics.release[k]))
+                        store(synapse[k, v], later * (1 - dynamics.release[k]))
                     # Where the feedback has run away to the cap, it passes no slope on.
-                    by_input = where(
-                        below(factor, _CAPPED), by_input, smoothed * work.counts[row, k]
-                    )
-                    store(inputs[k, b], by_input)
+                    by_input = where(below(factor, cap), by_input, smoothed * spikes)
+                    store(inputs[k, v], by_input)
                     work.drive_slope[row, k] += total(by_input)
                 for source in range(fed):
-                    mixed, returned = load(work.synapse[row, source, b]), full(0)
-                    excess = mixed - load(dynamics.steady[source, b])
+                    mixed, returned = load(work.synapse[row, source, v]), full(0)
+                    excess = mixed - load(dynamics.steady[source, v])
                     for k in range(populations):
-                        add(by_coupling[k, source], load(inputs[k, b]) * excess)
-                        returned += load(inputs[k, b]) * dynamics.coupling[k, source]
-                    add(slopes.steady[source, b], 0 - returned)
-                    returned += load(synapse[source, b])
-                    if row == batch.rows[piece]:
-                        add(slopes.steady[source, b], returned)
+                        add(by_coupling[k, source], load(inputs[k, v]) * excess)
+                        returned += load(inputs[k, v]) * dynamics.coupling[k, source]
+                    add(slopes.steady[source, v], 0 - returned)
+                    returned += load(synapse[source, v])
+                    if row == batch.rows[segment]:
+                        add(slopes.steady[source, v], returned)
                     else:
-                        store(synapse[source, b], returned / chance)
+                        store(synapse[source, v], returned / chance)
                         slope -= returned / chance * mixed
-                store(predicted[b], slope)
+                store(predicted[v], slope)
 
-            if row == batch.rows[piece]:
-                for b in range(blocks):
-                    add(slopes.start[int(batch.opens[piece]), b], load(predicted[b]))
+            if row == batch.rows[segment]:
+                for v in range(vectors):
+                    add(slopes.start[int(batch.opens[segment]), v], load(predicted[v]))
                 break
             earlier = work.filtered[row - 1]
-            for b in range(blocks):
-                store(filtered[b], _times(predicted, backward, b))
-                _add_outer(slopes.transition, b, earlier, load(predicted[b]), states)
+            for v in range(vectors):
+                store(filtered[v], _times(predicted, backward, v))
+                _add_outer(slopes.transition, v, earlier, load(predicted[v]), states)
             for k in range(fed):
-                for b in range(blocks):
-                    store(weighted[b], load(earlier[b]) * _released(dynamics, work, row - 1, k, b))
-                for b in range(blocks):
-                    _add_outer(slopes.transition, b, weighted, load(synapse[k, b]), states)
-                for b in range(blocks):
-                    store(weighted[b], _times(synapse[k], backward, b))
-                for b in range(blocks):
-                    add(filtered[b], load(weighted[b]) * _released(dynamics, work, row - 1, k, b))
-                    store(synapse[k, b], load(weighted[b]) * load(earlier[b]))
+                for v in range(vectors):
+                    store(weighted[v], load(earlier[v]) * _released(dynamics, work, row - 1, k, v))
+                for v in range(vectors):
+                    _add_outer(slopes.transition, v, weighted, load(synapse[k, v]), states)
+                for v in range(vectors):
+                    store(weighted[v], _times(synapse[k], backward, v))
+                for v in range(vectors):
+                    add(filtered[v], load(weighted[v]) * _released(dynamics, work, row - 1, k, v))
+                    store(synapse[k, v], load(weighted[v]) * load(earlier[v]))
 
 
 @inline
-def _add_outer(matrix: np.ndarray, block: int, left: np.ndarray, right: Lanes, states: int) -> None:
+def _add_outer(matrix: np.ndarray, v: int, left: np.ndarray, right: Lanes, states: int) -> None:
     for s in range(states):
-        add(matrix[s, block], right * left[s // LANES, s % LANES])
+        add(matrix[s, v], right * left[s // LANES, s % LANES])
 
 
 @kernel
@@ -217,16 +214,16 @@ def sample_backward(
     batch: Batch, backward: np.ndarray, work: Workspace, luck: np.ndarray, path: np.ndarray
 ) -> None:
     """Fill `path` (steps,) with a draw of the states, from `filtered` and uniform `luck`."""
-    states, blocks = backward.shape[:2]
+    states, vectors = backward.shape[:2]
     weights = work.scratch[0, 0]
-    for piece in range(len(batch.lengths)):
-        last = batch.rows[piece + 1] - 1
-        for row in range(last, batch.rows[piece] - 1, -1):
+    for segment in range(len(batch.lengths)):
+        last = batch.rows[segment + 1] - 1
+        for row in range(last, batch.rows[segment] - 1, -1):
             left = 0.0
-            for b in range(blocks):
-                leads = full(1) if row == last else load(backward[path[row + 1], b])
-                store(weights[b], load(work.filtered[row, b]) * leads)
-                left += luck[row] * total(load(weights[b]))
+            for v in range(vectors):
+                leads = full(1) if row == last else load(backward[path[row + 1], v])
+                store(weights[v], load(work.filtered[row, v]) * leads)
+                left += luck[row] * total(load(weights[v]))
             state = 0
             while state < states - 1 and left >= weights[state // LANES, state % LANES]:
                 left -= weights[state // LANES, state % LANES]

@@ -1,4 +1,4 @@
-"""What a default fit predicts of its units' spikes: rescaled intervals, and replicas."""
+"""Time rescaling in both directions: from spikes to Exp(1) intervals, and from those to spikes."""
 
 import math
 
@@ -6,15 +6,7 @@ import numpy as np
 
 from latentpop.inference.markov.layout import from_lanes
 from latentpop.inference.markov.likelihood import Passes
-from latentpop.inference.markov.segments import (
-    Batch,
-    Segment,
-    Trains,
-    group_segments,
-    spike_trains,
-    spikes_before,
-    steps_of,
-)
+from latentpop.inference.markov.segments import Segment, spike_trains, spikes_before, steps_of
 from latentpop.inference.markov.smoother import Smoother
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.functions import scramble
@@ -22,45 +14,38 @@ from latentpop.simulation.compiled.lanes import inline, kernel
 from latentpop.simulation.renewal import AGES
 
 
-def _whole_trials(trains: Trains) -> list[Batch]:
-    steps = steps_of(trains.recording, trains.step).tolist()
-    spans = [Segment(trial, 0, last) for trial, last in enumerate(steps)]
-    return [trains.batch(group) for group in group_segments(spans)]
-
-
 def rescaled_intervals(fitted: Smoother, recording: Recording) -> list[np.ndarray]:
-    """Each unit's hazard given all earlier steps, integrated from spike to spike, across trials."""
-    hmm, clock = fitted.hmms[0], fitted.clock
+    """Integrate each unit's hazard given all earlier steps from spike to spike, across trials."""
+    hmm, clock, trains = fitted.hmms[0], fitted.clock, fitted.trains(recording)
+    trials = [Segment(trial, 0, last) for trial, last in enumerate(steps_of(recording, clock.step))]
     passes, elapsed = Passes(hmm, clock), np.zeros(recording.num_units)
     clocks: list[list[np.ndarray]] = [[np.zeros(1)] for _ in elapsed]
-    for batch in _whole_trials(fitted.trains(recording)):
-        work, steps, pieces = passes.forward(batch), int(batch.rows[-1]), len(batch.lengths)
+    for batch in trains.batches(trials):
+        work, steps, count = passes.forward(batch), int(batch.rows[-1]), len(batch.lengths)
         weights = from_lanes(work.predicted[:steps, None] * work.factor[:steps], passes.states)
-        (owner, piece), before = spike_trains(batch), spikes_before(batch)
+        (owner, segment), before = spike_trains(batch), spikes_before(batch)
         for unit, home in enumerate(clock.population):
-            own, bounds = owner == unit, batch.bounds[unit * pieces : (unit + 1) * pieces + 1]
-            # The stretches that end in a spike, and then those that end with their trial.
-            final = np.where(
-                np.diff(bounds), np.append(batch.times, 0)[bounds[1:] - 1], batch.previous[unit]
-            )
-            starts, stops = (
-                np.append(before[own], final),
-                np.append(batch.times[own], batch.lengths),
-            )
-            where = np.append(piece[own], np.arange(pieces))
+            is_its, bounds = owner == unit, batch.bounds[unit * count : (unit + 1) * count + 1]
+            last = np.append(batch.times, 0)[bounds[1:] - 1]
+            # The intervals that end in a spike, and then those that end with their trial.
+            final = np.where(np.diff(bounds), last, batch.previous[unit])
+            starts = np.append(before[is_its], final)
+            stops = np.append(batch.times[is_its], batch.lengths)
+            where = np.append(segment[is_its], np.arange(count))
             edges = np.clip(starts[:, None] + AGES / clock.step, 0, stops[:, None])
             summed = np.cumsum(np.append(0, weights[:, home] @ np.exp(hmm.log_rate[unit])))
             reached = np.interp(edges + batch.rows[where, None], np.arange(steps + 1), summed)
             hazards = clock.step * np.diff(reached) @ np.exp(hmm.recovery[unit])
             order = np.argsort(where, kind="stable")
             running = elapsed[unit] + np.cumsum(hazards[order])
-            clocks[unit].append(running[order < own.sum()])
+            clocks[unit].append(running[order < is_its.sum()])
             elapsed[unit] = running[-1]
     return [np.diff(np.concatenate(parts)) for parts in clocks]
 
 
 @inline
 def uniform_at(key: int, counter: int) -> float:
+    """Return the uniform number in (0, 1) at the place `counter` of the stream `key`."""
     return ((scramble(key, counter) >> 11 & 2**53 - 1) + 0.5) / 2**53
 
 
@@ -73,7 +58,10 @@ def draw_train(
     key: int,
     times: np.ndarray,
 ) -> int:
-    """Fill `times` (in steps) by inverting the integrated hazard, and return how many there are."""
+    """Fill `times` by inverting the integrated hazard, and return how many spikes there are.
+
+    The hazard is `rates` (steps,) times the `recovery` between `ages`. All times are in steps.
+    """
     now, count, age, left = 0.0, 0, 0, -math.log(uniform_at(key, 0))
     while now < len(rates) and count < len(times):
         while last + ages[age + 1] <= now:

@@ -21,11 +21,11 @@ from latentpop.support.threads import in_threads
 def block_log_likelihoods(
     hmm: HMM[np.ndarray], clock: Clock, trains: Trains, blocks: Blocks
 ) -> np.ndarray:
-    """(blocks,) nats under a model of the default form."""
+    """Return the log density (blocks,) of the spike times in seconds, given the earlier spikes."""
 
-    def run(spans: list[Segment]) -> tuple[np.ndarray, np.ndarray]:
-        batch = trains.batch(spans, MARGIN)
-        homes = [blocks.containing(trial, np.arange(*ends), clock.step) for trial, *ends in spans]
+    def run(segments: list[Segment]) -> tuple[np.ndarray, np.ndarray]:
+        batch = trains.batch(segments, MARGIN)
+        homes = [blocks.containing(k, np.arange(*ends), clock.step) for k, *ends in segments]
         covered, places = np.unique(np.concatenate(homes), return_inverse=True)
         return covered, np.bincount(places, Likelihood([batch], clock).by_step(hmm)[batch.owned])
 
@@ -37,7 +37,7 @@ def block_log_likelihoods(
 
 @dataclass(frozen=True, eq=False)
 class FittedChain(Smoother, Fitted):
-    """Its activity and its likelihood come from forward-backward, at the estimate."""
+    """A fitted chain has its activity and its likelihood from forward-backward at the estimate."""
 
     is_noisy = False
 

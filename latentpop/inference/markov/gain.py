@@ -4,9 +4,9 @@ The states describe what the fitted spikes did again and again. A drug, a seizur
 may do more. So each population's rate is that of its state times a gain g, which is 1 unless the
 spikes insist. Where the states lead one to expect e spikes, the count is Poisson with the mean g e.
 
-The gain follows a Markov chain of its own over a fixed ladder of levels. It rests at 1, and seldom
-moves to another level, either to stay or in a brief surge. The states and the gain are smoothed in
-turn, each given the other's mean (structured mean field: Ghahramani and Jordan 1997).
+The gain follows a Markov chain of its own over a fixed set of levels. It rests at 1, and seldom
+moves to another level, either to stay or in a brief surge. The states and the gain are smoothed
+alternately, each given the other's mean (structured mean field: Ghahramani and Jordan 1997).
 
 A surge too brief to show in one trial shows in many, if it comes at the same time in each. At such
 a time the prior of the gain is learnt from all trials, by maximum likelihood.
@@ -30,21 +30,10 @@ _IS_REST = LEVELS == 1
 #: Away from 1, the gain has a gamma distribution of this shape about its level, which fills the
 #: space between the levels.
 _SHAPES = np.where(_IS_REST, 1e4, 40.0)
-#: Per second: a jump to any lasting level, a move to a neighbouring one, and a return from it.
-_JUMP, _DRIFT, _RETURN = 0.005, 0.1, 0.02
-#: Per second: the start of a surge, its end, and a change of its height.
-_SURGE, _FADE, _RESHAPE = 0.02, 15.0, 10.0
-#: The chance that a stretch of recording opens at rest.
-_AT_REST = 0.98
-#: Steps in which units are compared, to tell how much each does by itself.
-_WINDOW = 20
-#: Nats by which the trials together must prefer a gain at one time, and the rounds that learn it.
-_LOCKED, _ROUNDS = 10.0, 100
-_FEWEST_TRIALS = 3
 
 
 class Gain(NamedTuple):
-    """Its posterior mean and variance, which have one shape."""
+    """A gain is given by its posterior mean and variance, which have one shape."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -52,25 +41,27 @@ class Gain(NamedTuple):
 
 @cache
 def _chain(step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The chances (levels, levels) of one step, and those (levels,) of the first."""
+    """Return the chances (levels, levels) of one step, and those (levels,) of the first."""
+    jump, drift, back = 0.005, 0.1, 0.02  # Hz: to any lasting level, to a neighbour, and to rest
+    surge, fade, reshape = 0.02, 15.0, 10.0  # Hz: a surge starts, ends, or changes its height
+    at_rest = 0.98  # the chance that a batch opens there
     lasting, surges = slice(len(_LASTING)), slice(len(_LASTING), None)
     rates, (rest,) = np.zeros((len(LEVELS), len(LEVELS))), np.flatnonzero(_IS_REST)
-    rates[lasting, lasting] = _JUMP / len(_LASTING)
-    rates[lasting, lasting] += _DRIFT * (abs(np.log2(_LASTING[:, None] / _LASTING)).round(6) == 0.5)
-    rates[lasting, rest] += _RETURN
-    rates[rest, lasting], rates[rest, surges] = _JUMP / len(_LASTING), _SURGE / len(_SURGES)
-    rates[surges, surges], rates[surges, rest] = _RESHAPE / len(_SURGES), _FADE
+    rates[lasting, lasting] = jump / len(_LASTING)
+    rates[lasting, lasting] += drift * (abs(np.log2(_LASTING[:, None] / _LASTING)).round(6) == 0.5)
+    rates[lasting, rest] += back
+    rates[rest, lasting], rates[rest, surges] = jump / len(_LASTING), surge / len(_SURGES)
+    rates[surges, surges], rates[surges, rest] = reshape / len(_SURGES), fade
     np.fill_diagonal(rates, 0)
     leaving = rates.sum(1)
-    moves = rates * (-np.expm1(-step * leaving) / leaving)[:, None] + np.diag(
-        np.exp(-step * leaving)
-    )
-    start = np.append(np.full(len(_LASTING), (1 - _AT_REST) / len(_LASTING)), 0 * _SURGES)
-    return moves.clip(RAREST), np.where(_IS_REST, _AT_REST, start).clip(RAREST)
+    moves = rates * (-np.expm1(-step * leaving) / leaving)[:, None]
+    np.fill_diagonal(moves, np.exp(-step * leaving))
+    start = np.append(np.full(len(_LASTING), (1 - at_rest) / len(_LASTING)), 0 * _SURGES)
+    return moves.clip(RAREST), np.where(_IS_REST, at_rest, start).clip(RAREST)
 
 
 def _evidence(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """(bins, levels) the negative binomial log-likelihood of `counts` (bins,), less a constant."""
+    """Return the negative binomial log-likelihoods (bins, levels) of `counts`, less a constant."""
     levels, shapes = LEVELS.astype(np.float32), _SHAPES.astype(np.float32)
     n, e = (part.astype(np.float32)[:, None] for part in (counts, expected))
     # log(Gamma(n + a) / (Gamma(a) a^n)) by Stirling's formula.
@@ -79,7 +70,7 @@ def _evidence(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _moments(chances: np.ndarray, counts: np.ndarray, expected: np.ndarray) -> Gain:
-    """(bins,) of the gain, from the `chances` (bins, levels) of its levels."""
+    """Return the gain's posterior (bins,), from the `chances` (bins, levels) of its levels."""
     shapes = (_SHAPES + counts[:, None]).astype(np.float32)
     means = shapes / (_SHAPES / LEVELS + expected[:, None]).astype(np.float32)
     mean = (chances * means).sum(1)
@@ -87,14 +78,18 @@ def _moments(chances: np.ndarray, counts: np.ndarray, expected: np.ndarray) -> G
     return Gain(mean, (chances * scatter).sum(1))
 
 
-def dispersion(counts: np.ndarray, shares: np.ndarray) -> float:
-    """How many times as much the units' `counts` (steps, units) scatter as Poisson counts would.
+def in_windows(values: np.ndarray, width: int) -> np.ndarray:
+    """Sum the rows of `values` in windows of `width`, of which the last may be shorter."""
+    return np.add.reduceat(values, np.arange(0, len(values), width))
 
-    It compares the units with each other, so whatever they do together does not count. Their
-    `shares` (steps, units) are what each is expected to add to the sum.
+
+def dispersion(counts: np.ndarray, shares: np.ndarray, window: int = 20) -> float:
+    """Return how many times as much `counts` (steps, units) scatter as Poisson counts would.
+
+    Units are compared with each other in each `window` of steps, so whatever they do together does
+    not count. Their `shares` (steps, units) are what each is expected to add to the sum.
     """
-    firsts = np.arange(0, len(counts), _WINDOW)
-    counts, shares = (np.add.reduceat(part, firsts, dtype=float) for part in (counts, shares))
+    counts, shares = (in_windows(part.astype(float), window) for part in (counts, shares))
     total, shares = counts.sum(1, keepdims=True), shares / shares.sum(1, keepdims=True).clip(1e-30)
     # The units' own rates may have changed since the fit.
     shares *= counts.sum(0) / (total * shares).sum(0).clip(1e-30)
@@ -106,11 +101,11 @@ def dispersion(counts: np.ndarray, shares: np.ndarray) -> float:
 def lasting_gain(
     batch: Batch, model: Passes, step: float, counts: np.ndarray, dispersion: float
 ) -> np.ndarray:
-    """The lasting gain (steps,) on all units, to the octave, with the `model`'s states summed out.
+    """Infer the lasting gain (steps,) on all units, to the octave, with the states summed out.
 
-    Smoothing in turn would otherwise take a fall of all rates for a long stay in the lowest state.
-    The evidence for a level is the filter's likelihood of each step at that level. The `counts`
-    (steps,) are those of all units together.
+    Smoothing alternately would otherwise take a fall of all rates for a long stay in the lowest
+    state. The evidence for a level is the `model`'s likelihood of each step at that level. The
+    `counts` (steps,) are those of all units together.
     """
     octaves, shape = slice(0, len(_LASTING), 2), (len(counts), len(model.hmm.steady))
     evidence = [
@@ -127,9 +122,9 @@ def lasting_gain(
 def smooth_gain(
     batch: Batch, step: float, counts: np.ndarray, expected: np.ndarray, dispersions: np.ndarray
 ) -> Gain:
-    """(steps, populations) from the `counts` and the `expected` ones, which have that shape too.
+    """Infer the gain from the `counts` and the `expected` ones. All are (steps, populations).
 
-    The batch's trials count as one stretch, since a slow change outlasts a trial. A population's
+    One chain runs through the batch's trials, since a slow change outlasts a trial. A population's
     evidence is divided by its entry of `dispersions`, so that one unit's bursts are no surge.
     """
     found = []
@@ -139,17 +134,18 @@ def smooth_gain(
 
 
 def locked_gains(counts: Sequence[np.ndarray], expected: Sequence[np.ndarray]) -> list[Gain]:
-    """For each trial's `counts` (bins,) and `expected` ones, the gain locked to its start."""
+    """Infer each trial's gain (bins,) at the times where all trials' `counts` depart together."""
+    least_nats, fewest_trials, iterations = 10.0, 3, 100
     lengths = np.array([len(trial) for trial in counts])
     firsts, place = np.cumsum(lengths) - lengths, np.concatenate([*map(np.arange, lengths)])
     n, e = np.concatenate(counts), np.concatenate(expected)
     found, due = np.bincount(place, n), np.bincount(place, e) + 1e-9
     nats = found * np.log(found.clip(1e-9) / due) - found + due
     gain = Gain(np.ones(len(n), np.float32), np.zeros(len(n), np.float32))
-    for time in np.flatnonzero((nats > _LOCKED) & (np.bincount(place) >= _FEWEST_TRIALS)):
+    for time in np.flatnonzero((nats > least_nats) & (np.bincount(place) >= fewest_trials)):
         rows = firsts[lengths > time] + time
         chances = likelihoods = softmax(_evidence(n[rows], e[rows]), 1)
-        for _ in range(_ROUNDS):  # EM for the weights of a mixture
+        for _ in range(iterations):  # EM for the weights of a mixture
             chances = likelihoods * chances.mean(0)
             chances /= chances.sum(1, keepdims=True).clip(1e-30)
         gain.mean[rows], gain.variance[rows] = _moments(chances, n[rows], e[rows])

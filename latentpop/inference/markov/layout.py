@@ -1,5 +1,9 @@
-"""The arrays that the kernels work on. States are the lanes, in as many blocks as they need."""
+"""The arrays that the kernels work on.
 
+States lie along two last axes (vectors, LANES). The comments give only the axes before those.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +12,7 @@ from latentpop.simulation.compiled.lanes import LANES, allocate
 
 
 class Units(NamedTuple):
-    """The recorded units. Comments give the axes before blocks and lanes, where there are such."""
+    """These are the recorded units' rates and recoveries."""
 
     present: np.ndarray  # the places of the units that are read
     population: np.ndarray  # (units,)
@@ -19,7 +23,7 @@ class Units(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """The input's chain and the populations' feedback. A gradient has the same form."""
+    """These are the input's chain and the populations' feedback. A gradient has the same form."""
 
     transition: np.ndarray  # (states,) from a state to each lane
     start: np.ndarray  # (2,) in the middle of a trial, and at its opening
@@ -29,11 +33,11 @@ class Dynamics(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One batch's intermediate values. The first axis is its steps, unless they are named."""
+    """These are one batch's intermediate values. The steps come first, unless they are named."""
 
     exposure: np.ndarray  # (units, steps) the integral of each one's recovery; no lanes
     evidence: np.ndarray  # the log rates of the units that fired, summed
-    hazard: np.ndarray  # (populations, blocks, steps) the units' expected spikes, without any drive
+    hazard: np.ndarray  # (populations, vectors, steps) the expected spikes, without any drive
     counts: np.ndarray  # (populations,) their spikes; no lanes
     drive: np.ndarray  # (populations,) log hazard from the stimuli; no lanes
     predicted: np.ndarray  # p(state | earlier spikes)
@@ -48,38 +52,35 @@ class Workspace(NamedTuple):
     scratch: np.ndarray  # (5, populations) room for one step
 
 
-def blocks_for(states: int) -> int:
-    return -(-states // LANES)
-
-
 def to_lanes(values: np.ndarray) -> np.ndarray:
-    """(..., states) as (..., blocks, LANES), filled up with zeros."""
-    packed = allocate(*values.shape[:-1], blocks_for(values.shape[-1]))
+    """Pack `values` (..., states) as (..., vectors, LANES), filled up with zeros."""
+    packed = allocate(*values.shape[:-1], math.ceil(values.shape[-1] / LANES))
     packed.reshape(*values.shape[:-1], -1)[..., : values.shape[-1]] = values
     return packed
 
 
 def from_lanes(packed: np.ndarray, states: int) -> np.ndarray:
+    """Undo `to_lanes`."""
     return packed.reshape(*packed.shape[:-2], -1)[..., :states]
 
 
 def new_workspace(steps: int, units: int, populations: int, states: int) -> Workspace:
-    blocks = blocks_for(states)
-    each = (steps, populations)
+    """Allocate a workspace of zeros for batches of up to so many `steps`."""
+    vectors, each = math.ceil(states / LANES), (steps, populations)
     return Workspace(
         exposure=np.zeros((units, steps), np.float32),
-        evidence=allocate(steps, blocks),
-        hazard=allocate(populations, blocks, steps),
+        evidence=allocate(steps, vectors),
+        hazard=allocate(populations, vectors, steps),
         counts=np.zeros(each, np.float32),
         drive=np.zeros(each, np.float32),
-        predicted=allocate(steps, blocks),
-        filtered=allocate(steps, blocks),
-        synapse=allocate(*each, blocks),
-        factor=allocate(*each, blocks),
+        predicted=allocate(steps, vectors),
+        filtered=allocate(steps, vectors),
+        synapse=allocate(*each, vectors),
+        factor=allocate(*each, vectors),
         terms=np.zeros(steps),
-        smoothed=allocate(steps, blocks),
-        hazard_slope=allocate(populations, blocks, steps),
+        smoothed=allocate(steps, vectors),
+        hazard_slope=allocate(populations, vectors, steps),
         drive_slope=np.zeros(each, np.float32),
         rows=np.zeros((2, steps)),
-        scratch=allocate(5, populations, blocks),
+        scratch=allocate(5, populations, vectors),
     )

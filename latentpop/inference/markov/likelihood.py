@@ -1,4 +1,8 @@
-"""The log-likelihood of spikes under a `HMM`, its gradient, and the smoothed states."""
+"""The log-likelihood of spikes under an `HMM`, its gradient, and the smoothed states.
+
+In the state s, unit i has the hazard exp(log_rate[i, s] + recovery[i, age] + u), where the age is
+the time since its last spike, and u is its population's input from stimuli and recurrence.
+"""
 
 import math
 import threading
@@ -19,7 +23,7 @@ from latentpop.inference.markov.layout import (
     new_workspace,
     to_lanes,
 )
-from latentpop.inference.markov.segments import Batch, interval_counts, spike_ages, spike_cells
+from latentpop.inference.markov.segments import Batch, spike_ages, spike_substeps
 from latentpop.inference.markov.units import expose_unit, gather_evidence, unit_gradients
 from latentpop.simulation.compiled.lanes import allocate
 from latentpop.simulation.renewal import AGES
@@ -29,7 +33,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 class HMM(NamedTuple, Generic[Array]):
-    """All that the likelihood depends on, beside the `Clock`."""
+    """This hidden Markov model is all that the likelihood depends on, beside the `Clock`."""
 
     log_rate: Array  # (units, states) log Hz, once recovered from the last spike
     recovery: Array  # (units, ages) added to the log hazard
@@ -42,14 +46,14 @@ class HMM(NamedTuple, Generic[Array]):
 
 
 class Clock(NamedTuple):
-    """What ties units to the chain."""
+    """A clock ties the units to the chain: it says how long a step is, and whom each follows."""
 
     step: float  # s
     population: np.ndarray  # (units,)
 
 
 class Passes:
-    """The kernels, for one model and the units that are `present` (all by default).
+    """Passes run the kernels for one model and the units that are `present` (all by default).
 
     A result that is a view of the workspace lasts until this thread's next pass.
     """
@@ -84,6 +88,7 @@ class Passes:
         self._backward = to_lanes(hmm.transition.T)
 
     def workspace(self, steps: int) -> Workspace:
+        """Return this thread's workspace, with room for so many `steps` at least."""
         shape = (len(self.hmm.log_rate), len(self.hmm.steady), self.states)
         kept = getattr(self._local, "kept", None)
         if kept is None or kept[0] != shape or len(kept[1].terms) < steps:
@@ -108,21 +113,21 @@ class Passes:
         return slopes._replace(coupling=by_coupling.sum(-1))
 
     def smooth(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """p(state | all spikes) (steps, states), and the factors (steps, populations, states)."""
+        """Return p(state | all spikes) (steps, states), and exp(u) (steps, populations, states)."""
         work, steps = self.forward(batch), batch.rows[-1]
         self._reverse(batch, work, False)
         chances = from_lanes(work.smoothed[:steps], self.states).clip(0)
         return chances, from_lanes(work.factor[:steps], self.states)
 
     def sample_path(self, batch: Batch, random: np.random.Generator) -> np.ndarray:
-        """(steps,) states drawn from the posterior that the last pass, over `batch`, left."""
+        """Draw states (steps,) from the posterior that the last pass, over `batch`, has left."""
         steps = int(batch.rows[-1])
         path = np.zeros(steps, np.int64)
         sample_backward(batch, self._backward, self.workspace(steps), random.random(steps), path)
         return path
 
     def exposure(self, batch: Batch, unit: int) -> np.ndarray:
-        """(steps,) the integral of a unit's recovery over each step, in steps."""
+        """Return the integral (steps,) of a unit's recovery over each step, in steps."""
         work = self.workspace(steps := int(batch.rows[-1]))
         expose_unit(batch, self._units, unit, work)
         return work.exposure[unit, :steps]
@@ -130,9 +135,10 @@ class Passes:
     def slopes(
         self, batch: Batch, through_feedback: bool, scored: np.ndarray | None = None
     ) -> list[np.ndarray]:
-        """The batch's log-likelihood without the recovery at spikes, and its raw slopes.
+        """Return the batch's log-likelihood without the recovery at spikes, and then its slopes.
 
-        Those of the units are taken for the `scored` ones, by default those that are present.
+        Those are in `log_rate`, `rate` and `recovery` of `Units`, in the `Dynamics`, and in the
+        stimulus gain. The first three are of the `scored` units, by default those that are present.
         """
         units, steps = self._units, batch.rows[-1]
         units = units if scored is None else units._replace(present=scored.astype(np.int64))
@@ -149,14 +155,12 @@ class Passes:
 def smooth_chain(
     batch: Batch, evidence: np.ndarray, transition: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
-    """The posterior (steps, states) of a plain Markov chain that runs through the whole batch.
+    """Return the posterior (steps, states) of a plain Markov chain through the whole batch.
 
     `evidence` (steps, states) is the log-likelihood of each step in each state.
     """
     (steps, states), nothing = evidence.shape, np.zeros((1, 1), np.float32)
-    whole = batch._replace(
-        rows=batch.rows[[0, -1]], lengths=batch.lengths[:1], opens=batch.opens[:1]
-    )
+    whole = batch._replace(rows=batch.rows[[0, -1]], lengths=batch.lengths[:1])
     starts, steady = to_lanes(np.array([start, start])), to_lanes(np.zeros((1, states)))
     dynamics = Dynamics(to_lanes(transition), starts, steady, nothing, nothing[0])
     work, slopes = new_workspace(steps, 0, 1, states), Dynamics._make(map(np.zeros_like, dynamics))
@@ -167,48 +171,48 @@ def smooth_chain(
 
 
 class Likelihood:
-    """Of the spikes in `batches`. Pieces count as independent, given each unit's last spike."""
+    """This is the likelihood of `batches`. Segments are independent, given each unit's last spike.
+
+    `intervals` (units, ages) counts the spikes that came at each age since the one before.
+    """
 
     def __init__(self, batches: Sequence[Batch], clock: Clock) -> None:
         self.batches, self.clock = batches, clock
-        self.intervals = interval_counts(batches, clock.step)
-        self.seconds = clock.step * sum(batch.lengths.sum() for batch in batches)
+        self.intervals = np.zeros((len(batches[0].previous), len(AGES) - 1))
+        for batch in batches:
+            np.add.at(self.intervals, spike_ages(batch, clock.step), 1)
 
     @cached_property
     def signal_moments(self) -> np.ndarray:
-        """(signals, signals) the mean products of the stimuli's signals."""
+        """These are the mean products (signals, signals) of the stimuli's signals."""
         products = sum(batch.signals.T.astype(float) @ batch.signals for batch in self.batches)
         return np.asarray(products) / sum(len(batch.signals) for batch in self.batches)
 
     def __call__(self, hmm: HMM[Tensor]) -> Tensor:
-        """The log density (nats) of the spike times in seconds, which torch can differentiate."""
+        """Return the log density of the spike times in seconds, which torch can differentiate."""
         return _LogLikelihood.apply(self, *hmm)
 
     def summed(self, run: Callable[[Batch], list[np.ndarray]]) -> list[np.ndarray]:
+        """Sum each of the arrays that `run` returns over the batches."""
         parts = zip(*in_threads(run, self.batches), strict=True)
         return [np.sum(part, axis=0, dtype=float) for part in parts]
 
     def value_and_gradient(self, hmm: HMM[np.ndarray]) -> tuple[float, HMM[np.ndarray]]:
+        """Return the log-likelihood (nats), and its slope in each array of the model."""
         # Without steady activities there is no feedback, nor any slope in the coupling.
         passes, through_feedback = Passes(hmm, self.clock), bool(hmm.steady.any())
-        value, by_log_rate, by_rate, by_recovery, transition, start, steady, *rest = self.summed(
+        value, by_log_rate, by_rate, by_recovery, *rest = self.summed(
             lambda batch: passes.slopes(batch, through_feedback)
         )
-        by_log_rate, by_rate, transition, start, steady = (
-            from_lanes(part, passes.states)
-            for part in (by_log_rate, by_rate, transition, start, steady)
-        )
-        return float(value + (self.intervals * hmm.recovery).sum()), HMM(
-            by_log_rate + by_rate * np.exp(hmm.log_rate) * self.clock.step,
-            self.intervals + by_recovery * np.exp(hmm.recovery),
-            transition,
-            start,
-            steady,
-            *rest,
-        )
+        in_lanes = (by_log_rate, by_rate, *rest[:3])  # with the transition, start and steady
+        by_log_rate, by_rate, *by_chain = (from_lanes(part, passes.states) for part in in_lanes)
+        by_log_rate = by_log_rate + by_rate * np.exp(hmm.log_rate) * self.clock.step
+        by_recovery = self.intervals + by_recovery * np.exp(hmm.recovery)
+        gradient = HMM(by_log_rate, by_recovery, *by_chain, *rest[3:])
+        return float(value + (self.intervals * hmm.recovery).sum()), gradient
 
     def by_step(self, hmm: HMM[np.ndarray], present: np.ndarray | None = None) -> np.ndarray:
-        """(steps,) each one's log-likelihood given those before, for the `present` units alone."""
+        """Return each step's log-likelihood given those before, for the `present` units alone."""
         passes, clock = Passes(hmm, self.clock, present), self.clock
         counted = np.zeros(len(hmm.recovery))
         counted[slice(None) if present is None else present] = 1
@@ -217,7 +221,7 @@ class Likelihood:
             terms = passes.forward(batch).terms[: batch.rows[-1]]
             unit, age = spike_ages(batch, clock.step)
             recovery = counted[unit] * hmm.recovery[unit, age]
-            return terms + np.bincount(spike_cells(batch, 1), recovery, len(terms))
+            return terms + np.bincount(spike_substeps(batch, 1), recovery, len(terms))
 
         return np.concatenate(in_threads(run, self.batches))
 

@@ -1,4 +1,7 @@
-"""The units as renewal processes."""
+"""The units as renewal processes, and the activity of the population that they are drawn from.
+
+A unit's recovery adds -sum_j jump[j] exp(-age / RECOVERY_TAUS[j]) to its log hazard.
+"""
 
 import numpy as np
 import torch
@@ -12,7 +15,7 @@ RECOVERY_TAUS = np.array([0.003, 0.015, 0.075, 0.4])
 #: Fast units are measured better, but are no more typical. So in a population's mean, a unit's
 #: relative rate counts with this power of its mean rate, where 1 would pool the spikes.
 RATE_POWER = 0.75
-#: (traces, ages)
+#: (traces, ages) the mean of each trace in each age bin.
 TRACES = trace_means(RECOVERY_TAUS)
 #: (modes, traces) the ways in which units' recoveries differ. Traces overlap, so their jumps vary
 #: together. Each mode takes off the next faster trace, which leaves a bump of height 1 at one age.
@@ -22,12 +25,12 @@ MODES = np.diag([1, 1.87, 1.87, 1.84]) @ (np.eye(4) - np.eye(4, k=-1))
 def unit_weights(
     population: np.ndarray, rates: np.ndarray, count: int, kept: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """(units, populations) a population's activity is its `kept` units' rates times these."""
+    """Return the weights (units, populations) that sum the `kept` units' rates to activities."""
     members = np.eye(count)[population]
     weights = members * (rates ** (RATE_POWER - 1) * np.maximum(kept, 1e-9))[:, None]
     return weights * (rates @ members / members.sum(0).clip(1)) / (rates @ weights).clip(1e-300)
 
 
 def steady_rates(log_rate: np.ndarray, recovery: np.ndarray) -> np.ndarray:
-    """Hz (units, levels), at `log_rate` (units, levels) with the `recovery` (units, ages)."""
+    """Return the rates (Hz) at `log_rate` (units, levels), with the `recovery` (units, ages)."""
     return renewal_rate(torch.tensor(log_rate), torch.tensor(recovery[:, None])).numpy()

@@ -1,8 +1,8 @@
-"""The populations' activity that one or several fitted models infer from a batch."""
+"""What a fit keeps in order to infer the activity behind any spikes of its units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,19 +14,18 @@ from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
 from latentpop.recording.presence import usual_rates
 
-#: Steps on either side of a piece of a long trial, in which the filter forgets its start.
+#: Steps on either side of a segment of a long trial, in which the filter forgets its start.
 MARGIN = 400
 
 
-class Moments(NamedTuple):
-    """Of the activity (Hz) without its counting noise."""
+def activity_moments(
+    models: Sequence[Passes], kinds: np.ndarray, batch: Batch
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior means and the variance of the activity (Hz), without counting noise.
 
-    means: np.ndarray  # (steps, populations, kinds) over the models of each kind
-    variance: np.ndarray  # (steps, populations) over the states and all models
-
-
-def activity_moments(models: Sequence[Passes], kinds: np.ndarray, batch: Batch) -> Moments:
-    """`kinds` (models,) numbers the groups of models that are averaged."""
+    The means (steps, populations, kinds) average the models of each of the `kinds` (models,). The
+    variance (steps, populations) is over the states and all models.
+    """
     sizes = np.bincount(kinds)
     first = np.zeros((len(sizes), batch.rows[-1], len(models[0].hmm.steady)), np.float32)
     second = np.zeros(first.shape[1:])
@@ -35,19 +34,12 @@ def activity_moments(models: Sequence[Passes], kinds: np.ndarray, batch: Batch) 
         rates = factors * passes.reported.astype(np.float32)
         first[kind] += np.einsum("ts,tks->tk", chances, rates) / sizes[kind]
         second += np.einsum("ts,tks,tks->tk", chances, rates, rates) / sizes[kind] / len(sizes)
-    return Moments(np.moveaxis(first, 0, -1), (second - first.mean(0) ** 2).clip(0))
-
-
-def sampled_activity(passes: Passes, batch: Batch, random: np.random.Generator) -> np.ndarray:
-    """(steps, populations) Hz along one path of states from the posterior."""
-    factors = passes.smooth(batch)[1]
-    path = passes.sample_path(batch, random)
-    return factors[np.arange(len(path)), :, path] * passes.reported.T[path]
+    return np.moveaxis(first, 0, -1), (second - first.mean(0) ** 2).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """Hidden Markov models of a recording's units, and how they make the reported activity."""
+    """A smoother has hidden Markov models of the units, and mixes them into one activity."""
 
     model: Network
     values: np.ndarray  # (draws, unknowns) of the network
@@ -63,26 +55,26 @@ class Smoother:
     stimulus_times: StimulusTimes
 
     def given(self, units: Sequence[int], stimulus_times: StimulusTimes) -> Self:
-        kept, clock = np.array(units, dtype=np.int64), self.clock
+        """Return the smoother for the units at these places, under stimuli at these times."""
+        kept = np.array(units, dtype=np.int64)
+        hmms = [h._replace(log_rate=h.log_rate[kept], recovery=h.recovery[kept]) for h in self.hmms]
         return replace(
             self,
             stimulus_times=stimulus_times,
-            hmms=tuple(
-                hmm._replace(log_rate=hmm.log_rate[kept], recovery=hmm.recovery[kept])
-                for hmm in self.hmms
-            ),
-            clock=Clock(clock.step, clock.population[kept]),
+            hmms=tuple(hmms),
+            clock=Clock(self.clock.step, self.clock.population[kept]),
             first_age=self.first_age[kept],
             share=self.share[kept],
         )
 
     def trains(self, recording: Recording) -> Trains:
+        """Return a recording's spikes with the model's stimuli, ready to be cut into batches."""
         stimulation = Stimulation(signals_of(self.model), self.stimulus_times)
         return Trains(recording, self.clock.step, self.first_age, stimulation)
 
 
 def unit_levels(recording: Recording, population: np.ndarray, count: int) -> dict[str, Any]:
-    """The fields of a `Smoother` that follow from the units' rates, for `count` populations.
+    """Return the fields of a `Smoother` that follow from the units' rates, for `count` populations.
 
     A population's level is the mean rate of its units, which is unbiased however they differ.
     """
@@ -90,11 +82,11 @@ def unit_levels(recording: Recording, population: np.ndarray, count: int) -> dic
     units, pooled = members.sum(0).clip(1), np.where(members.any(0), rates @ members, 1)
     share = rates / pooled[population]
     squares = (share * units[population] - 1) ** 2 @ members
+    summed = np.maximum(usual_rates(recording) @ members, 0.5 / recording.durations.sum())
     return {
         "first_age": first_ages(recording),
         "share": share,
         "pooled_rate": pooled,
-        "level": np.maximum(usual_rates(recording) @ members, 0.5 / recording.durations.sum())
-        / units,
+        "level": summed / units,
         "level_error": np.sqrt(squares / np.maximum(units - 1, 1) / units),
     }

@@ -17,13 +17,13 @@ _ONE = np.uint64(1)
 
 @inline
 def _row_at(time: float, last_row: int) -> np.uint64:
-    """The step of a `time` that counts from the start of the batch."""
+    """Return the step of a `time` that counts from the start of the batch."""
     return np.uint64(min(int(time), last_row))
 
 
 @inline
 def _first_age(ages: np.ndarray, since: float) -> np.uint64:
-    """The bin in which a piece finds a unit that fired `since` steps before."""
+    """Return the age bin of a unit that fired `since` steps before."""
     age = np.uint64(0)
     while ages[age + _ONE] <= since:
         age += _ONE
@@ -35,19 +35,17 @@ def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
     """Fill the unit's row of `exposure` with the integral of its recovery over each step."""
     # The recovery is a step function, so each of its jumps is noted once, and then all are summed.
     partial, jumps, ages, recovery = work.rows[0], work.rows[1], units.ages, units.recovery[unit]
-    pieces, exposure = len(batch.lengths), work.exposure[unit]
+    segments, exposure = len(batch.lengths), work.exposure[unit]
     for step in range(batch.rows[-1]):
         partial[step] = jumps[step] = 0
-    for piece in range(pieces):
-        first, last_row, train = batch.rows[piece], batch.rows[piece + 1] - 1, unit * pieces + piece
-        last, age = (
-            first + batch.previous[unit, piece],
-            _first_age(ages, -batch.previous[unit, piece]),
-        )
+    for segment in range(segments):
+        first, last_row = batch.rows[segment], batch.rows[segment + 1] - 1
+        train, previous = unit * segments + segment, batch.previous[unit, segment]
+        last, age = first + previous, _first_age(ages, -previous)
         now, level = float(first), 0.0
         for spike in range(batch.bounds[train], batch.bounds[train + 1] + 1):
             is_spike = spike < batch.bounds[train + 1]
-            following = first + (batch.times[spike] if is_spike else batch.lengths[piece])
+            following = first + (batch.times[spike] if is_spike else batch.lengths[segment])
             while now < following:
                 row, jump, level = _row_at(now, last_row), recovery[age] - level, recovery[age]
                 jumps[row] += jump
@@ -75,32 +73,29 @@ def expose_unit(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
 @kernel
 def gather_evidence(batch: Batch, units: Units, work: Workspace) -> None:
     """Fill `exposure`, `evidence`, `hazard` and `counts` from the units that are present."""
-    pieces, length, blocks = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
+    segments, length, vectors = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
     for step in range(length):
         for home in range(work.counts.shape[1]):
             work.counts[step, home] = 0
-            for b in range(blocks):
-                store(work.hazard[home, b, step], 0)
-        for b in range(blocks):
-            store(work.evidence[step, b], 0)
+            for v in range(vectors):
+                store(work.hazard[home, v, step], 0)
+        for v in range(vectors):
+            store(work.evidence[step, v], 0)
     for unit in units.present:
         k, exposure = np.uint64(units.population[unit]), work.exposure[unit]
         _expose(batch, units, unit, work)
-        for b in range(blocks):
-            rate, hazard = load(units.rate[unit, b]), work.hazard[k, b]
+        for v in range(vectors):
+            rate, hazard = load(units.rate[unit, v]), work.hazard[k, v]
             for step in range(length):
                 add(hazard[step], rate * exposure[step])
-        for piece in range(pieces):
-            first, last_row, train = (
-                batch.rows[piece],
-                batch.rows[piece + 1] - 1,
-                unit * pieces + piece,
-            )
+        for segment in range(segments):
+            first, last_row = batch.rows[segment], batch.rows[segment + 1] - 1
+            train = unit * segments + segment
             for spike in range(batch.bounds[train], batch.bounds[train + 1]):
                 row = _row_at(first + batch.times[spike], last_row)
                 work.counts[row, k] += 1
-                for b in range(blocks):
-                    add(work.evidence[row, b], load(units.log_rate[unit, b]))
+                for v in range(vectors):
+                    add(work.evidence[row, v], load(units.log_rate[unit, v]))
 
 
 @kernel
@@ -117,43 +112,34 @@ def unit_gradients(
     The present units' exposures must be in the workspace. Without feedback, the first two slopes
     are each unit's expected spikes in each state, and minus its expected exposure there.
     """
-    pieces, length, blocks = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
+    segments, length, vectors = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
     ages, slopes, summed = units.ages, work.rows[0], work.rows[1]
     for unit in units.present:
-        k, exposure, by_age = (
-            np.uint64(units.population[unit]),
-            work.exposure[unit],
-            by_recovery[unit],
-        )
+        k = np.uint64(units.population[unit])
+        exposure, by_age = work.exposure[unit], by_recovery[unit]
         for step in range(length):
             slopes[step] = 0
-        for b in range(blocks):
-            rate, by_hazard, slope = load(units.rate[unit, b]), work.hazard_slope[k, b], full(0)
+        for v in range(vectors):
+            rate, by_hazard, slope = load(units.rate[unit, v]), work.hazard_slope[k, v], full(0)
             for step in range(length):
                 slope += load(by_hazard[step]) * exposure[step]
                 slopes[step] += total(load(by_hazard[step]) * rate)
-            add(by_rate[unit, b], slope)
+            add(by_rate[unit, v], slope)
         for step in range(length if len(batch.presence) else 0):
             slopes[step] *= batch.presence[unit, step]
-        # The slope in the recovery over any stretch is a difference of this running sum.
+        # The slope in the recovery over any interval is a difference of this running sum.
         running = 0.0
         for step in range(length):
             summed[step], running = running, running + slopes[step]
 
-        for piece in range(pieces):
-            first, last_row, train = (
-                batch.rows[piece],
-                batch.rows[piece + 1] - 1,
-                unit * pieces + piece,
-            )
-            last, age = (
-                first + batch.previous[unit, piece],
-                _first_age(ages, -batch.previous[unit, piece]),
-            )
+        for segment in range(segments):
+            first, last_row = batch.rows[segment], batch.rows[segment + 1] - 1
+            train, previous = unit * segments + segment, batch.previous[unit, segment]
+            last, age = first + previous, _first_age(ages, -previous)
             reached = summed[first]
             for spike in range(batch.bounds[train], batch.bounds[train + 1] + 1):
                 is_spike = spike < batch.bounds[train + 1]
-                following = first + (batch.times[spike] if is_spike else batch.lengths[piece])
+                following = first + (batch.times[spike] if is_spike else batch.lengths[segment])
                 while True:
                     now = min(last + ages[age + _ONE], following)
                     row = _row_at(now, last_row)
@@ -163,5 +149,5 @@ def unit_gradients(
                         break
                     age += _ONE
                 last, age = following, np.uint64(0)
-                for b in range(blocks if is_spike else 0):
-                    add(by_log_rate[unit, b], load(work.smoothed[row, b]))
+                for v in range(vectors if is_spike else 0):
+                    add(by_log_rate[unit, v], load(work.smoothed[row, v]))
