@@ -3,7 +3,7 @@
 They are called `model_<place>_<field>` and `correction_<field>`, or else as the smoother's fields.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,13 @@ from latentpop.model.network import Network, signals_of
 _FIELDS = ("values", "kinds", "first_age", "share", "pooled_rate", "level", "level_error")
 
 
-def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Return the values as arrays, with a `prefix` before each name."""
-    return {prefix + name: np.asarray(values) for name, values in arrays.items()}
-
-
 def smoother_arrays(smoother: Smoother) -> dict[str, np.ndarray]:
     """Return a smoother's arrays, apart from its units' populations."""
-    arrays = {name: getattr(smoother, name) for name in _FIELDS}
-    arrays["step"] = np.asarray(smoother.clock.step)
+    arrays = {name: getattr(smoother, name) for name in _FIELDS} | {"step": smoother.clock.step}
     for place, hmm in enumerate(smoother.hmms):
-        arrays |= prefixed(f"model_{place}_", hmm._asdict())
-    return arrays | prefixed("correction_", smoother.correction._asdict())
+        arrays |= {f"model_{place}_{name}": part for name, part in hmm._asdict().items()}
+    arrays |= {f"correction_{name}": part for name, part in smoother.correction._asdict().items()}
+    return {name: np.asarray(part) for name, part in arrays.items()}
 
 
 def take_finite(arrays: Arrays, prefix: str, names: Sequence[str]) -> dict[str, np.ndarray]:

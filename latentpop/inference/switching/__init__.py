@@ -1,1 +1,4 @@
-"""From the spikes to the mode of the default model's posterior."""
+"""The default method: renewal units under a shared input that switches between a few states.
+
+Begin with `model`, which has the formula, and `fit`, which runs the stages in order.
+"""

@@ -1,157 +1,157 @@
-"""From a default fit's posterior to its network, and the tables that describe that."""
+"""From the posterior to the fitted network, and its unknowns' ranges, priors and intervals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import halfnorm, lognorm, norm
 
-from latentpop.inference import tables as diagnostics
+from latentpop.inference import tables
 from latentpop.inference.markov.renewal import RECOVERY_TAUS
-from latentpop.inference.switching import traits, unknowns
-from latentpop.inference.switching.density import Density, Estimate
-from latentpop.inference.switching.expectations import expectations_of
-from latentpop.inference.switching.export import Translation, Values, build_network, named_values
-from latentpop.inference.switching.latency import Latencies
-from latentpop.inference.switching.populations.number import Sorting
-from latentpop.inference.switching.posterior import Draws, Guide
+from latentpop.inference.markov.segments import TAU_MEM
+from latentpop.inference.switching import latency
+from latentpop.inference.switching.density import Estimate
+from latentpop.inference.switching.export import Keys, Translation, Values, named_values
+from latentpop.inference.switching.information import expectations_of
+from latentpop.inference.switching.model import LARGEST_LOOP, SPREAD_SCALES, USUAL_SYNAPSE
+from latentpop.inference.switching.posterior import Guide
 from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.search import Comparisons
 from latentpop.model.network import Network
+from latentpop.model.parameters import Range
 
-#: Nats by which trials must open in states of their own for the network's trials to do so too.
-_TIME_LOCKED = 10.0
+#: Where the priors' quantiles are taken. A range spans these, unless the draws reach further.
+_SHARES = np.linspace(0.002, 0.998, 201)
+
+
+class Draws(NamedTuple):
+    """These are the estimate and then the posterior's draws, as parameters and as values."""
+
+    estimates: list[Estimate]
+    values: Values
+    translation: Translation  # from the former to the latter
 
 
 class Described(NamedTuple):
-    """The fields of a `Findings` that describe the circuit."""
+    """This is a fitted network, with what the posterior says of its unknowns."""
 
     model: Network
     values: np.ndarray  # (draws, unknowns)
-    parameters: pd.DataFrame
-    priors: dict[str, tuple[np.ndarray, np.ndarray]]
-    unit_columns: dict[str, np.ndarray]
-    traits: pd.DataFrame
-    heterogeneity: pd.DataFrame | None
+    parameters: pd.DataFrame  # `name,estimate,lower,upper,flag`
+    priors: dict[str, tuple[np.ndarray, np.ndarray]]  # values of each, and its prior density there
 
 
-def _draw_values(
-    translation: Translation, draws: Draws, latencies: Latencies, random: np.random.Generator
-) -> Values:
-    """The estimate's, and then each draw's."""
-    estimate, count = translation.estimate, len(draws.points)
-    lags = latencies.spread(np.append(0.5, (random.permutation(count) + 0.5) / count)).T
-    estimates = [
-        estimate,
-        *(Estimate(*draw, estimate.covariates) for draw in zip(*draws, strict=True)),
-    ]
-    rows = [translation.values(one, lag) for one, lag in zip(estimates, lags, strict=True)]
-    return Values._make(np.array(column) for column in zip(*rows, strict=True))
-
-
-def _time_scale(path: tuple[Any, ...]) -> float:
-    """The seconds that spikes must resolve to tell about an unknown."""
-    if path[0] == "populations" and path[2] in ("recovery_jump", "recovery_spread"):
-        return RECOVERY_TAUS[path[3]]
-    return 0.0 if path[-1] == "latency_spread" else np.inf
-
-
-def _flags(
-    paths: Mapping[str, tuple[Any, ...]],
-    sizes: Mapping[str, float],
-    comparisons: Comparisons,
-    bin_width: float,
-) -> dict[str, str]:
-    flags = {}
-    for name, path in paths.items():
-        if path[0] == "populations" and path[2].endswith("_spread") and sizes[path[1]] < 2:
-            flags[name] = diagnostics.ONE_UNIT
-        elif (
-            path[0] == "coupling" or path[-1] == "tau_syn"
-        ) and not comparisons.recurrence.is_clear:
-            flags[name] = diagnostics.INPUT_SUFFICES
-        elif _time_scale(path) < bin_width:
-            flags[name] = diagnostics.WITHIN_BIN
-    return flags
-
-
-def _locked_shares(density: Density, estimate: Estimate) -> np.ndarray | None:
-    """The states' shares of the recorded time, if trials open in states of their own."""
-    hmm = estimate.hmm(density.design)
-    expected = expectations_of(density.likelihood, hmm)
-    if expected.openings @ np.log(hmm.start[1] / hmm.start[0]) <= _TIME_LOCKED:
-        return None
-    steps = expected.openings + expected.transitions.sum(0)
-    return steps / steps.sum()
-
-
-def describe(
+def draw_values(
     problem: Problem,
-    density: Density,
-    estimate: Estimate,
     guide: Guide,
-    latencies: Latencies,
+    latencies: latency.Latencies,
+    is_given: bool,
+    random: np.random.Generator,
+) -> Draws:
+    """Draw from the posterior, for a network that `is_given` or is still to be made.
+
+    The network's trials open in states of their own if that gains `decisive` nats on the recorded.
+    """
+    decisive = 10.0
+    estimate, hmm = guide.estimate, guide.estimate.hmm(problem.design)
+    expected, shares = expectations_of(guide.density.likelihood, hmm), None
+    if expected.openings @ np.log(hmm.start[1] / hmm.start[0]) > decisive:
+        steps = expected.openings + expected.transitions.sum(0)
+        shares = steps / steps.sum()
+    activity = hmm.steady * problem.hidden_share(estimate)[:, None]
+    translation = Translation(problem.design, estimate, activity, is_given, shares)
+    drawn = guide.draw(random)
+    lags = latencies.spread(np.append(0.5, (random.permutation(len(drawn)) + 0.5) / len(drawn))).T
+    return Draws([estimate, *drawn], translation.values([estimate, *drawn], lags), translation)
+
+
+def with_interval(values: np.ndarray) -> list[np.ndarray]:
+    """Return the estimate `values[0]`, and the 90% interval of the rest, widened to hold it."""
+    lower, upper = tables.interval(values[1:])
+    return [values[0], np.minimum(lower, values[0]), np.maximum(upper, values[0])]
+
+
+def _prior_quantiles(draws: Draws) -> Values:
+    """Return each value's prior quantiles at `_SHARES`, along the first axis.
+
+    Levels and dwell times have hierarchical priors, so they just get a wide range.
+    """
+    design, activity = draws.translation.design, draws.translation.activity
+    normal, half, sd = norm.ppf(_SHARES), halfnorm.ppf(_SHARES), design.split(design.fixed_sd)
+    bound = LARGEST_LOOP / np.sqrt(len(activity)) / np.linalg.norm(activity, 8, axis=1) / TAU_MEM
+    outer = np.multiply.outer
+    quantiles = Values(
+        threshold=outer(normal, sd.log_rate) - design.typical,
+        threshold_spread=half * SPREAD_SCALES.rate,
+        gain_spread=half * SPREAD_SCALES.gain,
+        preference_spread=half * SPREAD_SCALES.preference,
+        latency_spread=half * latency.SPREAD_SCALE * design.step,
+        recovery_jump=outer(normal, sd.recovery),
+        recovery_spread=half * SPREAD_SCALES.unit_recovery,
+        tau_syn=design.step + USUAL_SYNAPSE * lognorm.ppf(_SHARES, 1),
+        coupling=np.tanh(outer(normal, sd.loop)) * bound,
+        stimulus_gain=outer(normal, sd.stimulus_gain),
+        level=20 * _SHARES - 10,
+        dwell=design.step + 10 * (_SHARES - _SHARES[0]),
+    )
+    return Values._make(
+        np.broadcast_to(q.reshape(q.shape + (1,) * (v.ndim - q.ndim)), (len(q), *v.shape[1:]))
+        for q, v in zip(quantiles, draws.values, strict=True)
+    )
+
+
+def _range_of(name: str, draws: np.ndarray, quantiles: np.ndarray) -> Range:
+    """Return round ends that hold the prior's bulk and every draw."""
+    low, high = min(quantiles[0], draws.min()), max(quantiles[-1], draws.max())
+    low, high = (float(f"{end:.3g}") for end in (low - 0.01 * abs(low), high + 0.01 * abs(high)))
+    return Range(0.0 if "_spread" in name[-20:] and low >= 0 else low, high)
+
+
+def _obstacle(keys: Keys, units: Mapping[str, float], is_coupled: bool, bin_width: float) -> str:
+    """Return the flag of an unknown that this recording cannot tell about, or ""."""
+    trait = keys[2] if keys[0] == "populations" else ""
+    if trait.endswith("_spread") and units[keys[1]] < 2:
+        return tables.ONE_UNIT
+    if (keys[0] == "coupling" or trait == "tau_syn") and not is_coupled:
+        return tables.INPUT_SUFFICES
+    is_brief = trait.startswith("recovery_") and RECOVERY_TAUS[keys[3]] < bin_width
+    return tables.WITHIN_BIN if is_brief or (trait == "latency_spread" and bin_width) else ""
+
+
+def _flag_of(name: str, values: np.ndarray, ends: Range, prior: np.ndarray) -> str:
+    """Return the flag of an unknown that is at an end of its range or left at its prior, or ""."""
+    if not ends.low < values[0] < ends.high:
+        return tables.AT_LOW if values[0] <= ends.low else tables.AT_HIGH
+    has_moved = abs(values[1:].mean() - prior.mean()) > prior.std()
+    is_loose = values[1:].std() > tables.UNINFORMED * prior.std() and not has_moved
+    return tables.AT_PRIOR if is_loose and not tables.is_state_value(name) else ""
+
+
+def describe_network(
+    problem: Problem,
+    draws: Draws,
     comparisons: Comparisons,
     names: Sequence[str],
     given: Network | None,
-    random: np.random.Generator,
 ) -> Described:
-    """The model is the `given` one, whose ranges then cut the draws off, or else is made here."""
-    design, draws = problem.design, guide.draw(random)
-    activity = estimate.hmm(design).steady * problem.hidden_share(estimate)[:, None]
-    shares = _locked_shares(density, estimate)
-    translation = Translation(design, estimate, activity, given is not None, shares)
-    values = _draw_values(translation, draws, latencies, random)
-    entries = list(named_values(values, names, problem.stimuli))
-    paths, drawn = (
-        {name: path for name, path, _ in entries},
-        {name: row for name, _, row in entries},
-    )
-    priors = named_values(
-        unknowns.prior_quantiles(design, values, activity), names, problem.stimuli
-    )
-    quantiles = {name: row for name, _, row in priors}
-    sizes = dict(zip(names, design.members.sum(0), strict=True))
-    flags = _flags(paths, sizes, comparisons, problem.trains.recording.bin_width or 0)
+    """Describe the `given` network, whose ranges then cut the draws off, or else make one."""
+    found = named_values(draws.values, names, problem.stimuli)
+    quantiles = named_values(_prior_quantiles(draws), names, problem.stimuli)
+    ranges = {keys: _range_of(name, row, quantiles[name][1]) for name, (keys, row) in found.items()}
+    model = given or draws.translation.network(names, problem.stimuli, ranges)
 
-    ranges = {
-        path: unknowns.range_of(name, drawn[name], quantiles[name]) for name, path in paths.items()
-    }
-    model = given or build_network(design, estimate, names, problem.stimuli, ranges, shares)
-    for name, (low, high) in model.unknowns.items():
-        if name not in flags and not low < drawn[name][0] < high:
-            flags[name] = diagnostics.AT_LOW if drawn[name][0] <= low else diagnostics.AT_HIGH
-    drawn = {name: drawn[name].clip(*ends) for name, ends in model.unknowns.items()}
-    rates = problem.trains.recording.rates
-    return Described(
-        model=model,
-        values=np.reshape([row[1:] for row in drawn.values()], (len(drawn), len(draws.points))).T,
-        parameters=unknowns.parameter_table(drawn, quantiles, flags),
-        priors=unknowns.prior_curves({name: quantiles[name] for name in drawn}),
-        unit_columns=traits.unit_columns(translation, draws, values, latencies, rates),
-        traits=traits.trait_table(translation, draws, values, names),
-        heterogeneity=traits.heterogeneity_table(
-            guide.conditional, density, estimate, latencies, comparisons.preference
-        ),
-    )
-
-
-def unit_table(
-    problem: Problem,
-    names: Sequence[str],
-    traits: Mapping[str, np.ndarray],
-    sorting: Sorting | None,
-) -> pd.DataFrame:
-    """`unit,population`, the units' traits, and their chances of each population if inferred."""
-    ids, population = problem.trains.recording.unit_ids, problem.design.population
-    columns = {"unit": pd.Index(ids), "population": pd.Index(names)[population], **traits}
-    if sorting is not None and len(names) > 1:
-        columns["probability"] = sorting.chances[np.arange(len(ids)), population]
-        columns |= {f"probability_{name}": sorting.chances[:, k] for k, name in enumerate(names)}
-    return pd.DataFrame(columns)
-
-
-def dynamics_table(comparisons: Comparisons) -> pd.DataFrame:
-    gains = {"adaptation": comparisons.adaptation, "recurrence": comparisons.recurrence}
-    rows = [(term, gain.value, gain.error) for term, gain in gains.items()]
-    return pd.DataFrame(rows, columns=["term", "bits_per_spike", "standard_error"])
+    units = dict(zip(names, problem.design.members.sum(0), strict=True))
+    is_coupled, bin_width = comparisons.recurrence.is_clear, problem.trains.recording.bin_width or 0
+    values, rows, curves = np.zeros((len(model.unknowns), len(draws.estimates) - 1)), [], {}
+    for place, (name, ends) in enumerate(model.unknowns.items()):
+        (keys, row), (_, prior) = found[name], quantiles[name]
+        row = row.clip(*ends)
+        values[place] = row[1:]
+        flag = _obstacle(keys, units, is_coupled, bin_width) or _flag_of(name, row, ends, prior)
+        rows.append((name, *with_interval(row), flag))
+        if not tables.is_state_value(name):
+            curves[name] = (prior[1:] + prior[:-1]) / 2, np.diff(_SHARES) / np.diff(prior)
+    table = pd.DataFrame(rows, columns=["name", "estimate", "lower", "upper", "flag"])
+    table = table.astype(dict.fromkeys(["estimate", "lower", "upper"], float))  # even if empty
+    return Described(model, values.T, table, curves)

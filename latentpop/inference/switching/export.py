@@ -1,6 +1,6 @@
-"""The fitted default model as a `Network`, whose neurons draw their traits from the spreads."""
+"""The fitted switching model as a `Network`, whose neurons draw their traits from the spreads."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,21 +17,20 @@ from latentpop.inference.switching.model import Design, coupling_of, tau_syn_of,
 from latentpop.model.network import Network
 from latentpop.simulation.renewal import mean_rate, renewal_rate, shift_to_rate
 
-#: What every population of the default model has in common.
-CELL = {
+#: What the neurons of every population have in common.
+NEURON = {
     "homeostasis": 1.0,
     "tau_mem": TAU_MEM,
     "resting_potential": 0.0,
     "recovery_tau": RECOVERY_TAUS.tolist(),
     "recovery_modes": MODES.tolist(),
 }
-#: The neurons that stand for a population, and the rounds in which their inputs are adjusted. They
-#: are spread evenly, so few give the mean rate well.
-_NEURONS, _ROUNDS = 512, 6
+#: The keys that lead to a value among the tables of a model file.
+Keys = tuple[Any, ...]
 
 
 class Values(NamedTuple):
-    """The network's numbers, in its units. The first axes are the draws and the populations."""
+    """These are the network's numbers, in its units. The first axes are draws and populations."""
 
     threshold: np.ndarray
     threshold_spread: np.ndarray
@@ -48,20 +47,20 @@ class Values(NamedTuple):
 
 
 @cache
-def even_normals(count: int, axes: int) -> np.ndarray:
-    """(count, axes) standard normals that cover their space evenly, and are always the same."""
+def _even_normals(count: int, axes: int) -> np.ndarray:
+    """Return standard normals (count, axes) that cover their space evenly, and never change."""
     return ndtri(qmc.Sobol(axes, seed=0).random(count))
 
 
 def neuron_rates(
     design: Design, draw: Estimate, inputs: np.ndarray, occupancy: np.ndarray, count: int
 ) -> np.ndarray:
-    """(populations, count, states) the steady rates (Hz) of neurons that are drawn evenly.
+    """Return the steady rates (populations, count, states) in Hz of neurons that are drawn evenly.
 
     `inputs` (populations, states) are their mean log hazards.
     """
     p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-    scores = even_normals(count, 2 + len(MODES) + design.states)
+    scores = _even_normals(count, 2 + len(MODES) + design.states)
     rate, gain, modes, preference = np.split(scores, [1, 2, 2 + len(MODES)], axis=1)
     shares, rates = torch.from_numpy(occupancy), []
     for k, profile in enumerate(draw.covariates.profile):
@@ -76,31 +75,12 @@ def neuron_rates(
     return np.array(rates)
 
 
-def inputs_for(
-    design: Design, estimate: Estimate, activity: np.ndarray, occupancy: np.ndarray
-) -> np.ndarray:
-    """(populations, states) the mean log hazards at which neurons have this steady `activity`.
-
-    The states' activities are measured on the recorded units, which need not be log-normal. So it
-    is the activities that the network is given, and not the units' mean log hazards.
-    """
-    p = design.split(estimate.point)
-    inputs, step, error = p.log_rate[:, None] + p.level, np.ones_like(activity), None
-    for _ in range(_ROUNDS):
-        reached = neuron_rates(design, estimate, inputs, occupancy, _NEURONS).mean(1)
-        before, error = error, np.log(reached / activity)
-        slope = 1 if before is None else ((error - before) * step / (step**2 + 1e-12)).clip(0.4, 4)
-        step = (-error / slope).clip(-2, 2)
-        inputs = inputs + step
-    return inputs
-
-
 class Translation:
-    """From the default model's parameters to the network's values, near one estimate.
+    """A translation turns the model's parameters into the network's values, near one estimate.
 
     `activity` (populations, states) is the hidden neurons' at that estimate, in Hz. If the network
     `is_given`, its levels were fitted as they stand. `shares` (states,) are those of the recorded
-    time, if they are not the chain's in the long run.
+    time, if trials open in states of their own. The network's trials then do so too.
     """
 
     def __init__(
@@ -108,114 +88,122 @@ class Translation:
         design: Design,
         estimate: Estimate,
         activity: np.ndarray,
-        is_given: bool = False,
+        is_given: bool,
         shares: np.ndarray | None = None,
     ) -> None:
         self.design, self.estimate, self.activity = design, estimate, activity
+        self._hmm, self._is_given, self._shares = estimate.hmm(design), is_given, shares
+        self.occupancy = self._hmm.start[0] if shares is None else shares
         p = design.split(estimate.point)
-        self.occupancy = estimate.hmm(design).start[0] if shares is None else shares
-        self._inputs = p.log_rate[:, None] + p.level
-        if not is_given:
-            self._inputs = inputs_for(design, estimate, activity, self.occupancy)
-        self._shares = activity * estimate.hmm(design).start[0]
-        self._is_given = is_given
+        inputs = p.log_rate[:, None] + p.level
+        self._inputs = inputs if is_given else self._match_activity(inputs)
 
-    def threshold(self, draw: Estimate) -> np.ndarray:
-        """(populations,) mV. Levels count from that at the usual spike, which makes it unique."""
-        if self._is_given:
-            return -self.design.split(draw.point).log_rate
-        return -np.average(self.steady(draw)[0], axis=1, weights=self._shares)
+    def _match_activity(self, inputs: np.ndarray) -> np.ndarray:
+        """Adjust the mean log hazards (populations, states) until the neurons have the activity.
+
+        The states' activities are measured on the recorded units, which need not be log-normal. So
+        it is the activities that the network is given, and not the units' mean log hazards.
+        """
+        neurons, iterations = 512, 6  # they are spread evenly, so few give the mean rate well
+        step, error, slope = np.ones_like(inputs), None, np.ones_like(inputs)
+        for _ in range(iterations):  # the secant method, in bounded steps
+            rates = neuron_rates(self.design, self.estimate, inputs, self.occupancy, neurons)
+            before, error = error, np.log(rates.mean(1) / self.activity)
+            if before is not None:
+                slope = ((error - before) * step / (step**2 + 1e-12)).clip(0.4, 4)
+            step = (-error / slope).clip(-2, 2)
+            inputs = inputs + step
+        return inputs
 
     def steady(self, draw: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """The mean log hazard and, roughly, the activity (Hz); both (populations, states)."""
+        """Return a draw's mean log hazard and its rough activity (Hz), by population and state."""
         change = self.design.split(draw.point - self.estimate.point)
         rise = change.log_rate[:, None] + change.level
         widening = self.design.split_spreads(draw.spreads**2 - self.estimate.spreads**2).rate
-        return self._inputs + rise, self.activity * np.exp(
-            (rise + widening[:, None] / 2).clip(-5, 1)
-        )
+        factor = np.exp((rise + widening[:, None] / 2).clip(-5, 1))
+        return self._inputs + rise, self.activity * factor
 
-    def values(self, draw: Estimate, latency_spread: np.ndarray) -> list[np.ndarray]:
-        """The fields of `Values` for one draw."""
-        design, (inputs, activity) = self.design, self.steady(draw)
-        p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-        tensors, threshold = design.split(torch.from_numpy(draw.point)), self.threshold(draw)
-        coupling = coupling_of(tensors.loop, torch.from_numpy(activity)).numpy()
-        transition = transition_of(tensors, draw.covariates.distance, design.step).numpy()
-        spreads = (s.rate, s.gain, s.preference, latency_spread)
-        return [
-            *(threshold, *spreads, p.recovery, s.unit_recovery),
-            tau_syn_of(tensors.synapse, design.step).numpy(),
-            coupling / TAU_MEM,
-            p.stimulus_gain,
-            inputs + threshold[:, None] - coupling @ activity,
-            design.step / (1 - transition.diagonal()).clip(min=1e-9),
-        ]
+    def values(self, draws: Sequence[Estimate], latency_spreads: np.ndarray) -> Values:
+        """Return the values of the `draws`, with their `latency_spreads` (draws, populations)."""
+        design, rows = self.design, []
+        for draw, latency_spread in zip(draws, latency_spreads, strict=True):
+            p, s = design.split(draw.point), design.split_spreads(draw.spreads)
+            tensors = design.split(torch.from_numpy(draw.point))
+            inputs, activity = self.steady(draw)
+            # Levels count from that at the usual spike, which makes the threshold unique.
+            usual = np.average(inputs, axis=1, weights=self.activity * self._hmm.start[0])
+            threshold = -p.log_rate if self._is_given else -usual
+            coupling = coupling_of(tensors.loop, torch.from_numpy(activity)).numpy()
+            transition = transition_of(tensors, draw.covariates.distance, design.step).numpy()
+            row = Values(
+                threshold=threshold,
+                threshold_spread=s.rate,
+                gain_spread=s.gain,
+                preference_spread=s.preference,
+                latency_spread=latency_spread,
+                recovery_jump=p.recovery,
+                recovery_spread=s.unit_recovery,
+                tau_syn=tau_syn_of(tensors.synapse, design.step).numpy(),
+                coupling=coupling / TAU_MEM,
+                stimulus_gain=p.stimulus_gain,
+                level=inputs + threshold[:, None] - coupling @ activity,
+                dwell=design.step / (1 - transition.diagonal()).clip(min=1e-9),
+            )
+            rows.append(row)
+        return Values._make(np.array(column) for column in zip(*rows, strict=True))
 
-
-def named_values(
-    values: Values, names: Sequence[str], stimuli: Mapping[str, Mapping[str, Any]]
-) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]:
-    """Each value's name, its path among the tables of a model file, and its draws."""
-    has_states = values.dwell.shape[1] > 1
-    columns = [(name, j) for name, table in stimuli.items() for j in range(len(table["lags"]) - 1)]
-    single = Values._fields[:5] + Values._fields[7:8] if has_states else Values._fields[:2]
-    for k, name in enumerate(names):
-        for key in single:
-            yield f"{name}.{key}", ("populations", name, key), getattr(values, key)[:, k]
-        for key in ("recovery_jump", "recovery_spread"):
-            for j, draws in enumerate(getattr(values, key)[:, k].T):
-                yield f"{name}.{key}.{j + 1}", ("populations", name, key, j), draws
-        for source, draws in zip(
-            names if has_states else (), values.coupling[:, k].T, strict=False
-        ):
-            yield f"{name}.coupling.{source}", ("coupling", name, source), draws
-        for (source, j), draws in zip(columns, values.stimulus_gain[:, k].T, strict=True):
-            yield f"{name}.gain.{source}.{j + 1}", ("stimuli", source, "gain", name, j), draws
-        for j, draws in enumerate(values.level[:, k].T if has_states else ()):
-            yield f"{name}.level.{j + 1}", ("switching", "level", name, j), draws
-    for j, draws in enumerate(values.dwell.T if has_states else ()):
-        yield f"switching.dwell.{j + 1}", ("switching", "dwell", j), draws
-
-
-def _rounded(values: np.ndarray) -> list[Any]:
-    return np.vectorize(lambda value: float(f"{value:.5g}"))(values).tolist()
+    def network(
+        self, names: Sequence[str], stimuli: Mapping[str, Any], entries: Mapping[Keys, Any]
+    ) -> Network:
+        """Build the network with these `entries`, which are numbers or ranges."""
+        tables: dict[str, Any] = {
+            "populations": {name: {"size": SIZE, **NEURON} for name in names},
+            "stimuli": {name: dict(table) for name, table in stimuli.items()},
+        }
+        if self.design.states > 1:
+            profile = self.estimate.covariates.profile
+            rounded = [[float(f"{value:.5g}") for value in row] for row in profile]
+            chain = tables["switching"] = {
+                "next": _chances(self._hmm.transition * (1 - np.eye(self.design.states))),
+                "profile": dict(zip(names, rounded, strict=True)),
+            }
+            if self._shares is not None:
+                chain.update(initial=_chances(self._hmm.start[1]), shares=_chances(self._shares))
+        for keys, entry in entries.items():
+            table = tables
+            for key, following in pairwise(keys):
+                table = table.setdefault(key, [] if isinstance(following, int) else {})
+            if isinstance(table, list):
+                table.append(entry)
+            else:
+                table[keys[-1]] = entry
+        return Network.from_dict(tables)
 
 
 def _chances(values: np.ndarray) -> list[Any]:
     return (values / values.sum(-1, keepdims=True)).round(9).tolist()
 
 
-def build_network(
-    design: Design,
-    estimate: Estimate,
-    names: Sequence[str],
-    stimuli: Mapping[str, Mapping[str, Any]],
-    entries: Mapping[tuple[Any, ...], Any],
-    shares: np.ndarray | None,
-) -> Network:
-    """The model with these `entries`, numbers or ranges, by their paths in `named_values`.
-
-    With the states' `shares` of the recorded time, trials begin as the recorded ones did.
-    """
-    tables: dict[str, Any] = {
-        "populations": {name: {"size": SIZE, **CELL} for name in names},
-        "stimuli": {name: dict(table) for name, table in stimuli.items()},
-    }
-    if design.states > 1:
-        hmm, profiles = estimate.hmm(design), map(_rounded, estimate.covariates.profile)
-        tables["switching"] = {
-            "next": _chances(hmm.transition * (1 - np.eye(design.states))),
-            "profile": dict(zip(names, profiles, strict=True)),
-        }
-        if shares is not None:
-            tables["switching"] |= {"initial": _chances(hmm.start[1]), "shares": _chances(shares)}
-    for path, entry in entries.items():
-        table = tables
-        for key, following in pairwise(path):
-            table = table.setdefault(key, [] if isinstance(following, int) else {})
-        if isinstance(table, list):
-            table.append(entry)
-        else:
-            table[path[-1]] = entry
-    return Network.from_dict(tables)
+def named_values(
+    values: Values, names: Sequence[str], stimuli: Mapping[str, Any]
+) -> dict[str, tuple[Keys, np.ndarray]]:
+    """Return each value's keys in a model file and its draws, by its name as an unknown."""
+    has_states = values.dwell.shape[1] > 1
+    columns = [(name, j) for name, table in stimuli.items() for j in range(len(table["lags"]) - 1)]
+    with_states = ["gain_spread", "preference_spread", "latency_spread", "tau_syn"] * has_states
+    found: dict[str, tuple[Keys, np.ndarray]] = {}
+    for k, name in enumerate(names):
+        for key in ("threshold", "threshold_spread", *with_states):
+            found[f"{name}.{key}"] = ("populations", name, key), getattr(values, key)[:, k]
+        for key in ("recovery_jump", "recovery_spread"):
+            for j, draws in enumerate(getattr(values, key)[:, k].T):
+                found[f"{name}.{key}.{j + 1}"] = ("populations", name, key, j), draws
+        for source, draws in zip(names, values.coupling[:, k].T, strict=True) if has_states else ():
+            found[f"{name}.coupling.{source}"] = ("coupling", name, source), draws
+        for (source, j), draws in zip(columns, values.stimulus_gain[:, k].T, strict=True):
+            found[f"{name}.gain.{source}.{j + 1}"] = ("stimuli", source, "gain", name, j), draws
+        for j, draws in enumerate(values.level[:, k].T if has_states else ()):
+            found[f"{name}.level.{j + 1}"] = ("switching", "level", name, j), draws
+    for j, draws in enumerate(values.dwell.T if has_states else ()):
+        found[f"switching.dwell.{j + 1}"] = ("switching", "dwell", j), draws
+    return found

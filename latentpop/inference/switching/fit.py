@@ -1,100 +1,111 @@
-"""The default fit, stage by stage."""
+"""The default fit, stage by stage.
+
+1. The units get their populations, from labels or from their spikes.
+2. Short runs on a part of the spikes find a start, and compare simpler models on the rest.
+3. The best start is optimised on all spikes, and a guide is fitted to the posterior around it.
+4. Units are left out, to find the mix of all those models that predicts them best.
+5. The posterior is described as a network and in tables.
+"""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.inference import request
+from latentpop.inference import request, tables
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
 from latentpop.inference.markov.activity import infer_activity
+from latentpop.inference.markov.smoother import unit_levels
 from latentpop.inference.markov.stacking import fit_correction, unit_folds
 from latentpop.inference.options import Options, check_same_data
 from latentpop.inference.stimuli.times import StimulusTimes
-from latentpop.inference.switching import description as circuit
-from latentpop.inference.switching import notes as remarks
-from latentpop.inference.switching import template
-from latentpop.inference.switching.description import dynamics_table, unit_table
-from latentpop.inference.switching.fitted import FittedSwitching, assemble_fitted
+from latentpop.inference.switching import description, template, traits
+from latentpop.inference.switching.fitted import FittedSwitching
 from latentpop.inference.switching.latency import estimate_latencies
-from latentpop.inference.switching.populations.assignment import assign_units
+from latentpop.inference.switching.notes import notes_on
+from latentpop.inference.switching.populations import assign_units
 from latentpop.inference.switching.posterior import fit_guide
 from latentpop.inference.switching.search import Search, explore
-from latentpop.inference.tables import correction_table, history_table
+from latentpop.inference.switching.settings import Settings
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
-
-#: Iterations of the final fit, unless the user gives a number. It guards against a fit that drifts.
-MAX_ITERATIONS = 600
-#: Starts for each restart that is asked for: one keeps the units apart, and one pools them.
-_STARTS = 2
 
 
 @on_all_cores()
 def fit_switching(
-    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
+    options: Options,
+    checkpoint: Checkpoint,
+    random: np.random.Generator,
+    progress: Progress,
+    settings: Settings = Settings(),
 ) -> Findings:
-    """The default model, or a network of its form, by forward-backward."""
-    _admit(options)
-    recording, network, start = options.recording, options.network, start_of_fit(options)
-    search = Search(options.max_iterations or MAX_ITERATIONS, checkpoint, progress)
+    """Fit the default model, or a network of its form, by forward-backward."""
+    _check_options(options)
+    recording, network, start = options.recording, options.network, _earlier_fit(options)
+    settings = replace(settings, max_iterations=options.max_iterations or settings.max_iterations)
+    search = Search(settings, checkpoint, progress)
     problem, names, sorting = assign_units(options, start, search, random)
-    estimate, comparisons, rich, simple = explore(
-        search, problem, _STARTS * (options.restarts or 1), random
-    )
+    best, comparisons, rich, plain = explore(search, problem, options.restarts or 1, random)
 
-    design, density = problem.design, problem.density(problem.everything)
-    if network is not None:
-        density, final = template.fit_template(search, problem, network, estimate)
+    design, clock, density = problem.design, problem.clock, problem.density(problem.everything)
+    if network is None:
+        final = search.run("final", density, start.estimate if start else best)
     else:
-        estimate = start.estimate if start else estimate
-        final = search.run("final", density, estimate)
+        density, final = template.fit_template(search, problem, density, network, best)
     estimate = final.estimate
-    guide = fit_guide(density, estimate, random, partial(progress, "Finding the posterior"))
+    guide = fit_guide(density, estimate, settings, random, progress)
 
     progress("Leaving units out", 0.0)
     folds = unit_folds(design.population, design.rates)
-    hmms = (estimate.hmm(design), *rich, *simple)
-    kinds = np.repeat([0, 1], [1 + len(rich), len(simple)])
+    hmms = (estimate.hmm(design), *rich, *plain)
+    kinds = np.repeat([0, 1], [1 + len(rich), len(plain)])
     correction, effects = fit_correction(
-        problem.everything, problem.clock, design.rates, hmms, kinds, folds, random
+        problem.everything, clock, design.rates, hmms, kinds, folds, random
     )
-    latencies = estimate_latencies(simple[0], problem.clock, problem.sample, folds)
+    latencies = estimate_latencies(plain[0], clock, problem.sample, folds)
 
     progress("Describing the circuit", 0.0)
-    found = circuit.describe(
-        problem, density, estimate, guide, latencies, comparisons, names, network, random
-    )
-    ensemble = assemble_fitted(
-        found.model, problem, estimate, found.values, hmms, kinds, correction
+    draws = description.draw_values(problem, guide, latencies, network is not None, random)
+    described = description.describe_network(problem, draws, comparisons, names, network)
+    levels = unit_levels(recording, design.population, len(names))
+    levels["level"] *= problem.hidden_share(estimate)
+    fitted = FittedSwitching(
+        model=described.model,
+        values=described.values,
+        hmms=hmms,
+        kinds=kinds,
+        clock=clock,
+        **levels,
+        correction=correction,
+        stimulus_times=problem.trains.stimulation.stimulus_times,
+        design=design,
+        estimate=estimate,
     )
     result = Findings(
         recording=recording,
         bin=options.bin,
-        activity=infer_activity(ensemble, recording, options.bin, progress),
-        parameters=found.parameters,
-        units=unit_table(problem, names, found.unit_columns, sorting),
-        heterogeneity=found.heterogeneity,
+        parameters=described.parameters,
+        priors=described.priors,
+        units=traits.unit_table(recording, draws, latencies, names, sorting),
+        traits=traits.trait_table(draws, names, settings),
+        heterogeneity=traits.heterogeneity_table(guide, latencies, comparisons.preference),
+        activity=infer_activity(fitted, recording, options.bin, progress),
         comparison=sorting.comparison if sorting else None,
+        dynamics=comparisons.table() if design.states > 1 else None,
+        correction=tables.correction_table(names, effects),
+        history=tables.history_table(search.runs),
         converged=final.converged,
-        _fitted=ensemble,
         is_default=network is None,
         stimuli=options.stimuli,
-        priors=found.priors,
-        traits=found.traits,
-        dynamics=dynamics_table(comparisons) if design.states > 1 else None,
-        correction=correction_table(names, effects),
-        history=history_table(search.runs),
+        _fitted=fitted,
     )
     if sorting is not None and sorting.sharing is not None:
         comparisons = comparisons._replace(sharing=sorting.sharing)
-    said = remarks.notes_on(result, problem, final, comparisons, search.max_iterations)
-    return replace(result, notes=tuple(said))
+    return replace(result, notes=notes_on(result, problem, final, comparisons, settings))
 
 
-def _admit(options: Options) -> None:
+def _check_options(options: Options) -> None:
     """Refuse what forward-backward cannot do."""
     recording, network = options.recording, options.network
     if network is None and (options.method or options.priors):
@@ -105,8 +116,8 @@ def _admit(options: Options) -> None:
         )
     if options.method:
         raise InputError(
-            f"method={options.method!r} covers neither [switching] nor recovery. Leave the method "
-            "out, and the model is fitted by its exact likelihood."
+            f"method={options.method!r} covers neither [switching] nor recovery, which this model "
+            "has. Leave the method out, and the model is fitted by its exact likelihood."
         )
     if options.is_auto:
         request.check_comparable(recording)
@@ -122,8 +133,8 @@ def _admit(options: Options) -> None:
     request.check_default_size(recording)
 
 
-def start_of_fit(options: Options) -> FittedSwitching | None:
-    """Return the earlier fit from which to go on, if one was given and it suits."""
+def _earlier_fit(options: Options) -> FittedSwitching | None:
+    """Return the fit from which to go on, if one was given. Refuse one that does not suit."""
     if (earlier := options.start) is None:
         return None
     if not isinstance(earlier._fitted, FittedSwitching) or not earlier.is_default:

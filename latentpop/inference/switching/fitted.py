@@ -1,7 +1,7 @@
-"""A fitted switching model."""
+"""A fitted switching model: what it can be asked, and the arrays in which it is saved."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +10,13 @@ import torch
 
 from latentpop.inference.fitted import Arrays, Replica, Wording
 from latentpop.inference.markov.activity import infer_states
-from latentpop.inference.markov.arrays import (
-    prefixed,
-    smoother_arrays,
-    smoother_fields,
-    take_finite,
-)
-from latentpop.inference.markov.correction import Correction
+from latentpop.inference.markov.arrays import smoother_arrays, smoother_fields, take_finite
 from latentpop.inference.markov.fitted import FittedChain
-from latentpop.inference.markov.likelihood import HMM
 from latentpop.inference.markov.renewal import TRACES
-from latentpop.inference.markov.smoother import unit_levels
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.density import Estimate
 from latentpop.inference.switching.model import Covariates, Design
-from latentpop.inference.switching.problem import Problem, build_problem
+from latentpop.inference.switching.problem import build_problem
 from latentpop.inference.switching.replicas import replicate
 from latentpop.inference.switching.smoothness import roughness_of
 from latentpop.inference.switching.template import stimuli_of
@@ -55,7 +47,7 @@ _ESTIMATE = ("point", "spreads", *Covariates._fields)
 
 @dataclass(frozen=True, eq=False)
 class FittedSwitching(FittedChain):
-    """A fitted default model. Its design and its estimate serve a later fit as the start."""
+    """This is a fitted switching model. A later fit can start from its design and its estimate."""
 
     name = "switching"
     wording = WORDING
@@ -78,25 +70,17 @@ class FittedSwitching(FittedChain):
     def optimism(self, recording: Recording) -> float:
         """Sum the shares of the priors' variances that the Laplace approximation removes."""
         design, estimate = self.design, self.estimate
-        problem = build_problem(
-            recording,
-            design.population,
-            self.stimulus_times,
-            step=design.step,
-            stimuli=stimuli_of(self.model),
-        ).with_design(design)
-        density = problem.density(problem.everything)
+        times, stimuli = self.stimulus_times, stimuli_of(self.model)
+        problem = build_problem(recording, design.population, times, stimuli, step=design.step)
+        density = replace(problem, design=design).density(problem.everything)
         variances = density.laplace(estimate).covariance.variances()
         removed = 1 - variances * density.precision(torch.from_numpy(estimate.spreads))
         return float(removed.clip(0).sum())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        estimate = (*self.estimate[:2], *self.estimate.covariates)
-        return {
-            **smoother_arrays(self),
-            **prefixed("design_", {name: getattr(self.design, name) for name in _DESIGN}),
-            **prefixed("estimate_", dict(zip(_ESTIMATE, estimate, strict=True))),
-        }
+        arrays = {f"design_{name}": getattr(self.design, name) for name in _DESIGN}
+        estimate = zip(_ESTIMATE, (*self.estimate[:2], *self.estimate.covariates), strict=True)
+        return smoother_arrays(self) | arrays | {f"estimate_{name}": v for name, v in estimate}
 
     @classmethod
     def from_arrays(
@@ -104,54 +88,19 @@ class FittedSwitching(FittedChain):
     ) -> Self:
         known = take_finite(arrays, "design_", _DESIGN)
         shared = smoother_fields(arrays, known["population"], model, units, stimulus_times)
-        roughness = roughness_of(signals_of(model), known["signal_scale"])
-        design = Design(
-            **known,
-            states=len(shared["hmms"][0].transition),
-            step=shared["clock"].step,
-            roughness=roughness,
-        )
+        k, s, signals = len(model.populations), len(shared["hmms"][0].transition), signals_of(model)
+        roughness = roughness_of(signals, known["signal_scale"])
+        design = Design(**known, states=s, step=shared["clock"].step, roughness=roughness)
         point, spreads, *covariates = take_finite(arrays, "estimate_", _ESTIMATE).values()
-        k, s = len(model.populations), design.states
         shapes = [
             (design.rates, (units,)),
             (design.typical, (k,)),
-            (design.signal_scale, (len(signals_of(model)),)),
+            (design.signal_scale, (len(signals),)),
             (point, (design.dimension,)),
             (spreads, design.spread_scale.shape),
             *zip(covariates, [(k, s), (s, s), (units,), (units, s + len(TRACES))], strict=True),
         ]
-        if (
-            any(values.shape != shape for values, shape in shapes)
-            or not design.members.any(0).all()
-        ):
+        if any(part.shape != shape for part, shape in shapes) or not design.members.any(0).all():
             raise ValueError("a posterior of another model")
-        return cls(
-            **shared, design=design, estimate=Estimate(point, spreads, Covariates(*covariates))
-        )
-
-
-def assemble_fitted(
-    model: Network,
-    problem: Problem,
-    estimate: Estimate,
-    values: np.ndarray,
-    hmms: tuple[HMM[np.ndarray], ...],
-    kinds: np.ndarray,
-    correction: Correction,
-) -> FittedSwitching:
-    design = problem.design
-    levels = unit_levels(problem.trains.recording, design.population, len(design.typical))
-    levels["level"] *= problem.hidden_share(estimate)
-    return FittedSwitching(
-        model=model,
-        values=values,
-        hmms=hmms,
-        kinds=kinds,
-        clock=problem.clock,
-        **levels,
-        correction=correction,
-        stimulus_times=problem.trains.stimulation.stimulus_times,
-        design=design,
-        estimate=estimate,
-    )
+        estimate = Estimate(point, spreads, Covariates(*covariates))
+        return cls(**shared, design=design, estimate=estimate)

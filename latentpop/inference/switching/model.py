@@ -1,4 +1,4 @@
-"""The default model's parameters, their priors, and the `HMM` that they stand for.
+"""The switching model's parameters, their priors, and the `HMM` that they stand for.
 
 In the state s, unit i of population k has the log hazard
 
@@ -8,6 +8,7 @@ beside the stimuli and the recurrent input. Every parameter has a normal prior. 
 effects, the levels and the transitions have sds that are fitted too: the `Spreads`.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,14 +27,10 @@ from latentpop.simulation.renewal import renewal_rate
 LARGEST_LOOP = 0.9
 #: Seconds. A synapse is no faster than a step, and is usually about this much slower.
 USUAL_SYNAPSE = 0.04
-#: Log Hz. Trial steps of the optimiser stay within single precision.
-_LOG_RATES = (-16.0, 10.0)
-#: Added to a relative rate before its logarithm, so that near-silence does not dominate a profile.
-_FLOOR = 0.1
 
 
 class Parameters(NamedTuple, Generic[Array]):
-    """Potentials are in mV, which at a softness of 1 mV are differences of the log hazard."""
+    """These are potentials in mV, which at a softness of 1 mV are differences of the log hazard."""
 
     log_rate: Array  # (populations,) log Hz
     level: Array  # (populations, states) with the steady recurrent input included
@@ -52,7 +49,7 @@ class Parameters(NamedTuple, Generic[Array]):
 
 
 class Spreads(NamedTuple, Generic[Array]):
-    """The prior sds of the `Parameters` of the same names."""
+    """Spreads are the prior sds of the `Parameters` of the same names."""
 
     rate: Array  # (populations,)
     gain: Array  # (populations,)
@@ -63,7 +60,7 @@ class Spreads(NamedTuple, Generic[Array]):
 
 
 class Covariates(NamedTuple):
-    """Summaries of the states on which the priors regress. They are set between rounds."""
+    """These summarise the states for the priors to regress on. They are set between rounds."""
 
     #: (populations, states) the log of the activity, counted from that at the usual spike, where
     #: a unit's gain leaves its mean rate alone.
@@ -81,7 +78,7 @@ SPREAD_SCALES = Spreads._make((1.0, 0.4, 0.5, 1.0, 2.0, 1.5))
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What the model takes as known. Parameters and spreads are kept in one vector each."""
+    """A design is what the model takes as known. Parameters and spreads are one flat array each."""
 
     population: np.ndarray  # (units,)
     states: int
@@ -93,7 +90,7 @@ class Design:
 
     @cached_property
     def places(self) -> Parameters[np.ndarray]:
-        """Where each parameter stands in the vector."""
+        """This is where each parameter stands in its flat array."""
         k, j, u, s = len(self.typical), len(TRACES), len(self.population), self.states
         stimuli = (k, len(self.signal_scale))
         shapes = [(k,), (k, s), (k, j), (u,), (u,), (u, s), (u, j), (2,), (s, s), (s,), stimuli]
@@ -101,29 +98,33 @@ class Design:
 
     @cached_property
     def spread_places(self) -> Spreads[np.ndarray]:
+        """This is where each spread stands in its flat array."""
         k, j = len(self.typical), len(TRACES)
         return Spreads._make(_number([(k,), (k,), (k,), (k, j), (k,), (1,)]))
 
     @cached_property
     def members(self) -> np.ndarray:
-        """(units, populations) 1 where a unit belongs."""
+        """This matrix (units, populations) is 1 where a unit belongs."""
         return np.eye(len(self.typical))[self.population]
 
+    @cached_property
     def weights(self) -> np.ndarray:
+        """These (units, populations) sum the units' rates to the populations' activities."""
         return unit_weights(self.population, self.rates, len(self.typical))
 
     @cached_property
     def dimension(self) -> int:
+        """This is the number of parameters."""
         return sum(part.size for part in self.places)
 
     @cached_property
     def spread_scale(self) -> np.ndarray:
-        """(spreads,) the scales of their priors."""
+        """These (spreads,) are the scales of the spreads' priors."""
         return np.repeat(SPREAD_SCALES, [part.size for part in self.spread_places])
 
     @cached_property
     def spread_of(self) -> np.ndarray:
-        """(dimension,) the spread that is each parameter's prior sd, or -1."""
+        """This (dimension,) is the place of the spread that is each parameter's prior sd, or -1."""
         owner, places, spreads = np.full(self.dimension, -1), self.places, self.spread_places
         owner[places.rate] = spreads.rate[self.population]
         owner[places.gain] = spreads.gain[self.population]
@@ -135,13 +136,14 @@ class Design:
 
     @cached_property
     def prior_mean(self) -> np.ndarray:
+        """These (dimension,) are the parameters' prior means."""
         mean = np.zeros(self.dimension)
         mean[self.places.log_rate] = self.typical
         return mean
 
     @cached_property
     def fixed_sd(self) -> np.ndarray:
-        """(dimension,) the prior sds, where they are not spreads."""
+        """These (dimension,) are the prior sds, where they are not spreads."""
         sd, places = np.ones(self.dimension), self.places
         sd[places.log_rate] = sd[places.recovery] = 3.0
         sd[places.mobility] = sd[places.weight] = 2.0
@@ -149,34 +151,33 @@ class Design:
         return sd
 
     def prior_sd(self, spreads: Tensor) -> Tensor:
-        """(dimension,) from (spreads,)."""
+        """Return the parameters' prior sds (dimension,), given the `spreads`."""
         owner = torch.from_numpy(self.spread_of)
         return torch.where(owner >= 0, spreads[owner], torch.from_numpy(self.fixed_sd))
 
-    def split(self, vector: Array) -> Parameters[Array]:
-        return Parameters._make(_cut(vector, self.places))
+    def split(self, flat: Array) -> Parameters[Array]:
+        """Return views of the parameters in an array (dimension,), by name."""
+        return Parameters._make(_cut(flat, self.places))
 
-    def split_spreads(self, vector: Array) -> Spreads[Array]:
-        return Spreads._make(_cut(vector, self.spread_places))
+    def split_spreads(self, flat: Array) -> Spreads[Array]:
+        """Return views of the spreads in an array (spreads,), by name."""
+        return Spreads._make(_cut(flat, self.spread_places))
 
 
 def _number(shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    return [
-        np.arange(end - math.prod(s), end).reshape(s) for end, s in zip(ends, shapes, strict=True)
-    ]
+    """Return arrays of these shapes that together count from 0."""
+    counter = itertools.count()
+    return [np.fromiter(counter, np.int64, math.prod(shape)).reshape(shape) for shape in shapes]
 
 
-def _cut(vector: Array, places: tuple[np.ndarray, ...]) -> list[Array]:
+def _cut(flat: Array, places: tuple[np.ndarray, ...]) -> list[Array]:
     sizes = [part.size for part in places]
-    parts = (
-        vector.split(sizes) if isinstance(vector, Tensor) else np.split(vector, np.cumsum(sizes))
-    )
+    parts = flat.split(sizes) if isinstance(flat, Tensor) else np.split(flat, np.cumsum(sizes))
     return [part.reshape(place.shape) for part, place in zip(parts, places, strict=False)]
 
 
 def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: float) -> Tensor:
-    """(states, states) the chances of one step, whose log odds against staying are
+    """Return the chances (states, states) of one step, whose log odds against staying are
 
         log(step) + rate - fall distance[s, r] + (weight[r] - weight[s]) / 2 + switch[s, r]
 
@@ -186,51 +187,50 @@ def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: fl
     its free runs spend the same shares of their time in the states.
     """
     (rate, fall), weight = parameters.mobility, parameters.weight
-    usual = (
-        math.log(step) + rate - fall * torch.from_numpy(distance) + (weight - weight[:, None]) / 2
-    )
-    usual = usual * (1 - torch.eye(len(distance)))
+    similarity = math.log(step) + rate - fall * torch.from_numpy(distance)
+    usual = (similarity + (weight - weight[:, None]) / 2) * (1 - torch.eye(len(distance)))
     return RAREST + (1 - len(distance) * RAREST) * torch.softmax(usual + parameters.switch, 1)
 
 
-def stationary_of(transition: Tensor) -> Tensor:
-    """(states,) the share of the time in each."""
+def _stationary(transition: Tensor) -> Tensor:
+    """Return the share (states,) of the time that the chain spends in each state."""
     balance = torch.eye(len(transition), dtype=transition.dtype) - transition.T + 1
     return torch.linalg.solve(balance, torch.ones_like(transition[0])).clamp(min=RAREST)
 
 
-def steady_of(design: Design, log_rate: Tensor, recovery: Tensor) -> Tensor:
-    """(populations, states) Hz: a mean of the units' steady rates, which need not be log-normal."""
-    return torch.from_numpy(design.weights().T) @ renewal_rate(log_rate, recovery[:, None])
-
-
 def coupling_of(loop: Tensor, steady: Tensor) -> Tensor:
-    """(targets, sources) log hazard per Hz, bounded by the sources' highest steady activities."""
+    """Return the log hazard per Hz (targets, sources), bounded by the highest `steady` activity."""
     highest = torch.linalg.vector_norm(steady, 8, dim=1)
     return LARGEST_LOOP / math.sqrt(len(loop)) * torch.tanh(loop) / highest
 
 
 def tau_syn_of(synapse: Tensor, step: float) -> Tensor:
-    """(populations,) s."""
+    """Return the synapses' time constants (populations,) in seconds."""
     return step + USUAL_SYNAPSE * torch.exp(synapse.clamp(max=3))
 
 
 def hmm_of(
     design: Design, parameters: Parameters[Tensor], covariates: Covariates, is_coupled: bool = True
 ) -> HMM[Tensor]:
-    """Unless it `is_coupled`, the model has neither coupling nor steady activities."""
+    """Build the hidden Markov model. Unless it `is_coupled`, it has no steady activities either.
+
+    Log hazards are clamped, so that the optimiser's trial steps stay within single precision.
+    """
     p, home = parameters, design.population
     tuning = p.gain[:, None] * torch.from_numpy(covariates.profile[home]) + p.preference
     slopes = torch.from_numpy(covariates.slopes)
     added = (torch.cat([tuning, p.unit_recovery], 1) * slopes).sum(1)
     offset = p.rate - added - torch.from_numpy(covariates.compensation)
-    log_rate = ((p.log_rate[:, None] + p.level)[home] + offset[:, None] + tuning).clamp(*_LOG_RATES)
+    log_rate = ((p.log_rate[:, None] + p.level)[home] + offset[:, None] + tuning).clamp(-16, 10)
     jumps = p.recovery[home] + p.unit_recovery @ torch.from_numpy(MODES)
     recovery = (jumps @ torch.from_numpy(-TRACES)).clamp(-20, 12)
     transition = transition_of(p, covariates.distance, design.step)
-    stationary = stationary_of(transition)
+    stationary = _stationary(transition)
     opening = torch.softmax(stationary.log() + p.opening, 0).clamp(min=RAREST)
-    steady = steady_of(design, log_rate, recovery) if is_coupled else 0 * p.level
+    if is_coupled:  # the activity is a mean of the units' rates, which need not be log-normal
+        steady = torch.from_numpy(design.weights.T) @ renewal_rate(log_rate, recovery[:, None])
+    else:
+        steady = 0 * p.level
     return HMM(
         log_rate=log_rate,
         recovery=recovery,
@@ -244,10 +244,11 @@ def hmm_of(
 
 
 def covariates_of(design: Design, rates: np.ndarray, occupancy: np.ndarray) -> Covariates:
-    """From the units' `rates` (units, states) in Hz, and the states' shares of the time."""
-    activity = design.weights().T @ rates
+    """Summarise the units' `rates` (units, states) in Hz, given the states' shares of the time."""
+    floor = 0.1  # of a relative rate, so that near-silence does not dominate a profile
+    activity = design.weights.T @ rates
     relative = activity / (activity @ occupancy)[:, None]
-    profile = np.log(relative + _FLOOR)
+    profile = np.log(relative + floor)
     profile -= ((relative * profile) @ occupancy)[:, None]
     distance = np.sqrt(((profile[:, :, None] - profile[:, None]) ** 2).mean(0))
     slopes = np.zeros((len(rates), len(occupancy) + len(MODES)))

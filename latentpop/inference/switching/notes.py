@@ -8,39 +8,35 @@ import pandas as pd
 from latentpop.inference import notes
 from latentpop.inference.findings import Findings
 from latentpop.inference.gains import Gain
-from latentpop.inference.notes import not_converged
 from latentpop.inference.switching.optimise import Optimum
 from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.search import Comparisons, plain_sharing
+from latentpop.inference.switching.settings import Settings
 from latentpop.support.notes import Note
 from latentpop.support.wording import listed
 
-#: Below these, a change of the activity (as a share of its sd) and of the band goes unmentioned.
-_SLIGHT_CHANGE, _SLIGHT_WIDENING = 0.1, 1.1
-#: Bits per spike below which sharing is called small.
-_SMALL_GAIN = 0.03
 
-
-def on_convergence(final: Optimum, max_iterations: int) -> Iterator[Note]:
+def _on_convergence(final: Optimum, settings: Settings) -> Iterator[Note]:
     if final.converged:
         return
     cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
     cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
-    yield not_converged(
+    more = max(4 * settings.max_iterations, Settings.max_iterations)
+    yield notes.not_converged(
         f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
         "with start=fit (--start-from DIR), and allow more iterations, such as with "
-        f"max_iterations={max(4 * max_iterations, 600)} (--max-iterations)."
+        f"max_iterations={more} (--max-iterations)."
     )
 
 
-def on_sharing(problem: Problem, shared: Gain | None) -> Note:
-    """Whether the units share any activity."""
+def _on_sharing(problem: Problem, shared: Gain | None, slight: float = 0.03) -> Note:
+    """Say whether the units share any activity. Below `slight` bits per spike, it is small."""
     if shared is None:
         text = "One unit cannot tell shared activity from its own; the activity is a guess."
         return Note(text, "one_unit", "alarm")
     evidence = f"modelling the units together gains {shared} on held-out data"
     if shared.shows_sharing:
-        small = ", but the gain is small" * (shared.value < _SMALL_GAIN)
+        small = ", but the gain is small" * (shared.value < slight)
         return Note(f"The units share activity{small}: {evidence}.", "shared_activity")
     if r := plain_sharing(problem):
         return Note(
@@ -59,7 +55,7 @@ def on_sharing(problem: Problem, shared: Gain | None) -> Note:
     return Note(text, "no_shared_activity", "alarm")
 
 
-def on_sampling(problem: Problem) -> Iterator[Note]:
+def _on_sampling(problem: Problem) -> Iterator[Note]:
     seconds = problem.design.step * sum(batch.lengths.sum() for batch in problem.everything)
     if seconds < 0.999 * (total := problem.trains.recording.durations.sum()):
         yield Note(
@@ -69,8 +65,8 @@ def on_sampling(problem: Problem) -> Iterator[Note]:
         )
 
 
-def on_traits(traits: pd.DataFrame) -> Iterator[Note]:
-    """Of the first few populations."""
+def _on_traits(traits: pd.DataFrame) -> Iterator[Note]:
+    """Describe the hidden neurons of the first three populations."""
     table = traits.pivot(index="population", columns="trait", values="estimate")
     for name in traits["population"].unique()[:3]:
         row = table.loc[name]
@@ -82,26 +78,23 @@ def on_traits(traits: pd.DataFrame) -> Iterator[Note]:
         yield Note(f"{text}.", "traits")
 
 
-def _adds(gain: Gain) -> str:
-    return f"{gain.value:z.3f} ± {gain.error:.3f}"
-
-
-def on_dynamics(comparisons: Comparisons) -> Iterator[Note]:
-    adaptation, recurrence = comparisons.adaptation, comparisons.recurrence
-    yield Note(
-        f"On held-out spikes, adaptation adds {_adds(adaptation)} bits per spike to a shared input "
-        f"alone, and recurrence another {_adds(recurrence)}. "
-        + (
-            "An input with more states could still stand in for the coupling; only a perturbation "
-            "can tell them apart."
-            if recurrence.is_clear
-            else "The input explains the spikes as well, so the coupling was not measured."
-        ),
+def _on_dynamics(comparisons: Comparisons) -> Note:
+    recovery, recurrence = comparisons.recovery, comparisons.recurrence
+    verdict = (
+        "An input with more states could still stand in for the coupling; only a perturbation can "
+        "tell them apart."
+        if recurrence.is_clear
+        else "The input alone explains the spikes as well, so the coupling was not measured."
+    )
+    return Note(
+        f"On held-out spikes, recovery (the effect of a unit's last spike) adds {recovery} to a "
+        f"shared input alone, and recurrence another {recurrence}. {verdict}",
         "dynamics",
     )
 
 
-def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
+def _on_correction(correction: pd.DataFrame, slight: float = 0.1) -> Iterator[Note]:
+    """Say how leaving units out changed the activity and its band, unless that was `slight`."""
     checked = correction[correction["checked"]]
     if len(unchecked := correction["population"][~correction["checked"]]):
         yield Note(
@@ -111,12 +104,10 @@ def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
         )
     if checked.empty:
         return
-    is_changed = (checked["change"] > _SLIGHT_CHANGE) | (checked["widening"] > _SLIGHT_WIDENING)
+    is_changed = (checked["change"] > slight) | (checked["widening"] > 1 + slight)
     if not is_changed.any():
-        yield Note(
-            "Leaving units out changed the activity and its band by less than a tenth.",
-            "correction",
-        )
+        text = "Leaving units out changed the activity and its band by less than a tenth."
+        yield Note(text, "correction")
         return
     changes = [
         f"{row.population} by {row.change:.0%} of its sd ({row.spike_weight:.0%} of it is now "
@@ -127,26 +118,19 @@ def on_correction(correction: pd.DataFrame) -> Iterator[Note]:
 
 
 def notes_on(
-    result: Findings,
-    problem: Problem,
-    final: Optimum,
-    comparisons: Comparisons,
-    budget: int,
-) -> list[Note]:
-    """All notes of the fit."""
+    result: Findings, problem: Problem, final: Optimum, comparisons: Comparisons, settings: Settings
+) -> tuple[Note, ...]:
+    """Return all notes of a fit, with the weightiest first."""
     recording, is_default = result.recording, result.is_default
-    assert result.traits is not None
-    assert result.correction is not None
     has_input = problem.design.states > 1
-    return [
-        on_sharing(problem, comparisons.sharing),
-        *on_convergence(final, budget),
+    return (
+        _on_sharing(problem, comparisons.sharing),
+        *_on_convergence(final, settings),
         *notes.on_units(recording, result.units, result.parameters),
-        *on_traits(result.traits),
-        *(on_correction(result.correction) if has_input else ()),
-        *(on_dynamics(comparisons) if has_input else ()),
+        *_on_traits(result.traits),
+        *([*_on_correction(result.correction), _on_dynamics(comparisons)] if has_input else ()),
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=is_default),
-        *on_sampling(problem),
+        *_on_sampling(problem),
         *notes.on_stimuli(result.stimuli, is_default=is_default),
-    ]
+    )

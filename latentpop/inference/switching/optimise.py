@@ -12,39 +12,67 @@ import numpy as np
 import torch
 from scipy.optimize import OptimizeResult, minimize
 
-from latentpop.inference.switching.covariates import update_compensation, update_profiles
-from latentpop.inference.switching.density import Density, Estimate, Laplace
-
-#: Iterations of L-BFGS in the first rounds and in the rest. The information soon stops changing.
-_ROUNDS = (5, 10, 20)
-#: A round that gains less than this many nats, plus so many per spike, is the last. The first is
-#: a fraction of what one posterior sd costs, and the second far less than any held-out error.
-TOLERANCE, TOLERANCE_PER_SPIKE = 0.3, 1e-4
-#: In the log of a spread.
-_LONGEST_STEP = 0.7
+from latentpop.inference.markov.renewal import MODES, TRACES, steady_rates
+from latentpop.inference.switching.density import Density, Estimate
+from latentpop.inference.switching.model import covariates_of
+from latentpop.inference.switching.settings import Settings
+from latentpop.simulation.renewal import mean_rate, shift_to_rate
 
 
 class Optimum(NamedTuple):
+    """An optimum is where a run of the optimiser ended."""
+
     estimate: Estimate
     history: list[float]  # the approximate log marginal likelihood after each iteration
     remaining: float  # what the last round gained, as a multiple of the tolerance
 
     @property
     def converged(self) -> bool:
+        """This says whether the last round gained no more than the tolerance."""
         return self.remaining <= 1
 
 
-def update_spreads(density: Density, estimate: Estimate, laplace: Laplace) -> np.ndarray:
-    """A cautious Newton step in their logs, on the approximate marginal likelihood and priors."""
+def _update_profiles(density: Density, estimate: Estimate) -> Estimate:
+    """Bring the states' profiles up to date. The effects make up for it, so no rate changes."""
+    design, hmm, old = density.design, estimate.hmm(density.design), estimate.covariates
+    rates = steady_rates(hmm.log_rate, hmm.recovery)
+    profile, distance, *_ = covariates_of(design, rates, hmm.start[0])
+    point = estimate.point.copy()
+    p = design.split(point)
+    p.preference[:] += p.gain[:, None] * (old.profile - profile)[design.population]
+    p.switch[:] += p.mobility[1] * (distance - old.distance)
+    point[density.held] = estimate.point[density.held]
+    return Estimate(point, estimate.spreads, old._replace(profile=profile, distance=distance))
+
+
+def _update_compensation(density: Density, estimate: Estimate) -> Estimate:
+    """Make each unit's rate effect that of an otherwise typical neuron with its mean rate."""
+    design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
+    p, home, old = design.split(point), design.population, estimate.covariates
+    hazards = [torch.tensor(part, requires_grad=True) for part in (hmm.log_rate, hmm.recovery)]
+    occupancy = torch.from_numpy(hmm.start[0])
+    rates = mean_rate(hazards[0], hazards[1], occupancy)
+    by_state, by_age = (part.numpy() for part in torch.autograd.grad(rates.log().sum(), hazards))
+    slopes = np.hstack([by_state, -by_age @ (MODES @ TRACES).T]) / (by_state.sum(1)[:, None] + 1e-9)
+
+    typical = torch.from_numpy((p.log_rate[:, None] + p.level)[home] + p.rate[:, None])
+    recovery = torch.from_numpy(-p.recovery[home] @ TRACES)
+    shift = shift_to_rate(typical, recovery, occupancy, rates.detach()).numpy()
+    p.rate[:] += shift
+    effects = np.hstack([p.gain[:, None] * old.profile[home] + p.preference, p.unit_recovery])
+    compensation = old.compensation + shift + ((old.slopes - slopes) * effects).sum(1)
+    return Estimate(point, estimate.spreads, old._replace(compensation=compensation, slopes=slopes))
+
+
+def _update_spreads(density: Density, estimate: Estimate, longest: float = 0.7) -> Estimate:
+    """Take a Newton step of at most `longest` in the spreads' logs, up their marginal posterior."""
     design, spreads = density.design, estimate.spreads
     is_effect = (design.spread_of >= 0) & ~density.held
-    owner = design.spread_of[is_effect]
+    owner, variances = design.spread_of[is_effect], density.laplace(estimate).covariance.variances()
     # The share of each effect that the data determine, rather than the prior.
-    determined = 1 - laplace.covariance.variances().numpy()[is_effect] / spreads[owner] ** 2
-    squares, prior = (
-        (estimate.point[is_effect] / spreads[owner]) ** 2,
-        (spreads / design.spread_scale) ** 2,
-    )
+    determined = 1 - variances.numpy()[is_effect] / spreads[owner] ** 2
+    squares = (estimate.point[is_effect] / spreads[owner]) ** 2
+    prior = (spreads / design.spread_scale) ** 2
     slope, expected, observed = (
         np.bincount(owner, terms, len(spreads))
         for terms in (squares - determined, determined**2, determined * squares)
@@ -53,17 +81,16 @@ def update_spreads(density: Density, estimate: Estimate, laplace: Laplace) -> np
     slope = slope + 1 - prior
     if density.selection is not None:
         slope[design.spread_places.rate] += density.selection.slope(design, estimate)
-    step = slope / curvature
-    return spreads * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP) * ~density.held_spreads)
+    step = (slope / curvature).clip(-longest, longest)
+    return estimate._replace(spreads=spreads * np.exp(step * ~density.held_spreads))
 
 
-def _descend(
-    density: Density, estimate: Estimate, laplace: Laplace, iterations: int
-) -> tuple[np.ndarray, list[float]]:
-    """The point after a run of L-BFGS, and the objective before it and after each iteration."""
+def _descend(density: Density, estimate: Estimate, iterations: int) -> tuple[Estimate, list[float]]:
+    """Run L-BFGS, and return its end with the objective before it and after each iteration."""
+    _, covariance, log_volume = density.laplace(estimate)
     origin, spreads = map(torch.from_numpy, estimate[:2])
     mean, is_free = torch.from_numpy(density.design.prior_mean), torch.from_numpy(~density.held)
-    precision, covariance = density.design.prior_sd(spreads) ** -2 * is_free, laplace.covariance
+    precision = density.design.prior_sd(spreads) ** -2 * is_free
     values: list[float] = []
 
     def point_at(white: np.ndarray) -> torch.Tensor:
@@ -82,40 +109,37 @@ def _descend(
         values.append(-intermediate_result.fun)
 
     options = {"maxiter": iterations, "maxcor": iterations, "ftol": 0, "gtol": 1e-3, "maxls": 8}
-    found = minimize(
-        loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", callback=record, options=options
-    )
-    return point_at(found.x).numpy(), [value + laplace.log_volume for value in values]
+    start = np.zeros(len(origin))
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", callback=record, options=options)
+    return estimate._replace(point=point_at(found.x).numpy()), [v + log_volume for v in values]
 
 
-def optimize(
+def optimise(
     density: Density,
     estimate: Estimate,
-    max_iterations: int,
+    settings: Settings,
     is_warm: bool = False,
     report: Callable[[int], None] = lambda iterations: None,
 ) -> Optimum:
     """Run until a round gains next to nothing, or the iterations are used up.
 
-    An estimate that `is_warm` comes from an earlier run, and keeps its covariates.
+    An estimate that `is_warm` comes from an earlier run, and keeps its profiles.
     """
-    tolerance = TOLERANCE + TOLERANCE_PER_SPIKE * density.likelihood.intervals.sum()
+    rounds, spikes = settings.rounds, density.likelihood.intervals.sum()
+    tolerance = settings.tolerance + settings.tolerance_per_spike * spikes
     history: list[float] = []
-    remaining, turn = np.inf, len(_ROUNDS) * is_warm
-    while remaining > 1 and len(history) < max_iterations:
+    remaining, done = np.inf, len(rounds) * is_warm
+    while remaining > 1 and len(history) < settings.max_iterations:
         report(len(history))
-        if 0 < turn < len(_ROUNDS):
-            estimate = update_profiles(density, estimate)
-        estimate = update_compensation(density, estimate)
-        if turn > 1:  # the first effects are too rough to tell their spread
-            spreads = update_spreads(density, estimate, density.laplace(estimate))
-            estimate = estimate._replace(spreads=spreads)
-        wanted = _ROUNDS[min(turn, len(_ROUNDS) - 1)]
-        iterations = min(wanted, max_iterations - len(history))
-        point, values = _descend(density, estimate, density.laplace(estimate), iterations)
-        estimate = estimate._replace(point=point)
-        if iterations == _ROUNDS[-1]:
+        if 0 < done < len(rounds):
+            estimate = _update_profiles(density, estimate)
+        estimate = _update_compensation(density, estimate)
+        if done > 1:  # the first effects are too rough to tell their spread
+            estimate = _update_spreads(density, estimate)
+        iterations = min(rounds[min(done, len(rounds) - 1)], settings.max_iterations - len(history))
+        estimate, values = _descend(density, estimate, iterations)
+        if iterations == rounds[-1]:
             remaining = (values[-1] - values[0]) / tolerance
         history += values[1:] or values
-        turn += 1
+        done += 1
     return Optimum(estimate, history, remaining)

@@ -1,139 +1,110 @@
-"""What a default fit settles before it starts: the step, the number of states, and the pieces."""
+"""What a default fit settles before it starts: the step, the number of states, and the segments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from latentpop.inference.markov import segments
 from latentpop.inference.markov.likelihood import Clock, Likelihood
-from latentpop.inference.markov.segments import (
-    LONGEST,
-    Batch,
-    Stimulation,
-    Trains,
-    choose_step,
-    cut_trials,
-    first_ages,
-    mean_rates,
-    sample_segments,
-    steps_of,
-)
+from latentpop.inference.markov.segments import Batch, cut_trials, sample_segments
 from latentpop.inference.stimuli.basis import centred_table
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.density import Density, Estimate, Selection
 from latentpop.inference.switching.model import Design
+from latentpop.inference.switching.settings import Settings
 from latentpop.inference.switching.smoothness import roughness_of
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.recording import Recording
 
-#: The parameters are learnt from at most this many steps, and steps times units. By then their
-#: error is far below that which the number of units leaves.
-_MOST_STEPS, _MOST_UNIT_STEPS = 100_000, 20_000_000
-#: Starts and comparisons of models make do with this share of that.
-_SEARCH_SHARE = 0.45
-#: The fewest pieces of which every third is held out, and the fewest spikes for each state.
-_FEWEST_PIECES, _SPIKES_PER_STATE = 12, 40
-
-
-def choose_states(recording: Recording, populations: int) -> int:
-    """More units and populations can tell more states apart. The kernels take 16 at a time."""
-    wanted = 32 if populations > 7 else 16 if populations > 1 or recording.num_units > 30 else 12
-    return int(np.clip(recording.num_spikes // _SPIKES_PER_STATE, 2, wanted))
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A recording in batches, and the model that is fitted to it."""
+    """A problem is a recording in batches, with the design of the model that is fitted to it."""
 
     design: Design
-    trains: Trains
+    trains: segments.Trains
     stimuli: dict[str, dict[str, Any]]  # their tables in the fitted model, without the gains
     everything: list[Batch]  # all of the recording, or an even sample of a very long one
     sample: list[Batch]  # the same or a part of it, for the models that only help to infer
-    training: list[Batch]
-    held_out: list[Batch]
-    held: np.ndarray
-    held_spreads: np.ndarray
+    training: list[Batch]  # two thirds of such a sample
+    held_out_segments: list[segments.Segment]  # the other third
     selection: Selection | None
 
     @property
     def clock(self) -> Clock:
+        """This ties the units to the chain."""
         return Clock(self.design.step, self.design.population)
 
+    @cached_property
+    def held_out(self) -> Likelihood:
+        """This is the likelihood of the held-out segments."""
+        return Likelihood(self.trains.batches(self.held_out_segments), self.clock)
+
     def density(self, batches: Sequence[Batch]) -> Density:
-        likelihood = Likelihood(batches, self.clock)
-        return Density(self.design, likelihood, self.held, self.held_spreads, True, self.selection)
+        """Return the posterior given these `batches`. With one state, it holds all of the input."""
+        design, p, s = self.design, self.design.places, self.design.spread_places
+        held = np.zeros(design.dimension, bool), np.zeros(len(design.spread_scale), bool)
+        density = Density(design, Likelihood(batches, self.clock), *held, selection=self.selection)
+        density = density.holding(p.switch.diagonal())  # the other switches set each dwell time
+        if design.states > 1:
+            return density
+        places = p.level, p.gain, p.preference, p.mobility, p.opening, p.loop, p.synapse, p.weight
+        return density.holding(*places, spreads=[s.gain, s.preference, s.level, s.switch])
 
     def hidden_share(self, estimate: Estimate) -> np.ndarray:
-        """(populations,) the hidden neurons' mean rate over that of the recorded units."""
+        """Return the hidden neurons' mean rate (populations,) over that of the recorded units."""
         if self.selection is None:
             return np.ones(len(self.design.typical))
         return self.selection.share(self.design, estimate)
 
-    def with_design(self, design: Design) -> "Problem":
-        held, held_spreads = (
-            np.zeros(design.dimension, bool),
-            np.zeros(len(design.spread_scale), bool),
-        )
-        places, spreads = design.places, design.spread_places
-        held[places.switch.diagonal()] = True  # the other switches already set each dwell time
-        if design.states == 1:
-            for part in (places.level, places.gain, places.preference, places.mobility):
-                held[part] = True
-            for part in (places.opening, places.loop, places.synapse, places.weight):
-                held[part] = True
-            for part in (spreads.gain, spreads.preference, spreads.level, spreads.switch):
-                held_spreads[part] = True
-        return replace(self, design=design, held=held, held_spreads=held_spreads)
+
+def _choose_states(recording: Recording, populations: int, spikes_each: int = 40) -> int:
+    """Choose more states for more units and populations. The kernels take 16 at a time."""
+    wanted = 32 if populations > 7 else 16 if populations > 1 or recording.num_units > 30 else 12
+    return int(np.clip(recording.num_spikes // spikes_each, 2, wanted))
 
 
 def build_problem(
     recording: Recording,
     population: np.ndarray,
     stimulus_times: StimulusTimes,
+    stimuli: dict[str, dict[str, Any]] | None = None,
     *,
     states: int | None = None,
     step: float | None = None,
     min_rate: float | None = None,
-    stimuli: dict[str, dict[str, Any]] | None = None,
+    settings: Settings = Settings(),
 ) -> Problem:
-    """Each population of `population` (units,) must have a unit. One state means no input."""
-    step, count = step or choose_step(recording), int(population.max()) + 1
+    """Choose what is not given. Each population needs a unit, and one state means no input."""
+    step, count = step or segments.choose_step(recording), int(population.max()) + 1
     if stimuli is None:
-        stimuli = {
-            name: centred_table(name, stimulus_times, recording) for name in stimulus_times.timings
-        }
+        names = stimulus_times.timings
+        stimuli = {name: centred_table(name, stimulus_times, recording) for name in names}
     signals = tuple(s for name, table in stimuli.items() for s in parse_stimulus(name, table)[1])
-    trains = Trains(recording, step, first_ages(recording), Stimulation(signals, stimulus_times))
-    most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
-    steps = int(steps_of(recording, step).sum())
-    longest = min(LONGEST, int(most / _FEWEST_PIECES))
-    spans, searched = cut_trials(recording, step, longest), _SEARCH_SHARE * most
-    everything = trains.batches(sample_segments(spans, most))
-    sample = everything if steps <= searched else trains.batches(sample_segments(spans, searched))
-    shorter = max(int(min(longest, min(steps, searched) / _FEWEST_PIECES)), 1)
-    spans = sample_segments(cut_trials(recording, step, shorter), searched)
-    training = trains.batches([span for place, span in enumerate(spans) if place % 3 != 1])
-    held_out = trains.batches(spans[1::3] or spans)
+    stimulation = segments.Stimulation(signals, stimulus_times)
+    trains = segments.Trains(recording, step, segments.first_ages(recording), stimulation)
 
-    members = np.eye(count)[population]
-    typical = np.log(mean_rates(recording)) @ members / members.sum(0)
-    # One event, or the strongest stretch of a signal, counts as a unit of it.
+    fewest = 12  # segments, of which every third is held out
+    most = min(settings.most_steps, settings.most_unit_steps / recording.num_units)
+    steps, searched = int(segments.steps_of(recording, step).sum()), settings.search_share * most
+    longest = min(segments.LONGEST, int(most / fewest))
+    whole = cut_trials(recording, step, longest)
+    everything = trains.batches(sample_segments(whole, most))
+    sample = everything if steps <= searched else trains.batches(sample_segments(whole, searched))
+    shorter = max(int(min(longest, min(steps, searched) / fewest)), 1)
+    short = sample_segments(cut_trials(recording, step, shorter), searched)
+    training = trains.batches([segment for place, segment in enumerate(short) if place % 3 != 1])
+    held_out = short[1::3] or short
+
+    members, rates = np.eye(count)[population], segments.mean_rates(recording)
+    typical = np.log(rates) @ members / members.sum(0)
+    # One event, or the peak of a signal, counts as a unit of it.
     peaks = np.max([abs(batch.signals).max(0) for batch in everything], 0).astype(float)
     peaks = np.where(peaks > 0, peaks, 1)
-    design = Design(
-        population=population,
-        states=states or choose_states(recording, count),
-        step=step,
-        typical=typical,
-        rates=mean_rates(recording),
-        signal_scale=peaks,
-        roughness=roughness_of(signals, peaks),
-    )
+    states = states or _choose_states(recording, count)
+    design = Design(population, states, step, typical, rates, peaks, roughness_of(signals, peaks))
     selection = None if min_rate is None else Selection(typical - np.log(min_rate))
-    unset = np.zeros(0, bool)
-    problem = Problem(
-        design, trains, stimuli, everything, sample, training, held_out, unset, unset, selection
-    )
-    return problem.with_design(design)
+    return Problem(design, trains, stimuli, everything, sample, training, held_out, selection)

@@ -1,4 +1,4 @@
-"""Free runs of a fitted switching model."""
+"""Free runs of a fitted switching model: a path of states, and then each unit's spikes along it."""
 
 import math
 from collections.abc import Iterator
@@ -44,15 +44,14 @@ def _draw_path(
             inputs[row, k] += math.log(max(1 + recurrent, 1e-9))
         for k in range(len(synapse)):
             last = synapse[k] if row else steady[k, state]
-            synapse[k] = last + release[k] * (
-                steady[k, state] * math.exp(min(inputs[row, k], 10)) - last
-            )
+            activity = steady[k, state] * math.exp(min(inputs[row, k], 10))
+            synapse[k] = last + release[k] * (activity - last)
 
 
 def replicate(
     fitted: Smoother, recording: Recording, count: int, random: np.random.Generator
 ) -> Iterator[Replica]:
-    """Recordings of the same units and trials, drawn from the model that the likelihood scores."""
+    """Draw recordings of the same units and trials from the model that the likelihood scores."""
     hmm, (step, population) = fitted.hmms[0], fitted.clock
     chances, recovery = np.vstack([hmm.transition, hmm.start[1]]), np.exp(hmm.recovery)
     circuit = [np.ascontiguousarray(part) for part in (hmm.steady, hmm.coupling, hmm.release)]
@@ -70,17 +69,12 @@ def replicate(
             path, inputs = np.zeros(len(drive), np.int64), drive.copy()
             _draw_path(chances, *circuit, key, synapse, path, inputs)
             activity.append(hmm.steady.T[path] * np.exp(inputs))
-            rates = np.ascontiguousarray(
-                step * np.exp(hmm.log_rate[:, path] + inputs.T[population])
-            )
+            log_rates = hmm.log_rate[:, path] + inputs.T[population]
+            rates = np.ascontiguousarray(step * np.exp(log_rates))
             for unit, last in enumerate(-fitted.first_age / step):
                 fired = draw_train(rates[unit], AGES / step, recovery[unit], last, keys[unit], room)
                 times = step * room[:fired]
                 trains.append(times[times < duration])
-        trial_index, unit_index = np.divmod(
-            np.repeat(np.arange(len(trains)), list(map(len, trains))), len(population)
-        )
-        spikes = revise(
-            recording, times=np.concatenate(trains), unit_index=unit_index, trial_index=trial_index
-        )
+        trial, unit = np.divmod(np.arange(len(trains)).repeat([*map(len, trains)]), len(population))
+        spikes = revise(recording, times=np.concatenate(trains), unit_index=unit, trial_index=trial)
         yield Replica(spikes, activity, step)

@@ -10,15 +10,9 @@ from latentpop.inference.markov.fitted import block_log_likelihoods
 from latentpop.inference.markov.segments import Segment
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.problem import Problem, build_problem
-from latentpop.inference.switching.search import Search, from_start
-from latentpop.recording.container import Recording
-
-#: Each fold costs two fits, and with three the rivals still learn from most of the spikes.
-_FOLDS = 3
-#: Steps over which the default model's start smooths the spikes, as in its own first start.
-_WIDTH = 4.0
-#: Iterations for the default model and for independent units. Held-out scores change little later.
-_ITERATIONS, _INDEPENDENT_ITERATIONS = 35, 15
+from latentpop.inference.switching.search import Search
+from latentpop.inference.switching.settings import Settings
+from latentpop.recording import Recording
 
 
 def rival_terms(
@@ -30,27 +24,29 @@ def rival_terms(
     random: np.random.Generator,
 ) -> list[np.ndarray]:
     """Return the held-out nats (blocks,) of independent units, and those of the switching model."""
-    problem = build_problem(recording, population, stimulus_times, stimuli=stimuli)
-    stateless = problem.with_design(replace(problem.design, states=1))
+    problem = build_problem(recording, population, stimulus_times, stimuli)
+    independent = replace(problem, design=replace(problem.design, states=1))
+    # Held-out scores change little after so many iterations.
     return [
-        held_out_terms(stateless, blocks, _INDEPENDENT_ITERATIONS, random),
-        held_out_terms(problem, blocks, _ITERATIONS, random),
+        _held_out_terms(independent, blocks, Search(Settings(max_iterations=15)), random),
+        _held_out_terms(problem, blocks, Search(Settings(max_iterations=35)), random),
     ]
 
 
-def held_out_terms(
-    problem: Problem, blocks: Blocks, iterations: int, random: np.random.Generator
+def _held_out_terms(
+    problem: Problem, blocks: Blocks, search: Search, random: np.random.Generator
 ) -> np.ndarray:
-    """(blocks,) nats, each under one start of the default fit that did not see its fold."""
+    """Return the nats (blocks,), each under one start of the fit that did not see its fold."""
+    count = 3  # each fold costs a fit, and with three that still learns from most of the spikes
+    width = 4.0  # steps over which the start smooths the spikes, as the default fit's first does
     step, trains = problem.design.step, problem.trains
     ends = np.round(blocks.start / step), np.ceil(blocks.stop / step - 1e-6).clip(1)
-    spans, search = np.column_stack([blocks.trial, *ends]).astype(np.int64), Search(iterations)
+    segments = np.column_stack([blocks.trial, *ends]).astype(np.int64)
     # The folds shift from trial to trial, so that each sees every phase of a stimulus.
-    folds, terms = (blocks.place + blocks.trial) % _FOLDS, np.zeros(len(blocks))
-    for fold in range(_FOLDS):
-        training = trains.batches([Segment(*span) for span in spans[folds != fold].tolist()])
-        end = from_start(search, "reference", problem.density(training), _WIDTH, True, random)
-        hmm = end.estimate.hmm(problem.design)
-        scored = block_log_likelihoods(hmm, problem.clock, trains, blocks)
-        terms[folds == fold] = scored[folds == fold]
+    folds, terms = (blocks.place + blocks.trial) % count, np.zeros(len(blocks))
+    for fold in range(count):
+        training = trains.batches([Segment(*row) for row in segments[folds != fold].tolist()])
+        end = search.full_start("reference", problem.density(training), width, True, random)
+        hmm, is_out = end.estimate.hmm(problem.design), folds == fold
+        terms[is_out] = block_log_likelihoods(hmm, problem.clock, trains, blocks)[is_out]
     return terms

@@ -15,36 +15,36 @@ from torch import Tensor
 
 from latentpop.model.stimuli import Signal
 
+#: The degrees of freedom, nu.
 _FREEDOM = 4.0
-#: mV: the scale of a step in the response to an event.
-_EVENT_STEP = 0.5
-#: For a sampled signal at its peak: the scale (mV) of a bend in its step response between lags of
-#: so many seconds. It grows with the root of their width, as in a random walk.
-_BEND, _WIDTH = 0.1, 0.01
 
 
 def roughness_of(signals: Sequence[Signal], scales: np.ndarray) -> np.ndarray:
-    """(steps, signals) turns gains into steps d, for signals whose peaks are `scales`."""
+    """Return the matrix (steps, signals) that turns gains into steps d, for peaks of `scales`."""
+    event_step = 0.5  # mV: the scale of a step in the response to an event
+    # For a sampled signal at its peak: the scale (mV) of a bend in its step response between lags
+    # of so many seconds. It grows with the root of their width, as in a random walk.
+    bend, width = 0.1, 0.01
     rows = [np.zeros((0, len(signals)))]
     for place, (one, other) in enumerate(pairwise(signals)):
         if one.name != other.name or one.lags is None or other.lags is None:
             continue
-        weights, widths = np.array([-1, 1]) / _EVENT_STEP, np.diff([one.lags, other.lags])[:, 0]
+        weights, widths = np.array([-1, 1]) / event_step, np.diff([one.lags, other.lags])[:, 0]
         if not one.timing.is_events:
             # A signal's gain is its kernel's height times the width of its lags.
-            peak = max(s for s, own in zip(scales, signals, strict=True) if own.name == one.name)
-            weights = [-peak, peak] / widths * np.sqrt(widths.mean() * _WIDTH) / _BEND
+            peak = scales[[signal.name == one.name for signal in signals]].max()
+            weights = [-peak, peak] / widths * np.sqrt(widths.mean() * width) / bend
         rows.append(np.pad(weights, (place, len(signals) - place - 2))[None])
     return np.vstack(rows)
 
 
 def log_prior(gains: Tensor, roughness: np.ndarray) -> Tensor:
-    """Of the `gains` (populations, signals), less a constant."""
+    """Return the log density of the `gains` (populations, signals), less a constant."""
     steps = gains @ torch.from_numpy(roughness.T)
     return -(_FREEDOM + 1) / 2 * torch.log1p(steps**2 / _FREEDOM).sum()
 
 
 def precision_at(gains: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """(populations, signals, signals) of the normal prior with the same slope at the `gains`."""
+    """Return the precision (populations, signals, signals) of a normal with this slope there."""
     weights = (_FREEDOM + 1) / (_FREEDOM + (gains @ roughness.T) ** 2)
     return np.einsum("kd,ds,dt->kst", weights, roughness, roughness)

@@ -1,4 +1,4 @@
-"""Starting values for the default model, from k-means on the smoothed spikes."""
+"""Starting values for the switching model, from k-means on the smoothed spikes."""
 
 import numpy as np
 from scipy.cluster.vq import vq
@@ -13,7 +13,7 @@ _MOST_COUNTS, _MOST_POINTS = 6_000_000, 6000
 
 
 def _k_means(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Labels from k-means++. Unlike scipy's, it accepts fewer distinct points than clusters."""
+    """Label points by k-means++. Unlike scipy's, it accepts fewer distinct ones than clusters."""
     sample = points[random.permutation(len(points))[:_MOST_POINTS]]
     centres, nearest = np.empty((count, points.shape[1]), points.dtype), np.full(len(sample), 1e30)
     for k in range(count):
@@ -26,7 +26,7 @@ def _k_means(points: np.ndarray, count: int, random: np.random.Generator) -> np.
 
 
 def _filled_counts(batch: Batch, design: Design) -> np.ndarray:
-    """(steps, units) the spikes. In its gaps, a unit follows the others of its population."""
+    """Count the spikes (steps, units). In its gaps, a unit follows the rest of its population."""
     counts = count_spikes(batch, np.arange(len(design.rates)), len(design.rates))
     if not len(batch.presence):
         return counts
@@ -39,7 +39,7 @@ def _filled_counts(batch: Batch, design: Design) -> np.ndarray:
 def start_of(
     density: Density, width: float, by_unit: bool, random: np.random.Generator
 ) -> Estimate:
-    """States are clusters of the counts under a Gaussian of `width` steps.
+    """Return a start whose states are clusters of the counts under a Gaussian of `width` steps.
 
     The counts are those of each population, or else `by_unit`.
     """
@@ -48,14 +48,12 @@ def start_of(
     stride = -(-sum(batch.rows[-1] for batch in batches) * len(home) // _MOST_COUNTS)
     members = design.members.astype(np.float32)
     counts = np.concatenate([_filled_counts(batch, design) for batch in batches[::stride]])
-    pooled = np.sqrt(gaussian_filter1d(counts @ members, width, axis=0))
-    features = pooled
-    if by_unit:
-        roots = np.sqrt(gaussian_filter1d(counts, width, axis=0))
-        axes = np.linalg.eigh(np.atleast_2d(np.cov(roots[:: -(-len(roots) // _MOST_POINTS)].T)))[1]
-        features = roots @ axes[:, -states:].astype(np.float32)
-    labels = _k_means(features, states, random)
-    visits = np.eye(states, dtype=np.float32)[labels]
+    features = np.sqrt(gaussian_filter1d(counts if by_unit else counts @ members, width, axis=0))
+    if by_unit:  # their principal components
+        some = features[:: -(-len(features) // _MOST_POINTS)]
+        axes = np.linalg.eigh(np.atleast_2d(np.cov(some.T)))[1]
+        features = features @ axes[:, -states:].astype(np.float32)
+    visits = np.eye(states, dtype=np.float32)[_k_means(features, states, random)]
 
     # A state's rates are those around its steps, since the steps were chosen for their own spikes.
     around = gaussian_filter1d(visits, width, axis=0)
@@ -70,15 +68,16 @@ def start_of(
     p.rate[:] = np.log(rates) - p.log_rate[home]
     p.level[:] = level
     p.preference[:] = by_unit * np.log((spikes + 5) / (due * np.exp(level[home]) + 5))
+    by_state = np.exp(level[home] + p.preference) * rates[:, None]
+    covariates = covariates_of(design, by_state, seconds / seconds.sum())
+
+    # The switches' log rates are regressed on the states' distances, and keep half of what is left.
     moves = visits[:-1].T @ visits[1:] + 1
     odds = np.log(moves / moves.diagonal()[:, None] / design.step)
-    covariates = covariates_of(
-        design, np.exp(level[home] + p.preference) * rates[:, None], seconds / seconds.sum()
-    )
     distances, is_move = covariates.distance, ~np.eye(states, dtype=bool)
     regressors = np.stack([is_move, -distances * is_move], -1)
     ridge = np.einsum("abi,abj->ij", regressors, regressors) + np.eye(2)
     p.mobility[:] = np.linalg.solve(ridge, np.einsum("abi,ab->i", regressors, odds))
     p.switch[:] = (odds * is_move - regressors @ p.mobility) / 2
     point[density.held] = 0
-    return Estimate(point, 0.7 * design.spread_scale, covariates)
+    return Estimate(point, 0.7 * design.spread_scale, covariates)  # near their priors' medians

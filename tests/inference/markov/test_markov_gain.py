@@ -92,8 +92,7 @@ def test_neither_usual_spikes_nor_one_units_bursts_move_it(fit, record, up_and_d
     )
     for spikes in (usual, bursting):
         free, held = (
-            infer_activity(fit.model, fit._fitted, spikes, 0.01, has_gain=has)["rate"]
-            for has in (True, False)
+            infer_activity(fit._fitted, spikes, 0.01, has_gain=has)["rate"] for has in (True, False)
         )
         assert (abs(free / held - 1) > 0.1).mean() < 0.005
 

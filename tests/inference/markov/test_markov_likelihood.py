@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import latentpop as lp
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood, Passes
 from latentpop.inference.markov.segments import Stimulation, Trains, cut_trials
-from latentpop.inference.switching.expectations import expectations_of
+from latentpop.inference.switching.information import expectations_of
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.simulation.renewal import AGES
 

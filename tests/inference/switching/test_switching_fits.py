@@ -1,5 +1,8 @@
 """Whole default fits against the neuron-level simulator, and what a user can do with one."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -9,8 +12,9 @@ import torch
 from scipy.stats import kstest
 
 import latentpop as lp
-from latentpop.inference import checkpoint
-from latentpop.inference.switching import problem
+from latentpop.inference import checkpoint, choice
+from latentpop.inference.switching.fit import fit_switching
+from latentpop.inference.switching.settings import Settings
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 1000, "tau_mem": 0.005, "resting_potential": 0, "threshold": -2}
@@ -26,8 +30,11 @@ def truth():
 
 
 @pytest.fixture(scope="module")
-def fit(truth, quiet_fit):
-    return quiet_fit(truth.recording, bin=0.02)
+def fit(truth):
+    """The default fit as a user gets it, with the settings that ship."""
+    with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
+        warnings.simplefilter("error", RuntimeWarning)
+        return lp.fit(truth.recording, bin=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -98,11 +105,13 @@ def test_the_fitted_circuit_runs_like_the_recording_and_can_be_perturbed(fit, tr
     assert 1.3 < means[1.0] / means[0.0] < 4
 
 
-def test_adaptation_is_found_and_an_absent_coupling_is_not_claimed(fit):
+def test_recovery_is_found_and_an_absent_coupling_is_not_claimed(fit):
     gain, error = fit.dynamics.set_index("term").loc["adaptation"]
     assert gain > 3 * error
     assert fit.parameters.set_index("name")["flag"]["E.coupling.E"] == "input explains as well"
-    assert any("coupling was not measured" in note for note in fit.notes)
+    (note,) = (note for note in fit.notes if note.code == "dynamics")
+    assert f"recovery (the effect of a unit's last spike) adds {gain:.3f}" in note
+    assert "coupling was not measured" in note
 
 
 def test_the_states_are_those_of_the_network(fit, truth):
@@ -186,14 +195,15 @@ def test_a_fit_round_trips_exactly(brief, tmp_path):
     assert lp.Network.from_toml(tmp_path / "model.toml") == fit.network
 
 
-def test_a_sample_of_a_long_trial_is_owned_up_to_and_its_pieces_leave_no_seam(
+def test_a_sample_of_a_long_trial_is_owned_up_to_and_its_segments_leave_no_seam(
     quiet_fit, monkeypatch
 ):
-    monkeypatch.setattr(problem, "_MOST_STEPS", 2400)
+    sampling = partial(fit_switching, settings=Settings(most_steps=2400))
+    monkeypatch.setitem(choice.METHODS, "switching", sampling)
     run = lp.simulate(TRUE, 50, observe=8, step=0.002)
     fit = quiet_fit(run.recording, max_iterations=20)
     assert any("even sample of 2" in note for note in fit.notes)
-    # The trial is inferred in two pieces, which meet at 25 s.
+    # The trial is inferred in two segments, which meet at 25 s.
     times, units = run.recording.times, run.recording.unit_index
     middle = (times >= 15) & (times < 35)
     alone = fit.infer(lp.Recording(times[middle] - 15, units[middle], duration=20))

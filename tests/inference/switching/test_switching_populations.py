@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latentpop as lp
-from latentpop.inference.switching.populations import membership
-from latentpop.inference.switching.populations.profiles import Profiles
+from latentpop.inference.switching import membership
+from latentpop.inference.switching.membership import Profiles
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 100, "tau_mem": 0.01, "resting_potential": 3, "refractory": 0.002}
@@ -57,10 +57,8 @@ def test_distinct_profiles_are_told_apart_whatever_the_units_rates(seed, count):
     random = np.random.default_rng(seed)
     homes = random.permutation(np.arange(3 * count) % count)
     rates = random.uniform(3, 30, (len(homes), 1)) * random.gamma(1, size=(count, 32))[homes]
-    profiles, labels = (
-        Profiles(random.poisson(5 * rates), np.full(rates.shape, 5.0)),
-        np.full(len(homes), -1),
-    )
+    profiles = Profiles(random.poisson(5 * rates), np.full(rates.shape, 5.0))
+    labels = np.full(len(homes), -1)
     (merged,) = (one for one in membership.merges(profiles, labels) if one.max() + 1 == count)
     found = membership.reassign(profiles, merged, labels)
     assert np.count_nonzero(pd.crosstab(found, homes)) == count

@@ -12,9 +12,10 @@ from scipy.optimize import minimize
 
 import latentpop as lp
 from latentpop.inference.stimuli.times import StimulusTimes
-from latentpop.inference.switching.optimise import TOLERANCE, optimize
+from latentpop.inference.switching.optimise import optimise
 from latentpop.inference.switching.posterior import fit_guide, model
 from latentpop.inference.switching.problem import build_problem
+from latentpop.inference.switching.settings import Settings
 from latentpop.inference.switching.starts import start_of
 
 
@@ -34,7 +35,7 @@ def small():
     held = ~np.isin(np.arange(len(density.held_spreads)), [spreads.rate, spreads.gain])
     density = replace(density, held_spreads=held)
     start = start_of(density, 3.0, False, np.random.default_rng(0))
-    return density, optimize(density, start, 300)
+    return density, optimise(density, start, Settings(max_iterations=300))
 
 
 def test_the_arrows_root_is_that_of_the_dense_matrix(small):
@@ -43,13 +44,13 @@ def test_the_arrows_root_is_that_of_the_dense_matrix(small):
     laplace, size = density.laplace(estimate), density.design.dimension
     dense = torch.diag(density.precision(torch.tensor(estimate.spreads)))
     for arrow in laplace.arrows:
-        for shared, block in zip(arrow.shared, arrow.shared_block, strict=True):
-            dense[shared[:, None], shared] += block
-        for member, own in enumerate(arrow.own):
+        for shared, information in zip(arrow.shared, arrow.on_shared, strict=True):
+            dense[shared[:, None], shared] += information
+        for member, local in enumerate(arrow.local):
             shared = arrow.shared[arrow.group[member]]
-            dense[own[:, None], own] += arrow.own_block[member]
-            dense[own[:, None], shared] += arrow.cross_block[member]
-            dense[shared[:, None], own] += arrow.cross_block[member].T
+            dense[local[:, None], local] += arrow.on_local[member]
+            dense[local[:, None], shared] += arrow.on_both[member]
+            dense[shared[:, None], local] += arrow.on_both[member].T
     covariance, axes = laplace.covariance, torch.eye(size, dtype=torch.float64)
     root = torch.stack([covariance.colour(axis) for axis in axes], 1)
     np.testing.assert_allclose(root @ root.T, dense.inverse(), atol=1e-8)
@@ -72,20 +73,19 @@ def test_a_converged_run_leaves_another_optimiser_nothing_to_gain(small):
         return value.item(), (torch.autograd.grad(value, point)[0] * is_free).numpy()
 
     assert optimum.converged
-    assert loss(estimate.point)[0] - minimize(loss, estimate.point, jac=True).fun < TOLERANCE
+    gained = loss(estimate.point)[0] - minimize(loss, estimate.point, jac=True).fun
+    assert gained < Settings().tolerance
 
 
-@pytest.mark.slow
-def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
+@pytest.mark.parametrize("count", [100, pytest.param(400, marks=pytest.mark.slow)])
+def test_the_guide_agrees_with_a_sampler_on_the_same_model(small, count):
     density, (estimate, *_) = small
     design, random = density.design, np.random.default_rng(0)
-    draws = fit_guide(density, estimate, random).draw(random)
+    draws = fit_guide(density, estimate, Settings(), random).draw(random)
+    drawn, spreads = (np.array([draw[field] for draw in draws]) for field in (0, 1))
 
     # In the units of the guide's draws, the sampler needs little warming up. It stays exact.
-    free = {
-        "point": draws.points[:, ~density.held],
-        "spreads": draws.spreads[:, ~density.held_spreads],
-    }
+    free = {"point": drawn[:, ~density.held], "spreads": spreads[:, ~density.held_spreads]}
     root = torch.linalg.cholesky(torch.tensor(np.cov(free["point"].T)))
     whiten = {
         "point": transforms.LowerCholeskyAffine(torch.tensor(free["point"].mean(0)), root).inv,
@@ -100,12 +100,12 @@ def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
         adapt_mass_matrix=False,
         max_tree_depth=4,
     )
-    sampler = MCMC(kernel, 400, 40, initial_params=first, disable_progbar=True)
+    sampler = MCMC(kernel, count, 40, initial_params=first, disable_progbar=True)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         sampler.run()
     samples = {name: values.numpy() for name, values in sampler.get_samples().items()}
-    points = np.tile(estimate.point, (400, 1))
+    points = np.tile(estimate.point, (count, 1))
     points[:, ~density.held] = samples["point"]
 
     def summaries(points, spreads):
@@ -114,6 +114,6 @@ def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
         effects = points[:, [*places.recovery[0], *places.rate, *places.gain]]
         return np.column_stack([levels, effects, spreads])
 
-    ours, theirs = summaries(draws.points, free["spreads"]), summaries(points, samples["spreads"])
+    ours, theirs = summaries(drawn, free["spreads"]), summaries(points, samples["spreads"])
     assert (abs(ours.mean(0) - theirs.mean(0)) < 0.5 * theirs.std(0)).all()
     np.testing.assert_allclose(np.log(ours.std(0) / theirs.std(0)), 0, atol=np.log(1.5))
