@@ -62,7 +62,7 @@ def _released(dynamics: Dynamics, work: Workspace, row: int, k: int, v: int) -> 
 @kernel
 def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled: bool) -> None:
     """Run the forward pass, which fills `predicted`, `filtered`, `synapse`, `factor`, `terms`."""
-    lowest = -32.0  # a state's log-likelihood beside the best one's, for the reason of RAREST
+    lowest = -32.0  # no state's score counts as lower beside the best one's, which avoids denormals
     states, vectors = dynamics.transition.shape[:2]
     populations, weighted, scores = len(dynamics.steady), work.scratch[0, 0], work.scratch[1, 0]
     for segment in range(len(batch.lengths)):
@@ -70,12 +70,10 @@ def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled:
             is_first = row == batch.rows[segment]
             for v in range(vectors):
                 if is_first:
-                    store(
-                        work.predicted[row, v], load(dynamics.start[int(batch.opens[segment]), v])
-                    )
+                    ahead = load(dynamics.start[int(batch.opens[segment]), v])
                 else:
                     ahead = _times(work.filtered[row - 1], dynamics.transition, v)
-                    store(work.predicted[row, v], ahead)
+                store(work.predicted[row, v], ahead)
             for k in range(populations if is_coupled else 0):
                 for v in range(vectors):
                     if is_first:
@@ -131,7 +129,8 @@ def reverse_states(
     """
     states, vectors = dynamics.transition.shape[:2]
     populations = len(dynamics.steady)
-    fed, cap = populations if through_feedback else 0, 0.999 * math.exp(_LARGEST_INPUT)
+    fed = populations if through_feedback else 0
+    cap = 0.999 * math.exp(_LARGEST_INPUT)
     # Each holds the slope of the log-likelihood in what it names.
     filtered, predicted = work.scratch[0, 0], work.scratch[1, 0]
     synapse, inputs, weighted = work.scratch[2], work.scratch[3], work.scratch[4, 0]

@@ -49,10 +49,8 @@ def draw_values(
     is_given: bool,
     random: np.random.Generator,
 ) -> Draws:
-    """Draw from the posterior, for a network that `is_given` or is still to be made.
-
-    The network's trials open in states of their own if that gains `decisive` nats on the recorded.
-    """
+    """Draw from the posterior, for a network that `is_given` or is still to be made."""
+    # The network's trials open in special states if the recorded ones gain so many nats by that.
     decisive = 10.0
     estimate, hmm = guide.estimate, guide.estimate.hmm(problem.design)
     expected, shares = expectations_of(guide.density.likelihood, hmm), None

@@ -84,7 +84,7 @@ def _on_dynamics(comparisons: Comparisons) -> Note:
         "An input with more states could still stand in for the coupling; only a perturbation can "
         "tell them apart."
         if recurrence.is_clear
-        else "The input alone explains the spikes as well, so the coupling was not measured."
+        else "The spikes are explained as well without it, so the coupling was not measured."
     )
     return Note(
         f"On held-out spikes, recovery (the effect of a unit's last spike) adds {recovery} to a "
@@ -120,7 +120,7 @@ def _on_correction(correction: pd.DataFrame, slight: float = 0.1) -> Iterator[No
 def notes_on(
     result: Findings, problem: Problem, final: Optimum, comparisons: Comparisons, settings: Settings
 ) -> tuple[Note, ...]:
-    """Return all notes of a fit, with the weightiest first."""
+    """Return all notes of a fit, beginning with whether the units share any activity."""
     recording, is_default = result.recording, result.is_default
     has_input = problem.design.states > 1
     return (

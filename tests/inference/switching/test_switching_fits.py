@@ -184,6 +184,23 @@ def test_threads_and_interruptions_change_nothing_and_no_global_state_moves(
     assert not list(pyro.get_param_store())
 
 
+def test_other_settings_apply_and_take_nothing_from_a_checkpoint(
+    brief, quiet_fit, tmp_path, monkeypatch
+):
+    def interrupt(stage, share):
+        if stage == "Finding the posterior":
+            raise KeyboardInterrupt
+
+    spikes, usual = brief
+    with pytest.raises(KeyboardInterrupt):
+        quiet_fit(spikes, max_iterations=3, checkpoint=tmp_path, progress=interrupt)
+    settings = Settings(rounds=(1, 2), guide_steps=4, spread_draws=5, draws_each=2)
+    monkeypatch.setitem(choice.METHODS, "switching", partial(fit_switching, settings=settings))
+    other = quiet_fit(spikes, max_iterations=3, checkpoint=tmp_path)
+    assert len(other.draws.drop_duplicates()) == 10
+    assert other.history["objective"][2] != usual.history["objective"][2]
+
+
 def test_a_fit_round_trips_exactly(brief, tmp_path):
     spikes, fit = brief
     fit.save(tmp_path)
