@@ -35,15 +35,15 @@ def particle_filter(_: Choice) -> Iterator[Figure]:
     recording, _ = reference("winner-take-all/00", 10)
     network = model("winner-take-all")
     homes = np.array([network.populations.index(name) for name in recording.populations])
-    problem = Problem.build(Transform(network, homes), recording, 0.001)
+    problem = Problem(Transform(network, homes), recording, 0.001)
     at, particles = Estimate(problem.transform.middle(), np.zeros(len(homes))), 256
     run = problem.particle_filter(at, particles, np.random.default_rng(0))
     (segment,), seconds = problem.observations.segments, []
     for _ in range(7):
         start = time.perf_counter()
-        run.likelihood([segment])
+        run.log_likelihood([segment])
         seconds.append(time.perf_counter() - start)
-    cohorts = len(network.populations) * problem.ladder(at.point).age.shape[1]
+    cohorts = len(network.populations) * problem.observations.age_bins(run.circuit).age.shape[1]
     each = 1e9 * np.median(seconds) / (segment.steps * particles * cohorts)
     yield Figure("Particle filter on one core (ns per cohort update)", each, high=1)
 

@@ -1,1 +1,1 @@
-"""The population equation's likelihood, its score and its smoother, by particles."""
+"""The fit of a circuit by its likelihood, which a particle filter estimates. Begin with `fit`."""

@@ -1,7 +1,7 @@
-"""The compiled reverse pass along the particles' ancestry.
+"""The compiled reverse pass along the particles' ancestry. `score` gives its recursion.
 
-The forward pass keeps the particles every so many windows. The reverse pass runs each such stretch
-again onto a tape, and goes back through it, so memory grows with the root of the segment's length.
+The forward pass saves the particles every so many windows. The reverse pass runs from each such
+checkpoint again onto a tape and goes back through it, so memory grows with the root of the time.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from latentpop.simulation.compiled.reverse.units import reverse_units
 
 
 class Checkpoints(NamedTuple):
+    """These are the particles as the forward pass saved them."""
+
     parts: tuple[np.ndarray, ...]  # views (rows, LANES) of all that the particles carry
     saved: np.ndarray  # (checkpoints, rows, LANES) those end to end
     cursors: np.ndarray  # (checkpoints, units) as in `Histories`
@@ -26,13 +28,13 @@ class Checkpoints(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The terms of the score. The last has channel 0, and the channels then take turns."""
+    """These are the terms of the score. Term t, counted from the last, has channel t mod C."""
 
-    of_window: np.ndarray  # (windows,) counted from the last; -1 before the segment's own steps
+    of_window: np.ndarray  # (windows,) each one's term, or -1 before the segment's core
     memory: float  # the share of a particle's past that still counts a window later
-    adjoint: tuple[np.ndarray, ...]  # the `Sweep`'s, viewed as (blocks, rows, LANES)
-    slopes: tuple[np.ndarray, ...]  # the `Sweep`'s, viewed as (channels, rows, LANES)
-    finished: np.ndarray  # (terms, constants) the slopes of those whose channel has passed on
+    adjoint: tuple[np.ndarray, ...]  # a and p of the `Sweep`, viewed as (vectors, rows, LANES)
+    slopes: tuple[np.ndarray, ...]  # G of the `Sweep`, viewed as (channels, rows, LANES)
+    finished: np.ndarray  # (terms, constants) each one's G, read out when its channel passes on
 
 
 @inline
@@ -53,16 +55,16 @@ def _checkpoint(checkpoints: Checkpoints, place: int, cursor: np.ndarray, is_sav
 
 @inline
 def _return_to_parents(parts: tuple[np.ndarray, ...], parents: np.ndarray) -> None:
-    """Resampling backwards: a copy hands its slopes to its parent."""
+    """Undo a resampling: each copy hands its slopes to its parent."""
     for child in range(len(parents)):
         parent = parents[child]
         if parent != child:
             source, target = child % LANES, parent % LANES
             for part in parts:
-                own, other = part[child // LANES], part[parent // LANES]
-                for row in range(len(own)):
-                    other[row, target] += own[row, source]
-                    own[row, source] = 0
+                giver, taker = part[child // LANES], part[parent // LANES]
+                for row in range(len(giver)):
+                    taker[row, target] += giver[row, source]
+                    giver[row, source] = 0
 
 
 @inline
@@ -86,15 +88,16 @@ def differentiate(
     sweep: Sweep,
     terms: Terms,
 ) -> None:
-    """Filter a segment, and take its terms back to the first step."""
+    """Filter a segment, go back to its first step, and fill `terms.finished`."""
     scheme, cohorts, units = model
     edges, every, cursor = course.schedule.edges, checkpoints.every, particles.histories.cursor
-    windows, blocks, channels = len(edges) - 1, len(particles.felt), len(sweep.weights)
+    windows, vectors, channels = len(edges) - 1, len(particles.felt), len(sweep.weights)
     for first in range(0, windows, every):
         _checkpoint(checkpoints, first // every, cursor, True)
         last = min(first + every, windows)
         filter_windows(model, particles, course, first, last, record, checkpoints.no_tape)
 
+    # In the recursion, `past` is p, `before` is U, `record.weights` is W and `is_new` is e.
     latest, past = -1, sweep.adjoint.past
     for first in range((windows - 1) // every * every, -1, -every):
         _checkpoint(checkpoints, first // every, cursor, False)
@@ -107,26 +110,26 @@ def differentiate(
                 _finish(terms.slopes, term % channels, terms.finished[term - channels])
             latest = max(latest, term)
             live, mass = min(latest + 1, channels), full(0)
-            for block in range(blocks):
-                mass += load(tape.weights[block, start - edges[first]])
-            for block in range(blocks):
-                before = load(tape.weights[block, start - edges[first]]) * (1 / total(mass))
+            for vector in range(vectors):
+                mass += load(tape.weights[vector, start - edges[first]])
+            for vector in range(vectors):
+                before = load(tape.weights[vector, start - edges[first]]) * (1 / total(mass))
                 for channel in range(live):
                     is_new = term >= 0 and channel == term % channels
-                    store(past[block, channel, 0], load(past[block, channel, 0]) * terms.memory)
+                    store(past[vector, channel, 0], load(past[vector, channel, 0]) * terms.memory)
                     if is_new:
-                        add(past[block, channel, 0], load(record.weights[window, block]) - before)
-                    weight = load(past[block, channel, 0]) + before * is_new
+                        add(past[vector, channel, 0], load(record.weights[window, vector]) - before)
+                    weight = load(past[vector, channel, 0]) + before * is_new
                     store(sweep.weights[channel], weight * (start >= 0))
                     for row in range(stop - start):
                         for part in range(sweep.felt.shape[2]):
                             for k in range(len(scheme.size)):
                                 store(sweep.felt[channel, row, part, k], 0)
                 stimulus = course.stimulus[start - edges[0] :]
-                given = course.given[int(start >= 0), block]
-                reverse_units(scheme, units, tape, block, start, stop, live, sweep)
+                given = course.given[int(start >= 0), vector]
+                reverse_units(scheme, units, tape, vector, start, stop, live, sweep)
                 reverse_populations(
-                    scheme, cohorts, tape, block, start, stop, stimulus, given, live, sweep
+                    scheme, cohorts, tape, vector, start, stop, stimulus, given, live, sweep
                 )
     for term in range(max(latest + 1 - channels, 0), latest + 1):
         _finish(terms.slopes, term % channels, terms.finished[term])

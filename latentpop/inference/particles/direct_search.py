@@ -16,41 +16,31 @@ from latentpop.inference.particles.reparameterisation import Reparameterisation,
 from latentpop.inference.particles.transform import Estimate
 from latentpop.support.progress import Progress
 
-#: The points that a box needs grow exponentially with the unknowns, so more cannot be searched.
-MOST_UNKNOWNS = 2
-#: Boxes, the points in each for each unknown, and the factor by which they shrink: the last is 0.5%
-#: of the range. The best few points then give the peak a width.
-_BOXES, _POINTS, _SHRINK, _BEST = 7, 16, 2.4, 8
-#: Particles times steps for one point, and the particles that this may come to.
-_BUDGET, _PARTICLES = 1e6, (128, 384)
-#: Slopes are useless once their noise is this many times the curvature that the search implies.
-_TOO_NOISY = 25.0
-#: With this many particles, sound slopes are mostly signal: noise stays below this share.
-_QUIET = 0.05
+#: The fewest and the most particles of a filter.
+_PARTICLES = (128, 384)
 #: Nats. A point this far above the next stands alone, and its peak has not been resolved.
 _ALONE = 40.0
-#: Nats between filters, and the information about a whole range, that call for a search.
-_UNSTEADY, _WILD = 10.0, 1e6
 
 
 class Peak(NamedTuple):
-    """The mean and the covariance of the best points found."""
+    """A peak is the mean and the covariance of the best points found."""
 
     estimate: Estimate
     covariance: np.ndarray  # (unknowns, unknowns)
-    likelihoods: np.ndarray  # of those points, rising
+    log_likelihoods: np.ndarray  # of those points, rising
 
 
 def search_if_rough(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> tuple[Estimate, Optimum | None]:
-    """The best start for Fisher scoring, and the optimum itself if that has no slopes to use."""
-    segments, count = problem.sample(), problem.transform.count
-    if np.ptp(problem.likelihoods([start] * 4, segments, _PARTICLES[0], random)) < _UNSTEADY:
-        found = measure(
-            problem, Tangent.plain(start.point), start.own, segments, _PARTICLES[0], random
-        )
-        if found and found.quadratic.outer[:count, :count].trace() < _WILD:
+    """Return the best start for Fisher scoring, and the optimum itself if slopes are no use."""
+    segments, count, particles = problem.sample(), problem.transform.count, _PARTICLES[0]
+    # So many nats between filters, or so much information about a whole range, call for a search.
+    unsteady, wild = 10.0, 1e6
+    if np.ptp(problem.log_likelihoods([start] * 4, segments, particles, random)) < unsteady:
+        tangent = Tangent.plain(start.point)
+        found = measure(problem, tangent, start.effects, segments, particles, random)
+        if found and found.quadratic.outer[:count, :count].trace() < wild:
             return start, None
     peak = _find_peak(problem, start, random, progress)
     return peak.estimate, _optimum_at(problem, peak, random)
@@ -59,61 +49,62 @@ def search_if_rough(
 def _find_peak(
     problem: Problem, start: Estimate, random: np.random.Generator, progress: Progress
 ) -> Peak:
-    """Try points in ever smaller boxes around the best so far."""
+    """Try points in ever smaller boxes around the best so far. The last is 0.5% of the range."""
+    boxes, points_per_unknown, shrink, best = 7, 16, 2.4, 8
+    budget = 1e6  # particles times steps for one point
     count, segments = problem.transform.count, problem.sample()
-    particles = int(np.clip(_BUDGET / sum(segment.steps for segment in segments), *_PARTICLES))
+    particles = int(np.clip(budget / sum(segment.steps for segment in segments), *_PARTICLES))
     sampler = qmc.Sobol(count, rng=random)
 
     def estimate_at(point: np.ndarray) -> Estimate:
         return start._replace(point=np.append(point, start.point[count:]))
 
-    points, likelihoods = np.zeros((0, count)), np.zeros(0)
+    points, log_likelihoods = np.zeros((0, count)), np.zeros(0)
     centre, radius = np.full(count, 0.5), 0.5
 
     def sample(box: np.ndarray) -> np.ndarray:
-        nonlocal points, likelihoods
-        fresh = problem.likelihoods([*map(estimate_at, box)], segments, particles, random)
-        points, likelihoods = np.vstack([points, box]), np.append(likelihoods, fresh)
+        nonlocal points, log_likelihoods
+        fresh = problem.log_likelihoods([*map(estimate_at, box)], segments, particles, random)
+        points, log_likelihoods = np.vstack([points, box]), np.append(log_likelihoods, fresh)
         return fresh
 
     sample(start.point[None, :count])
-    for turn in range(_BOXES):
-        progress("Searching", turn / _BOXES)
+    for iteration in range(boxes):
+        progress("Searching", iteration / boxes)
         low, high = np.maximum(centre - radius, 1e-3), np.minimum(centre + radius, 1 - 1e-3)
-        fresh = sample(low + (high - low) * sampler.random(_POINTS * count))
-        if likelihoods.max() - np.median(fresh) < 5:
+        fresh = sample(low + (high - low) * sampler.random(points_per_unknown * count))
+        if log_likelihoods.max() - np.median(fresh) < 5:
             break
         # Shrinking around a point that nothing came near may shut the true peak out.
-        if turn > 2 and likelihoods.max() - fresh.max() > _ALONE:
-            sample(low + (high - low) * sampler.random(_POINTS * count))
-        centre, radius = points[likelihoods.argmax()], radius / _SHRINK
-    order = np.argsort(likelihoods)[-_BEST:]
-    middle = points[order[_BEST // 2 :]].mean(0)
+        if iteration > 2 and log_likelihoods.max() - fresh.max() > _ALONE:
+            sample(low + (high - low) * sampler.random(points_per_unknown * count))
+        centre, radius = points[log_likelihoods.argmax()], radius / shrink
+    order = np.argsort(log_likelihoods)[-best:]
+    middle = points[order[best // 2 :]].mean(0)
     scatter = points[order] - middle
-    return Peak(estimate_at(middle), scatter.T @ scatter / _BEST, likelihoods[order])
+    return Peak(estimate_at(middle), scatter.T @ scatter / best, log_likelihoods[order])
 
 
 def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Optimum | None:
-    """None if slopes can be measured there. The units' own offsets have sound ones in any case."""
-    count, (point, own) = problem.transform.count, peak.estimate
-    tangent, shared = Tangent.plain(point), (slice(problem.transform.count),) * 2
-    found = [
-        measure(problem, tangent, own, batch, _PARTICLES[1], random) for batch in problem.batches
-    ]
+    """Return None if slopes can be measured at the peak. Those of the effects always can."""
+    count, (point, effects) = problem.transform.count, peak.estimate
+    tangent, shared = Tangent.plain(point), (slice(count),) * 2
+    particles = _PARTICLES[1]
+    found = [measure(problem, tangent, effects, b, particles, random) for b in problem.batches]
     measured = [[each] for each in found if each]
-    whole = pool(measured, tangent, own)
+    whole = pool(measured, tangent, effects)
     if len(measured) == len(found):
         first = measured[0][0].quadratic
-        is_quiet = first.noise[shared].trace() < _QUIET * first.outer[shared].trace()
-        is_wide = np.trace(first.outer[shared] @ peak.covariance) < _TOO_NOISY * count
-        if is_quiet and is_wide and np.ptp(peak.likelihoods) < _ALONE:
+        # Sound slopes are mostly signal, and imply a curvature not far above the search's.
+        quiet, too_sharp = 0.05, 25.0
+        is_quiet = first.noise[shared].trace() < quiet * first.outer[shared].trace()
+        is_wide = np.trace(first.outer[shared] @ peak.covariance) < too_sharp * count
+        if is_quiet and is_wide and np.ptp(peak.log_likelihoods) < _ALONE:
             return None
     for part in whole[2:]:
         part[: len(point)] = part[..., : len(point)] = 0
     whole.outer[shared] = np.linalg.inv(peak.covariance)
-    whole = whole.about(tangent, marginalise(whole.likelihood(), problem.transform, point).own)
-    is_resolved = bool(peak.likelihoods[-1] - peak.likelihoods[-2] < _ALONE)
-    history = [*map(float, peak.likelihoods)]
-    return Optimum(
-        whole, whole, Reparameterisation(), history, _PARTICLES[1], 0, 0, is_resolved, True
-    )
+    whole = whole.about(tangent, marginalise(whole.likelihood(), problem.transform, point).effects)
+    is_resolved = bool(peak.log_likelihoods[-1] - peak.log_likelihoods[-2] < _ALONE)
+    history = [*map(float, peak.log_likelihoods)]
+    return Optimum(whole, whole, Reparameterisation(), history, particles, 0, 0, is_resolved, True)

@@ -1,4 +1,4 @@
-"""A circuit with draws of its unknowns."""
+"""The protocol `Fitted` for a circuit with draws of its unknowns, by particle filters."""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +15,7 @@ from latentpop.inference.blocks import Blocks, circuit_optimism
 from latentpop.inference.fitted import Arrays, Fitted, Replica, Wording
 from latentpop.inference.notes import on_spikes
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.smoother import (
-    RUNS,
-    Effort,
-    Ensemble,
-    infer_activity,
-    start_filters,
-)
+from latentpop.inference.particles.smoother import RUNS, Ensemble, infer_activity
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
@@ -33,9 +27,6 @@ from latentpop.simulation.protocol import Sample
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress, unreported
 from latentpop.support.threads import in_threads
-
-#: Nats for a block in which every filter overflowed: it loses any comparison, as NaN would not.
-_OVERFLOWED = -1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,42 +52,59 @@ class FittedByParticles(Ensemble, Fitted):
     def activity(
         self, recording: Recording, bin: float, random: np.random.Generator, *, quick: bool = False
     ) -> tuple[pd.DataFrame, list[Note]]:
-        # A mean needs far fewer particles than a band does.
-        effort = Effort(runs=2, particles=96) if quick else None
+        effort = self.settings.quick_effort if quick else None
         table, too_close = infer_activity(self, recording, bin, random, effort=effort)
         return table, [*on_spikes(recording, too_close)]
 
     def log_likelihoods(
-        self, recording: Recording, blocks: Blocks, random: np.random.Generator, progress: Progress
+        self,
+        recording: Recording,
+        blocks: Blocks,
+        random: np.random.Generator,
+        progress: Progress = unreported,
+        effort: tuple[int, int] | None = None,
     ) -> np.ndarray:
-        return particle_terms(self, recording, blocks, random, None, progress)
+        """Average each block's likelihood over the draws, with the `effort` of `filters`."""
+        step, filters = self.step, self.filters(recording, random, effort)
+        segments, terms = filters[0].observations.segments, np.zeros((len(filters), len(blocks)))
+        for done, segment in enumerate(segments):
+            progress("Scoring a circuit", done / len(segments))
+            trial, origin, core = segment.trial, segment.origin, segment.core
+            cuts = blocks.first_steps(trial, step) - origin
+            ends = np.union1d(cuts.clip(core.start, core.stop), [core.start, core.stop])
+            spikes = np.concatenate([segment.train(unit) for unit in range(recording.num_units)])
+            # This turns the chance of a step into the density of a time.
+            jacobian = -np.log(step) * np.diff(np.searchsorted(np.sort(spikes), ends))
+            runs = np.array(in_threads(methodcaller("log_likelihoods", segment, ends), filters))
+            terms[:, blocks.containing(trial, origin + ends[:-1], step)] += runs + jacobian
+        overflowed = -1e9  # nats, which lose any comparison, as NaN would not
+        terms = np.where(np.isfinite(terms), terms, overflowed).clip(overflowed)
+        return logsumexp(terms, axis=0) - np.log(len(filters))
 
     def dead_times(self) -> np.ndarray:
         circuits = build_circuit(self.model, self.values[: len(self.offsets)])
         return np.maximum(circuits.refractory.numpy().max(0), self.step)[self.population]
 
     def optimism(self, recording: Recording) -> float:
-        """Add the effective number of the units' own values to that of the circuit's."""
+        """Add the effective number of the units' offsets to that of the circuit's."""
         count = circuit_optimism(self.model, self.values)
-        # The units' own values have their population as their prior.
+        # The offsets have their population as their prior.
         for k in np.unique(self.population):
-            own = self.offsets[:, self.population == k]
-            prior = (own**2).mean((0, 1))
-            count += (1 - own.var(0)[:, prior > 0] / prior[prior > 0]).clip(0).sum()
+            offsets = self.offsets[:, self.population == k]
+            prior = (offsets**2).mean((0, 1))
+            count += (1 - offsets.var(0)[:, prior > 0] / prior[prior > 0]).clip(0).sum()
         return float(count)
 
     def rescaled_intervals(
         self, recording: Recording, random: np.random.Generator
     ) -> list[np.ndarray]:
         """Place each spike at random within its step's share of the hazard."""
-        (particles,), _, observations = start_filters(
-            self, recording, self.step, 1, random, Effort(1, 128)
-        )
+        (particles,) = self.filters(recording, random, (1, self.settings.fewest_run_particles))
         elapsed = np.zeros(recording.num_units)
         clocks: list[list[np.ndarray]] = [[np.zeros(1)] for _ in elapsed]
-        for segment in observations.segments:
+        for segment in particles.observations.segments:
             for unit, outcomes in enumerate(particles.outcomes(segment).T):
-                steps = segment.train(unit) - segment.own.start
+                steps = segment.train(unit) - segment.core.start
                 steps = steps[(steps >= 0) & (steps < len(outcomes))]
                 hazards = -outcomes.astype(float)
                 hazards[steps] = -np.log1p(-random.random(len(steps)) * np.exp(-hazards[steps]))
@@ -108,15 +116,34 @@ class FittedByParticles(Ensemble, Fitted):
     def replicas(
         self, recording: Recording, count: int, random: np.random.Generator
     ) -> Iterator[Replica]:
-        return (_run_draw(self, run % len(self.offsets), recording, random) for run in range(count))
+        return (self._run_draw(run % len(self.offsets), recording, random) for run in range(count))
+
+    def _run_draw(self, draw: int, recording: Recording, random: np.random.Generator) -> Replica:
+        order, step = np.argsort(self.population, kind="stable"), self.step
+        population, circuit = self.population[order], build_circuit(self.model, self.values[draw])
+        # Recorded units may differ where the hidden ones do not, and a score needs some spread.
+        circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
+        scores = self.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
+        sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
+        activity: dict[int, np.ndarray] = {}
+        for trials in self.stimulus_times.alike(recording.trial_ids):
+            timed = self.stimulus_times.apply(circuit, recording.trial_ids[trials[0]])
+            steps = math.ceil(recording.durations[trials].max() / step)
+            run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
+            _, trial, fired, unit = run.spikes.T
+            parts.append(((fired + random.random(len(fired))) * step, order[unit], trials[trial]))
+            activity.update(zip(trials, run.counts[0] / (step * circuit.size.numpy()), strict=True))
+        times, unit, trial = (np.concatenate(part) for part in zip(*parts, strict=True))
+        ok = times < recording.durations[trial]
+        spikes = revise(recording, times=times[ok], unit_index=unit[ok], trial_index=trial[ok])
+        return Replica(spikes, [activity[place] for place in range(recording.num_trials)], step)
 
     def arguments(self, populations: int | str | None) -> dict[str, Any]:
         return {"network": self.model, "method": "particle"}
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {
-            n: np.asarray(getattr(self, n)) for n in ("values", "offsets", "population", "step")
-        }
+        names = ("values", "offsets", "population", "step")
+        return {name: np.asarray(getattr(self, name)) for name in names}
 
     @classmethod
     def from_arrays(
@@ -143,63 +170,10 @@ def ensemble_fields(
     return values, offsets, population, float(arrays["step"])
 
 
-def particle_terms(
-    ensemble: Ensemble,
-    recording: Recording,
-    blocks: Blocks,
-    random: np.random.Generator,
-    effort: Effort | None = None,
-    progress: Progress = unreported,
-) -> np.ndarray:
-    """(blocks,) nats under a circuit. Each block's likelihood is averaged over the draws."""
-    step = ensemble.step
-    filters, _, observations = start_filters(ensemble, recording, step, 1, random, effort)
-    terms = np.zeros((len(filters), len(blocks)))
-    for done, segment in enumerate(observations.segments):
-        progress("Scoring a circuit", done / len(observations.segments))
-        trial, origin, own = segment.trial, segment.origin, segment.own
-        cuts = blocks.first_steps(trial, step) - origin
-        ends = np.union1d(cuts.clip(own.start, own.stop), [own.start, own.stop])
-        spikes = np.concatenate([segment.train(unit) for unit in range(recording.num_units)])
-        # From the chance of a step to the density of a time.
-        jacobian = -np.log(step) * np.diff(np.searchsorted(np.sort(spikes), ends))
-        runs = np.array(in_threads(methodcaller("likelihoods", segment, ends), filters))
-        terms[:, blocks.containing(trial, origin + ends[:-1], step)] += runs + jacobian
-    terms = np.where(np.isfinite(terms), terms, _OVERFLOWED).clip(_OVERFLOWED)
-    return logsumexp(terms, axis=0) - np.log(len(filters))
-
-
-def _run_draw(
-    ensemble: Ensemble, draw: int, recording: Recording, random: np.random.Generator
-) -> Replica:
-    order, step = np.argsort(ensemble.population, kind="stable"), ensemble.step
-    population, circuit = (
-        ensemble.population[order],
-        build_circuit(ensemble.model, ensemble.values[draw]),
-    )
-    # Recorded units may differ where the hidden ones do not, and a score needs some spread.
-    circuit = replace(circuit, spread=circuit.spread.clamp(min=1e-9))
-    scores = ensemble.offsets[draw, order] / circuit.offset_sd[0].numpy()[population]
-    sample, parts = Sample(population, scores, np.ones(len(order), bool)), []
-    activity: dict[int, np.ndarray] = {}
-    for trials in ensemble.stimulus_times.alike(recording.trial_ids):
-        timed = ensemble.stimulus_times.apply(circuit, recording.trial_ids[trials[0]])
-        steps = math.ceil(recording.durations[trials].max() / step)
-        run = simulate_populations(timed, sample, steps, step, len(trials), random, False)
-        _, trial, fired, unit = run.spikes.T
-        parts.append(((fired + random.random(len(fired))) * step, order[unit], trials[trial]))
-        activity.update(zip(trials, run.counts[0] / (step * circuit.size.numpy()), strict=True))
-    times, unit, trial = (np.concatenate(part) for part in zip(*parts, strict=True))
-    kept = times < recording.durations[trial]
-    spikes = revise(recording, times=times[kept], unit_index=unit[kept], trial_index=trial[kept])
-    return Replica(spikes, [activity[place] for place in range(recording.num_trials)], step)
-
-
-def ensemble_of(problem: Problem, points: np.ndarray, own: np.ndarray) -> FittedByParticles:
-    """From draws of the point (draws, dimension) and of the units' own offsets (draws, own)."""
-    transform, observations = problem.transform, problem.observations
-    values = transform.values(torch.tensor(points)).numpy()
+def fitted_from(problem: Problem, points: np.ndarray, effects: np.ndarray) -> FittedByParticles:
+    """Return the fitted circuit with these draws, (draws, dimension) and (draws, effects)."""
+    transform, seen = problem.transform, problem.observations
     means = transform.mean_offsets(torch.tensor(points[:RUNS])).numpy()[:, transform.population]
-    offsets = means + np.array([transform.offsets(each) for each in own[:RUNS]])
-    known = (transform.population, observations.step, observations.stimulus_times)
-    return FittedByParticles(transform.network, values, offsets, *known)
+    values, offsets = transform.values_at(points), means + transform.offsets(effects[:RUNS])
+    known = (transform.population, seen.step, seen.stimulus_times)
+    return FittedByParticles(transform.network, values, offsets, *known, settings=problem.settings)

@@ -21,13 +21,13 @@ from torch import Tensor
 
 #: Keeps a point off the ends of its range, where its logit is infinite.
 _EDGE = 1e-6
-#: From the offsets' prior sds, the linear term of their likelihood and standard normals, all
-#: (draws, own), to offsets and their log densities.
-OffsetGuide = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+#: This takes the effects' prior sds, the linear term of their likelihood and standard normals, all
+#: (draws, effects). It returns draws of the effects and their log densities.
+EffectGuide = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Guide:
-    """Begins as the normal with this `centre` and `precision`; `free` moves it from there."""
+    """A guide begins as the normal of this `centre` and `precision`, and `free` reshapes it."""
 
     def __init__(self, centre: np.ndarray, precision: np.ndarray, is_spread: np.ndarray) -> None:
         # The loosest coordinate comes first, since it is the first to meet its bounds.
@@ -45,7 +45,7 @@ class Guide:
         return torch.tanh(slopes)[..., np.argsort(self._flow_order)]
 
     def _flow(self, normals: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise after the flow, and its log density (draws,) over that of standard normals."""
+        """Return the noise after the flow, and its log density ratio (draws,) to plain normals."""
         skew, root = torch.tanh(self.free[:, -1]), torch.sqrt(1 + normals**2)
         log_scales = self._log_scales(normals)
         noise = (normals + skew * (root - 1)) * log_scales.exp()
@@ -53,7 +53,7 @@ class Guide:
         return noise, ((noise**2 - normals**2) / 2 - log_slopes).sum(1)
 
     def _scores(self) -> tuple[Tensor, Tensor]:
-        """The matrix and the offset that give each coordinate's sds from its conditional mean."""
+        """Return A and b, where A x + b is each coordinate's sds from its conditional mean."""
         count = len(self._centre)
         shear = torch.tril(self.free[:, :count], -1) + torch.eye(count)
         rows = torch.exp(-self.free.diagonal())[:, None] * shear @ self._whitening
@@ -61,7 +61,7 @@ class Guide:
 
     @torch.no_grad()
     def invert(self, point: np.ndarray) -> np.ndarray:
-        """The standard normals (dimension,) that `transform` takes to this point."""
+        """Return the standard normals (dimension,) that `transform` takes to this point."""
         rows, offset = (part.numpy() for part in self._scores())
         ordered, widths = point[self._order], rows.diagonal()
         low = offset + np.tril(rows, -1) @ ordered
@@ -75,7 +75,7 @@ class Guide:
         return normals.numpy()
 
     def transform(self, normals: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (draws, dimension) and their log densities, from standard `normals` like them."""
+        """Turn standard normals (draws, dimension) into points, and return their log densities."""
         count, (rows, offset) = len(self._centre), self._scores()
         # Column i holds how many sds coordinate i would lie from its mean if it were 0.
         lowest = offset.expand(len(normals), count)
@@ -92,7 +92,7 @@ class Guide:
 
 
 def _truncated_normal(low: Tensor, high: Tensor, quantile: Tensor) -> tuple[Tensor, Tensor]:
-    """A quantile of the standard normal between two bounds, and the log of the mass there."""
+    """Return a quantile of the standard normal between two bounds, and the log mass there."""
     # Only the lower tail is represented precisely, so mirror intervals that lie in the upper one.
     mirrored = low + high > 0
     near = torch.where(mirrored, -low, high)
@@ -108,7 +108,7 @@ def _truncated_normal(low: Tensor, high: Tensor, quantile: Tensor) -> tuple[Tens
 
 
 def _factor(information: Tensor, sd: Tensor) -> Tensor:
-    """In units of the prior sd, which keeps the factorisation sound as that goes to zero."""
+    """Factorise the posterior precision in units of the prior sd, which may then go to zero."""
     identity = torch.eye(len(information))
     return torch.linalg.cholesky(sd[..., None] * information * sd[..., None, :] + identity)
 
@@ -117,8 +117,8 @@ def _log_density(normals: Tensor, scales: Tensor) -> Tensor:
     return (-torch.log(scales) - normals**2 / 2 - math.log(2 * math.pi) / 2).sum(1)
 
 
-def exact_offsets(information: Tensor) -> OffsetGuide:
-    """The normal posterior of the units' offsets, whose likelihood has this `information`."""
+def exact_effects(information: Tensor) -> EffectGuide:
+    """Return the normal posterior of effects whose likelihood has this `information`."""
 
     def draw(sd: Tensor, pull: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
         root = _factor(information, sd)
@@ -129,10 +129,10 @@ def exact_offsets(information: Tensor) -> OffsetGuide:
     return draw
 
 
-def rescaled_offsets(information: Tensor, usual: Tensor) -> OffsetGuide:
-    """The posterior at the `usual` sds, with each offset rescaled as if it alone had another.
+def rescaled_effects(information: Tensor, usual: Tensor) -> EffectGuide:
+    """Return the posterior at the `usual` sds, with each effect rescaled as if only its sd moved.
 
-    That is exact at the usual sds, and at all others if the offsets are independent.
+    That is exact at the usual sds, and at all others if the effects are independent.
     """
     identity = torch.eye(len(usual), dtype=usual.dtype)
     root = usual * torch.linalg.solve_triangular(_factor(information, usual), identity, upper=False)
@@ -141,14 +141,14 @@ def rescaled_offsets(information: Tensor, usual: Tensor) -> OffsetGuide:
 
     def draw(sd: Tensor, pull: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
         ratio = 1 / (informed + (1 - informed) * (usual / sd) ** 2)
-        own = ratio * (pull @ covariance) + ratio.sqrt() * (normals @ root)
-        return own, _log_density(normals, ratio.sqrt() * root.diagonal())
+        effects = ratio * (pull @ covariance) + ratio.sqrt() * (normals @ root)
+        return effects, _log_density(normals, ratio.sqrt() * root.diagonal())
 
     return draw
 
 
 def even_normals(draws: int, dimension: int, random: np.random.Generator) -> Tensor:
-    """Standard normals in opposite pairs, spread evenly, with exactly the unit covariance."""
+    """Draw standard normals in opposite pairs, spread evenly, with exactly the unit covariance."""
     half = 2 ** math.ceil(math.log2(draws / 2))
     normals = norm.ppf(qmc.Sobol(dimension, rng=random).random(half).clip(1e-6, 1 - 1e-6))
     if half > 2 * dimension:

@@ -1,9 +1,14 @@
-"""The compiled loops of the particle filter and of its smoother."""
+"""The compiled loops of the particle `filter` and of its smoother.
+
+Particles are computed in vectors: particle i is lane i % LANES of vector i // LANES.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from latentpop.inference.particles.proposal import LookAhead, aim, log_ratio
 from latentpop.simulation.compiled.drive import add, copy_rows
@@ -32,48 +37,64 @@ _FARTHEST = 30.0
 
 
 class Particles(NamedTuple):
-    """What the filter carries through a segment, and its room to work in."""
+    """This is what the filter carries through a segment, and its room to work in."""
 
     state: State
-    rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (blocks, rows, LANES)
+    rows: tuple[np.ndarray, ...]  # each part of the state, viewed as (vectors, rows, LANES)
     histories: Histories
-    log_weights: np.ndarray  # (blocks, LANES)
-    before: np.ndarray  # (blocks, LANES) the observed units' log-likelihood when the window began
-    tilted: np.ndarray  # (blocks, LANES) the weights by which particles are resampled
+    log_weights: np.ndarray  # (vectors, LANES)
+    before: np.ndarray  # (vectors, LANES) the observed units' log-likelihood when the window began
+    tilted: np.ndarray  # (vectors, LANES) the weights by which particles are resampled
     offspring: np.ndarray  # (particles,)
-    inputs: np.ndarray  # (inputs, LANES) of one block, when the window began
+    inputs: np.ndarray  # (inputs, LANES) of one vector, when the window began
     trace: Trace
-    felt: np.ndarray  # (blocks, steps, 3, populations, LANES) in the latest window
+    felt: np.ndarray  # (vectors, steps, 3, populations, LANES) in the latest window
 
 
 class Schedule(NamedTuple):
-    """The windows of a segment, at the end of which particles are weighed."""
+    """These are the windows of a segment, at the end of which particles are weighed."""
 
     edges: np.ndarray  # (windows + 1,) in steps; before 0, no spike is seen
     bins: np.ndarray  # (windows,) the bin of the activity that ends with each, or -1
-    terms: np.ndarray  # (windows,) likewise for the rows of `rises`
+    terms: np.ndarray  # (windows,) the row of `Record.rises` that ends with each, or -1
     memory: float  # the share of a log-likelihood that outlasts a term
 
 
 class Course(NamedTuple):
-    """What a run through a segment reads, beside the model and its spikes."""
+    """This is what a run through a segment reads, beside the model and its spikes."""
 
     schedule: Schedule
     stimulus: np.ndarray  # (steps, stimuli) from the first edge
-    given: np.ndarray  # (2, blocks, 1, groups, LANES) the counts before step 0, and from there
+    given: np.ndarray  # (2, vectors, 1, groups, LANES) the counts before step 0, and from there
     look_ahead: LookAhead
-    key: int
+    key: int  # from which all random numbers of the run follow
 
 
 class Record(NamedTuple):
-    """What the filter leaves."""
+    """This is what a run through a segment leaves behind."""
 
-    likelihood: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
-    weights: np.ndarray  # (windows, blocks, LANES) before resampling, summing to 1
+    log_likelihoods: np.ndarray  # (windows,) log p(the window's spikes | earlier spikes)
+    weights: np.ndarray  # (windows, vectors, LANES) before resampling, summing to 1
     parents: np.ndarray  # (windows, particles) whom each particle copied at the window's end
-    counts: np.ndarray  # (bins, populations, blocks, LANES)
+    counts: np.ndarray  # (bins, populations, vectors, LANES)
     sample_size: np.ndarray  # (windows,) the effective number of particles
     rises: np.ndarray  # (terms, units) the rise in each log-likelihood's posterior mean
+
+
+def as_rows(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """View each as (first axis, rows, LANES). A kernel can loop only over arrays of one type."""
+    return tuple(p.reshape(len(p), np.prod(p.shape[1:-1], dtype=int), LANES) for p in parts)
+
+
+def schedule_of(
+    edges: np.ndarray, bins: ArrayLike = (), terms: ArrayLike = (), memory: float = 0.0
+) -> Schedule:
+    """Return the windows between `edges`, with `bins` and `terms` that end at the given steps."""
+
+    def closed(ends: ArrayLike) -> np.ndarray:
+        return np.where(np.isin(edges[1:], ends), np.searchsorted(ends, edges[1:]), -1)
+
+    return Schedule(edges, closed(bins), closed(terms), float(memory))
 
 
 @inline
@@ -89,49 +110,43 @@ def _reweigh(particles: Particles, observed: int, weights: np.ndarray) -> float:
     """Weigh by the first `observed` units, and return the log of the evidence."""
     log_weights, log_likelihoods = particles.log_weights, particles.state.log_likelihoods
     highest = -math.inf
-    for block in range(len(weights)):
-        add(
-            log_weights[block],
-            _summed(log_likelihoods[block], observed) - load(particles.before[block]),
-        )
+    for vector in range(len(weights)):
+        gained = _summed(log_likelihoods[vector], observed) - load(particles.before[vector])
+        add(log_weights[vector], gained)
         for lane in range(LANES):
-            highest = max(highest, log_weights[block, lane])
+            highest = max(highest, log_weights[vector, lane])
     mass = full(0)
-    for block in range(len(weights)):
-        store(weights[block], exp(maximum(load(log_weights[block]) - highest, -_FARTHEST)))
-        mass += load(weights[block])
+    for vector in range(len(weights)):
+        store(weights[vector], exp(maximum(load(log_weights[vector]) - highest, -_FARTHEST)))
+        mass += load(weights[vector])
     evidence = highest + math.log(total(mass))
-    for block in range(len(weights)):
-        store(weights[block], load(weights[block]) * (1 / total(mass)))
-        store(log_weights[block], load(log_weights[block]) - evidence)
+    for vector in range(len(weights)):
+        store(weights[vector], load(weights[vector]) * (1 / total(mass)))
+        store(log_weights[vector], load(log_weights[vector]) - evidence)
     return evidence
 
 
 @inline
-def _collect_likelihoods(
-    state: State, weights: np.ndarray, memory: float, rises: np.ndarray
-) -> None:
+def _collect_rises(state: State, weights: np.ndarray, memory: float, rises: np.ndarray) -> None:
     """Take the posterior mean out of each log-likelihood, and shrink what is left by `memory`.
 
     Without the shrinking, the few ancestors that survive would add ever more noise to the means.
     """
     for u in range(len(rises)):
         weighted = full(0)
-        for block in range(len(weights)):
-            weighted += load(weights[block]) * load(state.log_likelihoods[block, u])
+        for vector in range(len(weights)):
+            weighted += load(weights[vector]) * load(state.log_likelihoods[vector, u])
         rises[u] = total(weighted)
-        for block in range(len(weights)):
-            store(
-                state.log_likelihoods[block, u],
-                (load(state.log_likelihoods[block, u]) - rises[u]) * memory,
-            )
+        for vector in range(len(weights)):
+            rest = load(state.log_likelihoods[vector, u]) - rises[u]
+            store(state.log_likelihoods[vector, u], rest * memory)
 
 
 @inline
 def _choose_parents(
     weights: np.ndarray, offset: float, offspring: np.ndarray, parents: np.ndarray
 ) -> None:
-    """Systematic resampling, arranged so that survivors stay and their copies replace the dead."""
+    """Resample systematically, such that survivors stay and their copies replace the dead."""
     count = len(offspring)
     reached, placed = 0.0, 0
     for i in range(count):
@@ -149,7 +164,7 @@ def _choose_parents(
 
 @inline
 def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray, scratch: np.ndarray) -> None:
-    """Give each particle its parent's state. The dead of one block have parents in few others."""
+    """Give each particle its parent's state. The dead of one vector have parents in few others."""
     for target in range(len(parents) // LANES):
         lowest, highest = len(parents), -1
         for lane in range(LANES):
@@ -163,9 +178,8 @@ def _copy_parents(rows: tuple[np.ndarray, ...], parents: np.ndarray, scratch: np
             for part in rows:
                 child, origin = part[target], part[source]
                 for row in range(len(child)):
-                    store(
-                        child[row], where(taken, pick(load(origin[row]), lanes), load(child[row]))
-                    )
+                    copied = pick(load(origin[row]), lanes)
+                    store(child[row], where(taken, copied, load(child[row])))
 
 
 @inline
@@ -177,37 +191,37 @@ def _resample(particles: Particles, weights: np.ndarray, luck: float, parents: n
     """
     owed, tilted, count = particles.state.owed, particles.tilted, len(parents)
     mass = squares = full(0)
-    for block in range(len(weights)):
-        weight = load(weights[block]) * exp(load(owed[block, 0]))
-        store(tilted[block], weight)
+    for vector in range(len(weights)):
+        weight = load(weights[vector]) * exp(load(owed[vector, 0]))
+        store(tilted[vector], weight)
         mass += weight
         squares += weight * weight
     size = total(mass) ** 2 / total(squares)
     if size < count / 2:
-        for block in range(len(weights)):
-            store(tilted[block], load(tilted[block]) * (1 / total(mass)))
+        for vector in range(len(weights)):
+            store(tilted[vector], load(tilted[vector]) * (1 / total(mass)))
         _choose_parents(tilted, luck, particles.offspring, parents)
         _copy_parents(particles.rows, parents, particles.trace.hazards[0])
-        for block in range(len(weights)):
+        for vector in range(len(weights)):
             each = log(full(total(mass) / count))
-            store(particles.log_weights[block], each - load(owed[block, 0]))
+            store(particles.log_weights[vector], each - load(owed[vector, 0]))
     return size
 
 
 @inline
-def _record_window(
-    tape: Tape, particles: Particles, trace: Trace, block: int, start: int, stop: int
+def _tape_window(
+    tape: Tape, particles: Particles, trace: Trace, vector: int, start: int, stop: int
 ) -> None:
     first = start - tape.origin[0]
     for row in range(stop - start):
-        inputs, counts = tape.inputs[block, first + row], tape.counts[block, first + row]
+        inputs, counts = tape.inputs[vector, first + row], tape.counts[vector, first + row]
         copy_rows(inputs[0], trace.inputs[row - 1] if row else particles.inputs)
         copy_rows(inputs[1], trace.inputs[row])
         copy_rows(inputs[2], trace.nudge)
         copy_rows(counts[0], trace.counts[row])
         copy_rows(counts[1], trace.expected[row])
         for part in range(trace.felt.shape[1]):
-            copy_rows(tape.felt[block, first + row, part], trace.felt[row, part])
+            copy_rows(tape.felt[vector, first + row, part], trace.felt[row, part])
 
 
 @kernel
@@ -220,53 +234,53 @@ def filter_windows(
     record: Record,
     tape: Tape,
 ) -> None:
-    """Run the windows from `first` to `last` (excluded)."""
+    """Advance, weigh and resample in the windows from `first` to `last` (excluded)."""
     scheme, cohorts, units = model
-    state, own, blocks = particles.state, particles.trace, len(particles.felt)
+    state, room, vectors = particles.state, particles.trace, len(particles.felt)
     edges, bins, terms, memory = course.schedule
     for window in range(first, last):
         start, stop = edges[window], edges[window + 1]
         stimulus, given = course.stimulus[start - edges[0] :], course.given[int(start >= 0)]
-        for block in range(blocks):
+        for vector in range(vectors):
             if len(tape.ages):
-                weight = exp(maximum(load(particles.log_weights[block]), -_FARTHEST))
-                store(tape.weights[block, start - tape.origin[0]], weight)
+                weight = exp(maximum(load(particles.log_weights[vector]), -_FARTHEST))
+                store(tape.weights[vector, start - tape.origin[0]], weight)
             trace = Trace(
-                own.counts,
-                own.expected,
-                own.inputs,
-                own.spent,
-                particles.felt[block],
-                own.charge,
-                own.current,
-                own.chance,
-                own.hazards,
-                own.odds,
-                own.nudge,
+                room.counts,
+                room.expected,
+                room.inputs,
+                room.spent,
+                particles.felt[vector],
+                room.charge,
+                room.current,
+                room.chance,
+                room.hazards,
+                room.odds,
+                room.nudge,
             )
-            store(particles.before[block], _summed(state.log_likelihoods[block], units.observed))
-            copy_rows(particles.inputs, state.inputs[block])
-            aim(scheme, course.look_ahead, window, state, block, trace)
-            span = (block, start, stop, stimulus, given[block])
-            advance(scheme, cohorts, state, *span, course.key, trace, None, tape)
+            store(particles.before[vector], _summed(state.log_likelihoods[vector], units.observed))
+            copy_rows(particles.inputs, state.inputs[vector])
+            aim(scheme, course.look_ahead, window, state, vector, trace)
+            where_and_when = (vector, start, stop, stimulus, given[vector])
+            advance(scheme, cohorts, state, *where_and_when, course.key, trace, None, tape)
             ratio = log_ratio(scheme, particles.inputs, trace, stop - start)
-            add(particles.log_weights[block], ratio)
-            owed = load(state.owed[block, 0]) * course.look_ahead.patience - ratio
-            store(state.owed[block, 0], minimum(maximum(owed, -_FARTHEST), _FARTHEST))
+            add(particles.log_weights[vector], ratio)
+            owed = load(state.owed[vector, 0]) * course.look_ahead.patience - ratio
+            store(state.owed[vector, 0], minimum(maximum(owed, -_FARTHEST), _FARTHEST))
             if len(tape.ages):
-                _record_window(tape, particles, trace, block, start, stop)
+                _tape_window(tape, particles, trace, vector, start, stop)
         score_units(scheme, units, particles.histories, start, stop, particles.felt, state, tape)
 
         weights = record.weights[window]
-        record.likelihood[window] = _reweigh(particles, units.observed, weights)
+        record.log_likelihoods[window] = _reweigh(particles, units.observed, weights)
         if terms[window] >= 0:
-            _collect_likelihoods(state, weights, memory, record.rises[terms[window]])
-        for block in range(0 if len(record.rises) else blocks):
-            store(state.log_likelihoods[block, 0], 0)  # left to grow, it would lose precision
-        for block in range(blocks if bins[window] >= 0 else 0):
+            _collect_rises(state, weights, memory, record.rises[terms[window]])
+        for vector in range(0 if len(record.rises) else vectors):
+            store(state.log_likelihoods[vector, 0], 0)  # left to grow, it would lose precision
+        for vector in range(vectors if bins[window] >= 0 else 0):
             for k in range(len(scheme.size)):
-                store(record.counts[bins[window], k, block], load(state.binned[block, k]))
-                store(state.binned[block, k], 0)
+                store(record.counts[bins[window], k, vector], load(state.binned[vector, k]))
+                store(state.binned[vector, k], 0)
         # A sum of uniform numbers is uniform once wrapped.
         luck = total(uniform(scramble(course.key, -1), start)) % 1.0
         record.sample_size[window] = _resample(particles, weights, luck, record.parents[window])
@@ -282,10 +296,10 @@ def trace_back(
     mean: np.ndarray,
     draws: np.ndarray,
 ) -> None:
-    """Fixed-lag smoothing: describe each bin by the particles of one to two `hop` windows later.
+    """Smooth with a fixed lag: describe each bin by the particles one to two `hop` windows later.
 
-    Fills `mean` (bins, populations) and `draws` (bins, populations, draws). `offsets` (windows,)
-    are uniform numbers and `lines` (particles,) is room to work in.
+    This fills `mean` (bins, populations) and `draws` (bins, populations, draws). `closes` is
+    `Schedule.bins`, `offsets` (windows,) are uniform numbers, and `lines` (particles,) is scratch.
     """
     windows, count = record.parents.shape
     wanted = draws.shape[2]

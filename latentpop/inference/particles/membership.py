@@ -17,17 +17,14 @@ from latentpop.inference.particles.transform import Estimate
 from latentpop.recording import Recording
 from latentpop.support.threads import in_threads
 
-#: Starts of k-means, which are cheap; folds, which each cost a filter; and its particles, as many
-#: as the activity gets.
-_RESTARTS, _FOLDS, _PARTICLES = 20, 6, 128
-#: The batches that are read, and the rise in threshold (softnesses) that probes a unit's fit.
-_BATCHES, _PROBE = 6, 0.25
+#: The rise in threshold (softnesses) that probes a unit's fit.
+_PROBE = 0.25
 
 
 def cluster(
-    recording: Recording, labels: np.ndarray, count: int, random: np.random.Generator
+    recording: Recording, labels: np.ndarray, count: int, random: np.random.Generator, starts: int
 ) -> np.ndarray:
-    """k-means on how units covary, with labelled units held in place."""
+    """Return each unit's cluster, by k-means on how units covary. Labelled units stay in place."""
     free = np.flatnonzero(labels < 0)
     unseen = np.setdiff1d(np.arange(count), labels)[: len(free)]
     if count == 1 or not len(free):
@@ -48,7 +45,7 @@ def cluster(
                 break
         return -scores[np.arange(len(labels)), population].sum(), population
 
-    return min((attempt() for _ in range(_RESTARTS)), key=lambda pair: pair[0])[1]
+    return min((attempt() for _ in range(starts)), key=lambda pair: pair[0])[1]
 
 
 def reassign(population: np.ndarray, labels: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -78,37 +75,32 @@ def match_clusters(
 
 def probabilities(
     problem: Problem, estimate: Estimate, labels: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """Each unit's chance (units, populations) of belonging to each population.
+) -> np.ndarray | None:
+    """Return each unit's chance (units, populations) of each population, or None if none is open.
 
     A unit is scored against the activity that the other units imply, so that it cannot vouch for
     itself, and its threshold is integrated over the population's distribution.
     """
-    transform, observations = problem.transform, problem.observations
-    circuit, age_bins = transform.circuit(estimate.point), problem.age_bins(estimate.point)
-    count, softness = len(transform.network.populations), circuit.softness[0].numpy()
-    segments = problem.sample(_BATCHES)
-    everyone, sd = problem.unit_models(estimate.own), transform.threshold_sd(estimate.point)
+    transform, settings, free = problem.transform, problem.settings, np.flatnonzero(labels < 0)
+    if (count := len(transform.network.populations)) == 1 or not len(free):
+        return None
+    circuit, sd = transform.circuit(estimate.point), transform.threshold_sd(estimate.point)
+    softness, everyone = circuit.softness[0].numpy(), transform.unit_models(estimate.effects)
+    segments, particles = problem.sample(settings.membership_batches), settings.membership_particles
     # Neighbours in this order share a population, so each fold takes few from any one.
-    free = np.flatnonzero(labels < 0)
     free = free[np.argsort(transform.population[free], kind="stable")]
-    folds = [free[first::_FOLDS] for first in range(min(_FOLDS, len(free)))]
+    stride = settings.membership_folds
+    folds = [free[first::stride] for first in range(min(stride, len(free)))]
 
     def score(task: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
         fold, generator = task
         rest = np.setdiff1d(everyone.train, fold)
-        unit, k, probe = (
-            part.ravel() for part in np.meshgrid(fold, range(count), (0, _PROBE), indexing="ij")
-        )
+        unit, k, probe = map(np.ravel, np.meshgrid(fold, range(count), (0, _PROBE), indexing="ij"))
         offsets = np.zeros((len(unit), everyone.offsets.shape[1]))
         offsets[:, 0] = probe * softness[k]
-        unit_models = UnitModels(
-            np.append(rest, unit),
-            np.append(everyone.population[rest], k),
-            np.vstack([everyone.offsets[rest], offsets]),
-            len(rest),
-        )
-        run = ParticleFilter(circuit, unit_models, observations, age_bins, _PARTICLES, generator)
+        trains, homes = np.append(rest, unit), np.append(everyone.population[rest], k)
+        units = UnitModels(trains, homes, np.vstack([everyone.offsets[rest], offsets]), len(rest))
+        run = ParticleFilter(circuit, units, problem.observations, particles, generator, settings)
         totals = run.by_unit_model(segments)[len(rest) :]
         plain, raised = totals.reshape(len(fold), count, 2).transpose(2, 0, 1)
         spikes = np.array([[sum(s.count_spikes(u) for s in segments)] for u in fold])
@@ -124,7 +116,7 @@ def probabilities(
 def _over_thresholds(
     plain: np.ndarray, raised: np.ndarray, spikes: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
-    """The log-likelihood (units, populations), averaged over normal thresholds with this `sd`.
+    """Return the log-likelihood (units, populations), averaged over normal thresholds of this `sd`.
 
     A threshold higher by x softnesses adds H (1 - exp(-x)) - x spikes, where H is the summed
     hazard. The `raised` likelihood reveals H.

@@ -8,36 +8,32 @@ import pandas as pd
 from latentpop.inference import notes
 from latentpop.inference.bursts import RATE_FACTOR
 from latentpop.inference.findings import Findings
-from latentpop.inference.notes import not_converged
 from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.posterior import Posterior
-from latentpop.inference.particles.problem import Problem, learnt_share
-from latentpop.inference.particles.restarts import Mode
+from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.search import Mode
 from latentpop.recording import Recording
 from latentpop.support.notes import Note
 
-#: Below this share of draws that pass their check, the guide does not describe the posterior.
-_FEW_PASSED = 0.5
-#: Nats by which the best restart leads the next, if they found different optima.
-_ALONE = 15.0
-
 
 def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
+    """Say whether the optimiser stopped short, and whether most draws failed their check."""
     if optimum.is_direct:
         yield Note(
-            "The likelihood is too rough for slopes, as in a circuit that locks into a rhythm. The "
-            "estimate comes from a direct search, and its interval from the best points' scatter.",
+            "The likelihood is too rough to follow its gradient, as when a circuit locks into a "
+            "rhythm. The estimate comes from trying many values, and its interval from the "
+            "scatter of the best ones.",
             "direct_search",
             "warning",
         )
     if optimum.is_direct and not optimum.converged:
-        yield not_converged(
+        yield notes.not_converged(
             "The fit did not converge: the search resolved no peak. Narrow the ranges."
         )
     elif not optimum.converged:
         cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
         cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause
-        yield not_converged(
+        yield notes.not_converged(
             f"The fit did not converge by iteration {len(optimum.history)}: {cause}. Go on from "
             "it with start= or --start-from, or raise max_iterations or --max-iterations. If that "
             "does not help, narrow the ranges or fix some values."
@@ -49,7 +45,7 @@ def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
             "not_converged",
             "alarm",
         )
-    elif posterior.passed < _FEW_PASSED:
+    elif posterior.passed < 0.5:
         yield Note(
             f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
             "explained the spikes badly, and were replaced by ones that do. The intervals are "
@@ -59,11 +55,11 @@ def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
         )
 
 
-def on_restarts(likelihoods: Sequence[float]) -> Iterator[Note]:
-    """`likelihoods` are those of the restarts, the highest first."""
-    if len(likelihoods) > 1 and (gap := likelihoods[0] - likelihoods[1]) > _ALONE:
+def on_restarts(restarts: Sequence[float], alone: float = 15.0) -> Iterator[Note]:
+    """Warn if the first of `Mode.restarts` leads by `alone` nats, and so found another optimum."""
+    if len(restarts) > 1 and (gap := restarts[0] - restarts[1]) > alone:
         yield Note(
-            f"Only one of {len(likelihoods)} restarts found this optimum; the next is {gap:.0f} "
+            f"Only one of {len(restarts)} restarts found this optimum; the next is {gap:.0f} "
             "nats worse. More restarts may find a better one.",
             "lone_optimum",
             "warning",
@@ -71,7 +67,8 @@ def on_restarts(likelihoods: Sequence[float]) -> Iterator[Note]:
 
 
 def on_sampling(recording: Recording, problem: Problem) -> Iterator[Note]:
-    if learnt_share(recording) < 1:
+    """Say so if the parameters come from only a sample of the recording."""
+    if problem.is_sampled:
         yield Note(
             f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
             f"the {recording.durations.sum():.0f} s. The activity uses all spikes.",
@@ -80,7 +77,7 @@ def on_sampling(recording: Recording, problem: Problem) -> Iterator[Note]:
 
 
 def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
-    """Spikes hold a filter in place, so a circuit can fit well and yet run away when left alone."""
+    """Warn of a circuit that runs away when left alone, though spikes held its filter in place."""
     recorded, free = bursts.set_index("statistic").loc["rate", ["recorded", "simulated"]]
     if not recorded / RATE_FACTOR < free < recorded * RATE_FACTOR:
         yield Note(
@@ -91,22 +88,17 @@ def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
         )
 
 
-def notes_on(
-    result: Findings,
-    mode: Mode,
-    posterior: Posterior,
-    too_close: np.ndarray,
-) -> list[Note]:
-    """All notes of the fit."""
-    recording, problem = result.recording, mode.problem
+def notes_on(result: Findings, mode: Mode, posterior: Posterior, dropped: np.ndarray) -> list[Note]:
+    """Return all notes of a fit that has `dropped` (units,) spikes as too close to the last."""
+    recording = result.recording
     return [
         *on_convergence(mode.optimum, posterior),
-        *on_restarts(mode.likelihoods),
-        *notes.on_spikes(recording, too_close),
+        *on_restarts(mode.restarts),
+        *notes.on_spikes(recording, dropped),
         *notes.on_units(recording, result.units, result.parameters),
         *on_free_running(result.bursts),
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=False),
-        *on_sampling(recording, problem),
+        *on_sampling(recording, mode.problem),
         *notes.on_stimuli(result.stimuli, is_default=False),
     ]

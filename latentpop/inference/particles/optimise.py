@@ -1,14 +1,13 @@
 """Monte Carlo Fisher scoring in a trust region: one loop, its stopping rule and its history.
 
 An iteration measures the score and the information on one batch, and moves to the mode of all the
-quadratics so far. A quadratic is current while that mode lies near it, given its Monte Carlo error;
-a stale one is replaced at its batch's next turn. So far from the mode only the latest counts, and
-near it they average (Kesten 1958). Once all are current, the loop doubles its batches; once it has
-all of those, it doubles its particles, until the Monte Carlo error is small beside the posterior.
+quadratics so far. A quadratic is *current* while that mode lies near it, given its Monte Carlo
+error; a stale one is replaced when its batch is next read. So far from the mode only the latest
+counts, and near it they average (Kesten 1958). Once all are current, the loop doubles its batches;
+once it has all of those, it doubles its particles, until the Monte Carlo error is small enough.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,61 +25,51 @@ from latentpop.inference.particles.quadratic import (
 )
 from latentpop.inference.particles.reparameterisation import Reparameterisation
 from latentpop.inference.particles.transform import Estimate, Transform
-
-#: For each of the two filters: where the spikes say little of the noise, at least otherwise, since
-#: fewer lose the activity too often, and at most.
-FEWEST, USUAL, _MOST = 16, 64, 512
-#: The first and the largest radius of the trust region, as a share of the ranges. A first step can
-#: thus cross half the way from the middle to an end.
-_RADIUS, _LARGEST_RADIUS = 0.25, 0.5
-#: A change in the likelihood counts from this many Monte Carlo sds, and as many nats.
-_CLEAR = 3.0
-#: The bounds on the length of a step, as a multiple of Fisher scoring's. The secant that sets it is
-#: noisy.
-_LENGTHS = (0.2, 4.0)
-#: A quadratic holds over this share of the tolerance in each coordinate, beyond its own error.
-_REACH = 0.8
+from latentpop.support.progress import Progress
 
 
-class Effort(NamedTuple):
-    iterations: int  # at most
+class Stage(NamedTuple):
+    """A stage says how far one run of the optimiser goes."""
+
+    name: str
+    usual_iterations: int  # by which its progress is shown
+    most_iterations: int
     tolerance: float  # the Monte Carlo error of any coordinate, in its posterior sds
+    particles: int  # at first
+    restricted: bool = False  # as in `marginalise`
     batches: int | None = None  # at most
-    particles: int = FEWEST  # at first
-    restricted: bool = False  # whether spreads are learnt from contrasts alone
 
 
 class Optimum(NamedTuple):
+    """This is where the optimiser stopped, and the likelihood around there."""
+
     quadratic: Quadratic  # of all the batches, about the estimate
     first: Quadratic  # of the first batch alone
     coordinates: Reparameterisation
     history: list[float]  # the first batch's latest log-likelihood, after each iteration
     particles: int  # at the end
-    moving: float  # the last step, in posterior sds, if that was too long, and else 0
-    error: float  # as `Effort.tolerance`
+    moving: float  # the last move, in posterior sds, if that was too long, and else 0
+    error: float  # as `Stage.tolerance`
     converged: bool
     is_direct: bool = False  # found by a direct search, for want of slopes
 
 
-class _Step(NamedTuple):
-    point: np.ndarray  # in the coordinates about the likelihood's origin
-    marginal: Marginal  # there
-    beyond: float  # the squared distance (posterior sds) that the radius cut off
-
-
 def maximise(
     likelihood: Likelihood, transform: Transform, radius: float, restricted: bool
-) -> _Step:
-    """The M-step: the posterior's mode within `radius` of the origin, by Levenberg-Marquardt."""
+) -> tuple[np.ndarray, Marginal]:
+    """Return the posterior's mode within `radius` of the origin, and the `Marginal` there.
+
+    This is the M-step, by Levenberg-Marquardt in the coordinates about the likelihood's origin.
+    """
     origin = point = likelihood.origin.point
     damping, marginal = 0.0, marginalise(likelihood, transform, point, restricted)
-    for turn in range(8):
-        away = point - origin
-        # The damping that holds the whole move within the radius; each turn may only raise it.
+    for iteration in range(8):
+        away, farthest = point - origin, radius * (1.3 if iteration else 1)
+        # The damping holds the whole move within the radius. An iteration may only raise it.
         while True:
             precision = marginal.precision + damping * np.eye(len(origin))
             move = np.linalg.solve(precision, marginal.gradient - damping * away)
-            if np.linalg.norm(away + move) <= radius * (1.3 if turn else 1) or damping > 1e12:
+            if np.linalg.norm(away + move) <= farthest or damping > 1e12:
                 break
             damping = 2 * damping + 1
         if move @ precision @ move < 0.01:
@@ -88,128 +77,133 @@ def maximise(
         room = np.where(move > 0, 1 - point, point) / np.maximum(abs(move), 1e-12)
         point = point + move * min(1, 0.7 * room.min())
         marginal = marginalise(likelihood, transform, point, restricted)
-    rest = marginal.gradient @ np.linalg.solve(marginal.precision, marginal.gradient)
-    return _Step(point, marginal, float(rest))
+    return point, marginal
 
 
-def monte_carlo_error(marginal: Marginal, likelihood: Likelihood) -> tuple[float, float]:
-    """That of the mode in posterior sds: of its worst coordinate, and of all as a distance."""
+def _monte_carlo_error(marginal: Marginal, likelihood: Likelihood) -> tuple[float, float]:
+    """Return the mode's error in posterior sds: in its worst coordinate, and as a distance."""
     covariance = np.linalg.inv(marginal.precision)
     share = covariance @ marginal.passed @ likelihood.error @ marginal.passed.T
     worst = (np.diag(share @ covariance) / np.diag(covariance)).max()
     return math.sqrt(max(worst, 0)), math.sqrt(max(share.trace(), 0))
 
 
-class _Visit(NamedTuple):
-    """A measurement, and what its batch alone says of the posterior."""
+class _Visit:
+    """A visit is a measurement, with what its batch alone says of the posterior."""
 
-    measurement: Measurement
-    likelihood: Likelihood
-    precision: np.ndarray
-    variance: float  # the squared Monte Carlo error of its mode, as a distance
-
-    @classmethod
-    def of(cls, measurement: Measurement, transform: Transform) -> "_Visit":
-        likelihood = measurement.quadratic.likelihood()
-        marginal = marginalise(likelihood, transform, likelihood.origin.point)
-        variance = monte_carlo_error(marginal, likelihood)[1] ** 2
-        return cls(measurement, likelihood, marginal.precision, variance)
+    def __init__(self, measurement: Measurement, transform: Transform) -> None:
+        self.measurement, self.quadratic = measurement, measurement.quadratic
+        self.likelihood = self.quadratic.likelihood()
+        marginal = marginalise(self.likelihood, transform, self.likelihood.origin.point)
+        self.precision = marginal.precision
+        self.squared_error = _monte_carlo_error(marginal, self.likelihood)[1] ** 2
 
     def is_current(self, at: Quadratic, reach: float, length: float) -> bool:
-        """A short step `length` says that the curvature is above the information."""
-        move, split = self.measurement.quadratic.move_to(at.tangent, at.own), len(self.precision)
-        allowed, move = 1 + reach**2 * split + 2 * self.variance, move / math.sqrt(min(length, 1))
+        """Say whether `at` is within `reach` sds a coordinate, beyond this visit's own error.
+
+        A `length` below 1 says that the curvature is above the information, so sds are shorter.
+        """
+        move = self.quadratic.move_to(at.tangent, at.effects) / math.sqrt(min(length, 1))
+        split, information = len(self.precision), self.likelihood.information
+        allowed = 1 + reach**2 * split + 2 * self.squared_error
         return bool(
             move[:split] @ self.precision @ move[:split] < allowed
-            and move @ self.likelihood.information @ move < allowed + 2 * reach**2 * len(at.own)
+            and move @ information @ move < allowed + 2 * reach**2 * len(at.effects)
         )
 
-    def is_clearly_above(self, later: Measurement) -> bool:
-        """By more than the priors, or the other batches, may cost it: up to a nat a coordinate."""
-        own, other, size = self.measurement, later.quadratic, len(self.likelihood.gradient)
-        expected = self.likelihood.gain(own.quadratic.move_to(other.tangent, other.own))
-        chance = _CLEAR * (1 + math.sqrt(2 * min(own.variance, later.variance)))
-        return later.value < own.value - chance - np.clip(-2 * expected, 0, size)
+    def is_clearly_above(self, later: Measurement, clear: float = 3.0) -> bool:
+        """Say whether the log-likelihood fell by more than noise and the priors can explain.
 
-    def step_length(self, later: Quadratic) -> float:
-        """The information over the curvature on the way to `later` (Barzilai and Borwein 1988).
-
-        They differ far from the mode, and wherever the model is wrong. The ratio is shrunk
-        towards 1 by its Monte Carlo error.
+        Monte Carlo noise explains `clear` of its sds, and as many nats. The move is towards the
+        mode of the priors and of all batches, so it may rightly cost this batch something. Twice
+        the fall that this batch's quadratic predicts is allowed, up to a nat for each coordinate.
         """
-        own = self.measurement.quadratic
-        move, back = own.move_to(later.tangent, later.own), -later.move_to(own.tangent, own.own)
-        expected = move @ (own.outer - own.noise) @ move + 1
-        found = move @ own.gradient - back @ later.gradient + 1
-        variance = move @ own.error @ move + back @ later.error @ back
+        earlier, there = self.measurement, later.quadratic
+        predicted = self.likelihood.gain(self.quadratic.move_to(there.tangent, there.effects))
+        noise = clear * (1 + math.sqrt(2 * min(earlier.variance, later.variance)))
+        allowed = np.clip(-2 * predicted, 0, len(self.likelihood.gradient))
+        return later.value < earlier.value - noise - allowed
+
+    def move_length(self, later: Quadratic, bounds: tuple[float, float] = (0.2, 4.0)) -> float:
+        """Return the information over the curvature on the way to `later` (Barzilai, Borwein 1988).
+
+        They differ far from the mode, and wherever the model is wrong. The secant is noisy, so the
+        ratio is shrunk towards 1 by its Monte Carlo error, and kept within `bounds`.
+        """
+        here = self.quadratic
+        move = here.move_to(later.tangent, later.effects)
+        back = -later.move_to(here.tangent, here.effects)
+        expected = move @ (here.outer - here.noise) @ move + 1
+        found = move @ here.gradient - back @ later.gradient + 1
+        variance = move @ here.error @ move + back @ later.error @ back
         ratio = 1 + (found - expected) * expected / (expected**2 + 4 * variance)
-        return float(np.clip(1 / max(ratio, 1e-9), *_LENGTHS))
+        return float(np.clip(1 / max(ratio, 1e-9), *bounds))
 
 
-def optimize(
-    problem: Problem,
-    start: Estimate,
-    effort: Effort,
-    random: np.random.Generator,
-    report: Callable[[int], None] = lambda iterations: None,
+def optimise(
+    problem: Problem, start: Estimate, stage: Stage, random: np.random.Generator, progress: Progress
 ) -> Optimum:
-    """Run until every quadratic is current and their error is small, or the budget is used up."""
-    transform, batches = problem.transform, problem.batches[: effort.batches]
+    """Iterate until every quadratic is current and their error is small, or the stage ends."""
+    transform, batches = problem.transform, problem.batches[: stage.batches]
+    particles, usual = stage.particles, problem.settings.usual_particles
     coordinates = Reparameterisation.at(problem, start, random)
-    tangent, own = coordinates.tangent(start.point), start.own
-    origin, radius, particles = (tangent, own), _RADIUS, effort.particles
-    visits: list[list[_Visit]] = [[]]
+    origin = tangent, effects = coordinates.tangent(start.point), start.effects
+    radius, largest_radius = 0.25, 0.5  # in ranges: at first, half the way from middle to end
+    length = 1.0  # of a move, as a multiple of Fisher scoring's
+    reach = 0.8 * stage.tolerance  # the sds in each coordinate over which a quadratic holds
+    visits: list[list[_Visit]] = [[]]  # for each batch so far, those that are pooled
     current: list[list[_Visit]] = [[]]
     history: list[float] = []
-    reach, length = _REACH * effort.tolerance, 1.0
     while True:
-        report(len(history))
-        turn = int(np.argmin([sum(v.measurement.particles for v in each) for each in current]))
-        found = measure(problem, tangent, own, batches[turn], particles, random)
+        done = len(history)
+        progress(f"Fitting: {stage.name}", done / (done + stage.usual_iterations / 4))
+        # Measure the batch that has the fewest current particles, and accept or refuse the move.
+        batch = int(np.argmin([sum(v.measurement.particles for v in each) for each in current]))
+        found = measure(problem, tangent, effects, batches[batch], particles, random)
         if found is None and not history:
             raise InputError(
                 "The circuit is unstable at every start that was tried, so it cannot be fitted. "
                 "Check that its values are in s and mV, and narrow the couplings' ranges."
             )
-        last = visits[turn][-1] if visits[turn] else None
+        last = visits[batch][-1] if visits[batch] else None
         is_refused = found is None or (last is not None and last.is_clearly_above(found))
         if found is None or is_refused:
             radius = min(radius, float(np.linalg.norm(tangent.point - origin[0].point))) / 2
             length /= 2
         else:
-            visits[turn] = [*current[turn], _Visit.of(found, transform)]
-            origin, radius = (tangent, own), min(1.5 * radius + 0.01, _LARGEST_RADIUS)
-            length = min(last.step_length(found.quadratic), 2 * length) if last else length
+            visits[batch] = [*current[batch], _Visit(found, transform)]
+            origin, radius = (tangent, effects), min(1.5 * radius + 0.01, largest_radius)
+            length = min(last.move_length(found.quadratic), 2 * length) if last else length
         measured = [[visit.measurement for visit in each] for each in visits if each]
         history.append(measured[0][-1].value)
 
+        # Move to the mode of the pooled quadratics, and see which of them still hold there.
         pooled = pool(measured, *origin)
         likelihood = pooled.likelihood()
-        stretched = likelihood._replace(information=likelihood.information / length)
-        step = maximise(stretched, transform, radius, effort.restricted)
-        tangent = coordinates.tangent(coordinates.invert(origin[0], step.point[None])[0])
-        own = step.marginal.own
-        at = pooled._replace(tangent=tangent, own=own)
-        current = [
-            [visit for visit in each if visit.is_current(at, reach, length)] for each in visits
-        ]
-        error = monte_carlo_error(marginalise(likelihood, transform, step.point), likelihood)[0]
-        is_settled = (
-            not is_refused and step.beyond < reach**2 * transform.dimension and all(current)
-        )
-        is_settled &= particles >= USUAL or all(m[-1].variance < 1 for m in measured)
-        is_done = is_settled and len(visits) == len(batches) and error < effort.tolerance
-        if is_done or len(history) >= effort.iterations:
+        scaled = likelihood._replace(information=likelihood.information / length)
+        point, marginal = maximise(scaled, transform, radius, stage.restricted)
+        tangent = coordinates.tangent(coordinates.invert(origin[0], point[None])[0])
+        effects = marginal.effects
+        at = pooled._replace(tangent=tangent, effects=effects)
+        current = [[v for v in each if v.is_current(at, reach, length)] for each in visits]
+        error = _monte_carlo_error(marginalise(likelihood, transform, point), likelihood)[0]
+        cut_off = marginal.gradient @ np.linalg.solve(marginal.precision, marginal.gradient)
+
+        # Stop, or take on more particles or more batches.
+        is_settled = not is_refused and cut_off < reach**2 * transform.dimension and all(current)
+        is_settled &= particles >= usual or all(each[-1].variance < 1 for each in measured)
+        is_done = bool(is_settled) and len(visits) == len(batches) and error < stage.tolerance
+        if is_done or len(history) >= stage.most_iterations:
             break
-        if particles < USUAL and found and (found.variance > 1 or error > effort.tolerance):
-            particles = USUAL
+        if particles < usual and found and (found.variance > 1 or error > stage.tolerance):
+            particles = usual
         if is_settled and len(visits) < len(batches):
             for lists in (visits, current):
                 lists += [[] for _ in batches[len(lists) : 2 * len(lists)]]
-        elif is_settled and min(map(len, current)) > 1 and error > 1.2 * effort.tolerance:
-            particles = min(2 * particles, _MOST)
+        elif is_settled and min(map(len, current)) > 1 and error > 1.2 * stage.tolerance:
+            particles = min(2 * particles, problem.settings.most_particles)
 
-    move = step.point - origin[0].point
-    moving = 0.0 if is_settled else math.sqrt(move @ step.marginal.precision @ move)
-    whole, first = (pool(part, tangent, own) for part in (measured, measured[:1]))
+    move = point - origin[0].point
+    moving = 0.0 if is_settled else math.sqrt(move @ marginal.precision @ move)
+    whole, first = (pool(part, tangent, effects) for part in (measured, measured[:1]))
     return Optimum(whole, first, coordinates, history, particles, moving, error, is_done)

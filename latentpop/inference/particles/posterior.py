@@ -20,16 +20,11 @@ from latentpop.inference.particles.transform import Estimate
 from latentpop.inference.particles.variational import Approximation, Draws
 from latentpop.support.progress import Progress
 
-#: Each draw costs a filter. So many give a 5% quantile to a fifth of a sd, being evenly spread.
-_DRAWS, _PARTICLES = 64, 32
-#: Filters at the mode, which give its likelihood and the filters' noise.
-_REPEATS = 8
-#: Each round's share of new noise in a move, as a sd. Short moves are likelier to pass.
-_MOVES = (0.7, 0.45, 0.25)
-
 
 class Posterior(NamedTuple):
-    estimate: Estimate
+    """These are the checked draws, with the approximation that they came from."""
+
+    estimate: Estimate  # the mean of the draws if that passes too, and else the mode
     draws: Draws  # all of which passed, unless too few did
     approximation: Approximation
     selection: Selection | None
@@ -44,37 +39,35 @@ def find_posterior(
     random: np.random.Generator,
     progress: Progress,
 ) -> Posterior:
+    """Fit the guide around the optimum, draw from it, and check the draws on the first batch."""
     progress("Finding the posterior", 0.0)
-    mode, tangent, segments = (
-        optimum.quadratic.estimate,
-        optimum.quadratic.tangent,
-        problem.batches[0],
-    )
+    mode, segments = optimum.quadratic.estimate, problem.batches[0]
+    tangent, likelihood = optimum.quadratic.tangent, optimum.quadratic.likelihood()
     selection = describe_selection(problem, mode, min_rate) if min_rate else None
-    approximation = Approximation(
-        optimum.quadratic.likelihood(), problem.transform, selection, random
-    )
+    approximation = Approximation(likelihood, problem.transform, selection, random)
     expected, size = optimum.first.likelihood(), len(optimum.first.gradient)
-    particles = min(optimum.particles, _PARTICLES)
+    particles = min(optimum.particles, problem.settings.draw_particles)
 
-    heights = problem.likelihoods([mode] * _REPEATS, segments, particles, random)
+    repeats = 8  # filters at the mode, which give its likelihood and their noise
+    at_mode = problem.log_likelihoods([mode] * repeats, segments, particles, random)
     # A filter that loses the activity gives an outlier, so its noise is measured robustly. Among
     # draws from the posterior itself, the log-likelihood has a variance of size / 2.
-    variance = (1.48 * np.median(abs(heights - np.median(heights)))) ** 2 + size / 2
-    least = np.median(heights) - 3 * math.sqrt(variance)
+    variance = (1.48 * np.median(abs(at_mode - np.median(at_mode)))) ** 2 + size / 2
+    least = np.median(at_mode) - 3 * math.sqrt(variance)
 
     def tried(straight: Draws) -> tuple[Draws, np.ndarray]:
-        """The draws as plain points, and which of them pass."""
+        """Return draws in the straightened coordinates as plain ones, and which of them pass."""
         draws = straight._replace(points=optimum.coordinates.invert(tangent, straight.points))
-        found = problem.likelihoods([*map(Estimate, *draws)], segments, particles, random)
+        found = problem.log_likelihoods([*map(Estimate, *draws)], segments, particles, random)
         return draws, found - expected.gain(np.hstack(straight) - np.concatenate(mode)) > least
 
-    normals = approximation.normals(_DRAWS, random)
+    normals = approximation.normals(problem.settings.draws, random)
     straight = approximation.transform(normals)
     draws, passes = tried(straight)
     passed, first = float(passes.mean()), Draws._make(map(np.copy, draws))
-    for turn, noise in enumerate(_MOVES):
-        progress("Finding the posterior", (turn + 1) / (len(_MOVES) + 1))
+    noises = (0.7, 0.45, 0.25)  # the sd of the new noise in each round; short moves pass more often
+    for done, noise in enumerate(noises, 1):
+        progress("Finding the posterior", done / (len(noises) + 1))
         if passes.mean() > 0.9:
             break
         (failed,) = np.nonzero(~passes)
@@ -82,9 +75,8 @@ def find_posterior(
             parents = random.choice(normals[passes], len(failed))
         else:  # only the mode is known to pass; the guide's centre may lie off the ridge
             parents = np.tile(approximation.normals_at(mode.point), (len(failed), 1))
-        normals[failed] = math.sqrt(1 - noise**2) * parents + noise * random.standard_normal(
-            parents.shape
-        )
+        kicks = random.standard_normal(parents.shape)
+        normals[failed] = math.sqrt(1 - noise**2) * parents + noise * kicks
         moved = approximation.transform(normals[failed])
         fresh, passes[failed] = tried(moved)
         for old, new in zip((*straight, *draws), (*moved, *fresh), strict=True):
@@ -94,6 +86,6 @@ def find_posterior(
         return Posterior(mode, first, approximation, selection, passed, False)
     # The mean is taken before the inverse. Off the ridge, a circuit fires too much or too little.
     mean, is_sound = tried(Draws._make(part[passes].mean(0, keepdims=True) for part in straight))
-    estimate = Estimate(mean.points[0], mean.own[0]) if is_sound[0] else mode
+    estimate = Estimate(mean.points[0], mean.effects[0]) if is_sound[0] else mode
     draws = Draws._make(part[passes] for part in draws)
     return Posterior(estimate, draws, approximation, selection, passed, True)

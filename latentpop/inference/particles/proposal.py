@@ -12,19 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference.particles.segments import Segment
+from latentpop.simulation.compiled import lanes
 from latentpop.simulation.compiled.drive import add
 from latentpop.simulation.compiled.functions import exp
-from latentpop.simulation.compiled.lanes import (
-    LANES,
-    Lanes,
-    full,
-    inline,
-    load,
-    maximum,
-    minimum,
-    sqrt,
-    store,
-)
+from latentpop.simulation.compiled.lanes import LANES, Lanes, full, inline, load, store
 from latentpop.simulation.compiled.layout import DECAY, Model, State, Trace
 from latentpop.simulation.scheme import SHARPNESS, Scheme
 
@@ -32,6 +23,8 @@ _IS_GUIDED = (np.arange(LANES) % 2).astype(np.float32)
 
 
 class LookAhead(NamedTuple):
+    """These are the coming spikes of each window, and how the inputs respond to them."""
+
     spikes: np.ndarray  # (windows, populations) of the observed units, within the horizon
     steps: np.ndarray  # (windows,) the horizon, less at the segment's end, and 0 before time 0
     pace: np.ndarray  # (inputs, populations) the drift per step for each unexpected spike
@@ -40,18 +33,16 @@ class LookAhead(NamedTuple):
 
 
 def inputs_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The inputs' decay per step (inputs,), and their gain (populations, inputs) in softnesses."""
-    decay, steepness, gain = (
-        np.asarray(part)[..., 0].astype(float)
-        for part in (model.scheme.input_decay, model.scheme.steepness, model.scheme.input_gain)
-    )
+    """Return the inputs' decay per step (inputs,) and gain (populations, inputs) in softnesses."""
+    parts = (model.scheme.input_decay, model.scheme.steepness, model.scheme.input_gain)
+    decay, steepness, gain = (np.asarray(part)[..., 0].astype(float) for part in parts)
     return decay, steepness[:, None] * gain
 
 
 def look_ahead(
     model: Model, segment: Segment, trains: np.ndarray, edges: np.ndarray, window: int
 ) -> LookAhead:
-    """For units that follow these `trains`, and windows of about `window` steps between `edges`."""
+    """Count the coming spikes of these `trains` at the `edges`, about `window` steps apart."""
     (_, cohorts, units), (decay, gain) = model, inputs_of(model)
     membrane = -1 / math.log(max(cohorts.membranes[:, DECAY, 0].mean(), 1e-9))
     horizon = round(4 * max(membrane, window))
@@ -62,29 +53,24 @@ def look_ahead(
         train = segment.train(trains[unit])
         spikes[:, units.population[unit]] += train.searchsorted(stops) - train.searchsorted(starts)
     # The step is made within half the horizon, so that the membrane has time to follow.
-    parts = (
-        spikes,
-        stops - starts,
-        2 * (gain * variance).T / horizon,
-        abs(gain * variance @ gain.T),
-    )
-    arrays = [np.ascontiguousarray(part, np.float32) for part in parts]
+    pace, overlap = 2 * (gain * variance).T / horizon, abs(gain * variance @ gain.T)
+    arrays = [np.ascontiguousarray(a, np.float32) for a in (spikes, stops - starts, pace, overlap)]
     return LookAhead._make([*arrays, math.exp(-window / horizon)])
 
 
 @inline
 def aim(
-    scheme: Scheme, ahead: LookAhead, window: int, state: State, block: int, trace: Trace
+    scheme: Scheme, ahead: LookAhead, window: int, state: State, vector: int, trace: Trace
 ) -> None:
-    """Fill `trace.nudge`."""
+    """Set `trace.nudge` (inputs, LANES) to the drift per step of one vector in this window."""
     populations, inputs = len(scheme.size), len(scheme.input_decay)
     surplus, precision = trace.charge, trace.current
     for k in range(populations if inputs else 0):
         # With half a spike added, their logarithmic mean makes the step one in the log of the rate.
         found = full(ahead.spikes[window, k] + 0.5)
-        due = load(state.due[block, k]) * ahead.steps[window] + 0.5
+        due = load(state.due[vector, k]) * ahead.steps[window] + 0.5
         store(surplus[k], found - due)
-        store(precision[k], sqrt(found * due) * (2 / 3) + (found + due) * (1 / 6) - 0.5)
+        store(precision[k], lanes.sqrt(found * due) * (2 / 3) + (found + due) * (1 / 6) - 0.5)
     for i in range(inputs):
         store(trace.nudge[i], 0)
     for k in range(populations if inputs else 0):
@@ -94,14 +80,14 @@ def aim(
         for i in range(inputs):
             add(trace.nudge[i], load(surplus[k]) / damping * ahead.pace[i, k])
     for i in range(inputs):
-        excess = (load(state.inputs[block, i]) - load(scheme.input_ceiling[i])) * SHARPNESS
-        passed = 1 / (1 + exp(minimum(maximum(excess, -30), 30)))
+        excess = (load(state.inputs[vector, i]) - load(scheme.input_ceiling[i])) * SHARPNESS
+        passed = 1 / (1 + exp(lanes.minimum(lanes.maximum(excess, -30), 30)))
         store(trace.nudge[i], load(trace.nudge[i]) * passed * load(_IS_GUIDED))
 
 
 @inline
 def log_ratio(scheme: Scheme, before: np.ndarray, trace: Trace, steps: int) -> Lanes:
-    """Of the prior's density to the proposal's, for the inputs' path from `before`."""
+    """Return log(prior density / proposal's density) of the inputs' path from `before`."""
     ratio = full(0)
     for i in range(len(before)):
         decay, kick = load(scheme.input_decay[i]), load(scheme.input_kick[i])

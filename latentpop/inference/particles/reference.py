@@ -5,7 +5,6 @@ response to the stimuli. What single units do by themselves is most of the likel
 let any circuit seem to achieve most of a gain over constant rates. See docs/comparing.md.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ import pandas as pd
 
 from latentpop.inference.blocks import Blocks, without_close_spikes
 from latentpop.inference.gains import Gain, gain_of
-from latentpop.inference.particles.fitted import FittedByParticles, particle_terms
-from latentpop.inference.particles.smoother import Effort
+from latentpop.inference.particles.fitted import FittedByParticles
+from latentpop.inference.particles.settings import Settings
 from latentpop.inference.stimuli.basis import centred_table
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.rivals import rival_terms
@@ -26,50 +25,39 @@ from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads
 
-#: Below this share, a circuit is nearer to units that share nothing than to the default model.
-_LEAST_SHARE = 0.5
-#: A circuit that is right gains as much as the default model, but for what its filters lose.
-RIGHT_SHARE = 0.9
 #: Bits per spike. Enough data make any shortfall clear, but a smaller one is not a bad one.
 _LEAST_SHORTFALL = 0.01
-#: With fewer, a standard error over blocks means little.
-_FEWEST_SPIKES, _FEWEST_BLOCKS = 100, 12
-#: The sample has about this many spikes, but no fewer and no more seconds than these.
-_SPIKES, _SECONDS = 6000, (20.0, 60.0)
-#: Its most units and pieces, and the seconds in the longest piece.
-_MOST_UNITS, _MOST_PIECES, _PIECE = 30, 300, 5.0
-#: The filters then lose a few nats, which is within the error of a gain.
-_EFFORT = Effort(runs=4, particles=128)
 
 
 class Reference(NamedTuple):
-    """The table of `Fit.reference`, and its note."""
+    """This is the table of `Fit.reference`, with its note."""
 
     table: pd.DataFrame
     note: Note
 
 
 class Terms(NamedTuple):
-    """Nats (blocks,) that each model gains over independent units."""
+    """These are the nats (blocks,) that each model gains over independent units."""
 
     default: np.ndarray
     circuit: np.ndarray
     spikes: int
 
     def gain(self, terms: np.ndarray) -> Gain:
+        """Return the bits per spike that these nats (blocks,) come to, with their error."""
         return gain_of(terms, self.spikes)
 
-    def falls_short(self, rival: np.ndarray, share: float = _LEAST_SHARE) -> bool:
-        """Whether the circuit clearly gains less than this share of what a rival does.
+    def falls_short(self, rival: np.ndarray, share: float = 0.5) -> bool:
+        """Say whether the circuit clearly gains less than this share of what a rival does.
 
-        Unlike a ratio, the difference can be tested where the rival gains nothing. It then says
-        that the circuit is clearly worse than independent units.
+        Below a half, it is nearer to independent units than to the rival. Unlike a ratio, the
+        difference can be tested where the rival gains nothing; it then compares with those units.
         """
         shortfall = self.gain(share * rival - self.circuit)
         return shortfall.is_clear and shortfall.value > _LEAST_SHORTFALL
 
     def share(self) -> tuple[float, float] | None:
-        """With its standard error by the delta method; None unless the default's gain is clear."""
+        """Return the circuit's share of a clear gain, and its error by the delta method."""
         whole = self.gain(self.default)
         if not whole.is_clear:
             return None
@@ -78,100 +66,90 @@ class Terms(NamedTuple):
 
 
 def reference_for(
-    recording: Recording,
-    ensemble: FittedByParticles,
-    random: np.random.Generator,
-    progress: Progress,
+    recording: Recording, fitted: FittedByParticles, random: np.random.Generator, progress: Progress
 ) -> Reference:
     """Judge a fitted circuit. Whatever goes wrong here ends in a warning, and not in an error."""
-    if not ensemble.settings.has_reference:
+    if not fitted.settings.has_reference:
         return _unjudged("that was switched off")
     progress("Fitting the default model beside it", 0.0)
     try:
         with np.errstate(all="ignore"):
-            return _judge(recording, ensemble, random)
+            return _judge(recording, fitted, random)
     except Exception as error:  # the fit itself is done, and may have taken hours
         return _unjudged(f"the comparison failed ({type(error).__name__}: {error})", is_fault=True)
 
 
-def _judge(whole: Recording, ensemble: FittedByParticles, random: np.random.Generator) -> Reference:
+def _judge(whole: Recording, fitted: FittedByParticles, random: np.random.Generator) -> Reference:
     # A model file's own stimuli are known too, so the default model gets them.
-    stimulus_times = ensemble.stimulus_times.with_those_of(ensemble.model)
+    stimulus_times = fitted.stimulus_times.with_those_of(fitted.model)
     stimuli = {name: centred_table(name, stimulus_times, whole) for name in stimulus_times.timings}
-    units = sample_units(ensemble.population, whole.rates)
-    recording, stimulus_times = sample_time(
-        whole.select([whole.unit_ids[u] for u in units]), stimulus_times
-    )
-    recording = without_close_spikes(recording, ensemble.dead_times()[units])
+    units = sample_units(fitted.population, whole.rates, fitted.settings.reference_units)
+    selected = whole.select([whole.unit_ids[u] for u in units])
+    recording, stimulus_times = sample_time(selected, stimulus_times, fitted.settings)
+    recording = without_close_spikes(recording, fitted.dead_times()[units])
     blocks = Blocks(recording)
-    if recording.num_spikes < _FEWEST_SPIKES or len(blocks) < _FEWEST_BLOCKS:
+    fewest_spikes, fewest_blocks = 100, 12  # with fewer, a standard error means little
+    if recording.num_spikes < fewest_spikes or len(blocks) < fewest_blocks:
         return _unjudged("the data are too few to tell")
 
-    population = np.unique(ensemble.population[units], return_inverse=True)[1]
-    circuit = build_circuit(ensemble.model, ensemble.values[:1])
-    varies = circuit.varies[ensemble.population]
-    written = as_written(ensemble, varies)
+    population = np.unique(fitted.population[units], return_inverse=True)[1]
+    circuit = build_circuit(fitted.model, fitted.values[:1])
+    varies = circuit.varies[fitted.population]
+    # A fit gives every unit a threshold of its own, even if the circuit's neurons have none. That
+    # protects the fit, but would hide that the circuit as written cannot produce such units.
+    together = fitted.population[:, None] == fitted.population
+    means = together / together.sum(1, keepdims=True) @ fitted.offsets
+    written = replace(fitted, offsets=np.where(varies, fitted.offsets, means))
     # A shift of x in the log hazard costs about x**2 / 2 nats a spike. Small ones need no filter.
-    shifts = (written.offsets - ensemble.offsets)[..., 0] / float(circuit.softness.min())
+    shifts = (written.offsets - fitted.offsets)[..., 0] / float(circuit.softness.min())
     is_patched = np.mean(shifts**2) / 2 / np.log(2) > _LEAST_SHORTFALL
     # Each version of the circuit, and the draws from which its effective unknowns are counted.
-    versions = [(written, replace(ensemble, offsets=ensemble.offsets * varies))]
-    versions += [(ensemble, ensemble)] * bool(is_patched)
+    versions = [(written, replace(fitted, offsets=fitted.offsets * varies))]
+    versions += [(fitted, fitted)] * bool(is_patched)
     for_rivals, for_circuits = random.spawn(2)
 
-    def rivals() -> Iterator[np.ndarray]:
-        yield from rival_terms(recording, population, stimulus_times, stimuli, blocks, for_rivals)
+    def rivals() -> list[np.ndarray]:
+        return rival_terms(recording, population, stimulus_times, stimuli, blocks, for_rivals)
 
-    def circuits() -> Iterator[np.ndarray]:
-        for draws, counted in versions:
-            own = draws.given(units.tolist(), stimulus_times)
-            terms = particle_terms(own, recording, blocks, for_circuits, _EFFORT)
-            # The circuit has seen these spikes, and the others have not.
-            optimism = counted.given(units.tolist(), stimulus_times).optimism(whole)
-            yield terms - optimism * (blocks.stop - blocks.start) / whole.durations.sum()
+    def score(draws: FittedByParticles, counted: FittedByParticles) -> np.ndarray:
+        draws, effort = draws.given(units.tolist(), stimulus_times), draws.settings.reference_effort
+        terms = draws.log_likelihoods(recording, blocks, for_circuits, effort=effort)
+        # The circuit has seen these spikes, and the others have not.
+        optimism = counted.given(units.tolist(), stimulus_times).optimism(whole)
+        return terms - optimism * (blocks.stop - blocks.start) / whole.durations.sum()
 
     # The rivals' time goes to Python and the circuits' to kernels, so they run well side by side.
-    quietly = np.errstate(all="ignore")(lambda parts: list(parts))
-    (independent, default), found = in_threads(quietly, [rivals(), circuits()])
-    terms, *others = (
-        Terms(default - independent, each - independent, recording.num_spikes) for each in found
-    )
+    quietly = np.errstate(all="ignore")(lambda task: task())
+    tasks = [rivals, lambda: [score(*version) for version in versions]]
+    (alone, default), found = in_threads(quietly, tasks)
+    terms, *others = (Terms(default - alone, each - alone, recording.num_spikes) for each in found)
     if not np.isfinite(terms.default + terms.circuit).all():
         return _unjudged("the likelihoods overflowed", is_fault=True)
     patched = others[0] if others else None
     table, note = describe(terms, patched)
-    if (patched or terms).falls_short(terms.default, RIGHT_SHARE):
+    # A circuit that is right gains as much as the default model, but for what its filters lose.
+    if (patched or terms).falls_short(terms.default, share=0.9):
         note = Note(note, "reference_rejects", note.severity)
     return Reference(table, note)
 
 
-def as_written(ensemble: FittedByParticles, varies: np.ndarray) -> FittedByParticles:
-    """The draws, with a population's units alike wherever `varies` (units, VARYING) is False.
-
-    A fit gives every unit a threshold of its own, even if the circuit's neurons have none. That
-    protects the fit, but would hide that the circuit cannot produce such units.
-    """
-    together = ensemble.population[:, None] == ensemble.population
-    means = together / together.sum(1, keepdims=True) @ ensemble.offsets
-    return replace(ensemble, offsets=np.where(varies, ensemble.offsets, means))
-
-
-def sample_units(population: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The places of all units, or of an even sample across the populations and the rates."""
-    ranks = np.linspace(0, len(rates) - 1, _MOST_UNITS).round().astype(np.int64)
+def sample_units(population: np.ndarray, rates: np.ndarray, most: int) -> np.ndarray:
+    """Return the places of all units, or of an even sample across the populations and rates."""
+    ranks = np.linspace(0, len(rates) - 1, most).round().astype(np.int64)
     return np.unique(np.lexsort((rates, population))[ranks])
 
 
 def sample_time(
-    recording: Recording, stimulus_times: StimulusTimes
+    recording: Recording, stimulus_times: StimulusTimes, settings: Settings
 ) -> tuple[Recording, StimulusTimes]:
-    """A short recording as it is, or else evenly spaced pieces as the trials of a new one."""
-    total = recording.durations.sum()
-    seconds = np.clip(_SPIKES * total / max(recording.num_spikes, 1), *_SECONDS)
-    if total <= seconds and recording.num_trials <= _MOST_PIECES:
+    """Return a short recording as it is, or evenly spaced segments as the trials of a new one."""
+    total, most = recording.durations.sum(), settings.reference_segments
+    wanted = settings.reference_spikes * total / max(recording.num_spikes, 1)
+    seconds = np.clip(wanted, *settings.reference_seconds)
+    if total <= seconds and recording.num_trials <= most:
         return recording, stimulus_times
-    parts = np.ceil(recording.durations / _PIECE).astype(np.int64)
-    count = int(np.clip(round(parts.sum() * seconds / total), 1, min(parts.sum(), _MOST_PIECES)))
+    parts = np.ceil(recording.durations / settings.reference_segment_seconds).astype(np.int64)
+    count = int(np.clip(round(parts.sum() * seconds / total), 1, min(parts.sum(), most)))
     chosen = (2 * np.arange(count) + 1) * parts.sum() // (2 * count)
     trials = np.searchsorted(np.cumsum(parts), chosen, "right")
     lengths = (recording.durations / parts)[trials]
@@ -182,10 +160,11 @@ def sample_time(
 
 
 def describe(terms: Terms, patched: Terms | None) -> Reference:
-    """`patched` has the circuit with the units' own thresholds, where those matter.
+    """Put the gains into a table, and the verdict into a note.
 
-    It is a second rival, since the default model is a weak one for neurons that fire regularly.
-    The circuit is nested in it, so any clear shortfall is a likelihood ratio against the circuit.
+    `patched` has the circuit with a threshold for each unit, where that matters. It is a second
+    rival, since the default model is a weak one for neurons that fire regularly. The circuit is
+    nested in it, so any clear shortfall is a likelihood ratio against the circuit.
     """
     default, circuit, share = terms.gain(terms.default), terms.gain(terms.circuit), terms.share()
     rows = [("default_gain", *default[:2]), ("circuit_gain", *circuit[:2])]

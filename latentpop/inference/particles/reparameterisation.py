@@ -3,7 +3,7 @@
 Such a likelihood is a narrow, curved ridge: a drive, a coupling and a time constant trade off
 through their products. So near a point, the directions that the circuit's response to a reference
 activity fixes tightly are reparameterised, such that this response changes linearly along them.
-Steps can then be long, and a normal distribution follows the ridge.
+Moves can then be long, and a normal distribution follows the ridge.
 """
 
 from dataclasses import dataclass
@@ -13,23 +13,13 @@ import numpy as np
 
 from latentpop.inference.particles.filter import observed_units
 from latentpop.inference.particles.problem import Problem, evenly
-from latentpop.inference.particles.replay import Piece, Replay, with_slopes
+from latentpop.inference.particles.replay import Activity, Replay, with_slopes
 from latentpop.inference.particles.transform import Estimate
 from latentpop.model.network import slots_of
 
-#: Only directions that the response fixes to better than this share of the range are straightened.
-_STIFF = 0.02
-#: The reference is so many excerpts of so many seconds, to meet every state of the circuit. Its
-#: response is read in windows that are long enough to average over the neurons' intervals.
-_EXCERPTS, _EXCERPT, _WINDOW = 20, 0.12, 0.04
-#: The inverse ends once the response is right to a sd of counting noise, or after so many steps.
-_STEPS = 6
-#: Spikes added under the logarithm, which keep a silent window finite.
-_FEW = 0.1
-
 
 class Tangent(NamedTuple):
-    """The response at a point, in units of its counting noise."""
+    """A tangent is the response at a point and its slopes, in units of its counting noise."""
 
     point: np.ndarray  # (dimension,)
     response: np.ndarray  # (features,)
@@ -37,15 +27,19 @@ class Tangent(NamedTuple):
 
     @classmethod
     def plain(cls, point: np.ndarray) -> "Tangent":
+        """Return a tangent without a response, about which the coordinates stay as they are."""
         return cls(point, np.zeros(0), np.zeros((0, len(point))))
 
-    def projection(self) -> np.ndarray:
-        """The move (dimension, features) that best mimics a change in the response."""
-        stiffness = self.slopes.T @ self.slopes + np.eye(len(self.point)) / _STIFF**2
+    def projection(self, stiff: float = 0.02) -> np.ndarray:
+        """Return the move (dimension, features) that best mimics a change in the response.
+
+        It keeps to the directions that the response fixes to better than `stiff` of the range.
+        """
+        stiffness = self.slopes.T @ self.slopes + np.eye(len(self.point)) / stiff**2
         return np.linalg.solve(stiffness, self.slopes.T)
 
     def locate(self, other: "Tangent") -> tuple[np.ndarray, np.ndarray]:
-        """The move to `other` in this point's coordinates, and their Jacobian there."""
+        """Return the move to `other` in this point's coordinates, and their Jacobian there."""
         move, projection = other.point - self.point, self.projection()
         curved = other.response - self.response - self.slopes @ move
         jacobian = np.eye(len(move)) + projection @ (other.slopes - self.slopes)
@@ -54,25 +48,26 @@ class Tangent(NamedTuple):
 
 @dataclass(frozen=True)
 class Reparameterisation:
-    """Without a replay, the coordinates stay as they are."""
+    """This holds the replay of the reference. Without one, the coordinates stay as they are."""
 
     replay: Replay | None = None
     size: np.ndarray | float = 1.0  # (populations,)
 
     @classmethod
     def at(cls, problem: Problem, estimate: Estimate, random: np.random.Generator) -> Self:
-        """By the activity that the `estimate` infers."""
+        """Choose coordinates whose reference is the activity that the `estimate` infers."""
         transform = problem.transform
         # Shared inputs take up a change in the response, so they leave no narrow ridge.
         if transform.count < 2 or any(slot.array == "tau" for slot in slots_of(transform.network)):
             return cls()
-        size = transform.circuit(estimate.point).size[0].numpy()
-        nobody = observed_units(np.zeros(0, int), transform.offsets(estimate.own)[:0])
-        pieces, age_bins = [_reference(problem, estimate, random)], problem.age_bins(estimate.point)
-        replay = Replay(transform, problem.observations, nobody, pieces, _WINDOW, age_bins)
-        return cls(replay, size)
+        circuit = transform.circuit(estimate.point)
+        nobody = observed_units(np.zeros(0, int), transform.offsets(estimate.effects)[:0])
+        given, ages = _reference(problem, estimate, random), problem.observations.age_bins(circuit)
+        window = 0.04  # s, long enough to average over the neurons' intervals
+        return cls(Replay(problem, nobody, [given], window, ages), circuit.size[0].numpy())
 
     def tangent(self, point: np.ndarray) -> Tangent:
+        """Return the response at a point (dimension,), with its slopes."""
         if self.replay is None:
             return Tangent.plain(point)
         response, *rows = with_slopes(self._respond(self.replay.nudged(point)))
@@ -80,15 +75,17 @@ class Reparameterisation:
         return Tangent(point, response, slopes)
 
     def _respond(self, points: np.ndarray) -> np.ndarray:
-        """(sets, features) log counts, in which a unit's own threshold acts as its population's."""
+        """Return log counts (sets, features), in which a unit's threshold acts as the others'."""
         assert self.replay is not None
-        counts = np.log(self.replay.run(points).chance * self.size + _FEW)
+        few = 0.1  # spikes, which keep the logarithm of a silent window finite
+        counts = np.log(self.replay.run(points).chance * self.size + few)
         return (counts * np.sqrt(self.replay.given * self.size)).reshape(len(points), -1)
 
-    def invert(self, origin: Tangent, straight: np.ndarray) -> np.ndarray:
-        """The points (sets, dimension) with these coordinates about `origin`, by Broyden's method.
+    def invert(self, origin: Tangent, straight: np.ndarray, iterations: int = 6) -> np.ndarray:
+        """Return the points (sets, dimension) that have these coordinates about `origin`.
 
-        A point whose inverse lies outside the ranges stays short of it.
+        Broyden's method runs until the response is right to an sd of counting noise. A point whose
+        inverse lies outside the ranges stays short of it.
         """
         if self.replay is None:
             return straight
@@ -100,7 +97,7 @@ class Reparameterisation:
 
         points, errors = straight.copy(), error(straight, straight)
         inverse = np.tile(identity, (len(straight), 1, 1))
-        for _ in range(_STEPS):
+        for _ in range(iterations):
             (rows,) = np.nonzero(np.linalg.norm(errors @ origin.slopes.T, axis=1) > 1)
             if not len(rows):
                 break
@@ -116,16 +113,17 @@ class Reparameterisation:
         return points
 
 
-def _reference(problem: Problem, estimate: Estimate, random: np.random.Generator) -> Piece:
-    """Excerpts of the posterior mean activity, end to end."""
+def _reference(problem: Problem, estimate: Estimate, random: np.random.Generator) -> Activity:
+    """Join short parts of the posterior mean activity, enough to meet all the circuit's states."""
+    parts, part_seconds, bin_seconds, particles = 20, 0.12, 0.004, 32
     circuit, observations = problem.transform.circuit(estimate.point), problem.observations
-    smoother, step = problem.particle_filter(estimate, 32, random), observations.step
-    stride, rates, stimuli = max(1, round(0.004 / step)), [], []
+    smoother, step = problem.particle_filter(estimate, particles, random), observations.step
+    stride, rates, stimuli = max(1, round(bin_seconds / step)), [], []
     for segment in problem.batches[0]:
-        counts = smoother.smooth(segment._replace(own=range(segment.steps)), stride, 1)[1]
+        counts = smoother.smooth(segment._replace(core=range(segment.steps)), stride, 1)[1]
         rates.append(counts.repeat(stride, 0)[: segment.steps] / (stride * step))
         stimuli.append(observations.stimulus(circuit, segment))
-    joined, length = np.vstack(rates) / circuit.size[0].numpy(), round(_EXCERPT / step)
-    firsts = evenly(range(0, len(joined), length), _EXCERPTS)
+    joined, length = np.vstack(rates) / circuit.size[0].numpy(), round(part_seconds / step)
+    firsts = evenly(range(0, len(joined), length), parts)
     steps = np.concatenate([np.arange(first, min(first + length, len(joined))) for first in firsts])
-    return Piece(problem.batches[0][0], joined[steps], np.vstack(stimuli)[steps])
+    return Activity(problem.batches[0][0], joined[steps], np.vstack(stimuli)[steps])

@@ -14,36 +14,34 @@ from torch import Tensor
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.transform import Estimate
 
-#: How firmly slopes are held to those of a Poisson neuron, as a squared offset.
-_SHRINKAGE = 0.01
-
 
 class Selection(NamedTuple):
-    """Rows are the populations that have units."""
+    """A selection has a row for each population that has units."""
 
-    slopes: Tensor  # (rows, own) of the log rate in each offset, and 0 for other rows' units
+    slopes: Tensor  # (rows, effects) of the log rate in each effect, and 0 for other rows' units
     units: Tensor  # (rows,)
     margin: Tensor  # (rows,) the units' mean log rate, less the log of the minimum
 
-    def log_chance(self, own: Tensor, sd: Tensor) -> Tensor:
-        """That as many random neurons all pass, (draws,), from offsets and their prior sds."""
-        typical = self.margin - own @ self.slopes.T / self.units
+    def log_chance(self, effects: Tensor, sd: Tensor) -> Tensor:
+        """Return log P(as many random neurons all pass), (draws,), given the effects' prior sds."""
+        typical = self.margin - effects @ self.slopes.T / self.units
         spread = torch.sqrt(sd**2 @ (self.slopes**2).T / self.units + 1e-4)
         return torch.special.log_ndtr(typical / spread) @ self.units
 
 
 def describe_selection(problem: Problem, estimate: Estimate, min_rate: float) -> Selection:
+    """Regress the units' log rates on their offsets, for a cut at `min_rate` (Hz)."""
+    shrinkage = 0.01  # how firmly slopes are held to a Poisson neuron's, as a squared offset
     transform, population = problem.transform, problem.observations.population
     softness = transform.circuit(estimate.point).softness[0].numpy()
-    offsets, log_rates = np.zeros(transform.own.shape), np.log(problem.observations.rates)
-    offsets[transform.own] = estimate.own
+    offsets, log_rates = transform.offsets(estimate.effects), np.log(problem.observations.rates)
     rows = []
     for k in np.unique(population):
         members = population == k
         poisson = np.array([-1, 1, 0, 0]) / softness[k]
         centred = offsets[members] - offsets[members].mean(0)
-        gram = centred.T @ centred + _SHRINKAGE * np.eye(len(poisson))
-        slopes = np.linalg.solve(gram, centred.T @ log_rates[members] + _SHRINKAGE * poisson)
+        gram = centred.T @ centred + shrinkage * np.eye(len(poisson))
+        slopes = np.linalg.solve(gram, centred.T @ log_rates[members] + shrinkage * poisson)
         margin = log_rates[members].mean() - np.log(min_rate)
-        rows.append((np.outer(members, slopes)[transform.own], members.sum(), margin))
+        rows.append((np.outer(members, slopes)[transform.is_effect], members.sum(), margin))
     return Selection(*(torch.tensor(np.array(part, float)) for part in zip(*rows, strict=True)))

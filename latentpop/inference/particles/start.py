@@ -3,9 +3,22 @@
 Smoothed spikes stand in for the hidden activity. The circuit is fitted so that, driven by them, it
 explains the units and gives that activity back. No one width of smoothing or strength of the prior
 suits every circuit, so several are tried and the particle filter picks among the results.
+
+Two normal priors about the first guess serve this fit alone, and never reach the posterior. Each
+range has the length 1, so a precision of 300 is an sd of 6% of the range, and 5000 is one of 1.4%.
+
+- `Settings.start_pull` acts on every unknown. Smoothed spikes lack the fast fluctuations that show
+  the coupling, so without it their likelihood is sure of much that is wrong.
+- `Settings.start_hold` is added in a second fit. Noise in smoothed spikes attenuates the couplings,
+  as it does the slopes of any regression. The first fit thus slides to the weak end of the ridge on
+  which couplings and drives trade off, where the optimiser can stop at a narrow local mode. So this
+  prior holds each direction in which the first fit's curvature is below `start_hold`. The others
+  stay free, since holding them too would take the fit off the ridge. Its value is empirical: it
+  keeps the inhibition of the winner-take-all circuit from its lower bound.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,29 +26,14 @@ from scipy.optimize import lsq_linear
 from scipy.signal import fftconvolve
 
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.replay import Piece, Replay, Response
-from latentpop.inference.particles.segments import Observations, Segment
+from latentpop.inference.particles.replay import Activity, Replay, with_slopes
+from latentpop.inference.particles.segments import Segment
 from latentpop.inference.particles.transform import Estimate
 from latentpop.support.threads import in_threads
 
-#: Seconds: from single volleys, through rhythms, to the states of a circuit that switches.
-_WIDTHS = (0.002, 0.02, 0.1, 0.25)
-#: How many recorded units' worth of weight self-consistency gets, for each that there is. Without
-#: it, a circuit can explain the units and yet be far from producing the activity.
-_CONSISTENCY = 4.0
-#: Smoothed spikes lack the fast fluctuations that show the coupling, so their likelihood is sure
-#: of much that is wrong. A normal prior about the guess, this precise, steadies the fit.
-_PULL = 300.0
-#: Their noise also attenuates the couplings, as it does any regression's slopes, so the fit slides
-#: to the weak end of a ridge, where narrow local modes lie. A second prior, this precise, holds the
-#: directions that the spikes fix less well than that. On all directions it would leave the ridge.
-_HOLD = 5000.0
-#: A start keeps this share of each range clear of its ends, and is this many nats from its optimum.
-_INSET, _CLOSE = 0.02, 4.0
-
 
 class _Local(NamedTuple):
-    """An objective about a point. Its derivatives cover the first coordinates, the circuit's."""
+    """This is an objective about a point. Its derivatives cover only the unknowns' coordinates."""
 
     point: np.ndarray
     value: float
@@ -48,91 +46,101 @@ class _Local(NamedTuple):
         return _Local(self.point, value, self.gradient - pull, self.curvature + precision)
 
 
-def first_offsets(problem: Problem) -> np.ndarray:
-    """Thresholds that would give Poisson neurons the units' rates, shrunk where spikes are few."""
+def find_start(
+    problem: Problem, random: np.random.Generator, quick: bool = False
+) -> tuple[Estimate, float]:
+    """Return the likeliest of a guess and the fits to smoothed spikes, and its log-likelihood.
+
+    A `quick` search tries only the two widest smoothings.
+    """
+    settings, guess = problem.settings, Estimate(problem.transform.middle(), first_effects(problem))
+    # A state of the circuit that the sample lacks would be left wholly wrong, so it is a long one.
+    segments = problem.sample(2)
+    widths = settings.start_widths[-2 if quick else 0 :] if problem.transform.count else ()
+    fits = in_threads(lambda width: _fit_to_smoothed(problem, guess, segments, width), widths)
+    candidates = [guess, *(guess._replace(point=point) for points in fits for point in points)]
+    found = problem.log_likelihoods(candidates, segments, settings.start_particles, random)
+    return candidates[found.argmax()], found.max()
+
+
+def first_effects(problem: Problem) -> np.ndarray:
+    """Return effects that give Poisson neurons the units' rates, shrunk where spikes are few."""
     observations, transform = problem.observations, problem.transform
     softness = transform.circuit(np.full(transform.dimension, 0.5)).softness[0].numpy()
     log_counts = np.log(observations.rates * observations.seconds() + 1)
-    offsets = np.zeros(transform.own.shape)
+    offsets = np.zeros(transform.is_effect.shape)
     for k in np.unique(observations.population):
         members = observations.population == k
         offsets[members, 0] = softness[k] * (log_counts[members].mean() - log_counts[members])
-    return offsets[transform.own]
+    return offsets[transform.is_effect]
 
 
-def smoothed_rates(
-    observations: Observations, segment: Segment, populations: int, width: float
-) -> np.ndarray:
-    """Each population's observed spikes under a Gaussian, (steps, populations) in Hz, or NaN."""
-    reach = int(4 * width / observations.step) + 1
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * observations.step / width) ** 2)
+def _smoothed_rates(problem: Problem, segment: Segment, width: float) -> np.ndarray:
+    """Smooth the spikes by a Gaussian, into Hz (steps, populations). Without units, that is NaN."""
+    step, population = problem.observations.step, problem.observations.population
+    reach = int(4 * width / step) + 1
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * step / width) ** 2)
     covered = fftconvolve(np.ones(segment.steps), kernel, mode="same")
-    rates = np.full((segment.steps, populations), np.nan)
-    for k in np.unique(observations.population):
-        members = np.flatnonzero(observations.population == k)
-        counts = np.bincount(
-            np.concatenate([segment.train(u) for u in members.tolist()]), minlength=segment.steps
-        )
+    rates = np.full((segment.steps, len(problem.transform.network.populations)), np.nan)
+    for k in np.unique(population):
+        trains = [segment.train(unit) for unit in np.flatnonzero(population == k).tolist()]
+        counts = np.bincount(np.concatenate(trains), minlength=segment.steps)
         smooth = np.maximum(fftconvolve(counts, kernel, mode="same"), 0)
-        rates[:, k] = smooth / covered / (len(members) * observations.step)
+        rates[:, k] = smooth / covered / (len(trains) * step)
     return rates
 
 
-def fit_to_smoothed(
-    problem: Problem, start: Estimate, segments: list[Segment], width: float
+def _fit_to_smoothed(
+    problem: Problem, guess: Estimate, segments: list[Segment], width: float
 ) -> list[np.ndarray]:
-    """The points that best suit spikes smoothed with this sd (s), under each of the two priors."""
-    observations, transform = problem.observations, problem.transform
-    populations, count = len(transform.network.populations), transform.count
-    circuit = transform.circuit(start.point)
-    activity = [
-        Piece(
-            s,
-            smoothed_rates(observations, s, populations, width),
-            observations.stimulus(circuit, s),
-        )
-        for s in segments
-    ]
-    replay = Replay(
-        transform, observations, problem.unit_models(start.own), activity, min(width, 0.02)
-    )
-    members = np.bincount(observations.population, minlength=populations)
+    """Return the points that best suit spikes smoothed with this sd (s), under each prior."""
+    transform, settings, count = problem.transform, problem.settings, problem.transform.count
+    stimulus = partial(problem.observations.stimulus, transform.circuit(guess.point))
+    given = [Activity(s, _smoothed_rates(problem, s, width), stimulus(s)) for s in segments]
+    replay = Replay(problem, transform.unit_models(guess.effects), given, window=min(width, 0.02))
+    members = np.bincount(transform.population, minlength=len(transform.network.populations))
+    # A circuit can explain the units and yet be far from producing the activity. So giving it back
+    # weighs as much as this many units, for each that there is.
+    consistency = 4.0
     # On the square root, counting noise is the same at every rate.
-    weight = 2 * np.sqrt(_CONSISTENCY * members[members > 0])
+    weight = 2 * np.sqrt(consistency * members[members > 0])
     target = np.sqrt(replay.given[:, members > 0] + 1e-4)
 
     def linearise(point: np.ndarray) -> _Local:
-        response: Response = replay.respond(point)
-        chance = response.chance[..., members > 0]
+        log_likelihoods, chance = map(with_slopes, replay.run(replay.nudged(point)))
+        chance = chance[..., members > 0]
         root = np.sqrt(np.maximum(chance[0], 0) + 1e-4)
         misfit = (weight * (target - root)).ravel()
         slopes = (weight * chance[1:] / (2 * root)).reshape(count, -1)
-        scores, value = response.likelihood[1:], response.likelihood[0].sum() - misfit @ misfit / 2
+        scores, value = log_likelihoods[1:], log_likelihoods[0].sum() - misfit @ misfit / 2
         gradient = scores.sum(1) + slopes @ misfit
         # Far from the optimum a window's squared score overstates its curvature by its own loss.
-        scaled = scores / np.sqrt(1 + np.maximum(-response.likelihood[0] - 10, 0) / 3)
+        scaled = scores / np.sqrt(1 + np.maximum(-log_likelihoods[0] - 10, 0) / 3)
         return _Local(point, value, gradient, scaled @ scaled.T + slopes @ slopes.T)
 
-    pull = _PULL * np.eye(count)
-    free = _levenberg_marquardt(linearise, linearise(start.point), start.point, pull)
+    pull = settings.start_pull * np.eye(count)
+    free = _levenberg_marquardt(linearise, linearise(guess.point), guess.point, pull)
     curvatures, axes = np.linalg.eigh(free.curvature)
-    if not (loose := axes[:, curvatures < _HOLD]).size:
+    loose = axes[:, curvatures < settings.start_hold]
+    if not (settings.start_hold and loose.size):
         return [free.point]
-    held = _levenberg_marquardt(linearise, free, start.point, pull + _HOLD * loose @ loose.T)
-    return [free.point, held.point]
+    hold = settings.start_hold * loose @ loose.T
+    return [free.point, _levenberg_marquardt(linearise, free, guess.point, pull + hold).point]
 
 
 def _levenberg_marquardt(
     linearise: Callable[[np.ndarray], _Local], at: _Local, mean: np.ndarray, precision: np.ndarray
 ) -> _Local:
-    """From `at` towards the maximum under a normal prior, which the result leaves out."""
+    """Climb from `at` towards the maximum under a normal prior, which the result leaves out."""
     count, damping = len(precision), 100.0
+    inset = 0.02  # the share of each range that a start keeps clear of its ends
+    close = 4.0  # the nats of expected gain at which a start is good enough
     for _ in range(40):
         point, value, gradient, curvature = at.with_prior(mean, precision)
         root = np.linalg.cholesky(curvature + damping * np.eye(count))
-        bounds = (_INSET - point[:count], 1 - _INSET - point[:count])
+        bounds = (inset - point[:count], 1 - inset - point[:count])
         move = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
-        if gradient @ move < _CLOSE:
+        if gradient @ move < close:
             break
         trial = linearise(np.append(point[:count] + move, point[count:]))
         if trial.with_prior(mean, precision).value > value:
@@ -140,16 +148,3 @@ def _levenberg_marquardt(
         else:
             damping = 5 * damping + 10
     return at
-
-
-def find_start(
-    problem: Problem, guess: Estimate, random: np.random.Generator, quick: bool = False
-) -> tuple[Estimate, float]:
-    """The likeliest of the `guess` and the fits to smoothed spikes, and its log-likelihood."""
-    # A state of the circuit that the sample lacks would be left wholly wrong, so it is a long one.
-    segments = problem.sample(2)
-    widths = (_WIDTHS[2:] if quick else _WIDTHS) if problem.transform.count else ()
-    fits = in_threads(lambda width: fit_to_smoothed(problem, guess, segments, width), widths)
-    candidates = [guess, *(guess._replace(point=point) for points in fits for point in points)]
-    likelihoods = problem.likelihoods(candidates, segments, 64, random)
-    return candidates[likelihoods.argmax()], likelihoods.max()

@@ -1,7 +1,5 @@
 """The tables of a fit by particles."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import torch
@@ -17,25 +15,24 @@ from latentpop.recording import Recording
 
 
 def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
-    """`name,estimate,lower,upper,flag`, with 90% intervals."""
-    values = transform.values(torch.tensor(posterior.draws.points)).numpy()
-    estimate = transform.values(torch.tensor(posterior.estimate.point)).numpy()
-    lower, upper = interval(values)
-    return pd.DataFrame(
-        {
-            "name": transform.names,
-            "estimate": estimate,
-            "lower": np.minimum(lower, estimate),
-            "upper": np.maximum(upper, estimate),
-            "flag": _flags(transform, posterior.draws.points),
-        }
-    )
+    """Return the table `name,estimate,lower,upper,flag` of the unknowns, with 90% intervals."""
+    values = transform.values_at(posterior.draws.points)
+    estimate = transform.values_at(posterior.estimate.point)
+    lower, upper = _interval_around(estimate, values)
+    columns = {"name": transform.names, "estimate": estimate, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {"flag": _flags(transform, values)})
 
 
-def _flags(transform: Transform, points: np.ndarray) -> list[str]:
+def _interval_around(estimate: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = interval(draws)
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+
+def _flags(transform: Transform, values: np.ndarray) -> list[str]:
+    """Flag each unknown whose draws (draws, unknowns) stay at the prior or press on a bound."""
     grid = (np.arange(1000)[:, None] + np.full(transform.dimension, 0.5)) / 1000
     densities = torch.softmax(transform.log_prior(torch.tensor(grid)), 0).numpy()
-    grid, points = (transform.values(torch.tensor(part)).numpy() for part in (grid, points))
+    grid = transform.values_at(grid)
     members = np.bincount(transform.population, minlength=len(transform.network.populations))
     flags = []
     for index, (name, ends) in enumerate(transform.network.unknowns.items()):
@@ -46,14 +43,14 @@ def _flags(transform: Transform, points: np.ndarray) -> list[str]:
         mean = density @ share(grid[:, index])
         sd = np.sqrt(density @ (share(grid[:, index]) - mean) ** 2)
         is_alone = is_spread and max(members[slot.position[0]] for slot in slots) < 2
-        flags.append(ONE_UNIT if is_alone else flag_of(share(points[:, index]), mean, sd))
+        flags.append(ONE_UNIT if is_alone else flag_of(share(values[:, index]), mean, sd))
     return flags
 
 
 def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Values across the range and the density there, for each prior that is not uniform."""
+    """Return values across the range and their densities, for each prior that is not uniform."""
     curves = {}
-    for name, prior in (transform.priors or {}).items():
+    for name, prior in transform.priors.items():
         low, high = np.clip(transform.network.unknowns[name], *support_of(prior))
         values = low + (high - low) * (np.arange(200) + 0.5) / 200
         shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
@@ -64,25 +61,20 @@ def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray
 def unit_table(
     recording: Recording, transform: Transform, posterior: Posterior, chances: np.ndarray | None
 ) -> pd.DataFrame:
-    """Each unit's own value of whatever varies, with its 90% interval.
+    """Return the table of each unit's value of whatever varies, with its 90% interval.
 
     `chances` (units, populations) are those of its membership, where that was inferred.
     """
     names, homes = transform.network.populations, transform.population
     points = np.vstack([posterior.estimate.point, posterior.draws.points])
-    offsets = [transform.offsets(own) for own in (posterior.estimate.own, *posterior.draws.own)]
-    values = transform.circuit(points).own_values(
-        transform.population, torch.tensor(np.array(offsets))
-    )
-    estimate, (lower, upper) = values[0].numpy(), interval(values[1:].numpy())
-    columns: dict[str, Any] = {
-        "unit": pd.Index(recording.unit_ids),
-        "population": pd.Index(names)[homes],
-    }
-    for axis in np.flatnonzero(transform.own.any(0)):
-        columns[VARYING[axis]] = estimate[:, axis]
-        columns[f"{VARYING[axis]}_lower"] = np.minimum(lower, estimate)[:, axis]
-        columns[f"{VARYING[axis]}_upper"] = np.maximum(upper, estimate)[:, axis]
+    offsets = transform.offsets(np.vstack([posterior.estimate.effects, posterior.draws.effects]))
+    values = transform.circuit(points).own_values(homes, torch.tensor(offsets)).numpy()
+    lower, upper = _interval_around(values[0], values[1:])
+    columns = {"unit": pd.Index(recording.unit_ids), "population": pd.Index(names)[homes]}
+    for axis in np.flatnonzero(transform.is_effect.any(0)):
+        columns[VARYING[axis]] = values[0, :, axis]
+        columns[f"{VARYING[axis]}_lower"] = lower[:, axis]
+        columns[f"{VARYING[axis]}_upper"] = upper[:, axis]
     if chances is not None:
         columns["probability"] = chances[np.arange(len(homes)), homes]
         columns |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
@@ -92,11 +84,11 @@ def unit_table(
 def heterogeneity_table(
     transform: Transform, posterior: Posterior, random: np.random.Generator
 ) -> pd.DataFrame | None:
-    """`parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
+    """Return the table `parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
 
     The factor compares the model with one in which the units are alike in that value alone.
     """
-    asked = np.zeros(transform.own.shape, dtype=bool)
+    asked = np.zeros(transform.is_effect.shape, dtype=bool)
     for slot in slots_of(transform.network):
         if slot.unknown and slot.array.endswith("_spread"):
             axis = VARYING.index(slot.array.removesuffix("_spread"))
@@ -106,10 +98,8 @@ def heterogeneity_table(
         return None
 
     def evidence(alike: np.ndarray) -> float:
-        full = posterior.approximation
-        simpler = Approximation(
-            full.likelihood, transform, posterior.selection, random, alike[transform.own]
-        )
+        full, held = posterior.approximation, alike[transform.is_effect]
+        simpler = Approximation(full.likelihood, transform, posterior.selection, random, held)
         return full.bound - simpler.bound
 
     factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
@@ -119,6 +109,4 @@ def heterogeneity_table(
     if np.bincount(transform.population).max() < 2:
         verdicts[:] = ONE_UNIT
     names = [VARYING[axis] for axis in axes]
-    return pd.DataFrame(
-        {"parameter": names, "log_bayes_factor": factors, "verdict": list(verdicts)}
-    )
+    return pd.DataFrame({"parameter": names, "log_bayes_factor": factors, "verdict": [*verdicts]})

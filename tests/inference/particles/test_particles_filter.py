@@ -10,19 +10,18 @@ from hypothesis import strategies as st
 
 import latentpop as lp
 from latentpop.inference.blocks import thin
-from latentpop.inference.particles import filter as particles
 from latentpop.inference.particles.filter import ParticleFilter, observed_units
 from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.proposal import look_ahead
 from latentpop.inference.particles.segments import observe
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.model.circuit import build_circuit
-from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.joint import log_joint
 
 STEP, STEPS, SIZE = 0.002, 7, 3
 CELL = {"size": SIZE, "tau_mem": 0.004, "resting_potential": 5, "threshold": 0.5, "initial_rate": 0}
 TINY = build_circuit(lp.Network({"E": CELL}, {"E": {"E": 3}}))
-LADDER, HOME = choose_age_bins(TINY, STEP), np.zeros(2, int)
+HOME = np.zeros(2, int)
 TRAINS = [np.array([1, 4, 6]), np.array([4])]
 RECORDING = lp.Recording.from_trains([(t + 0.5) * STEP for t in TRAINS], duration=STEPS * STEP)
 SEEN = observe(RECORDING, HOME, np.zeros(1), STEP)
@@ -36,7 +35,8 @@ def enumerate_joint(first_threshold=0.0):
         spikes[:, train, unit] = True
     offsets = torch.zeros(len(COUNTS), 2, 4, dtype=torch.float64)
     offsets[:, 0, 0] = first_threshold
-    joint = log_joint(TINY, COUNTS[..., None], spikes, HOME, STEP, offsets=offsets, age_bins=LADDER)
+    ages = SEEN.age_bins(TINY)
+    joint = log_joint(TINY, COUNTS[..., None], spikes, HOME, STEP, offsets=offsets, age_bins=ages)
     return joint.total(), joint.activity.sum((1, 2))
 
 
@@ -48,7 +48,7 @@ def test_likelihood_and_smoother_agree_with_enumeration():
     assert abs(mean - (prior.exp() @ COUNTS).numpy()).max() > 0.2  # the spikes do matter
 
     units = observed_units(HOME, np.zeros((2, 4)))
-    run = ParticleFilter(TINY, units, SEEN, LADDER, 60_000, np.random.default_rng(0))
+    run = ParticleFilter(TINY, units, SEEN, 60_000, np.random.default_rng(0))
     likelihood, smoothed, drawn = run.smooth(SEEN.segments[0], 1, 4000)
     assert likelihood == pytest.approx(float(joint.logsumexp(0)), abs=0.04)
     np.testing.assert_allclose(smoothed[:, 0], mean, atol=0.03)
@@ -61,7 +61,7 @@ def test_a_units_slope_agrees_with_the_difference_of_enumerations():
     exact = (enumerate_joint(nudge)[0].logsumexp(0) - enumerate_joint()[0].logsumexp(0)) / nudge
     transform = Transform(lp.Network({"E": CELL}, {"E": {"E": 3}}), HOME)
     at, generators = Estimate(transform.middle(), np.zeros(2)), [np.random.default_rng(0)]
-    (scores,) = Problem(transform, SEEN).scores(at, SEEN.segments, 30_000, generators)
+    (scores,) = Problem(transform, RECORDING, STEP).scores(at, SEEN.segments, 30_000, generators)
     assert scores.slopes[:, -2].sum() == pytest.approx(float(exact), rel=0.03)
 
 
@@ -73,22 +73,19 @@ def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch
     }
     recording = lp.simulate(lp.Network({"E": cell}, stimuli=bursts), 1.2, observe=40).recording
     transform = Transform(lp.Network({"E": cell}, shared_inputs=drive), np.zeros(40, int))
-    problem, at = (
-        Problem.build(transform, recording, STEP),
-        Estimate(transform.middle(), np.zeros(40)),
-    )
+    problem, at = Problem(transform, recording, STEP), Estimate(transform.middle(), np.zeros(40))
 
     def likelihoods(count, repeats):
         segments, random = problem.observations.segments, np.random.default_rng(0)
-        return problem.likelihoods([at] * repeats, segments, count, random)
+        return problem.log_likelihoods([at] * repeats, segments, count, random)
 
     guided, converged = likelihoods(64, 128), likelihoods(20_000, 1)[0]
-    aimed = particles.look_ahead
-    monkeypatch.setattr(
-        particles,
-        "look_ahead",
-        lambda *given: (ahead := aimed(*given))._replace(pace=0 * ahead.pace),
-    )
+
+    def without_drift(*arguments):
+        ahead = look_ahead(*arguments)
+        return ahead._replace(pace=0 * ahead.pace)
+
+    monkeypatch.setattr("latentpop.inference.particles.filter.look_ahead", without_drift)
     blind = likelihoods(64, 128)
     assert likelihoods(20_000, 1)[0] == pytest.approx(converged, abs=1)
     assert 0 < converged - guided.mean() < (converged - blind.mean()) / 2
@@ -108,7 +105,7 @@ def test_segments_speak_for_every_step_and_spike_once(duration, grain, seed):
     times = np.append(np.random.default_rng(seed).uniform(0, duration, 50), [0, duration])
     recording = lp.Recording(times, np.arange(52) % 2, duration=duration)
     seen = observe(recording, HOME, np.zeros(1), STEP, grain)
-    steps = [segment.origin + step for segment in seen.segments for step in segment.own]
+    steps = [segment.origin + step for segment in seen.segments for step in segment.core]
     assert steps == list(range(len(steps)))
     assert len(steps) * STEP == pytest.approx(duration, abs=STEP)
-    assert seen.count_spikes() + seen.too_close.sum() == 52
+    assert sum(s.count_spikes() for s in seen.segments) + seen.too_close.sum() == 52

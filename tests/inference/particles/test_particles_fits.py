@@ -31,6 +31,19 @@ def test_a_fit_finds_the_parameters_and_the_units(fitted, truth):
     assert fitted.heterogeneity["verdict"].tolist() == ["varies"]
 
 
+def test_a_fit_with_the_shipped_settings_finds_the_circuit_and_judges_it(circuit):
+    truth = lp.simulate(circuit(), 4, observe=8, bin=0.02)
+    network = circuit(gain={"low": 0, "high": 6}, threshold={"low": 0, "high": 8})
+    fit = lp.fit(truth.recording, network=network, bin=0.02)
+    assert fit.converged
+    assert any("fitted by its likelihood" in note for note in fit.notes)
+    found, true = fit.parameters.set_index("name"), {"E.threshold": 2.5, "E.gain.drive": 2}
+    assert (abs(found["estimate"] - pd.Series(true)) < found["upper"] - found["lower"]).all()
+    baseline = best_smoothing(truth.recording, truth.activity, 0.02).correlation
+    assert correlation(fit.activity, truth.activity) > baseline
+    assert fit.reference.set_index("quantity")["estimate"]["circuit_gain"] > 0
+
+
 def test_the_activity_beats_smoothing_and_its_band_holds_the_truth(fitted, truth):
     baseline = best_smoothing(truth.recording, truth.activity, 0.02).correlation
     assert correlation(fitted.activity, truth.activity) > baseline
@@ -150,7 +163,10 @@ def test_a_circuit_that_is_unstable_over_most_of_its_range_gives_no_confident_wr
     fit = quiet_fit(lp.simulate(network.fix(true), 5, observe=6).recording, network=network)
     found = fit.parameters.set_index("name")
     errors = abs(found["estimate"] - pd.Series(true)) / (found["upper"] - found["lower"])
-    assert not fit.converged or (errors[found["flag"] == ""] < 1).all()
+    unflagged = errors[found["flag"] == ""]
+    assert fit.converged
+    assert len(unflagged) > 0
+    assert (unflagged < 1).all()
 
 
 def test_a_seed_repeats_and_no_global_state_moves(quiet_fit, circuit, truth):

@@ -18,14 +18,14 @@ CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}
 
 
-def approximate(cell, peak, precision, own, own_sd, priors=None, selection=None):
+def approximate(cell, peak, precision, effects, effect_sd, priors=None, selection=None):
     """Draws given a normal likelihood for the point, and one measurement of each unit's offset."""
-    transform = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(own), int), priors)
+    transform = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(effects), int), priors)
     point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
-    information = block_diag(precision, np.eye(len(own)) / own_sd**2)
-    gradient = information @ np.append(peak - point, np.zeros(len(own)))
+    information = block_diag(precision, np.eye(len(effects)) / effect_sd**2)
+    gradient = information @ np.append(peak - point, np.zeros(len(effects)))
     likelihood = Likelihood(
-        Estimate(point, np.array(own, float)), gradient, information, 0 * information
+        Estimate(point, np.array(effects, float)), gradient, information, 0 * information
     )
     approximation = Approximation(likelihood, transform, selection, random)
     return approximation.transform(approximation.normals(2048, random))
@@ -62,17 +62,19 @@ def test_a_normal_prior_combines_as_in_the_conjugate_formula():
     draws = approximate(cell, np.array([0.6]), np.array([[400.0]]), [2.0], 1, priors)
     assert draws.points.mean() == pytest.approx(0.45, abs=0.003)
     assert draws.points.std() == pytest.approx(800**-0.5, rel=0.05)
-    assert (draws.own.mean(), draws.own.var()) == pytest.approx((1, 0.5), rel=0.1)  # shrunk by half
+    assert (draws.effects.mean(), draws.effects.var()) == pytest.approx(
+        (1, 0.5), rel=0.1
+    )  # shrunk by half
 
 
 def test_a_spread_agrees_with_quadrature():
-    own = np.random.default_rng(1).normal(0, 0.4, 30)
+    effects = np.random.default_rng(1).normal(0, 0.4, 30)
     # The second coordinate is the population's sample mean, of which this likelihood says nothing.
     draws = approximate(
-        {"threshold_spread": UNIT}, np.array([0.3, 0.5]), 1e-6 * np.eye(2), own, 0.2
+        {"threshold_spread": UNIT}, np.array([0.3, 0.5]), 1e-6 * np.eye(2), effects, 0.2
     )
     grid = np.linspace(0, 1, 2001)
-    density = np.exp(stats.norm.logpdf(own[:, None], 0, np.hypot(grid, 0.2)).sum(0))
+    density = np.exp(stats.norm.logpdf(effects[:, None], 0, np.hypot(grid, 0.2)).sum(0))
     exact = np.interp([0.05, 0.5, 0.95], density.cumsum() / density.sum(), grid)
     np.testing.assert_allclose(np.quantile(draws.points[:, 0], [0.05, 0.5, 0.95]), exact, atol=0.02)
 

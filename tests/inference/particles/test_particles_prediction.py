@@ -5,27 +5,20 @@ import pytest
 from scipy.stats import kstest
 
 import latentpop as lp
-from latentpop.inference.markov.checks import rescaled_intervals
-from latentpop.inference.particles.smoother import Effort, Ensemble, infer_activity
+from latentpop.inference.particles.smoother import Ensemble, infer_activity
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.validation.baseline import correlation
 from latentpop.validation.review import quick_activity
 
 
 def test_rescaled_intervals_are_exponential_only_under_the_right_model(fitted, circuit):
     random = np.random.default_rng(0)
-    right = np.concatenate(rescaled_intervals(fitted, fitted.recording, random))
+    right = np.concatenate(fitted._fitted.rescaled_intervals(fitted.recording, random))
     assert len(right) == pytest.approx(fitted.recording.num_spikes, rel=0.01)
     assert kstest(right, "expon").pvalue > 0.01
     regular = lp.simulate(circuit(gain=0.1, resting_potential=20, threshold=14), 5).recording
-    assert (
-        kstest(
-            np.concatenate(
-                fitted._fitted_for(regular, warn=False).rescaled_intervals(regular, random)
-            ),
-            "expon",
-        )[1]
-        < 1e-6
-    )
+    wrong = fitted._fitted_for(regular, warn=False).rescaled_intervals(regular, random)
+    assert kstest(np.concatenate(wrong), "expon").pvalue < 1e-6
 
 
 def test_replicas_keep_each_units_own_rate(fitted):
@@ -48,10 +41,9 @@ def test_draws_that_lose_the_spikes_do_not_spoil_the_activity(circuit, truth):
     offsets[..., 0] = truth.units["threshold"].to_numpy() - 2.5
 
     def r_with(couplings):
-        ensemble = Ensemble(np.array(couplings)[:, None], offsets, np.zeros(10, int), 0.001)
-        found = infer_activity(
-            model, ensemble, truth.recording, 0.02, np.random.default_rng(0), effort=Effort(8, 64)
-        )
+        values, random = np.array(couplings)[:, None], np.random.default_rng(0)
+        ensemble = Ensemble(model, values, offsets, np.zeros(10, int), 0.001, StimulusTimes())
+        found = infer_activity(ensemble, truth.recording, 0.02, random, effort=(8, 64))
         return found[0]["rate"].corr(truth.activity["rate"])
 
     assert r_with([0.0] * 4 + [200.0] * 4) > r_with([0.0] * 8) - 0.02

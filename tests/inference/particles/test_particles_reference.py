@@ -1,20 +1,20 @@
 """A circuit beside the default model, and the scores by block on which that rests."""
 
 import math
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.inference import blocks as likelihoods
+from latentpop.inference.blocks import Blocks, without_close_spikes
 from latentpop.inference.markov.fitted import block_log_likelihoods
 from latentpop.inference.markov.likelihood import HMM, Clock
 from latentpop.inference.markov.segments import Stimulation, Trains
 from latentpop.inference.particles import reference
-from latentpop.inference.particles.fitted import particle_optimism, particle_terms
-from latentpop.inference.particles.smoother import Effort, Ensemble
+from latentpop.inference.particles.fitted import FittedByParticles
+from latentpop.inference.particles.settings import Settings
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.parameters import VARYING
 from latentpop.report.verdict import on_misfits
@@ -22,17 +22,16 @@ from latentpop.simulation.renewal import AGES
 from latentpop.support.progress import unreported
 
 
-def known(recording, population=0):
+def known(network, recording, population=0):
     """The posterior of a circuit without unknowns."""
-    units = recording.num_units
-    offsets = np.zeros((1, units, len(VARYING)))
-    return Ensemble(np.zeros((1, 0)), offsets, np.full(units, population), 0.001)
+    offsets = np.zeros((1, recording.num_units, len(VARYING)))
+    homes = np.full(recording.num_units, population)
+    return FittedByParticles(network, np.zeros((1, 0)), offsets, homes, 0.001, StimulusTimes())
 
 
-def judge(recording, network, ensemble=None):
-    order = SimpleNamespace(recording=recording, network=network)
-    ensemble, random = ensemble or known(recording), np.random.default_rng(0)
-    found = reference.reference_for(order, network, ensemble, random, unreported)
+def judge(recording, network, fitted=None):
+    fitted, random = fitted or known(network, recording), np.random.default_rng(0)
+    found = reference.reference_for(recording, fitted, random, unreported)
     assert np.isfinite(found.table[["estimate", "standard_error"]].to_numpy(float)).all()
     return found._replace(table=found.table.set_index("quantity"))
 
@@ -56,8 +55,8 @@ def poisson_spikes(rates, durations):
 
 def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_block():
     rate, raw = 5.0, poisson_spikes([5, 5], [16.013, 0.3, 2])
-    recording = likelihoods.without_close_spikes(raw, np.full(2, 0.001))
-    blocks = likelihoods.Blocks(recording)
+    recording = without_close_spikes(raw, np.full(2, 0.001))
+    blocks = Blocks(recording)
     times, trial = recording.times[:, None], recording.trial_index[:, None]
     counts = ((trial == blocks.trial) & (times >= blocks.start) & (times < blocks.stop)).sum(0)
     expected = counts * math.log(rate) - 2 * rate * (blocks.stop - blocks.start)
@@ -69,27 +68,28 @@ def test_both_kinds_of_model_give_the_density_of_a_poisson_process_in_every_bloc
         *(zero, zero, np.ones(1), np.zeros((1, 0))),
     )
     trains = Trains(recording, 0.01, np.ones(2), Stimulation())
-    exact = block_log_likelihoods(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
-    assert exact == pytest.approx(expected, abs=0.01)
-    arguments = (poisson(rate), known(recording), recording, blocks, np.random.default_rng(0))
+    switching = block_log_likelihoods(hmm, Clock(0.01, np.zeros(2, int)), trains, blocks)
+    assert switching == pytest.approx(expected, abs=0.01)
+    fitted, random = known(poisson(rate), recording), np.random.default_rng(0)
     # A step holds one spike at most, which is worth half its expected count to each.
-    assert particle_terms(*arguments, Effort(2, 32)) == pytest.approx(expected, abs=0.1)
+    filtered = fitted.log_likelihoods(recording, blocks, random, effort=(2, 32))
+    assert filtered == pytest.approx(expected, abs=0.1)
 
 
 def test_a_spike_is_close_only_to_the_last_one_that_was_kept():
     times = [0.1, 0.103, 0.106, 0.108, 0.101, 0.102, 0.109]
     recording = lp.Recording(times, [*"aaaabba"], trials=[0] * 6 + [1], duration=1)
-    kept = likelihoods.without_close_spikes(recording, np.array([0.005, 0.001]))
+    kept = without_close_spikes(recording, np.array([0.005, 0.001]))
     assert kept.times.tolist() == [0.1, 0.101, 0.102, 0.106, 0.109]
 
 
 def test_an_unknown_counts_as_far_as_the_spikes_narrowed_it(circuit):
     wide, random = {"low": 0, "high": 6}, np.random.default_rng(0)
     values = np.column_stack([random.uniform(0, 6, 4000), random.normal(3, 0.01, 4000)])
-    ensemble = Ensemble(values, np.zeros((1, 3, len(VARYING))), np.zeros(3, int), 0.001)
-    model = circuit(gain=wide, threshold=wide)
-    assert particle_optimism(model, ensemble) == pytest.approx(1, abs=0.05)
-    assert particle_optimism(model, ensemble._replace(values=values[:1])) == 2
+    recording = poisson_spikes([5, 5, 5], [1])
+    fitted = known(circuit(gain=wide, threshold=wide), recording)
+    assert replace(fitted, values=values).optimism(recording) == pytest.approx(1, abs=0.05)
+    assert replace(fitted, values=values[:1]).optimism(recording) == 2
 
 
 def test_the_share_has_its_stated_error_and_a_half_seldom_warns():
@@ -125,10 +125,10 @@ def test_no_share_is_given_where_there_is_nothing_to_gain():
     # One unit is silent, and one population has none.
     cells = poisson(10).to_dict()["populations"]["E"]
     recording = poisson_spikes([10, 10, 10, 0], [8])
-    ensemble = known(recording, population=1)
-    ensemble.offsets[0, 3, 0] = 5.0
     network = lp.Network({"unseen": cells, "E": cells | {"threshold_spread": 0.01}})
-    found = judge(recording, network, ensemble)
+    fitted = known(network, recording, population=1)
+    fitted.offsets[0, 3, 0] = 5.0
+    found = judge(recording, network, fitted)
     assert list(found.table.index) == ["default_gain", "circuit_gain"]
     assert not found.note.needs_care
     assert "the data cannot tell" in found.note
@@ -139,7 +139,7 @@ def test_few_spikes_end_in_a_remark_and_a_failure_in_a_warning(monkeypatch):
     assert few.table.empty
     assert "too few" in few.note
     assert not few.note.needs_care
-    monkeypatch.setattr(reference, "build_problem", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(reference, "rival_terms", lambda *_, **__: 1 / 0)
     failed = judge(poisson_spikes([100], [2]), poisson(10)).note
     assert "ZeroDivisionError" in failed
     assert (failed.code, failed.severity) == ("reference_failed", "warning")
@@ -149,21 +149,19 @@ def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():
     events = np.arange(0.35, 3000, 0.7)
     recording = lp.Recording(events + 0.01, np.zeros(len(events), int), duration=3000)
     stimulus_times = StimulusTimes.from_tables({"click": pd.DataFrame({"time": events})}, recording)
-    sample, moved = reference.sample_time(recording, stimulus_times)
+    sample, moved = reference.sample_time(recording, stimulus_times, Settings())
     assert sample.durations.sum() == 60
-    for piece in sample.trial_ids:
-        times = moved.timing("click", piece).times + 0.01
-        inside = times[(times >= 0) & (times < sample.durations[piece])]
-        assert sample.times[sample.trial_index == piece] == pytest.approx(inside)
-    units = reference.sample_units(np.arange(300) % 3, np.arange(300.0))
+    for trial in sample.trial_ids:
+        times = moved.timing("click", trial).times + 0.01
+        inside = times[(times >= 0) & (times < sample.durations[trial])]
+        assert sample.times[sample.trial_index == trial] == pytest.approx(inside)
+    units = reference.sample_units(np.arange(300) % 3, np.arange(300.0), most=30)
     assert np.bincount(units % 3).tolist() == [10, 10, 10]
 
 
 def test_a_fit_of_identical_neurons_to_unlike_units_warns_and_keeps_its_table(tmp_path):
     cells = poisson(10).to_dict()["populations"]["E"] | {"threshold": {"low": -5, "high": 0}}
-    recording = likelihoods.without_close_spikes(
-        poisson_spikes([3, 10, 60], [4]), np.full(3, 0.001)
-    )
+    recording = without_close_spikes(poisson_spikes([3, 10, 60], [4]), np.full(3, 0.001))
     with pytest.warns(lp.FitWarning, match="units differ more than its neurons can"):
         fit = lp.fit(recording, network=lp.Network({"E": cells}))
     gains = fit.reference.set_index("quantity")["estimate"]

@@ -1,5 +1,6 @@
 """Long and wide recordings: checkpoints, threads, restarts and the guide for many units."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,11 +12,11 @@ from torch.distributions import MultivariateNormal
 
 import latentpop as lp
 from latentpop.inference import checkpoint
-from latentpop.inference.particles import filter as particles
-from latentpop.inference.particles import guide, problem
+from latentpop.inference.particles import guide
+from latentpop.inference.particles.filter import ParticleFilter, observed_units
+from latentpop.inference.particles.kernels import schedule_of
 from latentpop.inference.particles.segments import observe
 from latentpop.model.circuit import build_circuit
-from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.validation.baseline import best_smoothing, correlation
 
 
@@ -58,18 +59,15 @@ def test_an_interrupted_fit_resumes_to_the_same_result(small, quiet_fit, tmp_pat
 
 
 def test_a_checkpoint_is_written_as_it_goes_and_serves_only_its_own_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "_INTERVAL", -1)
+    minutes = itertools.count(step=60)
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(time=minutes.__next__))
 
     def recall(identity, argument, value):
         kept = checkpoint.Checkpoint(tmp_path, identity * 16)
         return kept.recall([np.array(argument)], lambda: [np.array(value)])[0]
 
-    assert [recall("a", 1, 1), recall("a", 1, 2), recall("a", 2, 3), recall("b", 1, 4)] == [
-        1,
-        1,
-        3,
-        4,
-    ]
+    found = [recall("a", 1, 1), recall("a", 1, 2), recall("a", 2, 3), recall("b", 1, 4)]
+    assert found == [1, 1, 3, 4]
 
 
 def test_the_number_of_threads_does_not_change_a_fit(small, quiet_fit, monkeypatch):
@@ -93,15 +91,10 @@ def test_hundreds_of_units_leave_the_particles_diverse_and_beat_smoothing(circui
     run = lp.simulate(network, 2, observe=400)
     tensors, homes = build_circuit(network), np.zeros(400, int)
     seen = observe(run.recording, homes, np.full(1, 0.002), 0.001)
-    units, age_bins = (
-        particles.observed_units(homes, np.zeros((400, 4))),
-        choose_age_bins(tensors, 0.001),
-    )
-    filtered = particles.ParticleFilter(
-        tensors, units, seen, age_bins, 128, np.random.default_rng(0)
-    )
+    units = observed_units(homes, np.zeros((400, 4)))
+    particles = ParticleFilter(tensors, units, seen, 128, np.random.default_rng(0))
     (segment,) = seen.segments
-    record = filtered._run(segment, particles.schedule_of(filtered.edges([segment.steps])))
+    record = particles.run(segment, schedule_of(particles.edges([segment.steps])))
     assert np.median(record.sample_size) > 0.3 * 128
     fit = quiet_fit(run.recording, network=network)
     smoothing = best_smoothing(run.recording, run.activity, 0.01).correlation
@@ -109,23 +102,24 @@ def test_hundreds_of_units_leave_the_particles_diverse_and_beat_smoothing(circui
 
 
 @pytest.mark.parametrize("is_diagonal", [False, True])
-def test_the_guide_for_many_offsets_is_exact_where_it_claims(is_diagonal):
+def test_the_guide_for_many_effects_is_exact_where_it_claims(is_diagonal):
     random = np.random.default_rng(0)
     root, usual = torch.tensor(random.normal(0, 2, (5, 5))), torch.tensor(random.uniform(0.2, 1, 5))
     information = torch.diag(root[0] ** 2) if is_diagonal else root @ root.T
     sd = usual * (0.3 if is_diagonal else 1)
     pull, normals = torch.tensor(random.normal(0, 3, 5)), torch.tensor(random.normal(size=(9, 5)))
-    own, density = guide.rescaled_offsets(information, usual)(
+    effects, density = guide.rescaled_effects(information, usual)(
         sd.expand(9, 5), pull.expand(9, 5), normals
     )
     precision = information + torch.diag(sd**-2)
     exact = MultivariateNormal(torch.linalg.solve(precision, pull), precision_matrix=precision)
-    np.testing.assert_allclose(density, exact.log_prob(own), rtol=1e-9)
+    np.testing.assert_allclose(density, exact.log_prob(effects), rtol=1e-9)
 
 
-def test_a_sample_of_a_long_recording_is_owned_up_to(small, quiet_fit, monkeypatch):
-    monkeypatch.setattr(problem, "_ENOUGH_SPIKES", (1, small[0].num_spikes * 2 // 3))
-    fit = quiet_fit(small[0], network=small[1])
+@pytest.mark.filterwarnings("ignore::latentpop.FitWarning")
+def test_a_sample_of_a_long_recording_is_owned_up_to(small, quick_particles):
+    with quick_particles(has_reference=False, enough_spikes=(1, small[0].num_spikes * 2 // 3)):
+        fit = lp.fit(small[0], network=small[1])
     assert any("even sample of 2 of the 3 s" in note for note in fit.notes)
     assert len(fit.activity) == len(small[2].activity)
 

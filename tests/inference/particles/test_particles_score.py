@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import latentpop as lp
-from latentpop.inference.particles import filter as filtering
 from latentpop.inference.particles import score
-from latentpop.inference.particles.kernels import filter_windows
+from latentpop.inference.particles.kernels import filter_windows, schedule_of
 from latentpop.inference.particles.problem import Problem
+from latentpop.inference.particles.settings import Settings
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.simulation import joint
 from latentpop.simulation.compiled import layout
@@ -57,11 +57,12 @@ def everything(known=lambda value: value):
 def path_score(problem, estimate, run, tape, start, memory):
     """What the compiled pass differentiates, by autograd along the taped paths from `start`."""
     transform, (edges, *_), segment = problem.transform, run.course.schedule, problem.batches[0][0]
-    point, own = (torch.tensor(part, requires_grad=True) for part in estimate)
+    point, effects = (torch.tensor(part, requires_grad=True) for part in estimate)
     circuit = transform.circuit(point).repeated(PARTICLES)
-    columns = torch.tensor(np.array([transform.offsets(row) for row in np.eye(len(own))]))
-    offsets = torch.tensordot(own, columns, 1).expand(PARTICLES, -1, -1)
-    equation = PopulationEquation(circuit, STEP, problem.age_bins(estimate.point), FIT_POINTS)
+    columns = torch.tensor(transform.offsets(np.eye(len(effects))))
+    offsets = torch.tensordot(effects, columns, 1).expand(PARTICLES, -1, -1)
+    age_bins = problem.observations.age_bins(transform.circuit(estimate.point))
+    equation = PopulationEquation(circuit, STEP, age_bins, FIT_POINTS)
     scheme, home = equation.scheme, torch.tensor(transform.population)
     neurons = Neurons(scheme, home, build_membranes(circuit, STEP, transform.population, offsets))
 
@@ -126,16 +127,17 @@ def path_score(problem, estimate, run, tape, start, memory):
         units = units._replace(voltage=units.voltage[parents])
         inputs, drift, level = inputs[parents], drift[parents], level[parents]
         raised, past = raised[parents], memory * (past + seen)[parents]
-    return torch.cat(torch.autograd.grad(objective, [point, own])).numpy()
+    return torch.cat(torch.autograd.grad(objective, [point, effects])).numpy()
 
 
 def test_the_compiled_score_is_autograds_of_the_readable_equation():
     recording = lp.simulate(everything(), 0.3, observe=5, seed=1).recording
     homes = np.repeat([0, 1], 5)
-    problem = Problem.build(Transform(everything(around), homes), recording, STEP)
+    problem = Problem(Transform(everything(around), homes), recording, STEP)
     transform, random = problem.transform, np.random.default_rng(0)
     estimate = Estimate(
-        random.uniform(0.35, 0.55, transform.dimension), random.normal(0, 0.1, transform.own.sum())
+        random.uniform(0.35, 0.55, transform.dimension),
+        random.normal(0, 0.1, transform.is_effect.sum()),
     )
     (segment,) = segments = problem.batches[0]
 
@@ -143,24 +145,18 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
         return problem.particle_filter(estimate, PARTICLES, np.random.default_rng(1))
 
     # The start's own slopes are differences, which the next test covers. Units' traces stay in.
-    jacobian = score.jacobian_of(
-        transform, estimate, problem.observations, problem.age_bins(estimate.point)
-    )
+    jacobian = score.jacobian_of(transform, estimate, problem.observations)
     jacobian = jacobian._replace(
         start=[*(0 * part for part in jacobian.start[:7]), jacobian.start[7]]
     )
-    compiled = score.score_segments(
-        new_filter(), segments, problem.observations, jacobian, transform
-    ).slopes
+    compiled = score.score_segments(new_filter(), segments, jacobian).slopes
     assert len(compiled) > 2 * score.CHANNELS
 
     particles = new_filter()
     edges = np.append(particles.prelude, particles.edges([segment.steps]))
-    run = particles.prepare(segment, filtering.schedule_of(edges))
-    start, tape = (
-        layout.copy_state(run.particles.state),
-        layout.new_tape(run.model, 2, np.ptp(edges)),
-    )
+    run = particles.prepare(segment, schedule_of(edges))
+    start = layout.copy_state(run.particles.state)
+    tape = layout.new_tape(run.model, 2, np.ptp(edges))
     tape.origin[0] = edges[0]
     filter_windows(*run[:3], 0, len(edges) - 1, run.record, tape)
     assert (run.record.parents != np.arange(PARTICLES)).any(1).sum() > 3
@@ -173,9 +169,8 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
     assert {name: error for name, error in errors.items() if not abs(error) < 0.01} == {}
 
 
-@pytest.mark.slow
-def test_the_score_agrees_with_differences_of_the_likelihood(monkeypatch):
-    monkeypatch.setattr(filtering, "_MEMORY", (1e6, 1e6))  # forgetting holds only on average
+@pytest.mark.parametrize("trials", [3, pytest.param(10, marks=pytest.mark.slow)])
+def test_the_score_agrees_with_differences_of_the_likelihood(trials):
     free = {"low": -20, "high": 20}
     cell = {"size": 300, "tau_mem": 0.01, "resting_potential": 8, "threshold": free}
     network = lp.Network(
@@ -186,22 +181,22 @@ def test_the_score_agrees_with_differences_of_the_likelihood(monkeypatch):
     names = ["E.threshold", "E.initial_rate", "E.coupling.E", "x.tau", "E.gain.x"]
     order = [names.index(name) for name in network.unknowns]
     true = dict(zip(names, (2.0, 20, -8.0, 0.01, 3.0), strict=True))
-    recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=10).recording
-    transform, values = (
-        Transform(network, np.zeros(8, int)),
-        np.array([2.3, 25, -6.0, 0.015, 2.5])[order],
-    )
-    problem, moves = Problem.build(transform, recording, 0.002), np.diag([0.15, 4, 1.5, 0.003, 0.3])
+    recording = lp.simulate(network.fix(true), 0.04, observe=8, trials=trials).recording
+    transform = Transform(network, np.zeros(8, int))
+    values = np.array([2.3, 25, -6.0, 0.015, 2.5])[order]
+    moves = np.diag([0.15, 4, 1.5, 0.003, 0.3])
+    unforgetting = Settings(memory_seconds=(1e6, 1e6))  # forgetting holds only on average
+    problem = Problem(transform, recording, 0.002, settings=unforgetting)
     segments, at = problem.observations.segments, Estimate(transform.point(values), np.zeros(8))
     runs = problem.scores(at, segments, 12_000, np.random.default_rng(2).spawn(2))
     # Trials are short, because the error of either estimate grows with their length.
     scores = (
-        np.mean([run.slopes for run in runs], 0).reshape(10, -1, transform.dimension + 8).sum(1)
+        np.mean([run.slopes for run in runs], 0).reshape(trials, -1, transform.dimension + 8).sum(1)
     )
 
     def likelihoods(point):
         each = problem.particle_filter(at._replace(point=point), 60_000, np.random.default_rng(1))
-        return [each.likelihood([segment]) for segment in segments]
+        return [each.log_likelihood([segment]) for segment in segments]
 
     for move in moves[:, order]:
         ends = [transform.point(values - move), transform.point(values + move)]

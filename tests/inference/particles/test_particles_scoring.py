@@ -1,13 +1,11 @@
 """The optimiser and the check of draws, on likelihoods that are known in closed form."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.particles import notes as particle_notes
-from latentpop.inference.particles.optimise import Effort, maximise, optimize
+from latentpop.inference.particles.notes import on_convergence
+from latentpop.inference.particles.optimise import Stage, maximise, optimise
 from latentpop.inference.particles.posterior import find_posterior
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.quadratic import Likelihood, Quadratic
@@ -23,7 +21,6 @@ NETWORK = lp.Network(
 TRUE, START = np.array([0.4, 0.65, 0.0]), Estimate(np.array([0.85, 0.15]), np.zeros(1))
 
 
-@dataclass(frozen=True)
 class Regression(Problem):
     """A linear regression in place of the filter, with Monte Carlo `noise` in its scores."""
 
@@ -49,7 +46,7 @@ class Regression(Problem):
         )
         return [Scores(-(residuals**2) / 2, design * residuals[:, None] + e) for e in errors]
 
-    def likelihoods(self, estimates, segments, particles, random):
+    def log_likelihoods(self, estimates, segments, particles, random):
         (design, targets), (mode, sd) = self.data(segments), self.exact()
         points = np.array([np.concatenate(estimate) for estimate in estimates])
         bent = self.bend * ((points[:, 0] - mode[0]) / sd[0]) ** 4
@@ -59,13 +56,14 @@ class Regression(Problem):
 def regression(trials=1, **options):
     times = np.tile(np.arange(0, 10, 0.005), trials)
     recording = lp.Recording(times, 0 * times, trials=np.arange(trials).repeat(2000), duration=10)
-    return replace(
-        Regression.build(Transform(NETWORK, np.zeros(1, int)), recording, 0.001), **options
-    )
+    problem = Regression(Transform(NETWORK, np.zeros(1, int)), recording, 0.001)
+    vars(problem).update(options)
+    return problem
 
 
 def optimum_of(problem, iterations=80, seed=0):
-    return optimize(problem, START, Effort(iterations, 0.3), np.random.default_rng(seed))
+    stage = Stage("final", iterations, iterations, 0.3, problem.settings.fewest_particles)
+    return optimise(problem, START, stage, np.random.default_rng(seed), unreported)
 
 
 @pytest.mark.parametrize(
@@ -97,15 +95,18 @@ def test_a_restricted_step_takes_the_spread_from_contrasts_unless_populations_se
     cell = {**CELL, "resting_potential": 0, "threshold": threshold, "threshold_spread": "spread"}
     network = lp.Network({"A": cell, "B": cell}, parameters={"spread": {"low": 0, "high": 4}})
     transform = Transform(network, np.arange(2).repeat(20))
-    own = np.random.default_rng(0).normal([[1], [-1]], 0.3, (2, 20))  # known almost exactly
+    effects = np.random.default_rng(0).normal([[1], [-1]], 0.3, (2, 20))  # known almost exactly
     information = np.diag(1e4 * (np.arange(43) != transform.names.index("spread")))
-    origin = Estimate(transform.middle(), own.ravel())
+    origin = Estimate(transform.middle(), effects.ravel())
     likelihood = Likelihood(origin, np.zeros(43), information, 0 * information)
-    point = maximise(likelihood, transform, 0.5, restricted).point
-    squares, freedom = (40 * own.var(1).mean(), 38) if takes_contrasts else ((own**2).sum(), 40)
+    point, _ = maximise(likelihood, transform, 0.5, restricted)
+    squares, freedom = (
+        (40 * effects.var(1).mean(), 38) if takes_contrasts else ((effects**2).sum(), 40)
+    )
     # The logit scale takes one more degree of freedom.
     expected = np.sqrt(squares / (freedom - 1))
-    assert transform.named_values(point)["spread"] == pytest.approx(expected, rel=0.02)
+    spread = transform.values_at(point)[transform.names.index("spread")]
+    assert spread == pytest.approx(expected, rel=0.02)
 
 
 def test_an_optimiser_that_runs_out_says_so():
@@ -123,14 +124,8 @@ def test_a_start_that_overflows_is_refused_by_name(monkeypatch):
 
 def test_noise_leaves_the_information_and_widens_the_likelihood():
     one = np.eye(1)
-    quadratic = Quadratic(
-        optimum_of(regression(), 1).quadratic.tangent,
-        None,
-        np.ones(1),
-        500 * one,
-        100 * one,
-        40 * one,
-    )
+    tangent = optimum_of(regression(), 1).quadratic.tangent
+    quadratic = Quadratic(tangent, None, np.ones(1), 500 * one, 100 * one, 40 * one)
     likelihood = quadratic.likelihood()
     assert 1 / likelihood.information.item() == pytest.approx(1 / 400 + 40 / 400**2, rel=1e-3)
     assert likelihood.gradient / likelihood.information[0] == pytest.approx(1 / 400, rel=1e-3)
@@ -144,11 +139,11 @@ def test_every_draw_explains_the_spikes_or_the_fit_says_otherwise(bend, words):
     optimum, (mode, sd) = optimum_of(problem), problem.exact()
     # The filters at the mode define the best likelihood, so that is put at the true one.
     at = optimum.quadratic.about(
-        optimum.quadratic.tangent._replace(point=mode), optimum.quadratic.own
+        optimum.quadratic.tangent._replace(point=mode), optimum.quadratic.effects
     )
     optimum = optimum._replace(quadratic=at, first=at)
     posterior = find_posterior(problem, optimum, None, np.random.default_rng(0), unreported)
-    said = list(particle_notes.on_convergence(optimum, posterior))
+    said = list(on_convergence(optimum, posterior))
     assert [words in note for note in said] == [True] * bool(words)
     assert posterior.is_checked == (bend < 1e14)
     scores = (posterior.draws.points - mode) / sd

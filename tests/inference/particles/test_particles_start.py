@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 import latentpop as lp
-from latentpop.inference.particles.setup import Setup, guess
+from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import find_start
+from latentpop.inference.particles.transform import Transform
 
 CIRCUIT = Path(__file__).parents[2] / "data" / "winner-take-all.toml"
 
@@ -20,10 +21,10 @@ def test_noise_in_the_smoothed_spikes_does_not_drive_a_coupling_to_its_bound():
         "J_I": {"low": 8, "high": 40},
         "resting_potential": {"low": 6, "high": 30},
     }
-    network, population, found = lp.Network.from_dict(tables), np.repeat(range(3), 3), []
+    transform, found = Transform(lp.Network.from_dict(tables), np.repeat(range(3), 3)), []
     for seed in range(3):
         recording = lp.simulate(circuit, 10, observe=3, seed=seed).recording
-        problem = Setup(recording, population).problem(network, population, 0.002)
-        start, _ = find_start(problem, guess(problem), np.random.default_rng(seed))
-        found.append(problem.transform.named_values(start.point)["J_I"])
+        problem = Problem(transform, recording, 0.002)
+        start, _ = find_start(problem, np.random.default_rng(seed))
+        found.append(transform.values_at(start.point)[transform.names.index("J_I")])
     assert true / 1.5 < np.median(found) < true * 1.5
