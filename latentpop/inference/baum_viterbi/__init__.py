@@ -1,4 +1,5 @@
-"""The published fits: Baum-Viterbi for hidden activity, and its M-step for observed activity.
+"""The published fits, after Wang, Schmutz, Bellec and Gerstner (2022) and René et al. (2020).
 
-After Wang, Schmutz, Bellec and Gerstner (2022), and René, Longtin and Macke (2020).
+`fit` is Baum-Viterbi, which maximises the joint probability of the spikes and the hidden activity
+over both the activity and the unknowns. `observed` is its M-step alone, for observed activity.
 """

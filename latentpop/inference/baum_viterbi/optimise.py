@@ -1,43 +1,24 @@
 """The two steps of Baum-Viterbi, and their alternation."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+from latentpop.errors import InputError
 from latentpop.inference.baum_viterbi.objective import Objective
+from latentpop.inference.baum_viterbi.settings import Effort
+from latentpop.support.processes import run_tasks
 from latentpop.support.progress import Progress
-
-
-class Effort(NamedTuple):
-    """How far L-BFGS-B goes."""
-
-    iterations: int
-    stride: float  # the share of the ranges that its first step covers
-    gain: float  # nats that an iteration must gain, on average over the last three
-
-
-#: For the first approach and for the M-steps of later rounds, which need only move the right way.
-_APPROACH, _LATER = Effort(15, 0.05, 1.0), Effort(12, 0.001, 0.01)
-#: For an M-step that rounds will follow, and for one that gives the result.
-ROUGH, THOROUGH = Effort(100, 0.001, 0.05), Effort(400, 0.001, 0.001)
-#: Adam's step, in sds of a count. Its memory is short, since the first gradients are huge.
-_LEARNING_RATE, _MEMORY = 0.05, (0.9, 0.9)
-#: An E-step ends after this many iterations, or once the last few gained too few nats per count.
-_ADAM_ITERATIONS, _PATIENCE, _COUNT_GAIN = 200, 10, 0.01
-#: Rounds lower the activity in the end, so a fit that still moves after these is stopped.
-_MOST_ROUNDS = 20
-#: Nats that a round must gain to be followed by another.
-_ROUND_GAIN = 0.1
-#: Given to L-BFGS-B in place of a value that overflowed.
-_WORST = 1e30
+from latentpop.support.wording import listed
 
 
 class Optimum(NamedTuple):
-    """Where a maximisation ended."""
+    """An optimum is where a maximisation ended."""
 
     point: np.ndarray  # (unknowns,)
     counts: np.ndarray  # (trials, steps, populations)
@@ -48,20 +29,21 @@ class Optimum(NamedTuple):
 def maximise_parameters(
     objective: Objective, point: np.ndarray, counts: np.ndarray, effort: Effort
 ) -> Optimum:
-    """The M-step: L-BFGS-B on the unknowns, for given counts."""
+    """Take an M-step, which is L-BFGS-B on the unknowns for given counts."""
+    worst = 1e30  # stands for a value that overflowed
     given, ages = torch.tensor(counts, dtype=torch.float32), objective.ages(point)
 
     def loss(shares: np.ndarray) -> tuple[float, np.ndarray]:
         leaf = torch.tensor(shares, dtype=torch.float32, requires_grad=True)
-        value = -objective.score(objective.circuit(leaf), given, ages).total()
+        value = -objective.score(objective.circuit(leaf), given, ages).sum()
         slope = torch.autograd.grad(value, leaf)[0] if value.requires_grad else 0 * leaf.detach()
         if not (value.isfinite() and slope.isfinite().all()):
-            return _WORST, 0 * shares
+            return worst, 0 * shares
         return value.item(), slope.double().numpy()
 
     first, slope = loss(point)
     if not slope.any():
-        return Optimum(point, counts, -first if first < _WORST else -math.inf, True)
+        return Optimum(point, counts, -first if first < worst else -math.inf, True)
     # Within bounds, the first step of L-BFGS-B is the gradient itself.
     scale = math.sqrt(np.linalg.norm(slope) / effort.stride)
     values = [first]
@@ -89,22 +71,24 @@ def maximise_parameters(
 
 
 def maximise_counts(objective: Objective, point: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The E-step: Adam on the counts, for given unknowns. Returns the best counts that it met.
+    """Take an E-step, which is Adam on the counts for given unknowns. Return the best counts.
 
-    It moves twice the counts' square roots, whose noise has an sd of about 1 at any rate.
+    It moves twice the counts' square roots, whose noise has an sd of about 1 at any rate. Its
+    memory is short, since the first gradients are huge.
     """
+    settings = objective.settings
     circuit, ages = objective.circuit(point), objective.ages(point)
     roots = torch.tensor(2 * np.sqrt(counts + 0.25), dtype=torch.float32, requires_grad=True)
     least, most = torch.ones(1), 2 * torch.sqrt(circuit.size + 0.25)
-    adam = torch.optim.Adam([roots], _LEARNING_RATE, _MEMORY, maximize=True)
-    best, highest = counts, [-math.inf] * _PATIENCE
-    enough = _COUNT_GAIN * counts[objective.scored].size
-    for _ in range(_ADAM_ITERATIONS):
+    adam = torch.optim.Adam([roots], settings.learning_rate, betas=(0.9, 0.9), maximize=True)
+    best, highest = counts, [-math.inf] * settings.patience
+    enough = settings.count_gain * counts[objective.scored].size
+    for _ in range(settings.iterations):
         moved = (roots**2 - 1) / 4
-        value = objective.score(circuit, moved, ages, gaussian=True).total()
+        value = objective.score(circuit, moved, ages, gaussian=True).sum()
         best = moved.detach().numpy() if value.item() > highest[-1] else best
         highest.append(max(highest[-1], value.item()))
-        if not highest[-1] - highest[-1 - _PATIENCE] >= enough:
+        if not highest[-1] - highest[-1 - settings.patience] >= enough:
             break
         adam.zero_grad()
         value.backward()
@@ -114,40 +98,71 @@ def maximise_counts(objective: Objective, point: np.ndarray, counts: np.ndarray)
     return best
 
 
-def maximise_from(
-    objective: Objective, counts: np.ndarray, effort: Effort, point: np.ndarray
-) -> Optimum:
-    """An M-step from a random start, in two legs, since the ages that matter change on the way."""
+def _maximise_from(objective: Objective, counts: np.ndarray, point: np.ndarray) -> Optimum:
+    """Take an M-step from a random start in two legs, as the ages that matter change on the way."""
+    settings = objective.settings
+    effort = settings.thorough if settings.rounds == 0 else settings.rough
     with threadpool_limits(1), torch.enable_grad():
-        near = maximise_parameters(objective, point, counts, _APPROACH)
+        near = maximise_parameters(objective, point, counts, settings.approach)
         return maximise_parameters(objective, near.point, counts, effort)
 
 
-def alternate(
-    objective: Objective, optimum: Optimum, rounds: int | None, progress: Progress
-) -> Optimum:
-    """From the first M-step's `optimum`, `rounds` rounds of an E-step and an M-step.
+def maximise_from_starts(
+    objective: Objective,
+    counts: np.ndarray,
+    restarts: int,
+    random: np.random.Generator,
+    progress: Progress,
+    jobs: int | None,
+    scheduler: Any,
+) -> list[Optimum]:
+    """Take the first M-step from points drawn evenly from the ranges. The best comes first."""
+    unknowns, maximise = len(objective.network.unknowns), partial(_maximise_from, objective, counts)
+    points = random.random((restarts if unknowns else 1, unknowns))
+    optima: list[Optimum] = []
+    progress("Searching from random starts", 0.0)
+    for optimum in run_tasks(maximise, points, jobs=jobs, scheduler=scheduler):
+        optima.append(optimum)
+        progress("Searching from random starts", len(optima) / len(points))
+    optima.sort(key=lambda optimum: -optimum.log_joint)
+    if not math.isfinite(optima[0].log_joint):
+        raise InputError(
+            "The circuit overflowed from every start. Check that its values and ranges are in s "
+            "and mV, and narrow any range that reaches extreme values."
+        )
+    return optima
+
+
+def describe_starts(optima: list[Optimum]) -> str:
+    """Say in a sentence how far each start got."""
+    reached = listed(f"{optimum.log_joint:.1f}" for optimum in optima)
+    return f"Log-probability reached from each start, best first: {reached}."
+
+
+def alternate(objective: Objective, optimum: Optimum, progress: Progress) -> Optimum:
+    """Go on from the first M-step's `optimum`, in rounds of an E-step and an M-step.
 
     The joint probability has no useful maximum. Low counts have little entropy, so it keeps rising
     while the activity sinks and the observed spikes are explained worse and worse. Unless told the
     number of rounds, the fit therefore ends where those spikes are explained best.
     """
-    most = _MOST_ROUNDS if rounds is None else rounds
+    settings = objective.settings
+    most = settings.most_rounds if settings.rounds is None else settings.rounds
     with threadpool_limits(1), torch.enable_grad():
         for done in range(most):
             progress("Alternating E-steps and M-steps", done / most)
             moved = maximise_counts(objective, optimum.point, optimum.counts)
-            following = maximise_parameters(objective, optimum.point, moved, _LATER)
+            following = maximise_parameters(objective, optimum.point, moved, settings.later)
             gain = _explained(objective, following) - _explained(objective, optimum)
-            if rounds is None and done and not gain >= _ROUND_GAIN:
+            if settings.rounds is None and done and not gain >= settings.round_gain:
                 return optimum._replace(is_settled=True)
-            is_level = abs(following.log_joint - optimum.log_joint) < _ROUND_GAIN
+            is_level = abs(following.log_joint - optimum.log_joint) < settings.round_gain
             optimum = following._replace(is_settled=is_level)
     return optimum
 
 
 def _explained(objective: Objective, optimum: Optimum) -> float:
-    """The log-probability of the observed spikes, given the counts."""
+    """Return the log-probability of the observed spikes, given the counts."""
     counts = torch.tensor(optimum.counts, dtype=torch.float32)
     circuit, ages = objective.circuit(optimum.point), objective.ages(optimum.point)
-    return objective.score(circuit, counts, ages).spikes.item()
+    return objective.score(circuit, counts, ages)[1].item()

@@ -4,13 +4,13 @@ Nothing is sequential then. A neuron that never fired has the free voltage, a li
 input. A cohort's voltage differs from it by a gap that opens at the reset and decays. Survival is
 a running sum of hazards, and the pool of old cohorts is a linear recurrence.
 
-This is `meso.PopulationEquation` with the plain ladder, for identical neurons and no shared input,
-except that the pool has the free voltage. Series are (batch, populations, steps), and begin with a
-steady lead-in. Tables are (batch, populations, ages, steps), with ages from 1.
+This is `meso.PopulationEquation` with age bins of one step, for identical neurons and no shared
+input, except that the pool has the free voltage. Series are (batch, populations, steps), and begin
+with a steady lead-in. Tables are (batch, populations, ages, steps), with ages from 1.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,19 +34,9 @@ from latentpop.simulation.scheme import (
 )
 from latentpop.simulation.tuning import refuse_tuning
 
-#: Up to this many ages, a product with a triangular matrix is the faster running sum.
-_FEW_AGES = 200
-#: What a last spike may still add to the log hazard when its cohort joins the pool.
-_FORGOTTEN = 0.05
-
-
-class Voltages(NamedTuple):
-    free: Tensor  # (batch, populations, steps) mV
-    gap: Tensor  # (batch, populations, steps + 1) mV, on release, by the step after the spike
-
 
 class Unrolled:
-    """One parameter set, driven by `counts` (batch, steps, populations), which need not be whole.
+    """This is one parameter set, driven by `counts` (batch, steps, populations) of any real value.
 
     `ages` cohorts are kept apart. Before time 0 the share `chance` (batch, populations) of each
     population fires in every step.
@@ -58,11 +48,12 @@ class Unrolled:
         refuse_tuning(circuit, "The unrolled population equation")
         self.scheme, self.ages, self.chance = discretise(circuit, step), ages, chance
         self.lead = ages + 2
+        #: Whether running sums are products with a triangular matrix, which is faster for few ages.
+        self.sums_by_matrix = ages <= 200
         self.size = circuit.size[..., None]
         count = counts.shape[-1]
-        alike = build_membranes(
-            circuit, step, np.arange(count), counts.new_zeros(1, count, len(VARYING))
-        )
+        no_offsets = counts.new_zeros(1, count, len(VARYING))
+        alike = build_membranes(circuit, step, np.arange(count), no_offsets)
         self.membranes = Membranes(*(part[..., None] for part in alike))
         steady = (chance[..., None] * self.size).expand(-1, -1, self.lead)
         self.counts = torch.cat([steady, counts.mT], -1)
@@ -71,7 +62,8 @@ class Unrolled:
         stimuli = counts.new_tensor(sample_stimuli(circuit, step, 0, counts.shape[1]))
         self.voltages = self._integrate(pad(stimuli.T, (self.lead, 0)))
 
-    def _integrate(self, stimuli: Tensor) -> Voltages:
+    def _integrate(self, stimuli: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the free voltage, and its gap at release by the step after the spike, in mV."""
         scheme, membranes = self.scheme, self.membranes
         fired, steps = self.counts / self.size, self.counts.shape[-1]
         lag = 1 + (scheme.prompt + scheme.stored).argmax(-1, keepdim=True)
@@ -87,17 +79,17 @@ class Unrolled:
         free = recur(membranes.decay, push, reset)
         freedom = scheme.freedom.gather(-1, self.release)
         released = reset + freedom * ((membranes.decay - 1) * reset + push)
-        return Voltages(free, _pick(released - free, now - 1 + self.release))
+        return free, _pick(released - free, now - 1 + self.release)
 
     def _remembered(self, age: Tensor, population: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Whether the voltage moves at each age, and the share of its gap that is left."""
+        """Return whether the voltage moves at each age, and the share of its gap that is left."""
         since = age - self.release[:, population]
         decay = self.membranes.decay[:, population].clamp(min=EMPTY)
         left = torch.exp((since.clamp(min=0) * decay.log()).clamp(min=LOWEST_EXPONENT))
         return since >= 0, left * (since >= 0)
 
     def _log_stays(self) -> tuple[Tensor, Tensor]:
-        """Log chances of not firing in a step: a table for the cohorts, a series for the pool."""
+        """Return the log chance of not firing: a table for the cohorts, a series for the pool."""
         scheme, (free, gap) = self.scheme, self.voltages
         steepness, reset = scheme.steepness[..., None], scheme.reset[..., None]
         age = torch.arange(1, self.ages + 1, device=free.device)
@@ -117,23 +109,28 @@ class Unrolled:
         return hazard * -exposure, -hazard_of(pooled)
 
     def _adaptation(self) -> tuple[Tensor, Tensor]:
-        """In softnesses: a table for spikes within `ages`, and a series for older ones."""
+        """Return the adaptation in softnesses: a table within `ages`, and a series beyond."""
         scheme, steps = self.scheme, self.counts.shape[-1]
-        own, earlier = (part[..., 1:, None] for part in adaptation_by_age(scheme, self.ages))
+        last, earlier = (part[..., 1:, None] for part in adaptation_by_age(scheme, self.ages))
         births = pad(self.counts / self.size, (1, 0))[..., None, :]
         each = _by_step(earlier * births).triu()
-        older = each.sum(-2, keepdim=True) - each - _sum_younger(each)
+        older = each.sum(-2, keepdim=True) - each - self._sum_younger(each)
         left = (scheme.jump * torch.exp(-scheme.fading * (self.ages + 1)))[..., None]
         before = (self.chance[..., None] * scheme.jump / scheme.fading)[..., None]
         leaving = pad(births, (self.ages, 0))[..., :steps]
-        return own + older, recur(scheme.retention[..., None], left * leaving, before).sum(-2)
+        return last + older, recur(scheme.retention[..., None], left * leaving, before).sum(-2)
+
+    def _sum_younger(self, table: Tensor) -> Tensor:
+        if self.sums_by_matrix:
+            return table.new_ones(*table.shape[:-2], self.ages, self.ages).tril(-1) @ table
+        return pad(table, (0, 0, 1, -1)).cumsum(-2)
 
     def expected(self) -> Tensor:
-        """The mean of each count, given those before it: (batch, steps, populations)."""
+        """Return the mean (batch, steps, populations) of each count, given those before it."""
         lead, steps = self.lead, self.counts.shape[-1]
         log_stay, pool_log_stay = self._log_stays()
         lived = _by_birth(log_stay)
-        survival = _by_step(_survive(_sum_younger(lived)))
+        survival = _by_step(_survive(self._sum_younger(lived)))
         # All neurons begin in the pool, and each cohort joins it after the last age.
         outlived = _survive(lived.sum(-2))
         outlived = pad(outlived, (self.ages, 0), value=1.0)[..., :steps]
@@ -165,7 +162,7 @@ class Unrolled:
         return torch.minimum(expected.clamp(min=0), self.size)[..., lead:].mT
 
     def score_spikes(self, spikes: Tensor, population: np.ndarray, expected: Tensor) -> Tensor:
-        """The log-probability of each of `spikes`, boolean (batch, steps, units).
+        """Return the log-probability of each of `spikes`, boolean (batch, steps, units).
 
         `population` (units,) gives the units' populations, and `expected` is from `expected`.
         """
@@ -192,14 +189,15 @@ class Unrolled:
 
 
 def remembered_steps(circuit: Circuit, step: float) -> int:
-    """The age by which every neuron of one parameter set has all but forgotten its last spike."""
+    """Return the age by which every neuron of a circuit has all but forgotten its last spike."""
+    forgotten = 0.05  # what that spike may still add to the log hazard
     softness, reset = circuit.softness, circuit.reset
     # Neurons fire within a few softnesses of the threshold, or else relax to about their rest.
     firing = circuit.threshold + 3 * softness
     gap = torch.maximum(abs(firing - reset), abs(circuit.resting_potential.minimum(firing) - reset))
 
     def fading(size: Tensor, tau: Tensor) -> Tensor:
-        return tau * torch.log(size.clamp(min=_FORGOTTEN) / _FORGOTTEN)
+        return tau * torch.log(size.clamp(min=forgotten) / forgotten)
 
     membrane = circuit.refractory + fading(gap / softness, circuit.tau_mem)
     traces = fading(abs(circuit.adaptation_jump) / softness[..., None], circuit.adaptation_tau)
@@ -207,7 +205,7 @@ def remembered_steps(circuit: Circuit, step: float) -> int:
 
 
 def recur(keep: Tensor, inflow: Tensor, before: Tensor | None = None) -> Tensor:
-    """x[t] = keep[t] x[t - 1] + inflow[t] along the last axis, from x[-1] = `before` or 0.
+    """Solve x[t] = keep[t] x[t - 1] + inflow[t] along the last axis, from x[-1] = `before` or 0.
 
     >>> recur(torch.tensor([0.5]), torch.tensor([4.0, 0.0, 1.0])).tolist()
     [4.0, 2.0, 2.0]
@@ -247,7 +245,7 @@ def _delayed(series: Tensor) -> Tensor:
 
 
 def _pick(series: Tensor, index: Tensor) -> Tensor:
-    """Entries along the last axis; the ends stand for whatever lies beyond them."""
+    """Pick entries along the last axis. The ends stand for whatever lies beyond them."""
     inside = index.clamp(0, series.shape[-1] - 1)
     return series.gather(-1, inside.expand(*series.shape[:-1], -1))
 
@@ -262,16 +260,9 @@ def _by_step(table: Tensor) -> Tensor:
 
 
 def _by_birth(table: Tensor) -> Tensor:
-    """The inverse of `_by_step`."""
+    """Undo `_by_step`."""
     ages, steps = table.shape[-2:]
     return pad(table.flatten(-2), (0, ages)).unflatten(-1, (ages, steps + 1))
-
-
-def _sum_younger(table: Tensor) -> Tensor:
-    ages = table.shape[-2]
-    if ages <= _FEW_AGES:
-        return table.new_ones(*table.shape[:-2], ages, ages).tril(-1) @ table
-    return pad(table, (0, 0, 1, -1)).cumsum(-2)
 
 
 def _survive(log_survival: Tensor) -> Tensor:

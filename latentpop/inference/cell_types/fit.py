@@ -6,17 +6,15 @@ import numpy as np
 
 from latentpop.errors import InputError
 from latentpop.inference import request
-from latentpop.inference.cell_types import description, equations
-from latentpop.inference.cell_types import notes as evoked_notes
-from latentpop.inference.cell_types import posterior as evoked
+from latentpop.inference.cell_types import description, notes, stabilisation, units
+from latentpop.inference.cell_types.equations import COARSE_STEP, Equations
 from latentpop.inference.cell_types.fitted import FittedCellTypes
+from latentpop.inference.cell_types.posterior import find_posterior
 from latentpop.inference.cell_types.search import find_starts
+from latentpop.inference.cell_types.settings import Settings
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
-from latentpop.inference.notes import on_complete_part
 from latentpop.inference.options import Options
-from latentpop.inference.particles.smoother import RUNS
-from latentpop.inference.request import label_indices
 from latentpop.inference.stimuli.epochs import BIN
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.switching.fit import fit_switching
@@ -27,20 +25,17 @@ from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 from latentpop.support.wording import listed
 
-#: The couplings, and with them the cost, grow with the square of the number of populations.
-_MOST_TYPES = 6
-
 
 @on_all_cores()
 def fit_cell_types(
-    options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
+    options: Options,
+    checkpoint: Checkpoint,
+    random: np.random.Generator,
+    progress: Progress,
+    settings: Settings = Settings(),
 ) -> Findings:
-    """Cell types and targeted stimuli, by the method of simulated moments."""
-    recording, roles, most = (
-        options.recording,
-        options.roles,
-        options.max_iterations or evoked.ITERATIONS,
-    )
+    """Fit a circuit of cell types with targeted stimuli, by the method of simulated moments."""
+    recording, roles = options.recording, options.roles
     assert roles is not None
     _admit(options)
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
@@ -51,44 +46,44 @@ def fit_cell_types(
             "together. Select the populations that were."
         )
     timed = StimulusTimes.from_tables(options.stimuli, complete)
-    problem = equations.build_equations(complete, roles, timed)
-    starts, whitening = find_starts(problem, options.restarts or 1, most, random, progress)
-    posterior = evoked.find_posterior(
-        problem, starts, whitening, most, checkpoint, random, progress
-    )
+    settings = settings.within(options.restarts or 1, options.max_iterations)
+    equations = Equations(complete, roles, timed, settings)
+
+    starts, whitening = find_starts(equations, random, progress)
+    posterior = find_posterior(equations, starts, whitening, checkpoint, random, progress)
 
     progress("Describing the circuit", 0.0)
-    model, values, parameters, priors = description.describe_unknowns(problem, posterior, random)
+    model, values, parameters, priors = description.describe_unknowns(equations, posterior, random)
     # A unit that had no part in the moments is its population's typical neuron.
-    drawn = description.unit_offsets(problem, posterior, RUNS, random)
+    drawn = units.unit_offsets(equations, posterior, random)
     offsets = np.zeros((len(drawn), recording.num_units, drawn.shape[2]))
     offsets[:, kept] = drawn
-    stability = description.stability_of_draws(problem, posterior, roles)
-    known = (label_indices(recording, model.populations), equations.COARSE_STEP, stimulus_times)
+    stability = stabilisation.stability_of_draws(equations, posterior.scores, roles)
+
     plain = options._replace(roles=None, restarts=1, max_iterations=None)
     default = fit_switching(plain, checkpoint, random, progress)
     assert isinstance(default._fitted, FittedSwitching)
-    own = description.unit_table(problem, posterior, complete, random)
+    effects = units.unit_table(equations, posterior, random).set_index(kept)
+    known = (request.label_indices(recording, model.populations), COARSE_STEP, stimulus_times)
     runs = {"start": starts[0].history, "final": posterior.mode.point.history}
     result = Findings(
         recording=recording,
         bin=options.bin,
         activity=default.activity,
         parameters=parameters,
-        units=default.units[["unit", "population"]].join(own.iloc[:, 2:].set_index(kept)),
+        units=default.units[["unit", "population"]].join(effects),
         converged=posterior.converged and default.converged,
         _fitted=FittedCellTypes(model, values, offsets, *known, roles, default._fitted),
         stimuli=options.stimuli,
         priors=priors,
         history=history_table([(name, [-cost / 2 for cost in run]) for name, run in runs.items()]),
         correction=default.correction,
-        evoked=description.evoked_table(problem, posterior),
-        stabilisation=description.stabilisation_of(stability, roles, converged=posterior.converged),
+        evoked=description.evoked_table(equations, posterior),
+        stabilisation=stabilisation.judge(stability, roles, converged=posterior.converged),
     )
-    epochs = problem.recorded.epochs
-    said = evoked_notes.notes_on(result, posterior, stability, epochs, default)
-    part = on_complete_part(recording, complete, "The circuit is fitted to")
-    return replace(result, notes=(*said, *part))
+    epochs = equations.recorded.epochs
+    said = notes.notes_on(result, complete, posterior, stability, epochs, default)
+    return replace(result, notes=tuple(said))
 
 
 def _admit(options: Options) -> None:
@@ -104,10 +99,11 @@ def _admit(options: Options) -> None:
             f"With cell types or targets, the populations are those of the labels "
             f"({listed(names)}). Leave out populations."
         )
-    if len(names) > _MOST_TYPES:
+    most = 6  # the couplings, and with them the cost, grow with the square of this number
+    if len(names) > most:
         raise InputError(
             f"The labels name {len(names)} populations, and with cell types or targets the limit "
-            f"is {_MOST_TYPES}. Join some of them, or give a model file."
+            f"is {most}. Join some of them, or give a model file."
         )
     if recording.durations.max() < 2 * BIN:
         raise InputError(

@@ -17,9 +17,9 @@ from latentpop.model.network import Network
 
 @dataclass(frozen=True, eq=False)
 class FittedCellTypes(FittedByParticles):
-    """Moments leave open when a neuron fires, which a particle filter would rely on.
+    """The circuit scores spikes and makes replicas, but the activity is a switching model's.
 
-    So the circuit scores spikes and makes replicas, but the activity is a switching model's.
+    That is because moments leave open when a neuron fires, which a particle filter would rely on.
     """
 
     name = "cell-types"
@@ -58,8 +58,8 @@ class FittedCellTypes(FittedByParticles):
     def from_arrays(
         cls, arrays: Arrays, model: Network, units: int, stimulus_times: StimulusTimes
     ) -> Self:
-        own = {n.removeprefix("default_"): arrays[n] for n in arrays if n.startswith("default_")}
-        network = Network.from_dict(json.loads(own["network"].item()))
-        default = FittedSwitching.from_arrays(own, network, units, stimulus_times)
+        inner = {n.removeprefix("default_"): arrays[n] for n in arrays if n.startswith("default_")}
+        network = Network.from_dict(json.loads(inner["network"].item()))
+        default = FittedSwitching.from_arrays(inner, network, units, stimulus_times)
         roles = Roles(**json.loads(arrays["roles"].item()))
         return cls(model, *ensemble_fields(arrays, model, units), stimulus_times, roles, default)

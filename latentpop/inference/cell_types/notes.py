@@ -7,17 +7,60 @@ from latentpop.inference.cell_types.model import SIZE
 from latentpop.inference.cell_types.posterior import Posterior
 from latentpop.inference.cell_types.stabilisation import Stability
 from latentpop.inference.findings import Findings, Stabilisation
-from latentpop.inference.notes import not_converged
 from latentpop.inference.stimuli.epochs import MOST_SECONDS, RECOVERY, Epochs
+from latentpop.recording import Recording
 from latentpop.support.notes import Note
 
-#: From this dispersion on, the misfit widens the intervals by more than 40%.
-_DISPERSED = 2.0
-#: A circuit that rings has some draws that oscillate. From this share on, it may well do so itself.
-_RESTLESS = 0.3
+
+def notes_on(
+    result: Findings,
+    complete: Recording,
+    posterior: Posterior,
+    stability: Stability,
+    epochs: Epochs,
+    default: Findings,
+) -> Iterator[Note]:
+    """Yield all notes of a fit to the `complete` part of the spikes, with a `default` activity."""
+    yield from _on_convergence(posterior)
+    yield from _on_epochs(epochs)
+    for note in default.notes:
+        if note.needs_care:
+            yield note.reworded(f"On the activity in single trials: {note}")
+    if result.stabilisation:
+        yield Note(_on_stabilisation(result.stabilisation), "stabilisation")
+    if not epochs.conditions:
+        text = (
+            "No stimulus came in these spikes, so the couplings are mostly their prior's. Do not "
+            "rely on them, or on the circuit's response to a perturbation."
+        )
+        yield Note(text, "no_stimulus", "alarm")
+    # A circuit that rings has some draws that oscillate. With this many, it may do so itself.
+    if (restless := 1 - stability.is_steady.mean()) > 0.3:
+        text = (
+            f"In {restless:.0%} of the draws the circuit oscillates by itself, but the fit takes "
+            "it to rest before each stimulus. Do not rely on its parameters or its predictions."
+        )
+        yield Note(text, "oscillates", "alarm")
+    if posterior.dispersion > 2.0:  # the misfit then widens the intervals by more than 40%
+        text = (
+            "The circuit misses the mean responses by more than their noise, so the errors of "
+            f"those were widened {posterior.dispersion**0.5:.1f} times."
+        )
+        yield Note(text, "misses")
+    text = (
+        "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
+        "timing of single spikes, so its simulated neurons may fire more regularly than the "
+        "recorded ones. The activity in single trials is that of the default model."
+    )
+    yield Note(text, "method")
+    yield from notes.on_parameters(result.parameters)
+    yield from notes.on_scale(SIZE)
+    yield from notes.on_assumptions(result.recording, result.model, is_default=False)
+    yield from notes.on_stimuli(result.stimuli, is_default=True)
+    yield from notes.on_complete_part(result.recording, complete, "The circuit is fitted to")
 
 
-def on_stabilisation(found: Stabilisation) -> str:
+def _on_stabilisation(found: Stabilisation) -> str:
     if found.probability is None:
         return (
             "The data cannot tell whether the circuit is stabilised by inhibition. That takes a "
@@ -34,9 +77,9 @@ def on_stabilisation(found: Stabilisation) -> str:
     )
 
 
-def on_convergence(posterior: Posterior) -> Iterator[Note]:
+def _on_convergence(posterior: Posterior) -> Iterator[Note]:
     if not posterior.mode.point.is_settled:
-        yield not_converged(
+        yield notes.not_converged(
             "The fit did not converge: it was still improving at its last iteration. Raise "
             "max_iterations or --max-iterations, or try more restarts."
         )
@@ -50,7 +93,7 @@ def on_convergence(posterior: Posterior) -> Iterator[Note]:
         )
 
 
-def on_epochs(epochs: Epochs) -> Iterator[Note]:
+def _on_epochs(epochs: Epochs) -> Iterator[Note]:
     if epochs.left_out > 0.01:
         yield Note(
             f"The circuit was fitted to the {MOST_SECONDS:g} s of waveforms that were repeated "
@@ -66,56 +109,3 @@ def on_epochs(epochs: Epochs) -> Iterator[Note]:
             "no_rest",
             "warning",
         )
-
-
-def notes_on(
-    result: Findings,
-    posterior: Posterior,
-    stability: Stability,
-    epochs: Epochs,
-    default: Findings,
-) -> list[Note]:
-    """All notes of the fit. The `default` model infers its activity."""
-    recording = result.recording
-    found = [
-        *on_convergence(posterior),
-        *on_epochs(epochs),
-        *(
-            n.reworded(f"On the activity in single trials: {n}")
-            for n in default.notes
-            if n.needs_care
-        ),
-    ]
-    if result.stabilisation:
-        found.append(Note(on_stabilisation(result.stabilisation), "stabilisation"))
-    if not epochs.conditions:
-        text = (
-            "No stimulus came in these spikes, so the couplings are mostly their prior's. Do not "
-            "rely on them, or on the circuit's response to a perturbation."
-        )
-        found.append(Note(text, "no_stimulus", "alarm"))
-    if (restless := 1 - stability.is_steady.mean()) > _RESTLESS:
-        text = (
-            f"In {restless:.0%} of the draws the circuit oscillates by itself, but the fit takes "
-            "it to rest before each stimulus. Do not rely on its parameters or its predictions."
-        )
-        found.append(Note(text, "oscillates", "alarm"))
-    if posterior.dispersion > _DISPERSED:
-        text = (
-            "The circuit misses the mean responses by more than their noise, so the errors of "
-            f"those were widened {posterior.dispersion**0.5:.1f} times."
-        )
-        found.append(Note(text, "misses"))
-    text = (
-        "The circuit is fitted to its populations' mean responses and fluctuations, and not to the "
-        "timing of single spikes, so its simulated neurons may fire more regularly than the "
-        "recorded ones. The activity in single trials is that of the default model."
-    )
-    return [
-        *found,
-        Note(text, "method"),
-        *notes.on_parameters(result.parameters),
-        *notes.on_scale(SIZE),
-        *notes.on_assumptions(recording, result.model, is_default=False),
-        *notes.on_stimuli(result.stimuli, is_default=True),
-    ]

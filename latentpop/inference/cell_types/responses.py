@@ -1,4 +1,4 @@
-"""What the circuit is fitted to, and the errors of that.
+"""The recorded moments to which the circuit is fitted, and their errors.
 
 There are three kinds of moment: the mean response to each condition and the resting rate; how the
 populations fluctuate together in single trials at rest; and how much their units differ. A shared
@@ -16,18 +16,10 @@ from latentpop.inference.stimuli.epochs import BIN, Epochs
 
 #: Fluctuations are measured as Allan covariances over so many bins, which ignore slow drift.
 WIDTHS = (1, 4, 16)
-#: One input of one time constant is a crude picture of them, so they count only to this share.
-_TOLERANCE = 0.25
-#: The prior sd of an overshoot. An exponential hazard lets a circuit that fits brief pulses answer
-#: the end of a long stimulus with a seizure, which healthy tissue does not do. The prior's
-#: precision doubles once the dispersion has grown by the second number.
-_OVERSHOOT, _DOUBLING = 0.8, 6.0
-#: The errors of a mean response are correlated over so many bins, within blocks of so many.
-_LAGS, _BLOCK = 40, 120
 
 
 class Moments(NamedTuple):
-    """Each has a leading axis over parameter sets, or none."""
+    """These are the moments of a recording, or with a leading axis those of parameter sets."""
 
     means: np.ndarray  # (rows, populations) Hz: the rest, and then every bin of every condition
     fluctuations: np.ndarray  # (WIDTHS, populations, populations) relative to the resting rates
@@ -40,7 +32,7 @@ class Moments(NamedTuple):
 
 
 def changes(values: np.ndarray, width: int) -> np.ndarray:
-    """The mean of (..., bins, columns) over `width` bins, less that over the ones before."""
+    """Return the mean of (..., bins, columns) over `width` bins, less that of the ones before."""
     sums = np.cumsum(np.insert(values, 0, 0, -2), -2, dtype=float)
     count = max(sums.shape[-2] - 2 * width, 0)
     first, middle, last = (sums[..., j * width : j * width + count, :] for j in range(3))
@@ -48,7 +40,7 @@ def changes(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def spreads_of(rest: np.ndarray, driven: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(..., 2) variances among neurons (..., neurons), whose `weights` add up to 1.
+    """Return two variances (..., 2) among the rates (..., neurons), whose `weights` add up to 1.
 
     The first is that of the root of the resting rate, relative to the mean. The second is what the
     first leaves unexplained in the rate under the stimuli, and so shows the gains.
@@ -60,7 +52,7 @@ def spreads_of(rest: np.ndarray, driven: np.ndarray, weights: np.ndarray) -> np.
 
 
 class Measured:
-    """The moments of the spikes. `targets` names, for each population, the stimuli aimed at it."""
+    """These are the recorded moments. `targets` lists the stimuli aimed at each population."""
 
     def __init__(
         self, epochs: Epochs, population: np.ndarray, targets: Sequence[Sequence[str]]
@@ -79,10 +71,9 @@ class Measured:
             for first, each in zip(self.edges, conditions, strict=False):
                 is_on = np.any([each.is_on(name) for name in names], 0)
                 self.driven[first : first + len(each.epochs), k] = BIN * each.epochs * is_on
+        stimulated = self._counts * (self.driven > 0)[:, population]
         #: (2, units) spikes at rest and under stimulation, and (2, populations) those seconds.
-        self.spikes = np.array(
-            [rest.sum(0), (self._counts * (self.driven > 0)[:, population]).sum(0)]
-        )
+        self.spikes = np.array([rest.sum(0), stimulated.sum(0)])
         self.seconds = np.array([np.full(len(targets), BIN * len(rest)), self.driven.sum(0)])
 
         means = self._counts @ self._averaging / (BIN * self.repeats[:, None])
@@ -90,13 +81,17 @@ class Measured:
         self.rates = np.maximum(means[0], 0.5 / (self.seconds[0] * self._members))
         (fluctuations, first), (spreads, second) = self._fluctuations(), self._spreads()
         self.moments = Moments(means, fluctuations, spreads, np.zeros(len(targets)))
-        self._errors = np.concatenate([first.ravel(), second.ravel(), [_OVERSHOOT] * len(targets)])
-        #: (populations,) Hz
+        # An exponential hazard lets a circuit that fits brief pulses answer the end of a long
+        # stimulus with a seizure, which healthy tissue does not do. So an overshoot has a prior.
+        prior_sds = [0.8] * len(targets)
+        self._errors = np.concatenate([first.ravel(), second.ravel(), prior_sds])
+        #: (populations,) Hz, the peak of the smoothed means.
         self.highest = np.maximum(self.smoothed().max(0), self.rates)
         self._autocovariance = self._lagged()
 
     def _fluctuations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Among distinct units, which leaves out each one's own irregularity; and the errors."""
+        """Return the fluctuations and their errors. Pairs of units hide each one's irregularity."""
+        tolerance = 0.25  # since one input of one time constant is a crude picture of them
         scaled, n = self._averaging / (BIN * self.rates), self._members
         pairs = np.outer(n, n) - np.diag(n)
         values, errors = np.zeros((2, len(WIDTHS), len(n), len(n)))
@@ -112,25 +107,28 @@ class Measured:
             values[place] = sums.sum(0) / lengths.sum()
             chance = ((sums - lengths * values[place]) ** 2).sum(0) / lengths.sum() ** 2
             sd = np.sqrt(abs(np.diag(values[place])))
-            error = np.sqrt(chance + (_TOLERANCE * np.outer(sd, sd)) ** 2) + 1e-6
+            error = np.sqrt(chance + (tolerance * np.outer(sd, sd)) ** 2) + 1e-6
             errors[place] = np.where(np.triu(pairs) > 0, error, np.inf)
         return values, errors
 
     def _spreads(self) -> tuple[np.ndarray, np.ndarray]:
-        """As sds, less what counting noise adds; and the errors."""
+        """Return the spreads as sds, less what counting noise adds, and their errors."""
         values, errors = np.zeros((2, 2, len(self._members)))
         for k, n in enumerate(self._members):
-            own, free = self.spikes[:, self.population == k], n - np.array([1, 2])
-            variances = spreads_of(own[0], own[1], np.full(n, 1 / n)) * n / np.maximum(free, 1)
-            noise = 1 / (4 * own.mean(1) + 1)
+            fired, free = self.spikes[:, self.population == k], n - np.array([1, 2])
+            variances = spreads_of(fired[0], fired[1], np.full(n, 1 / n)) * n / np.maximum(free, 1)
+            noise = 1 / (4 * fired.mean(1) + 1)
             values[:, k] = np.sqrt(np.maximum(variances - noise, 0))
             error = np.sqrt(np.maximum(variances, noise) / np.maximum(2 * free, 1)) + 0.02
             errors[:, k] = np.where((free > 0) & (self.seconds[:, k] > 0), error, np.inf)
         return values, errors
 
-    def _lagged(self) -> np.ndarray:
-        """(1 + lags, populations, populations) of relative rates at rest, beyond Poisson noise."""
-        count, lags = len(self._members), np.arange(_LAGS + 1)
+    def _lagged(self, longest: int = 40) -> np.ndarray:
+        """Estimate the covariance of the relative rates at rest, beyond Poisson noise.
+
+        It is (lags, populations, populations), for lags from 0 to `longest` bins.
+        """
+        count, lags = len(self._members), np.arange(longest + 1)
         sums, terms = np.zeros((len(lags), count, count)), np.zeros(len(lags))
         for counts in self.epochs.rest:
             relative = counts @ self._averaging / (BIN * self.rates) - 1
@@ -143,18 +141,19 @@ class Measured:
         return covariance
 
     def means_in(self, flat: np.ndarray) -> np.ndarray:
-        """The means (..., rows, populations) among flat moments."""
+        """Pick the means (..., rows, populations) out of flat moments."""
         means = self.moments.means
         return flat[..., : means.size].reshape(*flat.shape[:-1], *means.shape)
 
     def smoothed(self) -> np.ndarray:
-        """The means, as a first guess at their own expectation."""
+        """Return the smoothed means, as a first guess at their own expectation."""
         parts = np.split(self.moments.means, self.edges[:-1])
         return np.vstack([uniform_filter1d(part, 3, axis=0) for part in parts])
 
     def _covariances(self, expected: np.ndarray) -> Iterator[np.ndarray]:
-        """Of the means, block by block: counting noise, and fluctuations of the rate."""
+        """Yield the means' covariance in each block, from counting noise and from fluctuations."""
         count, lagged = len(self._members), self._autocovariance
+        longest, block = len(lagged) - 1, 120  # bins
         floor = 0.05 * self.rates + 0.5 / (BIN * self.repeats[:, None] * self._members)
         # Pearson's weights, with a third of Neyman's to bound the pull of a bin that is missed.
         blend = (2 * expected + self.moments.means) / 3
@@ -162,9 +161,9 @@ class Measured:
         total = _positive_part(lagged.sum(0) + lagged[1:].sum(0).T)
         yield (np.diag(counting[0]) + np.outer(self.rates, self.rates) * total) / self.repeats[0]
         for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True):
-            for rows in np.array_split(np.arange(start, stop), -(-(stop - start) // _BLOCK)):
+            for rows in np.array_split(np.arange(start, stop), -(-(stop - start) // block)):
                 lag = rows[:, None] - rows
-                shared = lagged[abs(lag).clip(0, _LAGS)] * (abs(lag) <= _LAGS)[..., None, None]
+                shared = lagged[abs(lag).clip(0, longest)] * (abs(lag) <= longest)[..., None, None]
                 shared = np.where((lag < 0)[..., None, None], shared.swapaxes(2, 3), shared)
                 shared = _positive_part(shared.swapaxes(1, 2).reshape(len(rows) * count, -1))
                 rates, repeats = expected[rows].ravel(), self.repeats[rows].repeat(count)
@@ -172,7 +171,7 @@ class Measured:
                 yield single / np.maximum.outer(repeats, repeats)
 
     def sampling(self, expected: np.ndarray) -> list[np.ndarray]:
-        """For each population, the root (rows, units) of its mean's covariance over sets of units.
+        """Return the root (rows, units) of each population's covariance over samples of units.
 
         A unit's own time course is its regression on rest, response and direct drive.
         """
@@ -180,34 +179,35 @@ class Measured:
         for k, n in enumerate(self._members):
             mean, weight = expected[:, k], weights[:, k, None]
             design = np.column_stack([np.ones(len(mean)), mean, mean * (self.driven[:, k] > 0)])
-            own = self._counts[:, self.population == k] / (BIN * self.repeats[:, None])
-            own = own - own.mean(1, keepdims=True)
-            own = design @ np.linalg.lstsq(weight * design, weight * own, rcond=1e-6)[0]
+            rates = self._counts[:, self.population == k] / (BIN * self.repeats[:, None])
+            excess = rates - rates.mean(1, keepdims=True)
+            effects = design @ np.linalg.lstsq(weight * design, weight * excess, rcond=1e-6)[0]
             # One more unit, which is off by its whole rate, keeps a lone one from seeming typical.
-            own = np.column_stack([own, mean]) if n < 3 else own
-            roots.append(own / np.sqrt(n * max(n - 1, 1)))
+            effects = np.column_stack([effects, mean]) if n < 3 else effects
+            roots.append(effects / np.sqrt(n * max(n - 1, 1)))
         return roots
 
     def whitening(self, expected: np.ndarray) -> "Whitening":
-        """For means whose expectation is about `expected` (rows, populations)."""
+        """Make the whitening for means that are expected to be about (rows, populations) Hz."""
         roots = [np.linalg.cholesky(block) for block in self._covariances(expected)]
         blocks = [solve_triangular(root, np.eye(len(root)), lower=True) for root in roots]
         return Whitening(blocks, self._errors)
 
 
 class Whitening(NamedTuple):
-    """Turns errors in the flat moments into independent standard normals."""
+    """A whitening turns errors in the flat moments into independent standard normals."""
 
     blocks: list[np.ndarray]  # for the means
     errors: np.ndarray  # of the other moments; infinite where the data have none
 
-    def widened(self, dispersion: float) -> "Whitening":
-        """With this factor on the means' variance.
+    def widened(self, dispersion: float, doubling: float = 6.0) -> "Whitening":
+        """Return the whitening with this factor on the means' variance.
 
-        The less right the circuit is about what was recorded, the less it may go beyond that.
+        The less right the circuit is about what was recorded, the less it may go beyond that. So
+        the precision of the overshoots' prior doubles once the factor has grown by `doubling`.
         """
         errors = self.errors.copy()
-        errors[-len(self.blocks[0]) :] /= np.sqrt(1 + (dispersion - 1) / _DOUBLING)
+        errors[-len(self.blocks[0]) :] /= np.sqrt(1 + (dispersion - 1) / doubling)
         return Whitening([block / np.sqrt(dispersion) for block in self.blocks], errors)
 
     def __call__(self, errors: np.ndarray) -> np.ndarray:

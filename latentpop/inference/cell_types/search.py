@@ -15,24 +15,9 @@ from latentpop.simulation.compiled.lanes import LANES
 from latentpop.support.progress import Progress
 from latentpop.support.threads import in_threads
 
-#: Draws from the prior, and then successive halving: so many of the best get so many iterations.
-_CANDIDATES, _HEATS = 320, ((20, 5), (8, 10), (4, 20))
-#: A correction that has not closed after so many rounds seldom does.
-_ROUNDS = 4
-#: Noise can tip a circuit into another state, whose defect then no longer changes either. Its sum
-#: of squares is far more than so many times the noise-free one.
-_ASTRAY = 5.0
-#: In prior sds: the step of the differences, which single precision resolves, and the longest step.
-_NUDGE, _RADIUS = 0.004, 2.5
-#: A fit has settled when an iteration lowers the sum of squares by less than this, which is what a
-#: move of one posterior sd changes it by.
-_SETTLED = 1.0
-#: A block of parameter sets costs as much as one, so an iteration tries all these dampings.
-_DAMPINGS = np.append(0, np.geomspace(0.5, 3e4, LANES - 1))
-
 
 class Target(NamedTuple):
-    """The sum of squares |whiten(moments - wanted) - noise|² + |scores - centre|²."""
+    """A target is the sum of squares |whiten(moments - wanted) - noise|² + |scores - centre|²."""
 
     whiten: Whitening
     wanted: np.ndarray
@@ -48,6 +33,8 @@ class Target(NamedTuple):
 
 
 class Point(NamedTuple):
+    """A point is a circuit that the noise-free fit has reached."""
+
     scores: np.ndarray
     moments: np.ndarray  # without noise
     history: tuple[float, ...] = ()  # the sums of squares
@@ -55,57 +42,63 @@ class Point(NamedTuple):
 
 
 def descend(equations: Equations, target: Target, iterations: int, start: Point) -> Point:
-    """Levenberg-Marquardt, with the best of several dampings in each iteration."""
+    """Lower the sum of squares by Levenberg-Marquardt, with slopes from finite differences.
+
+    A vector of parameter sets costs as much as one, so each iteration tries a damping in each lane.
+    """
+    nudge, radius = 0.004, 2.5  # prior sds: what single precision resolves, and the longest step
+    dampings = np.append(0, np.geomspace(0.5, 3e4, LANES - 1))
     scores, moments, history = start.scores, start.moments, list(start.history)
     cost = float(target.cost(scores, moments))
     for _ in range(iterations):
-        nudged = equations.noise_free(scores + _NUDGE * np.eye(len(scores)))
-        slopes = target.whiten(nudged - moments) / _NUDGE
+        nudged = equations.noise_free(scores + nudge * np.eye(len(scores)))
+        slopes = target.whiten(nudged - moments) / nudge
         gradient = slopes @ target.residuals(moments) + scores - target.centre
         if not np.isfinite(gradient).all():
             return Point(scores, moments, (*history, cost))
         curvatures, axes = np.linalg.eigh(slopes @ slopes.T)
-        moves = (gradient @ axes / (1 + curvatures.clip(0) + _DAMPINGS[:, None])) @ axes.T
+        moves = (gradient @ axes / (1 + curvatures.clip(0) + dampings[:, None])) @ axes.T
         lengths = np.linalg.norm(moves, axis=1, keepdims=True)
-        tried = scores - moves * _RADIUS / np.maximum(lengths, _RADIUS)
+        tried = scores - moves * radius / np.maximum(lengths, radius)
         found = equations.noise_free(tried)
         costs = target.cost(tried, found)
         best, before = costs.argmin(), cost
         if costs[best] < cost:
             scores, moments, cost = tried[best], found[best], float(costs[best])
         history.append(cost)
-        if before - cost < _SETTLED:
+        if before - cost < equations.settings.settled:
             return Point(scores, moments, tuple(history), True)
     return Point(scores, moments, tuple(history))
 
 
 def find_starts(
-    equations: Equations, restarts: int, most: int, random: np.random.Generator, progress: Progress
+    equations: Equations, random: np.random.Generator, progress: Progress
 ) -> tuple[list[Point], Whitening]:
-    """The best noise-free fits, the best first, and the whitening that suits that one."""
-    recorded = equations.recorded
+    """Return the best noise-free fits, the best first, and the whitening that suits that one."""
+    recorded, heats = equations.recorded, equations.settings.heats
     target = Target(recorded.whitening(recorded.smoothed()), recorded.moments.flat())
-    scores = random.standard_normal((_CANDIDATES * restarts, equations.model.dimension))
+    scores = random.standard_normal((equations.settings.candidates, equations.model.dimension))
     moments = np.vstack(in_threads(equations.noise_free, np.split(scores, len(scores) // LANES)))
     points = [*map(Point, scores, moments)]
 
     def ranked(points: list[Point]) -> list[Point]:
         return sorted(points, key=lambda point: float(target.cost(point.scores, point.moments)))
 
-    for heat, (count, iterations) in enumerate(_HEATS):
-        progress("Fitting the trial averages", heat / len(_HEATS))
-        points = ranked(points)[: count * restarts]
-        if heat == len(_HEATS) - 1:
+    for heat, (count, iterations) in enumerate(heats):
+        progress("Fitting the trial averages", heat / len(heats))
+        points = ranked(points)[:count]
+        if heat == len(heats) - 1:
             # Weights from the data's own noise would bias the rates down.
-            target = target._replace(
-                whiten=recorded.whitening(recorded.means_in(points[0].moments))
-            )
+            expected = recorded.means_in(points[0].moments)
+            target = target._replace(whiten=recorded.whitening(expected))
             points = [point._replace(history=()) for point in points]
-        points = in_threads(partial(descend, equations, target, min(iterations, most)), points)
+        points = in_threads(partial(descend, equations, target, iterations), points)
     return ranked(points), target.whiten
 
 
 class Corrected(NamedTuple):
+    """This is a point that has also been simulated with noise."""
+
     point: Point
     moments: np.ndarray  # with noise
     cost: float = np.inf  # of those
@@ -115,18 +108,19 @@ class Corrected(NamedTuple):
 def correct(
     equations: Equations, target: Target, iterations: int, seed: int, start: Corrected
 ) -> Corrected:
-    """The best of the rounds of defect correction, all of which meet the same noise."""
+    """Return the best of the rounds of defect correction, all of which meet the same noise."""
     rounds, latest = [], start._replace(point=start.point._replace(history=()))
-    most = _ASTRAY * float(target.cost(start.point.scores, start.point.moments))
-    for _ in range(_ROUNDS):
+    # Noise can tip a circuit into another state, whose defect then stops changing too. Its
+    # sum of squares is far more than this multiple of the noise-free one.
+    astray = 5.0 * float(target.cost(start.point.scores, start.point.moments))
+    for _ in range(equations.settings.rounds):
         defect = latest.moments - latest.point.moments
-        point = descend(
-            equations, target._replace(wanted=target.wanted - defect), iterations, latest.point
-        )
+        shifted = target._replace(wanted=target.wanted - defect)
+        point = descend(equations, shifted, iterations, latest.point)
         moments = equations.noisy(point.scores, point.moments, seed)
         cost = float(target.cost(point.scores, moments))
         # The posterior's own draws lie about this far above its mode.
-        is_closed = cost < min(point.history[-1], most) + len(point.scores)
+        is_closed = cost < min(point.history[-1], astray) + len(point.scores)
         latest = Corrected(point, moments, cost, is_closed)
         rounds.append(latest)
         if (latest.is_closed and point.is_settled) or cost == np.inf:

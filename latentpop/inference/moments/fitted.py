@@ -1,4 +1,4 @@
-"""A circuit that was fitted by moments: its smoother, its free runs, and its arrays in fit.npz."""
+"""A circuit that was fitted by moments, with its smoother, its free runs and its saved arrays."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,6 @@ from latentpop.inference.markov.fitted import FittedChain
 from latentpop.inference.markov.segments import steps_of
 from latentpop.inference.moments.hidden import KINDS, SlowVariables, infer_hidden
 from latentpop.inference.moments.simulator import lay_out
-from latentpop.inference.moments.target import Piece
 from latentpop.inference.moments.units import Firing
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
@@ -28,38 +27,38 @@ from latentpop.support.notes import Note
 
 #: Seconds for which a free run holds the activity that drives the units.
 FREE_BIN = 0.01
-WORDING = Wording(
-    model="A circuit",
-    method="moments",
-    objective=(
-        "The objective says how like the recording a typical draw of each round is when it is "
-        "simulated, so it wavers. A fit has converged when its draws have stopped moving from "
-        "round to round, and most of them are like the recording."
-    ),
-    quick_activity="This is the circuit alone. The reported activity also has smoothed spikes "
-    "mixed in.",
-    unit_values={
-        "threshold": "From how fast a unit fires at rest, beside the others. An electrode that "
-        "picks up more neurons seems to have a lower one.",
-        "gain": "How strongly a unit follows its population: at 1 in proportion, and at 0 "
-        "not at all.",
-        "bursting": "How much its own spike raises a unit's log hazard 4 to 25 ms later. Below "
-        "0 it is held back instead.",
-    },
-)
-_OWN = ("estimate", "equation_step", "freedom", "pickup")
+#: The fields that are saved under their own names.
+_FIELDS = ("estimate", "equation_step", "freedom", "pickup")
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCircuit(FittedChain):
-    """Its one model is the fitted equation as a Markov chain, with the recorded units on it."""
+    """This is the fitted equation as a Markov chain, with the recorded units on it."""
 
     name = "moments"
-    wording = WORDING
+    wording = Wording(
+        model="A circuit",
+        method="moments",
+        objective=(
+            "The objective says how like the recording a typical draw of each round is when it is "
+            "simulated, so it wavers. A fit has converged when its draws have stopped moving from "
+            "round to round, and most of them are like the recording."
+        ),
+        quick_activity="This is the circuit alone. The reported activity also has smoothed spikes "
+        "mixed in.",
+        unit_values={
+            "threshold": "From how fast a unit fires at rest, beside the others. An electrode that "
+            "picks up more neurons seems to have a lower one.",
+            "gain": "How strongly a unit follows its population: at 1 in proportion, and at 0 "
+            "not at all.",
+            "bursting": "How much its own spike raises a unit's log hazard 4 to 25 ms later. Below "
+            "0 it is held back instead.",
+        },
+    )
 
     estimate: np.ndarray  # (unknowns,)
     equation_step: float  # s, with which the equation was fitted
-    freedom: float  # the effective number of the units' own values
+    freedom: float  # the effective number of unit effects
     pickup: np.ndarray  # (populations,) the units' mean rate over that of the circuit's neurons
     firing: Firing
     slow: SlowVariables
@@ -71,7 +70,7 @@ class FittedCircuit(FittedChain):
     def activity(
         self, recording: Recording, bin: float, random: np.random.Generator, *, quick: bool = False
     ) -> tuple[pd.DataFrame, list[Note]]:
-        """The `quick` activity is the circuit's alone, without smoothed spikes or a gain."""
+        """Infer the activity. The `quick` one has neither smoothed spikes nor a gain."""
         if not quick:
             return super().activity(recording, bin, random)
         weights = np.zeros_like(self.correction.weights)
@@ -94,8 +93,8 @@ class FittedCircuit(FittedChain):
         """Run the estimate. The activity is at the units' mean rate, as that of the fit is."""
         circuit, step = build_circuit(self.model, self.estimate), self.equation_step
         lengths = steps_of(recording, FREE_BIN).tolist()
-        pieces = [Piece(*each) for each in zip(recording.trial_ids, lengths, strict=True)]
-        protocol, order = lay_out(circuit, self.stimulus_times, pieces, FREE_BIN, step)
+        trials = dict(zip(recording.trial_ids, lengths, strict=True))
+        protocol, order = lay_out(circuit, self.stimulus_times, trials, FREE_BIN, step)
         firsts, recovery = np.cumsum(lengths) - lengths, self.hmms[0].recovery
         for done in range(0, count, LANES):
             runs = circuit.repeated(min(count - done, LANES))
@@ -105,10 +104,8 @@ class FittedCircuit(FittedChain):
                     self.firing.train(unit, activity[home], FREE_BIN, recovery[unit], random)
                     for unit, home in enumerate(self.clock.population)
                 ]
-                steps, unit = (
-                    np.concatenate(trains),
-                    np.arange(len(trains)).repeat([*map(len, trains)]),
-                )
+                steps = np.concatenate(trains)
+                unit = np.arange(len(trains)).repeat([*map(len, trains)])
                 trial = np.searchsorted(firsts, steps, "right") - 1
                 times = FREE_BIN * (steps - firsts[trial])
                 kept = times < recording.durations[trial]
@@ -121,7 +118,7 @@ class FittedCircuit(FittedChain):
         return {
             **smoother_arrays(self),
             "population": self.clock.population,
-            **{name: np.asarray(getattr(self, name)) for name in _OWN},
+            **{name: np.asarray(getattr(self, name)) for name in _FIELDS},
             **{f"firing_{name}": part for name, part in self.firing._asdict().items()},
             **{f"slow_{name}": part for name, part in self.slow._asdict().items()},
         }
@@ -131,7 +128,7 @@ class FittedCircuit(FittedChain):
         cls, arrays: Arrays, model: Network, units: int, stimulus_times: StimulusTimes
     ) -> Self:
         shared = smoother_fields(arrays, arrays["population"], model, units, stimulus_times)
-        estimate, equation_step, freedom, pickup = take_finite(arrays, "", _OWN).values()
+        estimate, equation_step, freedom, pickup = take_finite(arrays, "", _FIELDS).values()
         firing = Firing(**take_finite(arrays, "firing_", Firing._fields))
         slow = SlowVariables(**take_finite(arrays, "slow_", SlowVariables._fields))
         (draws, variables), states = slow.start.shape, len(shared["hmms"][0].transition)

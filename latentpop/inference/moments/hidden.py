@@ -26,12 +26,11 @@ from latentpop.simulation.compiled.lanes import kernel
 from latentpop.simulation.tables import activity_table
 from latentpop.support.threads import map_threads
 
-DRAWS = 48
 KINDS = ("resources", "adaptation")
 
 
 class SlowVariables(NamedTuple):
-    """In each step, a variable v becomes `kept` v + `added`."""
+    """These are the resources and the adaptation. In a step, each v becomes `kept` v + `added`."""
 
     kept: np.ndarray  # (draws, states, variables)
     added: np.ndarray  # (draws, states, variables)
@@ -53,7 +52,7 @@ def _carry(
 
 
 def follow(slow: SlowVariables, paths: np.ndarray, now: np.ndarray) -> np.ndarray:
-    """The populations' means (draws, steps, KINDS, populations) along `paths`. `now` moves on."""
+    """Move `now` along `paths`, and return the means (draws, steps, KINDS, populations)."""
     course = np.empty((*paths.shape, now.shape[1]))
     _carry(slow.kept, slow.added, np.ascontiguousarray(paths, np.int64), now, course)
     return np.tensordot(course, slow.weights, 1)
@@ -67,17 +66,16 @@ def slow_variables(
     free_paths: np.ndarray,
     step: float,
 ) -> SlowVariables:
-    """Those of the draws' `circuits`, whose groups fire at `rates` (draws, states, groups) Hz.
+    """Make the variables of `circuits` whose groups fire at `rates` (draws, states, groups) Hz.
 
     Each group has a `population` and a share of it. `free_paths` (draws, steps) lead to the start.
     """
-    use, tau = (
-        part.numpy()[:, None, population]
-        for part in (circuits.depression_use, circuits.depression_tau)
-    )
+    use = circuits.depression_use.numpy()[:, None, population]
+    tau = circuits.depression_tau.numpy()[:, None, population]
     paces, steady = [1 / tau + use * rates], [1 / (1 + use * tau * rates)]
-    traces = zip(circuits.adaptation_jump.unbind(2), circuits.adaptation_tau.unbind(2), strict=True)
-    for jump, tau in ((part.numpy()[:, None, population] for part in each) for each in traces):
+    for trace in range(circuits.adaptation_jump.shape[2]):
+        jump = circuits.adaptation_jump[:, :, trace].numpy()[:, None, population]
+        tau = circuits.adaptation_tau[:, :, trace].numpy()[:, None, population]
         paces.append(np.broadcast_to(1 / tau, rates.shape))
         steady.append(jump * tau * rates)
     kept = np.exp(-step * np.concatenate(paces, 2))
@@ -98,31 +96,29 @@ def infer_hidden(
     bin: float,
     random: np.random.Generator,
 ) -> pd.DataFrame:
-    """`trial,time,population`, and the `resources` and the `adaptation` with their 90% bounds."""
+    """Tabulate the resources and adaptation by trial, time and population, with 90% bounds."""
     trains, step = smoother.trains(recording), smoother.clock.step
-    passes, groups = (
-        Passes(smoother.hmms[0], smoother.clock),
-        group_segments(cut_trials(recording, step)),
-    )
+    passes = Passes(smoother.hmms[0], smoother.clock)
+    batches = group_segments(cut_trials(recording, step))
 
     def draw(task: tuple[list[Segment], np.random.Generator]) -> list[np.ndarray]:
-        spans, own = task
-        passes.forward(batch := trains.batch(spans, MARGIN))
-        paths = np.array([passes.sample_path(batch, own)[batch.owned] for _ in slow.start])
-        return np.hsplit(paths, np.cumsum([span.last - span.first for span in spans])[:-1])
+        segments, stream = task
+        passes.forward(batch := trains.batch(segments, MARGIN))
+        paths = np.array([passes.sample_path(batch, stream)[batch.owned] for _ in slow.start])
+        return np.hsplit(paths, np.cumsum([each.last - each.first for each in segments])[:-1])
 
-    pieces: list[list[np.ndarray]] = []
-    drawn = map_threads(draw, zip(groups, random.spawn(len(groups)), strict=True), len(groups))
-    for spans, paths in zip(groups, drawn, strict=True):
-        for span, own in zip(spans, paths, strict=True):
-            if span.first == 0:
+    by_trial: list[list[np.ndarray]] = []
+    drawn = map_threads(draw, zip(batches, random.spawn(len(batches)), strict=True), len(batches))
+    for segments, found in zip(batches, drawn, strict=True):
+        for segment, paths in zip(segments, found, strict=True):
+            if segment.first == 0:
                 now = slow.start.copy()
-                pieces.append([])
-            course = follow(slow, own, now)
-            pieces[-1].append(np.stack([course.mean(0), *interval(course)], 2))
+                by_trial.append([])
+            course = follow(slow, paths, now)
+            by_trial[-1].append(np.stack([course.mean(0), *interval(course)], 2))
     trials = [
         bin_means(np.concatenate(parts), bin_edges(duration, bin) / step)
-        for parts, duration in zip(pieces, recording.durations, strict=True)
+        for parts, duration in zip(by_trial, recording.durations, strict=True)
     ]
     columns = {
         # Single precision is ample, and halves what a saved fit keeps of them.

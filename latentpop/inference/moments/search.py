@@ -10,57 +10,48 @@ from typing import NamedTuple
 import numpy as np
 from cmaes import CMA
 
-from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.support.progress import Progress
 
-#: The first step of a run, as a share of each range.
-_FIRST_STEP = 0.17
-#: A place outside the ranges is simulated at their edge, and pays this for its squared distance.
-_OUTSIDE = 100.0
-
 
 class Archive(NamedTuple):
-    """Every circuit that has been simulated, in order."""
+    """An archive holds every circuit that has been simulated, in order."""
 
     places: np.ndarray  # (sets, dimension)
     misses: np.ndarray  # (sets, statistics) the simulated ones less the recorded ones
 
 
 def search(
-    simulator: Simulator,
-    settings: Settings,
-    known: np.ndarray,
-    random: np.random.Generator,
-    progress: Progress,
+    simulator: Simulator, known: np.ndarray, random: np.random.Generator, progress: Progress
 ) -> tuple[Archive, list[float]]:
-    """The archive, and the best run's median loss in each generation.
+    """Return the archive, and the best run's median loss in each generation.
 
     The `known` places (sets, dimension) are tried beside those from the prior.
     """
-    tried: list[Archive] = []
+    settings, tried = simulator.settings, list[Archive]()
 
     def evaluate(places: np.ndarray) -> np.ndarray:
-        inside = places.clip(0, 1)
+        """Return the losses. A place outside the cube is simulated at its edge, and fined."""
+        inside, fine = places.clip(0, 1), 100.0
         tried.append(Archive(inside, simulator(inside, random).misses))
-        penalty = _OUTSIDE * ((places - inside) ** 2).sum(1)
+        penalty = fine * ((places - inside) ** 2).sum(1)
         return simulator.target.loss(tried[-1].misses) + penalty
 
     progress("Searching for the circuit", 0.0)
-    drawn = random.random((settings.candidates, simulator.prior.dimension))
-    drawn = np.vstack([known, drawn])
+    drawn = np.vstack([known, random.random((settings.candidates, simulator.prior.dimension))])
+    step, size = settings.first_step, settings.brood
     runs = [
-        CMA(start, _FIRST_STEP, seed=int(random.integers(2**32)), population_size=settings.brood)
+        CMA(start, step, seed=int(random.integers(2**32)), population_size=size)
         for start in drawn[np.argsort(evaluate(drawn))[: settings.runs]]
     ]
     history: list[float] = []
     stage = max(round(settings.patience * simulator.prior.dimension), 1)
     for generation in range(1, stage * settings.stages + 1):
         progress("Searching for the circuit", generation / (stage * settings.stages + 1))
-        broods = np.array([[run.ask() for _ in range(settings.brood)] for run in runs])
+        broods = np.array([[run.ask() for _ in range(size)] for run in runs])
         losses = evaluate(np.concatenate(broods)).reshape(len(runs), -1)
-        for run, brood, own in zip(runs, broods, losses, strict=True):
-            run.tell(list(zip(brood, own, strict=True)))
+        for run, brood, loss in zip(runs, broods, losses, strict=True):
+            run.tell(list(zip(brood, loss, strict=True)))
         medians = np.median(losses, 1)
         history.append(float(medians.min()))
         if generation % stage == 0:

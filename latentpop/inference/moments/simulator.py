@@ -6,49 +6,46 @@ recording of the same circuit would.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from latentpop.inference.bursts import BIN
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.moments.prior import Pickup, Prior
+from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.statistics import Counts, active_bins
-from latentpop.inference.moments.target import Piece, Sampling, Target, triggers_of
+from latentpop.inference.moments.target import Sampling, Target, TrialBins
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.compiled.lanes import LANES
-from latentpop.simulation.sweep import Protocol, Resolution, Sweep
+from latentpop.simulation.sweep import STEPS, Protocol, Resolution, Sweep
 from latentpop.support.threads import in_threads
 
 
-def sample_pieces(pieces: Sequence[Piece], bins: float) -> list[Piece]:
-    """Evenly spaced trials, or their openings, that have about so many `bins` together."""
-    share = bins / sum(piece.bins for piece in pieces)
+def sample_trials(trials: TrialBins, bins: float) -> TrialBins:
+    """Choose evenly spaced trials, or their openings, that have about so many `bins` together."""
+    share = bins / sum(trials.values())
     if share >= 1:
-        return list(pieces)
-    count = math.ceil(share * len(pieces))
-    chosen = [pieces[int((place + 0.5) * len(pieces) / count)] for place in range(count)]
-    kept = min(bins / sum(piece.bins for piece in chosen), 1)
-    return [piece._replace(bins=math.ceil(kept * piece.bins)) for piece in chosen]
+        return trials
+    ids, count = list(trials), math.ceil(share * len(trials))
+    chosen = [ids[int((place + 0.5) * len(ids) / count)] for place in range(count)]
+    kept = min(bins / sum(trials[trial] for trial in chosen), 1)
+    return {trial: math.ceil(kept * trials[trial]) for trial in chosen}
 
 
 def lay_out(
-    circuit: Circuit,
-    stimulus_times: StimulusTimes,
-    pieces: Sequence[Piece],
-    bin: float,
-    step: float,
+    circuit: Circuit, stimulus_times: StimulusTimes, trials: TrialBins, bin: float, step: float
 ) -> tuple[Protocol, np.ndarray]:
-    """One run through all `pieces`, and the bins of that run in the order of the pieces.
+    """Return one run through all `trials`, and the bins of that run in the order of the trials.
 
-    The run takes them in another order, since real trials need not follow each other in time.
+    The run shuffles them by the golden ratio, since real trials need not follow each other in time.
     """
-    order = np.argsort(np.arange(len(pieces)) * (5**0.5 - 1) / 2 % 1).tolist()
-    lengths = np.array([pieces[place].bins for place in order])
+    ids, order = list(trials), np.argsort(np.arange(len(trials)) * (5**0.5 - 1) / 2 % 1).tolist()
+    lengths = np.array([trials[ids[place]] for place in order])
     bins = np.split(np.arange(lengths.sum()), np.cumsum(lengths)[:-1])
-    timed = [stimulus_times.apply(circuit, pieces[place].trial) for place in order]
+    timed = [stimulus_times.apply(circuit, ids[place]) for place in order]
     protocol = Protocol.of(timed, bin * lengths, step)
     return protocol, np.concatenate([bins[place] for place in np.argsort(order)])
 
@@ -87,53 +84,78 @@ def draw_units(
 
 
 class Simulated(NamedTuple):
-    """What some circuits did."""
+    """This is what some circuits did when they were simulated."""
 
     misses: np.ndarray  # (sets, statistics) their statistics less those of the recording
     rates: np.ndarray  # (sets, populations) Hz, the mean of a neuron
     peak: np.ndarray  # (sets,) Hz, the highest activity of any population in a bin
 
 
+@dataclass
 class Simulator:
-    """Simulates about `seconds` of the `target` under circuits of the `prior`."""
+    """A simulator imitates about `seconds` of the `target` under circuits of the `prior`."""
 
-    def __init__(
-        self,
-        prior: Prior,
-        target: Target,
-        resolution: Resolution,
-        seconds: float,
-        checkpoint: Checkpoint,
-    ) -> None:
-        self.prior, self.target, self.resolution, self.seconds = prior, target, resolution, seconds
-        self._checkpoint = checkpoint
-        pieces = sample_pieces(target.pieces, seconds / BIN)
-        self._triggers = triggers_of(target.signals, target.stimulus_times, pieces)
-        self._protocol, self._order = lay_out(
-            prior.circuit(prior.middle), target.stimulus_times, pieces, BIN, resolution.step
+    prior: Prior
+    target: Target
+    settings: Settings
+    checkpoint: Checkpoint
+    resolution: Resolution
+    seconds: float
+
+    def __post_init__(self) -> None:
+        trials = sample_trials(self.target.trials, self.seconds / BIN)
+        circuit, times = self.prior.circuit(self.prior.middle), self.target.stimulus_times
+        self._triggers = self.target.triggers(trials)
+        self._protocol, self._order = lay_out(circuit, times, trials, BIN, self.resolution.step)
+
+    @classmethod
+    def rough(
+        cls, prior: Prior, target: Target, settings: Settings, checkpoint: Checkpoint
+    ) -> Self:
+        """Make the simulator of the search, which takes the coarse step and half the usual time."""
+        seconds = np.clip(settings.bursts / target.burst_rate, settings.shortest, settings.longest)
+        resolution = Resolution.of(prior.circuit(prior.middle), STEPS[0])
+        return cls(prior, target, settings, checkpoint, resolution, float(seconds) / 2)
+
+    def refined(self, ranked: np.ndarray, random: np.random.Generator) -> Self:
+        """Make the posterior's simulator from the `rough` one, to suit the first `ranked` places.
+
+        It takes the finer step if their neurons fire very fast in some bin, or have a very fast
+        membrane. Twice the steps are then paid for with a shorter run.
+        """
+        best = ranked[:LANES]
+        fast_rate, fast_membrane = 200.0, 0.004  # Hz and s
+        is_fast = (
+            np.median(self(best, random).peak) > fast_rate
+            or self.prior.circuit(best).tau_mem.median() < fast_membrane
         )
+        typical = self.prior.circuit(np.median(best, 0)[None])
+        resolution = Resolution.of(typical, STEPS[int(is_fast)])
+        seconds = min(2 * self.seconds, self.settings.longest * (2 / 3 if is_fast else 1))
+        return replace(self, resolution=resolution, seconds=seconds)
 
     def __call__(self, places: np.ndarray, random: np.random.Generator) -> Simulated:
-        """One simulation for each row of `places` (sets, dimension), on all cores."""
-        blocks = np.split(places, range(LANES, len(places), LANES))
-        own = random.spawn(len(blocks))
+        """Simulate each row of `places` (sets, dimension) once, on all cores."""
+        vectors = np.split(places, range(LANES, len(places), LANES))
+        streams = random.spawn(len(vectors))
 
         def compute() -> list[np.ndarray]:
-            found = in_threads(lambda task: self._run(*task), zip(blocks, own, strict=True))
+            found = in_threads(lambda task: self._run(*task), zip(vectors, streams, strict=True))
             return [np.concatenate(part) for part in zip(*found, strict=True)]
 
-        return Simulated(*self._checkpoint.recall((places, self.seconds, own[0]), compute))
+        return Simulated(*self.checkpoint.recall((places, self.seconds, streams[0]), compute))
 
     def sweep(self, circuit: Circuit, random: np.random.Generator) -> Sweep:
-        """A run of up to LANES parameter sets through the simulated trials."""
+        """Set up a run of up to LANES parameter sets through the simulated trials."""
         return Sweep(circuit, self.resolution, self._protocol, random)
 
     def _run(self, places: np.ndarray, random: np.random.Generator) -> Simulated:
         sweep, pickup = self.sweep(self.prior.circuit(places), random), self.prior.pickup(places)
         rates, counts = sweep.run(BIN)[..., self._order], []
         for sampling in self.target.samplings:
-            own = sweep.population == sampling.population
-            counts.append(draw_units(rates[:, own], sweep.shares[:, own], pickup, sampling, random))
+            is_member = sweep.population == sampling.population
+            shares = sweep.shares[:, is_member]
+            counts.append(draw_units(rates[:, is_member], shares, pickup, sampling, random))
         found = np.column_stack([s.values for s in self.target.measure(counts, self._triggers)])
         activity = sweep.by_population(rates)
         return Simulated(found - self.target.observed, activity.mean(2), activity.max((1, 2)))

@@ -1,53 +1,29 @@
-"""From a fitted circuit to what infers its hidden state in single trials, and to units' values.
+"""The model that infers a fitted circuit's hidden state in single trials, and the unit effects.
 
 The equation is reduced to a chain, the units are fitted to that chain, and then units are left out
 to find the mix of its smoother and the smoothed spikes that predicts them best.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.markov import segments
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
 from latentpop.inference.markov.renewal import steady_rates, unit_weights
-from latentpop.inference.markov.segments import (
-    Stimulation,
-    Trains,
-    choose_step,
-    cut_trials,
-    first_ages,
-    mean_rates,
-    sample_segments,
-)
 from latentpop.inference.markov.smoother import unit_levels
-from latentpop.inference.markov.stacking import Effect, fit_correction, unit_folds
+from latentpop.inference.markov.stacking import fit_correction, unit_folds
 from latentpop.inference.moments import hidden
 from latentpop.inference.moments.chain import Chain, reduce_to_chain
 from latentpop.inference.moments.fitted import FREE_BIN, FittedCircuit
 from latentpop.inference.moments.posterior import Posterior
-from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.statistics import window_sums
 from latentpop.inference.moments.units import UnitFit, calibrate_firing, fit_units
 from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.inference.tables import correction_table
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.simulation.compiled.lanes import LANES
-
-#: The units' values are learnt from at most so many steps, and steps times units.
-_MOST_STEPS, _MOST_UNIT_STEPS = 60_000, 6_000_000
-#: The draws of the posterior that a fit keeps.
-DRAWS = 1024
-#: Seconds of a free run from which each draw of the slow variables gets its start.
-_LEAD = 30.0
-_SCORE = 1.645  # of a 90% interval
-
-
-class SingleTrials(NamedTuple):
-    fitted: FittedCircuit
-    units: pd.DataFrame  # as in `Fit`
-    effects: list[Effect]  # of leaving units out, for each population
 
 
 def fit_single_trials(
@@ -56,11 +32,11 @@ def fit_single_trials(
     stimulus_times: StimulusTimes,
     simulator: Simulator,
     posterior: Posterior,
-    settings: Settings,
     random: np.random.Generator,
-) -> SingleTrials:
-    """`population` (units,) is each unit's place in the network."""
-    prior, target, step = simulator.prior, simulator.target, choose_step(recording)
+) -> tuple[FittedCircuit, pd.DataFrame, pd.DataFrame]:
+    """Return the model of units in `population` (units,), and `Fit.units` and `Fit.correction`."""
+    prior, target, settings = simulator.prior, simulator.target, simulator.settings
+    step = segments.choose_step(recording)
     circuit, count = prior.circuit(posterior.estimate[None]), len(prior.network.populations)
     sweep = simulator.sweep(circuit.repeated(LANES), random)
     fine, width = sweep.run(FREE_BIN), round(step / FREE_BIN)
@@ -68,11 +44,11 @@ def fit_single_trials(
     activity, is_recorded = sweep.by_population(groups), np.isin(np.arange(count), population)
     chain = reduce_to_chain(activity[:, is_recorded], step, settings.states, random)
 
-    rates, clock = mean_rates(recording), Clock(step, population)
-    stimulation = Stimulation(tuple(target.signals), stimulus_times)
-    trains = Trains(recording, step, first_ages(recording), stimulation)
-    most = min(_MOST_STEPS, _MOST_UNIT_STEPS / recording.num_units)
-    batches = trains.batches(sample_segments(cut_trials(recording, step), most))
+    rates, clock = segments.mean_rates(recording), Clock(step, population)
+    stimulation = segments.Stimulation(tuple(target.signals), stimulus_times)
+    trains = segments.Trains(recording, step, segments.first_ages(recording), stimulation)
+    most = min(settings.most_steps, settings.most_unit_steps / recording.num_units)
+    batches = trains.batches(segments.sample_segments(segments.cut_trials(recording, step), most))
     means = chain.means(activity)
     bare = _without_units(chain, means, len(target.signals))
     units = fit_units(Likelihood(batches, clock), bare, rates, settings.sweeps)
@@ -91,23 +67,18 @@ def fit_single_trials(
     levels["level_error"][~is_recorded] = np.log(posterior.rates + 1e-9).std(0)[~is_recorded]
 
     # Each draw's neurons fire as the estimate's do, but at that draw's own mean rate.
-    some = np.arange(hidden.DRAWS) % len(posterior.places)
-    factors = (posterior.rates[some] / level)[:, None, sweep.population]
-    lead = min(round(_LEAD / step), chain.path.shape[1])
-    firsts = random.integers(chain.path.shape[1] - lead + 1, size=(hidden.DRAWS, 1))
-    leading = chain.path[np.arange(hidden.DRAWS)[:, None] % LANES, firsts + np.arange(lead)]
-    slow = hidden.slow_variables(
-        prior.circuit(posterior.places[some]),
-        factors * chain.means(groups).T,
-        sweep.population,
-        sweep.shares[0],
-        leading,
-        step,
-    )
+    some = np.arange(settings.hidden_draws) % len(posterior.places)
+    firing = (posterior.rates[some] / level)[:, None, sweep.population] * chain.means(groups).T
+    lead_seconds = 30.0  # of a free run, which gives each draw its start
+    lead = min(round(lead_seconds / step), chain.path.shape[1])
+    firsts = random.integers(chain.path.shape[1] - lead + 1, size=(len(some), 1))
+    leading = chain.path[np.arange(len(some))[:, None] % LANES, firsts + np.arange(lead)]
+    circuits = prior.circuit(posterior.places[some])
+    slow = hidden.slow_variables(circuits, firing, sweep.population, sweep.shares[0], leading, step)
     driving = np.hstack([*sweep.by_population(fine)])
     fitted = FittedCircuit(
         model=prior.network,
-        values=prior.values(posterior.places[:DRAWS]),
+        values=prior.values(posterior.places[: settings.saved_draws]),
         hmms=hmms,
         kinds=kinds,
         clock=clock,
@@ -123,11 +94,12 @@ def fit_single_trials(
     )
     names = pd.Index(prior.network.populations)[population]
     table = {"unit": pd.Index(recording.unit_ids), "population": names, "rate": recording.rates}
-    return SingleTrials(fitted, pd.DataFrame(table | _traits(units, circuit, population)), effects)
+    table |= _traits(units, circuit, population)
+    return fitted, pd.DataFrame(table), correction_table(prior.network.populations, effects)
 
 
 def _without_units(chain: Chain, activity: np.ndarray, signals: int) -> HMM[np.ndarray]:
-    """The chain already holds the circuit's feedback and its responses, so neither is added."""
+    """Make an HMM of the chain, which already holds the circuit's feedback and its responses."""
     count, nothing = len(activity), np.zeros(0)
     return HMM(
         log_rate=nothing,
@@ -142,7 +114,7 @@ def _without_units(chain: Chain, activity: np.ndarray, signals: int) -> HMM[np.n
 
 
 def _traits(units: UnitFit, circuit: Circuit, population: np.ndarray) -> dict[str, np.ndarray]:
-    """Each unit's threshold (mV), gain and bursting, with their 90% bounds.
+    """Return each unit's threshold (mV), gain and bursting, with their 90% bounds.
 
     A unit that rests at e times the hazard of its population's median one has a threshold that is
     one softness lower.
@@ -155,8 +127,9 @@ def _traits(units: UnitFit, circuit: Circuit, population: np.ndarray) -> dict[st
         "gain": units.gain,
         "bursting": units.bursting,
     }
+    score = 1.645  # sds to each end of a 90% interval
     return {
-        name + end: mean + side * _SCORE * sd
+        name + end: mean + side * score * sd
         for name, (mean, sd) in traits.items()
         for end, side in (("", 0), ("_lower", -1), ("_upper", 1))
     }

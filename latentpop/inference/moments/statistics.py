@@ -17,18 +17,15 @@ import numpy as np
 
 from latentpop.inference.bursts import BIN, Bursts, find_bursts, smooth
 
-#: The windows (bins) of the Allan covariances, of the silences, and of the quiet times.
-_ALLAN_WIDTHS, _SILENT_WIDTHS, _QUIET_WIDTHS = (1, 3, 10, 30, 100, 250), (3, 8), (2, 15)
+#: The windows (bins) of the Allan covariances.
+_ALLAN_WIDTHS = (1, 3, 10, 30, 100, 250)
 #: The window (bins) of the plain covariance, which also holds whatever drifts.
 FANO_WIDTH = 5
-_QUANTILES = (0.5, 0.9, 0.97, 0.995)
 BURST_COUNT = "the number of bursts"
-#: The standard errors by which a covariance must exceed 0 to show that the units share activity.
-_CLEARLY_SHARED = 4.0
 
 
 class Statistic(NamedTuple):
-    """One statistic of every recording or simulation."""
+    """This is one statistic, with its value in each recording or simulation."""
 
     label: str  # what a reader is told if the circuit misses it
     tolerance: float  # how much a circuit is expected to miss it by, relative to the others
@@ -37,7 +34,7 @@ class Statistic(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """What one population's recorded units fired."""
+    """These are the spikes that one population's recorded units fired."""
 
     halves: np.ndarray  # (sets, 2, bins) the spikes of either half of the units
     units: np.ndarray  # (sets, 2, units) each unit's spikes in the quiet and in the active bins
@@ -45,30 +42,30 @@ class Counts(NamedTuple):
 
 
 def window_sums(counts: np.ndarray, width: int) -> np.ndarray:
-    """The sums (..., windows) of `counts` (..., bins) in consecutive windows of `width` bins."""
+    """Sum `counts` (..., bins) in consecutive windows of `width` bins, giving (..., windows)."""
+    if width == 1:
+        return counts
     whole = counts[..., : counts.shape[-1] // width * width]
-    return (
-        whole if width == 1 else whole.reshape(*counts.shape[:-1], -1, width) @ np.ones(width, "f")
-    )
+    return whole.reshape(*counts.shape[:-1], -1, width) @ np.ones(width, "f")
 
 
 def relative(counts: np.ndarray) -> np.ndarray:
-    """The counts over their mean along the last axis."""
+    """Divide the counts by their mean along the last axis."""
     return counts / (counts.mean(-1, keepdims=True) + 1e-9)
 
 
 def shared_signal(halves: np.ndarray) -> np.ndarray:
-    """sqrt(x y) (sets, bins), of the halves' smoothed counts relative to their means."""
+    """Return sqrt(x y) (sets, bins), of the halves' smoothed counts relative to their means."""
     return np.sqrt(smooth(relative(halves)).prod(1))
 
 
 def active_bins(halves: np.ndarray) -> np.ndarray:
-    """Whether the shared signal is above the mean activity, (sets, bins)."""
+    """Return whether the shared signal (sets, bins) is above the mean activity."""
     return shared_signal(halves) > 1
 
 
 def shared_fano(halves: np.ndarray, width: int, *, allan: bool) -> np.ndarray:
-    """The Fano factor (sets,) of the summed count, without any unit's own irregularity.
+    """Return the Fano factor (sets,) of the summed count, without any unit's own irregularity.
 
     It is 1 + mean(x + y) cov(x, y) / (mean(x) mean(y)), for windows of `width` bins. The Allan
     factor takes the changes between neighbouring windows instead, and so ignores slow drift.
@@ -78,22 +75,26 @@ def shared_fano(halves: np.ndarray, width: int, *, allan: bool) -> np.ndarray:
     return 1 + sums.sum(1).mean(-1) * changes.prod(1).mean(-1)
 
 
-def shares_activity(halves: np.ndarray) -> bool:
-    """Whether the halves (1, 2, bins) of one recording clearly change together at some time scale.
+def shares_activity(halves: np.ndarray, least_score: float = 4.0) -> bool:
+    """Return whether the halves (1, 2, bins) of a recording change together at some time scale.
 
-    The covariance of their changes is set beside those with one half shifted around in time.
+    The covariance of their changes must exceed `least_score` sds of those with one half shifted.
     """
     for width in _ALLAN_WIDTHS[: np.searchsorted(_ALLAN_WIDTHS, halves.shape[-1] / 40)]:
         x, y = np.fft.rfft(np.diff(window_sums(halves[0], width).astype(float)))
         covariances = np.fft.irfft(x * y.conj())
-        if covariances[0] > _CLEARLY_SHARED * covariances[4:-3].std():
+        if covariances[0] > least_score * covariances[4:-3].std():
             return True
     return False
 
 
 def _soft_log(factor: np.ndarray) -> np.ndarray:
-    """The logarithm from 1 upwards, and a straight line below, where noise can go negative."""
+    """Take the logarithm from 1 upwards, and a line below, where noise can go negative."""
     return np.log(np.maximum(factor, 1)) + np.minimum(factor - 1, 0)
+
+
+def _log_odds(share: np.ndarray) -> np.ndarray:
+    return np.log((share + 0.02) / (1.02 - share))  # finite at 0 and at 1
 
 
 def _fluctuations(halves: np.ndarray, longest: int) -> Iterator[Statistic]:
@@ -105,11 +106,11 @@ def _fluctuations(halves: np.ndarray, longest: int) -> Iterator[Statistic]:
 
 
 def _silences(halves: np.ndarray) -> Iterator[Statistic]:
-    for width in _SILENT_WIDTHS:
+    silent_widths, quiet_widths = (3, 8), (2, 15)  # bins
+    for width in silent_widths:
         share = (window_sums(halves, width).sum(1) == 0).mean(-1)
-        odds = np.log((share + 0.02) / (1.02 - share))
-        yield Statistic(f"the silences of {width * BIN:g} s", 1, odds)
-    for width in _QUIET_WIDTHS:
+        yield Statistic(f"the silences of {width * BIN:g} s", 1, _log_odds(share))
+    for width in quiet_widths:
         sums = window_sums(halves, width)
         is_silent = (sums == 0)[:, ::-1]
         # A few windows at the mean rate are added, for halves that are never silent.
@@ -118,7 +119,7 @@ def _silences(halves: np.ndarray) -> Iterator[Statistic]:
 
 
 def _bursts(bursts: Bursts, signal: np.ndarray, pooled: np.ndarray) -> Iterator[Statistic]:
-    """`pooled` (sets, bins) is the summed count, relative to its mean."""
+    """Measure the bursts. `pooled` (sets, bins) is the summed count, relative to its mean."""
     sets, bins = signal.shape
     yield Statistic(BURST_COUNT, 0.5, np.log((bursts.counts + 0.5) / (bins * BIN)))
     yield Statistic("the length of the bursts", 0.5, np.log(bursts.mean(bursts.lengths, BIN)))
@@ -134,9 +135,7 @@ def _bursts(bursts: Bursts, signal: np.ndarray, pooled: np.ndarray) -> Iterator[
 
     sizes = between(bursts.start, bursts.stop)
     inside = bursts.sum(sizes)
-    yield Statistic(
-        "the spikes in bursts", 1, np.log((inside / bins + 0.02) / (1.02 - inside / bins))
-    )
+    yield Statistic("the spikes in bursts", 1, _log_odds(inside / bins))
     yield Statistic("how much the bursts differ", 2, np.log(bursts.variation(sizes) + 0.05))
 
     # A burst that rises quickly and fades slowly has its centre of mass before its middle.
@@ -160,18 +159,18 @@ def _bursts(bursts: Bursts, signal: np.ndarray, pooled: np.ndarray) -> Iterator[
 
 
 def _units(units: np.ndarray, seconds: float) -> Iterator[Statistic]:
-    """How fast the units are, and how much they differ when the population is quiet and active."""
+    """Measure how fast the units are, and how much they differ in quiet and in active times."""
     # Any circuit can have the right rate, so nothing excuses a wrong one.
     yield Statistic("the mean rate", 1.5, np.log((units.sum(1).mean(-1) + 0.5) / seconds), tail=10)
     if units.shape[-1] > 2:
         # The floor grows with the mean, so that the length of the recording does not matter.
         logs = np.log(units + 0.03 * units.mean(-1, keepdims=True) + 1)
-        for name, own in zip(("quiet", "active"), logs.swapaxes(0, 1), strict=True):
-            yield Statistic(f"how much the units differ in {name} times", 2, own.std(-1, ddof=1))
+        for name, part in zip(("quiet", "active"), logs.swapaxes(0, 1), strict=True):
+            yield Statistic(f"how much the units differ in {name} times", 2, part.std(-1, ddof=1))
 
 
 def of_population(counts: Counts, longest: int) -> Iterator[Statistic]:
-    """The statistics of one population, over windows of up to `longest` bins."""
+    """Yield the statistics of one population, over windows of up to `longest` bins."""
     halves = counts.halves
     yield from _units(counts.units, counts.seconds)
     if counts.units.shape[-1] < 2:
@@ -179,7 +178,7 @@ def of_population(counts: Counts, longest: int) -> Iterator[Statistic]:
     yield from _fluctuations(halves, longest)
     yield from _silences(halves)
     signal = shared_signal(halves)
-    quantiles = np.quantile(signal, _QUANTILES, axis=1)
+    quantiles = np.quantile(signal, (0.5, 0.9, 0.97, 0.995), axis=1)
     for quantile in quantiles:
         yield Statistic("the distribution of the activity", 1.5, np.log(quantile + 0.2))
     bursts = find_bursts(signal, np.ones(len(signal)), quantiles[-1])
@@ -187,20 +186,18 @@ def of_population(counts: Counts, longest: int) -> Iterator[Statistic]:
 
 
 def between_populations(pooled: Sequence[np.ndarray], names: Sequence[str]) -> Iterator[Statistic]:
-    """The correlation of each pair's summed counts (sets, bins), and which of the two leads."""
+    """Yield the correlation of each pair's summed counts (sets, bins), and which of them leads."""
     for (first, one), (second, other) in combinations(zip(names, pooled, strict=True), 2):
         label = f"how {first} and {second} vary together"
         for width in (1, FANO_WIDTH, 25):
-            x, y = (window_sums(each, width) for each in (one, other))
-            x, y = (
-                (z - z.mean(1, keepdims=True)) / (z.std(1, keepdims=True) + 1e-9) for z in (x, y)
-            )
+            sums = (window_sums(each, width) for each in (one, other))
+            x, y = ((z - z.mean(1, keepdims=True)) / (z.std(1, keepdims=True) + 1e-9) for z in sums)
             yield Statistic(label, 1, 2 * (x * y).mean(1))
             if width == 1:
                 yield Statistic(label, 1, 4 * (x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1]).mean(1))
 
 
 def responses(pooled: np.ndarray, triggers: np.ndarray) -> Iterator[Statistic]:
-    """The mean of the summed count (sets, bins) under each row of weights in `triggers`."""
+    """Yield the mean of the summed count (sets, bins) under each row of weights in `triggers`."""
     for mean in (relative(pooled) @ relative(triggers).T / triggers.shape[1]).T:
         yield Statistic("the response to the stimuli", 0.5, np.log(mean + 0.05))

@@ -1,6 +1,6 @@
 """The recording as the fit by moments sees it, and what a simulation must copy of its design."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,17 +11,15 @@ from latentpop.inference.moments import statistics
 from latentpop.inference.moments.statistics import Counts, Statistic, window_sums
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, signals_of
-from latentpop.model.stimuli import Signal, sample_signal
+from latentpop.model.stimuli import sample_signal
 from latentpop.recording import Recording
 
-#: The edges (s) of the lags at which a response is measured, for a stimulus without its own.
-_LAGS = (0.0, 0.02, 0.06, 0.14, 0.3, 0.62)
-#: Bins in which a unit's own burst counts as one event.
-_CLUSTER_WIDTH = 3
+#: The number of bins in each of some trials, by the trial's id.
+TrialBins = Mapping[int | str, int]
 
 
 class Sampling(NamedTuple):
-    """How one population was recorded."""
+    """This says how one population was recorded."""
 
     population: int  # its place in the network
     half: np.ndarray  # (units,) 0 or 1
@@ -31,15 +29,8 @@ class Sampling(NamedTuple):
     min_rate: float  # Hz, below which a neuron would not have been kept
 
 
-class Piece(NamedTuple):
-    """The opening of a trial."""
-
-    trial: int | str
-    bins: int
-
-
 def split_units(spikes: np.ndarray) -> np.ndarray:
-    """(units,) 0 or 1, so that the halves fire about equally in quiet and in active times.
+    """Give each unit a half, 0 or 1, so that both fire about equally in quiet and active times.
 
     `spikes` (2, units) are those of both kinds of time. From the fastest unit down, each joins the
     half in which it leaves the smaller imbalance.
@@ -52,13 +43,13 @@ def split_units(spikes: np.ndarray) -> np.ndarray:
     return half
 
 
-def cluster_size(halves: np.ndarray) -> float:
-    """The spikes that a unit fires at a time, from the counts (2, bins) of the halves.
+def cluster_size(halves: np.ndarray, width: int = 3) -> float:
+    """Estimate the spikes in a unit's own bursts of up to `width` bins, from `halves` (2, bins).
 
     Spikes that come one by one fall into the halves binomially, however the activity varies.
     Clusters of k spikes have k times that variance.
     """
-    sums = window_sums(halves, _CLUSTER_WIDTH)
+    sums = window_sums(halves, width)
     total, share = sums.sum(0), sums[0].sum() / max(sums.sum(), 1)
     if not 0 < share < 1:
         return 1.0
@@ -66,39 +57,15 @@ def cluster_size(halves: np.ndarray) -> float:
     return max(float(excess.mean() / (share * (1 - share))), 1.0)
 
 
-def triggers_of(
-    signals: Sequence[Signal], stimulus_times: StimulusTimes, pieces: Sequence[Piece]
-) -> np.ndarray:
-    """(rows, bins) how strongly each signal is up, and how strongly down, at each of its lags."""
-    lagged = [
-        signal._replace(lags=lags)
-        for signal in signals
-        for lags in ([signal.lags] if signal.lags else pairwise(_LAGS))
-    ]
-    rows = np.zeros((len(lagged), sum(piece.bins for piece in pieces)))
-    for row, signal in zip(rows, lagged, strict=True):
-        is_given = signal.name in stimulus_times.timings
-        timed = (
-            signal._replace(timing=stimulus_times.timing(signal.name, p.trial))
-            if is_given
-            else signal
-            for p in pieces
-        )
-        edges = (BIN * np.arange(piece.bins + 1) for piece in pieces)
-        row[:] = np.concatenate([*map(sample_signal, timed, edges)])
-    rows = np.vstack([rows, -rows]).clip(0)
-    return rows[rows.max(1, initial=0) > 1e-6 * rows.max(initial=0)].astype(np.float32)
-
-
 class Target:
-    """The statistics of a recording whose units are in `population` (units,) of a network.
+    """A target holds the statistics of a recording, whose units are in `population` (units,).
 
     Attributes:
-        samplings: one for each population that has units.
-        pieces: the trials, in whole bins.
+        samplings: one for each population of the network that has units.
         counts: what each of those populations fired.
-        observed: (statistics,) their values.
-        labels: what each describes.
+        trials: the whole bins in each trial that has any.
+        observed: (statistics,) the recorded values.
+        labels: what each statistic describes.
         tolerances: (statistics,) as in `Statistic`, and so are the `tails`.
     """
 
@@ -108,49 +75,35 @@ class Target:
         population: np.ndarray,
         network: Network,
         stimulus_times: StimulusTimes,
-        min_rate: float | None = None,
+        min_rate: float | None,
     ) -> None:
         self.signals, self.stimulus_times = signals_of(network), stimulus_times
         lengths, place = bins_of(recording), bin_of_spikes(recording)
-        self.pieces = [
-            Piece(*each)
-            for each in zip(recording.trial_ids, lengths.tolist(), strict=True)
-            if each[1]
-        ]
+        pairs = zip(recording.trial_ids, lengths.tolist(), strict=True)
+        self.trials, self.bins = {trial: bins for trial, bins in pairs if bins}, int(lengths.sum())
         self.samplings, self.counts, self._names = [], [], []
         for k in np.unique(population).tolist():
             members = np.flatnonzero(population == k)
-            is_own = (population[recording.unit_index] == k) & (place >= 0)
-            unit = np.searchsorted(members, recording.unit_index[is_own])
-            counts, half = _count(place[is_own], unit, int(lengths.sum()), len(members))
-            halves = counts.halves[0]
-            self.samplings.append(
-                Sampling(
-                    k, half, halves.mean(1), cluster_size(halves), counts.seconds, min_rate or 0
-                )
-            )
+            is_counted = (population[recording.unit_index] == k) & (place >= 0)
+            unit = np.searchsorted(members, recording.unit_index[is_counted])
+            counts, half = _count(place[is_counted], unit, self.bins, len(members))
+            means, cluster = counts.halves[0].mean(1), cluster_size(counts.halves[0])
+            self.samplings.append(Sampling(k, half, means, cluster, counts.seconds, min_rate or 0))
             self.counts.append(counts)
             self._names.append(network.populations[k])
         # A window must fit into a trial twice, and into the recording often enough to be measured.
         self._longest = min(np.average(lengths, weights=lengths) / 2, lengths.sum() / 16)
-        found = self.measure(self.counts, triggers_of(self.signals, stimulus_times, self.pieces))
+        found = self.measure(self.counts, self.triggers(self.trials))
         self.labels = [each.label for each in found]
         self.tolerances = np.array([each.tolerance for each in found])
         self.tails = np.array([each.tail for each in found])
         self.observed = np.array([each.values[0] for each in found], float)
-
-    @property
-    def bins(self) -> int:
-        return sum(piece.bins for piece in self.pieces)
-
-    @property
-    def burst_rate(self) -> float:
-        """Bursts per second, in the population that has the most."""
         is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
-        return float(np.exp(self.observed[is_count].max()))
+        #: Bursts per second, in the population that has the most.
+        self.burst_rate = float(np.exp(self.observed[is_count].max()))
 
     def loss(self, misses: np.ndarray) -> np.ndarray:
-        """How unlike the recording (...) simulations are that have the `misses` (..., statistics).
+        """Return how unlike the recording simulations (...) with `misses` (..., statistics) are.
 
         It is minus the log density of Student's t, sum_j (nu + 1) / 2 log(1 + r_j^2 / (nu s_j^2)),
         so that one statistic which no circuit can match does not spoil the others. The degrees of
@@ -159,21 +112,38 @@ class Target:
         squares = (5 * misses / (self.tolerances * self.tails)) ** 2
         return np.log1p(squares) @ (self.tails**2 + 1) / 2
 
+    def triggers(self, trials: TrialBins) -> np.ndarray:
+        """Return weights (rows, bins) that say how far each signal is up, or down, at each lag."""
+        usual_lags = (0.0, 0.02, 0.06, 0.14, 0.3, 0.62)  # s, for a signal without lags of its own
+        lagged = [
+            signal._replace(lags=lags)
+            for signal in self.signals
+            for lags in ([signal.lags] if signal.lags else pairwise(usual_lags))
+        ]
+        rows = np.zeros((len(lagged), sum(trials.values())))
+        for row, signal in zip(rows, lagged, strict=True):
+            parts = []
+            for trial, bins in trials.items():
+                if signal.name in self.stimulus_times.timings:
+                    signal = signal._replace(timing=self.stimulus_times.timing(signal.name, trial))
+                parts.append(sample_signal(signal, BIN * np.arange(bins + 1)))
+            row[:] = np.concatenate(parts)
+        rows = np.vstack([rows, -rows]).clip(0)
+        return rows[rows.max(1, initial=0) > 1e-6 * rows.max(initial=0)].astype(np.float32)
+
     def measure(self, counts: Sequence[Counts], triggers: np.ndarray) -> list[Statistic]:
-        """All statistics of the recording, or of simulations of it."""
+        """Compute all statistics of the recording, or of simulations of it."""
         found, pooled = [], [each.halves.sum(1) for each in counts]
-        for name, own, total in zip(self._names, counts, pooled, strict=True):
-            each = [
-                *statistics.of_population(own, self._longest),
-                *statistics.responses(total, triggers),
-            ]
+        for name, fired, total in zip(self._names, counts, pooled, strict=True):
+            spontaneous = statistics.of_population(fired, self._longest)
             suffix = f" of {name}" * (len(counts) > 1)
-            found += [one._replace(label=one.label + suffix) for one in each]
+            for each in (*spontaneous, *statistics.responses(total, triggers)):
+                found.append(each._replace(label=each.label + suffix))
         return [*found, *statistics.between_populations(pooled, self._names)]
 
 
 def _count(place: np.ndarray, unit: np.ndarray, bins: int, units: int) -> tuple[Counts, np.ndarray]:
-    """The counts of spikes with these bins and units, and each unit's half."""
+    """Count the spikes that have these bins and units. Also return each unit's half."""
 
     def count(half: np.ndarray) -> Counts:
         halves = np.bincount(half[unit] * bins + place, minlength=2 * bins)

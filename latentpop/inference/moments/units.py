@@ -1,4 +1,4 @@
-"""Each recorded unit's own threshold, gain and bursts, by expectation-maximisation.
+"""The unit effects: each unit's threshold, gain and bursts, by expectation-maximisation.
 
 In the state s of the circuit's chain, a unit has the log hazard
 
@@ -20,50 +20,39 @@ from latentpop.inference.markov.likelihood import HMM, Likelihood, Passes
 from latentpop.inference.markov.renewal import MODES, TRACES, steady_rates
 from latentpop.simulation.renewal import AGES
 
-#: Added to a relative activity before its logarithm, since real units are never quite silent.
-_FLOOR = 0.03
-#: The prior sds of a unit's offset and gain, and of each mode of its recovery.
-_OFFSET_SD, _GAIN_SD, _RECOVERY_SD = 5.0, 0.4, 2.0
-#: (ages, modes) the ways in which a last spike may change the log hazard.
-_RECOVERY = (MODES @ TRACES).T
-#: The ages (s) at which a raised hazard counts as a burst.
-_IS_BURST = (AGES[:-1] > 0.003) & (AGES[1:] < 0.03)
-#: The levels of activity at which a free run's hazards are set, and the rounds in which they are.
-_LEVELS, _CALIBRATIONS = 12, 5
-
 
 class Normal(NamedTuple):
-    """Each unit's estimate of some coefficients, and its covariance were the states known."""
+    """This is each unit's estimate of some coefficients, with its covariance given the states."""
 
     mean: np.ndarray  # (units, coefficients)
     covariance: np.ndarray  # (units, coefficients, coefficients)
 
     def along(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the sd (units,) of the sum of the coefficients under these `weights`."""
+        """Return the mean and the sd (units,) of the coefficients' sum under these `weights`."""
         weights = np.broadcast_to(weights, self.mean.shape)
         variance = np.einsum("ui,uij,uj->u", weights, self.covariance, weights)
         return (weights * self.mean).sum(1), np.sqrt(variance)
 
 
 class UnitFit(NamedTuple):
-    """The result of `fit_units`. Each trait is a mean and an sd (units,)."""
+    """This is the result of `fit_units`. Each trait is a mean and an sd (units,)."""
 
     hmm: HMM[np.ndarray]
     resting: tuple[np.ndarray, np.ndarray]  # log Hz, at the activity that is usual in time
     gain: tuple[np.ndarray, np.ndarray]
     bursting: tuple[np.ndarray, np.ndarray]  # the rise of the log hazard just after a spike
-    freedom: float  # the effective number of the units' values
+    freedom: float  # the effective number of unit effects
 
 
-def profile_of(relative: np.ndarray) -> np.ndarray:
-    """The logarithm of an activity over its mean, held above a floor."""
-    return np.log((relative + _FLOOR) / (1 + _FLOOR))
+def profile_of(relative: np.ndarray, floor: float = 0.03) -> np.ndarray:
+    """Return the log of a relative activity, with a `floor` since units are never quite silent."""
+    return np.log((relative + floor) / (1 + floor))
 
 
 def regress(
     counts: np.ndarray, exposure: np.ndarray, basis: np.ndarray, start: np.ndarray, prior: Normal
 ) -> Normal:
-    """Poisson regressions of `counts` (units, rows) with the means exposure exp(basis @ x).
+    """Fit Poisson regressions of `counts` (units, rows) with the means exposure exp(basis @ x).
 
     `basis` is (units, rows, coefficients). Newton's method goes on from `start`, in bounded steps.
     """
@@ -86,22 +75,21 @@ def fit_units(
     relative = chain.steady / (chain.steady @ occupancy)[:, None]
     profile = profile_of(relative)[clock.population]
     by_state = np.dstack([np.ones_like(profile), profile])
+    modes = (MODES @ TRACES).T  # (ages, modes) the ways in which a last spike may act
     # The constant belongs to the offset. Fitting it here too spares the two many small steps.
-    by_age = np.tile(np.pad(_RECOVERY, ((0, 0), (1, 0)), constant_values=1), (units, 1, 1))
+    by_age = np.tile(np.pad(modes, ((0, 0), (1, 0)), constant_values=1), (units, 1, 1))
 
     def prior(mean: np.ndarray, sds: list[float]) -> Normal:
         return Normal(mean, np.tile(np.diag(sds) ** 2, (units, 1, 1)))
 
-    tuning = tuning_prior = prior(
-        np.column_stack([np.log(rates), np.ones(units)]), [_OFFSET_SD, _GAIN_SD]
-    )
-    recovery = recovery_prior = prior(
-        np.zeros((units, by_age.shape[2])), [_OFFSET_SD, *[_RECOVERY_SD] * len(MODES)]
-    )
+    offset_sd, gain_sd, mode_sd = 5.0, 0.4, 2.0
+    tuning_prior = prior(np.column_stack([np.log(rates), np.ones(units)]), [offset_sd, gain_sd])
+    recovery_prior = prior(np.zeros((units, by_age.shape[2])), [offset_sd] + [mode_sd] * len(MODES))
+    tuning, recovery = tuning_prior, recovery_prior
 
     def model() -> HMM[np.ndarray]:
         log_rate = np.einsum("usi,ui->us", by_state, tuning.mean).clip(-16, 10)
-        return chain._replace(log_rate=log_rate, recovery=recovery.mean[:, 1:] @ _RECOVERY.T)
+        return chain._replace(log_rate=log_rate, recovery=recovery.mean[:, 1:] @ modes.T)
 
     for sweep in range(sweeps):
         spikes, in_state, at_age = _expect(likelihood, model())
@@ -116,17 +104,18 @@ def fit_units(
         np.sum(1 - found.covariance.diagonal(0, 1, 2) / before.covariance.diagonal(0, 1, 2))
         for found, before in ((tuning, tuning_prior), (recovery, recovery_prior))
     )
+    is_burst = (AGES[:-1] > 0.003) & (AGES[1:] < 0.03)  # s, at which a raised hazard is a burst
     return UnitFit(
         model(),
         resting=tuning.along(occupancy @ by_state),
         gain=tuning.along(np.array([0, 1])),
-        bursting=recovery.along(np.append(0, _RECOVERY[_IS_BURST].mean(0))),
+        bursting=recovery.along(np.append(0, modes[is_burst].mean(0))),
         freedom=float(freedom) - units,
     )
 
 
 def _expect(likelihood: Likelihood, hmm: HMM[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """The E-step: each unit's spikes and exposure (s) by state, and its hazard's sum by age."""
+    """Return each unit's expected spikes and exposure (s) by state, and its hazard by age."""
     passes = Passes(hmm, likelihood.clock)
     spikes, by_rate, by_recovery = likelihood.summed(lambda b: passes.slopes(b, False)[1:4])
     spikes, by_rate = (from_lanes(part, passes.states) for part in (spikes, by_rate))
@@ -134,7 +123,7 @@ def _expect(likelihood: Likelihood, hmm: HMM[np.ndarray]) -> tuple[np.ndarray, .
 
 
 class Firing(NamedTuple):
-    """How the units fire in a free run: a log hazard for each level of a population's activity."""
+    """In a free run, each unit has a log hazard for each level of its population's activity."""
 
     levels: np.ndarray  # (units, levels) Hz, rising
     log_rate: np.ndarray  # (units, levels)
@@ -147,7 +136,7 @@ class Firing(NamedTuple):
         recovery: np.ndarray,
         random: np.random.Generator,
     ) -> np.ndarray:
-        """A unit's spike times in steps, under its population's `activity` (steps,) in Hz."""
+        """Draw a unit's spike times in steps, under its population's `activity` (steps,) in Hz."""
         hazard = step * np.interp(activity, self.levels[unit], np.exp(self.log_rate[unit]))
         room, key = np.empty(int(1000 * step * len(hazard)) + 1), int(random.integers(2**63))
         fired = draw_train(hazard, AGES / step, np.exp(recovery), -AGES[-2] / step, key, room)
@@ -162,22 +151,23 @@ def calibrate_firing(
     step: float,
     random: np.random.Generator,
 ) -> Firing:
-    """Hazards at which the units keep their `rates` (Hz), and together follow the activity.
+    """Find hazards at which the units keep their `rates` (Hz), and together follow the activity.
 
     The circuit was fitted to the units' summed spikes. So at each level of a free run's `activity`
     (populations, steps), their own gains only share out a sum that is proportional to it. A unit's
     bursts lag behind its hazard, so the hazards are then mended by drawing spikes from them.
     """
+    count, calibrations = 12, 5  # of the levels, and the rounds in which hazards are mended
     recovery, mean = units.hmm.recovery, activity.mean(1)[population, None] + 1e-12
     low, high = (end[population] for end in np.quantile(activity, [0, 1], axis=1))
-    levels = np.linspace(low**0.3, 1.001 * high**0.3 + 1e-3, _LEVELS, axis=1) ** (1 / 0.3)
+    levels = np.linspace(low**0.3, 1.001 * high**0.3 + 1e-3, count, axis=1) ** (1 / 0.3)
 
     def by_level(unit: int, at: np.ndarray) -> np.ndarray:
-        """How many of the steps `at` count for each level, under linear interpolation."""
-        place = np.interp(activity[population[unit], at], levels[unit], np.arange(_LEVELS))
-        below, share = np.divmod(place.clip(max=_LEVELS - 1.001), 1)
+        """Count the steps `at` by their level of activity, under linear interpolation."""
+        place = np.interp(activity[population[unit], at], levels[unit], np.arange(count))
+        below, share = np.divmod(place.clip(max=count - 1.001), 1)
         ends = np.concatenate([below, below + 1]).astype(np.int64)
-        return np.bincount(ends, np.concatenate([1 - share, share]), _LEVELS)
+        return np.bincount(ends, np.concatenate([1 - share, share]), count)
 
     everything = np.arange(activity.shape[1])
     firsts = {k: int(np.argmax(population == k)) for k in set(population.tolist())}
@@ -185,8 +175,8 @@ def calibrate_firing(
     seconds = np.array([spent[k] for k in population.tolist()])
     profile = profile_of(levels / mean)
     usual = (seconds * profile).sum(1, keepdims=True) / seconds.sum(1, keepdims=True)
-    own = units.resting[0][:, None] + units.gain[0][:, None] * (profile - usual)
-    wanted, together = steady_rates(own, recovery), population[:, None] == population
+    log_rate = units.resting[0][:, None] + units.gain[0][:, None] * (profile - usual)
+    wanted, together = steady_rates(log_rate, recovery), population[:, None] == population
     for _ in range(20):  # iterative proportional fitting, to the sum by level and the mean by unit
         wanted *= (together @ rates)[:, None] * (levels + 1e-12) / mean / (together @ wanted)
         wanted *= (rates * seconds.sum(1) / (wanted * seconds).sum(1))[:, None]
@@ -199,7 +189,7 @@ def calibrate_firing(
         return Firing(levels, np.array([np.interp(row, known, grid) for row, known in pairs]))
 
     asked = wanted.copy()
-    for _ in range(_CALIBRATIONS):
+    for _ in range(calibrations):
         firing = firing_for(asked)
         for unit, home in enumerate(population):
             times = firing.train(unit, activity[home], step, recovery[unit], random)

@@ -8,6 +8,10 @@ import latentpop as lp
 from latentpop.inference.baum_viterbi import start
 from latentpop.inference.baum_viterbi.fit import fit_published
 from latentpop.inference.baum_viterbi.objective import Trains
+from latentpop.inference.baum_viterbi.settings import Settings
+from latentpop.inference.checkpoint import Checkpoint
+from latentpop.inference.options import Options
+from latentpop.support.progress import unreported
 from latentpop.validation.baseline import best_smoothing, correlation
 
 CELL = {"size": 400, "tau_mem": 0.01, "resting_potential": 10, "refractory": 0.002}
@@ -17,10 +21,10 @@ MODEL = lp.Network({"E": {**CELL, "threshold": RANGE}}, {"E": {"E": -5}}, stimul
 TRUE = MODEL.fix({"E.threshold": 6})
 
 
-def published(recording, network=MODEL, bin=0.01, **options):
-    options = {"restarts": 2, "jobs": 1, **options}
+def published(recording, network=MODEL, bin=0.01, restarts=2, **settings):
+    options = Options(recording, network, bin, restarts=restarts, jobs=1)
     random = np.random.default_rng(0)
-    result = fit_published(recording, network, bin, random, lambda *_: None, **options)
+    result = fit_published(options, Checkpoint(), random, unreported, Settings(**settings))
     return lp.Fit(**vars(result))
 
 
@@ -102,7 +106,6 @@ def test_the_first_smoothing_follows_the_time_scale_of_the_rate(units):
             r"shared_inputs\.x",
         ),
         (lp.Network(dict.fromkeys("EI", CELL | {"threshold": 6})), {}, "no unit is in I"),
-        (MODEL, {"restarts": 0}, "restarts must"),
         (MODEL, {"rounds": -1}, "rounds must"),
         (MODEL, {"smoothing": 0}, "smoothing must"),
         (MODEL, {"step": 4}, "too long"),
@@ -112,6 +115,15 @@ def test_the_first_smoothing_follows_the_time_scale_of_the_rate(units):
 def test_what_it_cannot_do_is_refused(truth, network, options, message):
     with pytest.raises(lp.InputError, match=message):
         published(truth.recording, network, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"restarts": 0}, "restarts must"), ({"max_iterations": 3}, "takes no max_iterations")],
+)
+def test_options_that_it_cannot_use_are_refused(truth, options, message):
+    with pytest.raises(lp.InputError, match=message):
+        lp.fit(truth.recording, network=MODEL, method="baum-viterbi", **options)
 
 
 def test_units_need_labels_among_several_populations():

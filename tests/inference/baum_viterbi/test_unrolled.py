@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from latentpop import Network
-from latentpop.inference.baum_viterbi import unrolled
 from latentpop.inference.baum_viterbi.unrolled import Unrolled, recur, remembered_steps
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.age_bins import build_ladder
@@ -47,20 +46,20 @@ def leaves():
     return values.requires_grad_(), counts.requires_grad_(), spikes
 
 
-def at_once(circuit, counts, spikes, ages=AGES):
+def at_once(circuit, counts, spikes, ages=AGES, sums_by_matrix=True):
     chance = (STEP * circuit.initial_rate).expand(len(counts), -1)
     equation = Unrolled(circuit, counts, chance, STEP, ages)
+    equation.sums_by_matrix = sums_by_matrix
     expected = equation.expected()
     return expected, equation.score_spikes(spikes, POPULATION, expected)
 
 
-@pytest.mark.parametrize("few_ages", [0, 200], ids=["running sum", "matrix"])
-def test_values_and_gradients_match_the_stepping_equation(monkeypatch, few_ages):
-    monkeypatch.setattr(unrolled, "_FEW_AGES", few_ages)
+@pytest.mark.parametrize("sums_by_matrix", [False, True])
+def test_values_and_gradients_match_the_stepping_equation(sums_by_matrix):
     values, counts, spikes = leaves()
     circuit = build_circuit(NETWORK, values)
     joint = log_joint(circuit, counts, spikes, POPULATION, STEP, age_bins=build_ladder((AGES,)))
-    expected, units = at_once(circuit, counts, spikes)
+    expected, units = at_once(circuit, counts, spikes, AGES, sums_by_matrix)
     torch.testing.assert_close(expected, joint.expected, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(units, joint.spikes, rtol=1e-6, atol=1e-6)
 

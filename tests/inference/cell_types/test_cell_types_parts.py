@@ -12,15 +12,11 @@ from scipy.stats import theilslopes
 
 import latentpop as lp
 from latentpop.inference.cell_types import posterior, stabilisation
-from latentpop.inference.cell_types.equations import (
-    COARSE_STEP,
-    STEP,
-    build_equations,
-    come_to_rest,
-)
+from latentpop.inference.cell_types.equations import COARSE_STEP, STEP, Equations, come_to_rest
 from latentpop.inference.cell_types.model import drive_for
 from latentpop.inference.cell_types.responses import WIDTHS, Measured
 from latentpop.inference.cell_types.search import Corrected, Point, Target, correct
+from latentpop.inference.cell_types.settings import Settings
 from latentpop.inference.roles import Roles
 from latentpop.inference.stimuli import epochs
 from latentpop.inference.stimuli.tables import check_stimuli
@@ -96,7 +92,7 @@ def test_waveforms_beyond_the_budget_are_counted_and_the_repeated_ones_kept():
 def test_a_pulse_shorter_than_a_step_keeps_its_charge(length, step):
     recording = poisson()
     times = timed(recording, pulses([(trial, 0.3003, length, 2.0) for trial in range(20)]))
-    model = build_equations(recording, ROLES, times).model
+    model = Equations(recording, ROLES, times, Settings()).model
     circuit = times.apply(
         build_circuit(model.network, model.values(np.ones((1, model.dimension)))[0]), 0
     )
@@ -108,7 +104,7 @@ def test_a_pulse_shorter_than_a_step_keeps_its_charge(length, step):
 
 def test_signs_follow_the_types_and_an_untyped_population_may_have_either():
     recording = poisson()
-    model = build_equations(recording, Roles([], ["I"], {}), StimulusTimes()).model
+    model = Equations(recording, Roles([], ["I"], {}), StimulusTimes(), Settings()).model
     scores = np.random.default_rng(0).standard_normal((200, model.dimension))
     values = pd.DataFrame(model.values(scores)[0], columns=list(model.network.unknowns))
     assert (values[["E.coupling.I", "I.coupling.I"]] < 0).all().all()
@@ -143,7 +139,7 @@ def test_fluctuations_are_the_allan_variance_of_a_shared_rate_without_counting_n
 def test_whitened_errors_are_standard_normal_and_only_a_misfit_widens_them():
     recording = poisson(trials=200)
     light = pulses([(trial, 0.35, 0.005, 1 + trial % 4) for trial in range(200)])
-    recorded = build_equations(recording, ROLES, timed(recording, light)).recorded
+    recorded = Equations(recording, ROLES, timed(recording, light), Settings()).recorded
     true = np.full(recorded.moments.means.shape, 10.0)
     whiten = recorded.whitening(true)
 
@@ -153,6 +149,13 @@ def test_whitened_errors_are_standard_normal_and_only_a_misfit_widens_them():
     assert residuals(true)[: true.size].std() == pytest.approx(1, abs=0.12)
     assert posterior.dispersion_of(residuals(true)[: true.size]) == 1
     assert posterior.dispersion_of(residuals(1.5 * true)[: true.size]) > 3
+
+
+def test_restarts_widen_the_search_and_max_iterations_bounds_every_stage():
+    found = Settings(candidates=32, heats=((4, 2), (2, 9))).within(3, 5)
+    assert (found.candidates, found.heats) == (96, ((12, 2), (6, 5)))
+    assert (found.iterations, found.draw_iterations) == (5, 5)
+    assert Settings().within(1, None) == Settings()
 
 
 def circuit_with(loop_gain, inhibition=-2.0):
@@ -183,7 +186,7 @@ def test_a_circuit_that_oscillates_or_a_fit_that_did_not_converge_gives_no_verdi
     assert not found.is_steady[0]
     yes, no = np.ones(40, bool), np.zeros(40, bool)
     judged = [
-        stabilisation.judge(stabilisation.Stability(*draws), converged=converged).verdict
+        stabilisation.judge(stabilisation.Stability(*draws), ROLES, converged=converged).verdict
         for *draws, converged in ((no, yes, True), (yes, yes, False), (yes, no, True))
     ]
     assert judged == ["cannot tell", "cannot tell", "not stabilised by inhibition"]
@@ -241,7 +244,7 @@ def test_only_fast_firing_that_outlasts_the_stimulus_is_running_away():
 @pytest.mark.parametrize(("defect", "is_closed"), [(0.3, True), (100.0, False)])
 def test_a_correction_for_a_circuit_that_noise_tips_over_is_not_closed(defect, is_closed):
     equations = SimpleNamespace(
-        noise_free=lambda scores: np.tanh(scores), noisy=lambda _, moments, __: moments + defect
+        noise_free=np.tanh, noisy=lambda _, moments, __: moments + defect, settings=Settings()
     )
     target, start = Target(lambda errors: 10 * errors, np.zeros(2)), Point(np.zeros(2), np.zeros(2))
     assert correct(equations, target, 30, 0, Corrected(start, start.moments)).is_closed == is_closed

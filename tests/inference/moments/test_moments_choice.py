@@ -43,6 +43,15 @@ def test_a_recording_that_cannot_be_fitted_is_refused_by_name(recording, options
         lp.fit(recording, **{"network": "culture"} | options)
 
 
+def test_the_settings_that_ship_find_a_threshold(driven):
+    network = lp.Network({"E": CELL}, shared_inputs=NOISE).fix({"E.gain.drive": 1.2})
+    with pytest.warns(lp.FitWarning, match="lasts only 12 s"):
+        fit = lp.fit(driven.select(trials=range(6)), network=network, method="moments")
+    (row,) = fit.parameters.to_dict("records")
+    assert fit.converged
+    assert row["lower"] < 3.5 < row["upper"] < row["lower"] + 1.5  # its prior spans 5
+
+
 def one_burst():
     spikes, random = poisson(40, rate=0.3), np.random.default_rng(1)
     times = np.append(spikes.times, random.uniform(20, 20.4, 400))
@@ -93,7 +102,7 @@ def test_a_likelihood_that_breaks_down_ends_in_no_traceback(quick_fit, driven, m
     def break_down(*_):
         raise np.linalg.LinAlgError("Singular matrix")
 
-    monkeypatch.setattr(choice, "fit_by_particles", break_down)
+    monkeypatch.setitem(choice.METHODS, "particle", break_down)
     network = lp.Network({"E": CELL}, shared_inputs=NOISE)
     fit = quick_fit(driven, network=network, careful=True)
     assert "broke down" in fit.notes[-1]
@@ -113,11 +122,9 @@ def test_a_free_run_with_another_fano_factor_rejects_a_likelihood():
     fit = lp.load(Path(__file__).parents[1] / "saved/version-4")
     runs = fit.bursts.filter(regex="statistic|recorded")
     runs = runs.rename(columns=lambda name: name.replace("recorded", "simulated"))
-    assert choice._rejection(replace(fit, _free_runs=runs), False) == ""
+    assert choice._rejection(replace(fit, _free_runs=runs)) == ""
     runs.iloc[-1, 1:] /= 10
-    assert "Fano factor by a factor of 10" in choice._rejection(
-        replace(fit, _free_runs=runs), False
-    )
+    assert "Fano factor by a factor of 10" in choice._rejection(replace(fit, _free_runs=runs))
 
 
 def test_spikes_within_the_refractory_period_skip_the_likelihood(quick_fit, driven):

@@ -92,7 +92,7 @@ def test_the_sampler_finds_a_narrow_peak_and_leaves_the_rest_uniform():
     def log_likelihood(points):
         return -((points[:, 0] - 0.3) ** 2 + (points[:, 1] - points[:, 2]) ** 2) / (2 * sd**2)
 
-    draws = sample(log_likelihood, known, 2000, random)
+    draws = sample(log_likelihood, known, Settings(draws=2000), random)
     assert draws[:, 0].mean() == pytest.approx(0.3, abs=0.002)
     assert [draws[:, 0].std(), (draws[:, 1] - draws[:, 2]).std()] == pytest.approx(
         [sd] * 2, rel=0.1
@@ -111,6 +111,7 @@ class LinearSimulator:
         self.slopes, self.misfit = random.normal(size=(4, 12)) * [[1], [1], [1], [0]], misfit
         # A misfit that no place can take up.
         self.offsets = misfit * np.linalg.svd(self.slopes[:3])[2][3:].sum(0)
+        self.settings = Settings(runs=2, training=150, fewest_rounds=10)
         self.prior = SimpleNamespace(
             dimension=4, quantiles=[None] * 4, pickup=lambda _: Pickup(1, 0)
         )
@@ -126,9 +127,8 @@ class LinearSimulator:
 @pytest.mark.parametrize(("misfit", "widening"), [(0, (0.8, 1.3)), (0.5, (1.7, 5))])
 def test_the_posterior_is_that_of_a_linear_model_and_widens_for_a_misfit(misfit, widening):
     simulator, random = LinearSimulator(misfit), np.random.default_rng(0)
-    settings = Settings(runs=2, training=150, fewest_rounds=10)
-    archive, _ = search(simulator, settings, np.zeros((0, 4)), random, unreported)
-    posterior = find_posterior(simulator, archive, settings, random, unreported)
+    archive, _ = search(simulator, np.zeros((0, 4)), random, unreported)
+    posterior = find_posterior(simulator, archive, random, unreported)
     slopes = simulator.slopes[:3]
     sds = simulator.NOISE * np.sqrt(np.linalg.inv(slopes @ slopes.T).diagonal())
     ratios = posterior.places[:, :3].std(0) / sds
