@@ -1,6 +1,7 @@
 """Imports point one way: a layer may use itself and the layers listed before it.
 
-Within a layer too, no module leads back to itself.
+Within a layer too, no module leads back to itself. Each method of inference keeps to its folder,
+and the numerical code says what it does.
 """
 
 import ast
@@ -11,6 +12,8 @@ from pathlib import Path
 import pytest
 
 import latentpop
+from latentpop.inference.choice import FITTED
+from latentpop.inference.fitted import Fitted
 
 LAYERS = (
     {"errors"},
@@ -31,6 +34,19 @@ LAYERS = (
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(latentpop.__file__).parent
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+CORE = {"errors", "support", "model", "recording", "simulation", "inference", "results"}
+METHODS = {"switching", "particles", "moments", "cell_types", "baum_viterbi"}
+#: The modules that ask for Baum-Viterbi by name.
+ASK_BY_NAME = {Path("api/fit_activity.py"), Path("validation/papers/bench.py")}
+
+
+def source_of(path):
+    """The text of a module of latentpop, and the name of the package that holds it."""
+    return (PACKAGE / path).read_text(encoding="utf-8"), ".".join(("latentpop", *path.parts[:-1]))
+
+
+def layer_of(path):
+    return path.parts[0].removesuffix(".py")
 
 
 def imported_names(source, package):
@@ -84,7 +100,7 @@ def test_every_form_of_import_is_seen():
 
 
 def test_every_module_belongs_to_a_layer():
-    assert {path.parts[0].removesuffix(".py") for path in SOURCES} <= set(RANKS)
+    assert set(map(layer_of, SOURCES)) <= set(RANKS)
 
 
 @pytest.mark.parametrize("layer", sorted(RANKS, key=lambda name: (RANKS[name], name)))
@@ -92,13 +108,17 @@ def test_a_layer_imports_only_lower_ones(layer):
     upward = [
         f"{path} imports {other}"
         for path in SOURCES
-        if path.parts[0].removesuffix(".py") == layer
-        for other in imported_layers(
-            (PACKAGE / path).read_text(encoding="utf-8"), ".".join(("latentpop", *path.parts[:-1]))
-        )
+        if layer_of(path) == layer
+        for other in imported_layers(*source_of(path))
         if other != layer and RANKS[other] >= RANKS[layer]
     ]
     assert upward == []
+
+
+def test_the_core_imports_neither_families_nor_datasets():
+    leaves = {"families", "datasets"}
+    core = [path for path in SOURCES if layer_of(path) in CORE]
+    assert [str(path) for path in core if imported_layers(*source_of(path)) & leaves] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -129,3 +149,106 @@ def test_a_circle_is_found_however_it_is_closed(tmp_path, last, circle):
     for name, source in sources.items():
         (tmp_path / "toy" / f"{name}.py").write_text(source)
     assert set(find_circle(tmp_path / "toy")) == circle
+
+
+def method_of(parts):
+    """The method in whose folder a path or a dotted name below latentpop lies, or None."""
+    is_inside = len(parts) > 1 and parts[0] == "inference" and parts[1] in METHODS
+    return parts[1] if is_inside else None
+
+
+def may_import(path, name):
+    """Whether the module at `path` may import `name`, as far as the methods' folders go."""
+    package, *parts = name.split(".")
+    method = method_of(parts) if package == "latentpop" else None
+    if method in (None, method_of(path.parts)):
+        return True
+    module = parts[2] if len(parts) > 2 else None
+    if method_of(path.parts):
+        return module in ("fit", "fitted", "settings", "rivals")
+    if path == Path("inference/choice.py"):
+        return module in ("fit", "fitted")
+    return path in ASK_BY_NAME and method == "baum_viterbi"
+
+
+def forbidden_imports(paths):
+    return [
+        f"{path} imports {name}"
+        for path in paths
+        for name in imported_names(*source_of(path))
+        if not may_import(path, name)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("path", "name", "is_allowed"),
+    [
+        ("inference/moments/fit.py", "moments.search.run", True),
+        ("inference/moments/fit.py", "markov.chain.run", True),
+        ("inference/moments/fit.py", "switching.rivals.run", True),
+        ("inference/moments/fit.py", "switching.search.run", False),
+        ("inference/moments/fit.py", "switching", False),
+        ("inference/choice.py", "moments.fitted.Name", True),
+        ("inference/choice.py", "moments.settings.Settings", False),
+        ("inference/notes.py", "moments.fit.run", False),
+        ("inference/markov/chain.py", "switching.fitted.Name", False),
+        ("api/fit_activity.py", "baum_viterbi.observed.run", True),
+        ("api/fit_activity.py", "particles.fit.run", False),
+        ("report/page.py", "baum_viterbi.fit.run", False),
+    ],
+)
+def test_the_rule_for_importing_a_method(path, name, is_allowed):
+    assert may_import(Path(path), f"latentpop.inference.{name}") == is_allowed
+
+
+def test_every_folder_of_inference_is_a_method_or_shared():
+    folders = {path.parts[1] for path in SOURCES if path.parts[0] == "inference" and path.parts[2:]}
+    assert folders == METHODS | {"markov", "stimuli"}
+    assert {kind.__module__ for kind in FITTED.values()} == {
+        f"latentpop.inference.{method}.fitted" for method in METHODS
+    }
+
+
+@pytest.mark.parametrize("method", sorted(METHODS))
+def test_a_method_imports_no_other_methods_insides(method):
+    assert forbidden_imports(path for path in SOURCES if method_of(path.parts) == method) == []
+
+
+def test_of_the_shared_modules_only_the_choice_imports_a_method():
+    shared = [p for p in SOURCES if layer_of(p) == "inference" and not method_of(p.parts)]
+    assert forbidden_imports(shared) == []
+
+
+def test_the_other_layers_know_the_methods_only_by_their_protocol():
+    assert forbidden_imports(path for path in SOURCES if layer_of(path) != "inference") == []
+
+
+def undocumented(node, name, exempt=()):
+    """The dotted names, from `name` on, of the public definitions that have no docstring."""
+    if not ast.get_docstring(node) and name not in exempt:
+        yield name
+    for child in node.body if not isinstance(node, ast.FunctionDef) else ():
+        if isinstance(child, ast.FunctionDef | ast.ClassDef) and not child.name.startswith("_"):
+            yield from undocumented(child, f"{name}.{child.name}", exempt)
+
+
+def test_a_missing_docstring_is_found():
+    source = (
+        "def bare():\n    def inner(): ...\n"
+        "def _private(): ...\n"
+        "class Told:\n    'Text.'\n    def method(self): ...\n    def excused(self): ...\n"
+    )
+    found = undocumented(ast.parse(source), "toy", exempt={"toy.Told.excused"})
+    assert list(found) == ["toy", "toy.bare", "toy.Told.method"]
+
+
+@pytest.mark.parametrize("layer", ["inference", "simulation"])
+def test_every_public_definition_has_a_docstring(layer):
+    """The protocol's docstrings serve for the methods that implement it."""
+    classes = {base for kind in FITTED.values() for base in kind.__mro__} - {Fitted}
+    exempt = {f"{c.__module__}.{c.__name__}.{member}" for c in classes for member in vars(Fitted)}
+    missing = []
+    for path in (path for path in SOURCES if layer_of(path) == layer):
+        source, package = source_of(path)
+        missing += undocumented(ast.parse(source), f"{package}.{path.stem}", exempt)
+    assert missing == []

@@ -21,12 +21,11 @@ from latentpop.support.files import check_folder, writing_to
 
 #: Seconds between writes, so that a short fit never touches the disk.
 _INTERVAL = 20.0
-_ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}\.(npz|\d+\.part)")
 Entry = Sequence[np.ndarray]
 
 
 def digest(parts: Iterable[Any]) -> str:
-    """A hash of arrays, generators that have not been used yet, and plain values."""
+    """Hash arrays, generators that have not been used yet, and plain values."""
     hashed = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.random.Generator):
@@ -37,14 +36,8 @@ def digest(parts: Iterable[Any]) -> str:
     return hashed.hexdigest()
 
 
-def code_digest() -> str:
-    """A hash of the library, whose other releases would compute other results."""
-    package = Path(__file__).parents[1]
-    return digest(path.read_bytes() for path in sorted(package.rglob("*.py")))
-
-
 class Checkpoint:
-    """Keeps results in `folder`, for the fit whose data and settings are hashed in `identity`."""
+    """This keeps results in `folder`, for the fit whose data and options hash to `identity`."""
 
     def __init__(self, folder: Path | None = None, identity: str = "") -> None:
         self.folder, self._identity = folder, identity[:16]
@@ -52,7 +45,7 @@ class Checkpoint:
         self._written_at = time.time()
 
     def recall(self, arguments: Iterable[Any], compute: Callable[[], Entry]) -> Entry:
-        """What `compute` gives for these `arguments`, which must determine it."""
+        """Return what `compute` gives, from the disk if it is there. `arguments` determine it."""
         if self.folder is None:
             return compute()
         path = self.folder / f"{self._identity}-{digest(arguments)[:32]}.npz"
@@ -86,7 +79,7 @@ class Checkpoint:
 def keep_checkpoint(
     folder: str | os.PathLike[str] | None, identify: Callable[[], str]
 ) -> Iterator[Checkpoint]:
-    """A checkpoint in `folder`, if one is given, which is cleared once the work is done."""
+    """Keep a checkpoint in `folder`, if one is given, and clear it once the work is done."""
     if folder is None:
         yield Checkpoint()
         return
@@ -97,13 +90,9 @@ def keep_checkpoint(
     except KeyboardInterrupt:
         checkpoint.write()
         raise
-    _clear(path)
-
-
-def _clear(folder: Path) -> None:
-    """Remove the entries of any fit from `folder`, and the folder too if that empties it."""
+    # The entries of any fit are removed, and the folder too if that empties it.
     with suppress(OSError):
-        for path in folder.iterdir():
-            if _ENTRY.fullmatch(path.name):
-                path.unlink()
-        folder.rmdir()
+        for entry in path.iterdir():
+            if re.fullmatch(r"[0-9a-f]{16}-[0-9a-f]{32}\.(npz|\d+\.part)", entry.name):
+                entry.unlink()
+        path.rmdir()

@@ -1,6 +1,6 @@
-"""The choice of method. `choose_method` is the only code that asks for one by its name.
+"""The choice of method: cell types if they are named, else switching unless there is a circuit.
 
-A likelihood asks for the next few milliseconds. Where the circuit is right at that scale, nothing
+A likelihood predicts the next few milliseconds. Where the circuit is right at that scale, nothing
 measures its unknowns better. Real neurons burst and differ in ways that it lacks, and then every
 unknown is spent on mending those. So unless a method is asked for, the rule for a circuit is:
 
@@ -40,18 +40,6 @@ from latentpop.recording.record import revise
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 
-#: The share of the spikes that a circuit may be unable to produce, and a number that is too few
-#: to judge by.
-_IMPOSSIBLE, _FEW = 0.01, 10
-#: A free run's Fano factor is off if it misses by this factor, and by more than the 90% ranges of
-#: the free runs and of the recording together.
-_FANO_FACTOR = 1.3
-#: With fewer, the prior rightly keeps the circuit from the recorded rate, and free runs tell
-#: nothing.
-_FEWEST_SPIKES = 100
-_BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError)
-
-
 Method = Callable[[Options, Checkpoint, np.random.Generator, Progress], Findings]
 #: Each method's fit, and the class of what it fitted, by the name that the class has.
 METHODS: dict[str, Method] = {
@@ -61,12 +49,14 @@ METHODS: dict[str, Method] = {
     "cell-types": fit_cell_types,
     "baum-viterbi": fit_published,
 }
-_KINDS = (FittedSwitching, FittedByParticles, FittedCircuit, FittedCellTypes, FittedPoint)
-FITTED: dict[str, type[Fitted]] = {kind.name: kind for kind in _KINDS}
+FITTED: dict[str, type[Fitted]] = {
+    kind.name: kind
+    for kind in (FittedSwitching, FittedByParticles, FittedCircuit, FittedCellTypes, FittedPoint)
+}
 
 
 def choose_method(options: Options) -> tuple[Method, Options]:
-    """Return the method for the `options`, and those with the circuit of a fit that goes on."""
+    """Return the method, and the `options` with the circuit and method that a `start` brings."""
     earlier, network, asked = options.start, options.network, options.method
     if options.roles:
         return METHODS["cell-types"], options
@@ -85,22 +75,20 @@ def fit_circuit(
     options: Options, checkpoint: Checkpoint, random: np.random.Generator, progress: Progress
 ) -> Findings:
     """Fit by the likelihood or by moments, and add a note on which it was, and why."""
-    reason = "that was asked for" if options.method == "moments" else ""
-    if options.method is None:
-        reason = _objection(options)
-    if not reason:
+    reason = "that was asked for" if options.method else _objection(options)
+    if options.method == "particle" or not reason:
         try:
             result = METHODS["particle"](options, checkpoint, random, progress)
-        except _BREAKDOWNS:
-            reason = "its likelihood broke down on these spikes"
+        except (np.linalg.LinAlgError, torch.linalg.LinAlgError, FloatingPointError):
             if options.method:
                 raise InputError(
                     "The circuit's likelihood broke down on these spikes, as it does on bursts "
                     "that the circuit cannot follow. Leave out the method, to fit by moments."
                 ) from None
+            reason = "its likelihood broke down on these spikes"
         else:
             if options.method or not (reason := _rejection(result)):
-                why = "that was asked for" if options.method else "the spikes do not reject that"
+                why = reason or "the spikes do not reject that"
                 return _noted(result, f"its likelihood, since {why}")
             if (options.unit_populations() < 0).any():  # the likelihood has sorted the units
                 labels = tuple(result.units["population"])
@@ -115,13 +103,12 @@ def fit_circuit(
 
 
 def _noted(result: Findings, method: str) -> Findings:
-    return replace(
-        result, notes=(*result.notes, Note(f"The circuit was fitted by {method}.", "method"))
-    )
+    note = Note(f"The circuit was fitted by {method}.", "method")
+    return replace(result, notes=(*result.notes, note))
 
 
-def _objection(options: Options) -> str:
-    """What speaks against the likelihood before it is tried, or ""."""
+def _objection(options: Options, tolerated_share: float = 0.01, too_few_to_judge: int = 10) -> str:
+    """Say what speaks against the likelihood before it is tried, or return ""."""
     recording, network = options.recording, options.network
     assert network is not None
     if has_depression(network):
@@ -130,24 +117,28 @@ def _objection(options: Options) -> str:
     shortest = float(lowest.refractory.min())
     kept = without_close_spikes(recording, np.full(recording.num_units, shortest))
     lost = recording.num_spikes - kept.num_spikes
-    if lost > max(_IMPOSSIBLE * recording.num_spikes, _FEW) and not obstacle(options):
+    tolerated = max(tolerated_share * recording.num_spikes, too_few_to_judge)
+    if lost > tolerated and not obstacle(options):
         return f"its refractory period rules out {lost / recording.num_spikes:.0%} of the spikes"
     return ""
 
 
-def _rejection(result: Findings) -> str:
-    """How the spikes reject a fit by the likelihood, or ""."""
+def _rejection(result: Findings, fano_tolerance: float = 1.3, fewest_spikes: int = 100) -> str:
+    """Say how the spikes reject a fit by the likelihood, or return "".
+
+    A free run is off if it misses by more than a tolerated factor, and by more than its own and the
+    recording's 90% ranges together. With few spikes, the prior rightly keeps the circuit from the
+    recorded rate, and free runs tell nothing.
+    """
     if any(note.code == "reference_rejects" for note in result.notes):
         return "its likelihood explained the spikes clearly worse than the default model does"
-    if result.recording.num_spikes < _FEWEST_SPIKES:
+    if result.recording.num_spikes < fewest_spikes:
         return ""
     table = np.log(result.bursts.set_index("statistic") + 1e-9)
     misses = abs(table["simulated"] - table["recorded"])
     ranges = table.filter(like="_upper").sum(axis=1) - table.filter(like="_lower").sum(axis=1)
-    for name, words, factor in (
-        ("rate", "rate", RATE_FACTOR),
-        ("fano_factor", "Fano factor", _FANO_FACTOR),
-    ):
+    checks = [("rate", "rate", RATE_FACTOR), ("fano_factor", "Fano factor", fano_tolerance)]
+    for name, words, factor in checks:
         if misses[name] > max(np.log(factor), ranges[name]):
             return (
                 f"its likelihood led to a circuit whose free runs miss the {words} by a factor of "

@@ -57,12 +57,12 @@ class Findings:
 
     @property
     def model(self) -> Network:
-        """The network with its unknowns."""
+        """This is the network with its unknowns."""
         return self._fitted.model
 
     @property
     def bursts(self) -> pd.DataFrame:
-        """The rate, the bursts and the silences of the recorded units together, with 90% bounds.
+        """This table has the rate, bursts and silences of the recorded units, with 90% bounds.
 
         The columns are `statistic,recorded,recorded_lower,recorded_upper`. A fitted network adds
         the same with `simulated`, from its free runs.
@@ -102,8 +102,7 @@ class Findings:
                 FitWarning,
                 stacklevel=3,
             )
-        stimulus_times = self._stimulus_times_for(recording, stimuli)
-        return self._fitted.given(units, stimulus_times)
+        return self._fitted.given(units, self._stimulus_times_for(recording, stimuli))
 
     def _stimulus_times_for(self, recording: Recording, stimuli: Stimuli | None) -> StimulusTimes:
         """Time the stimuli in a `recording`, by the given `stimuli` or else by the fit's own."""
@@ -113,9 +112,8 @@ class Findings:
             table = self.stimuli[name]
             known = {*map(str, self.recording._parents), *table.get("trial", ())}
             # A table that speaks for some of the trials says of the rest that they had none.
-            if ("trial" in table or CLOCK in table) and known.isdisjoint(
-                map(str, recording._parents)
-            ):
+            is_by_trial = "trial" in table or CLOCK in table
+            if is_by_trial and known.isdisjoint(map(str, recording._parents)):
                 raise InputError(
                     f"The fit does not know when {name!r} came in these trials. "
                     "Give its times with stimuli= or --stimulus."

@@ -1,21 +1,17 @@
-"""Judging models on data that they were not fitted to."""
+"""The gain of one model over another on held-out spikes, with its standard error.
+
+The gain is the sum of the differences in log-likelihood over blocks of time. With n blocks that
+are nearly independent, its standard error is sqrt(n) times their standard deviation.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-#: Errors are taken over this many stretches, which are long enough to be nearly independent.
-_STRETCHES = 24
-#: Nats that fitting can gain by chance, however steady the stretches are.
-_LEAST_ERROR = 1.5
-#: Bits per spike below which sharing is of no use and above which it is large, and the nats of a
-#: likelihood ratio that chance does not give.
-_NEGLIGIBLE, _LARGE, _DECISIVE = 0.003, 0.03, 15.0
-
 
 class Gain(NamedTuple):
-    """A difference in log-likelihood and its standard error, in bits per spike."""
+    """A gain is a difference in log-likelihood with its standard error, in bits per spike."""
 
     value: float
     error: float
@@ -23,26 +19,29 @@ class Gain(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
+        """Say whether the gain exceeds 2.5 standard errors."""
         return self.value > 2.5 * self.error
 
     @property
     def shows_sharing(self) -> bool:
-        """For a gain from modelling units together, which independent ones cannot give.
+        """Say whether this gain over independent units shows that the units share activity.
 
-        Rare, large events leave the error nearly as large as the gain, however sure they are.
+        Rare, large events leave the error nearly as large as the gain, however sure they are. So a
+        large gain counts without being clear, if its likelihood ratio is one that chance never has.
         """
-        is_large = self.value > max(_LARGE, 1.25 * self.error) and self.nats > _DECISIVE
-        return is_large or (self.is_clear and self.value > _NEGLIGIBLE)
+        negligible, large, decisive_nats = 0.003, 0.03, 15.0
+        is_large = self.value > max(large, 1.25 * self.error) and self.nats > decisive_nats
+        return is_large or (self.is_clear and self.value > negligible)
 
     def __str__(self) -> str:
         return f"{self.value:z.3f} ± {self.error:.3f} bits per spike"
 
 
-def gain_of(differences: np.ndarray, spikes: int) -> Gain:
-    """From the differences (nats) in consecutive windows."""
-    parts = np.array_split(differences, min(_STRETCHES, len(differences)))
+def gain_of(differences: np.ndarray, spikes: int, blocks: int = 24) -> Gain:
+    """Sum consecutive `differences` (nats), in `blocks` long enough to be nearly independent."""
+    least_error = 1.5  # nats that fitting can gain by chance, however steady the blocks are
+    parts = np.array_split(differences, min(blocks, len(differences)))
     sums, scale = np.array([part.sum() for part in parts]), max(spikes, 1) * math.log(2)
-    error = sums.std(ddof=1) * math.sqrt(len(sums)) if len(sums) > 1 else abs(sums.sum())
-    return Gain(
-        float(sums.sum() / scale), math.hypot(error, _LEAST_ERROR) / scale, float(sums.sum())
-    )
+    nats = float(sums.sum())
+    error = sums.std(ddof=1) * math.sqrt(len(sums)) if len(sums) > 1 else abs(nats)
+    return Gain(nats / scale, math.hypot(error, least_error) / scale, nats)

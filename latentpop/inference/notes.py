@@ -1,36 +1,33 @@
-"""The sentences in which a fit says what it assumed and what needs care."""
+"""The notes that several methods share: sentences on what a fit assumed and what needs care."""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from latentpop.inference import tables as diagnostics
-from latentpop.inference.markov.renewal import SIZE
 from latentpop.inference.stimuli.basis import MOST_SAMPLES
+from latentpop.inference.tables import AT_HIGH, AT_LOW, AT_PRIOR, ONE_UNIT
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.screening.absences import on_pauses
 from latentpop.support.notes import Note
 from latentpop.support.wording import listed
 
-#: The probability of a population below which a unit is named as in doubt.
-_SURE = 0.9
 UNSETTLED = "The fit did not converge, so its predictions may be far off."
 
 
 def from_reading(recording: Recording) -> Iterator[Note]:
-    """What was left out of the recording as a sorter's or a rig's, and any likely pause in it."""
+    """Note the artefacts that were left out of the recording, and any likely pause in it."""
     carried = (note for note in recording.notes if isinstance(note, Note) and note.code != "pause")
     yield from dict.fromkeys(carried)
     yield from on_pauses(recording)
 
 
 def on_complete_part(whole: Recording, part: Recording, subject: str) -> Iterator[Note]:
-    """That some work, which `subject` names, needs units that were observed together."""
+    """Warn if the work that `subject` names could use only the `part` that has no gaps."""
     if part is not whole:
         yield Note(
-            f"{subject} the {part.num_units} of {whole.num_units} units and the "
+            f"{subject} only the {part.num_units} of {whole.num_units} units and the "
             f"{part.durations.sum():.6g} of {whole.durations.sum():.6g} s in which none has a gap.",
             "complete_part",
             "warning",
@@ -38,18 +35,24 @@ def on_complete_part(whole: Recording, part: Recording, subject: str) -> Iterato
 
 
 def on_stimuli(stimuli: Mapping[str, pd.DataFrame], *, is_default: bool) -> Iterator[Note]:
+    """Note where the fitted network's times of the `stimuli` are not all those that were fitted."""
     if not is_default and stimuli:
-        text = f"The fitted circuit keeps the model's own timing of {listed(stimuli)}."
-        yield Note(text, "stimulus_timing")
+        yield Note(
+            f"The fit used the times that you gave for {listed(stimuli)}. The fitted network "
+            "(model.toml) still has the times that stood in your model, and simulates those.",
+            "stimulus_timing",
+        )
     elif partial := [n for n, t in stimuli.items() if "trial" in t or len(t) > MOST_SAMPLES]:
         yield Note(
-            f"The fit used {listed(partial)} in every trial, but a model file has room for one: "
-            f"that of the first trial in which it came, and at most {MOST_SAMPLES:,} times.",
+            f"The fit used all the times of {listed(partial)}. The fitted network (model.toml) "
+            f"can hold only one trial's times, and at most {MOST_SAMPLES:,}. So a simulation of it "
+            "repeats those of the first trial in which the stimulus came.",
             "stimulus_timing",
         )
 
 
 def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[Note]:
+    """Warn of the spikes that were left out, of which `too_close` (units,) has the counts."""
     if total := too_close.sum():
         units = listed(recording.unit_ids[unit] for unit in np.flatnonzero(too_close))
         yield Note(
@@ -62,15 +65,17 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[Note]:
 
 
 def not_converged(text: str) -> Note:
-    """The note that the verdict quotes for a fit that did not converge."""
+    """Make the note that the verdict quotes for a fit that did not converge."""
     return Note(text, "not_converged", "warning")
 
 
 def on_units(recording: Recording, units: pd.DataFrame, parameters: pd.DataFrame) -> Iterator[Note]:
-    if "probability" in units and len(unsure := units["unit"][units["probability"] < _SURE]):
+    """Warn of units in a doubtful population, of spreads from one unit, and of pooled labels."""
+    sure = 0.9  # the probability of its population below which a unit is named
+    if "probability" in units and len(unsure := units["unit"][units["probability"] < sure]):
         text = f"The population of these units is in doubt: {listed(unsure)}."
         yield Note(text, "population_in_doubt", "warning")
-    if len(lone := parameters["name"][parameters["flag"] == diagnostics.ONE_UNIT]):
+    if len(lone := parameters["name"][parameters["flag"] == ONE_UNIT]):
         text = f"A spread needs two or more units of a population; do not rely on {listed(lone)}."
         yield Note(text, "spread_of_one", "alarm")
     labels = {label for label in recording.populations if label is not None}
@@ -80,25 +85,29 @@ def on_units(recording: Recording, units: pd.DataFrame, parameters: pd.DataFrame
 
 
 def on_parameters(parameters: pd.DataFrame) -> Iterator[Note]:
+    """Note the unknowns that stayed at their prior, and those at an end of their range."""
     names, flags = parameters["name"], parameters["flag"]
-    if len(loose := names[flags == diagnostics.AT_PRIOR]):
+    if len(loose := names[flags == AT_PRIOR]):
         text = f"The data say little about {listed(loose)}: the interval is mostly the prior's."
         yield Note(text, "at_prior")
-    if len(pressed := names[flags.isin([diagnostics.AT_LOW, diagnostics.AT_HIGH])]):
-        yield Note(f"Pressed against an end of the range: {listed(pressed)}.", "at_bound")
+    if len(pressed := names[flags.isin([AT_LOW, AT_HIGH])]):
+        text = f"For {listed(pressed)}, the estimate is at an end of the range that was allowed."
+        yield Note(text, "at_bound")
 
 
 def on_scale(size: int) -> Iterator[Note]:
+    """Note the `size` and the scale of potentials that a model made from the data assumes."""
     yield Note(
-        f"Each population is assumed to have {size} neurons. Its potentials are in units of "
-        "the softness (1 mV), and describe the spikes rather than measure the cells.",
+        f"Each population is assumed to have {size} neurons. Potentials are scaled so that 1 mV "
+        "multiplies a neuron's rate by e. They describe the spikes, and are not measured voltages.",
         "assumed_scale",
     )
 
 
 def on_assumptions(recording: Recording, network: Network, *, is_default: bool) -> Iterator[Note]:
+    """Note what was assumed of the populations' size and labels, and of the spikes' times."""
     if is_default:
-        yield from on_scale(SIZE)
+        yield from on_scale(network.to_dict()["populations"][network.populations[0]]["size"])
     elif len(network.populations) > 1 and not any(recording.populations):
         text = "No unit had a label, so populations that the model treats alike may be swapped."
         yield Note(text, "no_labels")
@@ -106,6 +115,7 @@ def on_assumptions(recording: Recording, network: Network, *, is_default: bool) 
 
 
 def on_counting(recording: Recording) -> Iterator[Note]:
+    """Note spikes that were counted in bins, and trials whose duration had to be guessed."""
     if recording.bin_width is not None:
         yield Note(
             f"The spikes were counted in bins of {1000 * recording.bin_width:g} ms. What the "

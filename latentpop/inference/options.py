@@ -1,6 +1,7 @@
-"""What a fit is asked for, once its arguments are checked."""
+"""The `Options` that every method is given: the arguments of `latentpop.fit`, once checked."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from latentpop.errors import InputError
 from latentpop.inference import request
-from latentpop.inference.checkpoint import code_digest, digest
+from latentpop.inference.checkpoint import digest
 from latentpop.inference.findings import Findings
 from latentpop.inference.roles import Roles
 from latentpop.inference.stimuli.times import StimulusTimes
@@ -18,7 +19,7 @@ from latentpop.support.wording import listed
 
 
 class Options(NamedTuple):
-    """The arguments of `latentpop.fit`, which describes them."""
+    """These are the arguments of `latentpop.fit`, which describes them."""
 
     recording: Recording
     network: Network | None = None
@@ -37,6 +38,7 @@ class Options(NamedTuple):
 
     @property
     def is_auto(self) -> bool:
+        """Say whether the number of populations is to be found from the data."""
         return isinstance(self.populations, str) and self.populations == "auto"
 
     def given(self, *names: str) -> str:
@@ -65,19 +67,19 @@ class Options(NamedTuple):
         return dict(values)
 
     def identity(self) -> str:
-        """A hash of all that a result depends on, apart from the seed."""
+        """Hash all that a result depends on apart from the seed, which includes the library."""
+        code = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
         spikes = self.recording
-        parts = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
-        parts += [spikes.gaps.view(np.uint8), spikes._zeros]
+        arrays = [spikes.times, spikes.unit_index, spikes.trial_index, spikes.durations]
+        clock = [spikes.gaps.view(np.uint8), spikes._zeros, spikes.starts, spikes.trial_ids]
         stimuli = [(name, table.to_csv()) for name, table in self.stimuli.items()]
-        priors = repr(self.priors)
         model = self.network.to_dict() if self.network else self.populations
-        labels = (spikes.trial_ids, spikes.starts.tolist(), spikes.populations)
-        asked = (model, self.min_rate, priors, stimuli, self.roles)
-        return digest([code_digest(), *parts, labels, *asked])
+        asked = (model, self.min_rate, self.priors, stimuli, self.roles)
+        return digest([*code, *arrays, *clock, spikes.populations, asked])
 
 
 def check_same_data(options: Options, earlier: Findings) -> None:
+    """Refuse to go on from an `earlier` fit that had other units or other stimuli."""
     recording = options.recording
     if list(map(str, earlier.recording.unit_ids)) != list(map(str, recording.unit_ids)):
         raise InputError(
@@ -89,6 +91,5 @@ def check_same_data(options: Options, earlier: Findings) -> None:
             f"start was fitted with the stimuli {list(earlier.stimuli)}, but these are "
             f"{list(options.stimuli)}. Give the same ones."
         )
-    request.check_stimulus_times(
-        StimulusTimes.from_tables(options.stimuli, recording), earlier.model
-    )
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
+    request.check_stimulus_times(stimulus_times, earlier.model)

@@ -1,4 +1,4 @@
-"""Checks on what a fit is asked for, which run before any long work."""
+"""Checks on a fit's spikes, bin, populations, stimuli, size and priors, before any long work."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import torch
-from torch.distributions import (
-    AffineTransform,
-    Distribution,
-    ExpTransform,
-    TransformedDistribution,
-    Uniform,
-)
+from torch import distributions
+from torch.distributions import Distribution
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.stimuli.times import StimulusTimes
@@ -25,19 +20,15 @@ from latentpop.recording.reader import to_recording
 from latentpop.support.arguments import positive, whole
 from latentpop.support.memory import check_memory
 
-DEFAULT_BIN = 0.01
-#: Seconds. Beyond these, times were most likely given in other units.
-_SHORTEST_BIN, _SHORTEST_RECORDING, _LONGEST_RECORDING = 1e-4, 0.05, 2 * 86_400.0
-_PROGRAM = 6e8  # bytes
-
-#: Also the spikes of neo and of pynapple.
+DEFAULT_BIN = 0.01  # s
+#: `Any` stands for the spikes of neo and of pynapple.
 Spikes: TypeAlias = Recording | pd.DataFrame | str | os.PathLike[str] | Any
 
 
 def as_recording(spikes: Any) -> Recording:
-    """Any form of spikes as a recording that has been screened."""
-    spikes = to_recording(spikes)
-    if spikes.durations.sum() > _LONGEST_RECORDING:
+    """Turn any form of spikes into a screened recording."""
+    spikes, two_days = to_recording(spikes), 2 * 86_400.0
+    if spikes.durations.sum() > two_days:
         raise InputError(
             f"The recording lasts {spikes.durations.sum():.3g} s, and the limit is two days. "
             "Check that times are in seconds, or select a part."
@@ -45,18 +36,17 @@ def as_recording(spikes: Any) -> Recording:
     return spikes if spikes.is_screened else spikes.screen()
 
 
-def check_fittable(recording: Recording, min_rate: float | None) -> None:
+def check_fittable(recording: Recording, min_rate: float | None, shortest: float = 0.05) -> None:
+    """Refuse spikes that are too few, from separate cultures, or at odds with `min_rate`."""
     if not recording.num_spikes:
         raise InputError("The recording has no spikes, so there is nothing to fit.")
-    if recording.durations.sum() < _SHORTEST_RECORDING:
+    if recording.durations.sum() < shortest:
         raise InputError(
             f"The recording lasts only {recording.durations.sum():.3g} s, too short to fit. "
             "Check that times are in seconds, and state the duration."
         )
-    wells = recording.labels.get("well", ())
-    if len(set(wells)) > 1 and len({*zip(recording.populations, wells, strict=True)}) > len(
-        {*recording.populations}
-    ):
+    wells, labels = recording.labels.get("well", ()), recording.populations
+    if len(set(wells)) > 1 and len({*zip(labels, wells, strict=True)}) > len(set(labels)):
         raise InputError(
             f"The units are in {len(set(wells))} wells, which are separate cultures and share no "
             f"activity. {on_wells(list(wells))}"
@@ -70,17 +60,18 @@ def check_fittable(recording: Recording, min_rate: float | None) -> None:
         )
 
 
-def check_width(bin: Any) -> float:
+def check_width(bin: Any, shortest: float = 1e-4) -> float:
+    """Return the seconds per bin. One below the `shortest` was most likely given in other units."""
     width = positive(DEFAULT_BIN if bin is None else bin, "bin")
-    if width < _SHORTEST_BIN:
-        raise InputError(f"bin must be at least {_SHORTEST_BIN:g} s, not {width:g}.")
+    if width < shortest:
+        raise InputError(f"bin must be at least {shortest:g} s, not {width:g}.")
     return width
 
 
 def check_bin(
     bin: Any, recording: Recording, populations: int, usual: float = DEFAULT_BIN
 ) -> float:
-    """By default, bins are no finer than those of counts, and they never may be."""
+    """Return the seconds per bin of the activity, which is never finer than counted spikes are."""
     finest = recording.bin_width or 0
     width = max(usual, finest) if bin is None else check_width(bin)
     if width < finest * (1 - 1e-9):
@@ -94,31 +85,29 @@ def check_bin(
 
 
 def stated_names(recording: Recording) -> list[str]:
+    """List the populations that the units' labels name, in the order of their first units."""
     return list(dict.fromkeys(label for label in recording.populations if label is not None))
 
 
 def label_indices(recording: Recording, names: Sequence[str]) -> np.ndarray:
-    """Each unit's place in `names`, or -1 where it has no label."""
+    """Return each unit's place (units,) in `names`, or -1 where it has no label."""
     for unit, label in zip(recording.unit_ids, recording.populations, strict=True):
         if label is not None and label not in names:
             raise InputError(
                 f"Unit {unit!r} is in the population {label!r}, which the model lacks. "
                 f"{suggest(label, names)}"
             )
-    return np.array(
-        [-1 if label is None else names.index(label) for label in recording.populations]
-    )
+    return np.array([-1 if each is None else names.index(each) for each in recording.populations])
 
 
 def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
-    """Each unit's place in the network, or -1 where that has to be inferred."""
+    """Return each unit's place (units,) in the network, or -1 where that has to be inferred."""
     labels, is_hidden = label_indices(recording, network.populations), hidden_populations(network)
     if any(is_hidden) and (labels < 0).any():
-        if is_hidden.count(False) != 1:
+        if (shown := is_hidden.count(False)) != 1:
             raise InputError(
                 "Beside hidden populations, units without a label need exactly one population that "
-                f"is not hidden, but the model has {is_hidden.count(False)}. Add a population "
-                "column."
+                f"is not hidden, but the model has {shown}. Add a population column."
             )
         labels = np.where(labels < 0, is_hidden.index(False), labels)
     if len(network.populations) == 1:
@@ -132,6 +121,7 @@ def labels_for_model(recording: Recording, network: Network) -> np.ndarray:
 
 
 def check_comparable(recording: Recording) -> None:
+    """Refuse to choose the number of populations from too few units or spikes."""
     if recording.num_units < 2 or recording.num_spikes < 100:
         raise InputError(
             "Comparing numbers of populations needs at least 2 units and 100 spikes, but there "
@@ -140,7 +130,7 @@ def check_comparable(recording: Recording) -> None:
 
 
 def check_count(populations: Any, recording: Recording) -> int:
-    """The number of populations of a default model, each of which needs a unit."""
+    """Return the number of populations of a default model, each of which needs a unit."""
     stated = stated_names(recording)
     if populations is None:
         return max(len(stated), 1)
@@ -163,7 +153,7 @@ def check_count(populations: Any, recording: Recording) -> int:
 
 
 def check_stimulus_times(stimulus_times: StimulusTimes, network: Network) -> None:
-    """Stimuli that come with the data replace the timing of the model's own."""
+    """Refuse times for a stimulus that the model lacks, or that it has in the other form."""
     kinds = {signal.name: signal.timing.is_events for signal in signals_of(network)}
     for name, timings in stimulus_times.timings.items():
         if name not in kinds:
@@ -178,28 +168,27 @@ def check_stimulus_times(stimulus_times: StimulusTimes, network: Network) -> Non
 
 
 def check_size(recording: Recording, network: Network) -> None:
-    """Refuse a fit whose arrays would not fit in memory. The factors are rough bytes per entry."""
+    """Refuse to fit a circuit if the matrices over its unknowns would not fit in memory."""
     varying = sum(slot.array.endswith("_spread") for slot in slots_of(network))
     each = 1 + varying / len(network.populations)
     side = len(network.unknowns) + max(each * recording.num_units, 800)
-    check_memory(
-        _PROGRAM + 60 * recording.num_spikes + 1000 * side**2,
-        f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes",
-        "Select fewer units or a shorter time.",
-    )
+    _check_memory(recording, model_bytes=1000 * side**2)
 
 
 def check_default_size(recording: Recording) -> None:
-    """Likewise for the default model."""
-    check_memory(
-        _PROGRAM + 60 * recording.num_spikes + 4e5 * recording.num_units,
-        f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes",
-        "Select fewer units or a shorter time.",
-    )
+    """Refuse to fit the default model if its arrays would not fit in memory."""
+    _check_memory(recording, model_bytes=4e5 * recording.num_units)
+
+
+def _check_memory(recording: Recording, model_bytes: float) -> None:
+    program_bytes, spike_bytes = 6e8, 60 * recording.num_spikes  # both are rough
+    job = f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes"
+    fix = "Select fewer units or a shorter time."
+    check_memory(program_bytes + spike_bytes + model_bytes, job, fix)
 
 
 def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
-    """The priors that are not uniform: the user's, and those of ranges on a log scale."""
+    """Return the priors that are not uniform: the user's, and those of ranges on a log scale."""
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise InputError("priors must be a dict from a parameter's name to a Pyro distribution.")
@@ -231,11 +220,13 @@ def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
 
 def _log_uniform(ends: LogRange) -> Distribution:
     low, high = torch.tensor(ends, dtype=torch.float64).abs().log().sort().values
-    signed = [ExpTransform(), AffineTransform(0, np.sign(ends.low).item())]
-    return TransformedDistribution(Uniform(low, high, validate_args=False), signed, False)
+    uniform = distributions.Uniform(low, high, validate_args=False)
+    sign = distributions.AffineTransform(0, np.sign(ends.low).item())
+    transforms = [distributions.ExpTransform(), sign]
+    return distributions.TransformedDistribution(uniform, transforms, validate_args=False)
 
 
 def support_of(prior: Distribution) -> tuple[float, float]:
-    """The ends of the interval on which a prior is not zero."""
+    """Return the ends of the interval on which a prior is not zero."""
     low = getattr(prior.support, "lower_bound", -np.inf)
     return float(low), float(getattr(prior.support, "upper_bound", np.inf))

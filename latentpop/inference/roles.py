@@ -1,16 +1,18 @@
 """Which populations excite and which inhibit, and at which of them each stimulus is aimed."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from latentpop.errors import InputError, suggest
+from latentpop.inference.request import stated_names
 from latentpop.recording import Recording
 
 Names = str | Sequence[str]
 
 
 class Roles(NamedTuple):
-    """The arguments of `latentpop.fit` of these names, as lists."""
+    """These are the arguments of `latentpop.fit` of the same names, as lists."""
 
     excitatory: list[str]
     inhibitory: list[str]
@@ -20,19 +22,14 @@ class Roles(NamedTuple):
 def check_roles(
     excitatory: Any, inhibitory: Any, targets: Any, recording: Recording, stimuli: Collection[str]
 ) -> Roles | None:
-    """None if none of the three was given."""
+    """Check the roles against the units' labels and the `stimuli`; return None without any."""
     if targets is not None and not isinstance(targets, Mapping):
         raise InputError(
             'targets must be a dict from a stimulus to its population, such as {"light": "I"}.'
         )
-    roles = Roles(
-        _as_names(excitatory, "excitatory"),
-        _as_names(inhibitory, "inhibitory"),
-        {
-            name: _as_names(each, f"The target of {name!r}")
-            for name, each in (targets or {}).items()
-        },
-    )
+    types = _as_names(excitatory, "excitatory"), _as_names(inhibitory, "inhibitory")
+    aims = {name: _as_names(to, f"The target of {name!r}") for name, to in (targets or {}).items()}
+    roles = Roles(*types, aims)
     if not any(roles):
         return None
     if both := [name for name in roles.excitatory if name in roles.inhibitory]:
@@ -48,7 +45,16 @@ def check_roles(
             )
         if not reached:
             raise InputError(f"The target of {stimulus!r} names no population. Give one.")
-    _check_labels(roles, recording)
+    labels, stated = recording.populations, stated_names(recording)
+    for name in chain(*types, *aims.values()):
+        if name not in stated:
+            fix = suggest(name, stated) if stated else "Add a population column to the spikes."
+            raise InputError(f"No unit is in the population {name!r}. {fix}")
+    if None in labels:
+        raise InputError(
+            f"Unit {recording.unit_ids[labels.index(None)]!r} has no population, and with cell "
+            "types or targets every unit needs one. Label it, or leave it out."
+        )
     return roles
 
 
@@ -57,18 +63,3 @@ def _as_names(given: Any, what: str) -> list[str]:
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{what} must be a population's name or a list of them, not {given!r}.")
     return list(dict.fromkeys(names))
-
-
-def _check_labels(roles: Roles, recording: Recording) -> None:
-    labels = recording.populations
-    known = [label for label in dict.fromkeys(labels) if label is not None]
-    reached = [name for each in roles.targets.values() for name in each]
-    for name in (*roles.excitatory, *roles.inhibitory, *reached):
-        if name not in known:
-            fix = suggest(name, known) if known else "Add a population column to the spikes."
-            raise InputError(f"No unit is in the population {name!r}. {fix}")
-    if None in labels:
-        raise InputError(
-            f"Unit {recording.unit_ids[labels.index(None)]!r} has no population, and with cell "
-            "types or targets every unit needs one. Label it, or leave it out."
-        )

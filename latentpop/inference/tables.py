@@ -1,4 +1,4 @@
-"""What the data could and could not tell, in tables and sentences."""
+"""The flags, verdicts and small tables in which every method says what the data could tell."""
 
 from collections.abc import Sequence
 
@@ -9,62 +9,59 @@ from latentpop.inference.markov.stacking import Effect
 
 #: A parameter is left at its prior if it keeps this share of the prior's sd.
 UNINFORMED = 0.8
-#: It is pressed against a bound if its mean is this few sds from it; a half-normal has 1.32.
-_PRESSED = 1.55
-#: Beyond this correlation, knowing one unknown removes two thirds of the other's variance.
-_TRADE_OFF = 0.8
 #: The log Bayes factor that counts as evidence: odds of 20 to 1.
 EVIDENT = 3.0
 VARIES, NO_SIGN = "varies", "no sign of a spread"
 #: The flag of a coupling that does not help to predict held-out spikes.
 INPUT_SUFFICES = "input explains as well"
-#: That of a time course which is faster than the bins in which the spikes were counted.
+#: The flag of a time course that is faster than the bins in which the spikes were counted.
 WITHIN_BIN = "finer than the bins"
-AT_PRIOR, AT_LOW, AT_HIGH, ONE_UNIT = (
-    "at prior",
-    "at lower bound",
-    "at upper bound",
-    "too few units",
-)
+AT_PRIOR, AT_LOW, AT_HIGH = "at prior", "at lower bound", "at upper bound"
+ONE_UNIT = "too few units"
 #: The flags of a recording that cannot settle a circuit.
 DOUBTS = UNSHARED, TOO_SHORT, FEW_BURSTS = "no shared activity", "too short", "too few bursts"
 
 
 def interval(draws: np.ndarray) -> np.ndarray:
-    """The 90% one. NumPy's usual quantiles of 64 draws would hold only 87% of the posterior."""
+    """Return the 90% interval (2, ...). NumPy's usual quantiles of 64 draws hold only 87%."""
     return np.quantile(draws, [0.05, 0.95], axis=0, method="median_unbiased")
 
 
 def flag_of(shares: np.ndarray, prior_mean: float, prior_sd: float) -> str:
-    """Whether draws (draws,) stay at their prior, or at an end. All are shares of their range."""
+    """Flag draws (draws,) that stay at their prior or at an end. All are shares of their range."""
+    pressed = 1.55  # sds between the mean and an end, where a half-normal has 1.32
     mean, sd = shares.mean(), shares.std()
     if sd > UNINFORMED * prior_sd and abs(mean - prior_mean) <= prior_sd:
         return AT_PRIOR
-    if min(mean, 1 - mean) < _PRESSED * sd:
+    if min(mean, 1 - mean) < pressed * sd:
         return AT_LOW if mean < 0.5 else AT_HIGH
     return ""
 
 
-def tradeoffs(draws: pd.DataFrame) -> pd.DataFrame:
-    """`first,second,correlation` for the pairs that the data fix only together, closest first."""
+def tradeoffs(draws: pd.DataFrame, least: float = 0.8) -> pd.DataFrame:
+    """Tabulate the pairs of unknowns that the data fix only together, the closest first.
+
+    Beyond the `least` correlation, knowing one removes two thirds of the other's variance.
+    """
     correlation, names = draws.corr().to_numpy(), draws.columns
-    first, second = np.nonzero(np.triu(abs(correlation) >= _TRADE_OFF, 1))
-    table = pd.DataFrame(
-        {"first": names[first], "second": names[second], "correlation": correlation[first, second]}
-    )
+    first, second = pairs = np.nonzero(np.triu(abs(correlation) >= least, 1))
+    columns = {"first": names[first], "second": names[second], "correlation": correlation[pairs]}
+    table = pd.DataFrame(columns)
     return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
 
 
 def correction_table(names: Sequence[str], effects: Sequence[Effect]) -> pd.DataFrame:
+    """Build `Fit.correction` from what leaving units out did to each population."""
     rows = [(name, *effect) for name, effect in zip(names, effects, strict=True)]
     return pd.DataFrame(rows, columns=["population", *Effect._fields])
 
 
 def history_table(runs: Sequence[tuple[str, Sequence[float]]]) -> pd.DataFrame:
+    """Build `Fit.history` from each stage's name and its objective at each iteration."""
     rows = [(stage, *row) for stage, values in runs for row in enumerate(values, 1)]
     return pd.DataFrame(rows, columns=["stage", "iteration", "objective"])
 
 
 def is_state_value(name: str) -> bool:
-    """Whether an unknown belongs to one state of the input, whose number means nothing."""
+    """Say whether an unknown belongs to one state of the input, whose number means nothing."""
     return name.rpartition(".")[0].endswith((".level", "switching.dwell"))

@@ -1,1 +1,1 @@
-"""What a default fit found, in tables and sentences."""
+"""What can be done with a finished fit: applying it to new spikes, predicting, and saving it."""

@@ -29,16 +29,13 @@ from latentpop.support.threads import in_threads
 _DRAWS, _STEP = 40, 0.001
 #: Trials for each draw. With their control variate, they add little to the interval.
 _REPEATS = 16
-#: A protocol goes far beyond the fitted ones at these multiples of their peak and of their charge.
-_STRONGER, _LONGER = 1.5, 3.0
-#: A draw runs away if, for so many seconds without a stimulus, a population fires above both this
-#: multiple of its recorded rate and so many Hz. No rebound lasts as long at such a rate.
-_RUNAWAY_SECONDS, _RUNAWAY_FACTOR, _RUNAWAY_RATE = 0.1, 8.0, 40.0
-#: Up to this share, such draws are left out, since one of them would swamp the mean of the rest.
+#: Up to this share, draws that run away are left out, since one would swamp the mean of the rest.
 _FEW_RUNAWAYS = 0.25
 
 
 class Protocol(NamedTuple):
+    """A protocol is the stimuli in each trial of an experiment that is to be predicted."""
+
     trial_ids: list[int | str]
     stimulus_times: StimulusTimes  # of every stimulus that the fit was given
     conditions: list[np.ndarray]  # the places of the trials that have the same stimuli
@@ -46,23 +43,25 @@ class Protocol(NamedTuple):
 
     @property
     def firsts(self) -> list[int | str]:
-        """A trial of each condition."""
+        """These are the first trials of the conditions."""
         return [self.trial_ids[places[0]] for places in self.conditions]
 
     def onset(self) -> float:
-        """The earliest of any trial, in seconds."""
+        """Return the earliest onset (s) of a stimulus in any trial."""
         timings = map(self.stimulus_times.in_trial, self.firsts)
         return min((start for t in timings for start, _ in bouts(t, self.duration)), default=0.0)
 
 
 class Forecast(NamedTuple):
+    """A forecast is the simulated activity under each condition of a protocol."""
+
     means: np.ndarray  # (draws, conditions, bins, populations) Hz
     trials: np.ndarray  # (trials, conditions, bins, populations), each from another draw in turn
     notes: list[str]
 
 
 def plan_protocol(fit: Result, stimuli: object, duration: float) -> Protocol:
-    """A stimulus that the fit was given, and that the protocol lacks, does not come."""
+    """Check the new `stimuli`. One that the fit was given, and that they lack, does not come."""
     kinds = {signal.name: signal.timing.is_events for signal in signals_of(fit.model)}
     if not kinds:
         raise InputError(
@@ -93,6 +92,7 @@ def _trial_ids(tables: Mapping[str, pd.DataFrame]) -> list[int | str]:
 def forecast(
     fit: Result, protocol: Protocol, bin: float, trials: int, random: np.random.Generator
 ) -> Forecast:
+    """Simulate the protocol with each of several draws, and keep so many single `trials`."""
     names, fitted = fit.model.populations, fit._fitted
     # A model without unknowns has one draw, whose runs then differ by their noise alone.
     is_point = fitted.values.size == 0 or len(fitted.values) == 1
@@ -102,9 +102,9 @@ def forecast(
     longest = default_step(circuits, "meso") if step is None else min(step, _STEP)
     (bin_steps, step), bins = split_bin(bin, longest), count_steps(protocol.duration, bin)
     kept = math.ceil(trials / len(values) / (1 - _FEW_RUNAWAYS))
-    cells = (len(protocol.conditions) + 1) * bins * len(names)
+    entries = (len(protocol.conditions) + 1) * bins * len(names)
     check_memory(
-        cells * (40 * max(_REPEATS, kept) * bin_steps + 24 * (len(values) + trials))
+        entries * (40 * max(_REPEATS, kept) * bin_steps + 24 * (len(values) + trials))
         + 400 * len(protocol.trial_ids) * bins * len(names) * (1 + trials),
         f"Predicting {len(protocol.trial_ids)} trials of {protocol.duration:g} s",
         "Check that the duration is in seconds, and ask for fewer trials or wider bins.",
@@ -112,14 +112,12 @@ def forecast(
     timed = [protocol.stimulus_times.apply(circuits, trial) for trial in protocol.firsts]
     stimuli = [sample_stimuli(each, step, 0, bins * bin_steps) for each in timed]
     is_steady = bool(circuits.initial_rate.isnan().all()) and circuits.chain is None
-    by_population = (
-        pd.Series(fit.recording.rates).groupby(fit.units["population"].to_numpy()).mean()
-    )
-    rates = by_population.reindex(names).fillna(by_population.mean()).to_numpy() + 0.1
+    recorded = pd.Series(fit.recording.rates).groupby(fit.units["population"].to_numpy()).mean()
+    rates = recorded.reindex(names).fillna(recorded.mean()).to_numpy() + 0.1
 
     def run(task: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
-        span = (bins * bin_steps, bin_steps, step, max(_REPEATS, kept))
-        found = run_protocols(circuits.select(task[0]), rates, stimuli, *span, task[1])
+        sizes = (bins * bin_steps, bin_steps, step, max(_REPEATS, kept))
+        found = run_protocols(circuits.select(task[0]), rates, stimuli, *sizes, task[1])
         single = np.stack(found.evoked, 1)
         return np.array(found.means()) if is_steady else single.mean(0), single[:kept]
 
@@ -137,16 +135,19 @@ def forecast(
 
 
 def runs_away(means: np.ndarray, is_on: np.ndarray, rates: np.ndarray, bin: float) -> np.ndarray:
-    """(draws,) from `Forecast.means`, and whether a stimulus is on (conditions, bins)."""
-    window = max(round(_RUNAWAY_SECONDS / bin), 1)
+    """Mark the draws (draws,) of `Forecast.means` that keep firing fast when no stimulus `is_on`.
+
+    Fast is far above the recorded `rates` (Hz), and for longer than any rebound lasts.
+    """
+    seconds, factor, least_rate = 0.1, 8.0, 40.0
+    window = max(round(seconds / bin), 1)
     is_calm = ~maximum_filter1d(is_on, window + 2, axis=1)
-    is_high = uniform_filter1d(means, window, axis=2) > np.maximum(
-        _RUNAWAY_FACTOR * rates, _RUNAWAY_RATE
-    )
+    is_high = uniform_filter1d(means, window, axis=2) > np.maximum(factor * rates, least_rate)
     return (is_high & is_calm[..., None]).any((1, 2, 3)) | ~np.isfinite(means).all((1, 2, 3))
 
 
 def on_runaways(has_run_away: np.ndarray) -> Iterator[str]:
+    """Say how many draws ran away, and what that means for the prediction."""
     found = (
         f"In {has_run_away.sum()} of {len(has_run_away)} posterior draws the circuit runs away, "
         "and keeps firing fast without a stimulus."
@@ -157,13 +158,8 @@ def on_runaways(has_run_away: np.ndarray) -> Iterator[str]:
         yield f"{found} The prediction is that of the other draws."
 
 
-class _Extent(NamedTuple):
-    highest: float
-    lowest: float
-    charge: float  # the most in one bout, of the signal's size or the number of events
-
-
-def _extent(timings: Sequence[Timing], durations: Sequence[float]) -> _Extent:
+def _extent(timings: Sequence[Timing], durations: Sequence[float]) -> tuple[float, float, float]:
+    """Return a stimulus's highest and lowest value, and the largest integral of one bout."""
     charges, values = [0.0], [0.0]
     for timing, duration in zip(timings, durations, strict=True):
         values += timing.values[timing.times < duration].tolist()
@@ -171,23 +167,24 @@ def _extent(timings: Sequence[Timing], durations: Sequence[float]) -> _Extent:
         for start, end in bouts({"": timing}, duration):
             edges = np.array([start, end + BIN * timing.is_events])
             charges.append(float(waveform(size, edges, BIN)[0] * np.diff(edges)[0]))
-    return _Extent(max(values), min(values), max(charges))
+    return max(values), min(values), max(charges)
 
 
 def on_extrapolation(fit: Result, protocol: Protocol) -> Iterator[str]:
-    fitted = fit._fitted.stimulus_times.with_those_of(fit.model)
+    """Say which stimuli are far stronger, or last far longer, than any that were fitted."""
+    stronger, longer = 1.5, 3.0
+    fitted, recording = fit._fitted.stimulus_times.with_those_of(fit.model), fit.recording
     for name in protocol.stimulus_times.timings:
-        old = _extent(
-            [fitted.timing(name, t) for t in fit.recording.trial_ids],
-            fit.recording.durations.tolist(),
-        )
-        timings = [protocol.stimulus_times.timing(name, trial) for trial in protocol.firsts]
-        new, beyond = _extent(timings, [protocol.duration] * len(timings)), []
-        for reached, known in ((new.highest, old.highest), (new.lowest, old.lowest)):
-            if abs(reached) > _STRONGER * abs(known):
+        old = [fitted.timing(name, trial) for trial in recording.trial_ids]
+        new = [protocol.stimulus_times.timing(name, trial) for trial in protocol.firsts]
+        *old_peaks, old_charge = _extent(old, recording.durations.tolist())
+        *new_peaks, new_charge = _extent(new, [protocol.duration] * len(new))
+        beyond = []
+        for reached, known in zip(new_peaks, old_peaks, strict=True):
+            if abs(reached) > stronger * abs(known):
                 beyond.append(f"reaches {reached:.3g}, where the fitted one reached {known:.3g}")
-        if new.charge > _LONGER * old.charge > 0:
-            beyond.append(f"delivers {new.charge / old.charge:.0f} times as much at a stretch")
+        if new_charge > longer * old_charge > 0:
+            beyond.append(f"delivers {new_charge / old_charge:.0f} times as much without a pause")
         if beyond:
             yield (
                 f"The new {name!r} goes far beyond what was fitted: it {', and '.join(beyond)}. "

@@ -33,36 +33,28 @@ _OPENINGS = {
 def migrate(
     version: int, description: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
-    """The description and the arrays, with all that later versions added."""
+    """Return the description and the arrays, with all that later versions added."""
+    description = dict(description)
     added: dict[str, np.ndarray] = {}
     if version < 2:
         # Only a note told that the model was the default one.
         is_default = any("population is assumed to have" in note for note in description["notes"])
-        empty: dict[str, Any] = {
-            "reading": {"notes": [], "labels": {}},
-            "stimuli": {},
-            "priors": {},
-        }
-        description = description | empty | {"is_default": is_default}
+        description |= {"stimuli": {}, "priors": {}, "is_default": is_default}
+        description["reading"] = {"notes": [], "labels": {}}
         added["starts"] = np.zeros(len(arrays["durations"]))
     if version < 5:
-        about = description["recording"]
-        description = description | {
-            "notes": [_coded(note) for note in description["notes"]],
-            "recording": about | {"_parents": about["trial_ids"]},
-        }
-        # Stimuli were timed from the start of each trial as it was kept, or else on the file's
-        # clock.
+        about, notes = description["recording"], [_coded(note) for note in description["notes"]]
+        description |= {"notes": notes, "recording": about | {"_parents": about["trial_ids"]}}
+        # Stimuli counted from the start of each trial as it was kept, or else on the file's clock.
         starts = added["starts"] if version < 2 else arrays["starts"]
         added |= {"_zeros": starts * about["has_trials"], "gaps": np.zeros(0, GAP)}
         added["pickup"] = np.ones(len(description["model"]["populations"]))
-        for prefix in (
-            prefix for prefix in ("", "default_") if f"{prefix}estimate_point" in arrays
-        ):
-            weights = np.zeros(len(arrays[f"{prefix}model_0_transition"]))
-            added[f"{prefix}estimate_point"] = np.append(arrays[f"{prefix}estimate_point"], weights)
+        for prefix in ("", "default_"):
+            if (name := f"{prefix}estimate_point") in arrays:
+                weights = np.zeros(len(arrays[f"{prefix}model_0_transition"]))
+                added[name] = np.append(arrays[name], weights)
     if version < 6:
-        description = description | {"method": _method_of(description, arrays)}
+        description["method"] = _method_of(description, arrays)
         added["step"] = np.array(description["step"])
         if default := description.get("default"):
             added["default_step"] = np.array(default["step"])
@@ -84,7 +76,7 @@ def _method_of(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray])
 
 
 def _coded(note: str) -> tuple[str, str, str]:
-    """With the code and the severity that keep the verdict as it was."""
+    """Give a note the code and the severity that keep the verdict as it was."""
     codes = [code for opening, code in _OPENINGS.items() if note.startswith(opening)]
     code = codes[0] if codes else "not_converged" if "converge" in note else "uncoded"
     if any(phrase in note.lower() for phrase in _ALARMS):

@@ -1,4 +1,4 @@
-"""What a fit found, and what can be done with it."""
+"""The part of `latentpop.Fit` that needs no report: its tables, and its use on new spikes."""
 
 import warnings
 from dataclasses import dataclass
@@ -10,12 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import notes, request
-from latentpop.inference import tables as diagnostics
 from latentpop.inference.blocks import Blocks, without_close_spikes
 from latentpop.inference.findings import Findings
 from latentpop.inference.stimuli.basis import response_table
 from latentpop.inference.stimuli.tables import Stimuli
-from latentpop.inference.tables import is_state_value
+from latentpop.inference.tables import is_state_value, tradeoffs
 from latentpop.model.network import Network, chain_of
 from latentpop.recording import Recording
 from latentpop.results import storage
@@ -44,9 +43,9 @@ class Result(Findings):
 
     @property
     def tradeoffs(self) -> pd.DataFrame:
-        """`first,second,correlation` for pairs of unknowns that the data fix only together."""
+        """The pairs of unknowns that the data fix only together, as `first,second,correlation`."""
         draws = self.draws
-        return diagnostics.tradeoffs(draws[[name for name in draws if not is_state_value(name)]])
+        return tradeoffs(draws[[name for name in draws if not is_state_value(name)]])
 
     @property
     def stimulus_responses(self) -> pd.DataFrame | None:
@@ -65,7 +64,7 @@ class Result(Findings):
         seed: int = 0,
         stimuli: Stimuli | None = None,
     ) -> pd.DataFrame:
-        """The activity behind new spikes of the same units, as a table like `activity`.
+        """Infer the activity behind new spikes of the same units, as a table like `activity`.
 
         Nothing is refitted. A fitted unit that `other` does not list counts as unrecorded.
         `stimuli` gives their timing in the new trials, where it is not that given to the fit.
@@ -87,7 +86,7 @@ class Result(Findings):
         seed: int = 0,
         stimuli: Stimuli | None = None,
     ) -> pd.DataFrame:
-        """The resources and the adaptation behind new spikes, as a table like `hidden`.
+        """Infer the resources and the adaptation behind new spikes, as a table like `hidden`.
 
         The arguments are those of `infer`. Only a fit by moments has them.
         """
@@ -99,7 +98,7 @@ class Result(Findings):
     def infer_states(
         self, other: request.Spikes, *, bin: float | None = None, stimuli: Stimuli | None = None
     ) -> pd.DataFrame:
-        """`trial,time,state_1,...`: the chance of each state of the input that switches, by bin.
+        """Infer the chance of each state of the input in each bin, as `trial,time,state_1,...`.
 
         The arguments are those of `infer`. The states are those of `network`, in its order.
         """
@@ -111,7 +110,7 @@ class Result(Findings):
     def score(
         self, other: request.Spikes, *, seed: int = 0, stimuli: Stimuli | None = None
     ) -> float:
-        """The log density (nats) of new spike times of the same units; higher is better."""
+        """Return the log density (nats) of new spike times of the same units; higher is better."""
         recording, random = _screened(other), np.random.default_rng(check_seed(seed))
         fitted = self._fitted_for(recording, stimuli)
         kept = without_close_spikes(recording, fitted.dead_times())
@@ -134,7 +133,7 @@ class Result(Findings):
         return simulate(network, duration, **options)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data with one chain. They come from a guide, not from a sampler."""
+        """Return the `draws` as ArviZ data. Its one chain is no run of a sampler to diagnose."""
         try:
             import arviz
         except ImportError:
@@ -147,34 +146,29 @@ class Result(Findings):
         return arviz.from_dict({"posterior": chains})
 
     def _files(self) -> dict[str, str | bytes]:
-        """What `Fit.save` writes beside the report."""
+        """Return what `Fit.save` writes beside the report, by the name of each file."""
         tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
         files = {f"{name}.csv": table_text(table) for name, table in tables.items()}
         files |= {} if self.hidden is None else {HIDDEN_STATE: table_text(self.hidden)}
-        return {
-            **files,
-            "model.toml": self.network.to_text(),
-            storage.NAME: storage.pack(vars(self)),
-        }
+        return {**files, "model.toml": self.network.to_text(), storage.NAME: storage.pack(self)}
 
     def summary(self) -> str:
-        """The parameters, the comparisons and the notes as text."""
+        """Return the parameters, the comparisons and the notes as text."""
         # The states' own values and a large coupling matrix are too many to read.
-        names = self.parameters["name"]
-        is_coupling = names.str.contains(".coupling.", regex=False) if len(names) else names.isna()
-        is_hidden = names.map(is_state_value).astype(bool) | is_coupling & (
-            self.traits is not None and is_coupling.sum() > 9
-        )
+        names, most_couplings = self.parameters["name"], 9
+        left_out = [name for name in names if is_state_value(name)]
+        couplings = [name for name in names if ".coupling." in name]
+        if self.traits is not None and len(couplings) > most_couplings:
+            left_out += couplings
+        bursts = None if self._free_runs is None else self.bursts
         tables = {
             "The hidden neurons, with 90% intervals": self.traits,
-            "Parameters, with 90% intervals": self.parameters[~is_hidden],
+            "Parameters, with 90% intervals": self.parameters[~names.isin(left_out)],
             "Pairs that trade off": self.tradeoffs.head(6),
             "What differs between neurons": self.heterogeneity,
             "Held-out gain over independent units (0 populations)": self.comparison,
             "Beside the default model (gains in bits per spike)": self.reference,
-            "Bursts and silences, beside free runs": None
-            if self._free_runs is None
-            else self.bursts,
+            "Bursts and silences, beside free runs": bursts,
         }
         wording = self._fitted.wording
         parts = [f"{self!r}\n{wording.model}, fitted by {wording.method}."]
@@ -186,16 +180,14 @@ class Result(Findings):
         return "\n\n".join(parts)
 
     def __repr__(self) -> str:
-        members = self.units["population"].value_counts()
-        populations = ", ".join(
-            f"{name}: {members.get(name, 0)}" for name in self.model.populations
-        )
+        members = self.units["population"].tolist()
+        populations = ", ".join(f"{name}: {members.count(name)}" for name in self.model.populations)
         state = "converged" if self.converged else "NOT converged"
         return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
 
 
 def _screened(spikes: request.Spikes) -> Recording:
-    """The recording, with a warning for whatever is left out of it now, unknown to the caller."""
+    """Screen the spikes, and warn of whatever that leaves out without the caller's knowledge."""
     recording = request.as_recording(spikes)
     seen = spikes.notes if isinstance(spikes, Recording) else ()
     for note in notes.from_reading(recording):

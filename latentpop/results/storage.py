@@ -22,7 +22,7 @@ import pandas as pd
 
 from latentpop.errors import InputError
 from latentpop.inference.choice import FITTED
-from latentpop.inference.findings import Stabilisation
+from latentpop.inference.findings import Findings, Stabilisation
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording.container import assemble
@@ -33,79 +33,58 @@ from latentpop.support.notes import Note
 
 NAME, VERSION = "fit.npz", 6
 _HIDDEN = "hidden_"
-_LARGEST = 16e9  # bytes, once expanded
-_ROUNDING = 1e-4  # s
 _TABLES = (
     *("parameters", "units", "heterogeneity", "comparison", "traits", "dynamics", "correction"),
     *("history", "reference", "evoked", "_free_runs"),
 )
-_SPIKES = ("times", "unit_index", "trial_index", "durations")
-_ABOUT_SPIKES = (
-    "unit_ids",
-    "trial_ids",
-    "has_trials",
-    "populations",
-    "duration_stated",
-    "_parents",
-)
-_CLOCK = ("starts", "_zeros", "gaps")
+_SPIKES = ("times", "unit_index", "trial_index", "durations", "starts", "_zeros", "gaps")
+_ABOUT = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated", "_parents")
+_PLAIN = ("bin", "converged", "is_default")
 _BAND = ("rate", "lower", "upper")
 #: zipfile raises a RuntimeError for a flipped bit that marks an entry as encrypted.
-_DAMAGE = (
-    *(ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError),
-    *(zipfile.BadZipFile, zlib.error),
-)
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError)
 
 
-def pack(fields: Mapping[str, Any]) -> bytes:
-    """The file's content, from the fields of a `Result`."""
-    recording, fitted, activity = fields["recording"], fields["_fitted"], fields["activity"]
-    tables = {name: fields[name] for name in _TABLES}
+def pack(fit: Findings) -> bytes:
+    """Return the content of the file."""
+    recording, tables = fit.recording, {name: getattr(fit, name) for name in _TABLES}
     description = {
-        "model": fitted.model.to_dict(),
-        "recording": {name: getattr(recording, name) for name in _ABOUT_SPIKES},
+        "model": fit.model.to_dict(),
+        "recording": {name: getattr(recording, name) for name in _ABOUT},
         "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
-        "method": fitted.name,
+        "method": fit._fitted.name,
         "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
         "bin_width": recording.bin_width,
-        "stimuli": {name: list(table.columns) for name, table in fields["stimuli"].items()},
-        "priors": {name: np.array(curve).tolist() for name, curve in fields["priors"].items()},
-        **{name: fields[name] for name in ("bin", "converged", "is_default")},
-        "notes": [(note, note.code, note.severity) for note in fields["notes"]],
-        "stabilisation": fields["stabilisation"] and fields["stabilisation"]._asdict(),
+        "stimuli": {name: list(table.columns) for name, table in fit.stimuli.items()},
+        "priors": {name: np.array(curve).tolist() for name, curve in fit.priors.items()},
+        "notes": [(note, note.code, note.severity) for note in fit.notes],
+        "stabilisation": fit.stabilisation and fit.stabilisation._asdict(),
+        **{name: getattr(fit, name) for name in _PLAIN},
     }
-    hidden = pd.DataFrame() if fields["hidden"] is None else fields["hidden"]
-    rows = activity.groupby("trial", sort=False).size().to_numpy()
-    content = io.BytesIO()
-    _write_arrays(
-        content,
+    hidden = pd.DataFrame() if fit.hidden is None else fit.hidden
+    arrays: dict[str, Any] = dict(
         version=VERSION,
         description=np.frombuffer(json.dumps(description).encode(), np.uint8),
-        bins=rows // len(fitted.model.populations),
-        **fitted.to_arrays(),
+        bins=fit.activity.groupby("trial", sort=False).size() // len(fit.model.populations),
+        **fit._fitted.to_arrays(),
         **{_HIDDEN + name: hidden[name].to_numpy(np.float32) for name in hidden.columns[3:]},
-        **{name: getattr(recording, name) for name in _CLOCK},
-        **{
-            f"stimulus_{place}_{name}": column.to_numpy(str if name == "trial" else float)
-            for place, table in enumerate(fields["stimuli"].values())
-            for name, column in table.items()
-        },
         **{name: getattr(recording, name) for name in _SPIKES},
-        **{name: activity[name].to_numpy() for name in _BAND},
+        **{name: fit.activity[name] for name in _BAND},
     )
-    return content.getvalue()
-
-
-def _write_arrays(file: io.BytesIO, **arrays: Any) -> None:
-    """As `np.savez_compressed`, but at a level that does not take minutes for an hour of spikes."""
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    for place, table in enumerate(fit.stimuli.values()):
+        for name, column in table.items():
+            arrays[f"stimulus_{place}_{name}"] = column.to_numpy(str if name == "trial" else float)
+    # `np.savez_compressed` would take minutes for an hour of spikes, at its level of compression.
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)
+    return content.getvalue()
 
 
-def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
-    """The fields of the `Result` that was saved in a folder."""
+def unpack(directory: str | PathLike[str], most_bytes: float = 16e9) -> dict[str, Any]:
+    """Return the fields of the fit that was saved in a folder, unless it expands too far."""
     path = Path(directory).expanduser()
     path = path if path.name == NAME and not path.is_dir() else path / NAME
     if not path.is_file():
@@ -113,23 +92,22 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             version = int(arrays["version"])
-            if version <= VERSION:
-                expanded = sum(entry.file_size for entry in arrays.zip.infolist())
-                if expanded <= _LARGEST:
-                    return _rebuild(arrays)
+            expanded = sum(entry.file_size for entry in arrays.zip.infolist())
+            if version <= VERSION and expanded <= most_bytes:
+                return _rebuild(arrays)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except MemoryError:
         raise InputError(
             f"{path} does not fit in this machine's memory, or is damaged. Open it on a larger one."
         ) from None
-    except _DAMAGE:
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error):
         raise InputError(
             f"{path} is damaged, or was not written by latentpop. Copy it again, or fit again."
         ) from None
     if version <= VERSION:
         raise InputError(
-            f"{path} expands to {expanded / 1e9:.3g} GB, and the limit is {_LARGEST / 1e9:g} GB. "
+            f"{path} expands to {expanded / 1e9:.3g} GB, and the limit is {most_bytes / 1e9:g} GB. "
             "Fit a shorter part, or use wider bins."
         )
     raise InputError(
@@ -139,19 +117,18 @@ def unpack(directory: str | PathLike[str]) -> dict[str, Any]:
 
 
 def _check_spikes(spikes: Mapping[str, np.ndarray], units: int, trials: int) -> None:
-    """The compiled filters do not check their indices."""
-    times, unit, trial, durations = (spikes[name] for name in _SPIKES)
-    gaps = spikes["gaps"]
+    """Refuse spikes or gaps outside the recording, since the compiled filters check no index."""
+    times, unit, trial, durations, starts, zeros, gaps = (spikes[name] for name in _SPIKES)
+    rounding = 1e-4  # s
     is_whole = (
         gaps.dtype == GAP
         and ((gaps["unit"] >= 0) & (gaps["unit"] < units)).all()
         and ((gaps["trial"] >= 0) & (gaps["trial"] < trials)).all()
-        and spikes["starts"].shape == spikes["_zeros"].shape == (trials,)
+        and durations.shape == starts.shape == zeros.shape == (trials,)
         and times.shape == unit.shape == trial.shape
-        and durations.shape == (trials,)
         and np.isfinite(durations).all()
         and ((unit >= 0) & (unit < units) & (trial >= 0)).all()
-        and ((times > -_ROUNDING) & (times < durations[trial] + _ROUNDING)).all()
+        and ((times > -rounding) & (times < durations[trial] + rounding)).all()
     )
     if not is_whole:
         raise ValueError("spikes outside the recording")
@@ -162,10 +139,10 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     description, arrays = migrate(int(arrays["version"]), description, arrays)
     model = Network.from_dict(description["model"])
     about = {k: tuple(v) if isinstance(v, list) else v for k, v in description["recording"].items()}
-    spikes = {name: arrays[name] for name in (*_SPIKES, *_CLOCK)}
+    spikes = {name: arrays[name] for name in _SPIKES}
     _check_spikes(spikes, len(about["unit_ids"]), len(about["trial_ids"]))
     recording = assemble(
-        **{name: about[name] for name in _ABOUT_SPIKES},
+        **{name: about[name] for name in _ABOUT},
         **spikes,
         bin_width=description.get("bin_width"),
         is_screened=True,
@@ -190,14 +167,12 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     tables = {name: description["tables"].get(name) for name in _TABLES}
     return {
         "recording": recording,
-        "bin": description["bin"],
+        **{name: description[name] for name in _PLAIN},
         "activity": by_bin(_BAND),
         "hidden": by_bin(hidden) if hidden else None,
         **{name: None if t is None else pd.DataFrame(t) for name, t in tables.items()},
-        "converged": description["converged"],
         "notes": tuple(Note(*note) for note in description["notes"]),
         "_fitted": kind.from_arrays(arrays, model, recording.num_units, stimulus_times),
-        "is_default": description["is_default"],
         "stimuli": stimuli,
         "stabilisation": verdict and Stabilisation(**verdict),
         "priors": {name: tuple(np.array(curve)) for name, curve in description["priors"].items()},
@@ -205,6 +180,6 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 def holds_fit(source: str | PathLike[str]) -> bool:
-    """Whether a path is that of a saved fit, rather than of spikes or a model."""
+    """Say whether a path is that of a saved fit, rather than of spikes or a model."""
     path = Path(source).expanduser()
     return path.name == NAME or (path / NAME).is_file()

@@ -8,17 +8,13 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.inference.particles import smoother
-from latentpop.inference.particles.smoother import Ensemble
+from latentpop.inference.particles.fitted import FittedByParticles
+from latentpop.inference.particles.settings import Settings
+from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.parameters import VARYING
 
 SAVED = Path(__file__).parent / "saved"
 RATE, UNITS, SECONDS = 12.0, 6, 8
-
-
-@pytest.fixture(autouse=True)
-def _few_particles(monkeypatch):
-    monkeypatch.setattr(smoother, "_BUDGET", 0)
 
 
 def spikes(seed, seconds=SECONDS):
@@ -32,13 +28,16 @@ def spikes(seed, seconds=SECONDS):
 def constant(rate, recording, **keys):
     """A fit without fitting, of Poisson neurons."""
     cell = {"size": 200, "tau_mem": 0.01, "resting_potential": 0, "threshold": -math.log(rate)}
-    offsets = np.zeros((1, UNITS, len(VARYING)))
-    return replace(
-        lp.load(SAVED / "version-1"),
-        recording=recording,
-        model=lp.Network({"E": cell | keys}),
-        _fitted=Ensemble(np.zeros((1, 0)), offsets, np.zeros(UNITS, int), 0.001),
-    )
+    arrays = {
+        "values": np.zeros((1, 0)),
+        "offsets": np.zeros((1, UNITS, len(VARYING))),
+        "population": np.zeros(UNITS, int),
+        "step": np.array(0.001),
+    }
+    model = lp.Network({"E": cell | keys})
+    fitted = FittedByParticles.from_arrays(arrays, model, UNITS, StimulusTimes())
+    fitted = replace(fitted, settings=Settings(filter_budget=0))
+    return replace(lp.load(SAVED / "version-1"), recording=recording, _fitted=fitted)
 
 
 def test_differences_and_their_errors_are_those_of_poisson_processes():

@@ -1,7 +1,9 @@
 """Saved fits open whole, and damaged ones are named."""
 
+import io
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,70 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
+from latentpop.inference.choice import FITTED
 from latentpop.results.storage import VERSION
 
 SAVED = Path(__file__).parent / "saved"
+#: The method that fitted each saved example.
+EXAMPLES = {
+    "version-1": "particle",
+    "version-2": "particle",
+    "version-3": "switching",
+    "version-3-baum-viterbi": "baum-viterbi",
+    "version-3-cell-types": "cell-types",
+    "version-3-leaky": "particle",
+    "version-4": "moments",
+    "version-5": "switching",
+    "version-6": "switching",
+}
+
+
+@pytest.fixture(scope="module", params=EXAMPLES)
+def example(request):
+    """A saved fit, and the class of the method that fitted it."""
+    return lp.load(SAVED / request.param), FITTED[EXAMPLES[request.param]]
+
+
+def test_the_examples_are_all_listed_and_cover_every_method():
+    assert {path.parent.name for path in SAVED.glob("*/fit.npz")} == set(EXAMPLES)
+    assert set(EXAMPLES.values()) == set(FITTED)
+
+
+def test_an_example_names_its_method(example):
+    fit, kind = example
+    assert type(fit._fitted) is kind
+    assert f"{kind.wording.model}, fitted by {kind.wording.method}." in fit.summary()
+
+
+def test_an_example_infers_and_simulates(example):
+    fit, _ = example
+    inferred, places = fit.infer(fit.recording), ["trial", "time", "population"]
+    pd.testing.assert_frame_equal(inferred[places], fit.activity[places])
+    assert inferred.eval("0 <= lower <= rate <= upper").all()
+    assert inferred["rate"].mean() == pytest.approx(fit.activity["rate"].mean(), rel=0.1)
+    rates = fit.simulate(1, level="meso").activity.groupby("population")["rate"].mean()
+    assert set(rates.index) == set(fit.model.populations)
+    assert rates.between(0, 1000, inclusive="neither").all()
+
+
+def test_an_example_has_no_draw_twice(example):
+    draws = example[0].draws
+    assert list(draws) == example[0].parameters["name"].tolist()
+    assert len(draws) > 0
+    assert not draws.duplicated().any()
+
+
+def test_a_fitted_model_round_trips_through_plain_arrays(example):
+    fit, kind = example
+    arrays, file = fit._fitted.to_arrays(), io.BytesIO()
+    np.savez(file, **arrays)
+    with np.load(io.BytesIO(file.getvalue()), allow_pickle=False) as read:
+        again = kind.from_arrays(
+            read, fit.model, fit.recording.num_units, fit._fitted.stimulus_times
+        )
+    np.testing.assert_equal(again.to_arrays(), arrays)
+    trial = fit.recording.select(trials=fit.recording.trial_ids[0])
+    assert replace(fit, _fitted=again).score(trial) == fit.score(trial)
 
 
 def test_a_fit_round_trips_exactly(fitted, truth, tmp_path):
@@ -111,9 +174,8 @@ def test_a_saved_fit_of_the_leaky_model_still_infers_and_simulates():
     assert fit.network == lp.Network.from_toml(folder / "model.toml")
     assert fit.infer(fit.recording)["rate"].corr(fit.activity["rate"]) > 0.95
     rate = fit.simulate(20, level="meso").activity["rate"].mean()
-    assert rate == pytest.approx(
-        6.4, rel=0.3
-    )  # the mean of three runs in the release that saved it
+    # 6.4 Hz is the mean of three runs in the release that saved it.
+    assert rate == pytest.approx(6.4, rel=0.3)
     with pytest.raises(lp.InputError, match="no input that switches"):
         fit.infer_states(fit.recording)
 

@@ -1,1 +1,1 @@
-"""What is to be fitted: the request, the unknowns and their priors, the spikes and the stimuli."""
+"""The known stimuli: how they are read, when they came in each trial, and how they act."""
