@@ -1,5 +1,6 @@
 """A network as tensors, with a leading axis over parameter sets."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +21,7 @@ from latentpop.model.switching import Chain
 
 @dataclass(frozen=True)
 class Circuit:
-    """The values of a network, in the units of its description.
+    """A circuit holds the values of a network, in the units of its description.
 
     Fields are (batch, populations) unless a comment gives the axes after the batch.
     """
@@ -63,15 +64,15 @@ class Circuit:
     has_depression: bool
 
     def repeated(self, times: int) -> "Circuit":
-        """Each parameter set this many times in a row."""
+        """Repeat each parameter set this many times in a row."""
         return self._mapped(lambda values: values.repeat_interleave(times, 0))
 
     def select(self, index: int) -> "Circuit":
-        """One parameter set, as a batch of one."""
+        """Return one parameter set, as a batch of one."""
         return self._mapped(lambda values: values[index : index + 1])
 
     def shifted(self, offsets: Tensor) -> "Circuit":
-        """With each population's values moved by `offsets` (batch, populations, VARYING)."""
+        """Move each population's values by `offsets` (batch, populations, VARYING)."""
         weight = offsets[..., 3:].exp()
         return replace(
             self,
@@ -84,15 +85,13 @@ class Circuit:
         )
 
     def on_coupling(self, population: np.ndarray | slice, weight: Tensor) -> Tensor:
-        """What neurons with this `weight` (batch, neurons) multiply their coupling by."""
+        """Return the factor on the coupling of neurons with this `weight` (batch, neurons)."""
         scales = torch.tensor(self.scales_coupling[population], device=weight.device)
         return torch.where(scales, weight, 1.0)
 
-    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Circuit":
-        changed: dict[str, Any] = {
-            k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)
-        }
-        return replace(self, **changed)
+    def _mapped(self, change: Callable[[Tensor], Any]) -> "Circuit":
+        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **{name: change(values) for name, values in tensors.items()})
 
     @property
     def has_switching_or_recovery(self) -> bool:
@@ -100,12 +99,12 @@ class Circuit:
 
     @property
     def recovery_scatter(self) -> Tensor:
-        """What one sd of each mode adds to the jumps, (batch, populations, modes, traces)."""
+        """This is what one sd of a mode adds to the jumps: (batch, populations, modes, traces)."""
         return self.recovery_spread[..., None] * self.recovery_modes
 
     @property
     def offset_sd(self) -> Tensor:
-        """The sd of neurons' offsets, (batch, populations, VARYING).
+        """This is the sd of the neurons' offsets, (batch, populations, VARYING).
 
         Offsets are in mV for the threshold and the resting potential, and are logarithms for the
         time constant and the weight, which are log-normal.
@@ -115,7 +114,7 @@ class Circuit:
         return torch.cat([self.spread[..., :2], (torch.log1p(relative**2) + 1e-24).sqrt()], -1)
 
     def own_values(self, population: np.ndarray, offsets: Tensor) -> Tensor:
-        """Single neurons' values, from their `population` (neurons,) and their `offsets`.
+        """Return the values of neurons in `population` (neurons,) that have these `offsets`.
 
         Offsets and result are (batch, neurons, VARYING).
         """
@@ -125,14 +124,10 @@ class Circuit:
         return torch.cat([mean[..., :2] + offsets[..., :2], mean[..., 2:] * factor], -1)
 
 
-def build_circuit(
-    network: Network,
-    values: Tensor | ArrayLike | None = None,
-    device: torch.device | str | None = None,
-) -> Circuit:
+def build_circuit(network: Network, values: Tensor | ArrayLike | None = None) -> Circuit:
     """Put `values` (batch, unknowns), in the order of `network.unknowns`, into the network.
 
-    The result is differentiable in `values` and has their floating-point type.
+    The result is differentiable in `values`, and has their floating-point type and their device.
     """
     names = list(network.unknowns)
     if not isinstance(values, Tensor):
@@ -142,32 +137,29 @@ def build_circuit(
         raise InputError(
             f"The model has unknown values ({shown}). Give each a number, or fit the model first."
         )
-    sets = torch.atleast_2d(values).to(device)
+    sets = torch.atleast_2d(values)
     if sets.ndim != 2 or sets.shape[1] != len(names):
         raise InputError(
             f"Expected values of shape (batch, {len(names)}), not {tuple(sets.shape)}."
         )
 
     slots, stimuli, count = slots_of(network), signals_of(network), len(network.populations)
-    inputs = sum(slot.array == "tau" for slot in slots)
-    states = sum(slot.array == "dwell" for slot in slots)
-
-    by_array: dict[str, list[Slot]] = {}
+    by_array: defaultdict[str, list[Slot]] = defaultdict(list)
     for slot in slots:
-        by_array.setdefault(slot.array, []).append(slot)
+        by_array[slot.array].append(slot)
+    inputs, states = len(by_array["tau"]), len(by_array["dwell"])
     # Every entry is a factor times one column of this, whose last column serves known values.
     columns = torch.cat([sets, sets.new_ones(len(sets), 1)], 1)
     places = {name: place for place, name in enumerate([*names, None])}
 
     def fill(array: str, shape: tuple[int, ...], default: float | None) -> Tensor:
         factor, column = np.full(shape, default or 0.0), np.full(shape, len(names))
-        for slot in by_array.get(array, ()):
+        for slot in by_array[array]:
             factor[slot.position], column[slot.position] = slot.factor, places[slot.unknown]
         return sets.new_tensor(factor) * columns[:, torch.from_numpy(column)]
 
-    single = described.POPULATION | described.TUNING | described.HOMEOSTASIS | described.DEPRESSION
-    single = {key: parameter for key, parameter in single.items() if key not in described.ARRAYS}
-    fields = {key: fill(key, (count,), parameter.default) for key, parameter in single.items()}
+    single = [key for key in described.SINGLE if key not in described.ARRAYS]
+    fields = {key: fill(key, (count,), described.SINGLE[key].default) for key in single}
     fields["spread"] = torch.stack([fields.pop(f"{key}_spread") for key in VARYING], -1)
     for keys in (described.ADAPTATION, described.RECOVERY):
         traces = max((slot.position[1] + 1 for slot in slots if slot.array in keys), default=0)
@@ -178,13 +170,11 @@ def build_circuit(
 
     varies = np.zeros((count, len(VARYING)), dtype=bool)
     for axis, key in enumerate(VARYING):
-        for slot in by_array.get(f"{key}_spread", ()):
+        for slot in by_array[f"{key}_spread"]:
             varies[slot.position[0], axis] = slot.factor != 0
-    on_inputs = [
-        slot.position[0]
-        for slot in by_array.get("weight_spread", ())
-        if slot.parameter == described.POPULATION["input_spread"]
-    ]
+    scales_coupling = np.ones(count, dtype=bool)
+    for slot in by_array["weight_spread"]:
+        scales_coupling[slot.position] = slot.parameter != described.POPULATION["input_spread"]
     levels, profiles = fill("level", (count, states), 0.0), fill("profile", (count, states), np.nan)
     modes = fill("modes", (count, *fields["recovery_jump"].shape[-1:] * 2), np.nan)
     return Circuit(
@@ -199,6 +189,6 @@ def build_circuit(
         stimulus_gain=fill("stimulus_gain", (count, len(stimuli)), 0.0),
         stimuli=stimuli,
         varies=varies,
-        scales_coupling=~np.isin(np.arange(count), on_inputs),
+        scales_coupling=scales_coupling,
         has_depression=has_depression(network),
     )

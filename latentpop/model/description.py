@@ -8,13 +8,7 @@ from latentpop.model import parameters as described
 from latentpop.model.parameters import Parameter, Range
 from latentpop.model.stimuli import STIMULUS_KEYS, Signal, parse_stimulus
 from latentpop.model.switching import SWITCHING_KEYS, Chain, check_states, parse_chain
-from latentpop.model.values import (
-    check_constraint,
-    check_flag,
-    check_table,
-    is_list,
-    parse_value,
-)
+from latentpop.model.values import check_constraint, check_flag, check_table, is_list, parse_value
 from latentpop.support import limits
 
 SECTIONS = ("parameters", "populations", "coupling", "shared_inputs", "stimuli", "switching")
@@ -22,7 +16,7 @@ Tables = Mapping[str, Mapping[str, Any]]
 
 
 class Slot(NamedTuple):
-    """One number of the circuit: `factor` itself, or `factor` times the unknown of that name."""
+    """A slot is one number of the circuit: `factor`, or `factor` times the named unknown."""
 
     array: str
     position: tuple[int, ...]
@@ -32,7 +26,7 @@ class Slot(NamedTuple):
 
 
 class Description:
-    """What a `Network` holds.
+    """A description is the checked content of a `Network`.
 
     Attributes:
         names: the populations, in order.
@@ -40,44 +34,38 @@ class Description:
         places: for each value's name, its table and key within `tables`.
     """
 
-    def __init__(
-        self,
-        populations: Tables,
-        coupling: Tables | None,
-        parameters: Mapping[str, Any] | None,
-        shared_inputs: Tables | None,
-        stimuli: Tables | None,
-        switching: Mapping[str, Any] | None,
-    ) -> None:
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        """Read the `given` tables, which have an entry, perhaps None, for each of the SECTIONS."""
         self.slots: list[Slot] = []
         self.signals: list[Signal] = []
         self.chain: Chain | None = None
         self.unknowns: dict[str, Range] = {}
         self.places: dict[str, tuple[Any, Any]] = {}
         self.tables: dict[str, dict[str, Any]] = {section: {} for section in SECTIONS}
-        self.names = tuple(check_table(populations, "[populations]"))
+        self.names = tuple(check_table(given["populations"], "[populations]"))
         if not self.names:
             raise InputError("The model has no populations. Add a [populations.NAME] table.")
 
-        parts = {"populations": populations, "shared_inputs": shared_inputs, "stimuli": stimuli}
-        for section, table in parts.items():
-            limits.check_count(len(_optional(table, f"[{section}]")), limits.MODEL_PARTS, section)
+        def section(name: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
+            return _optional(given[name], f"[{name}]", keys)
 
-        self._read_shared(_optional(parameters, "[parameters]"))
-        for index, name in enumerate(self.names):
-            self._read_population(index, name, populations[name])
+        for name in ("populations", "shared_inputs", "stimuli"):
+            limits.check_count(len(section(name)), limits.MODEL_PARTS, name)
+        self._read_shared(section("parameters"))
+        for index, (name, table) in enumerate(section("populations").items()):
+            self._read_population(index, name, table)
         if all(keys.get("hidden") for keys in self.tables["populations"].values()):
             raise InputError("Every population is hidden. Remove that key from the recorded one.")
-        for target, sources in _optional(coupling, "[coupling]", self.names).items():
+        for target, sources in section("coupling", self.names).items():
             self._read_coupling(target, sources)
-        for index, (name, given) in enumerate(_optional(shared_inputs, "[shared_inputs]").items()):
-            self._read_shared_input(index, name, given)
-        for name, given in _optional(stimuli, "[stimuli]").items():
-            self._read_stimulus(name, given)
-        if switching is not None:
-            self._read_switching(switching)
+        for index, (name, table) in enumerate(section("shared_inputs").items()):
+            self._read_shared_input(index, name, table)
+        for name, table in section("stimuli").items():
+            self._read_stimulus(name, table)
+        if given["switching"] is not None:
+            self._read_switching(given["switching"])
         for slot in self.slots:
-            if slot.array in described.TUNING and switching is None:
+            if slot.array in described.TUNING and self.chain is None:
                 raise InputError(
                     f"{self.names[slot.position[0]]}.{slot.array} describes the response to an "
                     "input that switches, and the model has none. Add [switching], or remove it."
@@ -149,56 +137,50 @@ class Description:
                 raise InputError(f"{name} needs {key}: the {parameter.meaning} ({parameter.unit}).")
 
     def _read_population(self, index: int, name: str, given: Any) -> None:
-        single = described.POPULATION | described.TUNING | described.HOMEOSTASIS
-        single |= described.DEPRESSION
-        keys = [*single, *described.ADAPTATION, *described.RECOVERY, "recovery_modes", "hidden"]
-        check_table(given, f"[populations.{name}]", keys)
+        keys = [*described.SINGLE, *described.ADAPTATION, *described.RECOVERY]
+        check_table(given, f"[populations.{name}]", [*keys, "recovery_modes", "hidden"])
         if "weight_spread" in given and "input_spread" in given:
             raise InputError(
                 f"{name} has both weight_spread and input_spread, but a neuron has only one such "
                 "factor. Keep weight_spread if it scales the coupling too, and else the other."
             )
         kept = self.tables["populations"].setdefault(name, {})
-        self._read_keys(name, index, given, single, kept)
-        if len(described.DEPRESSION.keys() & given.keys()) == 1:
+        self._read_keys(name, index, given, described.SINGLE, kept)
+        if ("depression_use" in given) != ("depression_tau" in given):
             raise InputError(f"{name} needs both depression_use and depression_tau, or neither.")
         if "hidden" in given:
             kept["hidden"] = check_flag(given["hidden"], f"{name}.hidden")
 
-        jumps, taus = self._read_traces(
-            name, index, given, described.ADAPTATION, limits.MODEL_PARTS
-        )
+        jumps, taus = self._read_traces(name, given, described.ADAPTATION, limits.MODEL_PARTS)
         if jumps != taus:
             raise InputError(f"{name} needs one adaptation_tau for each adaptation_jump.")
-        jumps, taus, spreads = self._read_traces(
-            name, index, given, described.RECOVERY, limits.RECOVERY_TRACES
-        )
+        most = limits.RECOVERY_TRACES
+        jumps, taus, spreads = self._read_traces(name, given, described.RECOVERY, most)
         if jumps != taus:
             raise InputError(f"{name} needs one recovery_tau for each recovery_jump.")
         if spreads not in (0, jumps):
             raise InputError(f"{name} needs one recovery_spread for each recovery_jump, or none.")
         if "recovery_modes" in given:
-            kept["recovery_modes"] = self._read_modes(name, index, given["recovery_modes"], jumps)
+            label, modes = f"{name}.recovery_modes", given["recovery_modes"]
+            kept["recovery_modes"] = self._read_modes(label, index, modes, jumps)
 
-    def _read_modes(self, name: str, index: int, given: Any, traces: int) -> list[list[Any]]:
+    def _read_modes(self, label: str, index: int, given: Any, traces: int) -> list[list[Any]]:
         rows = [list(row) if is_list(row) else [] for row in given] if is_list(given) else [[]]
         if not traces or len(rows) != traces or any(len(row) != traces for row in rows):
             raise InputError(
-                f"{name}.recovery_modes needs a row for each of the {traces} recovery_jump values, "
+                f"{label} needs a row for each of the {traces} recovery_jump values, "
                 "with as many numbers in each."
             )
         return [
-            self._read_list(
-                row, f"{name}.recovery_modes.{j + 1}", described.MODE, "modes", (index, j)
-            )
+            self._read_list(row, f"{label}.{j + 1}", described.MODE, "modes", (index, j))
             for j, row in enumerate(rows)
         ]
 
     def _read_traces(
-        self, name: str, index: int, given: Any, keys: Mapping[str, Parameter], most: int
+        self, name: str, given: Any, keys: Mapping[str, Parameter], most: int
     ) -> list[int]:
         """Read keys that hold one value or a list of them, and return how many each has."""
-        kept, lengths = self.tables["populations"][name], []
+        index, kept, lengths = self.names.index(name), self.tables["populations"][name], []
         for key, parameter in keys.items():
             raw = given.get(key, [])
             if not is_list(raw):
@@ -235,7 +217,7 @@ class Description:
     def _read_gains(
         self, name: str, given: Any, array: str, columns: int | range, kept: dict[str, Any]
     ) -> None:
-        """One gain for each population that is reached, or a list for a range of `columns`."""
+        """Read a gain for each population that is reached, or a list for a range of `columns`."""
         if not given.get("gain"):
             raise InputError(
                 f"{name} reaches no population. Add gain = {{ {self.names[0]} = 1.0 }} (mV)."
@@ -246,11 +228,8 @@ class Description:
             if isinstance(columns, int):
                 self._read_value(raw, label, described.GAIN, (gains, target), array, (row, columns))
                 continue
-            if (
-                isinstance(raw, Range)
-                or not isinstance(raw, list | tuple)
-                or len(raw) != len(columns)
-            ):
+            is_sequence = isinstance(raw, list | tuple) and not isinstance(raw, Range)
+            if not is_sequence or len(raw) != len(columns):
                 raise InputError(
                     f"{label} must be a list of {len(columns)} values, one for each interval "
                     "between the lags."
@@ -285,9 +264,8 @@ class Description:
             for target, raw in _optional(given.get(key), f"switching.{key}", self.names).items():
                 name, row = f"{target}.{key}", (self.names.index(target),)
                 values = check_states(raw, name, len(dwell))
-                kept.setdefault(key, {})[target] = self._read_list(
-                    values, name, parameter, key, row
-                )
+                read = self._read_list(values, name, parameter, key, row)
+                kept.setdefault(key, {})[target] = read
         if not any(slot.array in ("level", "preference_spread") for slot in self.slots):
             raise InputError(
                 f"[switching] reaches no population. Add level = {{ {self.names[0]} = [...] }}, "

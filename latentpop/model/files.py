@@ -20,7 +20,7 @@ _COMMENT = re.compile(rb"""^((?:[^#"'\n]|"[^"\\\n]*"|'[^'\n]*')*+)(#[^\r\n]*)"""
 
 
 def shipped_text(name: str) -> str:
-    """The commented model file of one of the SHIPPED circuits."""
+    """Return the commented model file of one of the SHIPPED circuits."""
     if name not in SHIPPED:
         raise InputError(
             f"No circuit named {name!r} ships with latentpop. {suggest(name, SHIPPED)}"
@@ -29,7 +29,7 @@ def shipped_text(name: str) -> str:
 
 
 def read_tables(path: str | PathLike[str]) -> dict[str, Any]:
-    """The content of a TOML file, or else of the shipped circuit of this name."""
+    """Return the content of a TOML file, or else of the shipped circuit of this name."""
     if isinstance(path, str) and path in SHIPPED and not Path(path).is_file():
         return tomllib.loads(shipped_text(path))
     if not isinstance(path, str | PathLike):
@@ -69,7 +69,7 @@ def naming(path: str | PathLike[str]) -> Iterator[None]:
 
 
 def _decode(content: bytes) -> str:
-    """Text with plain line ends, in UTF-8 unless a byte-order mark says otherwise."""
+    """Return the text with plain line ends, from UTF-8 unless a byte-order mark says otherwise."""
     encoding = "utf-8-sig"
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -82,7 +82,7 @@ def _decode(content: bytes) -> str:
 
 
 def _quote(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """The line that the error names, with any invisible characters spelt out."""
+    """Quote the line that the error names, with any invisible characters spelt out."""
     place = re.search(r"at line (\d+)", str(error))
     if not place:
         return ""

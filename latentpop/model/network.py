@@ -44,9 +44,8 @@ class Network:
         stimuli: Tables | None = None,
         switching: Mapping[str, Any] | None = None,
     ) -> None:
-        self._description = Description(
-            populations, coupling, parameters, shared_inputs, stimuli, switching
-        )
+        tables = (parameters, populations, coupling, shared_inputs, stimuli, switching)
+        self._description = Description(dict(zip(SECTIONS, tables, strict=True)))
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> "Network":
@@ -61,13 +60,12 @@ class Network:
         return cls(**{"populations": {}, **check_table(tables, "The model", SECTIONS)})
 
     def to_dict(self) -> dict[str, Any]:
-        """The description as plain tables, which are yours to change."""
-        return {
-            name: copy.deepcopy(table) for name, table in self._description.tables.items() if table
-        }
+        """Return the description as plain tables, which are yours to change."""
+        tables = copy.deepcopy(self._description.tables)
+        return {name: table for name, table in tables.items() if table}
 
     def to_text(self) -> str:
-        """The content of a model file."""
+        """Return the content of a model file."""
         return tomli_w.dumps(self.to_dict())
 
     def to_toml(self, path: str | PathLike[str]) -> None:
@@ -78,16 +76,16 @@ class Network:
 
     @property
     def populations(self) -> tuple[str, ...]:
-        """The populations' names, in order."""
+        """These are the populations' names, in order."""
         return self._description.names
 
     @property
     def unknowns(self) -> dict[str, Range]:
-        """The range of each unknown, by name."""
+        """These are the ranges of the unknowns, by name."""
         return dict(self._description.unknowns)
 
     def fix(self, values: Mapping[str, float]) -> "Network":
-        """A copy in which the named values, unknown or not, are set to these numbers."""
+        """Return a copy in which the named values, unknown or not, are set to these numbers."""
         tables, places = copy.deepcopy((self._description.tables, self._description.places))
         # A pandas Series has items, but is no Mapping.
         given = dict(values.items()) if hasattr(values, "items") else values
@@ -119,32 +117,31 @@ class Network:
 
 
 def slots_of(network: Network) -> tuple[Slot, ...]:
-    """Every number that the description sets. For the layers above; not for users."""
+    """Return every number that the description sets. Like those below, it is not for users."""
     return tuple(network._description.slots)
 
 
 def signals_of(network: Network) -> tuple[Signal, ...]:
-    """What the stimuli's gains multiply, in the order of their slots. Likewise not for users."""
+    """Return what the stimuli's gains multiply, in the order of their slots."""
     return tuple(network._description.signals)
 
 
 def chain_of(network: Network) -> Chain | None:
-    """The order of the states in [switching], if the network has it. Likewise not for users."""
+    """Return the order of the states in [switching], if the network has it."""
     return network._description.chain
 
 
 def has_depression(network: Network) -> bool:
-    """Whether the output of any population is, or may be, depressed by its spikes."""
+    """Return whether the output of any population is, or may be, depressed by its spikes."""
     return any(slot.array == "depression_use" and slot.factor for slot in slots_of(network))
 
 
 def hidden_populations(network: Network) -> list[bool]:
-    """For each population, whether units without a label are kept out of it."""
-    return [
-        bool(keys.get("hidden")) for keys in network._description.tables["populations"].values()
-    ]
+    """Return for each population whether units without a label are kept out of it."""
+    populations = network._description.tables["populations"]
+    return [bool(keys.get("hidden")) for keys in populations.values()]
 
 
 def has_switching_form(network: Network) -> bool:
-    """Whether it has [switching] or recovery, which the joint probability does not cover."""
+    """Return whether it has [switching] or recovery, which `log_joint` does not cover."""
     return any(slot.array in ("dwell", "recovery_jump") for slot in network._description.slots)

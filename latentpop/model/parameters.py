@@ -8,26 +8,26 @@ import numpy as np
 
 
 class Range(NamedTuple):
-    """An unknown value, with a uniform prior between `low` and `high`."""
+    """A range is an unknown value, with a uniform prior between `low` and `high`."""
 
     low: float
     high: float
 
     def quantile(self, share: Any) -> Any:
-        """The value, or the array of them, below which this share of the prior lies."""
+        """Return the value, or the array of them, below which this share of the prior lies."""
         return self.low + (self.high - self.low) * share
 
     def share(self, value: Any) -> Any:
-        """The inverse of `quantile`."""
+        """Return the share of the prior that lies below `value`, the inverse of `quantile`."""
         return (value - self.low) / (self.high - self.low)
 
     def table(self) -> dict[str, Any]:
-        """The range as a model file writes it."""
+        """Return the range as a model file writes it."""
         return self._asdict()
 
 
 class LogRange(Range):
-    """An unknown value whose logarithm has a uniform prior. Both ends have the same sign."""
+    """This is an unknown whose logarithm has a uniform prior. Both ends have the same sign."""
 
     def quantile(self, share: Any) -> Any:
         return self.low * (self.high / self.low) ** share
@@ -41,9 +41,9 @@ class LogRange(Range):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One key. `default` is None where the key is required; `usual` is the range of `{}`.
+    """A parameter describes one key. `default` is None where the key is required.
 
-    `largest` catches a time that was written in ms.
+    `usual` is the range that `{}` stands for, and `largest` catches a time that was written in ms.
     """
 
     meaning: str
@@ -53,14 +53,13 @@ class Parameter:
     usual: Range
     largest: float = math.inf
 
-    def allows(self, value: float) -> bool:
-        if self.constraint == "positive":
-            return value > 0
-        return self.constraint == "any" or value >= 0
-
 
 def _spread(of: str, unit: str, high: float) -> Parameter:
     return Parameter(f"sd of {of} across neurons", unit, "non-negative", 0.0, Range(0.0, high))
+
+
+def _share(meaning: str, high: float) -> Parameter:
+    return Parameter(meaning, "", "non-negative", 0.0, Range(0, high), 1)
 
 
 POPULATION = {
@@ -88,14 +87,6 @@ ADAPTATION = {
     "adaptation_jump": Parameter("rise of the threshold at a spike", "mV", "any", 0.0, Range(0, 3)),
     "adaptation_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.02, 1)),
 }
-DEPRESSION = {
-    "depression_use": Parameter(
-        "share of its resources that a spike uses up", "", "non-negative", 0.0, Range(0, 0.6), 1
-    ),
-    "depression_tau": Parameter(
-        "recovery of the synaptic resources", "s", "positive", 1.0, Range(0.1, 20), 100
-    ),
-}
 RECOVERY = {
     "recovery_jump": Parameter(
         "rise of the threshold by the last spike", "mV", "any", 0.0, Range(-5, 10)
@@ -103,22 +94,22 @@ RECOVERY = {
     "recovery_tau": Parameter("decay of that rise", "s", "positive", 1.0, Range(0.002, 0.5)),
     "recovery_spread": _spread("that rise", "mV", 3.0),
 }
-#: It concerns both of the neighbouring tables, and may stand without either.
-HOMEOSTASIS = {
-    "homeostasis": Parameter(
-        "share by which a neuron makes up for its other traits",
-        "",
-        "non-negative",
-        0.0,
-        Range(0, 1),
-        1,
-    ),
-}
 #: How the neurons of a population differ in their response to the input that switches.
 TUNING = {
     "gain_spread": _spread("the gain for the shared input", "", 1.0),
     "preference_spread": _spread("the offset in each state", "mV", 3.0),
     "latency_spread": replace(_spread("the lag behind the state", "s", 0.05), largest=1),
+}
+#: All the keys of a population that hold one value. Homeostasis concerns RECOVERY and TUNING, and
+#: may stand without either.
+SINGLE = {
+    **POPULATION,
+    **TUNING,
+    "homeostasis": _share("share by which a neuron makes up for its other traits", 1),
+    "depression_use": _share("share of its resources that a spike uses up", 0.6),
+    "depression_tau": Parameter(
+        "recovery of the synaptic resources", "s", "positive", 1.0, Range(0.1, 20), 100
+    ),
 }
 SHARED_INPUT = {
     "tau": Parameter("correlation time", "s", "positive", None, Range(0.005, 2)),

@@ -13,7 +13,7 @@ STIMULUS_KEYS = ("times", "values", "events", "lags", "baseline")
 
 
 class Timing(NamedTuple):
-    """Events with their sizes, or a signal that holds each value until the next time."""
+    """A timing holds events with their sizes, or values that each last until the next time."""
 
     times: np.ndarray  # s, rising
     values: np.ndarray
@@ -21,7 +21,7 @@ class Timing(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """What one gain of a stimulus multiplies.
+    """A signal is what one gain of a stimulus multiplies.
 
     With `lags`, that is the sum of the events, or the mean of the signal, between those two times
     ago (s). Without, it is the signal itself. A sampled signal counts from its `baseline`, at which
@@ -35,7 +35,7 @@ class Signal(NamedTuple):
 
 
 def parse_stimulus(name: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], list[Signal]]:
-    """A model's table of one stimulus, checked and without its gains, and its signals."""
+    """Check a model's table of one stimulus; return it without its gains, and its signals."""
     kept = {k: check_numbers(given[k], f"{name}.{k}") for k in STIMULUS_KEYS[:-1] if k in given}
     is_events, lags = "events" in kept, kept.get("lags")
     times = kept.get("events" if is_events else "times", [])
@@ -50,14 +50,13 @@ def parse_stimulus(name: str, given: Mapping[str, Any]) -> tuple[dict[str, Any],
             raise InputError(f"{name}.{key} must rise, from 0 or later.")
     timing = Timing(np.array(times), np.array(values), is_events)
     baseline = check_number(given.get("baseline", 0), f"{name}.baseline")
-    signals = [
-        Signal(name, timing, pair, baseline) for pair in (pairwise(lags) if lags else [None])
-    ]
+    intervals = pairwise(lags) if lags else [None]
+    signals = [Signal(name, timing, interval, baseline) for interval in intervals]
     return kept | ({"baseline": baseline} if baseline else {}), signals
 
 
 def sample_signal(signal: Signal, edges: np.ndarray) -> np.ndarray:
-    """The signal's mean between each of the rising `edges` (s) and the next."""
+    """Return the signal's mean between each of the rising `edges` (s) and the next."""
     times, values, is_events = signal.timing
     near, far = signal.lags or (0.0, 0.0)
     first = max(int(np.searchsorted(times, edges[0] - far)) - 1, 0)

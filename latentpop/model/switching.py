@@ -14,16 +14,14 @@ _ROUNDING = 1e-6
 
 
 class Chain(NamedTuple):
-    """A continuous-time Markov chain, but for its dwell times, which may be unknown."""
+    """This is a continuous-time Markov chain, but for its dwell times, which may be unknown."""
 
     next: np.ndarray  # (states left, states entered) chances
     initial: np.ndarray | None  # (states,) chances at time 0; None if the chain is stationary
-    shares: np.ndarray | None = (
-        None  # (states,) of the time, for homeostasis; None for the long run
-    )
+    shares: np.ndarray | None  # (states,) of the time, for homeostasis; None for the long run
 
     def occupancy(self, dwell: np.ndarray) -> np.ndarray:
-        """The long-run share of time (states,) in each state, for mean `dwell` times (states,)."""
+        """Return the long-run shares of the time (states,), for mean `dwell` times (states,)."""
         states = len(self.next)
         balance = np.vstack([self.next.T - np.eye(states), np.ones(states)])
         visits = np.linalg.lstsq(balance, np.eye(states + 1)[-1])[0].clip(min=0)
@@ -31,7 +29,7 @@ class Chain(NamedTuple):
 
 
 def parse_chain(given: Mapping[str, Any], states: int) -> tuple[dict[str, Any], Chain]:
-    """The known keys of a model's [switching], checked, and their chain."""
+    """Check the known keys of a model's [switching], and return them and their chain."""
     if not 2 <= states <= limits.STATES:
         raise InputError(
             f"[switching] needs dwell = [...], with the mean time (s) in each of 2 to "
@@ -88,6 +86,6 @@ def _check_chances(entries: Iterable[Any], where: str, states: int) -> list[floa
 
 
 def _has_common_destination(following: np.ndarray) -> bool:
-    """Whether some state can be reached from all, which makes the stationary chances unique."""
+    """Return whether all states can reach one, which makes the stationary chances unique."""
     reaches = (following > 0) | np.eye(len(following), dtype=bool)
     return bool(np.linalg.matrix_power(reaches, len(following)).all(0).any())

@@ -1,4 +1,4 @@
-"""Checks on the pieces of a model description: tables, numbers, ranges and references."""
+"""Checks on the parts of a model description: tables, numbers, ranges and references."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -8,9 +8,6 @@ from typing import Any
 
 from latentpop.errors import InputError, suggest
 from latentpop.model.parameters import LogRange, Parameter, Range
-
-#: Known, unknown, or the name of a shared parameter with an optional minus sign.
-Value = float | Range | str
 
 
 def check_table(table: Any, where: str, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
@@ -29,7 +26,7 @@ def check_table(table: Any, where: str, keys: Iterable[str] | None = None) -> Ma
 
 
 def is_list(raw: Any) -> bool:
-    """Whether `raw` holds several values, and not one number, name or range."""
+    """Return whether `raw` holds several values, and not one number, name or range."""
     is_single = isinstance(raw, Range | str | Mapping) or getattr(raw, "ndim", 1) == 0
     return isinstance(raw, Iterable) and not is_single
 
@@ -53,8 +50,8 @@ def check_numbers(numbers: Any, where: str) -> list[float]:
     return [check_number(number, f"Each entry of {where}") for number in numbers]
 
 
-def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
-    """Read a number, a name or a range. `usual` supplies the ends that a range leaves out."""
+def parse_value(raw: Any, where: str, usual: Range | None) -> float | Range | str:
+    """Read a number, a range (whose missing ends are `usual`), or a shared parameter's name."""
     if isinstance(raw, str):
         if not raw.strip():
             raise InputError(f"{where} is empty. Give it a value, or leave the key out.")
@@ -65,10 +62,8 @@ def parse_value(raw: Any, where: str, usual: Range | None) -> Value:
         raise InputError(f"{where} is a list. Write a range as {{ low = ..., high = ... }}.")
     if not isinstance(raw, Mapping):
         return check_number(raw, where)
-    ends = {
-        **(usual._asdict() if usual else {}),
-        **check_table(raw, where, [*Range._fields, "log"]),
-    }
+    given = check_table(raw, where, [*Range._fields, "log"])
+    ends = {**(usual._asdict() if usual else {}), **given}
     is_log = check_flag(ends.pop("log", False), f"{where}.log")
     if len(ends) < 2:
         raise InputError(f"{where} needs both low and high.")
@@ -94,5 +89,6 @@ def check_constraint(value: float | Range, sign: float, parameter: Parameter, wh
             hint = " Times are in seconds: 20 ms is 0.02." if parameter.unit == "s" else ""
             most = f"{parameter.largest:g} {parameter.unit}".strip()
             raise InputError(f"{where} must be at most {most}, but {reaches} {amount}.{hint}")
-        if not parameter.allows(sign * end):
+        is_allowed = {"any": True, "positive": sign * end > 0, "non-negative": sign * end >= 0}
+        if not is_allowed[parameter.constraint]:
             raise InputError(f"{where} must be {parameter.constraint}, but {reaches} {amount}.")

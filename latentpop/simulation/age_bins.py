@@ -1,9 +1,9 @@
-"""Which cohorts the population equation keeps apart.
+"""The age bins, which say what cohorts the population equation keeps apart.
 
-A cohort is born in every step, so two must merge in every step. The plain scheme always merges
-the oldest into the pool. Here cohorts also merge in pairs as they age, into widths of 2, 4, 8...
-steps, as soon as their voltages and thresholds have drawn close enough. The cost then depends on
-how much a neuron remembers of its last spike, and hardly on how long it remembers it.
+A cohort is born in every step, so two must merge in every step. The plain scheme always merges the
+oldest into the pool. Here cohorts also merge in pairs as they age, into widths of 2, 4, 8... steps,
+as soon as width |d(log hazard) / d(age)| <= resolution. The cost then depends on how much a neuron
+remembers of its last spike, and hardly on how long it remembers it.
 """
 
 import math
@@ -20,7 +20,7 @@ _LONGEST_MEMORY = 20.0
 
 
 class AgeBins(NamedTuple):
-    """A periodic schedule of merges. Cohort 0 is the youngest and the last is the pool."""
+    """Age bins are a periodic schedule of merges. Cohort 0 is the youngest, the last the pool."""
 
     merge: np.ndarray  # (period,) the cohort that joins its elder at the end of the step
     age: np.ndarray  # (period, cohorts) steps since the middle of its births; 0 for the pool
@@ -29,7 +29,7 @@ class AgeBins(NamedTuple):
 
     @property
     def mean_age(self) -> np.ndarray:
-        """`age` without its rounding to whole steps. The pool's is beyond any decay."""
+        """This is `age` without its rounding to whole steps. The pool's is beyond any decay."""
         return np.where(self.age > 0, self.age + 0.5 * (self.overlap > 0), 1e30).astype(np.float32)
 
 
@@ -40,9 +40,9 @@ def choose_age_bins(
     oldest: float = math.inf,
     widest: float = 0.5,
 ) -> AgeBins:
-    """The shortest age_bins that resolves every parameter set, up to an age of `oldest` seconds.
+    """Return the fewest age bins that resolve every parameter set, up to `oldest` seconds.
 
-    No cohort's births span more than the share `widest` of its age.
+    No cohort's births cover more than the share `widest` of its age.
     """
 
     def plain(name: str) -> np.ndarray:
@@ -60,10 +60,8 @@ def choose_age_bins(
     # Voltages pass the threshold on their way to a higher level, so they draw together late.
     tau_mem = 1.3 * plain("tau_mem")
     membrane = excursion / softness * np.exp(-np.maximum(ages - plain("refractory"), 0) / tau_mem)
-    tau_adaptation = plain("adaptation_tau")
-    adaptation = (
-        abs(plain("adaptation_jump")) / softness[..., None] * np.exp(-ages / tau_adaptation)
-    )
+    jump, tau_adaptation = plain("adaptation_jump"), plain("adaptation_tau")
+    adaptation = abs(jump) / softness[..., None] * np.exp(-ages / tau_adaptation)
     tau_recovery = plain("recovery_tau")
     recovery = abs(plain("recovery_jump")) + 2 * np.linalg.norm(plain("recovery_scatter"), axis=2)
     recovery = recovery / softness[..., None] * np.exp(-ages / tau_recovery)
@@ -88,17 +86,17 @@ def choose_age_bins(
 
 @lru_cache(maxsize=64)
 def build_ladder(counts: tuple[int, ...]) -> AgeBins:
-    """The schedule that keeps at least `counts[level]` cohorts of width `2 ** level` steps.
+    """Return age bins that keep at least `counts[level]` cohorts of `2 ** level` steps each.
 
-    Levels take turns like the digits of a binary counter: the first merges its two oldest cohorts
-    in every second step, the next in every fourth, and the last passes its oldest to the pool.
+    Levels alternate like the digits of a binary counter: the first merges its two oldest cohorts in
+    every second step, the next in every fourth, and the last passes its oldest to the pool.
     """
     top = len(counts) - 1
     held = [count + (level < top) for level, count in enumerate(counts)]
     merge, widths = [], []
-    for turn in range(1, 2**top + 1):
+    for phase in range(1, 2**top + 1):
         widths.append(np.repeat(2 ** np.arange(top + 1), held))
-        level = (turn & -turn).bit_length() - 1
+        level = (phase & -phase).bit_length() - 1
         leaving = 1 if level == top else 2
         merge.append(sum(held[: level + 1]) - leaving)
         held[0] += 1

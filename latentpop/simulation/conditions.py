@@ -12,12 +12,14 @@ import math
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 from latentpop.errors import InputError, suggest
 
-Condition = Callable[[Mapping[str, float]], bool]
+Rates = Mapping[str, float]
+Condition = Callable[[Rates], bool]
 
 _RELATIONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _SIGNS = {"+": 1.0, "-": -1.0}
@@ -35,7 +37,7 @@ _Sum = list[tuple[float, str | None]]
 
 
 def parse_condition(text: str, populations: Sequence[str]) -> Condition:
-    """The function of the rates, by population, that says whether `text` holds.
+    """Return a function of the rates, by population, that says whether `text` holds.
 
     >>> holds = parse_condition("E - 2 * I > 10 or 1 < I <= 2", ["E", "I"])
     >>> holds({"E": 20, "I": 4}), holds({"E": 20, "I": 5}), holds({"E": 0, "I": 2})
@@ -89,14 +91,14 @@ def _read_comparison(tokens: list[_Token]) -> Iterator[Condition]:
             raise InputError(
                 "a comparison names no population. Put a name that is a number in quotes."
             )
-        yield _compare(relation, left, right)
+        yield partial(_compare, relation, left, right)
 
 
-def _compare(relation: Callable[[float, float], bool], left: _Sum, right: _Sum) -> Condition:
-    def total(terms: _Sum, rates: Mapping[str, float]) -> float:
+def _compare(relation: Callable[..., bool], left: _Sum, right: _Sum, rates: Rates) -> bool:
+    def total(terms: _Sum) -> float:
         return sum(factor if name is None else factor * rates[name] for factor, name in terms)
 
-    return lambda rates: relation(total(left, rates), total(right, rates))
+    return relation(total(left), total(right))
 
 
 def _read_sum(tokens: list[_Token]) -> _Sum:

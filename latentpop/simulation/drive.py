@@ -1,7 +1,9 @@
 """What reaches a neuron in one step, in torch: synaptic charge, shared inputs and stimuli.
 
-Tensors here and in `micro` and `meso` have one leading axis, over every pair of parameter set and
-trial.
+    charge = coupling @ (release stored + sum(prompt recent))
+    current = stimulus_gain @ stimulus + input_gain @ (inputs - softplus(inputs - ceiling))
+
+Tensors here and in `micro` and `meso` have a leading axis over all parameter sets and trials.
 """
 
 from typing import NamedTuple
@@ -15,37 +17,37 @@ from latentpop.simulation.scheme import (
     SHARPNESS,
     Membranes,
     Scheme,
-    steady_resources,
 )
 
 
 class Synapses(NamedTuple):
+    """Synapses hold what past spikes have yet to deliver."""
+
     stored: Tensor  # (batch, populations) charge still to flow
     recent: Tensor  # (batch, populations, lags) resources released per neuron, newest first
 
 
 class Drive(NamedTuple):
-    """Both (batch, populations), in mV."""
+    """A drive is a jump of the voltage and a shift of its rest, each (batch, populations) mV."""
 
     charge: Tensor
     current: Tensor
 
 
 def steady_synapses(scheme: Scheme, chance: Tensor) -> Synapses:
-    """For populations in which the share `chance` (batch, populations) fires in every step."""
-    released = chance * steady_resources(scheme.use, scheme.refill, chance)
+    """Return the synapses if the share `chance` (batch, populations) fires in every step."""
+    released = chance * scheme.steady_resources(chance)
     stored = released * scheme.stored.sum(-1) / scheme.release
     return Synapses(stored, released[..., None].expand_as(scheme.stored))
 
 
 def gather_drive(scheme: Scheme, synapses: Synapses, inputs: Tensor, stimulus: Tensor) -> Drive:
-    """`inputs` is (batch, inputs) and `stimulus` is (stimuli,)."""
+    """Return this step's drive, for shared `inputs` (batch, inputs) and a `stimulus` (stimuli,)."""
     flow = synapses.stored * scheme.release + (synapses.recent * scheme.prompt).sum(-1)
     excess = torch.nn.functional.softplus(inputs - scheme.input_ceiling, beta=SHARPNESS)
     current = (scheme.input_gain * (inputs - excess)[:, None]).sum(-1)
-    return Drive(
-        (scheme.coupling * flow[:, None]).sum(-1), current + scheme.stimulus_gain @ stimulus
-    )
+    charge = (scheme.coupling * flow[:, None]).sum(-1)
+    return Drive(charge, current + scheme.stimulus_gain @ stimulus)
 
 
 def feed_synapses(scheme: Scheme, synapses: Synapses, released: Tensor) -> Synapses:
@@ -55,16 +57,17 @@ def feed_synapses(scheme: Scheme, synapses: Synapses, released: Tensor) -> Synap
 
 
 def diffuse_inputs(scheme: Scheme, inputs: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One step of the shared inputs' Ornstein-Uhlenbeck processes."""
+    """Move the shared inputs one step along their Ornstein-Uhlenbeck processes."""
     noise = torch.randn(inputs.shape, generator=generator, dtype=inputs.dtype, device=inputs.device)
     return scheme.input_decay * inputs + scheme.input_kick * noise
 
 
 def push_of(membranes: Membranes, drive: Drive, population: Tensor) -> Tensor:
-    """What a step adds to free voltages (batch, neurons), once they have decayed."""
+    """Return what a step adds to free voltages (batch, neurons) in mV, once they have decayed."""
     current = membranes.current_gain * drive.current[:, population]
     return membranes.rest + current + membranes.charge_gain * drive.charge[:, population]
 
 
 def hazard_of(exponent: Tensor) -> Tensor:
+    """Return the hazard per step from its logarithm, within bounds that keep it finite."""
     return torch.exp(exponent.clamp(LOWEST_EXPONENT, HIGHEST_EXPONENT))

@@ -1,4 +1,9 @@
-"""A circuit's mean response to stimuli, over trials of the finite-size population equation."""
+"""A circuit's mean response to stimuli, over trials of the finite-size population equation.
+
+Each trial also runs as a control, with the same noise and no stimulus. In each bin,
+
+    response = mean(evoked) - slope (mean(control) - usual rate),    slope = covariance / variance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,29 +16,26 @@ from latentpop.model.circuit import Circuit
 from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import PopulationRun
-from latentpop.simulation.compiled.simulate import pack_populations
-from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.protocol import Prelude
 from latentpop.simulation.switching import draw_paths
 
 #: Seconds of free running before time 0. A run begins at the circuit's usual rates, so its slow
 #: adaptation is about right from the start.
 _PRELUDE = 1.0
-#: Of the age_bins: a mean over trials does not show what finer cohorts add. Then its oldest age
-#: (s).
+#: The age bins' resolution and their oldest age (s). A mean over trials needs no finer cohorts.
 _RESOLUTION, _OLDEST = 0.8, 0.8
 #: Bins over which the control variate's coefficient is averaged, since trials are few.
 _POOLED = 5
 
 
 class Trials(NamedTuple):
-    """Rates (trials, bins, populations) in Hz. A trial meets the same noise in each of them."""
+    """These are rates (trials, bins, populations) in Hz. A trial has the same noise in each."""
 
     evoked: list[np.ndarray]  # for each stimulus
     control: np.ndarray  # without any
 
     def means(self) -> list[np.ndarray]:
-        """The mean over trials, for a circuit whose control has no time course of its own.
+        """Return the means over trials, if the control has no time course without stimuli.
 
         Whatever the control's mean does is then chance, so it serves as a control variate.
         """
@@ -63,14 +65,11 @@ def run_protocols(
     Populations without an initial rate start from `rates` (populations,) Hz. The control lasts
     `steps`, and no stimulus may last longer. All lengths are whole bins.
     """
-    initial, age_bins = (
-        circuit.initial_rate.numpy(),
-        choose_age_bins(circuit, step, _RESOLUTION, _OLDEST),
-    )
+    initial = circuit.initial_rate.numpy()
+    age_bins = choose_age_bins(circuit, step, _RESOLUTION, _OLDEST)
     is_held = np.isfinite(initial[0])
     chance = np.minimum(step * np.where(is_held, initial, rates), 1)
     prelude = Prelude(chance, is_held, 0, 0 if is_held.all() else math.ceil(_PRELUDE / step))
-    model, tuning = pack_populations(circuit, step, age_bins)
     silence = np.zeros((prelude.free_steps + steps, len(circuit.stimuli)))
     onsets = [int(np.append(stimulus.any(1), True).argmax()) for stimulus in stimuli]
     per_hertz = bin_steps * step * circuit.size[0].numpy()
@@ -78,12 +77,11 @@ def run_protocols(
     def binned(counts: np.ndarray) -> np.ndarray:
         return counts.reshape(len(counts), -1, bin_steps, len(rates)).sum(2) / per_hertz
 
-    blocks = []
+    vectors = []
     for first in range(0, trials, LANES):
         lanes = min(LANES, trials - first)
         paths = draw_paths(circuit, steps, step, lanes, random)
-        packed = pack_group_tuning(tuning, paths, age_bins) if tuning else None
-        run = PopulationRun(model, prelude, silence, lanes, random, packed)
+        run = PopulationRun(circuit, step, age_bins, prelude, paths, random, silence)
         run.advance(0)
         # Until its onset, a protocol is the control.
         control, evoked = np.zeros((lanes, 0, len(rates))), {}
@@ -92,6 +90,6 @@ def run_protocols(
             rest = run.fork().follow(stimuli[place][onsets[place] :]).counts
             evoked[place] = binned(np.hstack([control, rest]))
         control = np.hstack([control, run.advance(steps).counts])
-        blocks.append([*(evoked[place] for place in range(len(stimuli))), binned(control)])
-    *evoked_rates, control_rates = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        vectors.append([*(evoked[place] for place in range(len(stimuli))), binned(control)])
+    *evoked_rates, control_rates = map(np.concatenate, zip(*vectors, strict=True))
     return Trials(evoked_rates, control_rates)

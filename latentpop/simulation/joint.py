@@ -1,8 +1,10 @@
 """The joint probability of hidden activity and observed spikes, differentiable in torch.
 
+    log p = sum over steps of  log Binomial(count) + log Bernoulli(spike) + log Normal(input)
+
 `log_joint` steps through time, and covers every circuit without [switching] or recovery. For
-identical neurons without shared inputs, `unrolled` gives the same terms for all steps at once,
-hundreds of times faster.
+identical neurons without shared inputs, `inference.baum_viterbi.unrolled` gives the same terms for
+all steps at once, hundreds of times faster.
 """
 
 from typing import NamedTuple
@@ -29,7 +31,7 @@ from latentpop.simulation.tuning import refuse_tuning
 
 
 class Joint(NamedTuple):
-    """Terms of the log-probability, each given all that came before its step."""
+    """These are the terms of the log-probability, each given all that came before its step."""
 
     activity: Tensor  # (batch, steps, groups)
     spikes: Tensor  # (batch, steps, units)
@@ -37,12 +39,12 @@ class Joint(NamedTuple):
     expected: Tensor  # (batch, steps, groups) the counts' means
 
     def total(self) -> Tensor:
-        """log p(spikes, counts, inputs | parameters), (batch,)."""
+        """Return log p(spikes, counts, inputs | parameters), of shape (batch,)."""
         return self.activity.sum((1, 2)) + self.spikes.sum((1, 2)) + self.inputs.sum((1, 2))
 
 
 def score_counts(counts: Tensor, expected: Tensor, trials: Tensor) -> Tensor:
-    """The binomial's log-probability of `counts`, which need not be whole."""
+    """Return the binomial log-probability of `counts`, which need not be whole."""
     chance = (expected / trials).clamp(1e-12, 1 - 1e-7)
     return torch.distributions.Binomial(trials, chance, validate_args=False).log_prob(counts)
 
@@ -50,7 +52,7 @@ def score_counts(counts: Tensor, expected: Tensor, trials: Tensor) -> Tensor:
 def score_units(
     spikes: Tensor, exponent: Tensor, exposure: Tensor, is_first: Tensor, usual: Tensor
 ) -> Tensor:
-    """The log-probability that each unit fires or stays silent, as `spikes` says.
+    """Return the log-probability that each unit fires or stays silent, as `spikes` says.
 
     `exponent` is the log of the hazard per step. Where `is_first`, the unit has not fired yet,
     and its hazard is bounded through its `usual` chance of firing.
@@ -78,7 +80,7 @@ def log_joint(
 
     `spikes` is boolean, (batch, steps, units), and `population` (units,) gives their populations.
     The circuit has one parameter set, or one for each entry of the batch. A homogeneous population
-    is one group. `offsets` (batch, units, VARYING) are the units' own, and `inputs`
+    is one group. `offsets` (batch, units, VARYING) are the unit effects, and `inputs`
     (batch, steps, inputs) are the shared inputs' paths. Activity is steady before time 0, at
     `rates` (batch, populations) in Hz or else at each population's `initial_rate`.
     """
@@ -100,9 +102,8 @@ def log_joint(
     inputs = counts.new_zeros(batch, steps, 0) if inputs is None else inputs
     offsets = counts.new_zeros(batch, len(population), len(VARYING)) if offsets is None else offsets
 
-    equation = PopulationEquation(
-        circuit, step, age_bins or choose_age_bins(circuit, step), FIT_POINTS
-    )
+    age_bins = age_bins or choose_age_bins(circuit, step)
+    equation = PopulationEquation(circuit, step, age_bins, FIT_POINTS)
     if groups != len(equation.population):
         raise InputError(f"Expected counts of {len(equation.population)} groups, not {groups}.")
     scheme, index = equation.scheme, torch.tensor(population, device=counts.device)
@@ -111,9 +112,8 @@ def log_joint(
     state = equation.hold(chance, inputs[:, 0], 0)
 
     # Units begin as if they had long been silent, but with the adaptation that their rate implies.
-    unit_state = neurons.start(
-        torch.full_like(spikes[:, 0], 2**40, dtype=torch.int64), chance[:, index]
-    )
+    long_ago = torch.full_like(spikes[:, 0], 2**40, dtype=torch.int64)
+    unit_state = neurons.start(long_ago, chance[:, index])
     steady_traces = unit_state.traces
     drive = gather_drive(scheme, state.synapses, inputs[:, 0], torch.zeros_like(stimuli[0]))
     for _ in range(equation.age_bins.horizon + 1):
@@ -127,7 +127,7 @@ def log_joint(
         state = equation.renew(state, counts[:, now], now)
         unit_state, exponent, exposure = neurons.integrate(unit_state, drive)
         share = (expected @ equation.members / scheme.size)[:, index]
-        usual, is_first = neurons.membranes.excitability * share, unit_state.age > 2**40
+        usual, is_first = neurons.membranes.excitability * share, unit_state.age > long_ago
         terms.append(score_units(spikes[:, now], exponent, exposure, is_first, usual))
         means.append(expected)
         unit_state = neurons.fire(unit_state, spikes[:, now])
@@ -135,8 +135,7 @@ def log_joint(
     mean, size = torch.stack(means, 1), equation.groups.size[:, None]
     trials = size + (equation.trials()[:, None] - size).detach()
     centre = torch.cat([0 * inputs[:, :1], scheme.input_decay[:, None] * inputs[:, :-1]], 1)
-    sd = torch.cat(
-        [torch.ones_like(inputs[:, :1]), scheme.input_kick[:, None].expand(-1, steps - 1, -1)], 1
-    )
+    kicks = scheme.input_kick[:, None].expand(-1, steps - 1, -1)
+    sd = torch.cat([torch.ones_like(inputs[:, :1]), kicks], 1)
     diffusion = torch.distributions.Normal(centre, sd, validate_args=False).log_prob(inputs)
     return Joint(score_counts(counts, mean, trials), torch.stack(terms, 1), diffusion, mean)

@@ -1,8 +1,11 @@
 """The finite-size population equation in torch (Schwalger, Deger and Gerstner 2017).
 
-Neurons are grouped into cohorts by the time of their last spike. Each cohort has one voltage, an
-expected mass of neurons that have not fired since, and the variance of that mass. The masses need
-not add up to the population's size; what is missing fires at the variance-weighted mean chance.
+Neurons are grouped into cohorts by the time of their last spike. Each cohort has one voltage and so
+one chance p to fire, an expected mass m of neurons that have not fired since, and the variance v of
+that mass. The masses need not add up to the group's size N; what is missing fires at p_missing:
+
+    expected count = sum(p m) + p_missing (N - sum(m)),    p_missing = sum(p v) / sum(v)
+    m <- (1 - p) m,    v <- (1 - p)^2 v + p (1 - p) m
 
 That rule gives regular neurons too much slow noise. A simulation can instead conserve the mass:
 once a count is drawn, its surprise is taken from the cohorts that most likely supplied it.
@@ -41,14 +44,13 @@ from latentpop.simulation.scheme import (
     adaptation_by_age,
     discretise,
     sample_stimuli,
-    steady_resources,
 )
 from latentpop.simulation.switching import StatePaths, draw_paths
 from latentpop.simulation.tuning import StateOffsets, refuse_tuning
 
 
 class MesoState(NamedTuple):
-    """The first five are (batch, groups, cohorts), youngest first."""
+    """This is the state. Its first five fields are (batch, groups, cohorts), youngest first."""
 
     mass: Tensor
     variance: Tensor
@@ -84,9 +86,8 @@ class PopulationEquation:
         self.age_bins, like = age_bins, circuit.size
         self.population = torch.tensor(self.groups.population, device=like.device)
         self.members = torch.nn.functional.one_hot(self.population, like.shape[1]).to(like)
-        self._own, self._earlier = (
-            table[:, self.population] for table in adaptation_by_age(self.scheme, age_bins.horizon)
-        )
+        latest, earlier = adaptation_by_age(self.scheme, age_bins.horizon)
+        self._latest, self._earlier = latest[:, self.population], earlier[:, self.population]
         self._overlap = like.new_tensor(age_bins.overlap)
         # Only the youngest cohorts can be refractory, and their ages are 1, 2, 3...
         ages = np.minimum(np.arange(age_bins.age.shape[1]) + 1, self.scheme.exposure.shape[-1] - 1)
@@ -96,13 +97,14 @@ class PopulationEquation:
     def hold(
         self, chance: Tensor, inputs: Tensor, until: int, counts: Tensor | None = None
     ) -> MesoState:
-        """The state at step `until` if the share `chance` (batch, populations) fired in every step.
+        """Return the state at step `until`, if the share `chance` has fired in every step.
 
-        `counts` (batch, horizon + 1, groups) may replace the steady counts by noisy ones.
+        `chance` is (batch, populations). Noisy `counts` (batch, horizon + 1, groups) may replace
+        the steady ones.
         """
         scheme, size = self.scheme, self.groups.size
         empty = size.new_zeros(*size.shape, self.age_bins.age.shape[1])
-        resources = steady_resources(scheme.use, scheme.refill, chance)[:, self.population]
+        resources = scheme.steady_resources(chance)[:, self.population]
         state = MesoState(
             mass=torch.cat([empty[..., 1:], size[..., None]], -1),
             variance=empty,
@@ -115,35 +117,26 @@ class PopulationEquation:
         )
         no_stimulus = size.new_zeros(scheme.stimulus_gain.shape[-1])
         for row, now in enumerate(range(until - self.age_bins.horizon - 1, until)):
-            state, _ = self.expect(
-                state, gather_drive(scheme, state.synapses, inputs, no_stimulus), now
-            )
-            state = self.renew(
-                state, chance[:, self.population] * size if counts is None else counts[:, row], now
-            )
+            drive = gather_drive(scheme, state.synapses, inputs, no_stimulus)
+            fired = chance[:, self.population] * size if counts is None else counts[:, row]
+            state = self.renew(self.expect(state, drive, now)[0], fired, now)
         # The circuit might not keep that rate by itself, so the cohorts may not add up.
         scale = (size / state.mass.sum(-1))[..., None]
         return state._replace(mass=state.mass * scale, variance=state.variance * scale)
 
     def _expose(self, state: MesoState, drive: Drive, now: int) -> tuple[MesoState, Tensor, Tensor]:
-        """Thin the cohorts. Also returns their chances of firing, and the variance-weighted one."""
+        """Thin the cohorts, and also return their chances p and the chance p_missing."""
         scheme, membranes, size = self.scheme, self.groups.membranes, self.groups.size
         phase = now % len(self.age_bins.merge)
-        free = (
-            membranes.decay[..., None] * state.voltage
-            + push_of(membranes, drive, self.population)[..., None]
-        )
+        push = push_of(membranes, drive, self.population)
+        free = membranes.decay[..., None] * state.voltage + push[..., None]
         voltage = torch.lerp(state.voltage, free, self._freedom)
 
         tails, ages = state.tails * scheme.retention[:, self.population], self.age_bins.age[phase]
         earlier = self._earlier[..., ages] * state.births / size[..., None]
         older = earlier.sum(-1, keepdim=True) - earlier.cumsum(-1)
-        adaptation = (
-            self._own[..., ages]
-            + older
-            + earlier * self._overlap[phase]
-            + tails.sum(-1, keepdim=True)
-        )
+        adaptation = self._latest[..., ages] + older + earlier * self._overlap[phase]
+        adaptation = adaptation + tails.sum(-1, keepdim=True)
         exponent = scheme.steepness[:, self.population, None] * voltage + membranes.bias[..., None]
         if self.tuning:
             faded = torch.exp(-self.tuning.fading[..., None] * self._mean_age[phase])
@@ -207,19 +200,11 @@ class PopulationEquation:
         pair = slice(first, first + 2)
 
         def replace(values: Tensor, newborn: Tensor, merged: Tensor) -> Tensor:
-            parts = [
-                newborn[..., None],
-                values[..., :first],
-                merged[..., None],
-                values[..., first + 2 :],
-            ]
-            return torch.cat(parts, -1)
+            younger, older = values[..., :first], values[..., first + 2 :]
+            return torch.cat([newborn[..., None], younger, merged[..., None], older], -1)
 
-        mass, births, tails = (
-            state.mass[..., pair].sum(-1),
-            state.births[..., pair].sum(-1),
-            state.tails,
-        )
+        mass, variance = state.mass[..., pair].sum(-1), state.variance[..., pair].sum(-1)
+        births, tails = state.births[..., pair].sum(-1), state.tails
         if first + 2 == state.mass.shape[-1]:
             left = scheme.jump * torch.exp(-scheme.fading * int(self.age_bins.age[phase, first]))
             tails = tails + left[:, self.population] * (births / self.groups.size)[..., None]
@@ -230,9 +215,7 @@ class PopulationEquation:
         released = counts * state.spent @ self.members / scheme.size
         return MesoState(
             mass=replace(state.mass, counts, mass),
-            variance=replace(
-                state.variance, torch.zeros_like(counts), state.variance[..., pair].sum(-1)
-            ),
+            variance=replace(state.variance, torch.zeros_like(counts), variance),
             voltage=replace(state.voltage, scheme.reset[:, self.population], voltage),
             births=replace(state.births, counts, births),
             resources=replace(state.resources, kept, resources),
@@ -242,13 +225,13 @@ class PopulationEquation:
         )
 
     def draw_published(self, expected: Tensor, generator: torch.Generator) -> Tensor:
-        """Counts (batch, groups) with the means that `expect` gave."""
+        """Draw counts (batch, groups) with the means that `expect` gave."""
         trials = self.trials().clamp(min=FEWEST_PUBLISHED if self.tuning else 0)
         weight = self.groups.size / trials if self.tuning else 1
         return weight * torch.binomial(trials, (expected / weight / trials).clamp(max=1), generator)
 
     def trials(self) -> Tensor:
-        """The whole number of neurons (batch, groups) from which a group's count is drawn."""
+        """Return the whole number of neurons (batch, groups) from which each count is drawn."""
         return torch.ceil(self.groups.size.detach() - 1e-3)
 
 
@@ -270,9 +253,8 @@ def simulate_populations(
     """
     paths = paths or draw_paths(circuit, steps, step, trials, random)
     like, runs = circuit.size, circuit.repeated(trials)
-    equation = PopulationEquation(
-        runs, step, choose_age_bins(circuit, step), SIMULATION_POINTS, paths
-    )
+    age_bins = choose_age_bins(circuit, step)
+    equation = PopulationEquation(runs, step, age_bins, SIMULATION_POINTS, paths)
     scheme, prelude = equation.scheme, plan_prelude(runs, step)
     generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
     chance = like.new_tensor(prelude.chance)
@@ -280,7 +262,7 @@ def simulate_populations(
     is_held = torch.tensor(prelude.is_held, device=like.device)[equation.population]
 
     inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
-    noisy = torch.poisson(steady[:, None].repeat(1, equation.age_bins.horizon + 1, 1), generator)
+    noisy = torch.poisson(steady[:, None].repeat(1, age_bins.horizon + 1, 1), generator)
     state = equation.hold(chance, inputs, -prelude.free_steps, noisy)
     stimuli = like.new_tensor(sample_stimuli(circuit, step, -prelude.free_steps, steps))
     totals = like.new_zeros(len(chance), len(stimuli), like.shape[1])

@@ -1,4 +1,8 @@
-"""Neuron-by-neuron simulation in torch."""
+"""Neuron-by-neuron simulation in torch.
+
+In each step a neuron fires with the chance 1 - exp(-exposure hazard). It passes on its resources x,
+which fall to (1 - use) x, and which refill towards 1 between spikes.
+"""
 
 import numpy as np
 import torch
@@ -14,14 +18,9 @@ from latentpop.simulation.drive import (
 )
 from latentpop.simulation.neurons import Neurons
 from latentpop.simulation.protocol import Sample, Simulated, first_ages, plan_prelude
-from latentpop.simulation.scheme import (
-    discretise,
-    sample_membranes,
-    sample_stimuli,
-    steady_resources,
-)
+from latentpop.simulation.scheme import discretise, sample_membranes, sample_stimuli
 from latentpop.simulation.switching import StatePaths, draw_paths
-from latentpop.simulation.tuning import StateOffsets, sample_tuning
+from latentpop.simulation.tuning import StateOffsets, tune_sample
 
 
 @torch.no_grad()
@@ -51,14 +50,12 @@ def simulate_neurons(
     observed = torch.tensor(np.flatnonzero(sample.is_observed), device=like.device)
     generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
 
-    chance, is_held = (
-        like.new_tensor(prelude.chance),
-        torch.tensor(prelude.is_held, device=like.device),
-    )
+    chance = like.new_tensor(prelude.chance)
+    is_held = torch.tensor(prelude.is_held, device=like.device)
     ages = first_ages(prelude, (sets * trials, len(population)), random)
     state = neurons.start(torch.tensor(ages, device=like.device), chance[:, population])
     synapses = steady_synapses(scheme, chance)
-    steady = steady_resources(scheme.use, scheme.refill, chance)
+    steady = scheme.steady_resources(chance)
     resources = steady[:, population]
     use, refill = scheme.use.sum(-1)[:, population], scheme.refill.sum(-1)[:, population]
     inputs = like.new_tensor(random.standard_normal(scheme.input_decay.shape))
@@ -66,7 +63,8 @@ def simulate_neurons(
     stimuli = like.new_tensor(sample_stimuli(circuit, step, first, steps))
     counts = like.new_zeros(sets * trials, steps, len(is_held))
     spikes = torch.zeros(sets * trials, steps, len(observed), dtype=torch.bool, device=like.device)
-    if tuning := sample_tuning(circuit, step, sample):
+    tuning = tune_sample(circuit, step, sample) if circuit.has_switching_or_recovery else None
+    if tuning:
         offsets, recovery = StateOffsets(tuning, paths), torch.zeros_like(tuning.jump)
         retention = torch.exp(-tuning.fading)[:, population]
 

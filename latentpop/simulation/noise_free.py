@@ -1,6 +1,7 @@
 """The population equation without any noise, for many parameter sets at once.
 
-Every count is its expectation, and a shared input only decays from where it is put.
+Every count equals the expected count of `meso`, and a shared input only decays from where it is
+put.
 """
 
 import copy
@@ -11,7 +12,7 @@ import numpy as np
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.lanes import LANES, allocate
+from latentpop.simulation.compiled.lanes import allocate
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.scheme import Groups
@@ -19,33 +20,31 @@ from latentpop.support.threads import stop_if_abandoned
 
 
 class NoiseFreeRun:
-    """Up to LANES parameter sets, which have been held at `rates` (sets, populations) Hz."""
+    """This runs up to LANES parameter sets, once held at `rates` (sets, populations) in Hz."""
 
     def __init__(
         self, circuit: Circuit, groups: Groups, rates: np.ndarray, step: float, age_bins: AgeBins
     ) -> None:
-        self._model = layout.Model(
-            *layout.pack_groups(circuit, step, age_bins, groups), layout.no_units()
-        )
+        self._model = layout.pack_groups(circuit, step, age_bins, groups)
         np.asarray(self._model.scheme.input_kick)[:] = 0
-        chance = np.minimum(step * rates, 1)[np.minimum(np.arange(LANES), len(rates) - 1)].T[None]
+        chance = layout.fill_lanes(np.minimum(step * rates, 1)).T[None]
         inputs = allocate(1, circuit.input_tau.shape[1])
         self._state = start_state(self._model, chance, inputs, None)
         self._sets, self._step, self._now = len(rates), step, 0
 
     def fork(self, inputs: float = 0.0) -> Self:
-        """A copy that goes its own way, with its shared inputs at this level (sd)."""
+        """Return a copy that goes its own way, with its shared inputs at this level (sd)."""
         twin = copy.copy(self)
         twin._state = layout.copy_state(self._state)
         twin._state.inputs[:] = inputs
         return twin
 
     def rest(self, steps: int, held: np.ndarray | None = None) -> np.ndarray:
-        """Like `follow`, without stimuli."""
+        """Run for so many `steps` as in `follow`, without stimuli."""
         return self.follow(np.zeros((steps, self._model.scheme.stimulus_gain.shape[1])), held)
 
     def follow(self, stimulus: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-        """The groups' rates (sets, steps, groups) in Hz, under a `stimulus` (steps, stimuli).
+        """Run through `stimulus` (steps, stimuli); return the rates (sets, steps, groups) in Hz.
 
         Groups whose entry in `held` (sets, groups) is not NaN are made to fire at that rate.
         """

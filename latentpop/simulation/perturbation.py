@@ -15,8 +15,6 @@ from latentpop.model.network import Network
 from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun, Push
-from latentpop.simulation.compiled.simulate import pack_populations
-from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.conditions import Condition
 from latentpop.simulation.protocol import draw_neurons, plan_prelude
 from latentpop.simulation.scheme import sample_stimuli
@@ -25,13 +23,13 @@ from latentpop.support.threads import map_threads
 
 #: The onset of a trial in which the condition never held.
 NEVER = -1
-_CHECKS_PER_STRETCH = 32
+_CHECKS_PER_SEGMENT = 32
 
 Run = NeuronRun | PopulationRun
 
 
 class Plan(NamedTuple):
-    """A perturbation. Times are in steps, unless a comment gives another unit."""
+    """A plan describes a perturbation. Times are in steps, unless a comment gives another unit."""
 
     gain: np.ndarray  # (populations,) the share of the amplitude that each one gets
     amplitudes: np.ndarray  # (amplitudes,) mV, without the control
@@ -47,17 +45,19 @@ class Plan(NamedTuple):
 
     @property
     def steps(self) -> int:
-        """How long a trial may last."""
+        """This is the most steps that a trial may last."""
         return self.latest + self.after * self.bin
 
 
 class Outcome(NamedTuple):
+    """An outcome says when each trial was pushed, and what it did around that time."""
+
     onsets: np.ndarray  # (trials,) steps, or NEVER
     rates: np.ndarray  # (1 + amplitudes, trials with an onset, bins, populations) Hz; control first
 
 
 def whole_circuit(network: Network, values: np.ndarray | None) -> Circuit:
-    """The circuit for `values` (sets, unknowns), with whole numbers of neurons."""
+    """Return the circuit for `values` (sets, unknowns), with whole numbers of neurons."""
     circuit = build_circuit(network, values)
     return replace(circuit, size=circuit.size.round().clamp(min=1))
 
@@ -65,19 +65,18 @@ def whole_circuit(network: Network, values: np.ndarray | None) -> Circuit:
 def run_trials(
     network: Network, values: np.ndarray, plan: Plan, level: str, random: np.random.Generator
 ) -> Outcome:
-    """One trial for each row of `values` (trials, unknowns). Micro draws new neurons for each."""
+    """Run a trial for each row of `values` (trials, unknowns). Micro draws new neurons for each."""
     width = 1 if level == "micro" else LANES
     firsts = range(0, len(values), width)
 
-    def run_block(task: tuple[int, np.random.Generator]) -> Outcome:
-        first, own = task
+    def run_batch(task: tuple[int, np.random.Generator]) -> Outcome:
+        first, generator = task
         circuit = whole_circuit(network, values[first : first + width])
-        sizes = circuit.size.numpy()
-        run = _start_run(circuit, plan, level, own)
-        return _respond(run, plan, sizes, network.populations)
+        run = _start_run(circuit, plan, level, generator)
+        return _respond(run, plan, circuit.size.numpy(), network.populations)
 
     tasks = zip(firsts, random.spawn(len(firsts)), strict=True)
-    onsets, rates = zip(*map_threads(run_block, tasks, len(firsts)), strict=True)
+    onsets, rates = zip(*map_threads(run_batch, tasks, len(firsts)), strict=True)
     outcome = Outcome(np.concatenate(onsets), np.concatenate(rates, 1))
     if not np.isfinite(outcome.rates).all():
         raise InputError(
@@ -92,12 +91,9 @@ def _start_run(circuit: Circuit, plan: Plan, level: str, random: np.random.Gener
         sizes = circuit.size[0].numpy().astype(np.int64)
         sample = draw_neurons(sizes, 0 * sizes, random, circuit)
         return NeuronRun(circuit, sample, plan.steps, plan.step, random, paths)
-    age_bins = choose_age_bins(circuit, plan.step)
-    model, tuning = pack_populations(circuit, plan.step, age_bins)
-    packed = pack_group_tuning(tuning, paths, age_bins) if tuning else None
-    prelude = plan_prelude(circuit, plan.step)
+    age_bins, prelude = choose_age_bins(circuit, plan.step), plan_prelude(circuit, plan.step)
     stimulus = sample_stimuli(circuit, plan.step, -prelude.free_steps, plan.steps)
-    return PopulationRun(model, prelude, stimulus, len(circuit.size), random, packed)
+    return PopulationRun(circuit, plan.step, age_bins, prelude, paths, random, stimulus)
 
 
 def _respond(run: Run, plan: Plan, sizes: np.ndarray, names: tuple[str, ...]) -> Outcome:
@@ -133,20 +129,20 @@ def _record(run: Run, until: int, counts: np.ndarray, push: Push | None = None) 
 def _await_onsets(
     run: Run, plan: Plan, counts: np.ndarray, sizes: np.ndarray, names: tuple[str, ...]
 ) -> tuple[np.ndarray, Run]:
-    """Run until every trial has its onset. Also returns a copy from before the first of them."""
+    """Run until every trial has its onset; return those and a copy from before the first."""
     _record(run, plan.earliest, counts)
     origin = run.fork()
     if plan.condition is None:
         return np.full(run.trials, plan.earliest), origin
 
     onsets, checks = np.full(run.trials, NEVER), range(plan.earliest, plan.latest + 1, plan.bin)
-    for first in range(0, len(checks), _CHECKS_PER_STRETCH):
+    for first in range(0, len(checks), _CHECKS_PER_SEGMENT):
         waiting = np.flatnonzero(onsets == NEVER)
         if not len(waiting):
             break
         if len(waiting) == run.trials:
             origin = run.fork()
-        times = np.array(checks[first : first + _CHECKS_PER_STRETCH])
+        times = np.array(checks[first : first + _CHECKS_PER_SEGMENT])
         _record(run, times[-1], counts)
         seen = counts[waiting, times[0] - plan.window : times[-1]].cumsum(1, dtype=float)
         seen, starts = np.pad(seen, ((0, 0), (1, 0), (0, 0))), times - times[0]

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from latentpop.errors import InputError, suggest
 from latentpop.model.circuit import Circuit
+from latentpop.model.values import check_number
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.conditions import parse_condition
 from latentpop.simulation.perturbation import Plan
-from latentpop.simulation.protocol import prelude_seconds
-from latentpop.simulation.run import DEFAULT_BIN, default_step, neuron_bytes, split_bin
-from latentpop.simulation.switching import LATENCY_REACH
+from latentpop.simulation.run import DEFAULT_BIN, default_step, size_of_trial, split_bin
 from latentpop.support.arguments import positive
 from latentpop.support.memory import check_memory
 from latentpop.support.processes import cores
@@ -41,7 +39,7 @@ def plan_perturbation(
     bin: Any,
     step: Any,
 ) -> Plan:
-    """The arguments after `trials` are those of `latentpop.perturb`."""
+    """Return the plan for the keyword arguments, which are those of `latentpop.perturb`."""
     gain, amplitudes = _read_target(target, names), _read_amplitudes(amplitude)
     if float(abs(gain).max()) * float(abs(amplitudes).max()) > _LARGEST_INPUT:
         raise InputError(f"The input exceeds {_LARGEST_INPUT:g} mV. Give the amplitude in mV.")
@@ -96,14 +94,8 @@ def plan_perturbation(
     )
 
 
-def _finite(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
-
-
 def _not_negative(value: Any, name: str) -> float:
-    if _finite(value, name) < 0:
+    if check_number(value, name) < 0:
         raise InputError(f"{name} must be 0 or more seconds, not {value!r}.")
     return float(value)
 
@@ -122,7 +114,7 @@ def _read_target(target: Any, names: tuple[str, ...]) -> np.ndarray:
                 f"target names the population {name!r}, which the model lacks. "
                 f"{suggest(str(name), names)}"
             )
-        gain[names.index(name)] = _finite(factor, f"The factor for {name}")
+        gain[names.index(name)] = check_number(factor, f"The factor for {name}")
     if not gain.any():
         raise InputError(f"target reaches no population. Name one of {', '.join(names)}.")
     return gain
@@ -131,7 +123,7 @@ def _read_target(target: Any, names: tuple[str, ...]) -> np.ndarray:
 def _read_amplitudes(amplitude: Any) -> np.ndarray:
     if isinstance(amplitude, Mapping):
         raise InputError("amplitude must be numbers. Give a factor for each population in target.")
-    values = [_finite(value, "amplitude") for value in _listed(amplitude)]
+    values = [check_number(value, "amplitude") for value in _listed(amplitude)]
     if len(set(values)) < len(values):
         raise InputError(f"amplitude lists a value twice: {values}. Raise trials for repeats.")
     if not any(values):
@@ -143,12 +135,9 @@ def _check_size(
     circuit: Circuit, level: str, trials: int, seconds: float, step: float, rows: float
 ) -> None:
     """Refuse a job whose arrays would not fit. The factors are rough bytes per entry."""
-    series = circuit.size.shape[1] + circuit.input_tau.shape[1] + len(circuit.stimuli)
-    dead_time = float(circuit.refractory.max() + circuit.delay.max())
-    dead_time += 2 * LATENCY_REACH * float(circuit.latency_spread.max())
-    steps = (seconds + 2 * prelude_seconds(circuit) + dead_time) / step
+    steps, series, neuron_bytes = size_of_trial(circuit, seconds, step)
     neurons, lanes = (float(circuit.size.sum(1).max()), 1) if level == "micro" else (0, LANES)
-    run = (200 + neuron_bytes(circuit)) * neurons + steps * lanes * (16 * series + 32)
+    run = (200 + neuron_bytes) * neurons + steps * lanes * (16 * series + 32)
     check_memory(
         120 * rows + 200 * trials + min(trials, cores()) * run,
         f"Perturbing {trials} trials of up to {steps:.3g} steps of {step:.3g} s",

@@ -1,4 +1,8 @@
-"""What every simulator shares: how a run begins, which neurons it has, and what it returns."""
+"""What every simulator shares: how a run begins, which neurons it has, and what it returns.
+
+A prelude before time 0 lets the circuit forget its start. Its parts last max(1 s, 5 tau) each,
+where tau is the slowest time constant.
+"""
 
 import math
 from typing import NamedTuple
@@ -23,7 +27,7 @@ class Prelude(NamedTuple):
 
 
 class TraitScores(NamedTuple):
-    """How neurons differ under [switching] and in recovery, in sds of the population's spreads."""
+    """These say how neurons differ under [switching] and in recovery, in sds of each spread."""
 
     gain: np.ndarray  # (neurons,)
     latency: np.ndarray  # (neurons,)
@@ -32,7 +36,7 @@ class TraitScores(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Single neurons of a circuit."""
+    """A sample holds single neurons of a circuit."""
 
     population: np.ndarray  # (neurons,) in rising order
     scores: np.ndarray  # (neurons, VARYING) offsets, in sds of the population's spread
@@ -40,22 +44,24 @@ class Sample(NamedTuple):
     traits: TraitScores | None = None  # for a circuit with [switching] or recovery
 
     def observed(self) -> "Sample":
+        """Return the sample of the observed neurons alone."""
         seen = self.is_observed
         traits = self.traits and TraitScores(*(part[seen] for part in self.traits))
         return Sample(self.population[seen], self.scores[seen], seen[seen], traits)
 
 
 class Simulated(NamedTuple):
+    """This is what a simulator returns."""
+
     counts: np.ndarray  # (sets, trials, steps, populations) spikes per step
     spikes: np.ndarray  # (spikes, 4) the set, trial, step and index among the observed neurons
 
 
 def prelude_seconds(circuit: Circuit) -> float:
-    """How long the circuit takes to forget where it began."""
+    """Return how many seconds the circuit takes to forget where it began."""
     adapting = circuit.adaptation_tau[circuit.adaptation_jump != 0]
-    recovering = circuit.recovery_tau[
-        (circuit.recovery_jump != 0) | circuit.recovery_scatter.any(2)
-    ]
+    recovers = (circuit.recovery_jump != 0) | circuit.recovery_scatter.any(2)
+    recovering = circuit.recovery_tau[recovers]
     depressing = circuit.depression_tau[circuit.depression_use != 0]
     constants = (circuit.tau_mem, circuit.tau_syn, circuit.delay, adapting, recovering, depressing)
     slowest = max(value for part in constants for value in part.flatten().tolist())
@@ -63,6 +69,7 @@ def prelude_seconds(circuit: Circuit) -> float:
 
 
 def plan_prelude(circuit: Circuit, step: float) -> Prelude:
+    """Return the prelude, in which populations with an `initial_rate` stay held at that."""
     initial = circuit.initial_rate.detach().cpu().numpy()
     is_held = np.isfinite(initial[0])
     steps = math.ceil(prelude_seconds(circuit) / step)
@@ -76,7 +83,7 @@ def draw_neurons(
     random: np.random.Generator,
     circuit: Circuit | None = None,
 ) -> Sample:
-    """`sizes` neurons of each population, of which `observe` are recorded; both (populations,).
+    """Draw `sizes` neurons, of which `observe` are recorded. Both are (populations,).
 
     They get traits if the `circuit` has [switching] or recovery.
     """
@@ -90,5 +97,5 @@ def draw_neurons(
 
 
 def first_ages(prelude: Prelude, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    """Negative ages that release neurons at random times, so that they begin out of step."""
+    """Draw negative ages, which release neurons at random times so that they begin out of step."""
     return -random.integers(0, max(1, int(0.9 * prelude.held_steps)), shape)

@@ -1,4 +1,7 @@
-"""The steady rates of neurons whose hazard depends on the time since their last spike alone."""
+"""The steady rates of neurons whose hazard h depends on the time since their last spike alone.
+
+1 / rate = mean interval = integral of S(age),    S(age) = exp(-integral of h up to that age)
+"""
 
 import numpy as np
 import torch
@@ -9,20 +12,17 @@ AGES = np.concatenate([[0], 0.0015 * 1.6 ** np.arange(15), [np.inf]])
 #: The error in a log rate at which a shift is found, and the most steps towards it.
 _PRECISION, _MOST_STEPS = 1e-4, 40
 #: Neurons times states that are balanced at once, which bounds the memory.
-_BLOCK = 2**13
+_BATCH = 2**13
 
 
 def trace_means(taus: np.ndarray) -> np.ndarray:
-    """(..., ages) the mean of exp(-age / tau) in each bin of `AGES`, for `taus` (...) in s."""
+    """Return the means (..., ages) of exp(-age / tau) between the `AGES`, for `taus` (...) in s."""
     taus = taus[..., None]
     return -np.diff(np.exp(-AGES / taus)) * taus / np.diff(AGES)
 
 
 def renewal_rate(log_rate: Tensor, recovery: Tensor) -> Tensor:
-    """The steady rate (Hz) at `log_rate` (...) with a `recovery` (..., ages) of the log hazard.
-
-    It is one over the mean interval, which is the integral of the survival.
-    """
+    """Return the steady rate (Hz) at the log hazard `log_rate` (...) + `recovery` (..., ages)."""
     hazard = torch.exp((log_rate[..., None] + recovery).clamp(-30, 15))
     used = hazard * hazard.new_tensor(np.diff(AGES).clip(max=1e12))
     survival = torch.exp(-torch.nn.functional.pad(used[..., :-1].cumsum(-1), (1, 0)))
@@ -30,12 +30,12 @@ def renewal_rate(log_rate: Tensor, recovery: Tensor) -> Tensor:
 
 
 def mean_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor) -> Tensor:
-    """Hz (...), from `log_rate` (..., states), `recovery` (..., ages) and the states' shares."""
+    """Average the rate (...) in Hz over the states of `log_rate` (..., states), by `occupancy`."""
     return (renewal_rate(log_rate, recovery[..., None, :]) * occupancy).sum(-1)
 
 
 def shift_to_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor, target: Tensor) -> Tensor:
-    """What must be added (...) to all of `log_rate` for its `mean_rate` to be the `target`.
+    """Return what to add (...) to all of `log_rate` for its `mean_rate` to be the `target`.
 
     A bursty neuron's rate leaps where its bursts begin to sustain themselves, and plain secant
     steps circle around that place. So a step that leaves the known bracket halves it instead.
@@ -54,8 +54,8 @@ def shift_to_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor, target:
         step = torch.where(is_inside, step, (low + high) / 2 - shift).where(is_open, 0)
         shift, before = shift + step, error
         # Most neurons are done after a few steps, and cost nothing from then on.
-        own, *others = (part[is_open] for part in given)
-        rate = mean_rate(own + shift[is_open][:, None], *others)
+        unshifted, *others = (part[is_open] for part in given)
+        rate = mean_rate(unshifted + shift[is_open][:, None], *others)
         error = error.masked_scatter(is_open, (rate / target.expand_as(error)[is_open]).log())
         slope = torch.where(step != 0, (error - before) / step, slope).clamp(min=1e-3)
     return shift
@@ -63,23 +63,23 @@ def shift_to_rate(log_rate: Tensor, recovery: Tensor, occupancy: Tensor, target:
 
 def balance(
     typical: Tensor,
-    own: Tensor,
+    actual: Tensor,
     typical_jump: Tensor,
-    own_jump: Tensor,
+    actual_jump: Tensor,
     taus: Tensor,
     occupancy: Tensor,
 ) -> Tensor:
-    """The shifts (neurons,) of their `own` log hazards that give neurons the `typical` mean rate.
+    """Return shifts (neurons,) of their `actual` log hazards that give neurons the `typical` rate.
 
     Log hazards are (neurons, states). Jumps are in softnesses: `typical_jump` (traces,) and
-    `own_jump` (neurons, traces), with `taus` (traces,) in s. `occupancy` is (states,).
+    `actual_jump` (neurons, traces), with `taus` (traces,) in s. `occupancy` is (states,).
     """
     # Single precision is ample, and faster.
-    traces, shares = own.new_tensor(trace_means(np.array(taus.tolist()))), occupancy.float()
-    recovery, count = (-typical_jump @ traces).float(), max(_BLOCK // len(shares), 1)
-    blocks = (part.float().split(count) for part in (typical, own, -own_jump @ traces))
+    traces, shares = actual.new_tensor(trace_means(np.array(taus.tolist()))), occupancy.float()
+    typical_recovery, count = (-typical_jump @ traces).float(), max(_BATCH // len(shares), 1)
+    batches = (part.float().split(count) for part in (typical, actual, -actual_jump @ traces))
     shifts = [
-        shift_to_rate(log_rate, own_recovery, shares, mean_rate(usual, recovery, shares))
-        for usual, log_rate, own_recovery in zip(*blocks, strict=True)
+        shift_to_rate(log_rate, recovery, shares, mean_rate(usual, typical_recovery, shares))
+        for usual, log_rate, recovery in zip(*batches, strict=True)
     ]
-    return torch.cat(shifts).to(own)
+    return torch.cat(shifts).to(actual)

@@ -1,6 +1,6 @@
 """The tables of a perturbation, from rates of shape (amplitudes, trials, bins, populations).
 
-The first amplitude is the control's, 0.
+The first amplitude is the control's, 0. An effect is a rate less that of the same trial's control.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ def trial_table(
     times: np.ndarray,
     populations: Sequence[str],
 ) -> pd.DataFrame:
-    """`amplitude,trial,time,population,rate`, in rows ordered that way."""
+    """Return the table `amplitude,trial,time,population,rate`, sorted in that order."""
     axes = {"amplitude": amplitudes, "trial": trials, "time": times, "population": populations}
     return _tidy(axes, {"rate": rates})
 
@@ -27,7 +27,7 @@ def trial_table(
 def average_table(
     rates: np.ndarray, amplitudes: np.ndarray, times: np.ndarray, populations: Sequence[str]
 ) -> pd.DataFrame:
-    """The mean over trials and their 90% range, of the rate and of its excess over the control."""
+    """Return the mean over trials and their 90% range, of the rate and of the effect."""
     columns: dict[str, np.ndarray] = {}
     for name, prefix, values in (("rate", "", rates), ("effect", "effect_", rates - rates[0])):
         lower, upper = np.quantile(values, _INTERVAL, axis=1)
@@ -36,14 +36,11 @@ def average_table(
 
 
 def overall_effects(activity: pd.DataFrame) -> pd.DataFrame:
-    """Each trial's mean excess over its control after the onset, summarised over the trials."""
+    """Average each trial's effect after the onset, and summarise those means over the trials."""
     later = activity[activity["time"] >= 0]
     means = later.groupby(["amplitude", "population", "trial"], sort=False)["rate"].mean()
-    table = means.rename("rate").reset_index()
-    control = table[table["amplitude"] == 0].drop(columns="amplitude")
-    table = table[table["amplitude"] != 0].merge(
-        control.rename(columns={"rate": "control"}), on=["population", "trial"], how="left"
-    )
+    control = means.loc[0].rename("control")
+    table = means.reset_index().query("amplitude != 0").join(control, on=["population", "trial"])
     table["effect"] = table["rate"] - table["control"]
     summary = table.groupby(["amplitude", "population"], sort=False).agg(
         control=("control", "mean"),

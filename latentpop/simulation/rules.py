@@ -2,7 +2,10 @@
 
 Rates are close to log-normal, so that a few excitable neurons fire most spikes. A small product
 rule misses those. So nodes are picked one by one from many candidates, with positive weights, until
-they give the mean rate of the renewal formula at every input. Each then gets its latencies.
+
+    sum(weight rate(node, input)) = the mean over all neurons of rate(neuron, input)
+
+at every input, where the rate is that of `renewal`. Each node then gets its latencies.
 
 In one state, a neuron's threshold, gain and preference add up to one normal offset, and the
 candidates lie on a grid of it. Homeostasis ties all these together, so the candidates must then be
@@ -26,11 +29,11 @@ _TOLERANCE, _MOST_NODES = 0.01, 24
 _MOMENT_WEIGHT = 0.1
 #: Mean log hazards (of Hz) at which the rates are matched: whatever the circuit's input may be.
 _INPUTS = np.arange(-6, 6.1, 1.5)
-#: And by how many softnesses the reset lies above the free voltage, as it does under inhibition.
+#: They are also matched with the reset so many softnesses above the free voltage, as if inhibited.
 _RESET_GAPS = (0.0, 3.0)
 #: Log hazards at which the renewal formula is tabulated, one apart.
 _TABULATED = np.arange(-10.0, 17.0)
-#: Candidates: scores of the offset, which reach further on the excitable side, by sets of jumps.
+#: Candidates pair each score of the offset (more of them excitable) with each sample of jumps.
 _OFFSET_SCORES, _JUMP_SAMPLES = np.arange(-4, 6.6, 0.5), 512
 #: About this many pairs of opposite latencies are shared among the nodes.
 _LATENCY_PAIRS = 12
@@ -38,14 +41,14 @@ _LATENCY_PAIRS = 12
 _NEURONS, _THRESHOLD_WIDTH, _TRAIT_WIDTH = 2048, 1.6, 1.25
 #: What is added to their log hazards, whose mean is first brought within `_USUAL`.
 _ADDED, _USUAL = np.array([-7, -5, -3, -1.5, 0, 1.5, 3, 5]), (-1, 3)
-#: How much errors in single states count, and the share of the spikes that any has for this.
+#: How much errors in single states count, and the least share of the spikes that weighs a state.
 _STATE_WEIGHT, _LEAST_SHARE = 0.2, 0.002
-#: Rounds in which the nodes' offsets are adjusted, and the cost of moving them.
-_ROUNDS, _STIFFNESS = 5, 0.003
+#: Iterations in which the nodes' offsets are adjusted, and the cost of moving them.
+_ITERATIONS, _STIFFNESS = 5, 0.003
 
 
 class Homeostasis(NamedTuple):
-    """What the homeostatic shifts depend on, beside the recovery. Potentials are in softnesses."""
+    """This is what homeostatic shifts depend on, beside recovery. Potentials are in softnesses."""
 
     share: float
     log_hazard: tuple[float, ...]  # (states,) of the mean neuron
@@ -55,8 +58,8 @@ class Homeostasis(NamedTuple):
     preference_sd: float
 
 
-class Cell(NamedTuple):
-    """What a population's rule depends on. Potentials are in softnesses and times in seconds."""
+class Kind(NamedTuple):
+    """A kind of neurons holds all that their rule depends on, in softnesses and seconds."""
 
     offset_sd: tuple[float, ...]  # (states,) from the threshold, the gain and the preference
     jump: tuple[float, ...]
@@ -67,64 +70,70 @@ class Cell(NamedTuple):
     has_latency: bool
     homeostasis: Homeostasis | None  # None if it shifts no neuron
 
+    @property
+    def modes(self) -> np.ndarray:
+        """This is what one sd of each mode adds to the jumps, (modes, traces)."""
+        return np.reshape(self.scatter, (len(self.jump), len(self.jump)))
+
 
 class Rule(NamedTuple):
-    """Nodes, in sds of each spread, and the shares of the neurons that they stand for."""
+    """A rule holds nodes, in sds of each spread, and the shares of the neurons they stand for."""
 
     threshold: np.ndarray  # (nodes,)
     gain: np.ndarray  # (nodes,)
     preference: np.ndarray  # (nodes, states)
     recovery: np.ndarray  # (nodes, traces)
-    offset: np.ndarray  # (nodes, states) in units of `Cell.offset_sd`; homeostasis leaves it alone
+    offset: np.ndarray  # (nodes, states) in units of `Kind.offset_sd`; homeostasis leaves it alone
     latency: np.ndarray  # (nodes,)
     weight: np.ndarray  # (nodes,)
 
 
 @lru_cache(maxsize=256)
-def choose_rule(cell: Cell) -> Rule:
-    """Few nodes that have the population's mean rate at every input, and about its moments."""
-    rule, rates = _pick_neurons(cell, cell.homeostasis) if cell.homeostasis else _pick_offsets(cell)
-    if not cell.has_latency:
+def choose_rule(kind: Kind) -> Rule:
+    """Return few nodes that have the population's mean rate at any input, and near its moments."""
+    rule, rates = _pick_neurons(kind, kind.homeostasis) if kind.homeostasis else _pick_offsets(kind)
+    if not kind.has_latency:
         return rule
     node, latency, share = _spread_latencies(rates * rule.weight)
     rule = Rule(*(part[node] for part in rule))
     return rule._replace(latency=latency, weight=rule.weight * share)
 
 
-def _pick_offsets(cell: Cell) -> tuple[Rule, np.ndarray]:
-    """The rule for normal offsets, without latencies, and its nodes' relative rates (nodes,)."""
-    sds = np.unique(np.linspace(min(cell.offset_sd), max(cell.offset_sd), 3))
+def _pick_offsets(kind: Kind) -> tuple[Rule, np.ndarray]:
+    """Return the rule for normal offsets, without latencies, and its relative rates (nodes,)."""
+    sds = np.unique(np.linspace(min(kind.offset_sd), max(kind.offset_sd), 3))
     scores = _OFFSET_SCORES if sds.any() else np.zeros(1)
-    recovery, recovery_weight = _sample_jumps(_varying_modes(cell))
+    recovery, recovery_weight = _sample_jumps(kind.modes.any(1))
     density = np.outer(norm.pdf(scores), recovery_weight).ravel()
     inputs = _INPUTS[:, None, None] + np.outer(sds, scores)
-    rates = _look_up(_tabulate(cell, recovery), inputs.reshape(-1, 1))[0].reshape(-1, len(density))
+    rates = _look_up(_tabulate(kind, recovery), inputs.reshape(-1, 1))[0].reshape(-1, len(density))
     rates /= (rates @ density / density.sum())[:, None]
 
-    candidates = np.column_stack(
-        [scores.repeat(len(recovery)), np.tile(recovery, (len(scores), 1))]
-    )
+    tiled = np.tile(recovery, (len(scores), 1))
+    candidates = np.column_stack([scores.repeat(len(recovery)), tiled])
     chosen, weight = _match_means(rates, np.ones(len(rates)), candidates, density)
-    none, states = np.zeros(len(chosen)), np.ones(len(cell.offset_sd))
+    none, states = np.zeros(len(chosen)), np.ones(len(kind.offset_sd))
     offset, recovery = np.outer(candidates[chosen, 0], states), candidates[chosen, 1:]
     rule = Rule(none, none, np.outer(none, states), recovery, offset, none, weight)
     return rule, rates[:, chosen].mean(0)
 
 
-def _pick_neurons(cell: Cell, own: Homeostasis) -> tuple[Rule, np.ndarray]:
-    """The rule of whole neurons, without latencies, and its nodes' relative rates (nodes,)."""
-    scores, density = _sample_neurons(cell, own)
-    shaping = 2 + len(cell.jump)
+def _pick_neurons(kind: Kind, homeostasis: Homeostasis) -> tuple[Rule, np.ndarray]:
+    """Return a rule of whole neurons, without latencies, and its relative rates (nodes,)."""
+    scores, density = _sample_neurons(kind, homeostasis)
+    shaping = 2 + len(kind.jump)
     threshold, gain, recovery, preference = np.split(scores, [1, 2, shaping], axis=1)
-    typical, occupancy = own.log_hazard - own.threshold_sd * threshold, np.array(own.occupancy)
-    log_hazard = typical + gain * own.gain_sd + own.preference_sd * preference
-    given = (typical, log_hazard, cell.jump, _jumps_of(cell, recovery), cell.tau, occupancy)
+    typical = homeostasis.log_hazard - homeostasis.threshold_sd * threshold
+    occupancy = np.array(homeostasis.occupancy)
+    log_hazard = typical + gain * homeostasis.gain_sd + homeostasis.preference_sd * preference
+    jumps = kind.jump + recovery @ kind.modes
+    given = (typical, log_hazard, kind.jump, jumps, kind.tau, occupancy)
     shift = balance(*(torch.tensor(np.array(part)) for part in given)).numpy()
-    usual = logsumexp(own.log_hazard, b=occupancy)
+    usual = logsumexp(homeostasis.log_hazard, b=occupancy)
     added = _ADDED + np.clip(usual, *_USUAL) - usual
-    inputs = added[:, None, None] + log_hazard.T + own.share * shift
+    inputs = added[:, None, None] + log_hazard.T + homeostasis.share * shift
 
-    table = _tabulate(cell, recovery)
+    table = _tabulate(kind, recovery)
     rates = _look_up(table, inputs)[0].reshape(-1, *inputs.shape[1:])
     means = rates @ density
     spikes = means * occupancy / (means @ occupancy)[:, None]
@@ -137,21 +146,21 @@ def _pick_neurons(cell: Cell, own: Homeostasis) -> tuple[Rule, np.ndarray]:
     rows = np.vstack([overall, blurred, by_state.reshape(-1, len(density))])
     chosen, weight = _match_means(rows, rows @ density, scores[:, :shaping], density)
 
-    offset = _adjust_offsets(cell, table[..., chosen], inputs[..., chosen], weight, means)
+    offset = _adjust_offsets(kind, table[..., chosen], inputs[..., chosen], weight, means)
     traits = (threshold[chosen, 0], gain[chosen, 0], preference[chosen], recovery[chosen])
     return Rule(*traits, offset, np.zeros(len(chosen)), weight), overall[:, chosen].mean(0)
 
 
 def _adjust_offsets(
-    cell: Cell, table: np.ndarray, inputs: np.ndarray, weight: np.ndarray, means: np.ndarray
+    kind: Kind, table: np.ndarray, inputs: np.ndarray, weight: np.ndarray, means: np.ndarray
 ) -> np.ndarray:
-    """Small `Rule.offset`s with which nodes have the `means` (gaps * inputs, states) in Hz.
+    """Return small offsets with which nodes have the `means` (gaps * inputs, states) in Hz.
 
     The weights alone are too few to suit many states. `inputs` (inputs, states, nodes) are the
     nodes' log hazards. Each state is a problem of least squares, which Gauss-Newton solves.
     """
-    sd, offset = np.array(cell.offset_sd)[:, None], np.zeros(inputs.shape[1:])
-    for _ in range(_ROUNDS):
+    sd, offset = np.array(kind.offset_sd)[:, None], np.zeros(inputs.shape[1:])
+    for _ in range(_ITERATIONS):
         rates, slopes = (p.reshape(*means.shape, -1) for p in _look_up(table, inputs + sd * offset))
         reached = rates @ weight
         spikes = rates * weight / reached[..., None]
@@ -164,26 +173,14 @@ def _adjust_offsets(
     return offset.T
 
 
-def _scatter_of(cell: Cell) -> np.ndarray:
-    return np.reshape(cell.scatter, (len(cell.jump), len(cell.jump)))
-
-
-def _varying_modes(cell: Cell) -> np.ndarray:
-    return np.asarray(_scatter_of(cell).any(1))
-
-
-def _jumps_of(cell: Cell, recovery: np.ndarray) -> np.ndarray:
-    """The jumps (points, traces) in softnesses, at the scores `recovery` (points, modes)."""
-    return np.asarray(cell.jump + recovery @ _scatter_of(cell))
-
-
-def _sample_neurons(cell: Cell, own: Homeostasis) -> tuple[np.ndarray, np.ndarray]:
-    """Even scores (neurons, axes) and their weights, which add up to 1.
+def _sample_neurons(kind: Kind, homeostasis: Homeostasis) -> tuple[np.ndarray, np.ndarray]:
+    """Return evenly spread scores (neurons, axes) and their weights, which add up to 1.
 
     The axes are the threshold, the gain, the modes of recovery and the states' preferences.
     """
-    states, modes = len(own.occupancy), _varying_modes(cell)
-    varies = np.r_[own.threshold_sd, any(own.gain_sd), modes, [own.preference_sd] * states] > 0
+    states, modes = len(homeostasis.occupancy), kind.modes.any(1)
+    preferences = [homeostasis.preference_sd] * states
+    varies = np.r_[homeostasis.threshold_sd, any(homeostasis.gain_sd), modes, preferences] > 0
     # As in `_sample_jumps`, many wide axes would starve the middle.
     wide = 1 + (_TRAIT_WIDTH - 1) * 5 / max(1 + modes.sum(), 5)
     width = np.r_[_THRESHOLD_WIDTH, [wide] * (1 + len(modes)), np.ones(states)][varies]
@@ -197,7 +194,7 @@ def _sample_neurons(cell: Cell, own: Homeostasis) -> tuple[np.ndarray, np.ndarra
 
 
 def _sample_jumps(varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Even points (points, traces) and their weights, for standard normals where `varies`."""
+    """Return evenly spread scores (points, traces), normal where `varies`, and their weights."""
     axes = int(varies.sum())
     if not axes:
         return np.zeros((1, len(varies))), np.ones(1)
@@ -208,16 +205,16 @@ def _sample_jumps(varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores @ np.eye(len(varies))[varies], weights
 
 
-def _tabulate(cell: Cell, recovery: np.ndarray) -> np.ndarray:
-    """Steady rates (gaps, tabulated, points) in log Hz, at the scores `recovery` (points, modes).
+def _tabulate(kind: Kind, recovery: np.ndarray) -> np.ndarray:
+    """Return steady log rates (gaps, tabulated, points) at the scores `recovery` (points, modes).
 
     The reset adds a gap to the log hazard, which then fades. These rates only choose and weigh the
     nodes; the simulation gives the nodes their true ones.
     """
-    edges = np.geomspace(cell.dead_time, cell.dead_time + 6 * max((cell.tau_mem, *cell.tau)), 32)
+    edges = np.geomspace(kind.dead_time, kind.dead_time + 6 * max((kind.tau_mem, *kind.tau)), 32)
     ages = np.sqrt(edges[1:] * edges[:-1])
-    raised = _jumps_of(cell, recovery) @ np.exp(-ages / np.array(cell.tau)[:, None])
-    gaps = np.outer(_RESET_GAPS, np.exp((cell.dead_time - ages) / cell.tau_mem))
+    raised = (kind.jump + recovery @ kind.modes) @ np.exp(-ages / np.array(kind.tau)[:, None])
+    gaps = np.outer(_RESET_GAPS, np.exp((kind.dead_time - ages) / kind.tau_mem))
     factors = np.exp(-(raised.T[:, None] - gaps.T[..., None]).clip(-50, 50))
     free = np.exp(_TABULATED)[:, None]
     waited, survival = np.zeros(1), np.ones(1)
@@ -225,11 +222,11 @@ def _tabulate(cell: Cell, recovery: np.ndarray) -> np.ndarray:
         hazard = free * factor[:, None]
         fired = survival * -np.expm1(-(hazard * width).clip(max=50))
         waited, survival = waited + fired / hazard, survival - fired
-    return np.asarray(-np.log(cell.dead_time + waited + survival / free))
+    return np.asarray(-np.log(kind.dead_time + waited + survival / free))
 
 
 def _look_up(table: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rates (Hz) and the slopes of their logs, (gaps, ..., points), at log hazards `inputs`."""
+    """Return rates (Hz) and their logs' slopes, (gaps, ..., points), at log hazards `inputs`."""
     # Below the table a rate goes on falling with its hazard, and above it has saturated.
     place = (inputs - _TABULATED[0]).clip(-100, len(_TABULATED) - 1)
     row = np.floor(place).astype(int).clip(0, len(_TABULATED) - 2)
@@ -241,7 +238,7 @@ def _look_up(table: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _match_means(
     rates: np.ndarray, means: np.ndarray, scores: np.ndarray, density: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Candidates, and weights that add up to 1, with these `means` of `rates` (rows, candidates).
+    """Pick candidates and weights, adding up to 1, with the `means` of `rates` (rows, candidates).
 
     Their `scores` (candidates, axes) keep about the mean and variance of standard normals.
     """
@@ -256,9 +253,9 @@ def _match_means(
 def _pick_nodes(
     features: np.ndarray, target: np.ndarray, density: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Columns of `features` (rows, candidates), and positive weights that sum them to `target`.
+    """Pick columns of `features` (rows, candidates), and positive weights that give `target`.
 
-    Each turn adds the column that takes most off the squared error (orthogonal least squares).
+    Each iteration adds the column that takes most off the squared error (orthogonal least squares).
     """
     # Of columns that do about as well, a likely neuron is better: it also fits what no row asks.
     preference = (density / density.max()) ** 0.05
@@ -285,8 +282,8 @@ def _spread_latencies(spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     """
     pairs = np.maximum(np.round(_LATENCY_PAIRS * spikes / spikes.sum()), 1).astype(int)
     node = np.repeat(np.arange(len(pairs)), pairs)
-    turn = np.arange(len(node)) - (pairs.cumsum() - pairs)[node]
-    node = node[np.argsort((turn + 0.5) / pairs[node], kind="stable")]
+    rank = np.arange(len(node)) - (pairs.cumsum() - pairs)[node]
+    node = node[np.argsort((rank + 0.5) / pairs[node], kind="stable")]
     shares = (spikes / pairs)[node] / spikes.sum()
     middles = ndtri(0.5 + (shares.cumsum() - shares / 2).clip(max=0.999) / 2)
     latency = middles / np.sqrt(shares @ middles**2)

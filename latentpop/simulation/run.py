@@ -1,4 +1,7 @@
-"""The public call: check the arguments, run a back end, and put what it returns into tables."""
+"""Simulate a network: check the arguments, run a back end, and put its result into tables.
+
+A bin's activity is its count of spikes / (the population's size * the bin's seconds).
+"""
 
 import math
 from collections.abc import Mapping
@@ -38,14 +41,14 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """What a network did.
+    """A simulation is the record of what a network did.
 
     Attributes:
         recording: the spikes of the observed units, silent ones included; None if there are no
             such units.
         activity: `trial,time,population,rate`; the realised activity (Hz) in the bin that starts
             at `time`.
-        units: `unit,population,threshold`, and each unit's own value of whatever else varies.
+        units: `unit,population,threshold`, and each unit's value of whatever else varies.
             `preference` is the root mean square of its offsets in the states.
         network: the network that ran.
         level: "micro" or "meso".
@@ -92,32 +95,12 @@ def simulate(
     device: torch.device | str | None = None,
     conserve: bool = True,
 ) -> Simulation:
-    """Simulate a network whose values are all known.
+    """Simulate a network whose values are all known. `latentpop.simulate` explains the arguments.
 
-    Args:
-        network: the circuit.
-        duration: seconds per trial.
-        level: "micro" follows every neuron. "meso" follows the population equation, whose cost
-            does not depend on the sizes; its observed units are neurons that the activity drives.
-        observe: how many random neurons of each population to record, as one number or by
-            population (one left out gets none). By default 10, or all of a smaller population.
-        trials: independent runs of the same neurons.
-        bin: seconds per bin of `activity`; 0.01 by default.
-        step: the longest step of the computation, in seconds. The step used divides `bin`.
-        seed: the same seed and arguments give the same result.
-        device: a torch device for the torch core; by default the compiled CPU path runs.
-        conserve: whether the population equation keeps its number of neurons exactly, as the
-            neuron level always does. False gives the published equation, on which fits rest.
-
-    >>> cell = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
-    >>> simulate(Network({"E": cell}), duration=2, observe=3).activity.shape
+    >>> neuron = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
+    >>> simulate(Network({"E": neuron}), duration=2, observe=3).activity.shape
     (200, 4)
     """
-    if not isinstance(network, Network):
-        raise InputError(
-            f"network must be a Network, not a {type(network).__name__}. "
-            "Read a model file with Network.from_toml(path)."
-        )
     check_level(level)
     if not isinstance(conserve, bool | np.bool_):
         raise InputError(f"conserve must be True or False, not {conserve!r}.")
@@ -157,18 +140,19 @@ def simulate(
 
 
 def check_level(level: object) -> None:
+    """Refuse a level other than "micro" and "meso"."""
     if not isinstance(level, str) or level not in DEFAULT_STEP:
         raise InputError(f"level must be 'micro' or 'meso', not {level!r}.")
 
 
 def split_bin(bin: float, longest: float) -> tuple[int, float]:
-    """The fewest equal steps of at most `longest` seconds that fill a bin, and their length."""
+    """Return the number and length of the fewest steps of up to `longest` s that fill a bin."""
     count = math.ceil(bin / longest * (1 - _ROUNDING))
     return count, bin / count
 
 
 def _empty_values(device: torch.device | str | None) -> torch.Tensor:
-    """The unknowns of a network that has none, which set its circuit's device and precision."""
+    """Return a tensor of no unknowns, which sets a circuit's device and precision."""
     try:
         place = torch.device("cpu" if device is None else device)
         precision = torch.float32 if place.type == "mps" else torch.float64
@@ -183,7 +167,7 @@ def _empty_values(device: torch.device | str | None) -> torch.Tensor:
 def _count_observed(
     observe: int | Mapping[str, int] | None, names: tuple[str, ...], sizes: np.ndarray
 ) -> np.ndarray:
-    """The number of units to record, (populations,)."""
+    """Return the number of units (populations,) to record."""
     if observe is None:
         return np.minimum(sizes, DEFAULT_OBSERVED)
     wanted = observe if isinstance(observe, Mapping) else dict.fromkeys(names, observe)
@@ -203,13 +187,17 @@ def _count_observed(
 
 
 def default_step(circuit: Circuit, level: str) -> float:
-    """The longest step (s) that a simulation takes unless it is told otherwise."""
+    """Return the longest step (s) that a simulation takes unless it is told otherwise."""
     return min(DEFAULT_STEP[level], float(circuit.tau_mem.min()) / _STEPS_PER_TAU_MEM)
 
 
-def neuron_bytes(circuit: Circuit) -> int:
-    """Roughly what one neuron takes while its constants are made."""
-    return 300 + 50 * (circuit.state_dwell.shape[1] + circuit.recovery_jump.shape[2])
+def size_of_trial(circuit: Circuit, seconds: float, step: float) -> tuple[float, int, int]:
+    """Return a trial's steps with its prelude, its time series, and the rough bytes per neuron."""
+    dead_time = float(circuit.refractory.max() + circuit.delay.max())
+    dead_time += 2 * LATENCY_REACH * float(circuit.latency_spread.max())
+    steps = (seconds + 2 * prelude_seconds(circuit) + dead_time) / step
+    series = circuit.size.shape[1] + circuit.input_tau.shape[1] + len(circuit.stimuli)
+    return steps, series, 300 + 50 * (circuit.state_dwell.shape[1] + circuit.recovery_jump.shape[2])
 
 
 def _check_size(
@@ -224,16 +212,13 @@ def _check_size(
 ) -> None:
     """Refuse a job whose arrays would not fit. The factors are rough bytes per entry."""
     populations, units = len(observed), float(observed.sum())
-    series = populations + circuit.input_tau.shape[1] + len(circuit.stimuli)
-    dead_time = float(circuit.refractory.max() + circuit.delay.max())
-    dead_time += 2 * LATENCY_REACH * float(circuit.latency_spread.max())
-    steps = (duration + 2 * prelude_seconds(circuit) + dead_time) / step
+    steps, series, neuron_bytes = size_of_trial(circuit, duration, step)
     # The compiled path runs one trial per thread and keeps spikes as events, here at 20 Hz.
     together, raster = (min(trials, cores() + 1), 4096) if device is None else (trials, steps)
     needed = (
         steps * series * (24 * trials + 32)
         + duration * trials * (80 * populations / bin + 20 * 150 * units)
-        + together * (neuron_bytes(circuit) * simulated.sum(dtype=float) + raster * units)
+        + together * (neuron_bytes * simulated.sum(dtype=float) + raster * units)
     )
     check_memory(
         needed,
@@ -245,7 +230,7 @@ def _check_size(
 
 
 def _bin_counts(counts: np.ndarray, length: float, steps_per_bin: int) -> np.ndarray:
-    """Mean counts per step (trials, bins, populations), for trials of `length` steps.
+    """Return mean counts per step (trials, bins, populations), for trials of `length` steps.
 
     `counts` is (trials, steps, populations). A step that the trial's end cuts counts in part.
     """
@@ -255,24 +240,18 @@ def _bin_counts(counts: np.ndarray, length: float, steps_per_bin: int) -> np.nda
 
 
 def _describe_units(network: Network, circuit: Circuit, sample: Sample) -> pd.DataFrame:
+    """Return a row for each neuron, with a column for whatever varies in any population."""
     offsets = circuit.offset_sd[:, sample.population] * circuit.size.new_tensor(sample.scores)
-    own = circuit.own_values(sample.population, offsets)[0].cpu().numpy()
-    table = {
-        "unit": np.arange(len(own)),
-        "population": pd.Index(network.populations)[sample.population],
-    }
+    values = circuit.own_values(sample.population, offsets)[0].cpu().numpy()
+    populations = pd.Index(network.populations)[sample.population]
+    table = pd.DataFrame({"unit": np.arange(len(values)), "population": populations})
     for column, name in enumerate(VARYING):
         varies = circuit.varies[sample.population, column]
         if name == "threshold" or circuit.varies[:, column].any():
             # Where nothing varies, the unit has the model's number and not a near miss of it.
-            table[name] = np.where(varies, own[:, column], own[:, column].round(10))
-    if circuit.has_switching_or_recovery:
-        table |= _describe_traits(circuit, sample)
-    return pd.DataFrame(table)
-
-
-def _describe_traits(circuit: Circuit, sample: Sample) -> dict[str, np.ndarray]:
-    """The columns of the traits that vary in any population."""
+            table[name] = np.where(varies, values[:, column], values[:, column].round(10))
+    if not circuit.has_switching_or_recovery:
+        return table
     traits = traits_of(circuit, sample)
     columns = {
         "gain": (traits.gain, circuit.gain_spread),
@@ -281,7 +260,10 @@ def _describe_traits(circuit: Circuit, sample: Sample) -> dict[str, np.ndarray]:
     }
     for j, spread in enumerate(circuit.recovery_scatter.unbind(-1)):
         columns[f"recovery_jump.{j + 1}"] = (traits.recovery_jump[..., j], spread)
-    return {name: own[0].cpu().numpy() for name, (own, spread) in columns.items() if spread.any()}
+    for name, (trait, spread) in columns.items():
+        if spread.any():
+            table[name] = trait[0].cpu().numpy()
+    return table
 
 
 def _record(

@@ -1,12 +1,15 @@
 """The circuit in discrete time: the constants that every back end steps with.
 
-Spikes are placed at the centres of steps. Synapses and membranes are propagated from one centre
-to the next, and the hazard at a centre stands for its whole step. The error is of second order
-in the step, and every constant is continuous in the delay and the refractory period.
+Spikes are placed at the centres of steps. Synapses and membranes are propagated from one centre to
+the next, and the hazard at a centre stands for its whole step. The error is of second order in the
+step, and every constant is continuous in the delay and the refractory period.
+
+    V <- decay V + rest + current_gain current + charge_gain charge
+    log of the hazard per step = steepness V + bias - adaptation
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -36,7 +39,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 class Scheme(NamedTuple):
-    """Constants per population. Comments give the axes after the batch."""
+    """A scheme holds the constants of each population. Comments give the axes after the batch."""
 
     size: Tensor  # (populations,)
     reset: Tensor  # (populations,) mV
@@ -58,13 +61,19 @@ class Scheme(NamedTuple):
     input_gain: Tensor  # (populations, inputs) mV
     stimulus_gain: Tensor  # (populations, stimuli) mV
 
+    def steady_resources(self, chance: Array) -> Array:
+        """Return the mean resources at the spikes of neurons that fire at random.
+
+        That is 1 / (1 + use tau rate) for short steps, and 1 without depression. The `chance` per
+        step is (batch, populations), or (..., populations, LANES) for a scheme packed into lanes.
+        """
+        axis = -1 if isinstance(chance, Tensor) else -2
+        depletion: Any = (self.use * (1 - self.refill) / self.refill).sum(axis)
+        return 1 / (1 + chance * depletion)
+
 
 class Membranes(NamedTuple):
-    """Constants per neuron or subpopulation, each (batch, neurons).
-
-    V <- decay V + rest + current_gain current + charge_gain charge, and the log of the hazard
-    per step is steepness V + bias, less the adaptation.
-    """
+    """These are the constants (batch, neurons) of the formulas above, by neuron or by group."""
 
     decay: Tensor
     rest: Tensor
@@ -75,7 +84,7 @@ class Membranes(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Subpopulations of identical neurons, which stand for each population's spread."""
+    """Groups are subpopulations of identical neurons, which stand for a population's spread."""
 
     population: np.ndarray  # (groups,)
     size: Tensor  # (batch, groups)
@@ -83,7 +92,7 @@ class Groups(NamedTuple):
 
 
 def discretise(circuit: Circuit, step: float) -> Scheme:
-    """The constants for a step of this many seconds."""
+    """Return the constants for a step of this many seconds."""
     delay = (circuit.delay.clamp(min=0) / step)[..., None]
     whole = torch.floor(delay.detach() + 1e-9)
     arrives = torch.arange(int(whole.max()) + 1, device=delay.device) == whole
@@ -119,19 +128,10 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
     )
 
 
-def steady_resources(use: Array, refill: Array, chance: Array) -> Array:
-    """The mean resources at the spikes of neurons that fire at random, with `chance` per step.
-
-    That is 1 / (1 + use tau rate) for short steps, and 1 without depression. `use` and `refill`
-    are those of a `Scheme`, and `chance` is shaped as they are without their last axis.
-    """
-    return 1 / (1 + chance * (use * (1 - refill) / refill).sum(-1))
-
-
 def build_membranes(
     circuit: Circuit, step: float, population: np.ndarray, offsets: Tensor
 ) -> Membranes:
-    """Constants of neurons in `population` (neurons,) with `offsets` (batch, neurons, VARYING)."""
+    """Return constants of neurons in `population` (neurons,), with `offsets` as in `own_values`."""
     threshold, rest, tau_mem, weight = circuit.own_values(population, offsets).unbind(-1)
     softness = circuit.softness[:, population]
     leak = -torch.expm1(-step / tau_mem)
@@ -146,12 +146,13 @@ def build_membranes(
 
 
 def sample_membranes(circuit: Circuit, step: float, sample: Sample) -> Membranes:
+    """Return the constants of the neurons of a `sample`."""
     offsets = circuit.offset_sd[:, sample.population] * circuit.size.new_tensor(sample.scores)
     return build_membranes(circuit, step, sample.population, offsets)
 
 
 def quadrature(varies: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (nodes, VARYING) and weights for standard normals along the axes that vary.
+    """Return nodes (nodes, VARYING) and weights for standard normals along the axes that vary.
 
     One axis gets Gauss-Hermite `points`; several get two nodes each, exact to the third moment.
     """
@@ -165,30 +166,29 @@ def quadrature(varies: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def split_populations(circuit: Circuit, step: float, points: int) -> Groups:
-    """One group for each homogeneous population, and one for each quadrature node otherwise."""
+    """Make one group of each homogeneous population, and else one of each `quadrature` node."""
     rules = [quadrature(varies, points) for varies in circuit.varies]
     population = np.repeat(np.arange(len(rules)), [len(weights) for _, weights in rules])
-    nodes, weights = (
-        circuit.size.new_tensor(np.concatenate(part)) for part in zip(*rules, strict=True)
-    )
+    nodes, weights = map(circuit.size.new_tensor, map(np.concatenate, zip(*rules, strict=True)))
     offsets = circuit.offset_sd[:, population] * nodes
     membranes = build_membranes(circuit, step, population, offsets)
     return Groups(population, circuit.size[:, population] * weights, membranes)
 
 
 def adaptation_by_age(scheme: Scheme, horizon: int) -> tuple[Tensor, Tensor]:
-    """What a spike adds to the threshold at each age, in softnesses: (batch, populations, ages).
+    """Return what a spike adds to the threshold, as (batch, populations, ages) in softnesses.
 
-    First as a neuron's own last spike, then as an earlier one, which the quasi-renewal
-    approximation draws from the population's activity. Age 0 stands for the pool, and adds nothing.
+    The first table is for a neuron's last spike. The second is for an earlier one, which the
+    quasi-renewal approximation draws from the activity. Age 0 stands for the pool and adds nothing.
     """
     ages = torch.arange(horizon + 1, device=scheme.jump.device)
-    own = (scheme.jump[..., None] * torch.exp(-scheme.fading[..., None] * ages)).sum(2) * (ages > 0)
-    return own, -torch.expm1(-own)
+    traces = scheme.jump[..., None] * torch.exp(-scheme.fading[..., None] * ages)
+    latest = traces.sum(2) * (ages > 0)
+    return latest, -torch.expm1(-latest)
 
 
 def sample_stimuli(circuit: Circuit, step: float, start: int, stop: int) -> np.ndarray:
-    """Each stimulus's mean between the centres of neighbouring steps, (steps, stimuli)."""
+    """Return each stimulus's mean (steps, stimuli) between the centres of neighbouring steps."""
     centres = (np.arange(start, stop + 1) - 0.5) * step
     sampled = np.zeros((stop - start, len(circuit.stimuli)))
     for column, signal in enumerate(circuit.stimuli):

@@ -1,4 +1,7 @@
-"""Paths of the shared input that switches, drawn before a run so that every back end can follow."""
+"""Paths of the shared input that switches, drawn before a run so that every back end can follow.
+
+The chances of moving in one step are expm(step (next - I) / dwell), row by row.
+"""
 
 import math
 from bisect import bisect_right
@@ -17,19 +20,20 @@ _SWITCHES_PER_DRAW = 256
 
 
 class StatePaths(NamedTuple):
-    """The state in each step of some runs. Beyond its ends, a path keeps its first or last."""
+    """Paths give the state in each step of some runs. Beyond either end, the state stays."""
 
     states: np.ndarray  # (runs, steps) uint8
     origin: int  # the column of step 0
 
-    def select(self, runs: slice) -> "StatePaths":
-        return StatePaths(self.states[runs], self.origin)
+    def select(self, first: int, count: int) -> "StatePaths":
+        """Return the paths of `count` runs, from the run `first`."""
+        return StatePaths(self.states[first : first + count], self.origin)
 
 
 def draw_paths(
     circuit: Circuit, steps: int, step: float, trials: int, random: np.random.Generator
 ) -> StatePaths:
-    """Paths for `trials` runs of each parameter set in turn, with their preludes.
+    """Draw paths for `trials` runs of each parameter set in order, with their preludes.
 
     A circuit without [switching] stays in state 0, and takes nothing from `random`.
     """

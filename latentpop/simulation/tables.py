@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def clean_times(times: np.ndarray, spacing: float) -> np.ndarray:
-    """Multiples of `spacing` without the noise in their last digits, so that they print briefly."""
+    """Round off the noise in multiples of `spacing`, so that they print briefly."""
     return np.round(times, 9 - math.floor(math.log10(spacing)))
 
 
@@ -18,7 +18,7 @@ def activity_table(
     bin: float,
     columns: Mapping[str, Sequence[np.ndarray]],
 ) -> pd.DataFrame:
-    """The columns `trial,time,population` and then `columns`, in rows sorted in that order.
+    """Return a table of `trial,time,population` and then `columns`, sorted in that order.
 
     Each column has one array (bins, populations) per trial; trials may differ in length. `time`
     is the start of a bin of `bin` seconds.

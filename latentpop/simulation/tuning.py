@@ -1,7 +1,10 @@
 """What acts on the hazard directly: the input that switches, and recovery from the last spike.
 
-Single neurons and subpopulations use one mechanism: an offset for each state, a lag behind the
-path of states, and the jumps of their recovery.
+Single neurons and subpopulations use one mechanism: an offset for each state, a lag behind the path
+of states, and the jumps of their recovery.
+
+    log hazard += offsets[state at (now - lag)] - sum(jump exp(-age / recovery_tau))
+    offsets = (level + (gain - 1) profile + preference) / softness + homeostatic shift
 """
 
 from typing import NamedTuple
@@ -18,7 +21,7 @@ from latentpop.simulation.switching import StatePaths
 
 
 class Traits(NamedTuple):
-    """Neurons' own values, in the model's units. Comments give the axes after the batch."""
+    """Traits are single neurons' values, in the model's units. Axes follow the batch."""
 
     gain: Tensor  # (neurons,)
     latency: Tensor  # (neurons,)
@@ -27,7 +30,7 @@ class Traits(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Constants of neurons or subpopulations. Comments give the axes after the batch."""
+    """A tuning holds the constants of neurons or groups. Axes follow the batch."""
 
     offsets: Tensor  # (neurons, states) added to the log hazard; one state without [switching]
     lag: Tensor  # (neurons,) whole steps behind the path
@@ -36,7 +39,7 @@ class Tuning(NamedTuple):
 
 
 def refuse_tuning(circuit: Circuit, what: str) -> None:
-    """For code that covers neither [switching] nor recovery."""
+    """Refuse a circuit with [switching] or recovery, which `what` does not cover."""
     if circuit.has_switching_or_recovery:
         raise InputError(
             f"{what} covers neither [switching] nor recovery_jump. Remove them from the model, or "
@@ -45,13 +48,14 @@ def refuse_tuning(circuit: Circuit, what: str) -> None:
 
 
 def levels_of(circuit: Circuit) -> tuple[Tensor, Tensor]:
-    """Levels and profiles (batch, populations, states) in mV; one state of 0 without any."""
+    """Return levels and profiles (batch, populations, states) in mV; without states, one of 0."""
     if circuit.chain is None:
         return 0 * circuit.size[..., None], 0 * circuit.size[..., None]
     return circuit.state_level, circuit.state_profile
 
 
 def traits_of(circuit: Circuit, sample: Sample) -> Traits:
+    """Return the traits of the neurons of a `sample`, from their scores."""
     if sample.traits is None:
         raise InputError(
             "The circuit has [switching] or recovery, but these neurons have no values for them. "
@@ -68,37 +72,23 @@ def traits_of(circuit: Circuit, sample: Sample) -> Traits:
     )
 
 
-def _build_tuning(circuit: Circuit, step: float, population: np.ndarray, traits: Traits) -> Tuning:
-    """The constants of neurons in `population` (neurons,) that have these `traits`."""
-    softness = circuit.softness[:, population, None]
-    level, profile = (part[:, population] for part in levels_of(circuit))
-    offsets = level + (traits.gain[..., None] - 1) * profile + traits.preference
+def tune_sample(circuit: Circuit, step: float, sample: Sample) -> Tuning:
+    """Return the constants of these neurons, with their homeostatic shifts."""
+    k, traits = sample.population, traits_of(circuit, sample)
+    softness = circuit.softness[:, k, None]
+    level, profile = (part[:, k] for part in levels_of(circuit))
+    offsets = (level + (traits.gain[..., None] - 1) * profile + traits.preference) / softness
+    jump = traits.recovery_jump / softness
     return Tuning(
-        offsets=offsets / softness,
+        offsets=offsets + _homeostatic_shift(circuit, sample, offsets, jump)[..., None],
         lag=torch.round(traits.latency.detach() / step).long(),
-        jump=traits.recovery_jump / softness,
+        jump=jump,
         fading=step / circuit.recovery_tau,
     )
 
 
-def sample_tuning(circuit: Circuit, step: float, sample: Sample) -> Tuning | None:
-    """None for a circuit with neither [switching] nor recovery."""
-    if not circuit.has_switching_or_recovery:
-        return None
-    return tune_sample(circuit, step, sample)
-
-
-def tune_sample(circuit: Circuit, step: float, sample: Sample) -> Tuning:
-    """The constants of these neurons, with their homeostatic shifts."""
-    k = sample.population
-    tuning = _build_tuning(circuit, step, k, traits_of(circuit, sample))
-    raised = circuit.spread[:, k, 0] * circuit.size.new_tensor(sample.scores[:, 0])
-    shift = _homeostatic_shift(circuit, k, raised, tuning)
-    return tuning._replace(offsets=tuning.offsets + shift[..., None])
-
-
 def occupancy_of(circuit: Circuit) -> Tensor:
-    """The shares of the time (batch, states), stated or in the long run; one state without any."""
+    """Return the states' shares of the time (batch, states), as stated or else in the long run."""
     if circuit.chain is None:
         return torch.ones_like(circuit.size[:, :1])
     if circuit.chain.shares is not None:
@@ -107,26 +97,22 @@ def occupancy_of(circuit: Circuit) -> Tensor:
     return circuit.size.new_tensor(np.array(shares))
 
 
-def _homeostatic_shift(
-    circuit: Circuit, population: np.ndarray, raised: Tensor, tuning: Tuning
-) -> Tensor:
-    """What homeostasis adds to the log hazards (batch, neurons) of neurons with this `tuning`.
-
-    Their thresholds are `raised` (batch, neurons) mV above that of their `population` (neurons,).
-    """
+def _homeostatic_shift(circuit: Circuit, sample: Sample, offsets: Tensor, jump: Tensor) -> Tensor:
+    """Return what homeostasis adds to the log hazards (batch, neurons) of these neurons."""
+    raised = circuit.spread[:, sample.population, 0] * circuit.size.new_tensor(sample.scores[:, 0])
     shift = torch.zeros_like(raised)
     if not circuit.homeostasis.any():
         return shift
     levels, occupancy = levels_of(circuit)[0], occupancy_of(circuit)
     for index, k in circuit.homeostasis.nonzero().tolist():
-        place, own = (index, k), (index, population == k)
+        place, neurons = (index, k), (index, sample.population == k)
         softness = circuit.softness[place]
-        margin = circuit.resting_potential[place] - circuit.threshold[place] - raised[own][:, None]
-        shift[own] = circuit.homeostasis[place] * balance(
-            (margin + levels[place]) / softness,
-            margin / softness + tuning.offsets[own],
+        margin = circuit.resting_potential[place] - circuit.threshold[place] - raised[neurons]
+        shift[neurons] = circuit.homeostasis[place] * balance(
+            (margin[:, None] + levels[place]) / softness,
+            margin[:, None] / softness + offsets[neurons],
             circuit.recovery_jump[place] / softness,
-            tuning.jump[own],
+            jump[neurons],
             circuit.recovery_tau[place],
             occupancy[index],
         )
@@ -134,13 +120,13 @@ def _homeostatic_shift(
 
 
 class StateOffsets:
-    """Looks up, in torch, what the state adds to each log hazard. `paths` has a run per batch."""
+    """This looks up what the state adds to each log hazard, with a path for each of the batch."""
 
     def __init__(self, tuning: Tuning, paths: StatePaths) -> None:
         self._offsets, self._columns = tuning.offsets, paths.origin - tuning.lag
         self._states = torch.from_numpy(paths.states).to(tuning.lag.device)
 
     def at(self, now: int) -> Tensor:
-        """The offsets (batch, neurons) in this step."""
+        """Return the offsets (batch, neurons) in this step."""
         columns = (self._columns + now).clamp(0, self._states.shape[1] - 1)
         return self._offsets.gather(2, self._states.gather(1, columns).long()[..., None])[..., 0]

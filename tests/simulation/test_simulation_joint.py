@@ -45,7 +45,7 @@ NETWORK = Network(
     stimuli={"pulse": {"times": [0.02], "values": [1], "gain": {"I": {}}}},
 )
 TRUTH = torch.tensor([[VALUES[name] for name in NETWORK.unknowns]], dtype=torch.float64)
-LADDER = choose_age_bins(build_circuit(NETWORK, TRUTH), STEP)
+AGE_BINS = choose_age_bins(build_circuit(NETWORK, TRUTH), STEP)
 
 
 def observations(batch):
@@ -60,7 +60,7 @@ def observations(batch):
 def score(values, counts, inputs, spikes):
     circuit = build_circuit(NETWORK, values)
     return log_joint(
-        circuit, counts, spikes, POPULATION, STEP, inputs=inputs, age_bins=LADDER
+        circuit, counts, spikes, POPULATION, STEP, inputs=inputs, age_bins=AGE_BINS
     ).total()
 
 

@@ -12,7 +12,7 @@ from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.compiled.conserving import advance_conserving
-from latentpop.simulation.compiled.lanes import LANES
+from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
@@ -35,13 +35,13 @@ TABLES = {
 }
 NETWORK = lp.Network.from_dict(TABLES)
 CIRCUIT = build_circuit(NETWORK)
-LADDER = choose_age_bins(CIRCUIT, STEP)
+AGE_BINS = choose_age_bins(CIRCUIT, STEP)
 STIMULUS = sample_stimuli(CIRCUIT, STEP, 0, STEPS).astype(np.float32)
 
 
 def start(units):
     """A compiled model, and its state after a hold in which the shared input stands at 0."""
-    scheme, cohorts = layout.pack_circuit(CIRCUIT, STEP, LADDER, FIT_POINTS)
+    scheme, cohorts = layout.pack_circuit(CIRCUIT, STEP, AGE_BINS, FIT_POINTS)
     still = scheme._replace(input_kick=0 * scheme.input_kick)
     chance = np.full((1, 2, LANES), 20 * STEP)
     held = layout.Model(still, cohorts, layout.silent_units(units.population, units.membranes))
@@ -80,11 +80,11 @@ def test_the_compiled_equation_and_likelihood_match_the_joint_probability():
 
 
 def test_the_compiled_conserving_equation_matches_torch_step_by_step():
-    model, _, state = start(layout.no_units())
+    model, _, state = start(layout.silent_units(np.zeros(0, int), allocate(0, 6)))
     trace, free = layout.trace_for(model, STEPS), layout.all_free(len(model.cohorts.size))[0]
     advance_conserving(model.scheme, model.cohorts, state, 0, STEPS, STIMULUS, free, 1, trace)
 
-    equation = meso.PopulationEquation(CIRCUIT.repeated(LANES), STEP, LADDER, FIT_POINTS)
+    equation = meso.PopulationEquation(CIRCUIT.repeated(LANES), STEP, AGE_BINS, FIT_POINTS)
     counts, inputs = (torch.tensor(x).double().movedim(-1, 0) for x in (trace.counts, trace.inputs))
     twin = equation.hold(torch.full((LANES, 2), 20 * STEP).double(), 0 * inputs[:, 0], 0)
     for now, stimulus in enumerate(torch.tensor(STIMULUS).double()):

@@ -101,7 +101,7 @@ def test_each_trial_of_a_fit_runs_its_own_draw(level, monkeypatch):
     fit = lp.load(SAVED)
     model = lp.Network({"A": {**CELL, "size": {}, "resting_potential": {}}})
     draws = pd.DataFrame({"A.size": [300.4, 700.7, 500], "A.resting_potential": [11, 14, 17.0]})
-    object.__setattr__(fit, "model", model)
+    monkeypatch.setattr(lp.Fit, "model", model)
     monkeypatch.setattr(lp.Fit, "draws", draws)
     response = lp.perturb(fit, "A", 1, trials=6, level=level)
     used = response.onsets["draw"]

@@ -23,6 +23,7 @@ from latentpop.simulation.compiled.tuning import pack_group_tuning
 from latentpop.simulation.drive import gather_drive
 from latentpop.simulation.joint import log_joint
 from latentpop.simulation.protocol import Sample, TraitScores, draw_neurons
+from latentpop.simulation.representatives import split_circuit
 from latentpop.simulation.scheme import SIMULATION_POINTS
 from latentpop.simulation.switching import StatePaths, draw_paths
 
@@ -228,7 +229,8 @@ def test_the_compiled_equation_matches_torch_step_by_step(conserve):
     circuit, step, steps = build_circuit(NETWORK), 0.001, 100
     age_bins, runs = choose_age_bins(circuit, step), circuit.repeated(LANES)
     paths = draw_paths(circuit, steps, step, LANES, np.random.default_rng(0))
-    model, tuning = compiled.pack_populations(circuit, step, age_bins)
+    groups, tuning = split_circuit(circuit, step, SIMULATION_POINTS)
+    model = layout.pack_groups(circuit, step, age_bins, groups)
     tuning, chance = pack_group_tuning(tuning, paths, age_bins), np.full((1, 2, LANES), 0.01)
     state = start_state(model, chance, np.zeros((1, 0, LANES)), None, 0, tuning)
     trace, free = layout.trace_for(model, steps), layout.all_free(len(model.cohorts.size))

@@ -1,7 +1,16 @@
-"""The population equation with a conserved mass; `PopulationEquation.draw` is its twin."""
+"""The population equation with a conserved mass; `meso.PopulationEquation.draw` is its twin.
+
+Once a count n is drawn, its surprise is taken from the cohorts that most likely supplied it. With
+the symbols of `meso`, and before the masses are scaled to add up to N - n:
+
+    gain g = p + min(v / m, 1) (p_missing - p)
+    n has the mean sum(p m) and the variance sum(g (1 - p) m)
+    m <- (1 - p) m (1 - g (n - mean) / variance)
+"""
 
 import numpy as np
 
+from latentpop.simulation.compiled import populations
 from latentpop.simulation.compiled.drive import add, copy_rows, diffuse_inputs, gather_drive
 from latentpop.simulation.compiled.functions import binomial, scramble
 from latentpop.simulation.compiled.lanes import (
@@ -18,29 +27,14 @@ from latentpop.simulation.compiled.lanes import (
     store,
     where,
 )
-from latentpop.simulation.compiled.layout import (
-    BIRTHS,
-    MASS,
-    VARIANCE,
-    Cohorts,
-    State,
-    Trace,
-)
-from latentpop.simulation.compiled.populations import (
-    adapt_cohorts,
-    charge_cohorts,
-    expose_cohorts,
-    refill_cohorts,
-    renew_cohorts,
-    renew_resources,
-)
+from latentpop.simulation.compiled.layout import BIRTHS, MASS, VARIANCE, Cohorts, State, Trace
 from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
 from latentpop.simulation.scheme import EMPTY, FEWEST_CONSERVED, Scheme
 
 
 @inline
 def _thin_cohorts(rows: np.ndarray, scratch: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Return the count's mean and variance. `scratch` holds the odds of firing, then the gains."""
+    """Return the count's mean and variance, and replace the odds in `scratch` by the gains."""
     masses, variances = rows[MASS], rows[VARIANCE]
     mean = uncertain_firing = uncertain = spread = full(0)
     for c in range(len(masses)):
@@ -63,6 +57,7 @@ def _thin_cohorts(rows: np.ndarray, scratch: np.ndarray) -> tuple[Lanes, Lanes]:
 
 @inline
 def _draw_count(size: Lanes, mean: Lanes, spread: Lanes, key: int) -> Lanes:
+    """Draw a binomial count whose number of trials gives it about the variance `spread`."""
     neurons = maximum(ceiling(size - 1e-3), FEWEST_CONSERVED)
     weight = size / neurons
     scaled = mean / weight
@@ -99,7 +94,7 @@ def advance_conserving(
     trace: Trace,
     tuning: GroupTuning | None = None,
 ) -> None:
-    """Take a state of one block from step `start` to `stop`, writing `trace` from its first row.
+    """Take a state of one vector from step `start` to `stop`, writing `trace` from its first row.
 
     `stimulus` (steps, stimuli) begins at `start`. `given` (groups, LANES) holds the count of every
     step, or DRAWN.
@@ -107,37 +102,37 @@ def advance_conserving(
     for step in range(start, stop):
         row, step_key = step - start, scramble(key, step)
         diffuse_inputs(scheme, state, 0, step_key)
-        gather_drive(scheme, state, 0, stimulus[row], trace)
+        gather_drive(scheme, state, stimulus[row], trace)
         for i in range(len(scheme.input_decay)):
             store(trace.inputs[row, i], load(state.inputs[0, i]))
 
         phase = step & (len(cohorts.merge) - 1)
         for group in range(len(cohorts.population)):
             k, rows = cohorts.population[group], state.cohorts[0, group]
-            charge_cohorts(scheme, cohorts, group, rows, trace)
+            populations.charge_cohorts(scheme, cohorts, group, rows, trace)
             if scheme.jump.shape[1]:
                 tails = state.tails[0, group]
-                adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
+                populations.adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
             if tuning is not None:
                 tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
-            expose_cohorts(scheme, k, trace.hazards)
+            populations.expose_cohorts(scheme, k, trace.hazards)
             resources, odds = state.resources[0, group], trace.odds
             copy_rows(odds, trace.hazards[: len(resources)])
             mean, spread = _thin_cohorts(rows, trace.hazards)
             if scheme.use.shape[1]:
                 refill = load(scheme.refill[k, 0])
-                store(trace.spent[row, group], refill_cohorts(refill, rows[MASS], odds, resources))
+                spent = populations.refill_cohorts(refill, rows[MASS], odds, resources)
+                store(trace.spent[row, group], spent)
 
             size, born = load(cohorts.size[group]), load(given[group])
-            born = where(
-                below(born, 0), _draw_count(size, mean, spread, scramble(step_key, group)), born
-            )
+            drawn = _draw_count(size, mean, spread, scramble(step_key, group))
+            born = where(below(born, 0), drawn, born)
             _settle_cohorts(rows, trace.hazards, (born - mean) / (spread + EMPTY), size - born)
             spent = load(trace.spent[row, group])
             if scheme.use.shape[1]:
                 kept = spent - load(scheme.use[k, 0]) * spent
-                renew_resources(resources, rows[MASS], cohorts.merge[phase], kept)
-            renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
+                populations.renew_resources(resources, rows[MASS], cohorts.merge[phase], kept)
+            populations.renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.expected[row, group], mean)
             store(trace.counts[row, group], born)
             add(state.recent[0, k, 0], born * spent / load(scheme.size[k]))

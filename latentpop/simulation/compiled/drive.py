@@ -1,7 +1,12 @@
-"""What reaches a neuron in one step: synaptic charge, shared inputs and stimuli."""
+"""What reaches a neuron in one step, on lanes; `simulation.drive` is its twin.
+
+charge = coupling @ (release synapses + sum(prompt recent))
+current = stimulus_gain @ stimulus + input_gain @ (inputs - softplus(inputs - ceiling))
+"""
 
 import numpy as np
 
+from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.functions import exp, log, normal, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
@@ -13,42 +18,31 @@ from latentpop.simulation.compiled.lanes import (
     minimum,
     store,
 )
-from latentpop.simulation.compiled.layout import (
-    CHARGE_GAIN,
-    CURRENT_GAIN,
-    DECAY,
-    REST,
-    State,
-    Trace,
-)
+from latentpop.simulation.compiled.layout import State, Trace
 from latentpop.simulation.scheme import EMPTY, HIGHEST_EXPONENT, LOWEST_EXPONENT, SHARPNESS, Scheme
 
 
 @inline
-def diffuse_inputs(scheme: Scheme, state: State, block: int, key: int) -> None:
+def diffuse_inputs(scheme: Scheme, state: State, vector: int, key: int) -> None:
     """Move each shared input one step along its Ornstein-Uhlenbeck process."""
     for i in range(len(scheme.input_decay)):
         kick = load(scheme.input_kick[i]) * normal(scramble(key, -1 - i))
-        store(
-            state.inputs[block, i],
-            load(scheme.input_decay[i]) * load(state.inputs[block, i]) + kick,
-        )
+        level = state.inputs[vector, i]
+        store(level, load(scheme.input_decay[i]) * load(level) + kick)
 
 
 @inline
-def gather_drive(
-    scheme: Scheme, state: State, block: int, stimulus: np.ndarray, trace: Trace
-) -> None:
-    """Fill `trace.charge` and `trace.current`, and make room for this step in `state.recent`."""
-    gather_current(scheme, state, block, stimulus, trace.current)
-    gather_charge(scheme, state, block, trace.charge)
+def gather_drive(scheme: Scheme, state: State, stimulus: np.ndarray, trace: Trace) -> None:
+    """Fill `trace.current` and `trace.charge` for a state of one vector."""
+    gather_current(scheme, state, 0, stimulus, trace.current)
+    gather_charge(scheme, state, 0, trace.charge)
 
 
 @inline
-def gather_charge(scheme: Scheme, state: State, block: int, charge: np.ndarray) -> None:
+def gather_charge(scheme: Scheme, state: State, vector: int, charge: np.ndarray) -> None:
     """Fill `charge` (populations, LANES), and make room for this step in `state.recent`."""
     populations, lags = scheme.prompt.shape[:2]
-    synapses, recent = state.synapses[block], state.recent[block]
+    synapses, recent = state.synapses[vector], state.recent[vector]
     for k in range(populations):
         store(charge[k], 0)
     for source in range(populations):
@@ -68,7 +62,7 @@ def gather_charge(scheme: Scheme, state: State, block: int, charge: np.ndarray) 
 
 @inline
 def gather_current(
-    scheme: Scheme, state: State, block: int, stimulus: np.ndarray, current: np.ndarray
+    scheme: Scheme, state: State, vector: int, stimulus: np.ndarray, current: np.ndarray
 ) -> None:
     """Fill `current` (populations, LANES) from the stimuli and the shared inputs."""
     for k in range(len(current)):
@@ -76,7 +70,7 @@ def gather_current(
         for s in range(len(stimulus)):
             add(current[k], load(scheme.stimulus_gain[k, s]) * stimulus[s])
     for i in range(len(scheme.input_decay)):
-        level = load(state.inputs[block, i])
+        level = load(state.inputs[vector, i])
         excess = maximum((level - load(scheme.input_ceiling[i])) * SHARPNESS, -60)
         if any_lane(below(-60, excess)):  # most inputs have no ceiling
             level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
@@ -86,29 +80,32 @@ def gather_current(
 
 @inline
 def add(row: np.ndarray, value: Lanes) -> None:
+    """Add `value` to the lanes in `row`."""
     store(row, load(row) + value)
 
 
 @inline
 def copy_rows(target: np.ndarray, source: np.ndarray) -> None:
-    """Both are (rows, LANES)."""
+    """Copy `source` (rows, LANES) to the first rows of `target`."""
     for row in range(len(source)):
         store(target[row], load(source[row]))
 
 
 @inline
 def propagator(membrane: np.ndarray, trace: Trace, population: int) -> tuple[Lanes, Lanes]:
-    """The factor and the term that take a free voltage through this step."""
+    """Return the `decay` and `push` (mV) of this step, in which V <- decay V + push."""
     current, charge = load(trace.current[population]), load(trace.charge[population])
-    return load(membrane[DECAY]), push_of(membrane, current, charge)
+    return load(membrane[layout.DECAY]), push_of(membrane, current, charge)
 
 
 @inline
 def push_of(membrane: np.ndarray, current: Lanes, charge: Lanes) -> Lanes:
-    from_outside = load(membrane[REST]) + load(membrane[CURRENT_GAIN]) * current
-    return from_outside + load(membrane[CHARGE_GAIN]) * charge
+    """Return what a step adds to a free voltage (mV), once that has decayed."""
+    from_outside = load(membrane[layout.REST]) + load(membrane[layout.CURRENT_GAIN]) * current
+    return from_outside + load(membrane[layout.CHARGE_GAIN]) * charge
 
 
 @inline
 def hazard_of(exponent: Lanes) -> Lanes:
+    """Return the hazard per step from its logarithm, within bounds that keep it finite."""
     return exp(minimum(maximum(exponent, LOWEST_EXPONENT), HIGHEST_EXPONENT))

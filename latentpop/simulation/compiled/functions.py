@@ -1,7 +1,8 @@
 """Elementary functions and random numbers on lanes, accurate to a few parts in a million.
 
-Random numbers are hashed from a key and a counter. No generator is shared, so a seed gives the
-same result on any number of threads.
+Both exp and log split off a power of two, x = 2^n r, and take a polynomial of the rest. Random
+numbers are hashed from a key and a counter. No generator is shared, so a seed gives the same result
+on any number of threads.
 """
 
 import math
@@ -34,7 +35,7 @@ _RECIPROCALS = 1 / np.arange(68, dtype=np.float32).clip(1)
 
 @inline
 def exp(x: Lanes) -> Lanes:
-    """For x between -87 and 87."""
+    """Return e^x, for x between -87 and 87."""
     # In the sum with a large number, the nearest whole power is left in the lowest bits.
     rounded = x * (1 / _LOG_TWO) + _ROUNDER
     r = x * (1 / _LOG_TWO) - (rounded - _ROUNDER)
@@ -45,14 +46,14 @@ def exp(x: Lanes) -> Lanes:
 
 @inline
 def _log_ratio(s: Lanes) -> Lanes:
-    """log((1 + s) / (1 - s)) for s up to a third."""
+    """Return log((1 + s) / (1 - s)), for s up to a third."""
     z = s * s
     return s * (2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9)))))
 
 
 @inline
 def log(x: Lanes) -> Lanes:
-    """For normal, positive x."""
+    """Return the natural logarithm of a positive x that is not denormal."""
     power = binary_exponent(x * math.sqrt(2))
     mantissa = times_power_of_two(x, _ROUNDER - power)
     return power * _LOG_TWO + _log_ratio((mantissa - 1) / (mantissa + 1))
@@ -60,7 +61,7 @@ def log(x: Lanes) -> Lanes:
 
 @inline
 def odds_of_firing(hazard: Lanes) -> Lanes:
-    """exp(hazard) - 1, precise for small hazards, and such that odds / (1 + odds) always is."""
+    """Return e^hazard - 1, precise for small hazards; odds / (1 + odds) is precise for all."""
     quarter = hazard * (1 / 4 + hazard * (1 / 32 + hazard * (1 / 384 + hazard * (1 / 6144))))
     half = quarter * quarter + (quarter + quarter)
     return half * half + (half + half)
@@ -68,7 +69,7 @@ def odds_of_firing(hazard: Lanes) -> Lanes:
 
 @inline
 def scramble(key: int, counter: int) -> int:
-    """A new key from a key and a counter (the SplitMix64 finaliser)."""
+    """Return a new key from a key and a counter, by the finaliser of SplitMix64."""
     x = np.uint64(key) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -77,12 +78,13 @@ def scramble(key: int, counter: int) -> int:
 
 @inline
 def uniform(key: int, counter: int) -> Lanes:
+    """Draw a number between 0 and 1 in each lane."""
     return uniform_from(np.uint64(scramble(key, counter)))
 
 
 @inline
 def normal(key: int) -> Lanes:
-    """Standard normal numbers, by the Box-Muller transform."""
+    """Draw standard normal numbers, by the Box-Muller transform."""
     angle = (uniform(key, 1) - 0.5) * math.pi
     z = angle * angle
     sine = angle * (1 - z * (1 / 6 - z * (1 / 120 - z * (1 / 5040 - z * (1 / 362880)))))
@@ -91,7 +93,7 @@ def normal(key: int) -> Lanes:
 
 @inline
 def binomial(trials: Lanes, mean: Lanes, key: int) -> Lanes:
-    """Counts by inversion for small means, and else from a normal with the right skew."""
+    """Draw counts, by inversion for small means and else from a normal with the right skew."""
     flipped = below(trials, 2 * mean)
     mean = where(flipped, maximum(trials - mean, 0), mean)
     chance = mean / trials
@@ -116,8 +118,7 @@ def binomial(trials: Lanes, mean: Lanes, key: int) -> Lanes:
         z = normal(key)
         # Rounding adds a twelfth to the variance.
         sd = sqrt(maximum(mean * (1 - chance) - 1 / 12, 0))
-        count = where(
-            is_large, nearest(mean + sd * z + (1 - 2 * chance) * (z * z - 1) * (1 / 6)), count
-        )
+        skewed = mean + sd * z + (1 - 2 * chance) * (z * z - 1) * (1 / 6)
+        count = where(is_large, nearest(skewed), count)
     count = minimum(maximum(count, 0), trials)
     return where(flipped, trials - count, count)

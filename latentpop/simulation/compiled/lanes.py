@@ -40,19 +40,14 @@ _COMPILES = re.compile(rb"^@(inline|kernel)", re.MULTILINE)
 
 
 class _KernelCache(FunctionCache):
-    """Numba's cache, which tries NUMBA_CACHE_DIR, the package's folder, and then the user's."""
+    """This is numba's cache, which tries NUMBA_CACHE_DIR, the package's folder and the user's."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Numba watches only the function's own file, and would keep stale copies of inlined code.
-        beside = (
-            path.read_bytes()
-            for path in sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
-        )
-        sources = [
-            *(path.read_bytes() for path in _SHARED_SOURCES),
-            *filter(_COMPILES.search, beside),
-        ]
+        beside = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+        sources = [path.read_bytes() for path in _SHARED_SOURCES]
+        sources += filter(_COMPILES.search, map(Path.read_bytes, beside))
         digest = hashlib.sha256(b"".join(sources))
         self._cache_file._source_stamp = (self._cache_file._source_stamp, digest.hexdigest())
 
@@ -81,7 +76,7 @@ def cached(compiled: Any) -> Any:
 
 
 def allocate(*shape: int) -> np.ndarray:
-    """Zeros of shape (*shape, LANES), aligned so that no value straddles two cache lines."""
+    """Return zeros of shape (*shape, LANES), aligned so that no vector spans two cache lines."""
     count = math.prod(map(int, shape)) * LANES
     buffer = np.zeros(count + LANES, dtype=np.float32)
     skip = -buffer.ctypes.data % (4 * LANES) // 4
@@ -104,7 +99,7 @@ class _LaneModel(models.PrimitiveModel):
 
 def _repeat(builder: Any, scalar: Any, vector_type: Any) -> Any:
     first = builder.insert_element(vector_type(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTEGERS([0] * LANES))
+    return builder.shuffle_vector(first, first, _INTEGERS(0))
 
 
 def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
@@ -114,13 +109,13 @@ def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32")
+    signature = ir.FunctionType(_FLOATS, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
     return builder.call(function, arguments)
 
 
 def _lanewise(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    """An intrinsic of up to three operands, with plain numbers repeated across the lanes."""
+    """Make an intrinsic of up to three operands, which repeats plain numbers across the lanes."""
 
     def define(*operands: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -152,15 +147,7 @@ def _is_less(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _is_set(builder: Any, mask: Any) -> Any:
-    return builder.fcmp_ordered("!=", mask, _FLOATS([0.0] * LANES))
-
-
-def _to_mask(builder: Any, bits: Any) -> Any:
-    return builder.select(bits, _FLOATS([1.0] * LANES), _FLOATS([0.0] * LANES))
-
-
-def _integers(value: int) -> Any:
-    return _INTEGERS([value] * LANES)
+    return builder.fcmp_ordered("!=", mask, _FLOATS(0.0))
 
 
 def _emit_any(builder: Any, mask: Any) -> Any:
@@ -178,14 +165,14 @@ def _emit_total(builder: Any, x: Any) -> Any:
 
 
 def _emit_scale(builder: Any, x: Any, power: Any) -> Any:
-    """`power` is a float whose lowest bits hold the whole number."""
-    exponent = builder.shl(builder.bitcast(power, _INTEGERS), _integers(23))
+    """Multiply `x` by 2^n, where the lowest bits of the float `power` hold the whole number n."""
+    exponent = builder.shl(builder.bitcast(power, _INTEGERS), _INTEGERS(23))
     return builder.bitcast(builder.add(builder.bitcast(x, _INTEGERS), exponent), _FLOATS)
 
 
 def _emit_exponent(builder: Any, x: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _integers(23))
-    return builder.sitofp(builder.sub(biased, _integers(127)), _FLOATS)
+    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS(23))
+    return builder.sitofp(builder.sub(biased, _INTEGERS(127)), _FLOATS)
 
 
 _FUSE = ("contract",)
@@ -195,10 +182,10 @@ _overload([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, b, flags=
 _overload([operator.truediv], lambda ir_, a, b: ir_.fdiv(a, b))
 
 full = _lanewise(lambda ir_, x: x)
-sqrt = _lanewise(lambda ir_, x: _call(ir_, "sqrt", x))
-nearest = _lanewise(lambda ir_, x: _call(ir_, "rint", x))
-ceiling = _lanewise(lambda ir_, x: _call(ir_, "ceil", x))
-below = _lanewise(lambda ir_, a, b: _to_mask(ir_, _is_less(ir_, a, b)))
+sqrt = _lanewise(lambda ir_, x: _call(ir_, f"sqrt.v{LANES}f32", x))
+nearest = _lanewise(lambda ir_, x: _call(ir_, f"rint.v{LANES}f32", x))
+ceiling = _lanewise(lambda ir_, x: _call(ir_, f"ceil.v{LANES}f32", x))
+below = _lanewise(lambda ir_, a, b: ir_.select(_is_less(ir_, a, b), _FLOATS(1.0), _FLOATS(0.0)))
 minimum = _lanewise(lambda ir_, a, b: ir_.select(_is_less(ir_, a, b), a, b))
 maximum = _lanewise(lambda ir_, a, b: ir_.select(_is_less(ir_, b, a), a, b))
 where = _lanewise(lambda ir_, mask, a, b: ir_.select(_is_set(ir_, mask), a, b))
@@ -210,17 +197,12 @@ binary_exponent = _lanewise(_emit_exponent)
 
 @intrinsic
 def pick(typing: Any, x: Any, lanes: Any) -> Any:
-    """For each lane, the value that `x` has in the lane named there, modulo LANES."""
+    """Return for each lane the value that `x` has in the lane named there, modulo LANES."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        indices = builder.and_(builder.fptosi(values[1], _INTEGERS), _integers(LANES - 1))
+        indices = builder.and_(builder.fptosi(values[1], _INTEGERS), _INTEGERS(LANES - 1))
         if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
-            permute = cgutils.get_or_insert_function(
-                builder.module,
-                ir.FunctionType(_FLOATS, [_FLOATS, _INTEGERS]),
-                "llvm.x86.avx512.permvar.sf.512",
-            )
-            return builder.call(permute, [values[0], indices])
+            return _call(builder, "x86.avx512.permvar.sf.512", values[0], indices)
         picked = values[0]
         for lane in map(ir.IntType(32), range(LANES)):
             value = builder.extract_element(values[0], builder.extract_element(indices, lane))
@@ -231,9 +213,8 @@ def pick(typing: Any, x: Any, lanes: Any) -> Any:
 
 
 def _pointer(context: Any, builder: Any, row_type: Any, row: Any) -> Any:
-    return builder.bitcast(
-        context.make_array(row_type)(context, builder, row).data, _FLOATS.as_pointer()
-    )
+    array = context.make_array(row_type)(context, builder, row)
+    return builder.bitcast(array.data, _FLOATS.as_pointer())
 
 
 def _is_row(row: Any) -> bool:
@@ -242,7 +223,7 @@ def _is_row(row: Any) -> bool:
 
 @intrinsic
 def load(typing: Any, row: Any) -> Any:
-    """The lanes in `row`, the last axis of a contiguous float32 array."""
+    """Read the lanes in `row`, the last axis of a contiguous float32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, row, values[0]), align=4, typ=_FLOATS)
@@ -264,7 +245,7 @@ def store(typing: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def uniform_from(typing: Any, word: Any) -> Any:
-    """Sixteen numbers in (0, 1), hashed from a well-mixed 64-bit word and the lane's index."""
+    """Return sixteen numbers in (0, 1), hashed from a well-mixed 64-bit word and the lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         low, high = (
@@ -273,9 +254,9 @@ def uniform_from(typing: Any, word: Any) -> Any:
         )
         x = builder.add(low, _INTEGERS([lane * 0x9E3779B9 % 2**32 for lane in range(LANES)]))
         for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
-            x = builder.mul(builder.xor(x, builder.lshr(x, _integers(15))), _integers(multiplier))
+            x = builder.mul(builder.xor(x, builder.lshr(x, _INTEGERS(15))), _INTEGERS(multiplier))
             x = builder.xor(x, high)
-        odd = builder.or_(builder.lshr(x, _integers(8)), _integers(1))
-        return builder.fmul(builder.sitofp(odd, _FLOATS), _FLOATS([2.0**-24] * LANES))
+        odd = builder.or_(builder.lshr(x, _INTEGERS(8)), _INTEGERS(1))
+        return builder.fmul(builder.sitofp(odd, _FLOATS), _FLOATS(2.0**-24))
 
     return _lanes(types.uint64), generate

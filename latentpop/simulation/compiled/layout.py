@@ -1,7 +1,7 @@
 """The arrays that the kernels work on.
 
-The last axis of every float array is the lanes. A block is one set of lanes; in a particle
-filter, particle i is lane i % LANES of block i // LANES.
+The last axis of every float array is the lanes. A vector is one set of lanes; in a particle filter,
+particle i is lane i % LANES of vector i // LANES.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,6 @@ from latentpop.simulation.scheme import (
     adaptation_by_age,
     discretise,
     split_populations,
-    steady_resources,
 )
 from latentpop.simulation.tuning import refuse_tuning
 
@@ -36,15 +35,17 @@ NEVER = 2**40
 #: In place of a given count: draw it, or take its expectation.
 DRAWN, EXPECTED = -1.0, -2.0
 
+Shape = tuple[int, ...]
+
 
 class Cohorts(NamedTuple):
-    """What the population equation needs beside the `Scheme`."""
+    """These are the constants that the population equation needs beside the `Scheme`."""
 
     population: np.ndarray  # (groups,)
     size: np.ndarray  # (groups, LANES)
     membranes: np.ndarray  # (groups, 6, LANES)
-    own: np.ndarray  # (populations, ages, LANES), see adaptation_by_age
-    earlier: np.ndarray  # (populations, ages, LANES)
+    latest: np.ndarray  # (populations, ages, LANES) the adaptation from a neuron's last spike
+    earlier: np.ndarray  # (populations, ages, LANES) and from one before; see adaptation_by_age
     merge: np.ndarray  # these three as in AgeBins
     age: np.ndarray
     overlap: np.ndarray
@@ -52,7 +53,7 @@ class Cohorts(NamedTuple):
 
 
 class Units(NamedTuple):
-    """Neurons whose spikes are known. Several may follow one train, with different values."""
+    """Units are neurons whose spikes are known. Several may follow one train of spikes."""
 
     population: np.ndarray  # (units,)
     membranes: np.ndarray  # (units, 6, LANES)
@@ -63,7 +64,7 @@ class Units(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that a particle carries. Comments give the axes between blocks and lanes."""
+    """A state is all that a particle carries. Comments give the axes between vectors and lanes."""
 
     cohorts: np.ndarray  # (groups, 4, cohorts)
     tails: np.ndarray  # (groups, traces) adaptation from spikes older than every cohort
@@ -80,15 +81,15 @@ class State(NamedTuple):
 
 
 class Histories(NamedTuple):
-    """What follows from units' own spikes, and so is the same in every block."""
+    """Histories hold what follows from the units' spikes, and so is the same in every vector."""
 
     cursor: np.ndarray  # (units,) the place of each unit's next spike
     traces: np.ndarray  # (units, traces, LANES)
-    exponents: np.ndarray  # (blocks, steps, LANES) room to work in
+    exponents: np.ndarray  # (vectors, steps, LANES) room to work in
 
 
 class Trace(NamedTuple):
-    """What one block did in a run of steps, and room for a step's intermediate values."""
+    """A trace holds what one vector did in some steps, and room for intermediate values."""
 
     counts: np.ndarray  # (steps, groups, LANES)
     expected: np.ndarray  # (steps, groups, LANES)
@@ -104,14 +105,15 @@ class Trace(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """What the reverse pass needs of a stretch of steps. With no steps, nothing is recorded.
+    """A tape records what the reverse pass needs. One with no steps records nothing.
 
-    Comments give the axes between (blocks, steps) and the lanes. States are those before the step.
+    Comments give the axes between (vectors, steps) and the lanes. States are those before the step.
     """
 
-    origin: np.ndarray  # (1,) alone: the first step
-    ages: np.ndarray  # (steps, units) alone: since the last spike, and negative where a unit fires
-    traces: np.ndarray  # (steps, units, traces, LANES) alone: a unit's adaptation in the step
+    # These three are the same in every vector, and their comments give all their axes.
+    origin: np.ndarray  # (1,) the first step
+    ages: np.ndarray  # (steps, units) steps since the last spike; negative where a unit fires
+    traces: np.ndarray  # (steps, units, traces, LANES) a unit's adaptation in the step
     cohorts: np.ndarray  # (groups, 5, cohorts)
     tails: np.ndarray  # (groups, traces)
     synapses: np.ndarray  # (populations,)
@@ -126,15 +128,30 @@ class Tape(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The first three arguments of the kernels."""
+    """A model holds the constants that are the first three arguments of the kernels."""
 
     scheme: Scheme
     cohorts: Cohorts
     units: Units
 
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """These are the numbers of groups, of cohorts in each group, and of units."""
+        return len(self.cohorts.size), self.cohorts.age.shape[1], len(self.units.first)
 
-def trace_for(model: Model, steps: int) -> Trace:
-    return new_trace(model.scheme, len(model.cohorts.size), model.cohorts.age.shape[1], steps)
+
+def aligned_copy(values: np.ndarray) -> np.ndarray:
+    """Copy an array, aligned as by `allocate` if it holds rows of lanes."""
+    if values.dtype != np.float32 or values.ndim < 2:
+        return values.copy()
+    copied = allocate(*values.shape[:-1])
+    copied[:] = values
+    return copied
+
+
+def fill_lanes(rows: np.ndarray) -> np.ndarray:
+    """Repeat the last of up to LANES `rows` until there is one for each lane."""
+    return rows[np.minimum(np.arange(LANES), len(rows) - 1)]
 
 
 def to_lanes(values: Tensor) -> np.ndarray:
@@ -147,142 +164,126 @@ def to_lanes(values: Tensor) -> np.ndarray:
 
 
 def pack_membranes(membranes: Membranes) -> np.ndarray:
+    """Return the constants as one array (neurons, 6, LANES)."""
     return to_lanes(torch.stack(membranes, -1))
 
 
 def pack_scheme(scheme: Scheme) -> Scheme:
+    """Return the scheme with arrays of lanes in place of its tensors."""
     return Scheme(*map(to_lanes, scheme))  # type: ignore[arg-type]
 
 
 def pack_circuit(
     circuit: Circuit, step: float, age_bins: AgeBins, points: int
 ) -> tuple[Scheme, Cohorts]:
-    """The constants of up to LANES parameter sets; `points` is as in `split_populations`."""
+    """Pack the constants of up to LANES parameter sets. `points` is as in `split_populations`."""
     refuse_tuning(circuit, "The particle filter")
-    return pack_groups(circuit, step, age_bins, split_populations(circuit, step, points))
+    return pack_groups(circuit, step, age_bins, split_populations(circuit, step, points))[:2]
 
 
-def pack_groups(
-    circuit: Circuit, step: float, age_bins: AgeBins, groups: Groups
-) -> tuple[Scheme, Cohorts]:
+def pack_groups(circuit: Circuit, step: float, age_bins: AgeBins, groups: Groups) -> Model:
+    """Return the model, without units, of up to LANES parameter sets with these `groups`."""
     scheme = discretise(circuit, step)
-    own, earlier = map(to_lanes, adaptation_by_age(scheme, age_bins.horizon))
-    membranes = pack_membranes(groups.membranes)
+    latest, earlier = map(to_lanes, adaptation_by_age(scheme, age_bins.horizon))
+    size, membranes = to_lanes(groups.size), pack_membranes(groups.membranes)
     cohorts = Cohorts(
-        groups.population,
-        to_lanes(groups.size),
-        membranes,
-        own,
-        earlier,
-        *age_bins[:3],
-        float(step),
+        groups.population, size, membranes, latest, earlier, *age_bins[:3], float(step)
     )
-    return pack_scheme(scheme), cohorts
+    no_units = silent_units(np.zeros(0, np.int64), allocate(0, len(Membranes._fields)))
+    return Model(pack_scheme(scheme), cohorts, no_units)
 
 
 def pack_trains(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """`spikes` and `first` of `Units`, from each unit's sorted spike steps."""
+    """Return `spikes` and `first` of `Units`, from each unit's sorted spike steps."""
     framed = [np.concatenate([[-NEVER], train, [NEVER]]).astype(np.int64) for train in trains]
     first = np.cumsum([1, *map(len, framed)], dtype=np.int64)[:-1]
     return np.concatenate([np.zeros(0, np.int64), *framed]), first
 
 
 def silent_units(population: np.ndarray, membranes: np.ndarray) -> Units:
+    """Return units in `population` (units,) that never fire."""
     trains = pack_trains([np.zeros(0)] * len(population))
     return Units(population, membranes, *trains, len(population))
 
 
-def no_units() -> Units:
-    return silent_units(np.zeros(0, np.int64), allocate(0, len(Membranes._fields)))
-
-
-def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, blocks: int) -> State:
+def state_shapes(scheme: Scheme, groups: int, cohorts: int, units: int) -> dict[str, Shape]:
+    """Return the axes between vectors and lanes for each field of a `State`."""
     populations, lags = scheme.prompt.shape[:2]
-    traces = scheme.jump.shape[1]
-    shapes = (
-        (groups, 4, cohorts),
-        (groups, traces),
-        (populations,),
-        (populations, lags),
-        (len(scheme.input_decay),),
-        (units,),
-        (groups, cohorts * scheme.use.shape[1]),
-        (max(units, 1),),
-        (populations,),
-        (groups,),
-        (populations,),
-        (1,),
-    )
-    return State(*(allocate(blocks, *shape) for shape in shapes))
+    return {
+        "cohorts": (groups, 4, cohorts),
+        "tails": (groups, scheme.jump.shape[1]),
+        "synapses": (populations,),
+        "recent": (populations, lags),
+        "inputs": (len(scheme.input_decay),),
+        "voltages": (units,),
+        "resources": (groups, cohorts * scheme.use.shape[1]),
+        "log_likelihoods": (max(units, 1),),
+        "binned": (populations,),
+        "levels": (groups,),
+        "due": (populations,),
+        "owed": (1,),
+    }
+
+
+def new_state(scheme: Scheme, groups: int, cohorts: int, units: int, vectors: int) -> State:
+    """Return a state of zeros."""
+    shapes = state_shapes(scheme, groups, cohorts, units)
+    return State._make(allocate(vectors, *shapes[name]) for name in State._fields)
 
 
 def copy_state(state: State) -> State:
-    copied = State(*(allocate(*part.shape[:-1]) for part in state))
-    for target, source in zip(copied, state, strict=True):
-        target[:] = source
-    return copied
+    """Return a copy that shares no array with `state`."""
+    return State._make(map(aligned_copy, state))
 
 
 def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
-    per_step = [allocate(steps, rows) for rows in (groups, groups, len(scheme.input_decay), groups)]
+    """Return a trace with room for `steps`. Without depression, `spent` stays at 1."""
+    populations, inputs = len(scheme.size), len(scheme.input_decay)
+    per_step = [allocate(steps, rows) for rows in (groups, groups, inputs, groups)]
     per_step[-1][:] = 1
-    scratch = [
-        allocate(rows)
-        for rows in (*[len(scheme.size)] * 3, cohorts, cohorts, len(scheme.input_decay))
-    ]
-    return Trace._make([*per_step, allocate(steps, 3, len(scheme.size)), *scratch])
+    scratch = map(allocate, (populations, populations, populations, cohorts, cohorts, inputs))
+    return Trace._make([*per_step, allocate(steps, 3, populations), *scratch])
 
 
-def new_tape(model: Model, blocks: int, steps: int) -> Tape:
-    (populations, lags), traces = model.scheme.prompt.shape[:2], model.scheme.jump.shape[1]
-    groups, units = len(model.cohorts.size), len(model.units.first)
-    shapes = (
-        (groups, 5, model.cohorts.age.shape[1]),
-        (groups, traces),
-        (populations,),
-        (populations, lags),
-        (groups, model.cohorts.age.shape[1] * model.scheme.use.shape[1]),
-        (groups,),
-        (3, len(model.scheme.input_decay)),
-        (2, groups),
-        (3, populations),
-        (units, 2),
-        (),
-    )
-    shared = (
-        np.zeros(1, np.int64),
-        np.zeros((steps, units), np.int64),
-        allocate(steps, units, traces),
-    )
-    return Tape._make([*shared, *(allocate(blocks, steps, *shape) for shape in shapes)])
+def trace_for(model: Model, steps: int) -> Trace:
+    """Return a trace with room for `steps` of this model."""
+    return new_trace(model.scheme, *model.sizes[:2], steps)
+
+
+def new_tape(model: Model, vectors: int, steps: int) -> Tape:
+    """Return a tape with room for `steps`."""
+    scheme, (groups, cohorts, units) = model.scheme, model.sizes
+    shapes = state_shapes(scheme, groups, cohorts, units) | {
+        "cohorts": (groups, 5, cohorts),
+        "inputs": (3, len(scheme.input_decay)),
+        "counts": (2, groups),
+        "felt": (3, len(scheme.size)),
+        "units": (units, 2),
+        "weights": (),
+    }
+    ages, traces = np.zeros((steps, units), np.int64), allocate(steps, units, scheme.jump.shape[1])
+    by_vector = (allocate(vectors, steps, *shapes[name]) for name in Tape._fields[3:])
+    return Tape(np.zeros(1, np.int64), ages, traces, *by_vector)
 
 
 def all_free(groups: int) -> np.ndarray:
-    """The `given` counts that leave every group to fire by itself."""
+    """Return the `given` counts that leave every group to fire by itself."""
     return np.full((1, groups, LANES), DRAWN, dtype=np.float32)
 
 
 def steady_traces(scheme: Scheme, population: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """Mean adaptation (neurons, traces, LANES) of neurons that fire with `chance` per step."""
+    """Return the mean adaptation (neurons, traces, LANES) at a `chance` of firing per step."""
     return np.asarray(scheme.jump / scheme.fading)[population] * chance[:, None, None]
 
 
-def start_histories(model: Model, chance: np.ndarray, blocks: int, steps: int) -> Histories:
-    """Before the first spike of units that fire with `chance` (units,) per step."""
-    steady = steady_traces(model.scheme, model.units.population, chance)
-    traces = allocate(*steady.shape[:-1])
-    traces[:] = steady
-    return Histories(model.units.first.copy(), traces, allocate(blocks, steps))
-
-
-def held_resources(scheme: Scheme, chance: np.ndarray) -> np.ndarray:
-    """`steady_resources` (..., populations, LANES) of populations that fire with this `chance`."""
-    use, refill = (np.moveaxis(np.asarray(part), 1, -1) for part in (scheme.use, scheme.refill))
-    return steady_resources(use, refill, chance)
+def start_histories(model: Model, chance: np.ndarray, vectors: int, steps: int) -> Histories:
+    """Return the histories before any spike, for units with a `chance` (units,) per step."""
+    traces = steady_traces(model.scheme, model.units.population, chance).astype(np.float32)
+    return Histories(model.units.first.copy(), aligned_copy(traces), allocate(vectors, steps))
 
 
 def steady_synapses(scheme: Scheme, state: State, chance: np.ndarray) -> None:
-    """Fill the synapses as if the share `chance` (blocks, populations, LANES) had always fired."""
-    released = chance * held_resources(scheme, chance)
+    """Fill the synapses as if the share `chance` (vectors, populations, LANES) had always fired."""
+    released = chance * scheme.steady_resources(chance)
     state.recent[:] = released[:, :, None]
     state.synapses[:] = released * np.asarray(scheme.stored).sum(1) / scheme.release

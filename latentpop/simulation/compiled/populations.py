@@ -1,16 +1,18 @@
-"""The population equation; `simulation.meso` is its twin."""
+"""The published population equation, on lanes; `simulation.meso` is its twin.
+
+For cohorts with the masses m, their variances v and the chances p to fire, in a group of N neurons:
+
+    expected count = sum(p m) + (N - sum(m)) sum(p v) / sum(v)
+    m <- (1 - p) m,    v <- (1 - p)^2 v + p (1 - p) m
+
+A step makes several short passes over the cohorts. One long pass is a chain of dependent
+instructions, which the processor cannot overlap, and takes about three times as long.
+"""
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import (
-    add,
-    copy_rows,
-    diffuse_inputs,
-    gather_charge,
-    gather_current,
-    hazard_of,
-    propagator,
-)
+from latentpop.simulation.compiled import drive, layout
+from latentpop.simulation.compiled.drive import add, copy_rows, hazard_of, propagator
 from latentpop.simulation.compiled.functions import binomial, exp, odds_of_firing, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
@@ -26,31 +28,12 @@ from latentpop.simulation.compiled.lanes import (
     store,
     where,
 )
-from latentpop.simulation.compiled.layout import (
-    BIAS,
-    BIRTHS,
-    CHANCE,
-    CHARGE,
-    CURRENT,
-    DRAWN,
-    MASS,
-    ODDS,
-    VARIANCE,
-    VOLTAGE,
-    Cohorts,
-    State,
-    Tape,
-    Trace,
-)
+from latentpop.simulation.compiled.layout import BIRTHS, MASS, VARIANCE, VOLTAGE, Cohorts, Trace
 from latentpop.simulation.compiled.tuning import GroupTuning, tune_cohorts
 from latentpop.simulation.scheme import EMPTY, FEWEST_PUBLISHED, Scheme
 
 #: Seconds over which `State.levels` averages.
 LEVEL_TIME = 0.03
-
-
-# A step makes several short passes over the cohorts. One long pass is a chain of dependent
-# instructions, which the processor cannot overlap, and takes about three times as long.
 
 
 @inline
@@ -59,7 +42,7 @@ def charge_cohorts(
 ) -> None:
     """Move the cohorts' voltages, and put the logs of their hazards in `trace.hazards`."""
     k, voltages = cohorts.population[group], rows[VOLTAGE]
-    steepness, bias = load(scheme.steepness[k]), load(cohorts.membranes[group, BIAS])
+    steepness, bias = load(scheme.steepness[k]), load(cohorts.membranes[group, layout.BIAS])
     decay, push = propagator(cohorts.membranes[group], trace, k)
     young = max(scheme.freedom.shape[1] - 2, 0)
     for c in range(young):
@@ -96,11 +79,11 @@ def adapt_cohorts(
             faded = exp(0 - minimum(load(scheme.fading[k, j]) * cohorts.age[phase, merging], 40))
             tail += load(scheme.jump[k, j]) * faded * load(births[merging]) * share
         store(tails[j], tail)
-    for turn in range(len(births)):
-        c = np.uint64(len(births) - 1 - turn)
+    for from_oldest in range(len(births)):
+        c = np.uint64(len(births) - 1 - from_oldest)
         age = np.uint64(cohorts.age[phase, c])
         earlier = load(cohorts.earlier[k, age]) * load(births[c]) * share
-        raised = past + load(cohorts.own[k, age]) + earlier * cohorts.overlap[phase, c]
+        raised = past + load(cohorts.latest[k, age]) + earlier * cohorts.overlap[phase, c]
         store(trace.hazards[c], load(trace.hazards[c]) - raised)
         past += earlier
 
@@ -189,24 +172,24 @@ def renew_cohorts(rows: np.ndarray, merging: int, born: Lanes, reset: Lanes) -> 
 
 
 @inline
-def _record_state(tape: Tape, state: State, block: int, row: int) -> None:
+def _record_state(tape: layout.Tape, state: layout.State, vector: int, row: int) -> None:
     for group in range(state.cohorts.shape[1]):
-        for part in range(ODDS):
-            copy_rows(tape.cohorts[block, row, group, part], state.cohorts[block, group, part])
-        copy_rows(tape.tails[block, row, group], state.tails[block, group])
-        copy_rows(tape.resources[block, row, group], state.resources[block, group])
+        for part in range(layout.ODDS):
+            copy_rows(tape.cohorts[vector, row, group, part], state.cohorts[vector, group, part])
+        copy_rows(tape.tails[vector, row, group], state.tails[vector, group])
+        copy_rows(tape.resources[vector, row, group], state.resources[vector, group])
     for k in range(state.recent.shape[1]):
-        copy_rows(tape.recent[block, row, k], state.recent[block, k])
-    copy_rows(tape.synapses[block, row], state.synapses[block])
-    copy_rows(tape.levels[block, row], state.levels[block])
+        copy_rows(tape.recent[vector, row, k], state.recent[vector, k])
+    copy_rows(tape.synapses[vector, row], state.synapses[vector])
+    copy_rows(tape.levels[vector, row], state.levels[vector])
 
 
 @kernel
 def advance(
     scheme: Scheme,
     cohorts: Cohorts,
-    state: State,
-    block: int,
+    state: layout.State,
+    vector: int,
     start: int,
     stop: int,
     stimulus: np.ndarray,
@@ -214,59 +197,60 @@ def advance(
     key: int,
     trace: Trace,
     tuning: GroupTuning | None = None,
-    tape: Tape | None = None,
+    tape: layout.Tape | None = None,
 ) -> None:
-    """Take one block from step `start` to `stop`, writing `trace` from its first row.
+    """Take one vector from step `start` to `stop`, writing `trace` from its first row.
 
     `stimulus` (steps, stimuli) and `given` (steps, groups, LANES) begin at `start`; their last
     rows repeat. A given count may also be DRAWN or EXPECTED.
     """
-    block_key, pace = scramble(key, block), min(cohorts.step / LEVEL_TIME, 1)
+    vector_key, pace = scramble(key, vector), min(cohorts.step / LEVEL_TIME, 1)
     # Inputs wait for nothing, so in a loop of their own their steps overlap in the processor.
     for row in range(stop - start):
         for i in range(len(scheme.input_decay)):
-            add(state.inputs[block, i], load(trace.nudge[i]))
-        diffuse_inputs(scheme, state, block, scramble(block_key, start + row))
+            add(state.inputs[vector, i], load(trace.nudge[i]))
+        drive.diffuse_inputs(scheme, state, vector, scramble(vector_key, start + row))
         for i in range(len(scheme.input_decay)):
-            store(trace.inputs[row, i], load(state.inputs[block, i]))
+            store(trace.inputs[row, i], load(state.inputs[vector, i]))
         signal = stimulus[min(row, len(stimulus) - 1)]
-        gather_current(scheme, state, block, signal, trace.felt[row, CURRENT])
+        drive.gather_current(scheme, state, vector, signal, trace.felt[row, layout.CURRENT])
 
     for row in range(stop - start):
         step, felt = start + row, trace.felt[row]
         if tape is not None and len(tape.ages):
-            _record_state(tape, state, block, step - tape.origin[0])
-        gather_charge(scheme, state, block, trace.charge)
+            _record_state(tape, state, vector, step - tape.origin[0])
+        drive.gather_charge(scheme, state, vector, trace.charge)
         for k in range(len(scheme.size)):
-            store(trace.current[k], load(felt[CURRENT, k]))
-            store(felt[CHARGE, k], load(trace.charge[k]))
-            store(felt[CHANCE, k], 0)
+            store(trace.current[k], load(felt[layout.CURRENT, k]))
+            store(felt[layout.CHARGE, k], load(trace.charge[k]))
+            store(felt[layout.CHANCE, k], 0)
 
         phase = step & (len(cohorts.merge) - 1)
         for group in range(len(cohorts.population)):
-            k, rows = cohorts.population[group], state.cohorts[block, group]
+            k, rows = cohorts.population[group], state.cohorts[vector, group]
             charge_cohorts(scheme, cohorts, group, rows, trace)
             if scheme.jump.shape[1]:
-                tails = state.tails[block, group]
+                tails = state.tails[vector, group]
                 adapt_cohorts(scheme, cohorts, group, phase, rows[BIRTHS], tails, trace)
             if tuning is not None:
                 tune_cohorts(tuning, cohorts.population, group, step, trace.hazards)
             expected = _fire_cohorts(scheme, k, load(cohorts.size[group]), rows, trace)
             store(trace.expected[row, group], expected)
             if scheme.use.shape[1]:
-                refill, resources = load(scheme.refill[k, 0]), state.resources[block, group]
+                refill, resources = load(scheme.refill[k, 0]), state.resources[vector, group]
                 spent = refill_cohorts(refill, rows[MASS], trace.hazards, resources)
                 store(trace.spent[row, group], spent)
             if tape is not None and len(tape.ages):
-                copy_rows(tape.cohorts[block, step - tape.origin[0], group, ODDS], trace.hazards)
+                taped = tape.cohorts[vector, step - tape.origin[0], group]
+                copy_rows(taped[layout.ODDS], trace.hazards)
 
         for group in range(len(cohorts.population)):
             k, expected = cohorts.population[group], load(trace.expected[row, group])
             born = load(given[min(row, len(given) - 1), group])
             if any_lane(below(born, 0)):
-                born = where(below(born, DRAWN), expected, born)
+                born = where(below(born, layout.DRAWN), expected, born)
                 trials = ceiling(load(cohorts.size[group]) - 1e-3)
-                group_key = scramble(scramble(block_key, step), group)
+                group_key = scramble(scramble(vector_key, step), group)
                 if tuning is None:
                     drawn = binomial(trials, expected, group_key)
                 else:
@@ -274,17 +258,16 @@ def advance(
                     weight = load(cohorts.size[group]) / trials
                     drawn = weight * binomial(trials, expected / weight, group_key)
                 born = where(below(born, 0), drawn, born)
-            rows, spent = state.cohorts[block, group], load(trace.spent[row, group])
+            rows, spent = state.cohorts[vector, group], load(trace.spent[row, group])
             if scheme.use.shape[1]:
                 kept = spent - load(scheme.use[k, 0]) * spent
-                renew_resources(
-                    state.resources[block, group], rows[MASS], cohorts.merge[phase], kept
-                )
+                resources = state.resources[vector, group]
+                renew_resources(resources, rows[MASS], cohorts.merge[phase], kept)
             renew_cohorts(rows, cohorts.merge[phase], born, load(scheme.reset[k]))
             store(trace.counts[row, group], born)
             share = 1 / load(scheme.size[k])
-            add(state.recent[block, k, 0], born * spent * share)
-            add(felt[CHANCE, k], expected * share)
-            add(state.binned[block, k], born)
-            level = load(state.levels[block, group])
-            store(state.levels[block, group], level + pace * (expected - level) + EMPTY)
+            add(state.recent[vector, k, 0], born * spent * share)
+            add(felt[layout.CHANCE, k], expected * share)
+            add(state.binned[vector, k], born)
+            level = load(state.levels[vector, group])
+            store(state.levels[vector, group], level + pace * (expected - level) + EMPTY)

@@ -1,5 +1,7 @@
 """The input that switches, and recovery, on lanes; `simulation.tuning` has the constants.
 
+    log hazard += offsets[state at (now - lag)] - sum(jump exp(-age / recovery_tau))
+
 Kernels take these tuples or None. Numba compiles the two cases apart, so that a circuit without
 them runs none of this.
 """
@@ -21,28 +23,28 @@ from latentpop.simulation.compiled.lanes import (
     store,
     where,
 )
-from latentpop.simulation.compiled.layout import to_lanes
+from latentpop.simulation.compiled.layout import fill_lanes, to_lanes
 from latentpop.simulation.scheme import EMPTY
 from latentpop.simulation.switching import StatePaths
 from latentpop.simulation.tuning import Tuning
 
 
 class CrowdTuning(NamedTuple):
-    """For blocks of neurons in one trial. Lanes are neurons."""
+    """This is the tuning of a `Crowd` in one trial. Lanes are neurons."""
 
     path: np.ndarray  # (steps,)
     switches: np.ndarray  # (steps,) how many the path has had
-    columns: np.ndarray  # (blocks, LANES) the place in the path that each sees in the first step
-    reach: np.ndarray  # (blocks, 2) the least and the greatest of those
-    offsets: np.ndarray  # (blocks, states, LANES)
-    jump: np.ndarray  # (blocks, traces, LANES)
+    columns: np.ndarray  # (vectors, LANES) the place in the path that each sees in the first step
+    reach: np.ndarray  # (vectors, 2) the least and the greatest of those
+    offsets: np.ndarray  # (vectors, states, LANES)
+    jump: np.ndarray  # (vectors, traces, LANES)
     retention: np.ndarray  # (populations, traces, LANES)
-    offset: np.ndarray  # (blocks, LANES) the present one; changes in a run
-    recovery: np.ndarray  # (blocks, traces, LANES) changes in a run
+    offset: np.ndarray  # (vectors, LANES) the present one; changes in a run
+    recovery: np.ndarray  # (vectors, traces, LANES) changes in a run
 
 
 class GroupTuning(NamedTuple):
-    """For the groups of the population equation. Lanes are trials."""
+    """This is the tuning of the groups of the population equation. Lanes are trials."""
 
     paths: np.ndarray  # (LANES, steps)
     columns: np.ndarray  # (groups, LANES) the place in its path that each sees in step 0
@@ -55,14 +57,14 @@ class GroupTuning(NamedTuple):
 
 
 def pack_crowd_tuning(
-    tuning: Tuning, paths: StatePaths, first: int, block: np.ndarray, lane: np.ndarray
+    tuning: Tuning, paths: StatePaths, first: int, vector: np.ndarray, lane: np.ndarray
 ) -> CrowdTuning:
-    """For one parameter set and path, from step `first`. Neuron i is `lane[i]` of `block[i]`."""
-    blocks = int(block.max(initial=-1)) + 1
-    offsets, jump = (allocate(blocks, part.shape[-1]) for part in (tuning.offsets, tuning.jump))
-    offsets[block, :, lane], jump[block, :, lane] = tuning.offsets[0], tuning.jump[0]
-    columns = np.full((blocks, LANES), paths.origin + first)
-    columns[block, lane] -= tuning.lag[0].numpy()
+    """Pack one parameter set and path from step `first`. Neuron i is `lane[i]` of `vector[i]`."""
+    vectors = int(vector.max(initial=-1)) + 1
+    offsets, jump = (allocate(vectors, part.shape[-1]) for part in (tuning.offsets, tuning.jump))
+    offsets[vector, :, lane], jump[vector, :, lane] = tuning.offsets[0], tuning.jump[0]
+    columns = np.full((vectors, LANES), paths.origin + first)
+    columns[vector, lane] -= tuning.lag[0].numpy()
     (path,) = paths.states
     return CrowdTuning(
         path=path,
@@ -72,20 +74,16 @@ def pack_crowd_tuning(
         offsets=offsets,
         jump=jump,
         retention=to_lanes((-tuning.fading).exp()),
-        offset=allocate(blocks),
+        offset=allocate(vectors),
         recovery=allocate(*jump.shape[:2]),
     )
 
 
 def pack_group_tuning(tuning: Tuning, paths: StatePaths, age_bins: AgeBins) -> GroupTuning:
-    """For up to LANES parameter sets and paths; the last of each fills the other lanes."""
-    lags, states = (
-        part[np.minimum(np.arange(LANES), len(part) - 1)]
-        for part in (tuning.lag.numpy(), paths.states)
-    )
+    """Pack up to LANES parameter sets and paths. The last of each fills the other lanes."""
     return GroupTuning(
-        paths=states,
-        columns=np.ascontiguousarray(paths.origin - lags.T),
+        paths=fill_lanes(paths.states),
+        columns=np.ascontiguousarray(paths.origin - fill_lanes(tuning.lag.numpy()).T),
         offsets=to_lanes(tuning.offsets),
         jump=to_lanes(tuning.jump),
         fading=to_lanes(tuning.fading),
@@ -101,29 +99,30 @@ def _inside(column: int, steps: int) -> int:
 
 
 @inline
-def tune_neurons(tuning: CrowdTuning, block: int, population: int, row: int) -> Lanes:
-    """Move a block's recovery to the `row`-th step of the run. Returns the log hazards' shift."""
+def tune_neurons(tuning: CrowdTuning, vector: int, population: int, row: int) -> Lanes:
+    """Move a vector's recovery to step `row` of the run, and return the log hazards' shift."""
     steps = len(tuning.path)
-    earliest = _inside(tuning.reach[block, 0] + row - 1, steps)
-    latest = _inside(tuning.reach[block, 1] + row, steps)
-    # Looking up lane by lane is slow, and needed only while a switch passes through the block.
+    earliest = _inside(tuning.reach[vector, 0] + row - 1, steps)
+    latest = _inside(tuning.reach[vector, 1] + row, steps)
+    # Looking up lane by lane is slow, and needed only while a switch passes through the vector.
     if row == 0 or tuning.switches[earliest] != tuning.switches[latest]:
         for lane in range(LANES):
-            state = tuning.path[_inside(tuning.columns[block, lane] + row, steps)]
-            tuning.offset[block, lane] = tuning.offsets[block, state, lane]
-    shift = load(tuning.offset[block])
+            state = tuning.path[_inside(tuning.columns[vector, lane] + row, steps)]
+            tuning.offset[vector, lane] = tuning.offsets[vector, state, lane]
+    shift = load(tuning.offset[vector])
     for j in range(tuning.jump.shape[1]):
-        level = load(tuning.recovery[block, j]) * load(tuning.retention[population, j]) + EMPTY
-        store(tuning.recovery[block, j], level)
+        level = load(tuning.recovery[vector, j]) * load(tuning.retention[population, j]) + EMPTY
+        store(tuning.recovery[vector, j], level)
         shift -= level
     return shift
 
 
 @inline
-def restart_recovery(tuning: CrowdTuning, block: int, fired: Lanes) -> None:
+def restart_recovery(tuning: CrowdTuning, vector: int, fired: Lanes) -> None:
+    """Set the recovery of the neurons that `fired` to their jumps."""
     for j in range(tuning.jump.shape[1]):
-        level = load(tuning.recovery[block, j])
-        store(tuning.recovery[block, j], where(fired, load(tuning.jump[block, j]), level))
+        level = load(tuning.recovery[vector, j])
+        store(tuning.recovery[vector, j], where(fired, load(tuning.jump[vector, j]), level))
 
 
 @inline

@@ -1,7 +1,13 @@
-"""The likelihood of observed units, given what their populations felt."""
+"""The likelihood of observed units, given what their populations felt.
+
+A unit's voltage follows that drive and is reset at its recorded spikes. With its hazard h per step,
+
+    log-likelihood = sum of log(1 - exp(-h)) over steps with a spike - sum of h over the others.
+"""
 
 import numpy as np
 
+from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add, hazard_of, push_of
 from latentpop.simulation.compiled.functions import exp, log, odds_of_firing
 from latentpop.simulation.compiled.lanes import (
@@ -14,19 +20,7 @@ from latentpop.simulation.compiled.lanes import (
     minimum,
     store,
 )
-from latentpop.simulation.compiled.layout import (
-    BIAS,
-    CHANCE,
-    CHARGE,
-    CURRENT,
-    DECAY,
-    EXCITABILITY,
-    NEVER,
-    Histories,
-    State,
-    Tape,
-    Units,
-)
+from latentpop.simulation.compiled.layout import Histories, State, Tape, Units
 from latentpop.simulation.scheme import (
     EMPTY,
     FIRST_SPIKE_CAP,
@@ -41,7 +35,7 @@ _UNOBSERVED = 1000.0
 
 @inline
 def _log_chance(exponent: Lanes) -> Lanes:
-    """Of a spike. Adding back what the clamp takes leaves a very poor start a slope."""
+    """Return a spike's log-probability, which keeps a slope below the clamp for a poor start."""
     odds = odds_of_firing(hazard_of(exponent))
     return log(odds / (1 + odds)) + minimum(exponent - LOWEST_EXPONENT, 0)
 
@@ -59,66 +53,67 @@ def score_units(
 ) -> None:
     """Add what each unit did from step `start` to `stop` to its log-likelihood.
 
-    `felt` is (blocks, *Trace.felt.shape). Before time 0, only the voltages move.
-    Blocks are the inner loop, because what follows from a unit's own spikes is the same in each.
+    `felt` is (vectors, *Trace.felt.shape). Before time 0, only the voltages move.
+    Vectors are the inner loop, because what follows from a unit's own spikes is the same in each.
     """
     oldest, exponents = scheme.exposure.shape[1] - 1, histories.exponents
     voltages, log_likelihoods, is_taped = state.voltages, state.log_likelihoods, len(tape.ages) > 0
-    for block in range(len(felt)):
+    for vector in range(len(felt)):
         for row in range(len(scheme.size)):
-            store(state.due[block, row], 0)
+            store(state.due[vector, row], 0)
     for u in range(len(units.population)):
         k, membrane = np.uint64(units.population[u]), units.membranes[u]
         slot = np.uint64(min(u, log_likelihoods.shape[1] - 1))
-        decay, steepness = load(membrane[DECAY]), load(scheme.steepness[k])
+        decay, steepness = load(membrane[layout.DECAY]), load(scheme.steepness[k])
         last, following = units.spikes[histories.cursor[u] - 1], units.spikes[histories.cursor[u]]
         for row in range(stop - start):
             fires, age = following == start + row, np.uint64(min(start + row - last, oldest))
-            freedom, bias = load(scheme.freedom[k, age]), load(membrane[BIAS])
+            freedom, bias = load(scheme.freedom[k, age]), load(membrane[layout.BIAS])
             if len(units.is_absent) and start >= 0 and units.is_absent[u, start + row]:
                 bias -= _UNOBSERVED
             taped = start + row - tape.origin[0]
             if is_taped:
                 tape.ages[taped, u] = (start + row - last) * (-1 if fires else 1)
-                for block in range(len(felt)):
-                    store(tape.units[block, taped, u, 0], load(voltages[block, u]))
+                for vector in range(len(felt)):
+                    store(tape.units[vector, taped, u, 0], load(voltages[vector, u]))
             for j in range(scheme.jump.shape[1] if start >= 0 else 0):
                 level = load(histories.traces[u, j]) * load(scheme.retention[k, j]) + EMPTY
                 bias -= level
                 store(histories.traces[u, j], level + load(scheme.jump[k, j]) if fires else level)
                 if is_taped:
                     store(tape.traces[taped, u, j], level)
-            for block in range(len(felt)):
-                now, voltage = felt[block, row], load(voltages[block, u])
-                push = push_of(membrane, load(now[CURRENT, k]), load(now[CHARGE, k]))
+            for vector in range(len(felt)):
+                now, voltage = felt[vector, row], load(voltages[vector, u])
+                push = push_of(membrane, load(now[layout.CURRENT, k]), load(now[layout.CHARGE, k]))
                 voltage += freedom * (decay * voltage + push - voltage)
-                store(voltages[block, u], voltage)
-                store(exponents[block, row], minimum(steepness * voltage + bias, HIGHEST_EXPONENT))
+                store(voltages[vector, u], voltage)
+                store(exponents[vector, row], minimum(steepness * voltage + bias, HIGHEST_EXPONENT))
 
-            if last == -NEVER:
-                for block in range(len(felt)):
-                    usual = load(membrane[EXCITABILITY]) * load(felt[block, row, CHANCE, k])
+            if last == -layout.NEVER:
+                for vector in range(len(felt)):
+                    chance = load(felt[vector, row, layout.CHANCE, k])
+                    usual = load(membrane[layout.EXCITABILITY]) * chance
                     cap = log(FIRST_SPIKE_CAP * usual + 1e-9)
-                    store(exponents[block, row], minimum(load(exponents[block, row]), cap))
+                    store(exponents[vector, row], minimum(load(exponents[vector, row]), cap))
             elif age < oldest:
                 exposure = log(maximum(load(scheme.exposure[k, age]), 1e-6))
-                for block in range(len(felt)):
-                    add(exponents[block, row], exposure)
-            for block in range(len(felt) if is_taped else 0):
-                store(tape.units[block, taped, u, 1], load(exponents[block, row]))
+                for vector in range(len(felt)):
+                    add(exponents[vector, row], exposure)
+            for vector in range(len(felt) if is_taped else 0):
+                store(tape.units[vector, taped, u, 1], load(exponents[vector, row]))
             if fires:
-                for block in range(len(felt)):
-                    add(log_likelihoods[block, slot], _log_chance(load(exponents[block, row])))
-                    store(exponents[block, row], LOWEST_EXPONENT)
-                    store(voltages[block, u], load(scheme.reset[k]))
+                for vector in range(len(felt)):
+                    add(log_likelihoods[vector, slot], _log_chance(load(exponents[vector, row])))
+                    store(exponents[vector, row], LOWEST_EXPONENT)
+                    store(voltages[vector, u], load(scheme.reset[k]))
                 histories.cursor[u] += 1
                 last, following = following, units.spikes[histories.cursor[u]]
 
-        for block in range(len(felt)):
+        for vector in range(len(felt)):
             hazard = full(0)
             for row in range(stop - start):
-                hazard += exp(maximum(load(exponents[block, row]), LOWEST_EXPONENT))
+                hazard += exp(maximum(load(exponents[vector, row]), LOWEST_EXPONENT))
             if start >= 0:
-                add(log_likelihoods[block, slot], 0 - hazard)
+                add(log_likelihoods[vector, slot], 0 - hazard)
             if u < units.observed:
-                add(state.due[block, k], hazard * (1 / (stop - start)))
+                add(state.due[vector, k], hazard * (1 / (stop - start)))

@@ -3,21 +3,19 @@
 Several objectives go back through one tape together, each in a channel of its own.
 """
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from latentpop.simulation.compiled.lanes import allocate
-from latentpop.simulation.compiled.layout import Model
-from latentpop.simulation.scheme import Groups, Membranes, Scheme
-
-Array = TypeVar("Array", np.ndarray, Tensor)
+from latentpop.simulation.compiled.layout import Model, state_shapes
+from latentpop.simulation.scheme import Array, Groups, Membranes, Scheme
 
 
 class Constants(NamedTuple, Generic[Array]):
-    """All that the kernels take from the parameters, or the slopes of an objective in them.
+    """These are the kernels' constants, or the slopes of an objective in them.
 
     Comments give the axes of those that are not as in `Scheme`. Values have a batch axis before
     these; slopes have the channels before and the lanes after.
@@ -48,7 +46,7 @@ class Constants(NamedTuple, Generic[Array]):
 
 
 class Adjoint(NamedTuple):
-    """Slopes in what a particle carries. Comments give the axes after (blocks, channels)."""
+    """These are the slopes in a particle's state. Comments give axes after (vectors, channels)."""
 
     cohorts: np.ndarray  # these seven as in `State`
     tails: np.ndarray
@@ -64,7 +62,7 @@ class Adjoint(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """How the noise gives way to a change in the parameters. No choice biases the score."""
+    """A pull says how the noise gives way to a change in the parameters. None biases the score."""
 
     counts: float  # the share of its recent change that a count gives back
     inputs: np.ndarray  # (inputs, populations) an input's fall for each rise in the chance to fire
@@ -72,7 +70,7 @@ class Pull(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """A reverse pass on its way, and its room to work in."""
+    """A sweep is a reverse pass on its way, with its room to work in."""
 
     adjoint: Adjoint
     slopes: Constants[np.ndarray]
@@ -87,7 +85,7 @@ class Sweep(NamedTuple):
 def constants_of(
     scheme: Scheme, groups: Groups, units: Membranes, held: Tensor
 ) -> Constants[Tensor]:
-    """`held` (batch, populations) is each initial rate, or NaN."""
+    """Gather the constants. `held` (batch, populations) is each initial rate in Hz, or NaN."""
     counts = held.nan_to_num(1.0)[:, groups.population] * groups.size
     return Constants(
         **{name: getattr(scheme, name) for name in Constants._fields if name in Scheme._fields},
@@ -99,10 +97,10 @@ def constants_of(
     )
 
 
-def new_sweep(model: Model, blocks: int, channels: int, steps: int, pull: Pull) -> Sweep:
-    """For a model whose lanes are all alike, and windows of up to `steps`."""
+def new_sweep(model: Model, vectors: int, channels: int, steps: int, pull: Pull) -> Sweep:
+    """Return a sweep of zeros for a model whose lanes are alike, and windows of up to `steps`."""
     scheme, cohorts, units = model
-    groups, count, traces = len(cohorts.size), cohorts.age.shape[1], scheme.jump.shape[1]
+    groups, cohort_count, unit_count = model.sizes
     like: dict[str, Any] = scheme._asdict() | {
         "log_exposure": scheme.exposure,
         "group_size": cohorts.size,
@@ -110,28 +108,21 @@ def new_sweep(model: Model, blocks: int, channels: int, steps: int, pull: Pull) 
         "groups": cohorts.membranes,
         "units": units.membranes,
     }
-    shapes = (
-        (groups, 4, count),
-        (groups, traces),
-        (len(scheme.size),),
-        scheme.prompt.shape[:2],
-        (len(scheme.input_decay),),
-        (len(units.first),),
-        (groups, count * scheme.use.shape[1]),
-        (len(units.first), traces),
-        (groups,),
-        (len(scheme.size),),
-        (1,),
-    )
-    ages = np.arange(cohorts.own.shape[1])
+    shapes = state_shapes(scheme, *model.sizes) | {
+        "traces": (unit_count, scheme.jump.shape[1]),
+        "drifts": (groups,),
+        "chance": (len(scheme.size),),
+        "past": (1,),
+    }
+    ages = np.arange(cohorts.latest.shape[1])
     faded = np.exp(-np.minimum(np.asarray(scheme.fading)[..., :1] * ages, 30)) * (ages > 0)
     return Sweep(
-        Adjoint._make(allocate(blocks, channels, *shape) for shape in shapes),
+        Adjoint._make(allocate(vectors, channels, *shapes[name]) for name in Adjoint._fields),
         Constants._make(allocate(channels, *like[name].shape[:-1]) for name in Constants._fields),
         np.ascontiguousarray(faded, np.float32),
         allocate(channels, steps, 3, len(scheme.size)),
         allocate(channels),
         allocate(steps, 5),
-        allocate(count, 8),
+        allocate(cohort_count, 8),
         pull,
     )

@@ -1,13 +1,17 @@
-"""`compiled.populations` backwards.
+"""The derivative of `compiled.populations`.
 
-A count is partly reparameterised. When its mean changes, it keeps its distance from that in sds,
+A count n is partly reparameterised. When its mean changes, it keeps its distance from that in sds,
 which alone would give the pathwise derivative. Near an instability, as when a circuit switches,
 that grows exponentially and swamps the score with noise. So a count also gives back a share of its
-recent change, and pays for that with its log-probability, as in the likelihood-ratio derivative.
+recent change, and pays for that with its log-probability, as in the likelihood-ratio derivative:
+
+    dn = d(mean) (n + mean) / (2 mean) - back mean,    back = pull (recent dn) / (recent mean)
+    d(log-probability) = back (n - mean) / (1 - mean / size)
 """
 
 import numpy as np
 
+from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add, copy_rows, push_of
 from latentpop.simulation.compiled.functions import log
 from latentpop.simulation.compiled.lanes import (
@@ -21,23 +25,7 @@ from latentpop.simulation.compiled.lanes import (
     store,
     where,
 )
-from latentpop.simulation.compiled.layout import (
-    BIAS,
-    BIRTHS,
-    CHANCE,
-    CHARGE,
-    CHARGE_GAIN,
-    CURRENT,
-    CURRENT_GAIN,
-    DECAY,
-    MASS,
-    ODDS,
-    REST,
-    VARIANCE,
-    VOLTAGE,
-    Cohorts,
-    Tape,
-)
+from latentpop.simulation.compiled.layout import BIRTHS, MASS, VARIANCE, VOLTAGE, Cohorts, Tape
 from latentpop.simulation.compiled.populations import LEVEL_TIME
 from latentpop.simulation.compiled.reverse.drive import reverse_charge, reverse_current
 from latentpop.simulation.compiled.reverse.layout import Sweep
@@ -53,18 +41,12 @@ _SURVIVE, _BOTH, _EXCESS, _TO_MASS, _TO_VARIANCE, _TO_COUNT, _CHARGED, _BY_EXPON
 
 @inline
 def _prepare(
-    scheme: Scheme,
-    k: int,
-    size: Lanes,
-    decay: Lanes,
-    push: Lanes,
-    rows: np.ndarray,
-    work: np.ndarray,
+    freedom: np.ndarray, size: Lanes, decay: Lanes, push: Lanes, rows: np.ndarray, work: np.ndarray
 ) -> tuple[Lanes, Lanes]:
-    """Fill `work`. Returns the missing mass's chance to fire, and that mass over the variance."""
+    """Fill `work`; return the missing mass's chance to fire, and that mass over the variance."""
     held = uncertain_firing = uncertain = full(0)
     for c in range(rows.shape[1]):
-        odds, variance = load(rows[ODDS, c]), load(rows[VARIANCE, c])
+        odds, variance = load(rows[layout.ODDS, c]), load(rows[VARIANCE, c])
         survive = 1 / (1 + odds)
         store(work[c, _SURVIVE], survive)
         hazard = where(below(odds, 0.01), odds * (1 - 0.5 * odds), log(1 + odds))
@@ -73,10 +55,10 @@ def _prepare(
         uncertain_firing += odds * survive * variance
         uncertain += variance
     chance, missing = uncertain_firing / uncertain, (size - held) / uncertain
-    young = scheme.freedom.shape[1] - 2
+    young = len(freedom) - 2
     for c in range(rows.shape[1]):
         survive, slope = load(work[c, _SURVIVE]), load(work[c, _TO_COUNT])
-        fire = load(rows[ODDS, c]) * survive
+        fire = load(rows[layout.ODDS, c]) * survive
         mass, variance = load(rows[MASS, c]), load(rows[VARIANCE, c])
         store(work[c, _BOTH], survive * fire)
         store(work[c, _EXCESS], fire - chance)
@@ -86,14 +68,18 @@ def _prepare(
         voltage = load(rows[VOLTAGE, c])
         change = (decay - 1) * voltage + push
         if c < young:
-            change *= load(scheme.freedom[k, c + 1])
+            change *= load(freedom[c + 1])
         store(work[c, _CHARGED], voltage + change)
     return chance, missing
 
 
 @inline
 def _reverse_renewal(by: np.ndarray, merging: int, share: Lanes, gap: Lanes, adapts: bool) -> None:
-    """The merging cohort has this `share` of the mass; `gap` is the voltages' over that mass."""
+    """Take the slopes `by` back through `renew_cohorts`.
+
+    The merging cohort has this `share` of the merged mass, and `gap` is the difference of the two
+    voltages over that mass.
+    """
     elder = np.uint64(merging + 1)
     masses, variances, voltages, births = by[MASS], by[VARIANCE], by[VOLTAGE], by[BIRTHS]
     for c in range(merging):
@@ -116,12 +102,12 @@ def _reverse_renewal(by: np.ndarray, merging: int, share: Lanes, gap: Lanes, ada
 def _reverse_firing(by: np.ndarray, by_count: Lanes, missing: Lanes, work: np.ndarray) -> None:
     masses, variances = by[MASS], by[VARIANCE]
     for c in range(len(masses)):
-        own, by_mass, by_variance = work[c], load(masses[c]), load(variances[c])
-        by_exponent = by_count * load(own[_TO_COUNT]) + EMPTY
-        by_exponent += by_mass * load(own[_TO_MASS])
-        store(own[_BY_EXPONENT], by_exponent + by_variance * load(own[_TO_VARIANCE]))
-        survive, direct = load(own[_SURVIVE]), by_count * load(own[_EXCESS]) + EMPTY
-        store(masses[c], by_mass * survive + (by_variance * load(own[_BOTH]) + direct))
+        cohort, by_mass, by_variance = work[c], load(masses[c]), load(variances[c])
+        by_exponent = by_count * load(cohort[_TO_COUNT]) + EMPTY
+        by_exponent += by_mass * load(cohort[_TO_MASS])
+        store(cohort[_BY_EXPONENT], by_exponent + by_variance * load(cohort[_TO_VARIANCE]))
+        survive, direct = load(cohort[_SURVIVE]), by_count * load(cohort[_EXCESS]) + EMPTY
+        store(masses[c], by_mass * survive + (by_variance * load(cohort[_BOTH]) + direct))
         store(variances[c], by_variance * survive * survive + (direct * missing + EMPTY))
 
 
@@ -129,7 +115,7 @@ def _reverse_firing(by: np.ndarray, by_count: Lanes, missing: Lanes, work: np.nd
 def _spending(
     refill: Lanes, masses: np.ndarray, resources: np.ndarray, work: np.ndarray
 ) -> tuple[Lanes, Lanes]:
-    """The mean resources of the neurons that fire, as in `refill_cohorts`, and their number."""
+    """Return the mean resources of the neurons that fire, as in `refill_cohorts`, and how many."""
     firing = spent = full(EMPTY)
     for c in range(len(resources)):
         level = load(resources[c])
@@ -143,7 +129,7 @@ def _spending(
 def _reverse_renewed_resources(
     by_resources: np.ndarray, by_masses: np.ndarray, merging: int, share: Lanes, gap: Lanes
 ) -> None:
-    """As `_reverse_renewal`, which must have gone before. `gap` is that of the resources."""
+    """Follow `_reverse_renewal` with the same for the resources, whose `gap` this is."""
     by_merged = load(by_resources[merging + 1])
     copy_rows(by_resources, by_resources[1 : merging + 1])
     store(by_resources[merging], by_merged * share)
@@ -163,7 +149,7 @@ def _reverse_refilling(
     by_resources: np.ndarray,
     work: np.ndarray,
 ) -> Lanes:
-    """`by_sum` is the slope in `spent` over the number that fire. Returns the slope in `refill`."""
+    """Return the slope in `refill`. `by_sum` is that in `spent`, over the number that fire."""
     by_refill = full(0)
     for c in range(len(resources)):
         level, fire = load(resources[c]), load(work[c, _BOTH]) / load(work[c, _SURVIVE])
@@ -180,23 +166,23 @@ def _reverse_refilling(
 def _reverse_adaptation(
     scheme: Scheme,
     cohorts: Cohorts,
+    tape: Tape,
+    vector: int,
+    taped: int,
     group: int,
     phase: int,
-    births: np.ndarray,
-    tails: np.ndarray,
-    block: int,
     channel: int,
     sweep: Sweep,
 ) -> None:
+    births, tails = tape.cohorts[vector, taped, group, BIRTHS], tape.tails[vector, taped, group]
     k, merging, slopes = cohorts.population[group], cohorts.merge[phase], sweep.slopes
-    by_births = sweep.adjoint.cohorts[block, channel, group, BIRTHS]
+    by_births = sweep.adjoint.cohorts[vector, channel, group, BIRTHS]
+    by_tails = sweep.adjoint.tails[vector, channel, group]
     work, share = sweep.by_cohort, 1 / load(cohorts.size[group])
     younger = by_share = full(0)
     for c in range(len(births)):
-        by_exponent, earlier = (
-            load(work[c, _BY_EXPONENT]),
-            load(cohorts.earlier[k, cohorts.age[phase, c]]),
-        )
+        by_exponent = load(work[c, _BY_EXPONENT])
+        earlier = load(cohorts.earlier[k, cohorts.age[phase, c]])
         by_earlier = 0 - (younger + by_exponent * cohorts.overlap[phase, c])
         younger += by_exponent
         add(by_births[c], by_earlier * earlier * share)
@@ -204,7 +190,7 @@ def _reverse_adaptation(
         by_share += by_earlier * earlier
         store(work[c, _BY_EXPONENT], by_earlier * share * (1 - earlier) - by_exponent)
     for j in range(scheme.jump.shape[1]):
-        jump, by_tail = load(scheme.jump[k, j]), load(sweep.adjoint.tails[block, channel, group, j])
+        jump, by_tail = load(scheme.jump[k, j]), load(by_tails[j])
         if merging == len(births) - 2:
             age = cohorts.age[phase, merging]
             passed = by_tail * sweep.faded[k, j, age]
@@ -220,7 +206,7 @@ def _reverse_adaptation(
             by_jump += faded
             by_age += faded * age
         by_tail = (by_tail - younger) * load(scheme.retention[k, j])
-        store(sweep.adjoint.tails[block, channel, group, j], by_tail)
+        store(by_tails[j], by_tail)
         add(slopes.jump[channel, k, j], by_jump)
         add(slopes.fading[channel, k, j], 0 - by_age * jump - by_tail * load(tails[j]))
     add(slopes.group_size[channel, group], 0 - by_share * share * share)
@@ -233,14 +219,14 @@ def _reverse_charging(
     group: int,
     push: Lanes,
     voltages: np.ndarray,
-    block: int,
+    by: np.ndarray,
     channel: int,
     sweep: Sweep,
 ) -> Lanes:
-    """Returns the slope in the `push`."""
+    """Take the slopes back through `charge_cohorts`, and return that in the `push`."""
     k, slopes, work = np.uint64(cohorts.population[group]), sweep.slopes, sweep.by_cohort
-    by_voltages = sweep.adjoint.cohorts[block, channel, group, VOLTAGE]
-    steepness, decay = load(scheme.steepness[k]), load(cohorts.membranes[group, DECAY])
+    by_voltages = by[VOLTAGE]
+    steepness, decay = load(scheme.steepness[k]), load(cohorts.membranes[group, layout.DECAY])
     by_bias = by_steepness = by_decay = by_push = full(0)
     young = max(scheme.freedom.shape[1] - 2, 0)
     for c in range(young):
@@ -264,8 +250,8 @@ def _reverse_charging(
         by_decay += by_voltage * load(voltages[c])
         store(older[c], by_voltage * decay)
     add(slopes.steepness[channel, k], by_steepness)
-    add(slopes.groups[channel, group, BIAS], by_bias)
-    add(slopes.groups[channel, group, DECAY], by_decay)
+    add(slopes.groups[channel, group, layout.BIAS], by_bias)
+    add(slopes.groups[channel, group, layout.DECAY], by_decay)
     return by_push
 
 
@@ -274,7 +260,7 @@ def _reverse_group(
     scheme: Scheme,
     cohorts: Cohorts,
     tape: Tape,
-    block: int,
+    vector: int,
     group: int,
     step: int,
     row: int,
@@ -282,18 +268,16 @@ def _reverse_group(
     channels: int,
     sweep: Sweep,
 ) -> None:
-    """One step of one group, from its newborn cohort back to its voltages."""
+    """Take one group back by one step, from its newborn cohort to its voltages."""
     adjoint, slopes, work = sweep.adjoint, sweep.slopes, sweep.by_cohort
-    k, taped, phase = (
-        np.uint64(cohorts.population[group]),
-        np.uint64(step - tape.origin[0]),
-        step & (len(cohorts.merge) - 1),
-    )
-    rows, membrane = tape.cohorts[block, taped, group], cohorts.membranes[group]
-    current = load(tape.felt[block, taped, CURRENT, k])
-    charge = load(tape.felt[block, taped, CHARGE, k])
+    k, taped = np.uint64(cohorts.population[group]), np.uint64(step - tape.origin[0])
+    phase = step & (len(cohorts.merge) - 1)
+    rows, membrane = tape.cohorts[vector, taped, group], cohorts.membranes[group]
+    current = load(tape.felt[vector, taped, layout.CURRENT, k])
+    charge = load(tape.felt[vector, taped, layout.CHARGE, k])
     size, push = load(cohorts.size[group]), push_of(membrane, current, charge)
-    chance, missing = _prepare(scheme, k, size, load(membrane[DECAY]), push, rows, work)
+    decay = load(membrane[layout.DECAY])
+    chance, missing = _prepare(scheme.freedom[k], size, decay, push, rows, work)
 
     merging = cohorts.merge[phase]
     younger = load(rows[MASS, merging]) * load(work[merging, _SURVIVE]) + EMPTY
@@ -301,77 +285,61 @@ def _reverse_group(
     gap = (load(work[merging, _CHARGED]) - load(work[merging + 1, _CHARGED])) / (both + FEWER)
     merged, share = younger / both, 1 / load(scheme.size[k])
 
-    born, mean = (
-        load(tape.counts[block, taped, 0, group]),
-        load(tape.counts[block, taped, 1, group]),
-    )
+    born = load(tape.counts[vector, taped, 0, group])
+    mean = load(tape.counts[vector, taped, 1, group])
     follows = (born + mean + FEWER) / (2 * mean + FEWER)
     surprise = (born - mean) / maximum(1 - mean / size, 0.05)
-    pull = sweep.pull.counts / (load(tape.levels[block, taped, group]) + FEW)
+    pull = sweep.pull.counts / (load(tape.levels[vector, taped, group]) + FEW)
     pace, is_inside = min(cohorts.step / LEVEL_TIME, 1), below(0, mean) * below(mean, size)
-    eased = 1 / (1 + load(tape.felt[block, taped, CHANCE, k]) * sweep.pull.easing[k])
-    resources, refill, spent, firing = (
-        tape.resources[block, taped, group],
-        full(0),
-        full(1),
-        full(1),
-    )
+    eased = 1 / (1 + load(tape.felt[vector, taped, layout.CHANCE, k]) * sweep.pull.easing[k])
+    resources, refill = tape.resources[vector, taped, group], full(0)
+    spent = firing = full(1)
     if len(resources):
         refill = load(scheme.refill[k, 0])
         spent, firing = _spending(refill, rows[MASS], resources, work)
     for channel in range(channels):
-        by, felt = adjoint.cohorts[block, channel, group], sweep.felt[channel, row]
-        by_released = load(adjoint.recent[block, channel, k, 0]) * share
+        by, felt = adjoint.cohorts[vector, channel, group], sweep.felt[channel, row]
+        by_released = load(adjoint.recent[vector, channel, k, 0]) * share
         by_fired = by_released * spent
         by_born = by_fired + load(by[MASS, 0]) + load(by[BIRTHS, 0])
-        by_chance = load(felt[CHANCE, k]) + load(adjoint.chance[block, channel, k]) * eased
+        by_chance = load(felt[layout.CHANCE, k]) + load(adjoint.chance[vector, channel, k]) * eased
         by_count = by_chance * share
         add(slopes.size[channel, k], 0 - (by_fired * born + by_count * mean) * share)
         add(slopes.reset[channel, k], load(by[VOLTAGE, 0]))
         if is_held:
             add(slopes.log_held[channel, group], by_born * born)
         else:
-            by_drift = load(adjoint.drifts[block, channel, group])
+            by_drift = load(adjoint.drifts[vector, channel, group])
             by_born += pace * by_drift
             by_count += by_born * follows
-            paid = load(adjoint.past[block, channel, 0]) * surprise - by_born * mean
-            store(adjoint.drifts[block, channel, group], (1 - pace) * by_drift + pull * paid)
+            paid = load(adjoint.past[vector, channel, 0]) * surprise - by_born * mean
+            store(adjoint.drifts[vector, channel, group], (1 - pace) * by_drift + pull * paid)
         by_count *= is_inside
         add(slopes.group_size[channel, group], by_count * chance)
 
         _reverse_renewal(by, merging, merged, gap, scheme.jump.shape[1] > 0)
-        by_resources, by_spent = adjoint.resources[block, channel, group], by_released * born
+        by_resources, by_spent = adjoint.resources[vector, channel, group], by_released * born
         if len(resources):
             by_spent += load(by_resources[0]) * (1 - load(scheme.use[k, 0]))
             add(slopes.use[channel, k, 0], 0 - load(by_resources[0]) * spent)
             apart = (1 - refill) * (load(resources[merging]) - load(resources[merging + 1]))
-            _reverse_renewed_resources(
-                by_resources, by[MASS], merging, merged, apart / (both + FEWER)
-            )
+            apart = apart / (both + FEWER)
+            _reverse_renewed_resources(by_resources, by[MASS], merging, merged, apart)
         _reverse_firing(by, by_count, missing, work)
         if len(resources):
+            by_sum = by_spent / firing
             by_refill = _reverse_refilling(
-                refill,
-                rows[MASS],
-                resources,
-                spent,
-                by_spent / firing,
-                by[MASS],
-                by_resources,
-                work,
+                refill, rows[MASS], resources, spent, by_sum, by[MASS], by_resources, work
             )
             add(slopes.refill[channel, k, 0], by_refill)
-        by_push = _reverse_charging(
-            scheme, cohorts, group, push, rows[VOLTAGE], block, channel, sweep
-        )
+        by_push = _reverse_charging(scheme, cohorts, group, push, rows[VOLTAGE], by, channel, sweep)
         if scheme.jump.shape[1]:
-            births, tails = rows[BIRTHS], tape.tails[block, taped, group]
-            _reverse_adaptation(scheme, cohorts, group, phase, births, tails, block, channel, sweep)
-        add(slopes.groups[channel, group, REST], by_push)
-        add(slopes.groups[channel, group, CURRENT_GAIN], by_push * current)
-        add(slopes.groups[channel, group, CHARGE_GAIN], by_push * charge)
-        add(felt[CURRENT, k], by_push * load(membrane[CURRENT_GAIN]))
-        add(felt[CHARGE, k], by_push * load(membrane[CHARGE_GAIN]))
+            _reverse_adaptation(scheme, cohorts, tape, vector, taped, group, phase, channel, sweep)
+        add(slopes.groups[channel, group, layout.REST], by_push)
+        add(slopes.groups[channel, group, layout.CURRENT_GAIN], by_push * current)
+        add(slopes.groups[channel, group, layout.CHARGE_GAIN], by_push * charge)
+        add(felt[layout.CURRENT, k], by_push * load(membrane[layout.CURRENT_GAIN]))
+        add(felt[layout.CHARGE, k], by_push * load(membrane[layout.CHARGE_GAIN]))
 
 
 @kernel
@@ -379,7 +347,7 @@ def reverse_populations(
     scheme: Scheme,
     cohorts: Cohorts,
     tape: Tape,
-    block: int,
+    vector: int,
     start: int,
     stop: int,
     stimulus: np.ndarray,
@@ -387,17 +355,17 @@ def reverse_populations(
     channels: int,
     sweep: Sweep,
 ) -> None:
-    """Take the first `channels` of one block from step `stop` back to `start`.
+    """Take the first `channels` of one vector from step `stop` back to `start`.
 
     `stimulus` and `given` are those of `advance`, with one row of counts.
     """
     for row in range(stop - start - 1, -1, -1):
         # Unsigned indices spare every access a test for a negative one.
-        step, own, place = start + row, np.uint64(block), np.uint64(row)
+        step, v, place = start + row, np.uint64(vector), np.uint64(row)
         taped = np.uint64(step - tape.origin[0])
         for group in range(len(cohorts.population)):
             is_held = given[0, group, 0] >= 0
-            _reverse_group(scheme, cohorts, tape, own, group, step, place, is_held, channels, sweep)
-        reverse_charge(scheme, tape, own, taped, place, channels, sweep)
+            _reverse_group(scheme, cohorts, tape, v, group, step, place, is_held, channels, sweep)
+        reverse_charge(scheme, tape, v, taped, place, channels, sweep)
         signal = stimulus[min(row, len(stimulus) - 1)]
-        reverse_current(scheme, tape, own, taped, place, channels, signal, sweep)
+        reverse_current(scheme, tape, v, taped, place, channels, signal, sweep)

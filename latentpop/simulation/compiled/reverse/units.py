@@ -1,24 +1,17 @@
-"""`compiled.units` backwards."""
+"""The derivative of `compiled.units`.
+
+A step's log-probability has the slope h / (exp(h) - 1) in the log of its hazard h if the unit
+fires, and else -h. That goes back through the voltage to the last spike, and through the
+adaptation.
+"""
 
 import numpy as np
 
+from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.drive import add, hazard_of, push_of
 from latentpop.simulation.compiled.functions import log, odds_of_firing
 from latentpop.simulation.compiled.lanes import below, full, inline, kernel, load, store, where
-from latentpop.simulation.compiled.layout import (
-    BIAS,
-    CHANCE,
-    CHARGE,
-    CHARGE_GAIN,
-    CURRENT,
-    CURRENT_GAIN,
-    DECAY,
-    EXCITABILITY,
-    NEVER,
-    REST,
-    Tape,
-    Units,
-)
+from latentpop.simulation.compiled.layout import CHANCE, CHARGE, CURRENT, NEVER, Tape, Units
 from latentpop.simulation.compiled.reverse.layout import Sweep
 from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, HIGHEST_EXPONENT, Scheme
 
@@ -31,22 +24,22 @@ _ROUNDING = 1e-4
 
 @inline
 def _prepare(
-    units: Units, tape: Tape, block: int, u: int, first: int, steps: int, rows: np.ndarray
+    units: Units, tape: Tape, vector: int, u: int, first: int, steps: int, rows: np.ndarray
 ) -> None:
-    """Fill `rows` with what is the same in every channel."""
+    """Fill `rows` with the values of each step that are the same in every channel."""
     k, membrane = units.population[u], units.membranes[u]
     for row in range(steps):
-        felt, age = tape.felt[block, first + row], tape.ages[first + row, u]
-        voltage = load(tape.units[block, first + row, u, 0])
-        exponent = load(tape.units[block, first + row, u, 1])
+        felt, age = tape.felt[vector, first + row], tape.ages[first + row, u]
+        voltage = load(tape.units[vector, first + row, u, 0])
+        exponent = load(tape.units[vector, first + row, u, 1])
         push = push_of(membrane, load(felt[CURRENT, k]), load(felt[CHARGE, k]))
         store(rows[row, _VOLTAGE], voltage)
-        store(rows[row, _CHANGE], (load(membrane[DECAY]) - 1) * voltage + push)
+        store(rows[row, _CHANGE], (load(membrane[layout.DECAY]) - 1) * voltage + push)
         hazard = hazard_of(exponent)
         slope = hazard / odds_of_firing(hazard) if age < 0 else 0 - hazard
         slope *= below(exponent, HIGHEST_EXPONENT - _ROUNDING)
         if abs(age) > NEVER // 2:
-            excitability, chance = load(membrane[EXCITABILITY]), load(felt[CHANCE, k])
+            excitability, chance = load(membrane[layout.EXCITABILITY]), load(felt[CHANCE, k])
             cap = FIRST_SPIKE_CAP * excitability * chance + 1e-9
             capped = where(below(exponent, log(cap) - _ROUNDING), 0, slope)
             store(rows[row, _BY_EXCITABILITY], capped * FIRST_SPIKE_CAP * chance / cap)
@@ -60,27 +53,28 @@ def reverse_units(
     scheme: Scheme,
     units: Units,
     tape: Tape,
-    block: int,
+    vector: int,
     start: int,
     stop: int,
     channels: int,
     sweep: Sweep,
 ) -> None:
-    """Take the first `channels` of one block from step `stop` back to `start`.
+    """Take the first `channels` of one vector from step `stop` back to `start`.
 
-    Each gains the units' log-likelihood times its row of `sweep.weights`. Adds to `sweep.felt`.
+    Each gains the units' log-likelihood times its row of `sweep.weights`. The slopes in what the
+    populations felt are added to `sweep.felt`.
     """
     adjoint, slopes, rows = sweep.adjoint, sweep.slopes, sweep.by_step
     first, oldest = start - tape.origin[0], scheme.exposure.shape[1] - 1
     for u in range(len(units.population)):
         k, membrane = np.uint64(units.population[u]), units.membranes[u]
-        _prepare(units, tape, block, u, first, stop - start, rows)
+        _prepare(units, tape, vector, u, first, stop - start, rows)
         for channel in range(channels):
-            weight, own = load(sweep.weights[channel]), slopes.units[channel, u]
-            by_voltage = load(adjoint.voltages[block, channel, u])
+            weight, by_unit = load(sweep.weights[channel]), slopes.units[channel, u]
+            by_voltage = load(adjoint.voltages[vector, channel, u])
             by_bias = by_steepness = full(0)
             for row in range(stop - start - 1, -1, -1):
-                signed, taped = tape.ages[first + row, u], tape.felt[block, first + row]
+                signed, taped = tape.ages[first + row, u], tape.felt[vector, first + row]
                 age, felt = np.uint64(min(abs(signed), oldest)), sweep.felt[channel, row]
                 voltage, change = load(rows[row, _VOLTAGE]), load(rows[row, _CHANGE])
                 freedom = load(scheme.freedom[k, age])
@@ -92,29 +86,29 @@ def reverse_units(
                 by_steepness += by_exponent * (voltage + freedom * change)
                 by_voltage += by_exponent * load(scheme.steepness[k])
                 if abs(signed) > NEVER // 2:
-                    add(own[EXCITABILITY], weight * load(rows[row, _BY_EXCITABILITY]))
+                    add(by_unit[layout.EXCITABILITY], weight * load(rows[row, _BY_EXCITABILITY]))
                     add(felt[CHANCE, k], weight * load(rows[row, _BY_CHANCE]))
                 elif abs(signed) < oldest:
                     add(slopes.log_exposure[channel, k, age], by_exponent)
                     add(slopes.freedom[channel, k, age], by_voltage * change)
                 for j in range(scheme.jump.shape[1] if start >= 0 else 0):
-                    by_trace = load(adjoint.traces[block, channel, u, j])
+                    by_trace = load(adjoint.traces[vector, channel, u, j])
                     if signed < 0:
                         add(slopes.jump[channel, k, j], by_trace)
                     by_trace -= by_exponent
                     level = load(tape.traces[first + row, u, j])
                     add(slopes.fading[channel, k, j], 0 - by_trace * level)
                     by_trace *= load(scheme.retention[k, j])
-                    store(adjoint.traces[block, channel, u, j], by_trace)
+                    store(adjoint.traces[vector, channel, u, j], by_trace)
 
                 by_change = by_voltage * freedom
-                add(own[DECAY], by_change * voltage)
-                add(own[REST], by_change)
-                add(own[CURRENT_GAIN], by_change * load(taped[CURRENT, k]))
-                add(own[CHARGE_GAIN], by_change * load(taped[CHARGE, k]))
-                add(felt[CURRENT, k], by_change * load(membrane[CURRENT_GAIN]))
-                add(felt[CHARGE, k], by_change * load(membrane[CHARGE_GAIN]))
-                by_voltage += by_change * (load(membrane[DECAY]) - 1)
-            store(adjoint.voltages[block, channel, u], by_voltage)
-            add(own[BIAS], by_bias)
+                add(by_unit[layout.DECAY], by_change * voltage)
+                add(by_unit[layout.REST], by_change)
+                add(by_unit[layout.CURRENT_GAIN], by_change * load(taped[CURRENT, k]))
+                add(by_unit[layout.CHARGE_GAIN], by_change * load(taped[CHARGE, k]))
+                add(felt[CURRENT, k], by_change * load(membrane[layout.CURRENT_GAIN]))
+                add(felt[CHARGE, k], by_change * load(membrane[layout.CHARGE_GAIN]))
+                by_voltage += by_change * (load(membrane[layout.DECAY]) - 1)
+            store(adjoint.voltages[vector, channel, u], by_voltage)
+            add(by_unit[layout.BIAS], by_bias)
             add(slopes.steepness[channel, k], by_steepness)
