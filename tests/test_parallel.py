@@ -4,6 +4,7 @@ import os
 import socket
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -131,13 +132,14 @@ def test_bad_arguments_and_a_missing_extra_are_refused_at_once(monkeypatch):
 
 
 def test_threads_collect_their_own_warnings_and_leave_the_filters_as_they_were():
-    together, before = threading.Barrier(2), (warnings.filters[:], warnings.showwarning)
+    begun, before = threading.Barrier(2), (warnings.filters[:], warnings.showwarning)
 
     def task(name):
+        begun.wait()
         with collect_warnings(lp.FitWarning) as texts:
-            together.wait()
+            time.sleep(0.05)  # in which the other thread would enter too, if it could
             warnings.warn(name, lp.FitWarning, stacklevel=1)
-            together.wait()
+            time.sleep(0.05)
         return texts
 
     with ThreadPoolExecutor(2) as pool:

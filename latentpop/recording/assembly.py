@@ -6,13 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording import ids, signs, timing
+from latentpop.recording import ids, indexing, signs, timing
 from latentpop.recording.coded import Coded
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.support import limits
-
-Labels = Mapping[str, Sequence[str | None]]
 
 
 def record_of(
@@ -20,22 +18,23 @@ def record_of(
     units: Coded,
     trials: Coded | None,
     options: Options,
-    labels: Labels,
+    labels: Mapping[str, Sequence[str | None]],
     notes: Sequence[str],
     *,
     spans: NDArray[np.float64] | None = None,
     locate: ids.Locate = ids.at_position,
+    are_ordered: bool = False,
 ) -> Record:
-    """Units keep their order. `spans` (trials, 2) are the trials' ends, if the file has them."""
+    """Check the spikes and build their record. Units keep their order.
+
+    Trials are sorted, unless they `are_ordered` or the file has their `spans` (trials, 2).
+    """
     duration = timing.by_trial_id(options.duration)
     declared = list(duration) if isinstance(duration, dict) and spans is None else []
-    if trials is None and len(declared) > 1:
-        raise InputError(
-            f"{len(declared)} trials are declared, but the spikes have no trial ids. "
-            "Give the trial of each spike too."
-        )
+    if trials is None:
+        indexing.check_one_trial(declared)
     own = trials or Coded.constant(declared[0] if declared else 0, len(times))
-    own = own.in_natural_order(declared) if spans is None else own
+    own = own.in_natural_order(declared) if spans is None and not are_ordered else own
     limits.check_count(len(units.values), limits.UNITS, "units")
     limits.check_count(len(own.values), limits.TRIALS, "trials")
     ends = None if duration is None else timing.stated_durations(duration, own.values)
@@ -89,10 +88,8 @@ def check_layout(
 
     `is_in_order` says that the file has no other reason to list a train's times out of order.
     """
-    train, anyway = (
-        units.paired(trials).codes,
-        f"To read it as it is, give {flag('layout', 'spikes')}.",
-    )
+    train = units.paired(trials).codes
+    anyway = f"To read it as it is, give {flag('layout', 'spikes')}."
     if is_in_order and signs.starts_again(times, train):
         raise InputError(
             "The times of most units rise, and then start again, as if several trials or neurons "

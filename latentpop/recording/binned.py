@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.assembly import Labels, record_of
+from latentpop.recording.assembly import record_of
 from latentpop.recording.coded import Coded
-from latentpop.recording.ids import Id
+from latentpop.recording.ids import Id, Labels
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.support import limits

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from latentpop.errors import InputError
 from latentpop.recording import ids
-from latentpop.recording.frames import factorize
 
 _LARGEST_LOOKUP = 2**24
 
@@ -26,11 +27,12 @@ class Coded(NamedTuple):
         if column.dtype.kind in "iufb":
             values, codes = np.unique(column, return_inverse=True)
             return cls(narrowed(codes, len(values)), values.tolist())
-        return cls(*factorize(column))
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        return cls(codes, list(values))
 
     @classmethod
     def repeating(cls, values: Sequence[Any], counts: Any) -> "Coded":
-        """Each of the distinct `values` so many times."""
+        """Repeat each of the distinct `values` as often as `counts` says."""
         return cls(np.repeat(narrowed(np.arange(len(values)), len(values)), counts), values)
 
     @classmethod
@@ -38,10 +40,21 @@ class Coded(NamedTuple):
         return cls(np.zeros(rows, np.uint8), [value])
 
     def renamed(self, names: Sequence[Any], order: Sequence[Any] | None = None) -> "Coded":
-        """With these `names` for the values, of which equal ones merge; in this `order` if any."""
+        """Give the values these `names`, and this `order` if any. Equal names merge."""
         places = {name: place for place, name in enumerate(order or dict.fromkeys(names))}
         lookup = narrowed(np.array([places[name] for name in names], np.int64), len(places))
         return Coded(lookup[self.codes], list(places))
+
+    def required(self, kind: str, locate: ids.Locate = ids.at_position) -> "Coded":
+        """Return these ids of a `kind`, or refuse them if one is blank."""
+        if None in self.values:
+            blank = np.flatnonzero(self.codes == self.values.index(None))
+            place = blank.size and f" at {locate(int(blank[0]))} ({blank.size} missing in all)"
+            raise InputError(
+                f"The {kind} id is missing{place or ''}. Give every spike a {kind} id, or remove "
+                "those without one."
+            )
+        return self
 
     def in_natural_order(self, also: Sequence[ids.Id] = ()) -> "Coded":
         return self.renamed(self.values, ids.natural_order({*self.values, *also}))
@@ -82,6 +95,6 @@ class Coded(NamedTuple):
 
 
 def narrowed(codes: NDArray[Any], count: int) -> NDArray[Any]:
-    """In a type that just holds this many. NumPy sorts the two narrowest in linear time."""
+    """Cast to a type that just holds `count` codes. NumPy sorts narrow types in linear time."""
     kind = np.uint8 if count < 2**8 else np.uint16 if count < 2**16 else np.int32
     return codes.astype(kind, copy=False)

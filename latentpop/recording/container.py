@@ -4,22 +4,32 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
-from latentpop.recording import binned, cropping, ids, indexing, joining, screening, timing
-from latentpop.recording.frames import is_pandas
+from latentpop.recording import (
+    binned,
+    cropping,
+    exchange,
+    ids,
+    indexing,
+    joining,
+    screening,
+    timing,
+)
+from latentpop.recording.assembly import record_of
+from latentpop.recording.formats import spikeinterface
 from latentpop.recording.ids import Id
+from latentpop.recording.observed import with_observed
 from latentpop.recording.options import Names, Options
 from latentpop.recording.record import Record, revise
 from latentpop.recording.tables.spikes import read_table
 from latentpop.recording.tables.table import from_frame
-
-if TYPE_CHECKING:
-    import pandas as pd
+from latentpop.support.wording import counted
 
 Duration = float | Mapping[Any, float] | ArrayLike | None
 
@@ -73,43 +83,23 @@ class Recording(Record):
         trial_ids: Iterable[Id] | None = None,
     ) -> None:
         seconds = timing.as_seconds(times, "times")
-        unit_index, all_units, labels = indexing.index_units(
-            units, populations, unit_ids, seconds.size
-        )
-        timing.check_times(seconds)
+        own_units, labels = indexing.index_units(units, populations, unit_ids, seconds.size)
         duration = timing.by_trial_id(duration)
-        trial_index, all_trials = indexing.index_trials(trials, duration, trial_ids, seconds.size)
-        has_trials = trials is not None or all_trials != (0,)
-        if not seconds.size and (duration is None or not all_units or not all_trials):
+        own_trials = indexing.index_trials(trials, duration, trial_ids, seconds.size)
+        lacks_ids = not own_units.values or (own_trials and not own_trials.values)
+        if not seconds.size and (duration is None or lacks_ids):
             raise InputError(
                 "There are no spikes. For a silent recording, give unit_ids and duration "
                 "(and trial_ids if there are trials)."
             )
-
-        def describe(spike: int) -> str:
-            trial = f" in trial {all_trials[trial_index[spike]]!r}" if has_trials else ""
-            return f"unit {all_units[unit_index[spike]]!r}{trial}"
-
-        stated = None if duration is None else timing.stated_durations(duration, all_trials)
-        seconds, durations = timing.within_trials(
-            seconds, trial_index, all_trials, stated, describe
-        )
-        self._store(
-            times=seconds,
-            unit_index=unit_index,
-            trial_index=trial_index,
-            unit_ids=all_units,
-            trial_ids=all_trials,
-            has_trials=has_trials,
-            populations=labels,
-            durations=durations,
-            duration_stated=duration is not None,
-        )
+        options, own = Options(duration), {"population": labels}
+        record = record_of(seconds, own_units, own_trials, options, own, (), are_ordered=True)
+        self._store(**vars(record), is_sorted=True)
 
     @classmethod
     def from_dataframe(
         cls,
-        table: "pd.DataFrame",
+        table: pd.DataFrame,
         *,
         duration: Duration = None,
         layout: Literal["spikes"] | None = None,
@@ -155,17 +145,15 @@ class Recording(Record):
             )
         count = array.shape[-1]
         names = ids.id_list(range(count) if unit_ids is None else unit_ids, "unit", "unit_ids")
-        labels = (
-            [None] * count if populations is None else ids.as_vector(populations, "populations")
-        )
+        given = [None] * count if populations is None else populations
+        labels = ids.as_vector(given, "populations")
         if not len(names) == len(labels) == count:
             raise InputError(f"unit_ids and populations need an entry for each of {count} units.")
         trials = range(len(array)) if array.ndim == 3 else None
         own = {"population": [ids.as_label(label) for label in labels]}
         array = array if array.ndim == 3 else array[None]
-        return cls._sharing(
-            binned.from_counts(array, Options(bin_width=bin_width), names, trials, own)
-        )
+        record = binned.from_counts(array, Options(bin_width=bin_width), names, trials, own)
+        return cls._sharing(record)
 
     @classmethod
     def _sharing(cls, record: Any) -> Self:
@@ -190,11 +178,9 @@ class Recording(Record):
             populations: a mapping from unit id to label, or one label per train.
             duration: seconds; by default the time of the last spike.
         """
-        if isinstance(trains, Mapping) or is_pandas(trains, "Series"):
+        if isinstance(trains, Mapping | pd.Series):
             by_unit = ids.keyed_by_id(trains, "unit", "trains")
-        elif np.iterable(trains) and not (
-            isinstance(trains, str | bytes) or is_pandas(trains, "DataFrame")
-        ):
+        elif np.iterable(trains) and not isinstance(trains, str | bytes | pd.DataFrame):
             by_unit = dict(enumerate(trains))
         else:
             raise InputError(
@@ -225,8 +211,6 @@ class Recording(Record):
         Ids come from the `unit_id` or `id` annotation, or else the name or the position. A unit
         counts as observed from its `t_start` to its `t_stop`, in the segments that have it.
         """
-        from latentpop.recording import exchange
-
         return cls._sharing(exchange.from_neo(source))
 
     @classmethod
@@ -235,8 +219,6 @@ class Recording(Record):
 
         The trials are the intervals of `trials`, an IntervalSet, or else those of the support.
         """
-        from latentpop.recording import exchange
-
         return cls._sharing(exchange.from_pynapple(group, trials))
 
     @classmethod
@@ -246,8 +228,6 @@ class Recording(Record):
         Text properties become labels. Times are on the clock of its recording, without the pauses
         in that, and without a `duration` its length is taken too.
         """
-        from latentpop.recording.formats import spikeinterface
-
         return cls._sharing(spikeinterface.from_object(sorting, duration))
 
     @classmethod
@@ -274,8 +254,6 @@ class Recording(Record):
 
     def to_neo(self) -> Any:
         """A neo Block with a Segment for each trial and a SpikeTrain for each unit."""
-        from latentpop.recording import exchange
-
         return exchange.to_neo(self)
 
     def to_pynapple(self) -> Any:
@@ -283,14 +261,10 @@ class Recording(Record):
 
         Trials without a common clock are laid end to end, 1 s apart.
         """
-        from latentpop.recording import exchange
-
         return exchange.to_pynapple(self)
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> pd.DataFrame:
         """One row per spike, with the columns `unit,time[,trial][,population]`."""
-        import pandas as pd
-
         columns = {"unit": pd.Index(self.unit_ids)[self.unit_index], "time": self.times}
         if self.has_trials:
             columns["trial"] = pd.Index(self.trial_ids)[self.trial_index]
@@ -327,8 +301,6 @@ class Recording(Record):
                 file's clock; or a table or its file, with the columns `unit,start,stop[,trial]`.
                 With `trial`, they count from that trial's start. Other units stay as they are.
         """
-        from latentpop.recording.observed import with_observed
-
         return with_observed(self, observed)
 
     def screen(self, keep: Names = None) -> Self:
@@ -392,15 +364,14 @@ class Recording(Record):
         return hash((self.unit_ids, self.trial_ids, self.num_spikes))
 
     def __repr__(self) -> str:
-        counts = {"unit": self.num_units, "spike": self.num_spikes}
+        parts = [counted(self.num_units, "unit"), counted(self.num_spikes, "spike")]
         if self.has_trials:
-            counts["trial"] = self.num_trials
-        parts = [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+            parts.append(counted(self.num_trials, "trial"))
         parts.append(f"{self.durations.sum():g} s{' in all' * (self.num_trials > 1)}")
         if labels := Counter(filter(None, self.populations)):
             parts.append(f"populations {dict(labels)}")
         if self.notes:
-            parts.append(f"{len(self.notes)} note{'s' * (len(self.notes) > 1)} in .notes")
+            parts.append(f"{counted(len(self.notes), 'note')} in .notes")
         return f"Recording({', '.join(parts)})"
 
 

@@ -133,7 +133,7 @@ def crop(recording: Kind, start: Any, stop: Any, exclude: Any) -> Kind:
         for first, last in excluded:
             if not ((first < whole[:, 1]) & (last > whole[:, 0])).any():
                 raise InputError(f"The excluded {first:g} to {last:g} s lie outside {extent}.")
-        kept = intervals.intersection([kept, intervals.complement(excluded)])
+        kept = intervals.difference(kept, excluded)
     trials, parts = intervals.parts_within(whole, kept)
     if not len(trials):
         raise InputError(

@@ -1,10 +1,12 @@
 """From a path to text: unpack gzip, find the encoding, and name whatever is not a text file."""
 
-import codecs
 import contextlib
 import gzip
 import io
+import math
 import re
+import struct
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +14,9 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from latentpop.errors import InputError
 from latentpop.support import limits
@@ -36,24 +41,22 @@ _FOREIGN = {
     b"\xfd7zXZ": "an xz archive",
     **{bytes([0x80, protocol]): "a Python pickle" for protocol in range(2, 6)},
 }
-# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-#: Every Windows code page agrees on digits and separators. Bytes that this one lacks become
-#: escapes, so names that differ stay different.
-_CODE_PAGE = "cp1252"
+#: Every Windows code page agrees on digits and separators, so this one stands for all. Bytes that
+#: it lacks become escapes, so names that differ stay different.
+CODE_PAGE = "cp1252"
+#: What a file without a byte-order mark may be in, the likeliest first.
+_ENCODINGS = ["utf_8", CODE_PAGE, "utf_16_le", "utf_16_be"]
+_DAMAGE = (
+    *(EOFError, OSError, struct.error, zipfile.BadZipFile, zlib.error, SyntaxError, RuntimeError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
+)
 _BLOCK, _START = 2**19, 4096
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
 @dataclass(frozen=True)
 class Text:
-    """A text that is known to decode. It is read a block at a time, as often as is needed."""
+    """A text of known encoding, which is read a block at a time and as often as is needed."""
 
     open_bytes: Callable[[], Any]
     encoding: str
@@ -64,13 +67,10 @@ class Text:
         content = text.encode(errors="backslashreplace")
         return cls(lambda: io.BytesIO(content), "utf-8", text.count("\n"))
 
-    @property
-    def code_page_assumed(self) -> bool:
-        return self.encoding == _CODE_PAGE
-
     def blocks(self, skipped: int = 0) -> Iterator[str]:
-        """Runs of whole lines after the first few, each of which ends in a plain line feed."""
-        with _decoded(self.open_bytes(), self.encoding) as stream:
+        """Yield runs of whole lines, after the `skipped` ones. Each line ends in a line feed."""
+        errors = "backslashreplace" if self.encoding == CODE_PAGE else "strict"
+        with _reading(), io.TextIOWrapper(self.open_bytes(), self.encoding, errors) as stream:
             for _ in range(skipped):
                 stream.readline()
             while block := stream.read(_BLOCK):
@@ -79,7 +79,7 @@ class Text:
                 yield block if block.endswith("\n") else f"{block}\n"
 
     def lines(self) -> Iterator[str]:
-        """Without their ends."""
+        """Yield the lines without their ends."""
         for block in self.blocks():
             yield from block[:-1].split("\n")
 
@@ -90,7 +90,7 @@ class Text:
 
 
 def open_text(path: Path) -> Text:
-    """A file that ought to hold a table. Its first bytes suffice to refuse any other kind."""
+    """Open a file that ought to hold a table. Its first bytes suffice to refuse other kinds."""
     with _reading():
         source = _source(path, limits.FILE_BYTES)
         with source() as stream:
@@ -102,31 +102,33 @@ def open_text(path: Path) -> Text:
     binary = InputError(f"This is a binary file, not a CSV or TSV table. {_EXPORT}")
     if _CONTROL.search(start.decode(_encoding_of(start), errors="replace")):
         raise binary
-    text, is_blank, has_zeros = _scan(path, source, limits.FILE_BYTES)
-    if has_zeros:
+    text = _scan(path, source, limits.FILE_BYTES)
+    if any("\0" in block for block in text.blocks()):
         raise binary
-    if is_blank:
+    if not any(block.strip("\ufeff\x1a \t\n") for block in text.blocks()):
         raise InputError("The file is empty. Check that it was saved or copied whole.")
     return text
 
 
 def read_beside(path: Path, most: int = limits.SMALL_FILE_BYTES) -> str:
-    """The text, with plain line ends, of one of several files. It may be empty."""
+    """Return the text of one of a folder's files, with plain line ends. It may be empty."""
     try:
         with _reading():
             source = _source(path, most)
-        return "".join(_scan(path, source, most)[0].blocks())
+        return "".join(_scan(path, source, most).blocks())
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def lines_of(text: str) -> Iterator[str]:
-    """The lines, whatever ends them. Blocks avoid a copy of the text at four bytes a letter."""
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + _BLOCK) + 1 or len(text)
-        yield from io.StringIO(text[start:stop], newline=None)
-        start = stop
+@contextlib.contextmanager
+def refusing_damage(what: str, *others: type[Exception]) -> Iterator[None]:
+    """Turn whatever a parser raises at a bad byte into an error that names `what` it read."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*_DAMAGE, *others) as error:
+        raise InputError(f"{what} is truncated or damaged ({error}). Copy it again.") from None
 
 
 @contextlib.contextmanager
@@ -137,12 +139,17 @@ def _reading() -> Iterator[None]:
         raise InputError("The gzip file is truncated. Copy or download it again.") from None
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"The gzip file is damaged ({error}). Copy it again.") from None
+    except UnicodeDecodeError as error:
+        marked = error.encoding.upper().removesuffix("-LE").removesuffix("-BE")
+        raise InputError(
+            f"The file is marked as {marked}, but is damaged or cut short. Save it again as UTF-8."
+        ) from None
     except OSError as error:
         raise InputError(f"The file cannot be opened: {error.strerror}.") from None
 
 
 def _source(path: Path, most: int) -> Callable[[], Any]:
-    """What opens the file's bytes, unpacked. A pipe can be read only once, and so is kept."""
+    """Return a function that opens the unpacked bytes. A pipe is kept, as it reads only once."""
     piped = io.BytesIO()
     with path.open("rb") as file:
         start = file.read(2)
@@ -158,46 +165,32 @@ def _source(path: Path, most: int) -> Callable[[], Any]:
     return lambda: path.open("rb") if path.is_file() else io.BytesIO(content)
 
 
-def _decoded(stream: Any, encoding: str) -> io.TextIOWrapper:
-    return io.TextIOWrapper(
-        stream, encoding, "backslashreplace" if encoding == _CODE_PAGE else "strict"
-    )
-
-
-def _scan(path: Path, source: Callable[[], Any], most: int) -> tuple[Text, bool, bool]:
-    """One pass that settles the encoding; and whether the text is blank, and has zeros."""
-    with _reading():
+def _scan(path: Path, source: Callable[[], Any], most: int) -> Text:
+    """Check the size, count the lines and find the encoding, in one pass over the bytes."""
+    sample, size, lines = bytearray(), 0, 0
+    with _reading(), source() as stream:
         limits.check_size(stored := path.stat().st_size, most)
-        with source() as stream:
-            marked = _encoding_of(stream.read(_START))
-        for encoding in (marked, _CODE_PAGE):
-            lines, size, is_blank, has_zeros = 0, 0, True, False
-            try:
-                with _decoded(source(), encoding) as text:
-                    while block := text.read(_BLOCK):
-                        lines, size = lines + block.count("\n"), size + len(block)
-                        is_blank = is_blank and not block.strip("\ufeff\x1a \t\n")
-                        has_zeros = has_zeros or "\x00" in block
-                        limits.check_size(size, most)
-                        limits.check_expansion(size, stored or size)
-                break
-            except UnicodeError:
-                if marked in _MARKS.values():
-                    raise InputError(
-                        f"The file is marked as {marked.removesuffix('-sig').upper()}, but is "
-                        "damaged or cut short. Save it again as UTF-8."
-                    ) from None
-    return Text(source, encoding, lines), is_blank, has_zeros
+        while block := stream.read(_BLOCK):
+            size += len(block)
+            lines += max(block.count(b"\n"), block.count(b"\r"))
+            limits.check_size(size, most)
+            limits.check_expansion(size, stored or size)
+            if not sample or not block.isascii():  # more ASCII would rule out no encoding
+                sample += block
+    return Text(source, _encoding_of(bytes(sample)), lines)
 
 
-def _encoding_of(start: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    # In UTF-16, every second byte of a table of numbers is zero and the others never are.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if odd > len(start) / 4 and not even:
-        return "utf-16-le"
-    if even > len(start) / 4 and not odd:
-        return "utf-16-be"
-    return "utf-8"
+def _encoding_of(sample: bytes) -> str:
+    """Return the marked encoding, or else the possible one that gives the most plain ASCII.
+
+    The library's own ranking is made for prose, and takes some tables of digits for Chinese.
+    """
+
+    def plain_share(encoding: str) -> float:
+        start = sample[:_START].decode(encoding, errors="replace")
+        return len(re.findall("[\t-~]", start)) / max(len(start), 1)
+
+    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=math.inf)
+    possible = {CODE_PAGE, *(match.encoding for match in matches)}
+    marked, _ = identify_sig_or_bom(sample)
+    return marked or max((name for name in _ENCODINGS if name in possible), key=plain_share)

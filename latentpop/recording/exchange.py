@@ -39,14 +39,9 @@ def from_neo(source: Any) -> Record:
             )
     # Segments with one start are aligned to an event, as the trials of a table are.
     is_aligned = len({part.starts[0] for part in parts}) == 1 and parts[0].starts[0] < 0
-    parts = [
-        revise(
-            part,
-            _zeros=part.starts * (not is_aligned),
-            notes=[f"Segment {number}: {note}" for note in part.notes],
-        )
-        for number, part in enumerate(parts)
-    ]
+    for number, part in enumerate(parts):
+        notes = [f"Segment {number}: {note}" for note in part.notes]
+        parts[number] = revise(part, _zeros=part.starts * (not is_aligned), notes=notes)
     trial_ids = ids.first_distinct([names], "trial")
     return join(parts, trial_ids, trial_ids)
 
@@ -89,7 +84,7 @@ def _from_trains(given: Any) -> Record:
     return cut(source)
 
 
-def _labels(table: pd.DataFrame) -> dict[str, Sequence[str | None]]:
+def _labels(table: pd.DataFrame) -> ids.Labels:
     """The populations, and the other columns of a table (units, columns) that hold words."""
     return {
         str(name): [ids.as_label(value) for value in column]
@@ -99,7 +94,7 @@ def _labels(table: pd.DataFrame) -> dict[str, Sequence[str | None]]:
 
 
 def _trains(recording: Record, times: Any, within: slice) -> list[NDArray[np.float64]]:
-    """`times` (spikes,) of a run of spikes, by unit."""
+    """Split the `times` (spikes,) that lie `within` a run of spikes into a train for each unit."""
     index = recording.unit_index[within]
     cuts = np.cumsum(np.bincount(index, minlength=recording.num_units))[:-1]
     return np.split(times[within][np.argsort(index, kind="stable")], cuts)
@@ -162,9 +157,8 @@ def from_pynapple(group: Any, trials: Any) -> Record:
     if trials is not None:
         if type(trials).__name__ != "IntervalSet":
             raise InputError(f"trials must be an IntervalSet, but got {type(trials).__name__}.")
-        names = ids.first_distinct(
-            [trials.metadata.get("trial", trials.index), trials.index], "trial"
-        )
+        given = trials.metadata.get("trial", trials.index)
+        names = ids.first_distinct([given, trials.index], "trial")
         source = replace(source, trials=Trials(names, np.asarray(trials.values, np.float64)))
     return cut(source)
 
@@ -178,16 +172,13 @@ def to_pynapple(recording: Record) -> Any:
     # pynapple would take a microsecond, and any spike in it, from between touching intervals.
     spans = intervals.union(np.column_stack([starts, starts + durations]).round(9))
     named = recording.has_trials and len(spans) == recording.num_trials
-    support = nap.IntervalSet(
-        *spans.T, metadata={"trial": list(recording.trial_ids)} if named else None
-    )
+    names = {"trial": list(recording.trial_ids)} if named else None
+    support = nap.IntervalSet(*spans.T, metadata=names)
     trains = _trains(recording, recording.times + starts[recording.trial_index], slice(None))
     metadata: dict[str, Any] = _all_labels(recording)
     keys: Sequence[Any] = recording.unit_ids
     if not all(isinstance(key, int) for key in keys) or list(keys) != sorted(keys):
         keys, metadata["unit_id"] = range(len(keys)), keys
     metadata = {"rate_label" if name == "rate" else name: list(v) for name, v in metadata.items()}
-    members = (nap.Ts(train, time_support=support) for train in trains)
-    return nap.TsGroup(
-        dict(zip(keys, members, strict=True)), time_support=support, metadata=metadata or None
-    )
+    members = {key: nap.Ts(trains[unit], time_support=support) for unit, key in enumerate(keys)}
+    return nap.TsGroup(members, time_support=support, metadata=metadata or None)

@@ -12,12 +12,14 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.frames import factorize, is_blank
 
 Id = int | str
+#: By kind, such as "quality" or "population", a label for each unit.
+Labels = dict[str, Sequence[str | None]]
 Locate = Callable[[int], str]
 """Turns a spike's position into the place where the user will find it, such as "line 12"."""
 
@@ -48,6 +50,10 @@ def as_vector(values: Any, name: str) -> NDArray[Any]:
             "For one array of times per unit, use Recording.from_trains."
         )
     return vector
+
+
+def is_blank(value: Any) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT
 
 
 def as_id(value: object, kind: str) -> Id | None:
@@ -100,19 +106,8 @@ def natural_order(ids: Iterable[Id]) -> tuple[Id, ...]:
     return tuple(sorted(ids, key=key))
 
 
-def distinct_ids(values: NDArray[Any], kind: str) -> tuple[NDArray[np.int64], list[Id | None]]:
-    """Codes (entries,) into a short list of ids, so that each spelling is converted only once."""
-    try:
-        codes, spellings = factorize(values)
-    except TypeError:
-        raise InputError(
-            f"A {kind} must be named by a whole number or a word, not by a list or an array."
-        ) from None
-    return codes, one_form([as_id(spelling, kind) for spelling in spellings])
-
-
 def one_form(names: Sequence[Id | None]) -> list[Id | None]:
-    """Words that Unicode takes for the same, such as the two ways to write é, as the first is."""
+    """Give one spelling to words that Unicode takes for the same, as the two ways to write é."""
     first: dict[str, str] = {}
     return [
         first.setdefault(unicodedata.normalize("NFC", name), name)
@@ -120,25 +115,6 @@ def one_form(names: Sequence[Id | None]) -> list[Id | None]:
         else name
         for name in names
     ]
-
-
-def required_ids(
-    values: NDArray[Any], kind: str, locate: Locate = at_position
-) -> tuple[NDArray[np.int64], list[Id]]:
-    """Like `distinct_ids`, but a blank is an error."""
-    codes, ids = distinct_ids(values, kind)
-    check_present(codes, ids, kind, locate)
-    return codes, [name for name in ids if name is not None]
-
-
-def check_present(codes: NDArray[Any], ids: Sequence[Id | None], kind: str, locate: Locate) -> None:
-    if None in ids:
-        blank = np.flatnonzero(np.array([name is None for name in ids])[codes])
-        place = f" at {locate(int(blank[0]))} ({blank.size} missing in all)" if blank.size else ""
-        raise InputError(
-            f"The {kind} id is missing{place}. Give every spike a {kind} id, or remove those "
-            "without one."
-        )
 
 
 def id_list(values: Any, kind: str, name: str) -> tuple[Id, ...]:

@@ -7,113 +7,106 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError, suggest
+from latentpop.recording import ids
 from latentpop.recording.coded import Coded
-from latentpop.recording.ids import (
-    Id,
-    Locate,
-    as_label,
-    as_vector,
-    at_position,
-    distinct_ids,
-    id_list,
-    keyed_by_id,
-    natural_order,
-    required_ids,
-)
+from latentpop.recording.ids import Id, Locate, at_position
+from latentpop.support.wording import listed
 
 
 def index_units(
     units: Any, populations: Any, unit_ids: Any, num_spikes: int
-) -> tuple[NDArray[np.int64], tuple[Id, ...], tuple[str | None, ...]]:
-    """Each spike's unit index (spikes,), the unit ids (units,) and their labels (units,)."""
+) -> tuple[Coded, list[str | None]]:
+    """Return the unit of each spike, and the population (units,) of each unit."""
     is_mapping = isinstance(populations, Mapping)
-    labels = keyed_by_id(populations, "unit", "populations") if is_mapping else {}
-    index, ids = _index_ids(_per_spike(units, "units", num_spikes), "unit", unit_ids, labels)
+    labels = ids.keyed_by_id(populations, "unit", "populations") if is_mapping else {}
+    found = _in_order(_per_spike(units, "unit", num_spikes), "unit", unit_ids, labels)
     if populations is not None and not is_mapping:
-        own = Coded(*distinct_ids(_per_spike(populations, "populations", num_spikes), "population"))
-        check_labels(own := own.renamed(own.values), Coded(index, ids))
-        labels = dict(zip(ids, own.by(Coded(index, ids)) or (), strict=True))
-    return index, ids, tuple(as_label(labels.get(unit)) for unit in ids)
+        check_labels(own := _per_spike(populations, "population", num_spikes), found)
+        labels = dict(zip(found.values, own.by(found) or (), strict=True))
+    return found, [ids.as_label(labels.get(unit)) for unit in found.values]
 
 
-def index_trials(
-    trials: Any, duration: Any, trial_ids: Any, num_spikes: int
-) -> tuple[NDArray[np.int64], tuple[Id, ...]]:
-    """Each spike's trial index (spikes,) and the trial ids (trials,)."""
+def index_trials(trials: Any, duration: Any, trial_ids: Any, num_spikes: int) -> Coded | None:
+    """Return the trial of each spike, or None if nothing speaks of trials."""
     declared = list(duration) if isinstance(duration, dict) else []
     if trials is not None:
-        return _index_ids(_per_spike(trials, "trials", num_spikes), "trial", trial_ids, declared)
-    _, ids = _index_ids(np.empty(0), "trial", trial_ids, declared)
-    if len(ids) > 1 and num_spikes:
+        return _in_order(_per_spike(trials, "trial", num_spikes), "trial", trial_ids, declared)
+    names = _in_order(Coded.of(np.empty(0)), "trial", trial_ids, declared).values
+    if num_spikes:
+        check_one_trial(names)
+    return Coded(np.zeros(num_spikes, np.int64), names) if names not in ([], [0]) else None
+
+
+def check_one_trial(declared: Sequence[Id]) -> None:
+    """Refuse several trials for spikes that have no trial ids."""
+    if len(declared) > 1:
         raise InputError(
-            f"{len(ids)} trials are declared, but the spikes have no trial ids. "
+            f"{len(declared)} trials are declared, but the spikes have no trial ids. "
             "Give the trial of each spike too."
         )
-    return np.zeros(num_spikes, dtype=np.int64), ids or (0,)
 
 
 def choose(
-    wanted: Any, ids: Sequence[Id], kind: str
+    wanted: Any, known: Sequence[Id], kind: str
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The positions of the wanted ids, and each id's position among those, or -1."""
+    """Return the positions of the wanted ids, and each known id's position among those, or -1."""
     if wanted is None:
-        return np.arange(len(ids)), np.arange(len(ids))
+        return np.arange(len(known)), np.arange(len(known))
     if isinstance(wanted, set | frozenset):
-        wanted = natural_order(id_list(list(wanted), kind, f"{kind}s"))
+        wanted = ids.natural_order(ids.id_list(list(wanted), kind, f"{kind}s"))
     elif isinstance(wanted, str) or not np.iterable(wanted):
         wanted = [wanted]
-    kept = _positions(id_list(wanted, kind, f"{kind}s"), ids, kind, "this recording")
+    kept = _positions(ids.id_list(wanted, kind, f"{kind}s"), known, kind, "this recording")
     if not kept.size:
         raise InputError(f"{kind}s is empty. Select at least one {kind}, or pass None for all.")
-    renumbered = np.full(len(ids), -1, dtype=np.int64)
+    renumbered = np.full(len(known), -1, dtype=np.int64)
     renumbered[kept] = np.arange(kept.size)
     return kept, renumbered
 
 
-def _per_spike(values: Any, name: str, num_spikes: int) -> NDArray[Any]:
-    vector = as_vector(values, name)
+def _per_spike(values: Any, kind: str, num_spikes: int) -> Coded:
+    """Convert a list with an entry for each spike to ids, and each spelling only once."""
+    vector = ids.as_vector(values, f"{kind}s")
     if vector.size != num_spikes:
-        other = ", or a dict from unit id to label" if name == "populations" else ""
+        other = ", or a dict from unit id to label" if kind == "population" else ""
         raise InputError(
-            f"{name} has length {vector.size}, but times has length {num_spikes}. "
+            f"{kind}s has length {vector.size}, but times has length {num_spikes}. "
             f"Give one entry per spike{other}."
         )
-    return vector
+    try:
+        column = Coded.of(vector)
+    except TypeError:
+        raise InputError(
+            f"A {kind} must be named by a whole number or a word, not by a list or an array."
+        ) from None
+    return column.renamed(ids.one_form([ids.as_id(value, kind) for value in column.values]))
 
 
-def _positions(wanted: Iterable[Id], ids: Sequence[Id], kind: str, where: str) -> NDArray[np.int64]:
-    """The position in `ids` of each wanted id. `where` names `ids` in the error."""
-    position = {name: index for index, name in enumerate(ids)}
-    found = []
+def _positions(wanted: Sequence[Id], known: Sequence[Id], kind: str, where: str) -> np.ndarray:
+    """Return the position in `known` of each wanted id. `where` names those in the error."""
+    position = {name: index for index, name in enumerate(known)}
     for name in wanted:
         if name not in position:
-            raise InputError(f"There is no {kind} {name!r} in {where}. {_offer(name, ids)}")
-        found.append(position[name])
-    return np.array(found, dtype=np.int64)
+            raise InputError(f"There is no {kind} {name!r} in {where}. {_offer(name, known)}")
+    return np.array([position[name] for name in wanted], dtype=np.int64)
 
 
-def _offer(name: Id, ids: Sequence[Id]) -> str:
+def _offer(name: Id, known: Sequence[Id]) -> str:
     # A similar spelling says nothing about which number was meant.
-    if isinstance(name, str) and len(ids) <= 30:
-        return suggest(name, map(str, ids))
-    shown = ", ".join(map(repr, ids[:10])) or "none"
-    return f"Its ids are: {shown}{f', ... ({len(ids)} in all)' if len(ids) > 10 else ''}."
+    if isinstance(name, str) and len(known) <= 30:
+        return suggest(name, map(str, known))
+    return f"Its ids are: {listed(map(repr, known), 10) or 'none'}."
 
 
-def _index_ids(
-    values: NDArray[Any], kind: str, listed: Any, declared: Iterable[Id]
-) -> tuple[NDArray[np.int64], tuple[Id, ...]]:
-    """Each spike's index (spikes,) into the ordered ids, and those ids.
+def _in_order(column: Coded, kind: str, given: Any, declared: Iterable[Id]) -> Coded:
+    """Order the ids as in the user's complete list, if one is `given`, or else naturally.
 
-    `listed` is the user's complete list of ids, or None. `declared` are ids that exist even if
-    they have no spike.
+    The `declared` ids exist even if they have no spike.
     """
-    codes, seen = required_ids(values, kind)
-    name = f"{kind}_ids"
-    ids = natural_order({*seen, *declared}) if listed is None else id_list(listed, kind, name)
-    where = f"{name}, which must list every {kind}"
-    _positions(declared, ids, kind, where)
-    return _positions(seen, ids, kind, where)[codes], ids
+    seen, name = [*declared, *column.required(kind).values], f"{kind}_ids"
+    order = ids.natural_order({*seen}) if given is None else ids.id_list(given, kind, name)
+    _positions(seen, order, kind, f"{name}, which must list every {kind}")
+    return column.renamed(column.values, order)
 
 
 def check_labels(labels: Coded, units: Coded, locate: Locate = at_position) -> None:

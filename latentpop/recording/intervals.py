@@ -66,6 +66,11 @@ def complement(intervals: Intervals) -> Intervals:
     return np.concatenate([[-np.inf], union(intervals).ravel(), [np.inf]]).reshape(-1, 2)
 
 
+def difference(intervals: Intervals, removed: Intervals) -> Intervals:
+    """The time in `intervals` that is not `removed`."""
+    return intersection([intervals, complement(removed)])
+
+
 def length(intervals: Intervals) -> float:
     """Seconds in separate intervals."""
     return float((intervals[:, 1] - intervals[:, 0]).sum())

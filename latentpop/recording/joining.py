@@ -26,9 +26,7 @@ def join(parts: Sequence[Record], trial_ids: Sequence[Id], parents: Sequence[Id]
     joined = Record(
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in per_trial},
         unit_index=np.concatenate([h[p.unit_index] for h, p in zip(homes, parts, strict=True)]),
-        trial_index=np.concatenate(
-            [p.trial_index + n for p, n in zip(parts, firsts, strict=False)]
-        ),
+        trial_index=np.concatenate([part.trial_index + firsts[n] for n, part in enumerate(parts)]),
         gaps=np.concatenate(gaps),
         unit_ids=unit_ids,
         trial_ids=tuple(trial_ids),
@@ -44,9 +42,8 @@ def join(parts: Sequence[Record], trial_ids: Sequence[Id], parents: Sequence[Id]
     trials = joint_clock(joined)[1]
     spans = np.column_stack([trials[firsts[:-1], 0], trials[firsts[1:] - 1, 1]])
     is_absent = np.array([~np.isin(np.arange(len(unit_ids)), home) for home in homes])
-    return with_gaps(
-        joined, {unit: spans[own] for unit, own in enumerate(is_absent.T) if own.any()}
-    )
+    absences = {unit: spans[own] for unit, own in enumerate(is_absent.T) if own.any()}
+    return with_gaps(joined, absences)
 
 
 def _labels(parts: Sequence[Record], unit_ids: Sequence[Id]) -> dict[str, list[Any]]:

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from latentpop.errors import InputError, suggest
 from latentpop.recording import ids, intervals, presence
 from latentpop.recording.cropping import joint_clock
 from latentpop.recording.formats import open_table
-from latentpop.recording.frames import is_pandas
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import Options
 from latentpop.recording.record import Kind, with_notes
@@ -72,7 +72,7 @@ def _parse(observed: Any) -> tuple[Stated, list[str]]:
         return {str(u): {None: intervals.parse(own, f"Unit {u!r}")} for u, own in pairs}, []
     if isinstance(observed, str | os.PathLike):
         return _from_table(open_table(Path(observed).expanduser(), _header_score))
-    if is_pandas(observed, "DataFrame"):
+    if isinstance(observed, pd.DataFrame):
         return _from_table(from_frame(observed))
     raise InputError("Give a dict from unit id to (start, stop), or a table unit,start,stop.")
 

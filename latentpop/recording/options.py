@@ -54,7 +54,7 @@ class Options:
                 raise InputError(f"{name} must be a name, but got {getattr(self, name)!r}.")
         for name in ("unit_column", "trial_column", "ignore_column"):
             if (given := getattr(self, name)) is not None and not isinstance(given, str):
-                names = tuple(given) if np.iterable(given) else (given,)
+                names = tuple(as_list(given))
                 if not all(isinstance(each, str) for each in names):
                     raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
                 object.__setattr__(self, name, names)
@@ -78,10 +78,14 @@ class Options:
         """Whether the user has said what the file's times count."""
         return self.time_unit is not None or self.sample_rate is not None
 
+    @property
+    def shift(self) -> int:
+        """The places by which the decimal point moves left to make the times seconds."""
+        return TIME_UNITS[self.time_unit or "s"]
+
     def seconds(self, times: NDArray[Any]) -> NDArray[np.float64]:
         """Times in the stated unit, or else in seconds already, as float64 seconds."""
-        per_second = self.sample_rate or 10 ** TIME_UNITS[self.time_unit or "s"]
-        return np.asarray(times, dtype=np.float64) / per_second
+        return np.asarray(times, dtype=np.float64) / (self.sample_rate or 10**self.shift)
 
     def with_unit(self, unit: str | None, source: str) -> "Options":
         """With the time unit that the file states for `source`, which no option may contradict."""
@@ -140,13 +144,20 @@ class Options:
         return rate, [f"The stated rate of {rate:.10g} Hz replaces {found:.10g} Hz in {source}."]
 
 
+def as_list(given: Any) -> list[Any]:
+    """Return the entries of an option that is a text with commas, a list or a single value."""
+    if isinstance(given, str):
+        return given.split(",")
+    return list(given) if np.iterable(given) else [given]
+
+
 def flag(name: str, value: str = "") -> str:
-    """An option as both kinds of user write it."""
+    """Spell an option both for the command line and for Python."""
     return f"--{name.replace('_', '-')}{f' {value}' * bool(value)} ({name}= in Python)"
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
-    """An optional module, or else the command that installs it."""
+    """Import an optional module, or refuse with the command that installs it."""
     try:
         return import_module(module)
     except ImportError:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.recording import intervals
+from latentpop.recording.coded import narrowed
 from latentpop.recording.cropping import excerpt, joint_clock, subset
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.record import GAP, Kind, Record, revise, with_notes, with_spikes
@@ -21,9 +22,7 @@ _ROUNDS = 30
 
 def spikes_by_unit(recording: Record) -> list[NDArray[np.intp]]:
     """The places of each unit's spikes, in order."""
-    order = np.argsort(
-        recording.unit_index.astype(np.min_scalar_type(recording.num_units)), kind="stable"
-    )
+    order = np.argsort(narrowed(recording.unit_index, recording.num_units), kind="stable")
     counts = np.bincount(recording.unit_index, minlength=recording.num_units)
     return np.split(order, np.cumsum(counts)[:-1])
 
@@ -34,22 +33,19 @@ def gaps_on_clock(gaps: NDArray[np.void], trials: Intervals) -> Intervals:
 
 
 def with_gaps(recording: Kind, unobserved: Mapping[int, Intervals]) -> Kind:
-    """With further gaps, by unit's place and on the `joint_clock`, and without their spikes."""
+    """Add gaps, given by unit's place and on the `joint_clock`, and drop the spikes in them."""
     if not any(map(len, unobserved.values())):
         return recording
     (clock, trials), trains = joint_clock(recording), spikes_by_unit(recording)
     earlier, kept = recording.gaps, np.ones(len(clock), bool)
     rows = [earlier[~np.isin(earlier["unit"], list(unobserved))]]
     for unit, spans in unobserved.items():
-        spans = intervals.union(
-            np.vstack([spans, gaps_on_clock(earlier[earlier["unit"] == unit], trials)])
-        )
-        trial, parts = intervals.parts_within(trials, spans)
+        known = gaps_on_clock(earlier[earlier["unit"] == unit], trials)
+        trial, parts = intervals.parts_within(trials, intervals.union(np.vstack([spans, known])))
         rows.append(own := np.zeros(len(trial), GAP))
         own["unit"], own["trial"] = unit, trial
-        own["start"], own["stop"] = (
-            (parts - trials[trial, :1]).clip(0, recording.durations[trial, None]).T
-        )
+        within = (parts - trials[trial, :1]).clip(0, recording.durations[trial, None])
+        own["start"], own["stop"] = within.T
         # A spike on a gap's edge was observed, unless that is a trial's edge too.
         is_inner = abs(parts - trials[trial]) > ROUNDING
         inside = parts + is_inner * [2 * ROUNDING, -2 * ROUNDING]
@@ -58,7 +54,7 @@ def with_gaps(recording: Kind, unobserved: Mapping[int, Intervals]) -> Kind:
 
 
 def observed_only(recording: Kind, observed: Mapping[int, Intervals]) -> Kind:
-    """With gaps outside each unit's intervals, given by its place and on the file's clock."""
+    """Add gaps outside each unit's intervals, given by its place and on the file's clock."""
     whole = np.column_stack([recording.starts, recording.starts + recording.durations])
     shifts, unobserved = joint_clock(recording)[1][:, 0] - recording.starts, {}
     for unit, spans in observed.items():
@@ -84,7 +80,7 @@ def noting_gaps(before: Kind, after: Kind) -> Kind:
 
 
 def presence_of(recording: Record, trial: int, edges: NDArray[np.floating]) -> NDArray[np.float32]:
-    """(units, bins) the share of each bin between the `edges` (s) in which a unit was observed."""
+    """Return the observed share (units, bins) of each bin between the `edges` (s) of a trial."""
     gaps = recording.gaps[slice(*np.searchsorted(recording.gaps["trial"], [trial, trial + 1]))]
     edges = edges.clip(max=recording.durations[trial])
     shares = np.ones((recording.num_units, len(edges) - 1), np.float32)
@@ -93,19 +89,19 @@ def presence_of(recording: Record, trial: int, edges: NDArray[np.floating]) -> N
     return shares.clip(0)
 
 
-class Epochs(NamedTuple):
+class Periods(NamedTuple):
     """The stretches in which no unit comes or goes."""
 
-    trial: NDArray[np.int64]  # (epochs,)
-    spans: Intervals  # (epochs, 2) on the `joint_clock`
-    is_present: NDArray[np.bool_]  # (epochs, units)
+    trial: NDArray[np.int64]  # (periods,)
+    spans: Intervals  # (periods, 2) on the `joint_clock`
+    is_present: NDArray[np.bool_]  # (periods, units)
 
     @property
     def seconds(self) -> NDArray[np.float64]:
         return self.spans[:, 1] - self.spans[:, 0]
 
 
-def epochs_of(recording: Record) -> Epochs:
+def periods_of(recording: Record) -> Periods:
     trials = joint_clock(recording)[1]
     gaps = gaps_on_clock(recording.gaps, trials)
     edges = np.unique(np.append(gaps, trials))
@@ -113,26 +109,26 @@ def epochs_of(recording: Record) -> Epochs:
     is_present = np.ones((len(spans), recording.num_units), bool)
     covered, gap = intervals.ranges(*np.searchsorted(spans.mean(1), gaps.T))
     is_present[covered, recording.gaps["unit"][gap]] = False
-    return Epochs(trial, spans, is_present)
+    return Periods(trial, spans, is_present)
 
 
 def usual_rates(recording: Record) -> NDArray[np.float64]:
-    """(units,) Hz, as if every unit had been observed throughout.
+    """Estimate the rates (units,) in Hz, as if every unit had been observed throughout.
 
-    A unit that was only seen while all were active is not a fast one for that. So its count in an
-    epoch is taken to be rate[unit] activity[epoch] seconds[epoch], with a mean activity of 1.
+    A unit that was only seen while all were active is not a fast one for that. So its count in a
+    period is taken to be rate[unit] activity[period] seconds[period], with a mean activity of 1.
     """
     rates, is_seen = recording.rates, recording.observed > 0
     if not len(recording.gaps) or not is_seen.any():
         return rates
-    epochs, spikes = epochs_of(recording), rates * recording.observed
-    places = np.searchsorted(epochs.spans[:, 0], joint_clock(recording)[0] + ROUNDING, "right") - 1
-    counts = np.bincount(places.clip(0), minlength=len(epochs.spans))
+    periods, spikes = periods_of(recording), rates * recording.observed
+    places = np.searchsorted(periods.spans[:, 0], joint_clock(recording)[0] + ROUNDING, "right") - 1
+    counts = np.bincount(places.clip(0), minlength=len(periods.spans))
     for _ in range(_ROUNDS):
-        due = epochs.is_present @ rates * epochs.seconds
-        exposure = epochs.seconds * np.divide(counts, due, out=np.ones_like(due), where=due > 0)
-        exposure *= epochs.seconds.sum() / max(exposure.sum(), 1e-300)
-        rates = spikes / np.maximum(exposure @ epochs.is_present, 1e-300)
+        due = periods.is_present @ rates * periods.seconds
+        exposure = periods.seconds * np.divide(counts, due, out=np.ones_like(due), where=due > 0)
+        exposure *= periods.seconds.sum() / max(exposure.sum(), 1e-300)
+        rates = spikes / np.maximum(exposure @ periods.is_present, 1e-300)
     return np.where(is_seen, rates, rates[is_seen].mean())
 
 
@@ -146,9 +142,9 @@ def complete_part(
     """
     if not len(recording.gaps):
         return recording, np.arange(recording.num_units)
-    epochs, trials = epochs_of(recording), joint_clock(recording)[1]
-    sets, which = np.unique(epochs.is_present, axis=0, return_inverse=True)
-    seconds = np.bincount(which, epochs.seconds)
+    periods, trials = periods_of(recording), joint_clock(recording)[1]
+    sets, which = np.unique(periods.is_present, axis=0, return_inverse=True)
+    seconds = np.bincount(which, periods.seconds)
     tried = np.vstack([sets.all(0), sets[np.argsort(-seconds * sets.sum(1))[:_CANDIDATES]]])
     holds = tried.astype(np.float32) @ ~sets.T == 0  # (tried, sets) whether a set has all of them
     labels = np.zeros(recording.num_units) if groups is None else np.array([*map(str, groups)])
@@ -156,6 +152,8 @@ def complete_part(
     order = (tried.sum(1) * (holds @ seconds), members.clip(max=2).sum(1), (members > 0).sum(1))
     best = np.lexsort(order)[-1]
     units = np.flatnonzero(tried[best])
-    trial, spans = intervals.parts_within(trials, intervals.union(epochs.spans[holds[best, which]]))
+    trial, spans = intervals.parts_within(
+        trials, intervals.union(periods.spans[holds[best, which]])
+    )
     chosen = subset(recording, [recording.unit_ids[unit] for unit in units])
     return excerpt(chosen, trial, spans - trials[trial, :1]), units

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
-from latentpop.recording import formats, plausibility, selection
+from latentpop.recording import exchange, formats, plausibility, selection
 from latentpop.recording.container import Duration, Recording
 from latentpop.recording.cropping import check_range, subset
-from latentpop.recording.frames import is_pandas
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Names, Options, flag
 from latentpop.recording.record import Record, revise, with_notes
@@ -64,20 +64,20 @@ def read(
             is left out, unless `units` are named.
         trials: the ids to keep, like `units`. Those that a table lacks are kept as empty ones.
         start: seconds on the file's clock, or within each trial of a table, from which to keep.
-        stop: likewise, up to which to keep.
-        exclude: likewise, stretches to leave out, as `[(14, 26), (90, 95)]` or "14-26,90-95".
+        stop: seconds on the same clock, up to which to keep.
+        exclude: stretches of that clock to leave out, as `[(14, 26), (90, 95)]` or "14-26,90-95".
         observed: when some units were observed, as for `Recording.with_observed`.
-        keep: what would otherwise be taken for the sorter's or the rig's, as for
-        `Recording.screen`. population_label: the kind of label, such as "location", that names the
-        populations. intervals: the table of an NWB file that gives the trials, or "none"; "trials"
-        by default. variable: where the spikes are in a MATLAB, NumPy or NWB file, such as
-        "data.times". sheet: the name of an Excel sheet. layout: "spikes" for a row per spike;
-        "rows", "named-rows" or "columns" for a train in
+        keep: what not to take for the sorter's or the rig's doing, as for `Recording.screen`.
+        population_label: the kind of label, such as "location", that names the populations.
+        intervals: the table of an NWB file that gives the trials, or "none"; "trials" by default.
+        variable: where the spikes are in a MATLAB, NumPy or NWB file, such as "data.times".
+        sheet: the name of an Excel sheet.
+        layout: "spikes" for a row per spike; "rows", "named-rows" or "columns" for a train in
             each; or what each column or axis is, such as "unit,time" or "unit,trial,bin".
         bin_width: seconds per bin, for a file of counts.
         time_column: the column or vector that holds the times.
         unit_column: the one that names the units, or several whose ids are to be joined.
-        trial_column: likewise for the trials.
+        trial_column: the one that names the trials, or several.
         ignore_column: those that say nothing about who fired, or in which trial.
 
     Raises:
@@ -95,9 +95,8 @@ def read(
         *(layout, bin_width, time_column, unit_column, trial_column, ignore_column),
     )
     try:
-        source, states_unit, code_page_assumed, is_simulated = formats.load(
-            Path(os.path.expanduser(path)), options
-        )
+        file = Path(os.path.expanduser(path))
+        source, states_unit, code_page_assumed, is_simulated = formats.load(file, options)
         recording = _choose_units(source, states_unit, options, units, quality)
         omits_trials = isinstance(source, Record) and source.bin_width is None
         del source
@@ -159,10 +158,8 @@ def to_recording(spikes: Any) -> Recording:
         return spikes
     if isinstance(spikes, str | os.PathLike):
         return read(spikes)
-    if is_pandas(spikes, "DataFrame"):
+    if isinstance(spikes, pd.DataFrame):
         return Recording.from_dataframe(spikes)
-    from latentpop.recording import exchange
-
     if exchange.comes_from(spikes, "pynapple"):
         return Recording.from_pynapple(spikes)
     if exchange.comes_from(spikes, "spikeinterface"):

@@ -73,7 +73,7 @@ class Record:
 
     @property
     def labels(self) -> dict[str, tuple[str | None, ...]]:
-        """(units,) labels of each kind, such as "quality" or "location". A fit ignores them."""
+        """The labels (units,) of each kind, such as "quality" or "location". Fits ignore them."""
         return dict(self._labels)
 
     @property
@@ -93,20 +93,20 @@ class Record:
 
     @property
     def observed(self) -> NDArray[np.float64]:
-        """(units,) the seconds for which each was observed: all trials, less its `gaps`."""
+        """The seconds (units,) for which each unit was observed: all trials, less its `gaps`."""
         gaps, total = self.gaps, self.durations.sum()
         left = total - np.bincount(gaps["unit"], gaps["stop"] - gaps["start"], self.num_units)
         return np.where(left > 1e-9 * total, left, 0)
 
     @property
     def rates(self) -> NDArray[np.float64]:
-        """(units,) mean firing rates in Hz, over the time in which each was observed."""
+        """The mean firing rates (units,) in Hz, over the time in which each was observed."""
         spikes, seconds = np.bincount(self.unit_index, minlength=self.num_units), self.observed
         return spikes / np.where(seconds > 0, seconds, np.inf)
 
 
 def _order(times: NDArray[np.float64], unit: NDArray[Any], trial: NDArray[Any]) -> NDArray[np.intp]:
-    """By trial, time and unit. One key is far faster than three, and only its ties need those."""
+    """Sort by trial, time and unit. One key is far faster than three, which only ties need."""
     key = trial * np.float64(2 * np.abs(times).max(initial=0) + 1)
     key += times
     order = np.argsort(key, kind="stable")

@@ -11,7 +11,7 @@ from latentpop.errors import InputError, suggest
 from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
-from latentpop.recording.options import flag
+from latentpop.recording.options import as_list, flag
 from latentpop.recording.record import Record, revise, with_notes
 from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
@@ -80,10 +80,9 @@ def choose_units(source: Timeline | Record, units: Any, quality: Any) -> tuple[l
 
 
 def _qualities(quality: Any, present: list[str], labelled: bool) -> set[str]:
-    words = quality.split(",") if isinstance(quality, str) else quality
-    if not np.iterable(words):
+    if not np.iterable(quality):
         raise InputError(f"quality must be a label or a list of labels, but got {quality!r}.")
-    wanted = {str(word).strip().casefold() for word in words}
+    wanted = {str(word).strip().casefold() for word in as_list(quality)}
     if "all" in wanted:
         return set(present)
     if not labelled:
@@ -95,7 +94,7 @@ def _qualities(quality: Any, present: list[str], labelled: bool) -> set[str]:
 
 
 def with_empty_trials(recording: Recording, wanted: Any) -> Recording:
-    """With the numbered trials that are `wanted` but have no spike, which a table cannot list."""
+    """Add the numbered trials that are `wanted` but have no spike, which a table cannot list."""
     known = [trial for trial in recording.trial_ids if isinstance(trial, int)]
     if not recording.has_trials or len(known) < recording.num_trials:
         return recording
@@ -109,10 +108,8 @@ def with_empty_trials(recording: Recording, wanted: Any) -> Recording:
     asked = _numbers_in(wanted)
     if not (empty := sorted(asked.difference(known))):
         return recording
-    listed_too, named = (
-        len(asked) - len(empty),
-        f"{counted(len(empty), 'trial')} ({listed(empty, 4)})",
-    )
+    listed_too = len(asked) - len(empty)
+    named = f"{counted(len(empty), 'trial')} ({listed(empty, 4)})"
     if len(empty) > listed_too and (not listed_too or recording.num_spikes > _BUSY * len(known)):
         raise InputError(
             f"The file has no spike in {named}, which is most of those that you asked for. Its "
@@ -139,15 +136,8 @@ def with_empty_trials(recording: Recording, wanted: Any) -> Recording:
 
 def _numbers_in(wanted: Any) -> set[int]:
     """The whole numbers among the wanted ids, and in their ranges."""
-    words = (
-        wanted.split(",")
-        if isinstance(wanted, str)
-        else wanted
-        if np.iterable(wanted)
-        else [wanted]
-    )
     numbers: set[int] = set()
-    for word in words:
+    for word in as_list(wanted):
         if found := _RANGE.fullmatch(str(word).strip()):
             limits.check_count(int(found[2]) - int(found[1]), limits.TRIALS, "trials in that range")
             numbers.update(range(int(found[1]), int(found[2]) + 1))
@@ -162,9 +152,8 @@ def choose_time(
     """The wanted trials, within the wanted range of the file's clock."""
     if trials is None and start is None and stop is None and exclude is None:
         return recording
-    chosen = recording.select(
-        trials=_with_parts(recording, trials), start=start, stop=stop, exclude=exclude
-    )
+    wanted = _with_parts(recording, trials)
+    chosen = recording.select(trials=wanted, start=start, stop=stop, exclude=exclude)
     notes = list(recording.notes)
     if (seconds := recording.durations.sum() - chosen.durations.sum()) > 1e-9:
         lost = counted(recording.num_spikes - chosen.num_spikes, "spike")
@@ -188,11 +177,8 @@ def _with_parts(recording: Recording, trials: Any) -> Any:
     if wanted is None or not parts:
         return wanted
     listed_ids = wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
-    return [
-        *dict.fromkeys(
-            own for each in listed_ids for own in parts.get(as_id(each, "trial") or each, [each])
-        )
-    ]
+    chosen = (own for each in listed_ids for own in parts.get(as_id(each, "trial") or each, [each]))
+    return [*dict.fromkeys(chosen)]
 
 
 def label_populations(recording: Recording, name: str) -> Recording:

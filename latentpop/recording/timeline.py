@@ -39,14 +39,14 @@ class Timeline:
         labels: (units,) labels of each kind. Those called "population" become the populations.
         observed: by unit id, the time in which it was observed, where the file says so.
         invalid: time to be excluded.
-        origin: seconds on the clock at which the recording begins, and from which a duration
-        counts. unwanted: the qualities that are left out unless the user asks for them.
+        origin: seconds on the clock at which the recording begins and a duration starts.
+        unwanted: the qualities that are left out unless the user asks for them.
     """
 
     times: NDArray[np.float64]
     unit_index: NDArray[np.int64]
     unit_ids: Sequence[Id]
-    labels: dict[str, Sequence[str | None]] = field(default_factory=dict)
+    labels: ids.Labels = field(default_factory=dict)
     observed: dict[Id, Intervals] = field(default_factory=dict)
     invalid: Intervals | None = None
     origin: float = 0.0
@@ -88,11 +88,8 @@ class Timeline:
         if first < -timing.ROUNDING and start is not None:
             return min(first, start), last, []
         if first < -timing.ROUNDING:
-            return (
-                first,
-                last,
-                [f"Some times are negative, so the recording starts at {first:g} s."],
-            )
+            note = f"Some times are negative, so the recording starts at {first:g} s."
+            return first, last, [note]
         if duration is None and start is None and plausibility.starts_late(times):
             note = (
                 f"Nothing fires before {first:.10g} s, so the recording is taken to start there. "
@@ -103,9 +100,7 @@ class Timeline:
 
 
 def cut(
-    source: Timeline,
-    duration: Any = None,
-    extent: tuple[float, float, list[str]] | None = None,
+    source: Timeline, duration: Any = None, extent: tuple[float, float, list[str]] | None = None
 ) -> Record:
     """The observed part of `source`. `extent` is that of all units, where some were selected."""
     notes = list(source.notes)
@@ -134,7 +129,7 @@ def cut(
     if source.invalid is not None and len(source.invalid):
         seconds = intervals.length(intervals.union(source.invalid))
         notes.append(f"Left out the time that the file marks as invalid ({seconds:.6g} s).")
-        observed = intervals.intersection([observed, intervals.complement(source.invalid)])
+        observed = intervals.difference(observed, source.invalid)
 
     trial_ids: Sequence[Id] = range(len(observed))
     parents: Sequence[Id] = [0] * len(observed)

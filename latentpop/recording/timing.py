@@ -5,11 +5,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.frames import is_blank, is_pandas
-from latentpop.recording.ids import Id, Locate, as_vector, at_position, keyed_by_id
+from latentpop.recording.ids import Id, Locate, as_vector, at_position, is_blank, keyed_by_id
 
 ROUNDING = 1e-9
 """Seconds by which a spike may miss its trial, as subtracting a trial's start can make it."""
@@ -68,7 +68,7 @@ def checked_train(train: Any, unit: Id) -> NDArray[np.floating]:
 
 def by_trial_id(duration: Any) -> Any:
     """A mapping or a pandas Series of durations as a dict with plain ids; any other as it is."""
-    is_mapping = isinstance(duration, Mapping) or is_pandas(duration, "Series")
+    is_mapping = isinstance(duration, Mapping | pd.Series)
     return keyed_by_id(duration, "trial", "duration") if is_mapping else duration
 
 
@@ -139,9 +139,8 @@ def check_within(times: NDArray[np.floating], ends: NDArray[np.float64], describ
     """Refuse spikes (spikes,) that come after the end (spikes,) of their trial."""
     # A float32 time at the very end of a trial is off by far more than a nanosecond.
     late = np.flatnonzero(times > ends)
-    late = late[
-        times[late] - ends[late] > np.maximum(ROUNDING, ends[late] * np.finfo(times.dtype).eps)
-    ]
+    slack = np.maximum(ROUNDING, ends[late] * np.finfo(times.dtype).eps)
+    late = late[times[late] - ends[late] > slack]
     if late.size:
         first = int(late[0])
         raise InputError(

@@ -8,7 +8,7 @@ Severity = Literal["remark", "warning", "alarm"]
 
 
 class Note(str):
-    """Reads as its text. Programs should go by its `code` and `severity`, since wording changes.
+    """A note is a text. Programs should go by its `code` and `severity`, since wording changes.
 
     >>> note = Note("The fit did not converge.", "not_converged", "warning")
     >>> note.upper(), note.code, note.needs_care

@@ -4,24 +4,32 @@ Tasks carry their own seeds, so a result never depends on where its task ran, no
 had to run again after a worker was lost.
 """
 
+import operator
 import os
 import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from latentpop.errors import InputError
 from latentpop.support.arguments import whole
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+#: A task's result, and its warnings as arguments of `warnings.warn_explicit`.
+_Outcome = tuple[Any, list[tuple[str, type[Warning], str, int]]]
 
 _THREADS = "LATENTPOP_THREADS"
 #: Seconds to wait for a scheduler to answer, and for its first worker, which may be in a queue.
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 600
+#: Warning filters belong to the process, so the threads of a Dask worker take turns at their tasks.
+_turn = threading.RLock()
+#: The threads that each task may use, of those that this process is running for another.
+_shares: list[int] = []
 
 
 def cores() -> int:
@@ -87,74 +95,20 @@ def check_workers(jobs: Any, scheduler: Any) -> None:
         raise InputError(f"The Dask client is {scheduler.status}. Connect a new one.")
 
 
-class Caught(NamedTuple):
-    """A warning that was held back."""
-
-    text: str
-    category: type[Warning]
-    file: str
-    line: int
-
-
-class _Trap:
-    """Holds warnings back, thread by thread.
-
-    Warning filters belong to the process, and a Dask worker runs tasks in several threads. So the
-    first thread in sets the one trap, and the last one out removes it.
-    """
-
-    def __init__(self) -> None:
-        self._lists: dict[int, list[Caught]] = {}
-        self._lock = threading.Lock()
-        self._undo = ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[list[Caught]]:
-        thread = threading.get_ident()
-        with self._lock:
-            if not self._lists:
-                self._undo.enter_context(warnings.catch_warnings(action="always"))
-                warnings.showwarning = partial(self._catch, warnings.showwarning)
-            outer, self._lists[thread] = self._lists.get(thread), []
-        try:
-            yield self._lists[thread]
-        finally:
-            with self._lock:
-                del self._lists[thread]
-                if outer is not None:
-                    self._lists[thread] = outer
-                if not self._lists:
-                    self._undo.close()
-
-    def _catch(self, show: Callable[..., None], message: Any, *details: Any) -> None:
-        caught = self._lists.get(threading.get_ident())
-        if caught is None:
-            show(message, *details)
-        else:
-            caught.append(Caught(str(message), *details[:3]))
-
-
-_trap = _Trap()
-#: The thread shares of the tasks that this process is running for another.
-_shares: list[int] = []
-
-
 @contextmanager
 def collect_warnings(category: type[Warning]) -> Iterator[list[str]]:
-    """A list that, after the block, holds the texts of its warnings of this category.
+    """Yield a list that, after the block, holds the texts of its warnings of this category.
 
-    Other warnings pass. Unlike `warnings.catch_warnings`, this is safe in a task on any worker.
+    Other warnings are raised again.
     """
     texts: list[str] = []
-    with _trap() as caught:
+    with _turn, warnings.catch_warnings(record=True, action="always") as caught:
         yield texts
-    texts += dict.fromkeys(one.text for one in caught if issubclass(one.category, category))
-    _release((one for one in caught if not issubclass(one.category, category)), {})
-
-
-class _Outcome(NamedTuple):
-    result: Any
-    warnings: list[Caught]
+    texts += dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, category))
+    seen: dict[Any, Any] = {}
+    for one in caught:
+        if not issubclass(one.category, category):
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno, None, seen)
 
 
 def _usable_cores() -> int:
@@ -167,60 +121,44 @@ def _usable_cores() -> int:
 
 
 def _run(function: Callable[[Task], Any], task: Task, share: int) -> _Outcome:
-    _shares.append(share)
-    try:
-        with _trap() as caught:
-            return _Outcome(function(task), caught)
-    finally:
-        _shares.remove(share)
+    """Run a task with `share` threads, and return its warnings with its result."""
+    with _turn, warnings.catch_warnings(record=True, action="always") as caught:
+        _shares.append(share)
+        try:
+            result = function(task)
+        finally:
+            _shares.pop()
+    return result, [(str(one.message), one.category, one.filename, one.lineno) for one in caught]
 
 
-def _run_on_worker(function: Callable[[Task], Any], task: Task, slots: dict[str, int]) -> _Outcome:
-    """`slots` tells how many tasks each host may be running, over all of its workers."""
+def _run_on_worker(function: Callable[[Task], Any], task: Task, hosts: dict[str, int]) -> _Outcome:
+    """Run a task with a worker's share of its host. `hosts` counts the workers on each."""
     from distributed import get_worker
     from distributed.comm import get_address_host
 
-    worker = get_worker()
-    on_host = slots.get(get_address_host(worker.address), 1)
-    share = min(_usable_cores() // worker.state.nthreads, (os.cpu_count() or 1) // on_host)
-    return _run(function, task, max(share, 1))
+    on_host = hosts.get(get_address_host(get_worker().address), 1)
+    return _run(function, task, max(min(_usable_cores(), (os.cpu_count() or 1) // on_host), 1))
 
 
 def _unpack(outcomes: Iterator[_Outcome]) -> Iterator[Any]:
     seen: dict[Any, Any] = {}
-    for outcome in outcomes:
-        _release(outcome.warnings, seen)
-        yield outcome.result
+    for result, caught in outcomes:
+        for warning in caught:
+            warnings.warn_explicit(*warning, registry=seen)
+        yield result
 
 
-def _release(caught: Iterable[Caught], seen: dict[Any, Any]) -> None:
-    for one in caught:
-        warnings.warn_explicit(*one, registry=seen)
-
-
-def _through_joblib(calls: list[Callable[[], _Outcome]], **options: Any) -> Iterator[Any]:
+def _in_processes(function: Callable[[Task], Any], tasks: list[Task], jobs: int) -> Iterator[Any]:
     from joblib import Parallel, delayed
 
-    # The calls have no arguments, because joblib would leave a large one with a single Dask
-    # worker, and it would be lost with that worker.
-    return Parallel(return_as="generator", batch_size=1, **options)(
-        delayed(call)() for call in calls
-    )
-
-
-def _in_processes(
-    function: Callable[[Task], Any], tasks: list[Task], workers: int
-) -> Iterator[_Outcome]:
-    from concurrent.futures import BrokenExecutor
-
-    share = max(cores() // workers, 1)
-    calls: list[Any] = [partial(_run, function, task, share) for task in tasks]
+    share = max(cores() // jobs, 1)
+    # Without max_nbytes, large arrays would arrive read-only.
+    parallel = Parallel(jobs, "loky", return_as="generator", batch_size=1, max_nbytes=None)
     try:
-        # Without max_nbytes, large arrays would arrive read-only.
-        yield from _through_joblib(calls, n_jobs=workers, backend="loky", max_nbytes=None)
+        yield from parallel(delayed(_run)(function, task, share) for task in tasks)
     except BrokenExecutor as error:
         raise InputError(
-            f"One of {workers} worker processes ended before its task did, perhaps for lack of "
+            f"One of {jobs} worker processes ended before its task did, perhaps for lack of "
             "memory. Try again with fewer jobs."
         ) from error
 
@@ -228,40 +166,37 @@ def _in_processes(
 def _on_cluster(
     function: Callable[[Task], Any], tasks: list[Task], jobs: int | None, scheduler: Any
 ) -> Iterator[_Outcome]:
-    from distributed import KilledWorker
+    from distributed import KilledWorker, as_completed
     from distributed.comm import get_address_host
 
     with _connected(scheduler) as client:
-        slots: Counter[str] = Counter()
-        for address, threads in client.nthreads().items():
-            slots[get_address_host(address)] += threads
-        calls: list[Any] = [partial(_run_on_worker, function, task, slots) for task in tasks]
+        hosts = Counter(map(get_address_host, client.nthreads()))
+        # As an argument, a task that is a tuple or a list would be searched for Dask's own keys.
+        calls = [partial(_run_on_worker, function, task, hosts) for task in tasks]
+        futures = client.map(operator.call, calls[:jobs], pure=False)
+        running, outcomes = as_completed(futures, loop=client.loop), dict[Any, _Outcome]()
         try:
-            for outcome in _through_joblib(
-                calls, n_jobs=-1, backend=_dask_backend(client), pre_dispatch=jobs or "all"
-            ):
-                if not isinstance(outcome, _Outcome):
-                    raise InputError(
-                        "The Dask scheduler went away before the tasks were done. "
-                        "Start it again, and repeat the call."
-                    )
-                yield outcome
+            for place in range(len(calls)):
+                while futures[place] not in outcomes:
+                    finished = next(running)
+                    outcomes[finished] = finished.result()
+                    if len(futures) < len(calls):
+                        futures.append(client.submit(calls[len(futures)], pure=False))
+                        running.add(futures[-1])
+                yield outcomes.pop(futures[place])
         except KilledWorker as error:
             raise InputError(
                 "Every Dask worker that tried one of the tasks ended, perhaps for lack of memory. "
-                "Give the workers more memory or fewer threads."
+                "Give the workers more memory."
             ) from error
-
-
-def _dask_backend(client: Any) -> Any:
-    """joblib's backend for this client, made to send tasks to the cluster however small it is."""
-    from joblib.parallel import get_active_backend, parallel_config
-
-    with parallel_config(backend="dask", client=client):
-        backend, _ = get_active_backend()
-    # With one slot, joblib would run the tasks here, which may be a login node.
-    backend.effective_n_jobs = lambda n_jobs: max(sum(client.nthreads().values()), 2)
-    return backend
+        except CancelledError as error:
+            raise InputError(
+                "The Dask scheduler went away before the tasks were done. "
+                "Start it again, and repeat the call."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
 
 
 @contextmanager

@@ -27,7 +27,7 @@ def _pool() -> Iterator[ThreadPoolExecutor]:
 
 
 def _has_cores() -> bool:
-    """A map within a map stays in its thread."""
+    """Whether further threads would help. A map within a map stays in its thread."""
     return cores() > 1 and not hasattr(_thread, "end")
 
 
@@ -45,7 +45,7 @@ def on_all_cores() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The results come in order, so the number of threads does not change their sum."""
+    """Map on all cores. The results come in order, so the threads do not change their sum."""
     listed = list(items)
     if len(listed) < 2:
         return [*map(function, listed)]

@@ -29,6 +29,8 @@ SAME = {
     "gzip": gzip.compress(CLEAN.encode()),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code page": "unit,time (µs),note\n7,10400,é\n12,250000,\n7,1500000,\n".encode("cp1252"),
+    "utf-16-le": CLEAN.encode("utf-16-le"),
+    "japanese code page": f"ラット、3\n{CLEAN}".encode("cp932"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -70,6 +72,13 @@ def test_words_keep_their_spelling(load):
 def test_an_assumed_code_page_is_reported_when_it_matters(load):
     with pytest.warns(UserWarning, match=r"Windows-1252.*'Zelle ä'"):
         assert load("unit,time\nZelle ä,1\n".encode("cp1252")).unit_ids == ("Zelle ä",)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_the_encoding_may_show_only_in_the_last_row(load, encoding):
+    text = "unit,time\n" + "".join(f"1,{row / 8}\n" for row in range(70_000)) + "é,1\n"
+    assert load(text.encode(encoding)).unit_ids == (1, "é")
 
 
 def test_time_unit(load):
@@ -158,6 +167,9 @@ REFUSED = [
     ("unit,time,trial,duration\n1,0.1,1,2\n1,0.1,2,\n", "No duration is given for trial 2"),
     ("unit,time,duration\n1,300,2\n", "past the stated duration.*milliseconds"),
     ("unit,time\n1,0,5\n", "line 2 has 3 cells, but the header has 2"),
+    ("unit,time,note\n1,0.1\n2,0,2,x\n", "line 3 has 4 cells"),
+    ("unit,time\n1,0.1\n2,0.2,,x\n", "line 3 has 4 cells"),
+    ('unit,time,note\n1,0.1,"a\n2,0.2,\n3,0.3,"b\n', "line 2 cannot be split.*stray"),
     ("unit\ttime\n1\t1,234\n", "'1,234' at line 2, where the comma could mark decimals or"),
     ("unit;time\n1;0,5\n1;1.234\n", "'1.234' at line 3, so it mixes commas and points"),
     ('unit,time,note\n1,0.1,"open\n2,0.2,\n', "line 2 .* unclosed quotation mark"),
@@ -182,6 +194,7 @@ REFUSED = [
     (gzip.compress(CLEAN.encode())[:-10], "gzip file is truncated"),
     (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "gzip file is damaged"),
     (CLEAN.encode("utf-16")[:-1], "marked as UTF-16, but is damaged or cut short"),
+    (CLEAN.encode("utf-8-sig") + b"\xe9,2\n", "marked as UTF-8, but is damaged"),
     (b"\x89HDF\r\n\x1a\n", "HDF5 or NWB"),
     (b"PK\x03\x04", "Excel workbook"),
     (b"\x80\x04\x95", "pickle"),

@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 from latentpop.errors import InputError
 from latentpop.recording import Recording, read
-from latentpop.recording.tables.spans import split_plainly
+from latentpop.recording.formats import open_table
+from latentpop.recording.options import Options
+from latentpop.recording.tables.table import Request
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 names = st.integers(-3, 12) | st.sampled_from(["007", "NA", "nan", "a,b", 'x"y', "é", "1.5", "n2"])
@@ -117,16 +119,14 @@ def test_a_damaged_file_is_read_soundly_or_refused_clearly(samples, name):
 @quick
 @given(
     st.lists(st.from_regex(r"[0-9]{0,9}\.?[0-9]{1,9}", fullmatch=True), min_size=1),
-    st.sampled_from([0, 3, 6]),
+    st.sampled_from([("s", 0), ("ms", 3), ("us", 6)]),
 )
-def test_the_quick_parser_rounds_as_python_does(cells, shift):
-    spans = split_plainly("".join(f'"é", {cell}\n' for cell in cells), ",", 2)
-    assert (spans.column(0).distinct()[1], spans.column(1).texts()) == (["é"], cells)
-    found = spans.column(1).decimals(".", shift)
-    if max(len(cell.replace(".", "")) for cell in cells) > 15:
-        assert found is None
-    else:
-        assert found.tolist() == [float(f"{cell}e-{shift}") for cell in cells]
+def test_times_in_any_unit_are_rounded_only_once(path, cells, unit):
+    name, shift = unit
+    path.write_text(f"unit,time ({name})\n" + "".join(f'"é", {cell}\n' for cell in cells), "utf-8")
+    found = open_table(path, lambda _: 0).read(Request({1: Options(time_unit=name)}, [0]))
+    assert found.coded[0].values == ["é"]
+    assert found.numbers[1].tolist() == [float(f"{cell}e-{shift}") for cell in cells]
 
 
 @quick

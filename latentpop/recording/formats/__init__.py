@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from latentpop.errors import InputError
-from latentpop.recording.decoding import open_text
+from latentpop.recording.decoding import CODE_PAGE, open_text
 from latentpop.recording.formats import (
     excel,
     hdf5,
@@ -54,15 +54,12 @@ def load(path: Path, options: Options) -> Loaded:
     for name, owners in _OWNERS.items():
         if getattr(options, name) is not None and kind not in owners:
             raise InputError(f"{flag(name)} is for {listed(owners)} files only. Leave it out.")
-    folder = path if path.is_dir() else path.parent
     match kind:
         case "text":
             content = open_text(path)
             if nest.recognises(path, content) and options.layout is None:
-                return Loaded(
-                    nest.read_one(path, "".join(content.blocks()), options), is_simulated=True
-                )
-            return Loaded(*text.read(content, options), content.code_page_assumed)
+                return Loaded(nest.read_one(path, content, options), is_simulated=True)
+            return Loaded(*text.read(content, options), content.encoding == CODE_PAGE)
         case "Excel":
             return Loaded(*excel.read(path, options))
         case "Parquet":
@@ -89,9 +86,7 @@ def load(path: Path, options: Options) -> Loaded:
         case "Klusters":
             return Loaded(klusters.read(path, options))
         case "SpikeInterface":
-            return Loaded(
-                spikeinterface.read_folder(spikeinterface.folder_of(folder) or folder, options)
-            )
+            return Loaded(spikeinterface.read(path, options))
     return Loaded(vendors.read(path, kind, options))
 
 
@@ -115,9 +110,8 @@ def _recognise(path: Path) -> str:
         return "text"  # a pipe can be read only once
     with path.open("rb") as file:
         start = file.read(2048 + len(_HDF5))
-    if start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")) or (
-        start[124:128] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM")
-    ):
+    has_version = start[124:128] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM")
+    if has_version or start.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
         return "MATLAB"
     if any(start.startswith(_HDF5, place) for place in (0, 512, 1024, 2048)):
         return "NWB"
@@ -163,15 +157,12 @@ def _recognise_folder(folder: Path) -> str:
             "pynwb, or save a sorting in SpikeInterface's own folder format."
         )
     inner = [*folder.glob("[!.]*/"), *folder.glob("[!.]*/[!.]*/")][:200]
-    if found := [
-        each.relative_to(folder) for each in inner if each.is_dir() and _kind_of_folder(each)
-    ]:
-        raise InputError(
-            f"The spikes are in a folder within this one. Give {listed(sorted(found))}."
-        )
-    names = sorted(file.name for file in folder.iterdir() if not file.name.startswith("."))
+    found = [each.relative_to(folder) for each in inner if each.is_dir() and _kind_of_folder(each)]
+    if names := listed(sorted(found)):
+        raise InputError(f"The spikes are in a folder within this one. Give {names}.")
+    names = listed(sorted(file.name for file in folder.glob("[!.]*")))
     raise InputError(
         "This is a folder without the files of Phy, Kilosort, SpikeInterface, Klusters, Neuralynx "
         "or NEST. Give the path of a spike file or of a sorter's own folder. This one holds "
-        f"{listed(names) or 'nothing'}."
+        f"{names or 'nothing'}."
     )

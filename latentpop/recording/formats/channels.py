@@ -38,13 +38,12 @@ def _sections(
     limits.check_spikes(text.line_count)
     rows: Rows = []
     for number, line in enumerate(text.lines(), start=1):
-        if cells := split(line):
-            if opens(cells) and rows:
-                yield rows
-            if opens(cells):
-                rows = [(number, cells)]
-            elif rows:
-                rows.append((number, cells))
+        cells = split(line)
+        if cells and rows and opens(cells):
+            yield rows
+            rows = []
+        if cells and (rows or opens(cells)):
+            rows.append((number, cells))
     yield from [rows] * bool(rows)
 
 
@@ -64,7 +63,7 @@ def _trains(found: dict[str, list[NDArray[np.float64]]], notes: list[str]) -> Ti
 
 def _from_data_tool(text: Text, options: Options) -> Timeline:
     """Each channel has a line such as "t  Spikes 1 12  Unit", one of units, and then its rows."""
-    found, notes = defaultdict(list), set()
+    found, notes = defaultdict(list), []
     for (_, names), *rows in _sections(text, str.split, lambda cells: cells[0] == "t"):
         if "Spikes" not in names or not rows:
             raise InputError(
@@ -76,15 +75,13 @@ def _from_data_tool(text: Text, options: Options) -> Timeline:
         units = _column(rows, -1) if "Unit" in names else np.zeros(len(rows))
         firsts = np.flatnonzero(abs(np.diff(times, prepend=-np.inf)) > _SAMPLE)
         if len(firsts) < len(times) / 3:
-            notes.add(
-                "The file has each spike's waveform. Its time is that of the largest voltage."
-            )
+            notes = ["The file has each spike's waveform. Its time is that of the largest voltage."]
             sizes = np.split(abs(_column(rows, 1)), firsts[1:])
             peaks = [first + int(size.argmax()) for first, size in zip(firsts, sizes, strict=True)]
             times, units = times[peaks], units[peaks]
         for unit in np.unique(units) if len(units) else [0]:
             found[channel + f"_{unit:g}" * ("Unit" in names)].append(times[units == unit])
-    return _trains(found, list(notes))
+    return _trains(found, notes)
 
 
 def _from_spike2(text: Text, options: Options) -> Timeline:
@@ -94,16 +91,10 @@ def _from_spike2(text: Text, options: Options) -> Timeline:
         return re.findall(r'"[^"]*"|[^\s,;"]+', line)
 
     options = options.with_unit("s", "Spike2's text")
-    channels = [
-        (
-            [
-                cells[-1 if place == 0 else 0].strip('"')
-                for place, (_, cells) in enumerate(rows[:4])
-            ],
-            rows,
-        )
-        for rows in _sections(text, split, lambda cells: cells[0] == '"CHANNEL"')
-    ]
+    channels = []
+    for rows in _sections(text, split, lambda cells: cells[0] == '"CHANNEL"'):
+        head = [rows[0][1][-1], *(cells[0] for _, cells in rows[1:4])]
+        channels.append(([cell.strip('"') for cell in head], rows))
     kinds = {head[1] for head, _ in channels if len(head) == 4}
     wanted = {"WaveMark"} & kinds or {"Evt+", "Evt-"} & kinds
     titles = [head[-1] for head, _ in channels]

@@ -5,14 +5,13 @@ import io
 import re
 import warnings
 import zipfile
-import zlib
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from latentpop.errors import InputError, suggest
-from latentpop.recording.decoding import HEADER_LINES, Text
+from latentpop.recording.decoding import HEADER_LINES, Text, refusing_damage
 from latentpop.recording.formats import text
 from latentpop.recording.options import Options, flag, require
 from latentpop.recording.record import Record, revise
@@ -23,10 +22,6 @@ from latentpop.support import limits
 from latentpop.support.wording import listed
 
 _MOST_ROWS = 2**20  # of a sheet, in Excel itself
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError),
-    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
-)
 
 
 def read(path: Path, options: Options) -> tuple[Record | Timeline, bool]:
@@ -39,31 +34,22 @@ def read(path: Path, options: Options) -> tuple[Record | Timeline, bool]:
         raise InputError(f"Sheet {title!r}: {cause}") from None
     if content.line_count >= _MOST_ROWS:
         notes = [*source.notes, "The sheet is full, so Excel may have cut off later spikes."]
-        source = (
-            revise(source, notes=notes)
-            if isinstance(source, Record)
-            else replace(source, notes=notes)
-        )
+        change: Any = revise if isinstance(source, Record) else replace
+        source = change(source, notes=notes)
     return source, states_unit
 
 
 def open_sheet(path: Path, wanted: str | None, score: Score) -> tuple[Text, str]:
     """The wanted sheet, or the one that has the header, and its title."""
     limits.check_size(path.stat().st_size, limits.FILE_BYTES)
-    try:
+    with refusing_damage("This Excel workbook or zip archive"):
         _check_archive(path)
         openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no spikes
+        # It warns about styles and extensions, which hold no spikes.
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             sheet = _choose({sheet.title: sheet for sheet in book.worksheets}, wanted, score)
             return Text.of(_as_text(sheet)), sheet.title
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            f"This Excel workbook or zip archive is truncated or damaged ({error}). Copy it again."
-        ) from None
 
 
 def _check_archive(path: Path) -> None:

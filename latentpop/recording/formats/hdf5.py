@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
+from latentpop.recording.decoding import refusing_damage
 from latentpop.recording.options import require
 from latentpop.support import limits
 
@@ -81,14 +82,6 @@ class Store:
 def opened(path: Path, kind: str) -> Iterator[Store]:
     """The file at `path`. Whatever the library cannot read in it becomes an `InputError`."""
     h5py = require("h5py", "hdf5", f"Reading this {kind} file")
-    try:
-        # By its name, HDF5 would refuse a file that this process has open in another way.
-        with path.open("rb") as file, h5py.File(file, "r") as root:
-            yield Store(h5py, root, path.stat().st_size)
-    except (InputError, PermissionError):
-        raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        state = "truncated" if "truncated" in str(error) else "damaged or truncated"
-        raise InputError(
-            f"This {kind} file is {state} ({error}). Copy or download it again."
-        ) from None
+    # By its name, HDF5 would refuse a file that this process has open in another way.
+    with path.open("rb") as file, refusing_damage(f"This {kind} file"), h5py.File(file) as root:
+        yield Store(h5py, root, path.stat().st_size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
-from latentpop.recording.decoding import lines_of, read_beside
+from latentpop.recording.decoding import Text, read_beside
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options
 from latentpop.recording.tables.cells import parse_numbers
@@ -34,9 +34,8 @@ def read(path: Path, options: Options) -> Timeline:
     """All groups of a folder or an .xml file, or the one group of a .res or .clu file."""
     folder = path if path.is_dir() else path.parent
     base, groups, notes = _find_groups(path, folder)
-    rate, more = options.amplifier_rate(
-        _find_rate(folder / f"{base}.xml"), f"{base}.xml", "20000 and 30000 are usual"
-    )
+    about = folder / f"{base}.xml"
+    rate, more = options.amplifier_rate(_find_rate(about), about.name, "20000 and 30000 are usual")
     times, index, clusters = [], [], []
     unit_ids: list[Id] = []
     for group in groups:
@@ -93,7 +92,7 @@ def _integers(path: Path) -> NDArray[np.int64]:
     if not path.is_file():
         raise InputError(f"There is no {path.name}. Each group needs a .res and a .clu file.")
     text = read_beside(path, limits.FILE_BYTES).rstrip()
-    numbers = parse_numbers(lines_of(text), path.name, lambda row: f"line {row + 1}")
+    numbers = parse_numbers(Text.of(text).lines(), path.name, lambda row: f"line {row + 1}")
     filled = ~np.isnan(numbers) | ("n" in text.casefold())  # a blank line, but no NaN, is skipped
     bad = filled & ~((numbers >= 0) & (numbers < 2**53) & (numbers == np.floor(numbers)))
     if bad.any():

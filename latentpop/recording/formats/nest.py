@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording.assembly import record_of
 from latentpop.recording.coded import Coded
-from latentpop.recording.decoding import Text, lines_of, read_beside
+from latentpop.recording.decoding import Text, read_beside
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import parse_numbers
-from latentpop.recording.tables.table import shift_of
 from latentpop.support import limits
 from latentpop.support.wording import counted
 
@@ -60,7 +59,7 @@ def recognises(path: Path, text: Text) -> bool:
 
 
 class _Part(NamedTuple):
-    """One file."""
+    """The spikes of one file, and whose they are."""
 
     path: Path
     recorder: str
@@ -69,7 +68,7 @@ class _Part(NamedTuple):
     times: NDArray[np.float64]
 
 
-def read_one(path: Path, text: str, options: Options) -> Record:
+def read_one(path: Path, text: Text, options: Options) -> Record:
     return _join([_parse(path, text, options)], options, [])
 
 
@@ -78,7 +77,7 @@ def read_many(paths: Sequence[Path], options: Options) -> Record:
     limits.check_size(sum(path.stat().st_size for path in paths), limits.FILE_BYTES, "The folder")
     parts, suffixes = [], set()
     for path in paths:
-        text = read_beside(path, limits.FILE_BYTES)
+        text = Text.of(read_beside(path, limits.FILE_BYTES))
         try:
             parts.append(_parse(path, text, options))
         except NotSpikesError:
@@ -98,7 +97,7 @@ def read_many(paths: Sequence[Path], options: Options) -> Record:
 
 
 def _on_threads(parts: Sequence[_Part]) -> Iterator[str]:
-    """Each of n threads writes its own file, with every nth neuron."""
+    """Yield notes on missing files. Each of n threads writes one, with every nth neuron."""
     for recorder in dict.fromkeys(part.recorder for part in parts):
         own = [part for part in parts if part.recorder == recorder]
         steps = np.concatenate([np.diff(np.unique(part.senders)) for part in own])
@@ -132,20 +131,17 @@ def _join(parts: Sequence[_Part], options: Options, notes: list[str]) -> Record:
     if not recorders:
         raise InputError("There are no spikes: NEST recorded none here.")
     units = Coded.of(np.concatenate([part.senders for part in parts]))
-    labels = {"recorder": [recorders[unit] for unit in units.values]}
-    notes += [
-        *_on_threads(parts),
-        "NEST lists only neurons that fired, so silent ones are missing.",
-    ]
+    is_mixed = len({*recorders.values()}) > 1
+    labels = {"recorder": [recorders[unit] for unit in units.values]} if is_mixed else {}
+    notes += _on_threads(parts)
+    notes.append("NEST lists only neurons that fired, so silent ones are missing.")
     times = np.concatenate([part.times for part in parts])
-    return record_of(
-        times, units, None, options, labels if len({*recorders.values()}) > 1 else {}, notes
-    )
+    return record_of(times, units, None, options, labels, notes)
 
 
-def _parse(path: Path, text: str, options: Options) -> _Part:
-    header = _HEADER.search(text[:2000])
-    first = next((line.split() for line in lines_of(text) if line.strip()[:1].isdigit()), [])
+def _parse(path: Path, text: Text, options: Options) -> _Part:
+    header = _HEADER.search("\n".join(text.start)[:2000])
+    first = next((line.split() for line in text.lines() if line.strip()[:1].isdigit()), [])
     if header:
         names = header[0].replace("#", " ").split()
     elif path.suffix == ".dat" and len(first) > 2:  # NEST 2 has no header, and so saves voltages
@@ -153,19 +149,19 @@ def _parse(path: Path, text: str, options: Options) -> _Part:
     else:
         # It writes ms with decimals, and steps without.
         is_whole = len(first) > 1 and first[1].isdecimal() and options.time_unit is None
-        is_whole = is_whole and (len(first) > 2 or "." not in text)
+        is_whole = is_whole and (len(first) > 2 or not any("." in line for line in text.lines()))
         names = _IN_STEPS[: len(first)] if is_whole else _PLAIN
     if names not in (_PLAIN, _IN_STEPS, _IN_STEPS[:2]):
         raise NotSpikesError(
             f"This NEST file has the columns {', '.join(names)}, so it holds no spikes. "
             "Give the file of a spike recorder."
         )
-    limits.check_spikes(text.count("\n"))
+    limits.check_spikes(text.line_count)
     lines = array("q")
 
     def cells(place: int) -> Iterator[str]:
         del lines[:]
-        for number, line in enumerate(lines_of(text), start=1):
+        for number, line in enumerate(text.lines(), start=1):
             row = line.split()
             if not row or row[0].startswith(("#", "sender")):
                 continue
@@ -187,9 +183,7 @@ def _parse(path: Path, text: str, options: Options) -> _Part:
             f"sender, then the time; for another order, give {flag('layout', 'time,unit')}."
         )
     if names == _PLAIN:
-        times = column(
-            1, shift_of(options.with_unit("ms", "NEST's time") if senders.size else Options())
-        )
+        times = column(1, options.with_unit("ms", "NEST's time").shift if senders.size else 0)
     elif options.sample_rate is None:
         raise InputError(
             "The times are in steps, whose length NEST does not save. Give the steps per "

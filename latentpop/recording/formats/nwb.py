@@ -1,7 +1,6 @@
 """NWB 2: the table of units, their observation intervals, trials and invalid times."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,14 +35,11 @@ def read(store: Store, options: Options) -> Timeline:
                 f"Took {counted(unstated, 'unit')} without observation intervals as observed "
                 "whenever the others were."
             )
-    invalid, trials = (
-        store.find(store.root, "intervals/invalid_times"),
-        _trials(store, options, notes),
-    )
+    invalid = store.find(store.root, "intervals/invalid_times")
+    trials = _trials(store, options, notes)
     times = options.seconds(times)
-    scale = _interval_unit(
-        [*observed.values(), *([trials.spans] if trials else [])], times, options, notes
-    )
+    stated = [*observed.values(), *([trials.spans] if trials else [])]
+    scale = _interval_unit(stated, times, options, notes)
     return Timeline(
         times,
         np.repeat(np.arange(len(unit_ids)), counts),
@@ -106,7 +102,7 @@ def _unit_ids(names: NDArray[Any], notes: list[str]) -> tuple[ids.Id, ...]:
 def _interval_unit(
     spans: list[Intervals], times: NDArray[np.float64], options: Options, notes: list[str]
 ) -> Options:
-    """The spikes' unit, unless only they are off the standard and the intervals are seconds."""
+    """Return the intervals' unit: that of the spikes, unless they match those as seconds."""
     end = np.fmax.reduce(np.concatenate([np.zeros((1, 2)), *spans]), axis=None)
     last = np.fmax.reduce(times, initial=0)
     if options.seconds(np.array(30)) > 1 or not last / 3 < end < 3 * last:
@@ -147,21 +143,15 @@ def _words(
     if not store.is_dataset(column) or column.ndim != 1 or rows not in (None, len(column)):
         return None
     is_text = column.dtype.kind == "S" or (column.dtype.metadata or {}).get("vlen") in (str, bytes)
-    if (
-        not (is_text or name in ("population", asked))
-        or store.find(table, f"{name}_index") is not None
-    ):
+    is_wanted = is_text or name in ("population", asked)
+    if not is_wanted or store.find(table, f"{name}_index") is not None:
         return None
     return [ids.as_label(word) for word in store.array(column)]
 
 
-def _labels(
-    store: Store, table: Any, rows: int, asked: str | None
-) -> dict[str, Sequence[str | None]]:
+def _labels(store: Store, table: Any, rows: int, asked: str | None) -> ids.Labels:
     columns = {name: _words(store, table, name, rows, asked) for name in table}
-    labels: dict[str, Sequence[str | None]] = {
-        name: words for name, words in columns.items() if words and any(words)
-    }
+    labels: ids.Labels = {name: words for name, words in columns.items() if words and any(words)}
     # A curator overrules the sorter.
     for name in sorted(labels, key=lambda name: name.casefold().startswith("ks")):
         grades = {str(word).casefold() for word in labels[name]}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from latentpop.errors import InputError
+from latentpop.recording.decoding import refusing_damage
 from latentpop.recording.options import require
 from latentpop.recording.tables.table import Table, from_frame
 from latentpop.support import limits
@@ -11,11 +11,10 @@ from latentpop.support import limits
 def open_table(path: Path) -> Table:
     arrow = require("pyarrow", "parquet", "Reading a Parquet file")
     parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
-    try:
-        with path.open("rb") as file:
-            source = parquet.ParquetFile(file)
-            limits.check_spikes(source.metadata.num_rows)
-            content = source.read(use_threads=False)
+    with path.open("rb") as file, refusing_damage("This Parquet file", arrow.ArrowException):
+        source = parquet.ParquetFile(file)
+        limits.check_spikes(source.metadata.num_rows)
+        content = source.read(use_threads=False)
         # Without pandas' metadata, an index is a column like any other.
         frame = content.to_pandas(ignore_metadata=True, use_threads=False)
         # An index of evenly spaced numbers is only in that metadata.
@@ -23,8 +22,4 @@ def open_table(path: Path) -> Table:
             if isinstance(index, dict) and index["name"] is not None:
                 numbers = range(index["start"], index["stop"], index["step"])
                 frame.insert(0, index["name"], numbers, allow_duplicates=True)
-    except (arrow.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
-        raise InputError(
-            f"This Parquet file is truncated or damaged ({error}). Copy it again."
-        ) from None
     return from_frame(frame.drop(columns="__index_level_0__", errors="ignore"))

@@ -13,7 +13,7 @@ from latentpop.recording import ids, timing
 from latentpop.recording.assembly import record_of
 from latentpop.recording.coded import Coded
 from latentpop.recording.cropping import part_names
-from latentpop.recording.decoding import read_beside
+from latentpop.recording.decoding import read_beside, refusing_damage
 from latentpop.recording.formats.variables import numpy_files
 from latentpop.recording.formats.variables.values import Fields
 from latentpop.recording.intervals import Intervals
@@ -30,7 +30,6 @@ FILES = (_INFO, "spikes.npy", "si_folder.json")
 _VECTOR = ("sample_index", "unit_index", "segment_index")
 #: Seconds by which two samples must lie too far apart for a pause, and not a clock's jitter.
 _PAUSE = 0.01
-_DAMAGE = (LookupError, ValueError, TypeError, RecursionError)
 
 
 def folder_of(path: Path) -> Path | None:
@@ -45,7 +44,8 @@ def is_npz(variables: Fields) -> bool:
     return "spike_indexes_seg0" in variables
 
 
-def read_folder(folder: Path, options: Options) -> Timeline | Record:
+def read(path: Path, options: Options) -> Timeline | Record:
+    folder = folder_of(path if path.is_dir() else path.parent) or path
     properties: dict[str, Any] = {}
     for path in sorted(folder.glob("properties/*.npy")):
         try:
@@ -56,27 +56,21 @@ def read_folder(folder: Path, options: Options) -> Timeline | Record:
         with numpy_files.opened(folder / _CACHED) as variables:
             return read_npz(variables, options, properties)
     spikes = numpy_files.load_npy(folder / "spikes.npy")
-    try:
+    with refusing_damage(f"{_INFO} or spikes.npy"):
         info = json.loads(read_beside(folder / _INFO))
         about = (info["unit_ids"], int(info["num_segments"]), float(info["sampling_frequency"]))
         vector = [spikes[name] for name in _VECTOR]
-    except _DAMAGE as error:
-        raise InputError(f"{_INFO} or spikes.npy is damaged ({error}). Save them again.") from None
     return _from_vector(vector, *about, properties, options)
 
 
 def read_npz(
     variables: Fields, options: Options, properties: Mapping[str, Any] | None = None
 ) -> Timeline | Record:
-    try:
-        names, count = (
-            variables["unit_ids"].load().tolist(),
-            int(variables["num_segment"].load()[0]),
-        )
-        rate, places = (
-            float(variables["sampling_frequency"].load()[0]),
-            {n: p for p, n in enumerate(names)},
-        )
+    with refusing_damage("This sorting of SpikeInterface"):
+        names = variables["unit_ids"].load().tolist()
+        count = int(variables["num_segment"].load()[0])
+        rate = float(variables["sampling_frequency"].load()[0])
+        places = {name: place for place, name in enumerate(names)}
         samples, units = (
             [variables[f"spike_{kind}_seg{segment}"].load() for segment in range(count)]
             for kind in ("indexes", "labels")
@@ -84,8 +78,6 @@ def read_npz(
         own = Coded.of(np.concatenate([each for each in units if each.size] or units))
         index = np.array([places[name] for name in own.values], np.int64)[own.codes]
         segments = np.arange(count).repeat([len(each) for each in samples])
-    except _DAMAGE as error:
-        raise InputError(f"This sorting of SpikeInterface lacks {error}. Save it again.") from None
     vector = [np.concatenate(samples), index, segments]
     return _from_vector(vector, names, count, rate, properties or {}, options)
 
@@ -99,18 +91,14 @@ def from_object(sorting: Any, duration: Any) -> Record:
     spikes, names = sorting.to_spike_vector(), sorting.get_unit_ids()
     unit_ids = ids.id_list(names, "unit", "The sorting")
     properties = {name: sorting.get_property(name) for name in sorting.get_property_keys()}
-    labels, has_length = (
-        _labels(properties, len(unit_ids), None),
-        analyzer is not sorting or sorting.has_recording(),
-    )
+    labels = _labels(properties, len(unit_ids), None)
+    has_length = analyzer is not sorting or sorting.has_recording()
     clock = analyzer.recording if analyzer is not sorting and analyzer.has_recording() else sorting
-    stated = (
-        None
-        if duration is None
-        else timing.stated_durations(timing.by_trial_id(duration), range(count))
-    )
+    lengths: Any = [None] * count
+    if duration is not None:
+        lengths = timing.stated_durations(timing.by_trial_id(duration), range(count)).tolist()
     parts = []
-    for segment in range(count):
+    for segment, length in enumerate(lengths):
         own = spikes[spikes["segment_index"] == segment]
         origin, times = (
             np.asarray(clock.sample_index_to_time(samples, segment_index=segment), np.float64)
@@ -119,18 +107,11 @@ def from_object(sorting: Any, duration: Any) -> Record:
         spans = None
         if has_length and clock.has_time_vector(segment_index=segment):
             spans = _stretches(clock.get_times(segment_index=segment), 1 / rate)
-        elif has_length and stated is None:
+        elif has_length and length is None:
             spans = origin + np.array([[0, analyzer.get_num_samples(segment) / rate]])
         observed = {} if spans is None else dict.fromkeys(unit_ids, spans)
-        source = Timeline(
-            times,
-            own["unit_index"].astype(np.int64),
-            unit_ids,
-            labels,
-            observed,
-            origin=float(origin),
-        )
-        length = None if stated is None else float(stated[segment])
+        index = own["unit_index"].astype(np.int64)
+        source = Timeline(times, index, unit_ids, labels, observed, origin=float(origin))
         part = cut(source, length, source.extent(length, float(origin)))
         parts.append(revise(part, _zeros=np.full(part.num_trials, origin * (count > 1))))
     if count == 1:
@@ -145,11 +126,9 @@ def _stretches(times: NDArray[np.float64], sample: float) -> Intervals:
     return np.column_stack([times[np.append(0, pauses + 1)], times[np.append(pauses, -1)] + sample])
 
 
-def _labels(
-    properties: Mapping[str, Any], units: int, asked: str | None
-) -> dict[str, Sequence[str | None]]:
+def _labels(properties: Mapping[str, Any], units: int, asked: str | None) -> ids.Labels:
     """The properties with a word for each unit, and the one `asked` for if it has numbers."""
-    labels: dict[str, Sequence[str | None]] = {}
+    labels: ids.Labels = {}
     for name, values in properties.items():
         if values is None or values.shape != (units,):
             continue

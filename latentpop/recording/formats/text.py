@@ -5,14 +5,8 @@ from itertools import islice
 
 from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
-from latentpop.recording.formats import channels
-from latentpop.recording.formats.text_grid import (
-    is_comment,
-    is_number,
-    parse_grid,
-    read_grid,
-    splitter,
-)
+from latentpop.recording.formats import channels, text_grid
+from latentpop.recording.formats.text_grid import is_comment, is_number
 from latentpop.recording.options import Options
 from latentpop.recording.record import Record
 from latentpop.recording.tables.cells import NUMBER, parse_numbers
@@ -39,7 +33,7 @@ def read(text: Text, options: Options) -> tuple[Record | Timeline, bool]:
     if options.axes and "bin" not in options.axes:
         table = _listed_table(text, options)
     elif options.layout not in (None, "spikes") or not _heads_table(header, options):
-        return read_grid(text, options)
+        return text_grid.read_grid(text, options)
     else:
         table = _table_under(text, header, options)
     notes = []
@@ -87,31 +81,24 @@ def _table_under(text: Text, header: Header, options: Options) -> Table:
             "A list of times is cut short by '...', as NumPy prints a long array, so the file "
             "lacks spikes. Save the table with a row for each spike."
         )
-    trains = [
-        parse_numbers(
-            re.sub(
-                r"np\.float[0-9]+|[(),]", " ", lists[int(own.values[code].strip()[1:-1])]
-            ).split(),
-            time.name,
-            lambda _, row=row: short.locate(row),  # type: ignore[misc]
-        )
-        for row, code in enumerate(own.codes.tolist())
-    ]
-    others = [(names[place] or "Unnamed: 0", column) for place, column in columns.items()]
+    trains = []
+    for code in own.codes.tolist():
+        written = lists[int(own.values[code].strip()[1:-1])]
+        cells = re.sub(r"np\.float[0-9]+|[(),]", " ", written).split()
+        trains.append(parse_numbers(cells, time.name, lambda _: short.locate(len(trains))))
     others = [
-        (n, c) for n, c in others if n != "Unnamed: 0" and not str(c.values[0]).startswith("[")
+        (names[place], column)
+        for place, column in columns.items()
+        if names[place] not in ("", "Unnamed: 0") and not str(column.values[0]).startswith("[")
     ]
     return with_lists(time.name, trains, others, short.locate)
 
 
 def _listed_table(text: Text, options: Options) -> Table:
     """A table whose columns the layout names. It may have a row for each of those instead."""
-    (split, separator), axes = splitter(text.start), options.axes
+    (split, separator), axes = text_grid.splitter(text.start), options.axes
     names = ["note" if axis == "_" else axis for axis in axes]
-    lines = enumerate(text.start)
-    rows = [
-        (number, split(line)) for number, line in lines if line.strip() and not is_comment(line)
-    ]
+    lines = {n: line for n, line in enumerate(text.start) if line.strip() and not is_comment(line)}
     place = axes.index("time") if "time" in axes else 0
 
     def is_spoilt(cells: list[str]) -> bool:
@@ -120,12 +107,13 @@ def _listed_table(text: Text, options: Options) -> Table:
         is_title = separator == " " and cells[0].isalpha() and not is_number(cells[0])
         return len(cells) == len(axes) and any(map(is_number, filter(None, cells))) and not is_title
 
-    for number, cells in rows:
+    for number, line in lines.items():
+        cells = split(line)
         if (len(cells) > place and NUMBER.fullmatch(cells[place])) or is_spoilt(cells):
             if len(axes) <= len(cells) and not "".join(cells[len(axes) :]).strip():
                 return Delimited(text, Header(number, separator, names, 1))
             break
-    found = parse_grid(text, Options(), [])
+    found = text_grid.parse_grid(text, Options(), [])
     if found.shape[0] != len(axes):
         raise InputError(
             f"The layout lists {counted(len(axes), 'column')}, but the file has "

@@ -13,13 +13,12 @@ from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
-from latentpop.recording.tables.cells import NUMBER, parse_shifted
+from latentpop.recording.tables.cells import NUMBER, Numbers, in_batches
 from latentpop.recording.tables.columns import missing, places_of
 from latentpop.recording.tables.grid import Grid
 from latentpop.recording.tables.grid_counts import counts_of
 from latentpop.recording.tables.grid_trains import read_trains
 from latentpop.recording.tables.names import is_remark, unit_in
-from latentpop.recording.tables.table import shift_of
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
 from latentpop.support.wording import counted
@@ -37,7 +36,7 @@ def is_comment(line: str) -> bool:
 
 
 def splitter(lines: list[str]) -> tuple[Split, str]:
-    """Commas mark decimals only where something else separates the numbers."""
+    """Find the separator. Commas mark decimals only where something else separates numbers."""
     starts = (line[:2000].rstrip(".eE+-") for line in lines)
     sample = "\n".join(line for line in starts if not is_comment(line))
     rows = re.findall(r'^[^\n]*[0-9][ \t,;"]*$', sample, re.MULTILINE)
@@ -78,7 +77,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _body(text: Text, split: Split) -> tuple[int, list[list[str]], bool]:
-    """The lines above the numbers: how many, and their cells. Then whether each row has a name."""
+    """Return the count and the cells of the lines above the numbers, and if rows have names."""
     rows = {
         place: cells
         for place, line in enumerate(text.start)
@@ -121,15 +120,15 @@ def parse_grid(text: Text, options: Options, notes: list[str]) -> Grid:
     def locate(cell: int) -> str:
         return f"line {numbers[int(np.searchsorted(np.cumsum(sizes), cell, 'right'))]}"
 
-    shift = shift_of(options)
-    parsed = parse_shifted(cells(), "times", locate, {0, shift}, comma_is_decimal=separator == ";")
-    values = parsed[0]
-    seconds = parsed[shift] if shift else values / (options.sample_rate or 1)
+    shifts = {0, options.shift}
+    parsers = {shift: Numbers("times", locate, shift, separator == ";") for shift in shifts}
+    for batch in in_batches(cells()):
+        for parser in parsers.values():
+            parser.add(batch)
+    values = parsers[0].finish()
+    seconds = parsers[options.shift].finish() if options.shift else options.seconds(values)
     row, column = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), np.array(columns)
-    blank = sum(
-        not text.start[n].strip() for n in range(skipped, min(numbers[-1], len(text.start)))
-    )
-    if blank:
+    if blank := sum(not line.strip() for line in text.start[skipped : numbers[-1]]):
         notes.append(f"Skipped {counted(blank, 'blank line')} among the numbers; none is a unit.")
     width = int(column.max(initial=0)) + 1
     header = ["" if is_remark(name) else name for name in header]
@@ -142,7 +141,7 @@ def parse_grid(text: Text, options: Options, notes: list[str]) -> Grid:
 
 
 def _column_names(above: list[list[str]]) -> list[str]:
-    """From the last line above the numbers, or from the last two if the second has their units."""
+    """Take the last line above the numbers, or the last two if the second has their units."""
     names = [name.strip() for name in above[-1]] if above else []
     is_units = all(unit_in(f"in {name}") or name in ("", "-") for name in names)
     if len(above) < 2 or not is_units or len(above[0]) != len(names):

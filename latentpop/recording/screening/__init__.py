@@ -7,9 +7,8 @@ be heard. Each test compares the spikes with themselves, so it knows no usual ra
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from latentpop.errors import InputError, suggest
+from latentpop.recording.options import as_list
 from latentpop.recording.record import Kind, revise
 from latentpop.recording.screening import absences, additions, copies
 
@@ -35,14 +34,10 @@ def screen(recording: Kind, keep: Any = None) -> Kind:
 
 
 def kinds_to_keep(keep: Any) -> set[str]:
-    """From None, a text such as "copies,artefacts", or a list."""
+    """Return the kinds that `keep` names, as a list or as a text such as "copies,artefacts"."""
     known = [*dict(_STEPS), "all"]
-    words = keep.split(",") if isinstance(keep, str) else keep if np.iterable(keep) else [keep]
-    kinds = {
-        str(word).strip().casefold().replace("artifact", "artefact")
-        for word in words
-        if word is not None
-    }
+    words = [str(word).strip().casefold() for word in as_list(keep) if word is not None]
+    kinds = {word.replace("artifact", "artefact") for word in words}
     for word in sorted(kinds.difference(known)):
         raise InputError(f"There is nothing called {word!r} to keep. {suggest(word, known)}")
     return set(known) if "all" in kinds else kinds

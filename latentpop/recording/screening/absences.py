@@ -100,9 +100,7 @@ def _absences(
     spans = np.concatenate([[trials[0, 0]], times, [trials[-1, 1]]])[stretches]
     spans = spans[(missed >= _MISSED) & (strays <= _STRAYS * missed)]
     spans = spans[[_others_go_on(others, unit, span) for span in spans]]
-    is_lost = len(spans) and _is_steady(
-        times, intervals.intersection([trials, intervals.complement(spans)])
-    )
+    is_lost = len(spans) and _is_steady(times, intervals.difference(trials, spans))
     return spans if is_lost else spans[:0]
 
 
@@ -136,10 +134,9 @@ def _ever_quiet(recording: Record) -> NDArray[np.bool_]:
     ends = np.cumsum(recording.durations)
     blocks = math.ceil(2 * ends[-1] / max(_SHORTEST_ABSENCE, _LEAST_SHARE * ends[-1]))
     times = recording.times + (ends - recording.durations)[recording.trial_index]
-    cells = recording.unit_index * blocks + (times * (blocks / ends[-1])).astype(np.int64).clip(
-        0, blocks - 1
-    )
-    counts = np.bincount(cells, minlength=recording.num_units * blocks).reshape(-1, blocks)
+    places = (times * (blocks / ends[-1])).astype(np.int64).clip(0, blocks - 1)
+    places += recording.unit_index * blocks
+    counts = np.bincount(places, minlength=recording.num_units * blocks).reshape(-1, blocks)
     return counts.min(1) <= counts.mean(1) / _QUIET
 
 
@@ -150,11 +147,8 @@ def _lost_among(
 
     The units that are never quiet are the best clock, if there are enough of them.
     """
-    (clock, trials), trains, gaps = (
-        joint_clock(recording),
-        spikes_by_unit(recording),
-        recording.gaps,
-    )
+    clock, trials = joint_clock(recording)
+    trains, gaps = spikes_by_unit(recording), recording.gaps
     spikes, steady = np.array([len(train) for train in trains]), members & ~suspects
     is_enough = steady.sum() > 1 and spikes[steady].sum() > _LEAST_SHARE * spikes[members].sum()
     pool = np.flatnonzero((steady if is_enough else members)[recording.unit_index])
@@ -162,7 +156,7 @@ def _lost_among(
     for unit in np.flatnonzero(members & suspects & (spikes >= signs.FEWEST)).tolist():
         others = whole
         if len(own := gaps_on_clock(gaps[gaps["unit"] == unit], trials)):
-            seen = intervals.intersection([trials, intervals.complement(own)])
+            seen = intervals.difference(trials, own)
             is_seen = intervals.locate(whole.clock, seen) >= 0
             others = _Population(whole.clock[is_seen], whole.unit[is_seen], seen)
         yield unit, _absences(others, unit, clock[trains[unit]], counts_itself=not is_enough)
@@ -170,10 +164,8 @@ def _lost_among(
 
 def with_lost_units(recording: Kind) -> Kind:
     """With gaps where a unit plainly stops or starts while the others of its population go on."""
-    if (
-        recording.durations.sum() <= _SHORTEST_ABSENCE
-        or not (suspects := _ever_quiet(recording)).any()
-    ):
+    is_long = recording.durations.sum() > _SHORTEST_ABSENCE
+    if not is_long or not (suspects := _ever_quiet(recording)).any():
         return recording
     wells = recording.labels.get("well", recording.populations)
     labels = np.array([*map(str, zip(recording.populations, wells, strict=True))])
@@ -206,10 +198,8 @@ def _when(recording: Record, trials: Intervals, span: NDArray[np.float64]) -> st
     if first != last:
         return f"trials {recording.trial_ids[first]} to {recording.trial_ids[last]}"
     start, stop = span - trials[places, 0] + recording.starts[places]
-    return (
-        f"{start:.6g} to {stop:.6g} s"
-        + f" in trial {recording.trial_ids[first]}" * recording.has_trials
-    )
+    trial = f" in trial {recording.trial_ids[first]}" if recording.has_trials else ""
+    return f"{start:.6g} to {stop:.6g} s{trial}"
 
 
 def on_pauses(recording: Record) -> Iterator[Note]:

@@ -11,7 +11,7 @@ from latentpop.recording import signs
 from latentpop.recording.cropping import joint_clock
 from latentpop.recording.intervals import ranges
 from latentpop.recording.options import flag
-from latentpop.recording.presence import epochs_of, spikes_by_unit
+from latentpop.recording.presence import periods_of, spikes_by_unit
 from latentpop.recording.record import Kind, with_notes, with_spikes
 from latentpop.support.notes import Note
 from latentpop.support.wording import counted
@@ -69,17 +69,14 @@ def without_artefacts(recording: Kind) -> Kind:
     fits into the narrow span already.
     """
     is_active, tick = recording.rates > 0, signs.grain(recording.times)
-    if (
-        is_active.sum() < _FEWEST_UNITS
-        or recording.num_spikes < 5 * signs.FEWEST
-        or tick > COARSEST
-    ):
+    is_enough = is_active.sum() >= _FEWEST_UNITS and recording.num_spikes >= 5 * signs.FEWEST
+    if not is_enough or tick > COARSEST:
         return recording
     clock, present = joint_clock(recording)[0], np.full(recording.num_spikes, is_active.sum())
     if len(recording.gaps):
-        epochs = epochs_of(recording)
-        places = np.searchsorted(epochs.spans[:, 0], clock + _TIE, "right") - 1
-        present = (epochs.is_present & is_active).sum(1)[places]
+        periods = periods_of(recording)
+        places = np.searchsorted(periods.spans[:, 0], clock + _TIE, "right") - 1
+        present = (periods.is_present & is_active).sum(1)[places]
     # Each spike opens a run of as many as make nearly all units.
     sizes = np.maximum(np.ceil(_NEARLY_ALL * present), _FEWEST_UNITS).astype(np.int64)
     lasts = np.arange(len(clock)) + sizes - 1

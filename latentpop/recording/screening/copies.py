@@ -90,10 +90,9 @@ def find_copies(recording: Record) -> list[Copy]:
         return []
     firsts = np.linspace(0, size, _STRETCHES + 1).astype(np.int64)
     sample = ranges(firsts[:-1], np.minimum(firsts[:-1] + _STRETCH, firsts[1:]))[0]
-    spikes = np.bincount(recording.unit_index[sample], minlength=count)
-    keys, lags = _close_pairs(
-        joint_clock(recording)[0][sample], recording.unit_index[sample], count
-    )
+    units = recording.unit_index[sample]
+    spikes = np.bincount(units, minlength=count)
+    keys, lags = _close_pairs(joint_clock(recording)[0][sample], units, count)
     order = np.argsort(keys, kind="stable")
     pairs, bounds, totals = np.unique(keys[order], return_index=True, return_counts=True)
     lags, members = lags[order], np.array(np.divmod(pairs, count))
@@ -111,9 +110,8 @@ def find_copies(recording: Record) -> list[Copy]:
         if count > 3 and is_alone:
             peaks.insert(0, (0.0, peak[pair], flanks[pair], WINDOW))
         for centre, inside, beside, reach in peaks:
-            is_sure = evidence(inside, beside, 1 if is_alone else _LOCKED) > _SURE + 2 * math.log(
-                count
-            )
+            nats = evidence(inside, beside, 1 if is_alone else _LOCKED)
+            is_sure = nats > _SURE + 2 * math.log(count)
             if is_sure and inside > SHARP * beside / 2 and inside - beside / 2 >= least[pair]:
                 if spikes[original] < _WHOLLY * spikes[unit]:
                     original, unit, centre = unit, original, -centre
@@ -141,11 +139,8 @@ def without_whole_copies(recording: Kind) -> Kind:
     gone: dict[int, int] = {}
     for copy in copies:
         is_shared = _is_shared(clock[trains[copy.unit]], clock[trains[copy.original]], copy)
-        if (
-            copy.unit not in gone
-            and gone.get(copy.original) != copy.unit
-            and is_shared.mean() >= _WHOLLY
-        ):
+        is_new = copy.unit not in gone and gone.get(copy.original) != copy.unit
+        if is_new and is_shared.mean() >= _WHOLLY:
             gone[copy.unit] = copy.original
     if not gone:
         return recording

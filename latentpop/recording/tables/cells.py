@@ -1,8 +1,10 @@
-"""Numbers from cells of text, exactly as written, with a decimal point or a decimal comma."""
+"""Numbers from cells of text, exactly as written, with a decimal point or a decimal comma.
+
+Python's `float` reads them, as pandas would neither name a bad cell nor shift a decimal point.
+"""
 
 import re
-from collections.abc import Iterable
-from decimal import Decimal
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -10,10 +12,8 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording.ids import Locate
-from latentpop.recording.tables.spans import Spans
 
 NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?\s*")
-_BATCH = 50_000
 _MAYBE_THOUSANDS = re.compile(r"\s*[1-9][0-9]{0,2},[0-9]{3}\s*")
 
 
@@ -27,22 +27,14 @@ class Numbers:
     """
 
     def __init__(
-        self, name: str, locate: Locate, shift: int = 0, *, comma_is_decimal: bool = False
+        self, name: str, locate: Locate, shift: int = 0, comma_is_decimal: bool = False
     ) -> None:
-        self._name, self._locate, self._shift = name, locate, shift
+        self._name, self._locate, self._shift = name.strip(), locate, shift
         self._is_decimal, self._rows = comma_is_decimal, 0
         self._batches = [np.empty(0)]
         self._first: dict[str, str] = {}  # the first cell with each mark, and its place
 
-    def add(self, cells: list[str] | Spans) -> None:
-        if isinstance(cells, Spans):
-            # A mark needs no more checks once it is known to be the column's decimal one.
-            mark = "." if "." in self._first else "," if self._first and self._is_decimal else "\0"
-            if (numbers := cells.decimals(mark, self._shift)) is not None:
-                self._batches.append(numbers)
-                self._rows += len(numbers)
-                return
-            cells = cells.texts()
+    def add(self, cells: list[str]) -> None:
         joined = "\0".join(cells)
         for mark in ",.":
             if mark in joined and mark not in self._first:
@@ -60,7 +52,7 @@ class Numbers:
         self._rows += len(cells)
 
     def finish(self) -> NDArray[np.float64]:
-        """(rows,) all of the numbers."""
+        """Return all of the numbers (rows,)."""
         if "," in self._first and not self._is_decimal:
             raise InputError(
                 f"The column {self._name!r} has {self._first[',']}, where the comma could mark "
@@ -94,28 +86,18 @@ class Numbers:
         return numbers
 
 
-def parse_numbers(
-    cells: Iterable[str],
-    name: str,
-    locate: Locate,
-    shift: int = 0,
-    *,
-    comma_is_decimal: bool = False,
-) -> NDArray[np.float64]:
-    """A whole column at once. See `Numbers`."""
-    return parse_shifted(cells, name, locate, {shift}, comma_is_decimal=comma_is_decimal)[shift]
-
-
-def parse_shifted(
-    cells: Iterable[str], name: str, locate: Locate, shifts: set[int], *, comma_is_decimal: bool
-) -> dict[int, NDArray[np.float64]]:
-    """A whole column with each of several shifts, in one pass over the cells."""
-    parsers = {s: Numbers(name, locate, s, comma_is_decimal=comma_is_decimal) for s in shifts}
+def in_batches(cells: Iterable[str], size: int = 50_000) -> Iterator[list[str]]:
     rest = iter(cells)
-    while batch := list(islice(rest, _BATCH)):
-        for parser in parsers.values():
-            parser.add(batch)
-    return {shift: parser.finish() for shift, parser in parsers.items()}
+    while batch := list(islice(rest, size)):
+        yield batch
+
+
+def parse_numbers(cells: Iterable[str], name: str, locate: Locate, shift: int = 0) -> np.ndarray:
+    """Parse a whole column, as `Numbers` does."""
+    numbers = Numbers(name, locate, shift)
+    for batch in in_batches(cells):
+        numbers.add(batch)
+    return numbers.finish()
 
 
 def _parse_one(cell: str, shift: int) -> float | None:
@@ -128,7 +110,7 @@ def _parse_one(cell: str, shift: int) -> float | None:
         number = float(cell)
         if not shift or not np.isfinite(number):
             return number
-        sign, digits, exponent = Decimal(cell).as_tuple()
-        return float(Decimal((sign, digits, int(exponent) - shift)))
-    except (ValueError, ArithmeticError):
+        digits, _, exponent = cell.lower().partition("e")
+        return float(f"{digits}e{int(exponent or 0) - shift}")
+    except ValueError:
         return None

@@ -6,14 +6,7 @@ from typing import NamedTuple
 from latentpop.errors import InputError, suggest
 from latentpop.recording.options import Names, Options, flag
 from latentpop.recording.tables.header import Score
-from latentpop.recording.tables.names import (
-    NAMING,
-    TIME_UNITS,
-    Role,
-    is_named,
-    recognise,
-    unit_in,
-)
+from latentpop.recording.tables.names import NAMING, TIME_UNITS, Role, is_named, recognise, unit_in
 from latentpop.recording.tables.table import Table
 
 #: These name a column of counts too, once the user has said that there are bins.
@@ -31,7 +24,7 @@ class Column(NamedTuple):
 
 
 def header_score(options: Options) -> Score:
-    """How much of a spike table's header a line has. Counts need no column of units."""
+    """Return a score of how many required columns a line names. Counts need none for units."""
 
     def score(cells: Sequence[str]) -> float:
         cells = [cell for cell in cells[:_WIDEST] if not cell.strip()[:1].isdigit()]
@@ -44,7 +37,7 @@ def header_score(options: Options) -> Score:
 
 
 def split_names(names: Sequence[str], wanted: Names) -> list[str]:
-    """A text is a list with commas, unless a column is called just that."""
+    """List the `wanted` names. A text is split at commas, unless it names a column whole."""
     if not isinstance(wanted, str):
         return list(wanted or ())
     is_one = "," not in wanted or wanted.strip() in map(str.strip, names)
@@ -52,13 +45,13 @@ def split_names(names: Sequence[str], wanted: Names) -> list[str]:
 
 
 def places_of(names: Sequence[str], wanted: Names) -> set[int]:
-    """Of the columns that have one of the `wanted` names."""
+    """Return the places of the columns that have one of the `wanted` names."""
     each = split_names(names, wanted)
     return {place for place, name in enumerate(names) if any(is_named(name, n) for n in each)}
 
 
 def name_columns(table: Table, options: Options) -> list[Column]:
-    """All but the ignored ones. At most one has each of the roles that a table can have once."""
+    """Give a role to each column that is not ignored. Of rivals for a role, one wins."""
     names = [name.strip() or f"column{place + 1}" for place, name in enumerate(table.names)]
     columns = {place: Column(place, name, *recognise(name)) for place, name in enumerate(names)}
     nameless = [p for p, name in enumerate(table.names) if not name.strip() or "Unnamed: " in name]

@@ -31,20 +31,14 @@ class Grid(NamedTuple):
         return self._replace(values=values, seconds=seconds, row=row, column=column)
 
     def transposed(self) -> "Grid":
-        turned = Grid(
-            *(self.values, self.seconds, self.column, self.row),
-            self.shape[::-1],
-            self.column_names,
-            self.row_names,
-        )
+        turned = self._replace(row=self.column, column=self.row, shape=self.shape[::-1])
+        turned = turned._replace(row_names=self.column_names, column_names=self.row_names)
         return turned.where(np.argsort(self.column, kind="stable"))
 
     def without_first_row(self) -> "Grid":
         rest = self.where(self.row > 0)
-        names = self.row_names and self.row_names[1:]
-        return rest._replace(
-            row=rest.row - 1, shape=(self.shape[0] - 1, self.shape[1]), row_names=names
-        )
+        names, shape = self.row_names and self.row_names[1:], (self.shape[0] - 1, self.shape[1])
+        return rest._replace(row=rest.row - 1, shape=shape, row_names=names)
 
     def dense(self) -> NDArray[np.float64]:
         matrix = np.full(self.shape, np.nan)

@@ -15,7 +15,7 @@ from latentpop.recording.tables.grid import Grid, counts_up
 
 
 def counts_of(grid: Grid, options: Options, first: int, notes: list[str]) -> Record:
-    """Without a first row or column that only numbers the others."""
+    """Read a grid as counts. A first row or column that only numbers the others gives ids."""
     counts, names = grid.dense(), [grid.row_names, grid.column_names]
     for axis in (0, 1):
         own = counts[:, 0] if axis == 0 else counts[0]
@@ -39,7 +39,7 @@ def read_counts(
     notes: list[str],
     names: Sequence[Sequence[Any] | None] = (None, None, None),
 ) -> Record:
-    """An array of up to three axes. `names` has the ids along each, where there are any."""
+    """Read counts of up to three axes. `names` has the ids along each, where there are any."""
     axes = options.axes or {"rows": ["unit", "bin"], "columns": ["bin", "unit"]}.get(
         str(options.layout).removeprefix("named-"), []
     )
@@ -50,11 +50,8 @@ def read_counts(
             axes = ["bin", "unit"] if len(counts) > counts.shape[1] else ["unit", "bin"]
             notes.append(f"Took the longer side of the {shape} counts as the bins.")
     axes = ["bin" if axis == "time" else axis for axis in axes]
-    if (
-        len(axes) != counts.ndim
-        or len(set(axes)) < len(axes)
-        or not ({"bin"} <= set(axes) <= {"bin", "unit", "trial"})
-    ):
+    are_known = {"bin"} <= set(axes) <= {"bin", "unit", "trial"}
+    if not are_known or not len(set(axes)) == len(axes) == counts.ndim:
         example = "unit,bin" if counts.ndim < 3 else "unit,trial,bin"
         fix = "The layout must list" if options.layout else f"As {flag('layout')}, list"
         raise InputError(f"The counts are {shape}. {fix} what each axis is, as in {example}.")

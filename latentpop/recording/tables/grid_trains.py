@@ -58,7 +58,7 @@ def _leads(grid: Grid) -> NDArray[np.float64] | None:
 
 
 def read_trains(grid: Grid, options: Options, first: int, notes: list[str]) -> Timeline:
-    """Trains that have no names are numbered from `first`."""
+    """Read a train from each row or column. Those without names are numbered from `first`."""
     if grid.shape[1] == 1 and options.layout is None:
         notes.append("Every line has one time, so all were taken as one unit's.")
         layout = "columns"
@@ -68,11 +68,8 @@ def read_trains(grid: Grid, options: Options, first: int, notes: list[str]) -> T
     trains = grid.transposed() if layout == "columns" else grid
     # What numbers the spikes of every train, as pandas does, is no train.
     top = trains.values[trains.row == 0]
-    if (
-        counts_up(top)
-        and _leads(trains.transposed()) is not None
-        and len(top) >= trains.shape[1] - 1
-    ):
+    is_numbering = counts_up(top) and len(top) >= trains.shape[1] - 1
+    if is_numbering and _leads(trains.transposed()) is not None:
         trains = trains.without_first_row()
     names = trains.row_names
     if names is None and (layout == "named-rows" or _has_ids(trains, options)):
@@ -97,9 +94,7 @@ def _named(units: Coded, options: Options, notes: list[str]) -> tuple[Coded, NDA
     """The units that are wanted, with their ids, and which spikes are theirs."""
     header = [*map(str, units.values)]
     sizes = np.bincount(units.codes, minlength=len(units.values))
-    is_kept = np.array(
-        [size > 0 or name != "" for size, name in zip(sizes, units.values, strict=True)]
-    )
+    is_kept = (sizes > 0) | [name != "" for name in units.values]
     for wanted in split_names(header, options.ignore_column):
         if not (places := places_of(header, [wanted])):
             raise InputError(f"There is no column {wanted!r}. They are {listed(units.values)}.")
@@ -143,7 +138,7 @@ def _has_ids(trains: Grid, options: Options) -> bool:
 
 
 def _without_padding(trains: Grid, notes: list[str]) -> Grid:
-    """Without a filler after each train's last time, or a run of zeros before its first."""
+    """Drop a filler after each train's last time, or a run of zeros before its first."""
     values, row, place = trains.values, trains.row, np.arange(len(trains.values))
     is_real = ~np.isin(values, _PADS)
     first, last = np.full((2, trains.shape[0]), [[len(values)], [-1]])
@@ -161,7 +156,7 @@ def _without_padding(trains: Grid, notes: list[str]) -> Grid:
 
 
 def _find_layout(grid: Grid) -> str:
-    """ "rows" or "columns"."""
+    """Tell whether the trains are the "rows" or the "columns"."""
     height, width = grid.shape
     _check_not_table(grid)
     is_name = np.zeros(len(grid.values), bool)

@@ -24,7 +24,7 @@ class Header(NamedTuple):
 
 
 def find_header(texts: list[str], score: Score) -> Header:
-    """The line that names all required columns, or else the line that comes nearest."""
+    """Return the line that names all required columns, or else the line that comes nearest."""
     lines = [split_line(number, text, score) for number, text in enumerate(texts, start=1)]
     lines = [line for line in lines if "".join(line.cells).strip()]
     if not lines:

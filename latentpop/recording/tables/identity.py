@@ -1,6 +1,5 @@
 """Who fired, and in which trial: every column beside the times is used, harmless or named."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ _FEW_FRACTIONS = 50
 class Identity(NamedTuple):
     units: Coded
     trials: Coded | None
-    labels: dict[str, Sequence[str | None]]  # by unit; "population" is among them
+    labels: ids.Labels  # by unit; "population" is among them
     notes: list[str]
     has_doubts: bool  # whether a column that varies within a train was set aside
 
@@ -39,7 +38,7 @@ class _Account:
         self.trials: Coded | None = None
         self.unit_names: list[str] = []
         self.is_sorted = False  # whether a column says that its units are neurons
-        self.labels: dict[str, Sequence[str | None]] = {}
+        self.labels: ids.Labels = {}
         self.notes: list[str] = []
 
     def take(self, *roles: str) -> list[tuple[Column, Coded]]:
@@ -75,7 +74,7 @@ def identify(
     *,
     needs_unit: bool = True,
 ) -> Identity:
-    """`units` and `trials` are what the file's structure says, which columns may divide further."""
+    """Find each spike's unit and trial. The columns may divide given `units` and `trials`."""
     account = _Account(table, times, dict(columns))
     account.trials = trials
     for column, _ in reversed(account.take("trial")):
@@ -156,13 +155,12 @@ def _find_trials(account: _Account) -> None:
 
 
 def _restarts(own: Coded, scope: Coded) -> bool:
-    """Whether most ids of the smaller values of `scope` come in another too, as a slip does not."""
+    """Whether ids restart: in some value of `scope`, half of them occur in another value too."""
     places, members = np.array(scope.paired(own).values).T
     is_shared = np.bincount(members)[members] > 1
     shares = np.bincount(places, is_shared) / np.maximum(np.bincount(places), 1)
-    return bool(None not in scope.values and np.bincount(scope.codes).min() > 1) and bool(
-        shares.max() >= 0.5
-    )
+    is_sound = None not in scope.values and np.bincount(scope.codes).min() > 1
+    return bool(is_sound and shares.max() >= 0.5)
 
 
 def _join_sites(account: _Account) -> None:

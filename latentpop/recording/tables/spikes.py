@@ -1,6 +1,7 @@
 """From a table with a row for each spike, or for each bin, to a record."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,19 +33,17 @@ def time_column(table: Table, options: Options) -> Column:
 
 
 def read_table(
-    table: Table,
-    options: Options,
-    notes: list[str] | None = None,
-    *,
-    has_clock: bool = False,
-    needs_unit: bool = True,
+    table: Table, options: Options, notes: Sequence[str] = (), *, has_clock: bool = False
 ) -> Record | Timeline:
-    """Errors name the row. If it `has_clock`, a table without trials need not start at 0."""
+    """Read the spikes or counts, with errors that name the row.
+
+    A table that `has_clock` needs no units, and without trials it need not start at 0.
+    """
     time, columns = time_column(table, options), name_columns(table, options)
     by_role = {column.role: column for column in columns}
     unit = options.with_unit(time.time_unit, f"The column {time.name!r}")
-    if options.bin_width and needs_unit and not by_role.keys() & {*NAMING, "count"}:
-        return _from_wide_counts(table, columns, time, unit, notes or [])
+    if options.bin_width and not has_clock and not by_role.keys() & {*NAMING, "count"}:
+        return _from_wide_counts(table, columns, time, unit, notes)
     numbers = {time.position: unit}
     if length := by_role.get("duration"):
         # Were a bare duration in seconds beside times in ms, the spikes would overrun it and
@@ -52,10 +51,8 @@ def read_table(
         numbers[length.position] = unit
         if length.time_unit:
             rate = None if length.time_unit in (*TIME_UNITS, *RARE_UNITS) else options.sample_rate
-            own = Options(sample_rate=rate)
-            numbers[length.position] = own.with_unit(
-                length.time_unit, f"The column {length.name!r}"
-            )
+            source = f"The column {length.name!r}"
+            numbers[length.position] = Options(sample_rate=rate).with_unit(length.time_unit, source)
     if (count := by_role.get("count")) and options.bin_width:
         numbers[count.position] = Options()
     cells, others, unread = read_columns(table, columns, numbers, options)
@@ -64,9 +61,9 @@ def read_table(
         raise InputError("There are no spikes: the table has a header but no rows.")
     if not has_clock and not options.bin_width:
         timing.check_finite(times, table.locate)
-    found = identify(table, times, others, options, needs_unit=needs_unit)
+    found = identify(table, times, others, options, needs_unit=not has_clock)
     _check_last_row(table, found.units)
-    found = _in_order(found._replace(notes=[*(notes or []), *found.notes, *unread]))
+    found = _in_order(found._replace(notes=[*notes, *found.notes, *unread]))
     units, trials, labels, notes, has_doubts = found
     wells = [_ELECTRODE.fullmatch(str(value)) for value in units.values]
     if "channel" in by_role and all(wells):
@@ -126,7 +123,7 @@ def _check_last_row(table: Table, units: Coded) -> None:
 
 
 def _in_order(found: Identity) -> Identity:
-    """With the units and the trials sorted."""
+    """Sort the units, with their labels, and the trials."""
     units, places = found.units.in_natural_order(), {v: p for p, v in enumerate(found.units.values)}
     labels = {name: [own[places[v]] for v in units.values] for name, own in found.labels.items()}
     trials = found.trials and found.trials.in_natural_order()
@@ -134,7 +131,7 @@ def _in_order(found: Identity) -> Identity:
 
 
 def _check_not_counts(name: str, counts: Coded, trains: Coded) -> None:
-    """A train's own number of spikes, on each of its rows, is no count in a bin."""
+    """Refuse a column of counts, unless it only repeats each train's total on its rows."""
     is_total = counts.by(trains) is not None and len(trains.codes) >= 2 * len(trains.values)
     if list(counts.values) != [1] and (not is_total or 0 in counts.values):
         raise InputError(
@@ -150,7 +147,7 @@ def _from_long_counts(
     found: Identity,
     options: Options,
 ) -> Record:
-    """Without a column of counts, each row is one spike in its bin."""
+    """Read a row for each unit and bin. Without a column of counts, each row is one spike."""
     own = np.ones(len(times)) if counts is None else counts
     binned.check_counts(own)
     bins = binned.bins_at(times, found.trials, options.bin_width or 0, is_dense=not own.all())
@@ -166,9 +163,9 @@ def _from_long_counts(
 
 
 def _from_wide_counts(
-    table: Table, columns: list[Column], time: Column, options: Options, notes: list[str]
+    table: Table, columns: list[Column], time: Column, options: Options, notes: Sequence[str]
 ) -> Record:
-    """A row for each bin, and a column for each unit."""
+    """Read a table with a row for each bin and a column for each unit."""
     marks = [c for c in columns if c.role in ("trial", "repeat", "condition")]
     own = [c for c in columns if c not in (time, *marks) and table.names[c.position].strip()]
     own = [c for c in own if not is_remark(c.name) and not c.name.startswith("Unnamed: ")]
@@ -228,15 +225,12 @@ def _trial_durations(
 
 
 def _with_durations(options: Options, ends: dict[ids.Id, float], name: str) -> Options:
-    """With the lengths that a column lists, with which the stated ones must agree."""
+    """Add the lengths that a column lists to the options. Any stated ones must agree."""
     duration = options.duration
     if duration is None or not ends:
         return replace(options, duration=ends or duration)
-    if hasattr(duration, "items"):
-        duration = ids.keyed_by_id(duration, "trial", "duration")
-    for (trial, own), stated in zip(
-        ends.items(), timing.stated_durations(duration, list(ends)), strict=True
-    ):
+    lengths = timing.stated_durations(timing.by_trial_id(duration), list(ends))
+    for (trial, own), stated in zip(ends.items(), lengths, strict=True):
         if abs(own - stated) > timing.ROUNDING:
             raise InputError(
                 f"The column {name!r} gives {own} s for trial {trial!r}, but the stated duration "

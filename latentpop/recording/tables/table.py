@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import ids, timing
 from latentpop.recording.coded import Coded
-from latentpop.recording.frames import is_blank, is_pandas
 from latentpop.recording.options import Options
 from latentpop.recording.tables.cells import parse_numbers
-from latentpop.recording.tables.names import TIME_UNITS, Role, recognise
+from latentpop.recording.tables.names import Role, recognise
 
 #: A column that may or may not hold ids is a measurement once it has more values than this.
 MOST_VALUES = 2**16
@@ -55,9 +55,7 @@ class Table(ABC):
     def required_ids(self, column: Coded, kind: str) -> Coded:
         for value in column.values:
             ids.as_id(value, kind)  # refuses what cannot be one
-        found = self.as_ids(column)
-        ids.check_present(found.codes, found.values, kind, self.locate)
-        return found
+        return self.as_ids(column).required(kind, self.locate)
 
     def _as_id(self, value: Any) -> ids.Id | None:
         # Where 0,5 is a half, the id 7,0 is 7.
@@ -69,10 +67,6 @@ class Table(ABC):
             return ids.as_id(value, "unit")
         except InputError:
             return str(value)
-
-
-def shift_of(options: Options) -> int:
-    return TIME_UNITS[options.time_unit or "s"]
 
 
 class Arrays(Table):
@@ -113,18 +107,18 @@ class Arrays(Table):
             column = np.array(column.values, object)[column.codes]
         cells = np.asarray(column)
         if cells.dtype.kind in "TU" or (cells.dtype == object and str in set(map(type, cells))):
-            texts = ("" if is_blank(cell) else str(cell) for cell in cells)
-            numbers = parse_numbers(texts, name, self.locate, shift_of(unit))
+            texts = ("" if ids.is_blank(cell) else str(cell) for cell in cells)
+            numbers = parse_numbers(texts, name, self.locate, unit.shift)
             return numbers / unit.sample_rate if unit.sample_rate else numbers
         seconds = timing.as_seconds(cells, f"The column {name!r}")
         if cells.dtype.kind == "m":
             return seconds
-        return unit.seconds(seconds) if unit.sample_rate else seconds / 10 ** shift_of(unit)
+        return unit.seconds(seconds) if unit.sample_rate else seconds / 10**unit.shift
 
 
 def from_frame(frame: Any) -> Arrays:
     """A DataFrame's columns, and the named levels of its index. A list of times is a row each."""
-    if not is_pandas(frame, "DataFrame"):
+    if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"table must be a pandas DataFrame, but got {type(frame).__name__}. "
             "Use read for a file, and Recording(times, units) for arrays."

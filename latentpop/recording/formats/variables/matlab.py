@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from latentpop.errors import InputError
+from latentpop.recording.decoding import refusing_damage
 from latentpop.recording.formats import hdf5
 from latentpop.recording.formats.variables.values import Kind, Value
 from latentpop.support import limits
@@ -42,17 +42,11 @@ def opened(path: Path) -> Iterator[dict[str, Value]]:
             names = [name for name in store.root if not name.startswith("#")]
             yield {name: _from_hdf5(store, store.find(store.root, name)) for name in names}
         return
-    try:
+    with refusing_damage("This MATLAB file"):
         if mark not in (b"\x00\x01IM", b"\x01\x00MI"):
             raise EOFError("its header is incomplete")
         limits.check_size(path.stat().st_size, limits.FILE_BYTES)
         yield _Version5(path.read_bytes(), "<" if mark.endswith(b"IM") else ">").variables()
-    except InputError:
-        raise
-    except (EOFError, struct.error, zlib.error, LookupError, ValueError) as error:
-        raise InputError(
-            f"This MATLAB file is truncated or damaged ({error}). Copy or save it again."
-        ) from None
 
 
 class _Version5:

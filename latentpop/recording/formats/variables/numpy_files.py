@@ -5,7 +5,6 @@ import math
 import tokenize
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -16,14 +15,11 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from latentpop.errors import InputError
+from latentpop.recording.decoding import refusing_damage
 from latentpop.recording.formats.variables.values import Fields, Value
 from latentpop.support import limits
 from latentpop.support.memory import check_memory
 
-_DAMAGE = (
-    *(ValueError, OverflowError, TypeError, SyntaxError, tokenize.TokenError),
-    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError),
-)
 PICKLED = (
     "not an array of numbers but of Python objects, which is a pickle and is not opened. Save each "
     "train as an array of its own, with numpy.savez"
@@ -32,13 +28,9 @@ PICKLED = (
 
 @contextlib.contextmanager
 def _reading(name: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about the style of an old header
-            yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{name} is truncated or damaged ({error}). Copy it again.") from None
+    # NumPy warns about the style of an old header.
+    with refusing_damage(name, tokenize.TokenError), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -48,7 +40,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _read(file: IO[bytes], name: str, size: int) -> NDArray[Any]:
-    """The header is compared with the file's `size` before anything is allocated."""
+    """Read an array, comparing its header with the file's `size` before any allocation."""
     with _reading(name):
         shape, dtype = _header(file)
         if dtype.hasobject:

@@ -44,7 +44,7 @@ class Leaf(NamedTuple):
 
 
 def role_of(name: str) -> Role:
-    """As of a table's column, except that "spikes" are their times."""
+    """Return the role that a column of this name would have, except that "spikes" are times."""
     is_times = name.casefold().replace("_", "") in ("spikes", "spiketrains", "spks")
     return "time" if is_times else recognise(name).role
 
@@ -149,11 +149,9 @@ def _only(prefix: str, fields: Fields, outer: tuple[Fields, ...], options: Optio
         )
     if len(families := _families(fields)) == 1:
         return _gathered(prefix, fields, families[0])
-    for value in fields.values():
+    for name, value in fields.items():
         if value.kind == "struct" and value.size == 1 and len(fields) == 1 and len(outer) < 3:
-            return _only(
-                f"{prefix}{next(iter(fields))}.", value.load()[0], (fields, *outer), options
-            )
+            return _only(f"{prefix}{name}.", value.load()[0], (fields, *outer), options)
     shown = (f"{name} ({'x'.join(map(str, v.shape))} {v.kind})" for name, v in fields.items())
     raise InputError(
         f"Found no spike times among {listed(shown) or 'no variables'}. Name them as "
@@ -172,12 +170,8 @@ def _families(fields: Fields) -> list[list[str]]:
     stems = defaultdict(list)
     for name, value in fields.items():
         is_other = MARKER.fullmatch(name) or _WAVEFORMS.fullmatch(name)
-        if (
-            value.kind == "numbers"
-            and value.is_vector
-            and not is_other
-            and re.search("[0-9]", name)
-        ):
+        is_numbered = not is_other and re.search("[0-9]", name)
+        if is_numbered and value.kind == "numbers" and value.is_vector:
             stems[re.sub("[0-9]+[a-zA-Z]?(?![a-zA-Z])", "#", name)].append(name)
     return [
         names

@@ -7,14 +7,8 @@ import numpy as np
 
 from latentpop.errors import InputError
 from latentpop.recording import binned
-from latentpop.recording.formats.variables import trains
-from latentpop.recording.formats.variables.search import (
-    Found,
-    leaves,
-    locate,
-    not_trains,
-    role_of,
-)
+from latentpop.recording.formats.variables import search, trains
+from latentpop.recording.formats.variables.search import Found, leaves, not_trains, role_of
 from latentpop.recording.formats.variables.values import Fields
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
@@ -31,7 +25,7 @@ from latentpop.support.wording import listed
 
 def read(variables: Fields, options: Options, first: int) -> tuple[Record | Timeline, bool]:
     """The spikes, and whether their time unit is known. Subscripts start at `first`."""
-    found, axes = locate(variables, options)
+    found, axes = search.locate(variables, options)
     value = found.value
     has_times = {"count", "time"} & set(axes) or (value.kind == "numbers" and value.is_vector)
     if "bin" in axes or (options.bin_width and not has_times):
@@ -54,10 +48,8 @@ def read(variables: Fields, options: Options, first: int) -> tuple[Record | Time
     else:
         return _from_matrix(found, options, first, notes), options.states_unit
     roles: Any = {0: "time"} if value.is_vector and not axes else {}
-    table = Arrays(columns, roles=roles)
-    source = read_table(
-        table, replace(options, time_column=None), notes, has_clock=True, needs_unit=False
-    )
+    table, options = Arrays(columns, roles=roles), replace(options, time_column=None)
+    source = read_table(table, options, notes, has_clock=True)
     if is_wave_clus and isinstance(source, Timeline):
         grades = ["unassigned" if unit == 0 else None for unit in source.unit_ids]
         source = replace(source, labels={"quality": grades}, unwanted=("unassigned",))
@@ -129,8 +121,7 @@ def _from_matrix(found: Found, options: Options, first: int, notes: list[str]) -
 def _from_counts(found: Found, options: Options, first: int) -> Record:
     notes = [f"Read the variable {found.path}.", *found.notes]
     if found.value.kind == "numbers":
-        counts = found.value.array()
-        return read_counts(counts, options, first, notes)
+        return read_counts(found.value.array(), options, first, notes)
     if not (own := leaves(found.value, are_counts=True)):
         raise not_trains(found, first)
     # A matrix for each trial. Trials may differ in length, but not in their units.
@@ -151,11 +142,8 @@ def _from_counts(found: Found, options: Options, first: int) -> Record:
             f"are, as {flag('layout', 'unit,bin')} or bin,unit."
         )
     matrices = [matrix.T if is_turned else matrix for matrix in matrices]
-    if (
-        len(matrices) < len(own)
-        or len({matrix.shape[1:] for matrix in matrices}) != 1
-        or matrices[0].ndim > 2
-    ):
+    widths = {matrix.shape[1:] for matrix in matrices}
+    if len(matrices) < len(own) or len(widths) != 1 or matrices[0].ndim > 2:
         raise InputError(f"The trials of {found.path} must each have a matrix of the same units.")
     units, trials = (range(first, first + n) for n in (matrices[0].shape[1], len(matrices)))
     lengths = np.array([len(matrix) for matrix in matrices])

@@ -33,7 +33,7 @@ _NARROW = 4
 
 
 def columns_of(name: str, value: Value, size: int) -> list[tuple[str, NDArray[Any]]]:
-    """A value with so many entries, or rows, as columns. Spike2's first code is the unit."""
+    """Make columns of a value with `size` entries or rows. Spike2's first code is the unit."""
     if value.kind in ("words", "cell") and value.size == size:
         return [(name, np.array(value.words(), object))]
     if value.kind != "numbers" or len(value.shape) > 2 or value.size > _NARROW * size:
@@ -57,7 +57,7 @@ def read(
             units = Coded(units.codes, own)
             break
     asked = options.population_label or ""
-    labels: dict[str, Sequence[str | None]] = {}
+    labels: ids.Labels = {}
     for name, label in [*_LABEL_FIELDS.items(), (asked, asked)] if trials is None else ():
         if any(words := [ids.as_label(word) for word in _per_unit(name, trains, around)]):
             labels[label] = words
@@ -161,9 +161,8 @@ def _per_spike(found: Found, trains: list[Leaf], notes: list[str]) -> Arrays:
     }
     for name, value in found.around[0].items():
         is_alike = value.kind == "cell" and value.shape == found.value.shape
-        is_alike = (
-            is_alike and role_of(name) not in ("time", "harmless") and value is not found.value
-        )
+        if value is found.value or role_of(name) in ("time", "harmless"):
+            continue
         if is_alike and len(own := leaves(value, are_counts=True) or ()) == len(trains):
             beside[name] = [leaf.times for leaf in own]
     columns, others = [], []

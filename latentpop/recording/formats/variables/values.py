@@ -12,8 +12,11 @@ Kind = Literal["numbers", "words", "text", "cell", "struct", "other"]
 
 
 class Value(NamedTuple):
-    """`load` gives the entries in column-major order, by `kind`: a flat array of numbers or of
-    words, one str, a list of values, or a list of dicts from field name to value."""
+    """An array of a file, of which only the kind and the shape are known before `load`.
+
+    That gives the entries in column-major order, by `kind`: a flat array of numbers or of words,
+    one str, a list of values, or a list of dicts from field name to value.
+    """
 
     kind: Kind
     shape: tuple[int, ...]
@@ -33,14 +36,14 @@ class Value(NamedTuple):
         return entries.astype(entries.dtype.newbyteorder("=")).reshape(self.shape, order="F")
 
     def word(self) -> ids.Id | None:
-        """The id that one text or one whole number is."""
+        """Return this as an id, if it is one text or one whole number."""
         if self.kind == "text" and self.size and self.is_vector:
             return ids.as_id(self.load(), "unit")
         found = self.words() if self.size == 1 and self.kind != "cell" else []
         return found[0] if found else None
 
     def words(self) -> Sequence[ids.Id | None]:
-        """Likewise of each entry."""
+        """Return each entry as an id, or as None if it cannot be one."""
         if self.kind == "cell":
             return [entry.word() for entry in self.load()]
         if self.kind == "words":

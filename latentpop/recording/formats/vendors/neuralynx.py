@@ -5,6 +5,7 @@ time 0. So the records are read here, in the layout that neo's source gives.
 """
 
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -39,25 +40,24 @@ def read(path: Path) -> Sorting:
         raise InputError(f"This Neuralynx file has no spikes. Give a file {listed(_SPIKES)}.")
     files = beside if path.is_dir() else [path]
     cells: dict[tuple[str, int], list[NDArray[np.float64]]] = {}
-    covered: dict[str, list[tuple[float, float, str]]] = {}
+    covered = defaultdict[str, list[tuple[float, float, str]]](list)
     for file in files:
         source, records = _source_of(file), _records(file, _SPIKES[file.suffix.lower()])
-        times = records["time"] / _MICROSECONDS
+        if not len(times := records["time"] / _MICROSECONDS):
+            continue
         for cell in np.unique(records["cell"]).tolist():
             cells.setdefault((source, cell), []).append(times[records["cell"] == cell])
         # A long session goes on in a second file. One of the same time is another sorting.
-        for first, last, other in covered.setdefault(source, []) if len(times) else ():
+        for first, last, other in covered[source]:
             if times.min() <= last and first <= times.max():
                 raise InputError(
                     f"{other} and {file.name} hold the same electrode at the same time. Move one "
                     "of them to another folder."
                 )
-        covered.setdefault(source, []).extend(
-            [(times.min(), times.max(), file.name)] if len(times) else []
-        )
+        covered[source].append((times.min(), times.max(), file.name))
     trains = [np.concatenate(parts) for parts in cells.values()]
     ends = [end for spans in covered.values() for span in spans for end in span[:2]] or [0.0]
-    starts, stops = _starts_and_stops(folder)
+    starts, stops = _events(folder, b"Starting Recording"), _events(folder, b"Stopping Recording")
     recorded = between(starts, stops, max(ends))
     # Events of another session would leave out every spike.
     if len(recorded) and not recorded[0, 0] - 1 <= min(ends) <= max(ends) <= recorded[-1, 1] + 1:
@@ -92,23 +92,11 @@ def _records(file: Path, record: np.dtype) -> NDArray[np.void]:
     return np.memmap(file, record, "r", _HEADER) if count else np.zeros(0, record)
 
 
-def _starts_and_stops(folder: Path) -> list[NDArray[np.float64]]:
-    """The seconds at which the files of events say that the recording started, and stopped."""
-    files = (file for file in folder.glob("[!.]*") if file.suffix.lower() == ".nev")
-    events = [
-        _records(file, _EVENT)
-        for file in files
-        if file.stat().st_size % _EVENT.itemsize == _HEADER % _EVENT.itemsize
-    ]
-    return [
-        np.concatenate(
-            [
-                [],
-                *(
-                    own["time"][np.char.startswith(own["text"], text)] / _MICROSECONDS
-                    for own in events
-                ),
-            ]
-        )
-        for text in (b"Starting Recording", b"Stopping Recording")
-    ]
+def _events(folder: Path, text: bytes) -> NDArray[np.float64]:
+    """Return the seconds of the events that start with `text`, from all files of events."""
+    times = [np.empty(0)]
+    for file in folder.glob("[!.]*.[nN][eE][vV]"):
+        if (file.stat().st_size - _HEADER) % _EVENT.itemsize == 0:
+            events = _records(file, _EVENT)
+            times.append(events["time"][np.char.startswith(events["text"], text)] / _MICROSECONDS)
+    return np.concatenate(times)

@@ -9,11 +9,12 @@ import struct
 from array import array
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from latentpop.errors import InputError
 from latentpop.recording import ids
+from latentpop.recording.decoding import refusing_damage
 from latentpop.recording.formats.vendors.sorting import Sorting, between
 
 #: The file's header, with its ticks per second and its numbers of channels of each kind.
@@ -34,10 +35,7 @@ _STARTS, _STOPS = (258, 261), (259, 260)
 def read(path: Path) -> Sorting:
     """The sorted and unsorted spikes of each channel."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        try:
-            rate, titles, ticks = _parse(content)
-        except (struct.error, ValueError):
-            raise InputError("This Plexon file is truncated or damaged. Copy it again.") from None
+        rate, titles, ticks = _parse(content)
     times = {key: np.sort(np.array(own, np.float64)) / rate for key, own in sorted(ticks.items())}
     units = [key for key in times if key[0] == _SPIKE]
     names = [[titles.get(key[:2]) for key in units], [f"ch{c}#{unit}" for _, c, unit in units]]
@@ -58,9 +56,8 @@ def read(path: Path) -> Sorting:
     )
 
 
-def _parse(
-    content: mmap.mmap,
-) -> tuple[int, dict[tuple[int, ...], str], dict[tuple[int, int, int], "array[int]"]]:
+@refusing_damage("This Plexon file")
+def _parse(content: mmap.mmap) -> tuple[int, dict[Any, str], dict[Any, Any]]:
     """The ticks per second, the names by kind and channel, and the ticks by those and the unit."""
     (rate, *counts), place, titles = _FILE.unpack_from(content), _FILE.size, {}
     for (kind, header), count in zip(_CHANNELS.items(), counts, strict=True):
@@ -77,4 +74,4 @@ def _parse(
         place += _BLOCK.size + 2 * rows * samples
     if rate <= 0 or place > len(content):
         raise ValueError("no clock, or half a block")
-    return rate, titles, ticks  # type: ignore[return-value]
+    return rate, titles, ticks

@@ -54,9 +54,8 @@ def as_timeline(sorting: Sorting, vendor: str) -> Timeline:
     if others:
         notes.append(f"Left out {counted(len(others), 'other channel')}: {listed(others)}.")
     names = [sorting.names[place] for place in kept]
-    grades = [
-        {UNSORTED: "unsorted", NOISE: "noise"}.get(sorting.classes[p], "sorted") for p in kept
-    ]
+    qualities = {UNSORTED: "unsorted", NOISE: "noise"}
+    grades = [qualities.get(sorting.classes[place], "sorted") for place in kept]
     if {"sorted", "unsorted"} <= set(grades):
         notes.append(
             f"{counted(grades.count('unsorted'), 'unit')} hold the spikes that were not sorted. To "

@@ -45,7 +45,7 @@ def read(path: Path, vendor: str) -> Sorting:
 
 
 def _sorting(reader: Any, trains: dict[int, NDArray[np.float64]], classes: list[int]) -> Sorting:
-    """Of the `trains` by their place among the spike channels. All else is another channel."""
+    """Name the `trains`, given by their place among the spike channels, and list the rest."""
     header, segments = reader.header, range(reader.segment_count(0))
     chosen = header["spike_channels"][list(trains)]
     spans = np.array(
@@ -91,9 +91,8 @@ def _of_neuroexplorer(reader: Any) -> Sorting:
 def _of_blackrock(reader: Any) -> Sorting:
     """Each channel is named for its electrode and its class, as in ch3#255."""
     classes = [int(name.rpartition("#")[2]) for name in reader.header["spike_channels"]["name"]]
-    return _sorting(
-        reader, {place: _train(reader, place) for place in range(len(classes))}, classes
-    )
+    trains = {place: _train(reader, place) for place in range(len(classes))}
+    return _sorting(reader, trains, classes)
 
 
 def _of_spike2(reader: Any) -> Sorting:
