@@ -46,34 +46,29 @@ __all__ = [
     "validate",
 ]
 
-_HOMES = {
-    "Check": "api.check",
-    "check": "api.check",
-    "compare": "api.compare",
-    "Validation": "api.validate",
-    "validate": "api.validate",
-    "Fit": "api.fit",
-    "fit": "api.fit",
-    "load": "api.fit",
-    "ActivityFit": "api.fit_activity",
-    "fit_activity": "api.fit_activity",
-    "Network": "model.network",
-    "Response": "api.perturb",
-    "perturb": "api.perturb",
-    "Prediction": "api.predict",
-    "Recording": "recording",
-    "read": "recording",
-    "Simulation": "simulation.run",
-    "simulate": "api.simulate",
+#: By module, the names that it gives.
+_NAMES = {
+    "api.check": ("Check", "check"),
+    "api.compare": ("compare",),
+    "api.fit": ("Fit", "fit", "load"),
+    "api.fit_activity": ("ActivityFit", "fit_activity"),
+    "api.perturb": ("Response", "perturb"),
+    "api.predict": ("Prediction",),
+    "api.simulate": ("simulate",),
+    "api.validate": ("Validation", "validate"),
+    "model.network": ("Network",),
+    "recording": ("Recording", "read"),
+    "simulation.run": ("Simulation",),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "datasets":
         return import_module("latentpop.datasets")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'latentpop' has no attribute {name!r}")
-    return getattr(import_module(f"latentpop.{_HOMES[name]}"), name)
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(import_module(f"latentpop.{module}"), name)
+    raise AttributeError(f"module 'latentpop' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -16,12 +16,12 @@ from latentpop.report.check_plots import (
     plot_spectra,
 )
 from latentpop.report.circuit_plots import plot_circuit
-from latentpop.report.dynamics_plots import plot_recovery
 from latentpop.report.evoked_plots import plot_evoked
-from latentpop.report.history_plots import plot_history
 from latentpop.report.parameter_plots import (
     plot_heterogeneity,
+    plot_history,
     plot_parameters,
+    plot_recovery,
     plot_stimulus_response,
 )
 from latentpop.report.plots import plot_hidden_activity, plot_raster

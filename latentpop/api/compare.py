@@ -60,14 +60,14 @@ def compare(
     """
     named, seed = _open(fits), check_seed(seed)
     recording = _spikes_to_score(named, spikes, stimuli)
-    posteriors: dict[str, Fitted] = {}
+    models: dict[str, Fitted] = {}
     for name, fit in named.items():
         try:
-            own = {key: times for key, times in (stimuli or {}).items() if _has(fit, key)}
-            posteriors[name] = fit._fitted_for(recording, own or None, warn=not posteriors)
+            timed = {key: times for key, times in (stimuli or {}).items() if _has(fit, key)}
+            models[name] = fit._fitted_for(recording, timed or None, warn=not models)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-    recording = _producible(posteriors, recording)
+    recording = _producible(models, recording)
     blocks, terms, penalties = Blocks(recording), {}, {}
     with show_progress(progress) as report, threadpool_limits(1), on_all_cores():
         for name, fit in named.items():
@@ -75,13 +75,13 @@ def compare(
             shown = _renamed(report, stage)
             # A generator for each, so that a fit's score does not depend on the order of the fits.
             random = np.random.default_rng(seed)
-            terms[name] = posteriors[name].log_likelihoods(recording, blocks, random, shown)
+            terms[name] = models[name].log_likelihoods(recording, blocks, random, shown)
             penalties[name] = fit._fitted.optimism(fit.recording) if spikes is None else 0.0
     return _rank(terms, penalties, recording.num_spikes)
 
 
 def _open(given: tuple[Any, ...]) -> dict[str, Fit]:
-    """The fits by name: a dict's key, a folder as it was written, or "fit 1" and so on."""
+    """Return the fits by name: a dict's key, a folder as it was written, or "fit 1" and so on."""
     if len(given) == 1 and isinstance(given[0], list | tuple):
         given = tuple(given[0])
     if len(given) == 1 and isinstance(given[0], Mapping):
@@ -141,7 +141,7 @@ def _has(fit: Fit, stimulus: str) -> bool:
 
 
 def _difference(one: Recording, other: Recording) -> str:
-    """How two recordings differ in more than their labels and the order of their units."""
+    """Say how two recordings differ, apart from their labels and their order, or else nothing."""
     for kind in ("unit", "trial"):
         ids = [set(map(str, getattr(part, f"{kind}_ids"))) for part in (one, other)]
         if odd := sorted(ids[0] ^ ids[1]):
@@ -160,7 +160,7 @@ def _ranks(ids: tuple[int | str, ...]) -> np.ndarray:
 
 
 def _same_times(one: Recording, other: Recording) -> bool:
-    """For recordings with equally many spikes."""
+    """Tell whether two recordings with equally many spikes have the same ones."""
 
     def rows(part: Recording) -> np.ndarray:
         unit, trial = _ranks(part.unit_ids), _ranks(part.trial_ids)
@@ -170,9 +170,9 @@ def _same_times(one: Recording, other: Recording) -> bool:
     return bool(abs(rows(one) - rows(other)).max() <= _SAME_TIME)
 
 
-def _producible(posteriors: Mapping[str, Fitted], recording: Recording) -> Recording:
-    """The spikes that every model can produce, so that all explain the same ones."""
-    dead = {name: posterior.dead_times() for name, posterior in posteriors.items()}
+def _producible(models: Mapping[str, Fitted], recording: Recording) -> Recording:
+    """Keep the spikes that every model can produce, so that all explain the same ones."""
+    dead = {name: model.dead_times() for name, model in models.items()}
     kept = without_close_spikes(recording, np.max([*dead.values()], axis=0))
     if lost := recording.num_spikes - kept.num_spikes:
         strictest = max(dead, key=lambda name: dead[name].max())
@@ -193,7 +193,7 @@ def _renamed(progress: Progress, stage: str) -> Progress:
 def _rank(
     terms: Mapping[str, np.ndarray], penalties: Mapping[str, float], spikes: int
 ) -> pd.DataFrame:
-    """From each fit's nats by block of time, and the nats by which their sum flatters it."""
+    """Tabulate the fits from their nats (blocks,), less the nats by which those flatter each."""
     totals = {name: float(terms[name].sum() - penalties[name]) for name in terms}
     best, *others = sorted(totals, key=lambda name: -totals[name])
     rows, scale = [(best, 0.0, 0.0, BEST)], spikes * math.log(2)

@@ -1,6 +1,5 @@
 """`fit`, `load` and the `Fit` that they return, which joins inference to the reports."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -9,12 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from latentpop.api.predict import Prediction, predict
-from latentpop.api.replicate import replicate
-from latentpop.errors import FitWarning, InputError
+from latentpop.api.predict import Prediction, predict_protocol
+from latentpop.api.results import warn_of
+from latentpop.errors import InputError
 from latentpop.inference import request
 from latentpop.inference.checkpoint import keep_checkpoint
 from latentpop.inference.choice import choose_method
+from latentpop.inference.markov.activity import bin_edges, bin_means
 from latentpop.inference.notes import from_reading
 from latentpop.inference.options import Options
 from latentpop.inference.roles import Names, check_roles
@@ -22,15 +22,22 @@ from latentpop.inference.shipped import is_shipped, label_for_shipped
 from latentpop.inference.stimuli.tables import Stimuli, admit_stimuli, check_stimuli, on_timing
 from latentpop.model.files import SHIPPED
 from latentpop.model.network import Network
+from latentpop.recording import Recording
+from latentpop.recording.record import revise
+from latentpop.report.estimates import membership_of
 from latentpop.results import storage
+from latentpop.results.forecast import plan_protocol
 from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
+from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, whole
+from latentpop.support.arguments import check_seed, positive, whole
 from latentpop.support.files import write_folder
+from latentpop.support.memory import check_memory
 from latentpop.support.notes import Note, gravest_first
 from latentpop.support.processes import check_workers
 from latentpop.support.progress import show_progress
+from latentpop.validation.responses import record_responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,8 +57,8 @@ class Fit(Result):
         traits: `population,trait,estimate,lower,upper`; the range of the hidden neurons' rates,
             how closely they follow the population, and their spreads. This and the next two are
             None unless the model has the default one's form.
-        dynamics: `term,bits_per_spike,standard_error`; what adaptation and recurrence add on
-            held-out spikes.
+        dynamics: `term,bits_per_spike,standard_error`; what two terms add on held-out spikes.
+            "adaptation" is the recovery after a neuron's last spike, and "recurrence" the coupling.
         correction: `population,checked,spike_weight,change,widening`; what leaving units out did
             to the activity and its band.
         history: `stage,iteration,objective`; the optimiser's progress, in nats.
@@ -76,7 +83,7 @@ class Fit(Result):
     """
 
     def report(self) -> str:
-        """The text of report.html, after the quick checks that it shows."""
+        """Run the quick checks, and return the text of report.html."""
         from latentpop.report.page import render_report
         from latentpop.validation.review import review
 
@@ -100,7 +107,44 @@ class Fit(Result):
             bin: seconds per bin of the activity; 0.01 by default.
             seed: the same seed and arguments give the same result.
         """
-        return replicate(self, duration, trials, bin, seed)
+        duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
+        width, recorded = min(request.check_width(bin), duration), self.recording
+        # Rough bytes a second for the run, the activity table and the spikes.
+        cost = len(self.model.populations) * (1e5 + 400 / width) + 150 * recorded.rates.sum()
+        check_memory(
+            duration * trials * cost,
+            f"Simulating {duration * trials:.3g} s",
+            "Check that the duration is in seconds, and ask for less time or wider bins.",
+        )
+        is_by_trial = any(None not in each for each in self._fitted.stimulus_times.timings.values())
+        if is_by_trial and trials > recorded.num_trials:
+            raise InputError(
+                f"The fit knows the stimuli of {recorded.num_trials} trials. Ask for no more than "
+                "that, or use predict for a new protocol."
+            )
+        ids = list(recorded.trial_ids[:trials] if is_by_trial else range(trials))
+        has_trials = trials > 1 or is_by_trial
+        blank = Recording(
+            [],
+            [],
+            trials=[] if has_trials else None,
+            populations=dict(zip(recorded.unit_ids, self.units["population"], strict=True)),
+            duration=duration,
+            unit_ids=recorded.unit_ids,
+            trial_ids=ids if has_trials else None,
+        )
+        # The stimuli come as they did in the first recorded trials.
+        places = np.arange(trials) * is_by_trial
+        clock = {name: getattr(recorded, name)[places] for name in ("starts", "_zeros")}
+        parents = [recorded._parents[place] for place in places]
+        blank = revise(blank, **clock, _parents=parents, is_screened=True)
+        with threadpool_limits(1):
+            random = np.random.default_rng(check_seed(seed))
+            (run,) = self._fitted_for(blank).replicas(blank, 1, random)
+        rates = [bin_means(trial, bin_edges(duration, width) / run.step) for trial in run.activity]
+        activity = activity_table(ids, self.model.populations, width, {"rate": rates})
+        spikes = revise(run.spikes, starts=np.zeros(trials), _zeros=np.zeros(trials), _parents=ids)
+        return Simulation(spikes, activity, self.units, self.network, "meso", duration, run.step)
 
     def predict(
         self,
@@ -119,20 +163,24 @@ class Fit(Result):
             duration: seconds per trial.
             spikes: those of that experiment, to be laid over the prediction and scored. Units
                 other than the fitted ones need a population.
-            trials: how many single trials to keep of each, beside the mean.
+            trials: how many single trials to keep beside each mean.
             bin: seconds per bin; 0.01 by default.
             seed: the same seed and arguments give the same result.
 
         Warns:
             FitWarning: if the protocol goes far beyond the fitted ones, or draws run away.
         """
-        prediction = predict(self, stimuli, duration, spikes, trials, bin, seed)
-        for note in prediction.notes:
-            warnings.warn(note, FitWarning, stacklevel=2)
+        protocol = plan_protocol(self, stimuli, positive(duration, "duration"))
+        width, count = request.check_width(bin), 0 if trials is None else whole(trials, "trials", 1)
+        recorded = None
+        if spikes is not None:
+            recorded = record_responses(self, request.as_recording(spikes), protocol, width)
+        prediction = predict_protocol(self, protocol, width, check_seed(seed), count, recorded)
+        warn_of(prediction.notes)
         return prediction
 
     def _repr_html_(self) -> str:
-        from latentpop.report.display import summary_html
+        from latentpop.report.page import summary_html
 
         return summary_html(self)
 
@@ -144,7 +192,7 @@ class Fit(Result):
         start: float | None = None,
         stop: float | None = None,
     ) -> "Figure":
-        """The raster under the inferred activity and its band, from `start` to `stop` (s).
+        """Plot the inferred activity and its band above the spikes, from `start` to `stop` (s).
 
         Shows the first trial by default, of the fitted spikes or of `other` ones.
         """
@@ -155,8 +203,7 @@ class Fit(Result):
             recording = request.as_recording(other)
             recording = recording.select(trials=recording.trial_ids[0] if trial is None else trial)
             activity = self.infer(recording)
-        homes = dict(zip(map(str, self.units["unit"]), self.units["population"], strict=True))
-        membership = [homes[str(unit)] for unit in recording.unit_ids]
+        membership = membership_of(self, recording)
         return plot_activity(
             recording, activity, membership, self.bin, trial=trial, start=start, stop=stop
         )
@@ -214,7 +261,7 @@ def fit(
             default model; for particles, it grows from 30 with the unknowns and the data; for
             moments, it is 20 rounds of the posterior.
         start: an earlier fit of the same units and model, or its folder, from which to go on.
-        jobs: the processes among which the restarts of the other methods are shared.
+        jobs: the processes among which the restarts of a network's fit are shared.
         scheduler: the address of a Dask scheduler, or a client, to run those on a cluster.
         checkpoint: a folder in which a long fit keeps its progress. After an interruption the
             same call resumes from there, to the same result. A finished fit clears it.
@@ -248,6 +295,8 @@ def fit(
         recording, labelling = label_for_shipped(recording, network, types)
         excitatory = inhibitory = None
     check_workers(jobs, scheduler)
+    restarts = None if restarts is None else whole(restarts, "restarts", 1)
+    max_iterations = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
     earlier = load(start) if isinstance(start, str | PathLike) else start
     if earlier is not None and not isinstance(earlier, Fit):
         raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
@@ -261,12 +310,10 @@ def fit(
         min_rate=min_rate,
         priors=priors,
         stimuli=known,
-        restarts=None if restarts is None else whole(restarts, "restarts", 1),
+        restarts=restarts,
         jobs=jobs,
         scheduler=scheduler,
-        max_iterations=None
-        if max_iterations is None
-        else whole(max_iterations, "max_iterations", 1),
+        max_iterations=max_iterations,
         start=earlier,
         roles=check_roles(excitatory, inhibitory, targets, recording, known),
         method=method,
@@ -280,9 +327,7 @@ def fit(
     ):
         result = run(options, store, random, report)
     said = (*from_reading(recording), *on_timing(known, recording), *result.notes, *labelling)
-    for note in said:
-        if note.needs_care:
-            warnings.warn(note, FitWarning, stacklevel=2)
+    warn_of(note for note in said if note.needs_care)
     return Fit(**vars(replace(result, notes=gravest_first(said))))
 
 

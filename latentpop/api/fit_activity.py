@@ -1,6 +1,5 @@
 """`fit_activity`, for populations whose every spike was counted, and its `ActivityFit`."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentpop.errors import FitWarning, InputError
+from latentpop.api.results import warn_of
+from latentpop.errors import InputError
 from latentpop.inference.baum_viterbi.fit import RESTARTS
 from latentpop.inference.baum_viterbi.observed import fit_observed
 from latentpop.model.network import Network
@@ -90,9 +90,6 @@ def fit_activity(
         )
     random = np.random.default_rng(check_seed(seed))
     with show_progress(progress) as report:
-        fields, cautions = fit_observed(
-            activity, network, random, report, restarts, jobs, scheduler
-        )
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        fields, notes = fit_observed(activity, network, random, report, restarts, jobs, scheduler)
+    warn_of(notes)
     return ActivityFit(**fields)

@@ -1,7 +1,5 @@
 """`perturb`, and the `Response` that it returns."""
 
-import io
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -10,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from latentpop.errors import FitWarning, InputError
+from latentpop.api.results import save_files, summary_text, warn_of
+from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.simulation import responses
 from latentpop.simulation.perturbation import NEVER, Plan, run_trials, whole_circuit
@@ -19,8 +18,7 @@ from latentpop.simulation.run import check_level
 from latentpop.simulation.tables import clean_times
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.files import write_folder
-from latentpop.support.spreadsheets import table_text
+from latentpop.support.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,16 +54,14 @@ class Response:
     bin: float
 
     def summary(self) -> str:
-        """The mean effect of each amplitude on each population, and the notes, as text."""
-        table = responses.overall_effects(self.activity)
-        parts = [
-            self.description,
+        """Return the mean effect of each amplitude on each population, and the notes, as text."""
+        title = (
             f"Mean rate (Hz) in the {self.activity['time'].max() + self.bin:g} s from the onset. "
             "The effect is the excess over the control,\nwith its standard error and the range "
-            f"of 90% of the trials:\n{table.to_string(index=False, float_format='%.3g')}",
-            "\n".join(f"- {note}" for note in self.notes),
-        ]
-        return "\n\n".join(parts).strip()
+            "of 90% of the trials"
+        )
+        tables = {title: responses.overall_effects(self.activity)}
+        return summary_text(self.description, tables, self.notes)
 
     def plot(
         self,
@@ -74,28 +70,18 @@ class Response:
         effect: bool = False,
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
-        """The mean rate, or the `effect`, and the range of 90% of the trials, for each amplitude.
+        """Plot each amplitude's mean rate, or `effect`, and the range of 90% of the trials.
 
         Each population, or each one named, gets a panel. `ax` supplies those panels.
         """
-        from latentpop.report.response_plots import plot_response
+        from latentpop.report.evoked_plots import plot_response
 
-        return plot_response(
-            self.average, self.bin, self.duration, population, effect=effect, ax=ax
-        )
+        return plot_response(self.average, self.bin, self.duration, population, effect, ax)
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the three tables, the summary and the figure, all of them or none."""
-        image = io.BytesIO()
-        self.plot().savefig(image, format="png", dpi=150)
-        files: dict[str, str | bytes] = {
-            "response-activity.csv": table_text(self.activity),
-            "response-average.csv": table_text(self.average),
-            "response-onsets.csv": table_text(self.onsets),
-            "response.txt": self.summary() + "\n",
-            "response.png": image.getvalue(),
-        }
-        write_folder(directory, outputs.RESPONSE, files)
+        contents = self.activity, self.average, self.onsets, self.summary() + "\n", self.plot()
+        save_files(directory, outputs.RESPONSE, contents)
 
     def __repr__(self) -> str:
         return f"Response({self.description.removesuffix('.')})"
@@ -176,28 +162,28 @@ def perturb(
     chosen = np.resize(random.permutation(len(draws)), trials)
     starts, rates = run_trials(network, draws[chosen], plan, level, random)
 
+    condition = "" if when is None else repr(when) if isinstance(when, str) else "the condition"
     pushed = np.flatnonzero(starts != NEVER)
     if len(pushed) < trials:
-        notes.append(_on_missed_onsets(plan, when, len(pushed), trials))
+        notes.append(_on_missed_onsets(plan, condition, len(pushed), trials))
         if not len(pushed):
             raise InputError(notes[-1])
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+    warn_of(notes)
 
     width = float(f"{plan.bin * plan.step:.12g}")
     times = clean_times(np.arange(-plan.before, plan.after) * width, width)
     amplitudes = np.append(0.0, plan.amplitudes)
     onset = np.where(starts == NEVER, np.nan, clean_times(starts * plan.step, plan.step))
     onsets = pd.DataFrame({"trial": range(trials), "onset": onset})
-    runs = f"{len(pushed)} {level} trial{'s' * (len(pushed) > 1)}"
+    runs = counted(len(pushed), f"{level} trial")
     if network.unknowns:
         onsets["draw"] = chosen
-        runs += f" over {len(set(chosen[pushed]))} posterior draws"
+        runs += f" over {counted(len(set(chosen[pushed])), 'posterior draw')}"
     return Response(
         activity=responses.trial_table(rates, amplitudes, pushed, times, names),
         average=responses.average_table(rates, amplitudes, times, names),
         onsets=onsets,
-        description=f"{_describe(plan, names, duration, when)}; {runs}.",
+        description=f"{_describe(plan, names, duration, condition)}; {runs}.",
         notes=tuple(notes),
         duration=None if duration is None else float(duration),
         bin=width,
@@ -205,7 +191,7 @@ def perturb(
 
 
 def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
-    """The network, the values (draws, unknowns) that its trials take, and notes on them."""
+    """Return the network, the values (draws, unknowns) that its trials take, and notes on them."""
     if isinstance(circuit, Network):
         return circuit, np.zeros((1, 0)), []
     from latentpop.inference.notes import UNSETTLED
@@ -222,24 +208,21 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
     return circuit.model, circuit.draws[list(circuit.model.unknowns)].to_numpy(float), notes
 
 
-def _name_condition(when: Any) -> str:
-    return repr(when) if isinstance(when, str) else "the condition"
-
-
-def _on_missed_onsets(plan: Plan, when: Any, pushed: int, trials: int) -> str:
-    span = f"from {plan.earliest * plan.step:g} to {plan.latest * plan.step:g} s"
+def _on_missed_onsets(plan: Plan, condition: str, pushed: int, trials: int) -> str:
+    start, stop = plan.earliest * plan.step, plan.latest * plan.step
+    never = f"{condition} never held from {start:g} to {stop:g} s"
     if pushed:
         return (
-            f"In {trials - pushed} of {trials} trials, {_name_condition(when)} never held {span}, "
-            "so they have no response. Raise wait to include them."
+            f"In {trials - pushed} of {trials} trials, {never}, so they have no response. Raise "
+            "wait to include them."
         )
     return (
-        f"In all {trials} trials, {_name_condition(when)} never held {span}, so nothing was "
-        "perturbed. Check it against the rates (Hz) that simulate gives, or raise wait."
+        f"In all {trials} trials, {never}, so nothing was perturbed. Check it against the rates "
+        "(Hz) that simulate gives, or raise wait."
     )
 
 
-def _describe(plan: Plan, names: tuple[str, ...], duration: float | None, when: Any) -> str:
+def _describe(plan: Plan, names: tuple[str, ...], duration: float | None, condition: str) -> str:
     shape = "step of" if duration is None else f"pulse of {duration:g} s and"
     amplitudes = ", ".join(f"{amplitude:g}" for amplitude in plan.amplitudes)
     targets = ", ".join(
@@ -248,6 +231,6 @@ def _describe(plan: Plan, names: tuple[str, ...], duration: float | None, when: 
         if factor
     )
     onset = f"at {plan.earliest * plan.step:g} s"
-    if when is not None:
-        onset = f"when {_name_condition(when)} held over {plan.window * plan.step:g} s"
+    if condition:
+        onset = f"when {condition} held over {plan.window * plan.step:g} s"
     return f"A {shape} {amplitudes} mV to {targets}, {onset}"

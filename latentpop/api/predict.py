@@ -1,6 +1,5 @@
 """The `Prediction` that `Fit.predict` returns."""
 
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -10,18 +9,14 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from latentpop.inference import request
-from latentpop.inference.notes import on_complete_part
-from latentpop.inference.stimuli.tables import Stimuli
+from latentpop.api.results import save_files, summary_text
 from latentpop.inference.tables import interval
-from latentpop.recording.presence import complete_part
-from latentpop.results.forecast import Protocol, forecast, plan_protocol
+from latentpop.report.wording import describe_stimuli
+from latentpop.results.forecast import Protocol, forecast
 from latentpop.results.record import Result
 from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, positive, whole
-from latentpop.support.files import write_folder
-from latentpop.support.spreadsheets import table_text
+from latentpop.support.wording import counted
 from latentpop.validation import responses
 
 if TYPE_CHECKING:
@@ -57,62 +52,30 @@ class Prediction:
     _protocol: Protocol = field(repr=False)
 
     def summary(self) -> str:
-        """Each population's lowest and highest rate by condition, the scores and the notes."""
+        """Return each population's range of rates by protocol, the scores and the notes."""
         rates = self.conditions.groupby(["trial", "population"], sort=False)["rate"]
-        extremes = rates.agg(first="first", lowest="min", highest="max").reset_index()
+        extremes = rates.agg(initial="first", lowest="min", highest="max").reset_index().head(24)
+        timings = map(self._protocol.stimulus_times.in_trial, extremes["trial"])
+        extremes["stimuli"] = [describe_stimuli(each, self._protocol.duration) for each in timings]
         tables = {
-            "The mean rate (Hz), for the first trial of each protocol": extremes.head(24),
-            "R² of the response against the recorded one; no response scores 0": self.scores,
+            "The mean rate (Hz) under each protocol, which is named by its first trial": extremes,
+            "R² of the predicted against the recorded response; a flat line scores 0": self.scores,
         }
-        parts = [self.description]
-        for title, table in tables.items():
-            if table is not None:
-                parts.append(f"{title}:\n{table.to_string(index=False, float_format='%.3g')}")
-        return "\n\n".join([*parts, "\n".join(f"- {note}" for note in self.notes)]).strip()
+        return summary_text(self.description, tables, self.notes)
 
     def plot(self) -> "Figure":
-        """The stimuli and each population's response, for up to six protocols."""
+        """Plot the stimuli and each population's response, for up to six protocols."""
         from latentpop.report.evoked_plots import plot_protocols
 
         return plot_protocols(self.conditions, self._protocol, self.bin)
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write activity.csv, and the rest as prediction.*, all of them or none."""
-        image = io.BytesIO()
-        self.plot().savefig(image, format="png", dpi=150)
-        files: dict[str, str | bytes] = {
-            "activity.csv": table_text(self.activity),
-            "prediction.png": image.getvalue(),
-            "prediction.txt": f"{self.summary()}\n",
-            "prediction-conditions.csv": table_text(self.conditions),
-        }
-        if self.single_trials is not None:
-            files["prediction-trials.csv"] = table_text(self.single_trials)
-        write_folder(directory, outputs.PREDICTION, files)
+        contents = self.plot(), self.summary() + "\n", self.conditions, self.single_trials
+        save_files(directory, outputs.PREDICTION, [self.activity, *contents])
 
     def __repr__(self) -> str:
         return f"Prediction({self.description.removesuffix('.')})"
-
-
-def predict(
-    fit: Result,
-    stimuli: Stimuli,
-    duration: float,
-    spikes: request.Spikes | None,
-    trials: int | None,
-    bin: float | None,
-    seed: int,
-) -> Prediction:
-    """`Fit.predict`, without its warnings."""
-    protocol = plan_protocol(fit, stimuli, positive(duration, "duration"))
-    width, count = request.check_width(bin), 0 if trials is None else whole(trials, "trials", 1)
-    recorded = None
-    if spikes is not None:
-        given = request.as_recording(spikes)
-        recording = complete_part(given, responses.homes_of(fit, given))[0]
-        recorded = responses.record_responses(fit, recording, protocol, width)
-        recorded.notes.extend(on_complete_part(given, recording, "The score uses"))
-    return predict_protocol(fit, protocol, width, check_seed(seed), count, recorded)
 
 
 def predict_protocol(
@@ -124,7 +87,7 @@ def predict_protocol(
     recorded: responses.Recorded | None = None,
     rivals: Mapping[str, np.ndarray] | None = None,
 ) -> Prediction:
-    """`rivals` are other predictions (conditions, bins, populations), to be scored alongside."""
+    """Predict, and score that beside any `rivals`, which are (conditions, bins, populations)."""
     with threadpool_limits(1):
         means, single, notes = forecast(fit, protocol, bin, trials, np.random.default_rng(seed))
     rate, (lower, upper), names = means.mean(0), interval(means), fit.model.populations
@@ -143,22 +106,18 @@ def predict_protocol(
         single_trials.insert(1, "repeat", np.arange(trials).repeat(len(activity)))
     if recorded is not None:
         before, notes = responses.baseline_bins(protocol, bin), notes + recorded.notes
-        columns |= {
-            "recorded": recorded.rates,
-            "scaled": responses.scale_to(rate, recorded, before),
-        }
+        columns["recorded"] = recorded.rates
+        columns["scaled"] = responses.scale_to(rate, recorded, before)
         for name, rival in (rivals or {}).items():
             columns[name] = responses.scale_to(rate, recorded._replace(rates=rival), before)
         every = {"circuit": rate, **(rivals or {})}
         found = {name: responses.r_squared(each, recorded, before) for name, each in every.items()}
         scores = pd.DataFrame({"population": names, **found}).dropna(ignore_index=True)
-    description = (
-        f"{len(protocol.conditions)} protocol{'s' * (len(protocol.conditions) > 1)} of "
-        f"{protocol.duration:g} s, over {len(means)} posterior draws."
-    )
-    conditions = activity_table(
-        protocol.firsts, names, bin, {k: list(v) for k, v in columns.items()}
-    )
+    draws = counted(min(len(means), len(fit.draws)), "posterior draw")
+    protocols = counted(len(protocol.conditions), "protocol")
+    description = f"{protocols} of {protocol.duration:g} s, over {draws}."
+    by_condition = {name: list(each) for name, each in columns.items()}
+    conditions = activity_table(protocol.firsts, names, bin, by_condition)
     return Prediction(
         activity, single_trials, conditions, scores, description, tuple(notes), bin, protocol
     )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
@@ -49,6 +49,8 @@ def simulate(
         conserve: whether the main model's population equation keeps its number of neurons
             exactly. False gives the published equation, on which fits rest.
     """
+    options: dict[str, Any] = {"level": level, "observe": observe, "trials": trials}
+    options |= {"bin": bin, "step": step, "seed": seed}
     if isinstance(network, str) and not _looks_like_file(network):
         network = families.get(network)
     if isinstance(network, Family):
@@ -56,38 +58,18 @@ def simulate(
             raise InputError(
                 f"device and conserve belong to the main model. Leave them out for {network.name}."
             )
-        return simulate_family(
-            network,
-            duration,
-            level=level,
-            observe=observe,
-            trials=trials,
-            bin=bin,
-            step=step,
-            seed=seed,
-        )
+        return simulate_family(network, duration, **options)
     if not isinstance(network, Network):
         raise InputError(
             f"network must be a Network, not a {type(network).__name__}. Read a model file with "
             "Network.from_toml(path), or give a family: its name, an instance, or "
             "latentpop.families.read(path)."
         )
-    return run.simulate(
-        network,
-        duration,
-        level=level,
-        observe=observe,
-        trials=trials,
-        bin=bin,
-        step=step,
-        seed=seed,
-        device=device,
-        conserve=conserve,
-    )
+    return run.simulate(network, duration, **options, device=device, conserve=conserve)
 
 
 def read_model(source: str | PathLike[str], preset: str | None = None) -> Network | Family:
-    """What a command's argument stands for: a model file of either kind, or a family's name."""
+    """Open what a command's argument names: a family, or the file of a network or a family."""
     if isinstance(source, str) and not Path(source).expanduser().is_file():
         if source in families.names():
             return families.get(source, preset)

@@ -1,14 +1,13 @@
 """`validate`: how far a fit can be trusted, on simulated spikes."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from latentpop.api.findings import save_findings
 from latentpop.api.fit import Fit, fit, load
+from latentpop.api.results import save_files, summary_text, warn_of
 from latentpop.api.simulate import read_model
-from latentpop.errors import FitWarning, InputError
+from latentpop.errors import InputError
 from latentpop.families import Family
 from latentpop.inference import request
 from latentpop.model.network import Network
@@ -18,7 +17,7 @@ from latentpop.support.arguments import check_seed, positive
 from latentpop.support.files import check_folder
 from latentpop.support.processes import check_workers
 from latentpop.support.progress import show_progress
-from latentpop.validation import grid, recovery, truths
+from latentpop.validation import cases, recovery, truths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,8 +36,14 @@ class Validation(recovery.Recovery):
         notes: sentences on what needs care and what the truth was.
     """
 
+    def summary(self) -> str:
+        """Return the advice, the tables and the notes as text."""
+        title = f"Activity in {1000 * self.bin:g} ms bins, and the coverage of 90% intervals"
+        tables = {title: self.grid, "Parameters": self.recovery}
+        return summary_text(f"How much to record: {self.advice}", tables, self.notes)
+
     def plot(self) -> "Figure":
-        """r beside smoothing, the coverage, and each parameter's error, by size of recording."""
+        """Plot r beside smoothing's, the coverage and each parameter's error, by size."""
         from latentpop.report.validation_plots import plot_validation
 
         return plot_validation(self)
@@ -46,7 +51,7 @@ class Validation(recovery.Recovery):
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the summary, the figure and the tables as validation.*, all or none."""
         tables = (self.grid, self.runs, self.populations, self.parameters)
-        save_findings(directory, outputs.VALIDATION, self, tables)
+        save_files(directory, outputs.VALIDATION, [self.summary() + "\n", self.plot(), *tables])
 
 
 def validate(
@@ -98,17 +103,14 @@ def validate(
     origin, like = _origin(source, truth), source if isinstance(source, Fit) else None
     usual = like.bin if like else request.DEFAULT_BIN
     width = positive(usual if bin is None else bin, "bin")
-    sizes = {"observe": observe, "duration": duration, "trials": trials}
-    cells = grid.lay_out(origin, like, **sizes, repeats=repeats, bin=width, seed=check_seed(seed))
+    laid = cases.lay_out(origin, like, observe, duration, trials, repeats, width, check_seed(seed))
     with show_progress(progress) as report:
-        results = grid.run_cells(fit, cells, folder, report, jobs=jobs, scheduler=scheduler)
-    tables = recovery.tabulate(cells, results)
-    cautions = tables.pop("warnings")
+        results = cases.run_cases(fit, laid, folder, report, jobs=jobs, scheduler=scheduler)
+    tables, cautions = recovery.tabulate(laid, results)
     found = Validation(**tables, target=float(target), bin=width, notes=(*cautions, origin.note))
     if folder:
         found.save(folder)
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+    warn_of(cautions)
     return found
 
 

@@ -8,16 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from latentpop.cli import (  # noqa: F401  # add commands
-    comparing,
-    fitting,
-    perturbing,
-    predicting,
-    reading,
-    reproducing,
-    simulating,
-    validating,
-)
+from latentpop.cli import checking, fitting, reading, simulating  # noqa: F401  # add commands
 from latentpop.cli.app import app
 from latentpop.errors import InputError
 

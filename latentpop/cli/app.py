@@ -1,48 +1,20 @@
-"""The application, and the options that several commands share.
+"""The application, and the means to declare its commands.
 
 Commands load the library on first use, so `--help` and `info` start without torch.
 """
 
-from typing import Annotated
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import latentpop as lp
-from latentpop.errors import InputError
-
-Out = Annotated[str, Option(metavar="DIR", help="Folder for the result; replaces an earlier one.")]
-Bin = Annotated[float | None, Option(metavar="S", help="Seconds per bin of activity.csv.")]
-Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
-Jobs = Annotated[
-    int | None, Option(metavar="N", help="Fits that run at once; by default one for each core.")
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run the fits on this Dask scheduler's cluster.")
-]
-Stimulus = Annotated[
-    list[str] | None,
-    Option(
-        metavar="NAME=TIMES|FILE",
-        help="A known stimulus: seconds into every trial (click=0.5,0.9), or a CSV file with the "
-        "columns time[,trial][,value]. May be repeated.",
-    ),
-]
-Excitatory = Annotated[
-    list[str] | None,
-    Option(metavar="POP", help="A population whose output excites. May be repeated."),
-]
-Inhibitory = Annotated[
-    list[str] | None,
-    Option(metavar="POP", help="A population whose output inhibits. May be repeated."),
-]
-Target = Annotated[
-    list[str] | None,
-    Option(
-        metavar="NAME=POP",
-        help="A stimulus is a current into that population alone. May be repeated.",
-    ),
-]
+from latentpop.errors import FitWarning, InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -53,33 +25,58 @@ app = typer.Typer(
 )
 
 
-def parse_stimuli(options: list[str] | None) -> dict[str, list[float] | str] | None:
-    """What the --stimulus options say, as the `stimuli` of a fit."""
+def option(metavar: str, help: str) -> Any:
+    """Describe an option by a word for its value, such as S for seconds, and by its help."""
+    return Option(metavar=metavar, help=help)
+
+
+def argument(metavar: str, help: str) -> Any:
+    """Describe a positional argument in the same way."""
+    return Argument(metavar=metavar, help=help)
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Add a command. In place of a parameter that is a dataclass, it offers that one's fields."""
+    offered: list[inspect.Parameter] = []
+    groups = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            offered += inspect.signature(groups[name]).parameters.values()
+        else:
+            offered.append(parameter)
+
+    @functools.wraps(function)
+    def run(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*(given.pop(field) for field in group.__dataclass_fields__))
+        function(**given)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in offered]
+    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in offered}
+    return app.command()(run)
+
+
+def without_fit_warnings() -> warnings.catch_warnings:
+    """Hide each FitWarning, for a result whose summary prints the same sentences."""
+    return warnings.catch_warnings(action="ignore", category=FitWarning)
+
+
+def parse_stimuli(texts: list[str] | None) -> dict[str, list[float] | str] | None:
+    """Turn the --stimulus options into the `stimuli` of a fit."""
     stimuli: dict[str, list[float] | str] = {}
-    for option in options or ():
-        name, _, timing = (part.strip() for part in option.partition("="))
+    for text in texts or ():
+        name, _, timing = (part.strip() for part in text.partition("="))
         if not name or not timing or name in stimuli:
             raise InputError(
-                f"--stimulus needs a name of its own and times, as in click=0.5, not {option!r}."
+                f"Each --stimulus needs another name, and its times, as in click=0.5, not {text!r}."
             )
         try:
             stimuli[name] = [float(time) for time in timing.split(",")]
         except ValueError:
             stimuli[name] = timing
     return stimuli or None
-
-
-def parse_targets(options: list[str] | None) -> dict[str, list[str]] | None:
-    """What the --target options say, as the `targets` of a fit."""
-    targets: dict[str, list[str]] = {}
-    for option in options or ():
-        name, _, population = (part.strip() for part in option.partition("="))
-        if not name or not population:
-            raise InputError(
-                f"--target needs a stimulus and a population, as in light=I, not {option!r}."
-            )
-        targets.setdefault(name, []).append(population)
-    return targets or None
 
 
 def _print_version(wanted: bool) -> None:

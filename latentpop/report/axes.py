@@ -2,12 +2,14 @@
 
 import io
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from latentpop.errors import InputError
@@ -15,7 +17,12 @@ from latentpop.report.wording import shortened
 
 
 class LoneFigure(Figure):
-    """A figure outside pyplot."""
+    """This figure is unknown to pyplot, and its axes have no top or right spine."""
+
+    def add_subplot(self, *place: Any, **options: Any) -> Any:
+        ax = super().add_subplot(*place, **options)
+        ax.spines[["top", "right"]].set_visible(False)
+        return ax
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -38,7 +45,7 @@ class _LoneAxes(Axes):
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    """`ax`, or else the axes of a new figure of `size` inches, without a top or right spine."""
+    """Return `ax`, or else the axes of a new figure of `size` inches, with two spines only."""
     if ax is None:
         ax = LoneFigure(figsize=size, layout="constrained").add_subplot(axes_class=_LoneAxes)
     elif not isinstance(ax, Axes):
@@ -48,7 +55,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 
 def mark_log_axis(axis: Axis) -> None:
-    """A few ticks with plain numbers, for the range that is in view."""
+    """Set a few ticks with plain numbers, for the range that is in view."""
     low, high = sorted(axis.get_view_interval())
     marks = np.outer(10.0 ** np.arange(-9, 10), (1,) if high > 100 * low else (1, 2, 5)).ravel()
     marks = marks[(marks >= low) & (marks <= high)]
@@ -57,20 +64,23 @@ def mark_log_axis(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def add_legend(ax: Axes, handles: Mapping[str, Artist]) -> None:
-    """Name the lines in rows above the axes, in plain text."""
+def legend_above(ax: Axes, *entries: Any, columns: int = 4) -> Legend:
+    """Put a legend in rows above the axes. `entries` are as for `Axes.legend`."""
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    style: dict[str, Any] = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1}
+    return ax.legend(*entries, **place, **style, ncols=columns, frameon=False)
+
+
+def add_legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
+    """Name the lines above the axes, in plain text."""
     # The names go in afterwards, because a legend may drop one that starts with an underscore.
-    legend = ax.legend(
-        list(handles.values()),
-        ["name"] * len(handles),
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=4,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-        handlelength=1.2,
-        columnspacing=1,
-    )
-    for text, name in zip(legend.get_texts(), handles, strict=True):
+    legend = legend_above(ax, list(lines.values()), ["name"] * len(lines))
+    for text, name in zip(legend.get_texts(), lines, strict=True):
         text.set(text=shortened(name, 12), parse_math=False)
+
+
+def say_instead(ax: Axes, text: str) -> Axes:
+    """Write why there is nothing to draw."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -30,7 +30,7 @@ def _time_label(opening: Recording) -> str:
 
 
 def plot_free_run(fit: Result, ax: Axes | None = None, *, seed: int = 0) -> Axes:
-    """The first seconds of the recording, above as many of the fitted model running freely.
+    """Plot the first seconds of the recording, above as many of the fitted model running freely.
 
     The run has not seen the spikes, so its bursts come at other times. Units are sorted by their
     recorded rate, and at most 30 are shown.
@@ -50,9 +50,8 @@ def plot_free_run(fit: Result, ax: Axes | None = None, *, seed: int = 0) -> Axes
         columns = np.minimum(times / ends[-1] * _COLUMNS, _COLUMNS - 1).astype(int)
         counts = np.zeros((opening.num_units, _COLUMNS))
         np.add.at(counts, (spikes.unit_index, columns), 1)
-        image = np.dstack(
-            [np.tile(to_rgb(color), (len(units), _COLUMNS, 1)), 1 - 0.5 ** counts[units]]
-        )
+        ink = np.tile(to_rgb(color), (len(units), _COLUMNS, 1))
+        image = np.dstack([ink, 1 - 0.5 ** counts[units]])
         extent = (0, ends[-1], bottom, bottom + 1)
         ax.imshow(image, extent=extent, aspect="auto", interpolation="none")
     ax.set_yticks([1.6, 0.5], ["Recorded", "Free run"], rotation=90, va="center")
@@ -62,7 +61,7 @@ def plot_free_run(fit: Result, ax: Axes | None = None, *, seed: int = 0) -> Axes
 
 
 def plot_hidden_state(fit: Result, ax: Axes | None = None, *, variable: str = "resources") -> Axes:
-    """A column of `fit.hidden` with its 90% band, over the seconds that `plot_free_run` shows.
+    """Plot a column of `fit.hidden` and its 90% band, over the seconds that `plot_free_run` shows.
 
     Args:
         fit: a fit by moments.
@@ -75,9 +74,8 @@ def plot_hidden_state(fit: Result, ax: Axes | None = None, *, variable: str = "r
     if variable not in _LABELS:
         raise InputError(f"There is no variable {variable!r}. {suggest(str(variable), _LABELS)}")
     opening, ax, lines = _opening(fit), axes_or_new(ax, (9, 2.2)), {}
-    starts = dict(
-        zip(opening.trial_ids, np.cumsum(opening.durations) - opening.durations, strict=True)
-    )
+    onsets = np.cumsum(opening.durations) - opening.durations
+    starts = dict(zip(opening.trial_ids, onsets, strict=True))
     table = fit.hidden.assign(time=fit.hidden["time"] + fit.hidden["trial"].map(starts))
     table = table[table["time"] < opening.durations.sum()]
     for name, color in colors_of(fit.model.populations).items():

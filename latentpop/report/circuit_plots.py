@@ -28,7 +28,7 @@ _HALO = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none"
 
 
 def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
-    """The populations (discs), their inputs (boxes) and the fitted weights in mV.
+    """Draw the populations (discs), their inputs (boxes) and the fitted weights in mV.
 
     An arrow excites and a bar inhibits. Width grows with the weight, and a dashed line has a 90%
     interval that includes zero. The switching input has grey arrows. A coupling that an input
@@ -77,8 +77,8 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
         if link.is_input:
             path = _reach(ports[link.source], link.target, places)
         elif link.source == link.target:
-            turn = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
-            path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * turn)
+            loop = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
+            path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * loop)
         else:
             path = _curve(places[link.source], end, 0.3 if count == 2 else 0.14)
             path = path[abs(path - places[link.source]) > _RADIUS]
@@ -111,7 +111,7 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
 
 
 def drawn_links(links: list[Link]) -> list[Link]:
-    """All of them, unless the couplings are too many to tell apart."""
+    """Keep all of the links, unless the couplings are too many to tell apart."""
     couplings = [link for link in links if not link.is_input]
     if len(couplings) <= _MOST_COUPLINGS:
         return links
@@ -120,7 +120,7 @@ def drawn_links(links: list[Link]) -> list[Link]:
 
 
 def _switched(fit: Result) -> list[str]:
-    """The populations that the switching input reaches."""
+    """Name the populations that the switching input reaches."""
     reached = {
         slot.position[0]
         for slot in slots_of(fit.model)
@@ -130,13 +130,13 @@ def _switched(fit: Result) -> list[str]:
 
 
 def _curve(start: complex, end: complex, bend: float) -> np.ndarray:
-    """Points along a parabola that bows to one side, so that the way back takes the other."""
+    """Trace a parabola that bows to one side, so that the way back takes the other."""
     share = np.linspace(0, 1, 200)
     return start + (end - start) * (share + 2j * bend * share * (1 - share))
 
 
 def _reach(start: complex, target: str, places: dict[str, complex]) -> np.ndarray:
-    """The straightest curve to a disc that misses the others, or else the nearest to that."""
+    """Find the straightest curve to a disc that misses the others, or nearly does."""
     end, discs = places[target], np.array([p for name, p in places.items() if name != target])
     curves = [_curve(start, end, bend) for bend in (0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3)]
     path = max(curves, key=lambda curve: abs(curve[:, None] - discs).min(initial=_RADIUS + 0.1))
@@ -144,7 +144,7 @@ def _reach(start: complex, target: str, places: dict[str, complex]) -> np.ndarra
 
 
 def _draw_link(
-    ax: Axes, path: np.ndarray, link: Link, strength: float, color: str, is_crowded: bool = False
+    ax: Axes, path: np.ndarray, link: Link, strength: float, color: str, is_crowded: bool
 ) -> None:
     scale = 0.6 + 0.6 * strength
     alpha = (0.3 + 0.55 * strength if is_crowded else 1) * (0.55 if link.is_doubtful else 1)
@@ -152,24 +152,16 @@ def _draw_link(
     line = path[: np.flatnonzero(abs(path - tip) > length)[-1] + 1]
     heading = (tip - line[-1]) / abs(tip - line[-1])
     if link.weight >= 0:
-        head = np.array(
-            [tip, line[-1] + 0.05j * scale * heading, line[-1] - 0.05j * scale * heading]
-        )
+        barb = 0.05j * scale * heading
+        head = np.array([tip, line[-1] + barb, line[-1] - barb])
     else:
         bar = 0.085j * scale * heading
         head = np.array([tip + bar, tip - bar, line[-1] - bar, line[-1] + bar])
-    ax.add_artist(
-        Line2D(
-            line.real,
-            line.imag,
-            color=color,
-            alpha=alpha,
-            linewidth=(0.8 + 2.4 * strength) * (0.6 if is_crowded else 1),
-            linestyle=(0, (3, 2)) if link.is_doubtful else "-",
-            solid_capstyle="butt",
-            label=f"_{link.source} to {link.target}",
-        )
-    )
+    width = (0.8 + 2.4 * strength) * (0.6 if is_crowded else 1)
+    dashes = (0, (3, 2)) if link.is_doubtful else "-"
+    stroke = Line2D(line.real, line.imag, width, dashes, color, solid_capstyle="butt")
+    stroke.set(alpha=alpha, label=f"_{link.source} to {link.target}")
+    ax.add_artist(stroke)
     ax.add_artist(Polygon(np.c_[head.real, head.imag], facecolor=color, alpha=alpha, linewidth=0))
 
 

@@ -1,9 +1,8 @@
-"""The switching input's states, the recovery after a spike, and what the dynamics add."""
+"""The switching input's states, and the recovery after a spike."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from latentpop.inference.tables import interval
 from latentpop.model.network import chain_of, slots_of
@@ -24,7 +23,7 @@ class States(NamedTuple):
 
     @property
     def contrast(self) -> np.ndarray:
-        """(states, populations) from -1 to 1, about each population's median state."""
+        """Scale the levels to between -1 and 1, about each population's median state."""
         excess = self.level - np.median(self.level, axis=0)
         # One silent state far below the rest would otherwise wash their colours out.
         return np.tanh(excess / 2)
@@ -38,7 +37,7 @@ class Recovery(NamedTuple):
 
 
 def states_of(fit: Result) -> States | None:
-    """None if the model has no [switching]."""
+    """Describe the states, or return None if the model has no [switching]."""
     chain = chain_of(fit.model)
     if chain is None:
         return None
@@ -51,7 +50,7 @@ def states_of(fit: Result) -> States | None:
 
 
 def recoveries_of(fit: Result) -> dict[str, Recovery]:
-    """By the name of each population that has recovery."""
+    """Compute the recovery of each population that has one."""
     taus = [values[0] for values in fitted_values(fit, "recovery_tau").values()]
     if not taus:
         return {}
@@ -61,33 +60,14 @@ def recoveries_of(fit: Result) -> dict[str, Recovery]:
     for slot in slots_of(fit.model):
         if slot.array in ("recovery_jump", "recovery_tau", "softness"):
             name = slot.unknown
-            own = np.append(estimate[name], draws[name]) if name else np.ones(len(draws) + 1)
-            values.setdefault((slot.array, slot.position[0]), []).append(slot.factor * own)
+            value = np.append(estimate[name], draws[name]) if name else np.ones(len(draws) + 1)
+            values.setdefault((slot.array, slot.position[0]), []).append(slot.factor * value)
     recoveries, usual = {}, [np.array(POPULATION["softness"].default)]
     for k, name in enumerate(fit.model.populations):
         if ("recovery_jump", k) in values:
-            jump, tau = (
-                np.array(values[f"recovery_{key}", k])[..., None] for key in ("jump", "tau")
-            )
+            jump = np.array(values["recovery_jump", k])[..., None]
+            tau = np.array(values["recovery_tau", k])[..., None]
             softness = np.reshape(values.get(("softness", k), usual), (-1, 1))
             factor = np.exp((-(jump * np.exp(-ages / tau)).sum(0) / softness).clip(-30, 30))
             recoveries[name] = Recovery(ages, np.vstack([factor[0], interval(factor[1:])]))
     return recoveries
-
-
-def gains_of(fit: Result) -> pd.DataFrame | None:
-    """The rows of `fit.dynamics` in words. Independent units have no recurrence to speak of."""
-    if fit.dynamics is None:
-        return None
-    terms = {"adaptation": "Adaptation, over independent Poisson units"}
-    if chain_of(fit.model) is not None:
-        terms = {
-            "adaptation": "Adaptation, over a shared input alone",
-            "recurrence": "Recurrence, over the input and adaptation",
-        }
-    rows = [
-        (terms[term], f"{round(gain, 3) + 0:.3f} ± {error:.3f}".replace("-", "\N{MINUS SIGN}"))
-        for term, gain, error in fit.dynamics[["term", "bits_per_spike", "standard_error"]].values
-        if term in terms
-    ]
-    return pd.DataFrame(rows, columns=["Term", "Bits per spike (± 1 s.e.)"])

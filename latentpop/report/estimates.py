@@ -1,17 +1,25 @@
 """A fit's numbers in the shapes that its plots and tables both need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from latentpop.errors import InputError
-from latentpop.inference import tables as diagnostics
-from latentpop.inference.tables import AT_HIGH, AT_LOW, INPUT_SUFFICES, ONE_UNIT, is_state_value
+from latentpop.inference.tables import (
+    AT_HIGH,
+    AT_LOW,
+    INPUT_SUFFICES,
+    ONE_UNIT,
+    is_state_value,
+    tradeoffs,
+)
+from latentpop.model.description import Slot
 from latentpop.model.network import chain_of, signals_of, slots_of
 from latentpop.model.parameters import LogRange, Range
+from latentpop.recording import Recording
 from latentpop.report.wording import number
 from latentpop.results.record import Result
 
@@ -59,19 +67,17 @@ class Link(NamedTuple):
 def check_fit(fit: object) -> None:
     """Refuse what is not a fit."""
     if not isinstance(fit, Result):
-        raise InputError(
-            f"This plot needs a fit, from latentpop.fit or latentpop.load, "
-            f"not a {type(fit).__name__}."
-        )
+        kind = type(fit).__name__
+        raise InputError(f"This plot needs a fit, from latentpop.fit or load, not a {kind}.")
 
 
 def has_intervals(table: pd.DataFrame) -> bool:
-    """Whether any row's `lower` and `upper` enclose more than a point."""
+    """Tell whether any row's `lower` and `upper` enclose more than a point."""
     return "lower" in table and bool((table["lower"] < table["upper"]).any())
 
 
 def flags_of(parameters: pd.DataFrame) -> pd.Series:
-    """Each unknown's flag, or "". That a whole fit lacks intervals is said once, not by row."""
+    """Return each unknown's flag, or "". That a whole fit lacks intervals is not said by row."""
     flags = parameters["flag"].fillna("")
     if has_intervals(parameters):
         return flags
@@ -79,15 +85,15 @@ def flags_of(parameters: pd.DataFrame) -> pd.Series:
 
 
 def unmeasured_of(fit: Result) -> set[str]:
-    """The couplings, and their time constants, for which an input explains the spikes as well."""
-    table = fit.parameters
-    return set(table["name"][table["flag"] == INPUT_SUFFICES]) if "flag" in table else set()
+    """Name the couplings, and their time constants, that an input can stand in for."""
+    return set(fit.parameters["name"][fit.parameters["flag"] == INPUT_SUFFICES])
 
 
 def listed_parameters(fit: Result) -> pd.DataFrame:
-    """The rows of `fit.parameters` that are read one by one, with the flags of `flags_of`.
+    """Return the rows of `fit.parameters` that the page lists, with the flags of `flags_of`.
 
-    The states have a table of their own, so theirs stay only where a user's range was in the way.
+    The states have a table of their own, so a state's value is listed only if it is pressed
+    against a range that the user gave.
     """
     table = fit.parameters.assign(flag=flags_of(fit.parameters))
     is_left_out = table["name"].isin(unmeasured_of(fit))
@@ -98,17 +104,17 @@ def listed_parameters(fit: Result) -> pd.DataFrame:
 
 
 def tradeoffs_of(fit: Result) -> pd.DataFrame:
-    """`fit.tradeoffs` among the listed unknowns.
+    """Return `fit.tradeoffs` among the listed unknowns.
 
     The traces of recovery overlap by design, and it is their sum that the page shows.
     """
-    pairs = diagnostics.tradeoffs(fit.draws[list(listed_parameters(fit)["name"])])
+    pairs = tradeoffs(fit.draws[list(listed_parameters(fit)["name"])])
     traces = {slot.unknown for slot in slots_of(fit.model) if slot.array == "recovery_jump"}
     return pairs[~(pairs["first"].isin(traces) & pairs["second"].isin(traces))]
 
 
 def unknowns_of(fit: Result, names: Sequence[str] | None = None) -> list[Unknown]:
-    """These unknowns, or else the listed ones, each with its prior and the density of its draws."""
+    """Describe these unknowns, or else the listed ones, with their priors and posteriors."""
     slots = {slot.unknown: slot for slot in reversed(slots_of(fit.model))}
     ranges, draws = fit.model.unknowns, fit.draws
     priors, fading = fit.priors, fitted_values(fit, "recovery_tau")
@@ -144,7 +150,7 @@ def unknowns_of(fit: Result, names: Sequence[str] | None = None) -> list[Unknown
 
 
 def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points from 0 to 1, and a kernel estimate there that is reflected at both ends."""
+    """Return points from 0 to 1, and a kernel estimate there that is reflected at both ends."""
     points = np.linspace(0, 1, _POINTS)
     if len(draws) < 2 or not np.ptp(draws) > 1e-12:
         return points, np.zeros(_POINTS)
@@ -158,54 +164,70 @@ def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points, kernels.sum(1) / (len(draws) * width * math.sqrt(math.tau))
 
 
+def _fitted_slots(fit: Result, *keys: str) -> Iterator[tuple[Slot, tuple[float, float, float]]]:
+    """Yield each value that the model sets for these keys, with its estimate and its bounds."""
+    table = fit.parameters[["estimate", "lower", "upper"]].to_numpy(float).tolist()
+    rows = dict(zip(fit.parameters["name"].tolist(), table, strict=True))
+    for slot in slots_of(fit.model):
+        if slot.array in keys:
+            row = rows[slot.unknown] if slot.unknown else [1] * 3
+            estimate, *ends = (slot.factor * value for value in row)
+            yield slot, (estimate, min(ends), max(ends))
+
+
 def fitted_values(fit: Result, key: str) -> dict[tuple[int, ...], tuple[float, float, float]]:
-    """The estimate and the bounds of each value that the model sets for a key, by its position."""
-    slots = [slot for slot in slots_of(fit.model) if slot.array == key]
-    if not slots:
-        return {}
-    table = fit.parameters.reindex(columns=["estimate", "lower", "upper"]).to_numpy(float)
-    rows = dict(zip(fit.parameters["name"].tolist(), table.tolist(), strict=True))
-    values = {}
-    for slot in slots:
-        estimate, *ends = (
-            slot.factor * x for x in (rows[slot.unknown] if slot.unknown else [1] * 3)
-        )
-        values[slot.position] = (estimate, min(ends), max(ends))
-    return values
+    """Return the estimate and the bounds of each value of a key of the model, by its position."""
+    return {slot.position: values for slot, values in _fitted_slots(fit, key)}
 
 
 def links_of(fit: Result) -> list[Link]:
-    """Every connection of the fitted circuit, except those fixed at zero or not measured."""
-    tables, populations = fit.model.to_dict(), fit.model.populations
+    """List every connection of the fitted circuit, except those fixed at zero or not measured."""
+    populations, unmeasured = fit.model.populations, unmeasured_of(fit)
     sources = {
         "coupling": populations,
-        "input_gain": tuple(tables.get("shared_inputs", ())),
+        "input_gain": tuple(fit.model.to_dict().get("shared_inputs", ())),
         "stimulus_gain": tuple(signal.name for signal in signals_of(fit.model)),
     }
-    fitted = fit.parameters.set_index("name").reindex(columns=["estimate", "lower", "upper"])
-    values = dict(zip(fitted.index, fitted.to_numpy(float), strict=True))
     links: dict[tuple[str, str, bool], Link] = {}
-    unmeasured = unmeasured_of(fit)
-    for slot in slots_of(fit.model):
-        if slot.array in sources and slot.factor and slot.unknown not in unmeasured:
-            weight, *ends = slot.factor * (values[slot.unknown] if slot.unknown else np.ones(3))
+    for slot, values in _fitted_slots(fit, *sources):
+        if slot.factor and slot.unknown not in unmeasured:
             source, target = sources[slot.array][slot.position[1]], populations[slot.position[0]]
-            link = Link(source, target, slot.array != "coupling", weight, *sorted(ends))
+            link = Link(source, target, slot.array != "coupling", *values)
             # A stimulus with a time course is drawn with its peak.
-            if link[:3] not in links or abs(weight) > abs(links[link[:3]].weight):
+            if link[:3] not in links or abs(link.weight) > abs(links[link[:3]].weight):
                 links[link[:3]] = link
     return list(links.values())
 
 
 def responses_of(fit: Result) -> dict[str, pd.DataFrame]:
-    """The rows of `fit.stimulus_responses`, by the name of their stimulus."""
+    """Split `fit.stimulus_responses` by the name of the stimulus."""
     table = fit.stimulus_responses
     if table is None:
         return {}
     return {str(name): rows for name, rows in table.groupby("stimulus", sort=False)}
 
 
-def membership_of(fit: Result) -> list[str]:
-    """Each unit's population, in the order of `fit.recording.unit_ids`."""
+def membership_of(fit: Result, recording: Recording) -> list[str]:
+    """Return the fitted population of each unit of the `recording`."""
     homes = dict(zip(map(str, fit.units["unit"]), fit.units["population"], strict=True))
-    return [homes[str(unit)] for unit in fit.recording.unit_ids]
+    return [homes[str(unit)] for unit in recording.unit_ids]
+
+
+def runs_of(fit: Result) -> list[tuple[str, np.ndarray]]:
+    """Split `fit.history` into runs of the optimiser, each a stage's name and its objectives."""
+    if fit.history is None:
+        return []
+    stages, iterations = fit.history["stage"], fit.history["iteration"]
+    is_first = (stages != stages.shift()) | (iterations.diff() <= 0)
+    runs = [rows for _, rows in fit.history.groupby(is_first.cumsum())]
+    return [(str(rows["stage"].iloc[0]), rows["objective"].to_numpy(float)) for rows in runs]
+
+
+def final_runs(fit: Result) -> list[tuple[str, np.ndarray]]:
+    """Return the runs that decide convergence. A value that reaches an end of its range adds one.
+
+    A noisy method often reaches the mode in its last rough fit, and then only confirms it.
+    """
+    runs = runs_of(fit)
+    rough = [run for run in runs if run[0] == "start" and fit._fitted.is_noisy][-1:]
+    return rough + [run for run in runs if run[0].startswith("final")]

@@ -1,4 +1,4 @@
-"""Plots of fitted values: the unknowns, the units' own values and the responses to stimuli."""
+"""Plots of the fitted values, and of how the optimiser reached them."""
 
 import math
 from collections.abc import Sequence
@@ -10,18 +10,22 @@ from matplotlib.ticker import MaxNLocator
 
 from latentpop.errors import InputError, suggest
 from latentpop.report import estimates, traits
-from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis
-from latentpop.report.wording import colors_of, number, shortened
+from latentpop.report.axes import add_legend, axes_or_new, mark_log_axis, say_instead
+from latentpop.report.dynamics import recoveries_of
+from latentpop.report.estimates import check_fit, final_runs, runs_of
+from latentpop.report.wording import COLORS, colors_of, number, shortened
 from latentpop.results.record import Result
 
 _PRIOR, _POSTERIOR, _FLAGGED = "#D4D9DF", "#5BA3CF", "#E6A23C"
 _MOST_UNIT_LABELS = 20
+#: With more populations, their bands would cover each other.
+MOST_BANDS = 4
 
 
 def plot_parameters(
     fit: Result, ax: Axes | None = None, *, names: Sequence[str] | None = None
 ) -> Axes:
-    """One row per unknown, across its range: the prior, the posterior and the 90% interval.
+    """Plot each unknown across its range, with its prior, its posterior and its 90% interval.
 
     Args:
         fit: a fit.
@@ -29,7 +33,7 @@ def plot_parameters(
         names: the unknowns to show, in order; by default those that the report lists, which
             leaves out the states' values and couplings that were not measured.
     """
-    estimates.check_fit(fit)
+    check_fit(fit)
     known = fit.model.unknowns
     names = None if names is None else [names] if isinstance(names, str) else list(names)
     for name in names or ():
@@ -38,9 +42,7 @@ def plot_parameters(
     rows = estimates.unknowns_of(fit, names)
     ax = axes_or_new(ax, (7, 0.7 + 0.36 * max(len(rows), 1)))
     if not rows:
-        ax.text(0.5, 0.5, "No unknowns", ha="center", va="center", transform=ax.transAxes)
-        ax.set_axis_off()
-        return ax
+        return say_instead(ax, "No unknowns")
 
     def outlines(curve: str) -> list[np.ndarray]:
         return [
@@ -71,7 +73,7 @@ def plot_parameters(
 
 
 def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | None = None) -> Axes:
-    """Each unit's own value with its 90% interval, sorted within its population.
+    """Plot each unit's own value with its 90% interval, sorted within its population.
 
     A dashed line is the population's value, and the band about it is one fitted spread (sd). For
     "rate" they are the hidden neurons' median and 5 to 95% range, on a logarithmic axis. For
@@ -82,7 +84,7 @@ def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | Non
         ax: where to draw; by default a new figure.
         column: a column of `fit.units`, such as "threshold"; by default the first such value.
     """
-    estimates.check_fit(fit)
+    check_fit(fit)
     columns = traits.traits_of(fit.units)
     if not columns:
         raise InputError("The units of this fit have no values of their own to plot.")
@@ -118,14 +120,14 @@ def plot_heterogeneity(fit: Result, ax: Axes | None = None, *, column: str | Non
 def plot_stimulus_response(
     fit: Result, ax: Axes | None = None, *, stimulus: str | None = None
 ) -> Axes:
-    """The fitted input (mV) to each population after a stimulus, with its 90% band.
+    """Plot the fitted input (mV) to each population after a stimulus, with its 90% band.
 
     Args:
         fit: a fit with `stimulus_responses`.
         ax: where to draw; by default a new figure.
         stimulus: its name; by default the first.
     """
-    estimates.check_fit(fit)
+    check_fit(fit)
     responses = estimates.responses_of(fit)
     if not responses:
         raise InputError("This fit has no stimulus responses.")
@@ -142,4 +144,73 @@ def plot_stimulus_response(
     add_legend(ax, lines)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.set(xlabel="Time after the stimulus (s)", ylabel="Input (mV)")
+    return ax
+
+
+def plot_recovery(fit: Result, ax: Axes | None = None) -> Axes:
+    """Plot the factor by which its last spike changes an average neuron's chance of firing.
+
+    Below 1 the neuron is held back, and above 1 it tends to burst. Up to four populations have
+    their 90% bands.
+
+    Args:
+        fit: a fit whose model has recovery, as the default one does.
+        ax: where to draw; by default a new figure.
+    """
+    check_fit(fit)
+    recoveries = recoveries_of(fit)
+    if not recoveries:
+        raise InputError("This model has no recovery after a spike. The default model has one.")
+    ax, colors, lines = axes_or_new(ax, (5, 3.4)), colors_of(fit.model.populations), {}
+    ax.axhline(1, color="0.6", linewidth=0.8, linestyle="--")
+    has_bands = len(recoveries) <= MOST_BANDS
+    for name, (ages, (factor, lower, upper)) in recoveries.items():
+        (lines[name],) = ax.plot(1000 * ages, factor, color=colors[name], lw=1 + 0.6 * has_bands)
+        if has_bands:
+            ax.fill_between(1000 * ages, lower, upper, fc=colors[name], alpha=0.2)
+    # Beyond the palette, a colour no longer names one population.
+    if 1 < len(lines) <= len(COLORS):
+        add_legend(ax, lines)
+    ax.set(xscale="log", yscale="log", xmargin=0)
+    ax.set(xlabel="Time since the last spike (ms)", ylabel="Factor on the chance of firing")
+    low, high = ax.get_ylim()
+    # A slight effect should look slight, and near-total silence should not flatten the rest.
+    ax.set_ylim(min(max(low, 1e-3), 0.45), max(high, 2.2))
+    mark_log_axis(ax.xaxis)
+    mark_log_axis(ax.yaxis)
+    return ax
+
+
+def plot_history(fit: Result, ax: Axes | None = None, *, stage: str | None = None) -> Axes:
+    """Plot the nats gained in the final fit, by iteration. A settled fit ends flat.
+
+    Stages differ in their spikes and their model, so each run is measured from its own first value.
+
+    Args:
+        fit: a fit with a `history`.
+        ax: where to draw; by default a new figure.
+        stage: another stage of `fit.history` to show instead.
+    """
+    check_fit(fit)
+    every = runs_of(fit)
+    if not every:
+        raise InputError("This fit has no history of its optimiser to plot.")
+    runs = final_runs(fit) if stage is None else [run for run in every if run[0] == stage]
+    if not runs:
+        name = "final" if stage is None else str(stage)
+        raise InputError(f"The history has no stage {name!r}. {suggest(name, dict(every))}")
+    ax, done, lines = axes_or_new(ax, (5, 3.2)), 0, {}
+    for index, (name, objective) in enumerate(runs):
+        iterations, done = done + np.arange(1, len(objective) + 1), done + len(objective)
+        color = COLORS[index % len(COLORS)]
+        (line,) = ax.plot(iterations, objective - objective[0], "o-", c=color, ms=4, markevery=[-1])
+        lines[name.removeprefix("final, ")] = line
+    if len(lines) > 1:
+        add_legend(ax, lines)
+    label = "Iteration"
+    if stage is None:
+        label += " of the final fit" * runs[0][0].startswith("final")
+        label += f" ({'converged' if fit.converged else 'not converged'})"
+    ax.set(xlabel=label, ylabel="Objective gained (nats)", xlim=(0, 1.03 * done + 0.5))
+    ax.locator_params(axis="x", integer=True)
     return ax

@@ -1,21 +1,32 @@
-"""The page's plots, with their sizes and captions."""
+"""The page's plots with their captions, as SVG images whose text is still text."""
 
+import base64
+import io
 import math
+import re
+import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.ticker import AutoLocator, MaxNLocator
 
-from latentpop.report import check_plots, estimates, history, traits
+from latentpop.report import check_plots, estimates, traits
+from latentpop.report.axes import LoneFigure, mark_log_axis
 from latentpop.report.burst_plots import plot_free_run, plot_hidden_state
-from latentpop.report.circuit_plots import drawn_links, plot_circuit
-from latentpop.report.dynamics_plots import MOST_BANDS, plot_recovery
-from latentpop.report.evoked_plots import plot_evoked
-from latentpop.report.figures import Picture, draw_svg
-from latentpop.report.history_plots import plot_history
-from latentpop.report.parameter_plots import plot_stimulus_response
+from latentpop.report.circuit_plots import plot_circuit
+from latentpop.report.evoked_plots import draw_evoked, waveforms_of
+from latentpop.report.parameter_plots import (
+    MOST_BANDS,
+    plot_history,
+    plot_recovery,
+    plot_stimulus_response,
+)
 from latentpop.report.wording import COLORS
 from latentpop.results.record import Result
 from latentpop.support.wording import counted
@@ -26,30 +37,32 @@ _MOST_CONDITIONS = 12
 _HIDDEN = {
     "resources": (
         "Synaptic resources during the recorded spikes",
-        "The share that the neurons have left, with its 90% band. No electrode sees this.",
+        "The share of their synaptic strength that the neurons have left, with its 90% band.",
     ),
     "adaptation": (
         "Adaptation during the recorded spikes",
         "How far their own spikes have raised the neurons' thresholds, with its 90% band.",
     ),
 }
-_CHECKS = (
-    (
-        check_plots.plot_prediction,
-        "Left-out units",
-        "How much the other units tell about a unit's spikes, beyond its mean rate.",
-    ),
-    (
-        check_plots.plot_rescaling,
-        "Spike timing",
-        "One line per unit. If the model has the timing right, most stay inside the band.",
-    ),
-    (check_plots.plot_rates, "Rates", "Each unit's mean rate."),
-    (check_plots.plot_intervals, "Intervals", "From each spike to its unit's next."),
-    (check_plots.plot_correlations, "Correlations", "Between the spike counts of pairs of units."),
-    (check_plots.plot_spectra, "Spectrum", "Of each population's pooled spikes."),
-    (check_plots.plot_silences, "Silent periods", "Stretches in which no unit fires."),
-)
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "latentpop",  # the same fit then gives the same page
+    "font.sans-serif": ["DejaVu Sans"],
+    "axes.edgecolor": "#8a949f",
+    "xtick.color": "#5b6673",
+    "ytick.color": "#5b6673",
+    "axes.titley": 1.0,  # a stated place saves measuring every label
+}
+_FONT = "<style>text{font-family:system-ui,'Segoe UI',Helvetica,Arial,sans-serif!important}</style>"
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Picture(NamedTuple):
+    """An image for the page: its title, what it shows, and a data address."""
+
+    title: str
+    caption: str
+    address: str
 
 
 def circuit_picture(fit: Result) -> str:
@@ -58,13 +71,8 @@ def circuit_picture(fit: Result) -> str:
     return draw_svg(partial(plot_circuit, fit), (5.2, height), (0.05,) * 4)
 
 
-def count_undrawn(links: list[estimates.Link]) -> int:
-    """How many of them the diagram leaves to the table."""
-    return len(links) - len(drawn_links(links))
-
-
 def axis_for(trait: traits.Trait) -> tuple[np.ndarray, Callable[[float], float]]:
-    """Round numbers that enclose all that is drawn, and a value's place among them from 0 to 1."""
+    """Return round ticks that enclose all that is drawn, and a value's place from 0 to 1."""
     drawn = [value for group in trait.groups for value in group.values.ravel()]
     for group in trait.groups:
         drawn += [*(group.shade or ()), *([] if group.centre is None else [group.centre])]
@@ -84,12 +92,12 @@ def axis_for(trait: traits.Trait) -> tuple[np.ndarray, Callable[[float], float]]
 
 
 def _legend_room(entries: int) -> float:
-    """Inches above a plot for `add_legend`."""
+    """Return the inches that `add_legend` needs above a plot."""
     return 0.1 + 0.2 * math.ceil(entries / 4)
 
 
 def history_picture(fit: Result) -> str | None:
-    if not (runs := history.final_runs(fit)):
+    if not (runs := estimates.final_runs(fit)):
         return None
     margins = (0.75, 0.55, 0.2, _legend_room(len(runs) * (len(runs) > 1)))
     return draw_svg(partial(plot_history, fit), (4.4, 2.6), margins)
@@ -106,7 +114,7 @@ def recovery_picture(fit: Result) -> Picture | None:
     )
     margins = (0.85, 0.55, 0.2, _legend_room(count * (1 < count <= len(COLORS))))
     address = draw_svg(partial(plot_recovery, fit), (4.4, 3.0), margins)
-    return Picture("Adaptation: recovery after a spike", caption, address)
+    return Picture("Recovery after a spike", caption, address)
 
 
 def response_pictures(fit: Result) -> list[Picture]:
@@ -123,25 +131,22 @@ def evoked_pictures(fit: Result) -> list[Picture]:
         return []
     firsts = fit.evoked.drop_duplicates("condition").nlargest(_MOST_CONDITIONS, "repeats")
     margins = (0.65, 0.55, 0.15, _legend_room(len(fit.model.populations)))
-    return [
-        Picture(
-            f"Condition {row['condition']}",
-            f"As in trial {row['trial']}; {counted(row['repeats'], 'repeat')}.",
-            draw_svg(partial(plot_evoked, fit, condition=row["condition"]), (4.0, 2.9), margins),
-        )
-        for row in firsts.sort_values("condition").to_dict("records")
-    ]
+    pictures, waveforms = [], waveforms_of(fit)
+    for row in firsts.sort_values("condition").itertuples():
+        title = f"Condition {row.condition} ({waveforms[row.condition]})"
+        caption = f"The mean of {counted(row.repeats, 'repeat')}, the first in trial {row.trial}."
+        address = draw_svg(partial(draw_evoked, fit.evoked, row.condition), (4.0, 2.9), margins)
+        pictures.append(Picture(title, caption, address))
+    return pictures
 
 
 def free_run_pictures(fit: Result) -> list[Picture]:
-    """For a fitted network: its free run under the recording, and the hidden state that moves."""
+    """Draw a fitted network's free run under the recording, and any hidden state that moves."""
     if fit._free_runs is None:
         return []
     margins = (0.75, 0.55, 0.15, 0.3)
     rasters = draw_svg(partial(plot_free_run, fit), (10, 3.6), margins)
-    caption = (
-        "Each row is a unit. The circuit has not seen these spikes, so it bursts at other times."
-    )
+    caption = "Each row is a unit. The free run ignores the spikes, so it bursts at other times."
     pictures = [Picture("The recording and a free run", caption, rasters)]
     for variable, (title, caption) in _HIDDEN.items():
         if fit.hidden is not None and fit.hidden.groupby("population")[variable].std().max() > 1e-6:
@@ -151,13 +156,56 @@ def free_run_pictures(fit: Result) -> list[Picture]:
 
 
 def check_pictures(review: Review) -> list[Picture]:
-    def draw(plot: Callable[[Review, Axes], Axes], ax: Axes) -> None:
-        legend = plot(review, ax).get_legend()
+    titles = {}
+
+    def draw(plot: Callable[..., Axes], ax: Axes) -> None:
+        titles[plot] = plot(review, ax).get_title("left")
         # The section's text explains the colours once, where five legends would cover the data.
-        if legend and plot is not check_plots.plot_rescaling:
+        if (legend := ax.get_legend()) and plot is not check_plots.plot_rescaling:
             legend.remove()
 
-    return [
-        Picture(title, caption, draw_svg(partial(draw, plot), (4.0, 2.8), (0.8, 0.55, 0.15, 0.1)))
-        for plot, title, caption in _CHECKS
-    ]
+    pictures = []
+    for plot, caption in check_plots.CAPTIONS.items():
+        address = draw_svg(partial(draw, plot), (4.0, 2.8), (0.8, 0.55, 0.15, 0.1))
+        pictures.append(Picture(titles[plot], caption, address))
+    return pictures
+
+
+def draw_svg(
+    plot: Callable[[Axes], object],
+    size: tuple[float, float] = (4.4, 3.3),
+    margins: tuple[float, float, float, float] = (0.75, 0.55, 0.2, 0.3),
+) -> str:
+    """Return a plot's data address. `size` and `margins` (left, bottom, right, top) are inches.
+
+    The layout is fixed, since fitting one costs as much as the drawing. The page must look the
+    same for everyone, so the user's own style is set aside meanwhile.
+    """
+    (width, height), (left, bottom, right, top) = size, margins
+    box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
+    defaults: Any = matplotlib.rcParamsDefault
+    changed: Any = {
+        key: defaults[key]
+        for key in defaults
+        if key not in ("backend", "interactive") and matplotlib.rcParams[key] != defaults[key]
+    }
+    image = io.StringIO()
+    with matplotlib.rc_context(changed | _STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has the fonts
+        figure = LoneFigure(figsize=size)
+        ax = figure.add_subplot(position=box)
+        plot(ax)
+        ax.set_title("", loc="left")  # the page sets it as a heading
+        for axis in (ax.xaxis, ax.yaxis):
+            _simplify_ticks(axis)
+        FigureCanvasSVG(figure).print_svg(image, metadata={"Date": None})
+    text = _NOT_XML.sub(" ", image.getvalue()).replace("<defs>", f"<defs>{_FONT}", 1)
+    return f"data:image/svg+xml;base64,{base64.b64encode(text.encode()).decode()}"
+
+
+def _simplify_ticks(axis: Axis) -> None:
+    """Keep few and plain ticks, since ticks and mathtext are most of a small plot's cost."""
+    if isinstance(locator := axis.get_major_locator(), AutoLocator):
+        locator.set_params(nbins=4)
+    if axis.get_scale() == "log":
+        mark_log_axis(axis)

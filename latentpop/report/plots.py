@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 
 from latentpop.errors import InputError, suggest
 from latentpop.recording import Recording
-from latentpop.report import estimates
-from latentpop.report.axes import LoneFigure, add_legend, axes_or_new
+from latentpop.report.axes import LoneFigure, add_legend, axes_or_new, legend_above
+from latentpop.report.estimates import check_fit, has_intervals, membership_of
 from latentpop.report.wording import colors_of
 from latentpop.results.record import Result
+from latentpop.support.wording import listed
 
 #: Seconds shown by default. Beyond this, the spikes of a raster merge.
 DEFAULT_SPAN = 20.0
@@ -72,12 +73,8 @@ def plot_activity(
     if stop - start < duration:
         title += f", {start:g} to {stop:g} s of {duration:g} s"
     panels[0].set_title(title, loc="left", fontsize="medium", parse_math=False)
-    panels[0].legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
-    )
+    legend_above(panels[0])
     panels[-1].set(xlim=(start, stop), xlabel="Time (s)")
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
     figure.align_ylabels()
     return figure
 
@@ -91,7 +88,7 @@ def plot_hidden_activity(
     start: float | None = None,
     stop: float | None = None,
 ) -> Axes:
-    """The inferred activity (Hz) and its 90% band.
+    """Plot the inferred activity (Hz) and its 90% band.
 
     Args:
         fit: a fit.
@@ -103,17 +100,13 @@ def plot_hidden_activity(
     """
     position, start, stop = _choose_view(fit, trial, start, stop)
     colors = colors_of(fit.model.populations)
-    if population is not None and population not in fit.model.populations:
-        raise InputError(
-            f"There is no population {population!r}. {suggest(str(population), colors)}"
-        )
-    names = list(colors) if population is None else [population]
-    ax, lines = axes_or_new(ax, (9, 2.8)), []
+    names = choose_populations(population, list(colors))
+    ax, lines = axes_or_new(ax, (9, 2.8)), {}
     for name in names:
         rows = _rows(fit.activity, fit.recording.trial_ids[position], name)
         _draw_estimate(ax, rows, fit.bin, start, stop, colors[name])
-        lines.append(ax.lines[-1])
-    add_legend(ax, dict(zip(names, lines, strict=True)))
+        lines[name] = ax.lines[-1]
+    add_legend(ax, lines)
     ax.set(xlim=(start, stop), ylim=(0, None), xlabel="Time (s)", ylabel="Activity (Hz)")
     return ax
 
@@ -126,20 +119,31 @@ def plot_raster(
     start: float | None = None,
     stop: float | None = None,
 ) -> Axes:
-    """The recorded spikes, grouped and coloured by population.
+    """Plot the recorded spikes, grouped and coloured by population.
 
     The arguments are as in `plot_hidden_activity`.
     """
     position, start, stop = _choose_view(fit, trial, start, stop)
     ax = axes_or_new(ax, (9, float(np.clip(1 + 0.15 * fit.recording.num_units, 2, 5.5))))
-    colors = colors_of(fit.model.populations)
-    _draw_raster(ax, fit.recording, position, estimates.membership_of(fit), colors, start, stop)
+    colors, membership = colors_of(fit.model.populations), membership_of(fit, fit.recording)
+    _draw_raster(ax, fit.recording, position, membership, colors, start, stop)
     ax.set(xlim=(start, stop), xlabel="Time (s)")
     return ax
 
 
+def choose_populations(wanted: Any, known: list[str]) -> list[str]:
+    """Check a population's name, or several. None stands for all that are `known`."""
+    if wanted is None:
+        return known
+    names = list(wanted) if isinstance(wanted, list | tuple) and wanted else [wanted]
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"There is no population {name!r}. {suggest(str(name), known)}")
+    return names
+
+
 def _choose_view(fit: Result, trial: Any, start: Any, stop: Any) -> tuple[int, float, float]:
-    estimates.check_fit(fit)
+    check_fit(fit)
     position = _find_trial(fit.recording, trial)
     return position, *_choose_window(start, stop, float(fit.recording.durations[position]))
 
@@ -149,8 +153,7 @@ def _find_trial(recording: Recording, trial: Any) -> int:
         return 0
     ids = recording.trial_ids
     if not np.isscalar(trial) or trial not in ids:
-        listed = ", ".join(map(repr, ids[:8])) + ", ..." * (len(ids) > 8)
-        raise InputError(f"There is no trial {trial!r}. The trials are {listed}.")
+        raise InputError(f"There is no trial {trial!r}. The trials are {listed(map(repr, ids))}.")
     return ids.index(trial)
 
 
@@ -174,7 +177,7 @@ def _rows(table: pd.DataFrame, trial: int | str, population: str) -> pd.DataFram
 def _visible(
     rows: pd.DataFrame, end: float, start: float, stop: float
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The bins that overlap the window, and their edges (bins + 1,). The last bin ends at `end`."""
+    """Return the bins in view, and their edges (bins + 1,). The last bin ends at `end`."""
     edges = np.append(rows["time"], end)
     first = max(int(np.searchsorted(edges, start, side="right")) - 1, 0)
     last = min(int(np.searchsorted(edges, stop)), len(rows))
@@ -182,7 +185,7 @@ def _visible(
 
 
 def _steps(values: pd.Series) -> np.ndarray:
-    """One value per edge, so that a stepped line covers the last bin too."""
+    """Give one value per edge, so that a stepped line covers the last bin too."""
     return np.append(values, values.iloc[-1:])
 
 
@@ -194,7 +197,7 @@ def _draw_estimate(
         raise InputError("The activity does not cover this part of the recording.")
     rate = _steps(rows["rate"])
     panel.plot(edges, rate, drawstyle="steps-post", color=color, linewidth=1.2, label="inferred")
-    if estimates.has_intervals(rows):
+    if has_intervals(rows):
         lower, upper = _steps(rows["lower"]), _steps(rows["upper"])
         panel.fill_between(
             edges, lower, upper, step="post", color=color, alpha=0.25, lw=0, label="90% interval"
@@ -217,7 +220,7 @@ def _draw_raster(
     start: float,
     stop: float,
 ) -> None:
-    """One row per unit, grouped by population in the order of the panels."""
+    """Draw one row per unit, grouped by population in the order of the panels."""
     groups = pd.Index(list(colors)).get_indexer(list(membership))
     order = np.argsort(groups, kind="stable")
     row_of_unit = np.argsort(order)

@@ -1,54 +1,87 @@
-"""The page's tables."""
+"""The page's tables, as the text of their cells."""
 
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
 import pandas as pd
 
-from latentpop.model.network import slots_of
-from latentpop.report import estimates, history
-from latentpop.report.markup import Table, table_of
+from latentpop.model.network import chain_of, slots_of
+from latentpop.report import estimates
+from latentpop.report.wording import number, with_interval
 from latentpop.results.record import Result
 
 #: Beyond this many populations, the table of units gives only the chance of a unit's own.
 _MOST_CHANCES = 4
 _BURST_ROWS = {
     "rate": "Rate of a unit (Hz)",
-    "bursts_per_minute": "Bursts a minute",
-    "burst_length": "Their length (s)",
-    "burst_interval": "Time between their onsets (s)",
-    "interval_cv": "CV of that time",
+    "bursts_per_minute": "Bursts per minute",
+    "burst_length": "Length of a burst (s)",
+    "burst_interval": "Time from one burst's onset to the next (s)",
+    "interval_cv": "Coefficient of variation of that time",
     "silence_share": "Share of the time in silences of 100 ms or more",
     "fano_factor": "Fano factor of the summed spikes in 100 ms",
 }
 _REFERENCE_ROWS = {
     "default_gain": "Gain of the default model (bits per spike)",
     "circuit_gain": "Gain of this circuit (bits per spike)",
-    "share": "This circuit's share",
-    "circuit_gain_with_own_thresholds": "Its gain if each unit has its own threshold",
+    "share": "This circuit's gain, as a share of the default model's",
+    "circuit_gain_with_own_thresholds": "This circuit's gain if each unit had its own threshold",
 }
 
 
-def plain_table(frame: pd.DataFrame | None) -> Table | None:
-    return None if frame is None else table_of(frame)
+class Table(NamedTuple):
+    """Cells are a value and its interval, which may be empty."""
+
+    header: list[str]
+    rows: list[tuple[tuple[str, str], ...]]
 
 
-def optional_table(frame: pd.DataFrame | None) -> Table | None:
+def table_of(frame: pd.DataFrame) -> Table:
+    """Write a table for reading, with `x_lower` and `x_upper` folded into the column `x`."""
+    header, columns = [], []
+    for name in frame.columns:
+        stem, _, end = name.rpartition("_")
+        if end in ("lower", "upper") and _is_bounded(frame, stem):
+            continue
+        header.append(name)
+        if _is_bounded(frame, name):
+            values = frame[[name, f"{name}_lower", f"{name}_upper"]].to_numpy(float)
+            columns.append([with_interval(*row) for row in values])
+        else:
+            columns.append([(_cell(value), "") for value in frame[name]])
+    return Table(header, list(zip(*columns, strict=True)))
+
+
+def _is_bounded(frame: pd.DataFrame, name: str) -> bool:
+    return {name, f"{name}_lower", f"{name}_upper"} <= set(frame.columns)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return number(float(value))
+    return "" if value is None else str(value)
+
+
+def titled_table(frame: pd.DataFrame | None) -> Table | None:
+    """Write one of the fit's own tables, if it has any rows, with its header in words."""
     if frame is None or frame.empty:
         return None
-    return table_of(
-        frame.rename(
-            columns=lambda name: name.replace("_", " ").capitalize().replace("bayes", "Bayes")
-        )
-    )
+    titles = [name.replace("_", " ").capitalize().replace("bayes", "Bayes") for name in frame]
+    return table_of(frame.set_axis(titles, axis=1))
 
 
 def population_table(fit: Result) -> Table:
     names, recording = list(fit.model.populations), fit.recording
-    recorded = pd.Series(recording.rates).groupby(estimates.membership_of(fit))
+    recorded = pd.Series(recording.rates).groupby(estimates.membership_of(fit, recording))
     columns = {
         "Name": names,
         "Neurons": [round(size) for size, *_ in estimates.fitted_values(fit, "size").values()],
-        "Units": recorded.size().reindex(names, fill_value=0),
-        "Units' rate (Hz)": recorded.mean(),
-        "Inferred (Hz)": fit.activity.groupby("population")["rate"].mean(),
+        "Recorded units": recorded.size().reindex(names, fill_value=0),
+        "Their rate (Hz)": recorded.mean(),
+        "Inferred rate (Hz)": fit.activity.groupby("population")["rate"].mean(),
     }
     return table_of(pd.DataFrame(columns, index=names))
 
@@ -63,11 +96,27 @@ def correction_table(fit: Result) -> Table | None:
         return None
     columns = {
         "Population": rows["population"],
-        "Change, of its sd": rows["change"].map("{:.0%}".format),
+        "Change, as a share of the activity's sd": rows["change"].map("{:.0%}".format),
         "Weight of smoothed spikes": rows["spike_weight"].map("{:.0%}".format),
-        "Factor on the band": rows["widening"].map("{:.2f}".format),
+        "Band widened by": rows["widening"].map("{:.2f}".format),
     }
     return table_of(pd.DataFrame(columns))
+
+
+def gain_table(fit: Result) -> Table | None:
+    """Put `fit.dynamics` into words. Its term "adaptation" is the recovery after the last spike."""
+    if fit.dynamics is None:
+        return None
+    terms = {"adaptation": "Recovery after a spike, over independent Poisson units"}
+    if chain_of(fit.model) is not None:  # independent units have no coupling to speak of
+        terms["adaptation"] = "Recovery after a spike, over a shared input alone"
+        terms["recurrence"] = "Recurrent coupling, over the input and recovery"
+    rows = [
+        (terms[term], f"{gain:z.3f} ± {error:.3f}".replace("-", "\N{MINUS SIGN}"))
+        for term, gain, error in fit.dynamics[["term", "bits_per_spike", "standard_error"]].values
+        if term in terms
+    ]
+    return table_of(pd.DataFrame(rows, columns=["Term", "Bits per spike (± 1 s.e.)"]))
 
 
 def reference_table(fit: Result) -> Table | None:
@@ -81,9 +130,7 @@ def reference_table(fit: Result) -> Table | None:
 
 
 def burst_table(fit: Result) -> Table:
-    table = fit.bursts.rename(
-        columns=lambda name: name.replace("simulated", "free runs").capitalize()
-    )
+    table = fit.bursts.rename(columns=lambda c: c.replace("simulated", "free runs").capitalize())
     return table_of(table.assign(Statistic=table["Statistic"].map(_BURST_ROWS)))
 
 
@@ -100,5 +147,5 @@ def unit_table(fit: Result) -> Table:
 
 
 def stage_table(fit: Result) -> Table:
-    rows = [(name, len(values), values[-1] - values[0]) for name, values in history.runs_of(fit)]
+    rows = [(name, len(values), values[-1] - values[0]) for name, values in estimates.runs_of(fit)]
     return table_of(pd.DataFrame(rows, columns=["Stage", "Iterations", "Gained (nats)"]))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values
+from latentpop.report.tables import Table, table_of
 from latentpop.report.wording import colors_of, number, with_interval
 from latentpop.results.record import Result
 
@@ -45,7 +46,7 @@ class Trait(NamedTuple):
 
 
 def traits_of(units: pd.DataFrame) -> list[str]:
-    """The columns of `fit.units` that hold a value of each unit's own."""
+    """Name the columns of `fit.units` that hold a value of each unit's own."""
     return [
         column
         for column in units.select_dtypes("number").columns
@@ -57,17 +58,16 @@ def traits_of(units: pd.DataFrame) -> list[str]:
 
 
 def trait_of(fit: Result, column: str) -> Trait:
-    """One of those columns, with the units sorted by it within each population."""
-    every = fit.units.reindex(columns=[column, f"{column}_lower", f"{column}_upper"]).to_numpy(
-        float
-    )
+    """Describe one such column, with the units sorted by it within each population."""
+    bounded = [column, f"{column}_lower", f"{column}_upper"]
+    every = fit.units.reindex(columns=bounded).to_numpy(float)
     homes, ids = fit.units["population"].to_numpy(), fit.units["unit"].to_numpy(object)
     order, marks, groups, first = np.argsort(every[:, 0], kind="stable"), _marks(fit, column), [], 0
     for name, color in colors_of(fit.model.populations).items():
-        if len(own := order[homes[order] == name]):
-            rows, first = first + np.arange(len(own)), first + len(own)
-            centre, shade = marks.get(name, (None, None))
-            groups.append(Group(name, color, rows, list(ids[own]), every[own], centre, shade))
+        if len(members := order[homes[order] == name]):
+            rows, first = first + np.arange(len(members)), first + len(members)
+            mark = marks.get(name, (None, None))
+            groups.append(Group(name, color, rows, list(ids[members]), every[members], *mark))
     unit = POPULATION[column].unit if column in POPULATION else _UNITS.get(column)
     caption, floor = fit._fitted.wording.unit_values.get(column, ""), None
     if fit.traits is not None and column in ("threshold", "gain", "latency"):
@@ -79,7 +79,7 @@ def trait_of(fit: Result, column: str) -> Trait:
 
 
 def _marks(fit: Result, column: str) -> dict[str, tuple[float, tuple[float, float] | None]]:
-    """The centre line and the shade of each population that has them."""
+    """Return the centre line and the shade of each population that has them."""
     names = fit.model.populations
     centres, spreads = (
         {names[k]: values[0] for (k, *_), values in fitted_values(fit, key).items()}
@@ -100,8 +100,8 @@ def _marks(fit: Result, column: str) -> dict[str, tuple[float, tuple[float, floa
     }
 
 
-def hidden_table(fit: Result) -> pd.DataFrame | None:
-    """The hidden neurons' rates and their following, with a row for each population."""
+def hidden_table(fit: Result) -> Table | None:
+    """Tabulate the hidden neurons' rates, and how closely they follow their population."""
     if fit.traits is None:
         return None
     names = list(fit.model.populations)
@@ -110,47 +110,40 @@ def hidden_table(fit: Result) -> pd.DataFrame | None:
         if len(rows := fit.traits[fit.traits["trait"] == trait].set_index("population")):
             for source, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
                 columns[title + suffix] = rows[source].reindex(names).to_numpy()
-    return pd.DataFrame(columns)
+    return table_of(pd.DataFrame(columns))
 
 
 def hidden_sentences(fit: Result) -> list[str]:
-    """Over what range the hidden neurons' rates lie, and how closely they follow the population."""
+    """Say in what range the hidden neurons' rates lie, and how closely they follow the rest."""
     if fit.traits is None:
         return []
     table = fit.traits.set_index(["trait", "population"])[["estimate", "lower", "upper"]]
     names, follows = fit.model.populations, "correlation" in set(fit.traits["trait"])
-    if len(names) > _MOST_SENTENCES:
 
-        def span(trait: str) -> str:
-            values = table.loc[trait, "estimate"]
-            return " to ".join(
-                dict.fromkeys(number(end, 2) for end in (values.min(), values.max()))
-            )
-
-        low, high = table.loc["rate_5%", "estimate"].min(), table.loc["rate_95%", "estimate"].max()
-        return [
-            f"Across the {len(names)} populations, at least nine in ten neurons fire between "
-            f"{number(low, 2)} and {number(high, 2)} Hz, and the median one at "
-            f"{span('rate_median')} Hz."
-            + (
-                f" A typical one follows its population with r = {span('correlation')}."
-                if follows
-                else ""
-            )
-        ]
+    def span(trait: str) -> str:
+        ends = table.loc[trait, "estimate"].agg(["min", "max"])
+        return " to ".join(dict.fromkeys(number(end, 2) for end in ends))
 
     def value(trait: str, name: str, unit: str = "") -> str:
         middle, lower, upper = table.loc[trait].loc[name]
         estimate, interval = with_interval(middle, lower, upper, fewest=2)
         return estimate + unit + f" ({interval})" * bool(interval)
 
-    return [
-        f"Nine in ten neurons of {name} fire between {value('rate_5%', name, ' Hz')} and "
-        f"{value('rate_95%', name, ' Hz')}."
-        + (
-            f" A typical one follows the population with r = {value('correlation', name)}."
-            if follows
-            else ""
+    if len(names) > _MOST_SENTENCES:
+        low, high = table.loc["rate_5%", "estimate"].min(), table.loc["rate_95%", "estimate"].max()
+        text = (
+            f"Across the {len(names)} populations, at least nine in ten neurons fire between "
+            f"{number(low, 2)} and {number(high, 2)} Hz, and the median one at "
+            f"{span('rate_median')} Hz."
         )
-        for name in names
-    ]
+        if follows:
+            text += f" A typical one follows its population with r = {span('correlation')}."
+        return [text]
+    sentences = []
+    for name in names:
+        low, high = value("rate_5%", name, " Hz"), value("rate_95%", name, " Hz")
+        text = f"Nine in ten neurons of {name} fire between {low} and {high}."
+        if follows:
+            text += f" A typical one follows the population with r = {value('correlation', name)}."
+        sentences.append(text)
+    return sentences

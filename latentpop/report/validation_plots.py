@@ -1,20 +1,26 @@
-"""The figure of a validation: r beside smoothing, coverage, and each parameter's recovery."""
+"""The figures of fits to simulated spikes: a validation, and an experiment of the papers."""
 
 import math
+from collections.abc import Sequence
+from itertools import cycle
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from latentpop.report.axes import LoneFigure, axes_or_new
+from latentpop.report.axes import LoneFigure, legend_above
 from latentpop.report.check_plots import BASELINE, MISFIT, MODEL
+from latentpop.report.wording import COLORS
+from latentpop.validation.papers.outcome import Panel
 from latentpop.validation.recovery import SIZE, Recovery
 
 _COLUMNS, _MOST_PARAMETERS = 4, 16
 
 
 def plot_validation(found: Recovery) -> Figure:
-    """The sizes of recording in the first row, and up to 16 parameters under them."""
+    """Draw the sizes of recording in the first row, and up to 16 parameters under them."""
     names = list(found.parameters["name"].unique())
     rows = math.ceil(len(names[:_MOST_PARAMETERS]) / _COLUMNS)
     figure = LoneFigure(figsize=(12, 3.6 + 2.4 * rows), layout="constrained")
@@ -28,16 +34,14 @@ def plot_validation(found: Recovery) -> Figure:
         shown = f" (the first {_MOST_PARAMETERS})" * (len(names) > _MOST_PARAMETERS)
         figure.supxlabel(
             f"Parameters{shown}: each fit's estimate minus the truth, with its 90% interval. "
-            "Orange intervals miss. Sizes are in units and seconds.",
+            "Orange intervals miss the truth. Under each are the units and the seconds recorded.",
             fontsize="medium",
         )
-    for ax in figure.axes:
-        axes_or_new(ax, (0, 0))
     return figure
 
 
 def _places(found: Recovery, rows: pd.DataFrame, ax: Axes, *, brief: bool = False) -> pd.Series:
-    """Each row's x: its size's place in the grid, with the repeats side by side."""
+    """Label the x axis by size, and return each row's x, with the repeats side by side."""
     sizes = pd.MultiIndex.from_frame(found.grid[SIZE])
     labels = [
         f"{units}\n{seconds:g}"
@@ -59,7 +63,8 @@ def _draw_correlation(found: Recovery, ax: Axes) -> None:
     ax.plot(x, runs["r"], "o", color=MODEL, ms=5, label="fit")
     ax.axhline(found.target, color="black", linestyle=":", linewidth=1, label="target")
     ax.set(ylim=(min(0, ax.get_ylim()[0]), 1.02), ylabel="r with the true activity")
-    _finish(ax, f"Activity in {1000 * found.bin:g} ms bins")
+    ax.set_title(f"Activity in {1000 * found.bin:g} ms bins", loc="left", fontsize="medium")
+    legend_above(ax)
 
 
 def _draw_coverage(found: Recovery, ax: Axes) -> None:
@@ -71,19 +76,8 @@ def _draw_coverage(found: Recovery, ax: Axes) -> None:
         ax.hlines(covered, grid.index - 0.35, grid.index + 0.35, color="black", label="parameters")
     ax.axhline(0.9, color="black", linestyle=":", linewidth=1, label="90%")
     ax.set(ylim=(0, 1.02), ylabel="Share that holds the truth")
-    _finish(ax, "Coverage")
-
-
-def _finish(ax: Axes, title: str) -> None:
-    ax.set_title(title, loc="left", fontsize="medium")
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        frameon=False,
-        borderaxespad=0,
-        fontsize="small",
-    )
+    ax.set_title("Coverage", loc="left", fontsize="medium")
+    legend_above(ax)
 
 
 def _draw_parameter(found: Recovery, name: str, ax: Axes) -> None:
@@ -95,3 +89,36 @@ def _draw_parameter(found: Recovery, name: str, ax: Axes) -> None:
     ax.vlines(x, lower, upper, color=colors, linewidth=1.2)
     ax.scatter(x, error, color=colors, s=10)
     ax.set_title(name, loc="left", fontsize="medium", parse_math=False)
+
+
+def plot_panels(title: str, panels: Sequence[Panel]) -> Figure:
+    """Draw the panels in one column, or in two if there are more than three."""
+    columns = 1 if len(panels) <= 3 else 2
+    rows = -(-len(panels) // columns)
+    figure = LoneFigure(figsize=(9 + 2 * (columns - 1), 2.4 * rows + 1.6), layout="constrained")
+    figure.suptitle(title)
+    for place, panel in enumerate(panels):
+        _draw_panel(figure.add_subplot(rows, columns, place + 1), panel)
+    return figure
+
+
+def _draw_panel(ax: Axes, panel: Panel) -> None:
+    colors, markers, dashes = cycle(COLORS), cycle("osD"), cycle(["--", ":"])
+    for label, x, y, style in panel.series:
+        if style == "reference":
+            ax.plot(x, y, next(dashes), color="black", linewidth=1, label=label, zorder=3)
+        elif style == "backdrop":
+            ax.plot(x, y, color="0.7", linewidth=0.7, label=label, zorder=1)
+        elif style == "dots":
+            ax.plot(x, y, next(markers), color=next(colors), markersize=4, label=label)
+            if np.asarray(x).dtype.kind == "i":
+                ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        else:
+            marker = "o" if np.size(x) < 10 else ""
+            ax.plot(x, y, color=next(colors), linewidth=1, marker=marker, label=label)
+    if panel.is_log:
+        ax.set(xscale="log", yscale="log")
+    ax.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    ax.set_title(panel.title, loc="left", fontsize="medium", pad=20)
+    if panel.series:
+        legend_above(ax)

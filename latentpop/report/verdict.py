@@ -2,11 +2,15 @@
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from latentpop.inference import tables as diagnostics
-from latentpop.inference.tables import DOUBTS
+from latentpop.inference.tables import AT_HIGH, AT_LOW, AT_PRIOR, DOUBTS, ONE_UNIT, WITHIN_BIN
 from latentpop.model.network import chain_of
-from latentpop.report.estimates import has_intervals, listed_parameters, tradeoffs_of, unmeasured_of
-from latentpop.report.history import final_runs
+from latentpop.report.estimates import (
+    final_runs,
+    has_intervals,
+    listed_parameters,
+    tradeoffs_of,
+    unmeasured_of,
+)
 from latentpop.report.wording import number
 from latentpop.results.record import Result
 from latentpop.support.wording import counted, listed
@@ -16,7 +20,15 @@ if TYPE_CHECKING:
 
 #: The notes that leave a doubt about the model, though they do not condemn it.
 _DOUBTS = {"pause": "A likely pause", "reference_failed": "Not compared with the default model"}
-_SURE = 0.9
+#: What each flag of an unknown means.
+_REASONS = {
+    **dict.fromkeys(DOUBTS, "Not to be trusted, from this recording"),
+    **dict.fromkeys([AT_LOW, AT_HIGH], "Pressed against an end of the range"),
+    WITHIN_BIN: "Finer than the bins of the counts, so unmeasured",
+    AT_PRIOR: "Left at the prior, so unmeasured",
+    ONE_UNIT: "Too few units for a spread",
+}
+_SURE = 0.9  # the probability from which a unit's population is taken as known
 #: Standard errors from which a difference is called clear.
 _CLEAR = 2
 UNMEASURED = "The coupling was not measured: a shared input explains the spikes as well."
@@ -32,8 +44,13 @@ class Finding(NamedTuple):
     clause: str = ""
 
 
+def notes_on(fit: Result, *codes: str) -> list[str]:
+    """Return the fit's notes that have one of these codes."""
+    return [note for note in fit.notes if note.code in codes]
+
+
 def facts_of(fit: Result) -> list[str]:
-    """The size of the recording and of the model."""
+    """State the size of the recording and of the model."""
     recording, seconds = fit.recording, f"{number(fit.recording.durations.sum(), 4)} s"
     chain = chain_of(fit.model)
     return [
@@ -47,7 +64,7 @@ def facts_of(fit: Result) -> list[str]:
 
 
 def findings_of(fit: Result, review: "Review | None") -> list[Finding]:
-    """The answers to the four questions with which the page opens."""
+    """Answer the four questions with which the page opens."""
     prediction, misfits = on_prediction(review), on_misfits(fit, review)
     if fit._fitted.wording.quick_activity and review is not None:
         prediction.lines.insert(1, fit._fitted.wording.quick_activity)
@@ -58,17 +75,14 @@ def findings_of(fit: Result, review: "Review | None") -> list[Finding]:
 
 
 def _of_default(finding: Finding) -> Finding:
-    """A check of the default model that infers the activity beside a circuit of cell types."""
-    line = f"The activity is the default model's, and so is this result: {finding.answer.lower()}."
-    clause = finding.clause if finding.state == "bad" else ""
-    state: Literal["bad", "unknown"] = "bad" if clause else "unknown"
-    return Finding(
-        finding.question, state, "Not tested for the circuit", [line, *finding.lines], clause
-    )
+    """Reword a check that was made of the model that infers single trials, not of the circuit."""
+    line = f"The default model infers the activity, and was tested: {finding.answer.lower()}."
+    found = finding._replace(answer="Not tested for the circuit", lines=[line, *finding.lines])
+    return found if finding.state == "bad" else found._replace(state="unknown", clause="")
 
 
 def headline_of(findings: list[Finding]) -> str:
-    """One sentence that gives the good news, and then the rest."""
+    """Write one sentence that gives the good news, and then the rest."""
     good, other = (
         " and ".join(f.clause for f in findings if f.clause and (f.state == "good") == is_good)
         for is_good in (True, False)
@@ -77,12 +91,12 @@ def headline_of(findings: list[Finding]) -> str:
 
 
 def on_convergence(fit: Result) -> Finding:
-    """Whether the estimate settled."""
+    """Say whether the estimate settled."""
     question = "Did the fit converge?"
-    iterations = sum(len(run.objective) for run in final_runs(fit))
+    iterations = sum(len(objective) for _, objective in final_runs(fit))
     after = f" after {counted(iterations, 'iteration')}" * (iterations > 0)
     if not fit.converged:
-        said: list[str] = [note for note in fit.notes if note.code == "not_converged"]
+        said = notes_on(fit, "not_converged")
         lines = said or ["Treat every value as provisional, and compare another seed."]
         return Finding(question, "bad", f"Not converged{after}", lines, "did not converge")
     line = "The estimate settled at one optimum. For an important result, compare a second seed."
@@ -90,7 +104,7 @@ def on_convergence(fit: Result) -> Finding:
 
 
 def on_determination(fit: Result) -> Finding:
-    """Which values the spikes left open."""
+    """Say which values the spikes left open."""
     question, table = "What could the data not determine?", listed_parameters(fit)
     lines, doubtful = [], []
     if "probability" in fit.units:
@@ -102,29 +116,16 @@ def on_determination(fit: Result) -> Finding:
         state: Literal["caution", "unknown"] = "caution" if doubtful else "unknown"
         return Finding(question, state, "No unknowns", ["Every value was given.", *lines])
 
-    flags = table["flag"]
-    bound = "Pressed against an end of the range"
-    reasons = flags.replace(
-        {
-            **dict.fromkeys(DOUBTS, "Not to be trusted, from this recording"),
-            diagnostics.WITHIN_BIN: "Finer than the bins of the counts, so unmeasured",
-            diagnostics.AT_PRIOR: "Left at the prior, so unmeasured",
-            diagnostics.AT_LOW: bound,
-            diagnostics.AT_HIGH: bound,
-            diagnostics.ONE_UNIT: "Too few units for a spread",
-        }
-    )
-    flagged = table["name"][flags != ""]
-    lines[:0] = [
-        f"{reason}: {listed(names, 5)}." for reason, names in flagged.groupby(reasons, sort=False)
-    ]
+    flagged = table["name"][table["flag"] != ""]
+    by_reason = flagged.groupby(table["flag"].replace(_REASONS), sort=False)
+    lines[:0] = [f"{reason}: {listed(names, 5)}." for reason, names in by_reason]
     if not has_intervals(fit.parameters):
         lines.insert(0, "This fit has point estimates only, so it cannot say how sure they are.")
         return Finding(question, "unknown", "Uncertainty not measured", unmeasured + lines)
 
     pairs = [f"{row.first} with {row.second}" for row in tradeoffs_of(fit).itertuples()]
     if pairs:
-        lines.append(f"Fixed only in pairs: {listed(pairs, 3)}.")
+        lines.append(f"Determined only in combination: {listed(pairs, 3)}.")
     if len(flagged):
         answer = f"{len(flagged)} of {counted(len(table), 'unknown')} in doubt"
     elif lines:
@@ -138,7 +139,7 @@ def on_determination(fit: Result) -> Finding:
 
 
 def on_prediction(review: "Review | None") -> Finding:
-    """Whether the activity predicts left-out units better than smoothed spikes do."""
+    """Say whether the activity predicts left-out units better than smoothed spikes do."""
     question = "Does it beat smoothing on left-out units?"
     if review is None:
         return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
@@ -165,24 +166,22 @@ def on_prediction(review: "Review | None") -> Finding:
 
 
 def on_misfits(fit: Result, review: "Review | None") -> Finding:
-    """The checks that clearly failed, and the fit's own warnings against using its results."""
+    """List the checks that clearly failed, and the fit's own warnings against using its results."""
     question = "Does the model clearly miss something?"
     alarms: list[str] = [note for note in fit.notes if note.severity == "alarm"]
     misfits = [] if review is None else list(review.warnings)
-    missed: list[str] = [note for note in fit.notes if note.code == "misses"]
+    missed = notes_on(fit, "misses")
     if misfits or alarms:
         counts = {"clear misfit": len(misfits), "warning": len(alarms)}
         answer = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
         return Finding(question, "bad", answer, alarms + misfits + missed, f"has {answer}")
     if missed:
-        return Finding(question, "caution", "Some statistics", missed)
+        return Finding(question, "caution", "It misses some statistics", missed)
     if doubts := [note for note in fit.notes if note.code in _DOUBTS]:
         return Finding(question, "caution", _DOUBTS[doubts[0].code], [*doubts])
     if review is None:
         return Finding(question, "unknown", "Not tested", ["No checks were run for this page."])
     lines = ["No check fails by a wide margin. Small misfits can pass, more so with few spikes."]
     if len(odd := review.units["unit"][review.units["misfit"]]):
-        lines.append(
-            f"The spike timing is missed for {counted(len(odd), 'unit')}: {listed(odd, 5)}."
-        )
+        lines.append(f"Spike timing is missed for {counted(len(odd), 'unit')}: {listed(odd, 5)}.")
     return Finding(question, "good", "No clear misfit overall", lines)

@@ -27,7 +27,7 @@ class Viewer(NamedTuple):
 
 
 def pack_viewer(fit: Result) -> Viewer:
-    """The raster and the activity of every trial, thinned if they pass the limits."""
+    """Pack the raster and the activity of every trial, thinned if they pass the limits."""
     colors, recording = colors_of(fit.model.populations), fit.recording
     spikes, about_spikes = _pack_spikes(fit)
     activity, about_activity = _pack_activity(fit)
@@ -42,13 +42,13 @@ def pack_viewer(fit: Result) -> Viewer:
 
 
 def _pack(values: np.ndarray) -> str:
-    """Whole numbers below 2**32 as text. Grouping the bytes by rank lets zlib drop the zeros."""
+    """Encode whole numbers below 2**32. Grouping the bytes by rank lets zlib drop the zeros."""
     planes = np.ascontiguousarray(values, "<u4").view(np.uint8).reshape(-1, 4).T
     return base64.b64encode(zlib.compress(planes.tobytes(), 3)).decode()
 
 
 def _choose_units(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The raster's units by population: all, or an evenly spaced share whose spikes fit."""
+    """Choose all units, or an evenly spaced share of each population whose spikes fit."""
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     share = min(1.0, MOST_SPIKES / max(counts.sum(), 1))
     while True:
@@ -62,7 +62,7 @@ def _choose_units(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _pack_spikes(fit: Result) -> tuple[dict[str, Any], list[str]]:
     recording, omissions = fit.recording, []
-    groups = pd.Index(fit.model.populations).get_indexer(membership_of(fit))
+    groups = pd.Index(fit.model.populations).get_indexer(membership_of(fit, recording))
     # Whole units go first, because dropping single spikes would change the look of a train.
     units = _choose_units(groups, np.bincount(recording.unit_index, minlength=len(groups)))
     row_of_unit = np.full(len(groups), -1)
@@ -75,9 +75,8 @@ def _pack_spikes(fit: Result) -> tuple[dict[str, Any], list[str]]:
             "The fit used them all."
         )
     if len(kept) > MOST_SPIKES:
-        omissions.append(
-            f"The raster shows a random {MOST_SPIKES / len(kept):.0%} of its units' spikes."
-        )
+        share = MOST_SPIKES / len(kept)
+        omissions.append(f"The raster shows a random {share:.0%} of its units' spikes.")
         kept = np.sort(np.random.default_rng(0).choice(kept, MOST_SPIKES, replace=False))
 
     tick = max(_TICK, float(recording.durations.max()) / 2**31)
@@ -104,9 +103,8 @@ def _pack_activity(fit: Result) -> tuple[dict[str, Any], list[str]]:
     if merged > 1:
         within = np.arange(len(values)) - np.repeat(bins.cumsum() - bins, bins)
         firsts = np.flatnonzero(within % merged == 0)
-        values = (
-            np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values))[:, None, None]
-        )
+        sizes = np.diff(firsts, append=len(values))
+        values = np.add.reduceat(values, firsts) / sizes[:, None, None]
         bins = -(-bins // merged)
         omissions.append(
             f"The activity{' and its bounds are' if len(columns) > 1 else ' is'} averaged into "

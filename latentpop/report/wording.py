@@ -1,19 +1,24 @@
 """The colours, numbers and phrases that the page and the plots share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from latentpop.model.stimuli import Timing
+from latentpop.support.wording import counted
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, and two darker tones.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#6B5B3E")
 
 
 def colors_of(populations: Iterable[str]) -> dict[str, str]:
-    """Each population's colour, the same in every figure."""
+    """Give each population its colour, the same in every figure."""
     return {name: COLORS[index % len(COLORS)] for index, name in enumerate(populations)}
 
 
 def number(value: float, digits: int = 3) -> str:
-    """A number to read, with this many significant digits.
+    """Write a number with this many significant digits.
 
     >>> [number(value) for value in (0.020961, 12345.6, 999.7, 0.0, math.nan)]
     ['0.021', '12,346', '1,000', '0', 'n/a']
@@ -26,7 +31,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def with_interval(estimate: float, lower: float, upper: float, fewest: int = 3) -> tuple[str, str]:
-    """An estimate and its interval, with `fewest` digits or enough to tell the ends apart.
+    """Write an estimate and its interval, with `fewest` digits or enough to tell the ends apart.
 
     >>> with_interval(20.012, 20.004, 20.021), with_interval(2.0, 2.0, 2.0)
     (('20.01', '20 to 20.02'), ('2', ''))
@@ -38,7 +43,7 @@ def with_interval(estimate: float, lower: float, upper: float, fewest: int = 3) 
 
 
 def shortened(name: object, most: int) -> str:
-    """A name on one line, cut in the middle, since ids tend to differ at their ends.
+    """Put a name on one line, cut in the middle, since ids tend to differ at their ends.
 
     >>> shortened("shank2_cluster_114", 10)
     'shan…r_114'
@@ -47,3 +52,36 @@ def shortened(name: object, most: int) -> str:
     if len(text) <= most:
         return text
     return f"{text[: (most - 1) // 2]}…{text[-(most // 2) :]}"
+
+
+def describe_stimuli(timings: Mapping[str, Timing], duration: float) -> str:
+    """Say what the stimuli do in the first `duration` seconds.
+
+    >>> describe_stimuli({"light": Timing(np.array([0, 0.008]), np.array([1, 0]), False)}, 1)
+    'light: a pulse of 8 ms, up to 1'
+    """
+    waveforms = {name: _waveform(timing, duration) for name, timing in timings.items()}
+    said = [f"{name}: {text}" for name, text in waveforms.items() if text]
+    return "; ".join(said) or "no stimulus"
+
+
+def _waveform(timing: Timing, duration: float) -> str:
+    times, values = timing.times.clip(0, duration), timing.values
+    ends = times if timing.is_events else np.append(times, duration)[1:]
+    is_on = (values != 0) & (timing.times < duration) & (timing.is_events | (ends > times))
+    if not is_on.any():
+        return ""
+    times, ends, values = times[is_on], ends[is_on], values[is_on]
+    length, count = _time(ends[-1] - times[0]), 1 + int((times[1:] > ends[:-1]).sum())
+    onset = f" at {_time(times[0])}" * bool(times[0] > 0)
+    if timing.is_events:
+        return counted(len(times), "event") + f" within {length}" * (count > 1) + onset
+    shape = f"{count} pulses within {length}"
+    if count == 1:
+        shape = f"a {'varying signal' if np.ptp(values) else 'pulse'} of {length}"
+    peak = values[abs(values).argmax()]
+    return f"{shape}{onset}, {'up' if peak > 0 else 'down'} to {number(peak)}"
+
+
+def _time(seconds: float) -> str:
+    return f"{number(1000 * seconds)} ms" if seconds < 1 else f"{number(seconds)} s"

@@ -36,7 +36,7 @@ class Smoothing(NamedTuple):
 def smooth(
     recording: Recording, bin: float, width: float, membership: Sequence[str] | None = None
 ) -> pd.DataFrame:
-    """Each population's pooled spikes, smoothed within each trial, in Hz per observed unit.
+    """Smooth each population's pooled spikes within each trial, in Hz per observed unit.
 
     Args:
         recording: the observed spikes.
@@ -76,7 +76,7 @@ def smooth(
 def correlation(
     estimate: pd.DataFrame, truth: pd.DataFrame, populations: Iterable[str] | None = None
 ) -> float:
-    """Pearson's r between two activity tables, with trials and populations laid end to end.
+    """Return Pearson's r between two activity tables, over all trials and populations.
 
     Args:
         estimate: `trial,time,population,rate`. One that never varies scores 0.
@@ -106,7 +106,7 @@ def best_smoothing(
     populations: Iterable[str] | None = None,
     widths: Iterable[float] = WIDTHS,
 ) -> Smoothing:
-    """The one of `widths` (seconds) whose `smooth` has the highest `correlation` with `truth`."""
+    """Find the width (s) at which `smooth` has the highest `correlation` with `truth`."""
     names = None if populations is None else list(populations)
     tried = [
         Smoothing(width, correlation(smooth(recording, bin, width, membership), truth, names))
@@ -128,7 +128,7 @@ def _blur(values: np.ndarray, width: float) -> np.ndarray:
 
 
 def _rates(table: pd.DataFrame, populations: list[str]) -> pd.Series:
-    """The rates of these populations, indexed by trial, time (to 1 ns) and population."""
+    """Return the rates of these populations, indexed by trial, time (to 1 ns) and population."""
     rows = table[table["population"].isin(populations)]
     if missing := [name for name in populations if name not in set(rows["population"].unique())]:
         raise InputError(f"An activity table lacks the population {missing[0]!r}.")

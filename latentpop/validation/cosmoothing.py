@@ -38,14 +38,14 @@ class Readout(NamedTuple):
     score: float  # nats on the training bins, for choosing between sets of features
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """Expected counts (..., units) for features (..., features)."""
+        """Return the expected counts (..., units) for features (..., features)."""
         # Beyond what training saw, the exponential would blow up.
         standard = (np.clip(features, self.lowest, self.highest) - self.center) / self.scale
         return np.exp(self.weights[0] + standard @ self.weights[1:])
 
 
 def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each count's log-likelihood (bits) above that under its unit's mean count; 0 for a NaN."""
+    """Return each count's log-likelihood (bits) above that of its unit's mean; 0 for a NaN."""
     expected, counts = np.asarray(expected, float), np.asarray(counts, float)
     if expected.shape != counts.shape:
         raise InputError(
@@ -61,7 +61,7 @@ def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def bits_per_spike(expected: np.ndarray, counts: np.ndarray) -> float:
-    """The co-smoothing score of expected counts per bin (..., units), pooled over the units.
+    """Score expected counts per bin (..., units) by co-smoothing, pooled over the units.
 
     >>> round(bits_per_spike([[0.5], [1.5]], [[0], [2]]), 5)
     0.58496
@@ -77,7 +77,7 @@ def cosmooth(
     training_counts: np.ndarray,
     penalties: Sequence[float] = PENALTIES,
 ) -> np.ndarray:
-    """The held-out units' expected counts in the test trials, (..., units).
+    """Return the held-out units' expected counts in the test trials, (..., units).
 
     Args:
         candidates: pairs of training and test features (..., features), one for each setting of
@@ -122,35 +122,35 @@ def fit_readout(
 
 
 def halves(bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two masks (bins,) of alternate blocks, since neighbouring bins are not independent."""
+    """Return two masks (bins,) of alternate blocks, since neighbouring bins are correlated."""
     odd = (np.arange(bins) * 10 // max(bins, 10)) % 2 == 1
     return odd, ~odd
 
 
 def whole_bins(recording: Recording, bin: float) -> np.ndarray:
-    """(trials,) how many whole bins each trial has. What is left of a trial is not scored."""
+    """Count the whole bins (trials,) of each trial. What is left of a trial is not scored."""
     return (recording.durations / bin + _ROUNDING).astype(int)
 
 
 def count_spikes(recording: Recording, bin: float) -> np.ndarray:
-    """(bins, units) counts in the whole bins of all trials, laid end to end."""
+    """Count the spikes (bins, units) in the whole bins of all trials, laid end to end."""
     bins, trials = whole_bins(recording, bin), recording.trial_index
     index = (recording.times / bin + _ROUNDING).astype(int)
     inside = index < bins[trials]
-    cells = ((np.cumsum(bins) - bins)[trials] + index) * recording.num_units + recording.unit_index
-    counts = np.bincount(cells[inside], minlength=bins.sum() * recording.num_units)
+    places = ((np.cumsum(bins) - bins)[trials] + index) * recording.num_units + recording.unit_index
+    counts = np.bincount(places[inside], minlength=bins.sum() * recording.num_units)
     return counts.reshape(-1, recording.num_units)
 
 
 def activity_features(activity: pd.DataFrame, recording: Recording, bin: float) -> np.ndarray:
-    """(bins, populations) the rates (Hz) of an activity table, in the rows of `count_spikes`."""
+    """Arrange an activity table's rates as (bins, populations), in the rows of `count_spikes`."""
     bins = dict(zip(recording.trial_ids, whole_bins(recording, bin), strict=True))
     inside = (activity["time"] / bin).round() < activity["trial"].map(bins)
     return activity["rate"][inside].to_numpy().reshape(-1, activity["population"].nunique())
 
 
 def log_rates(training: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rates (..., features) as features for a readout whose link is the logarithm.
+    """Turn rates (..., features) into features for a readout whose link is the logarithm.
 
     A tenth of the training mean is added first, so that near-silence does not dominate.
     """
@@ -167,7 +167,7 @@ def smooth_counts(counts: np.ndarray, bins: np.ndarray, width: float) -> np.ndar
 
 
 def pool(counts: np.ndarray, groups: Sequence[object]) -> np.ndarray:
-    """(bins, groups) the summed counts of the units of each group."""
+    """Sum the counts of each group's units, to (bins, groups)."""
     codes = pd.factorize(np.array(groups, dtype=object), use_na_sentinel=False)[0]
     return counts @ np.eye(codes.max() + 1)[codes]
 
@@ -175,7 +175,7 @@ def pool(counts: np.ndarray, groups: Sequence[object]) -> np.ndarray:
 def smoothing_candidates(
     training: Recording, test: Recording, bin: float, groups: Sequence[object] | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The baseline's features for `cosmooth`: at each width, units pooled by group and apart."""
+    """Yield smoothing's features for `cosmooth`: at each width, units pooled and apart."""
     parts = [(count_spikes(part, bin), whole_bins(part, bin)) for part in (training, test)]
     groups = training.populations if groups is None else groups
     for width in WIDTHS:
@@ -189,6 +189,6 @@ def smoothing_candidates(
 
 
 def _likelihood(design: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(units,) nats, without the factorials."""
+    """Return the log-likelihood (units,) in nats, without the factorials."""
     expected = np.exp(np.minimum(design @ weights, 30))
     return (xlogy(counts, expected) - expected).sum(0)

@@ -1,12 +1,10 @@
 """Cross-validation of a fit to real spikes, where there is no truth.
 
-Each fold fits the training stretches from scratch. Its test stretches are then scored as a whole,
+Each fold fits the training segments from scratch. Its test segments are then scored as a whole,
 and a share of the units at a time is predicted from the rest.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +17,10 @@ from latentpop.recording import Recording
 from latentpop.results.record import Result
 from latentpop.support.processes import collect_warnings
 from latentpop.validation import cosmoothing, review, splits
-from latentpop.validation.review import quick_activity
 
-_UNIT_FOLDS = 4
-#: Quick inferences that are averaged: the noise of a single one costs the model a tenth.
-_INFERENCES = 4
-#: Seconds per fold that train a readout, and that the predictive checks simulate.
-_READOUT_SECONDS, _SIMULATED_SECONDS = 300.0, 100.0
-_SIMULATED_UNITS, _BLOCKS = 60, 10
+#: The predictive checks of a fold simulate at most so many seconds and units.
+_SIMULATED_SECONDS, _SIMULATED_UNITS = 100.0, 60
+_BLOCKS = 10  # of a fold's test time, for the standard errors
 
 
 class Task(NamedTuple):
@@ -43,7 +37,7 @@ class Task(NamedTuple):
 class Evidence(NamedTuple):
     """What one fold found."""
 
-    row: dict[str, Any]  # of `Assessment.folds`
+    row: dict[str, Any]  # of `Check.folds`
     gains: np.ndarray  # (2, blocks, units) bits, of the model and of smoothing
     spikes: np.ndarray  # (blocks, units)
     rescaled: list[np.ndarray]
@@ -53,55 +47,20 @@ class Evidence(NamedTuple):
     cautions: list[str]
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Assessment(review.Review):
-    """The fields of `latentpop.Check`, which describes them."""
-
-    folds: pd.DataFrame
-    notes: tuple[str, ...]
-
-    @property
-    def likelihood_gain(self) -> float:
-        """The held-out log-likelihood above that of constant rates, in bits per spike."""
-        gain = (self.folds["log_likelihood"] - self.folds["constant_rate"]).sum()
-        return float(gain / self.folds["test_spikes"].sum() / math.log(2))
-
-    def summary(self) -> str:
-        """The figures, the misfits and the notes as text."""
-        tested, folds = self.units["p_value"].dropna(), self.folds
-        lines = [
-            self.scope,
-            "",
-            f"Held-out log-likelihood: {folds['log_likelihood'].sum():.1f} nats, against "
-            f"{folds['constant_rate'].sum():.1f} for constant rates "
-            f"({self.likelihood_gain:+.3f} bits per spike).",
-            f"Co-smoothing: {self.prediction or 'too few units or spikes'}.",
-            f"Time rescaling: {(tested < 0.05).sum()} of {len(tested)} units have p < 0.05, and "
-            f"{self.units['misfit'].sum()} are clear misfits.",
-            "",
-            folds.to_string(index=False, float_format="%.5g", na_rep=""),
-            "",
-            *(f"Misfit: {text}" for text in self.warnings),
-            *["No check found a clear misfit."] * (not self.warnings),
-            *(f"- {note}" for note in self.notes),
-        ]
-        return "\n".join(lines)
-
-
 def plan(
     recording: Recording, options: dict[str, Any], folds: int, bin: float, seed: int
 ) -> list[Task]:
-    """One task for each fold. `options` are the arguments of the fit, beside the spikes."""
+    """Make a task for each fold. `options` are the arguments of the fit, beside the spikes."""
     random = np.random.default_rng(seed)
     parts = splits.split_time(recording, folds, random)
     chosen = splits.sample_units(recording.populations, _SIMULATED_UNITS, random)
     shown = tuple(recording.unit_ids[unit] for unit in chosen)
     # Cut once, so that a block has one id in all folds.
-    stretches = sorted(stretch for part in parts for stretch in part.test)
-    if len(stretches) > recording.num_trials:
-        options = _for_blocks(options, recording, stretches)
-        recording = splits.cut(recording, stretches)
-    ids = dict(zip(stretches, recording.trial_ids, strict=True))
+    segments = sorted(segment for part in parts for segment in part.test)
+    if len(segments) > recording.num_trials:
+        options = _for_blocks(options, recording)
+        recording = splits.cut(recording, segments)
+    ids = dict(zip(segments, recording.trial_ids, strict=True))
     tasks = []
     for number, part in enumerate(parts, 1):
         training, test = (recording.select(trials=[ids[one] for one in side]) for side in part)
@@ -123,7 +82,7 @@ def run_fold(fit_spikes: Callable[..., Result], task: Task) -> Evidence:
     with collect_warnings(FitWarning) as cautions, threadpool_limits(1):
         fit = fit_spikes(training, seed=task.seed, progress=False, **task.options)
         likelihood = fit.score(test, seed=task.seed)
-        gains, spikes = _cosmooth(fit, test, task.bin, random)
+        gains, spikes = cosmooth(fit, test, task.bin, random)
         rescaled = fit._fitted_for(test, warn=False).rescaled_intervals(test, random)
         sample = _sample(test.select(task.shown), _SIMULATED_SECONDS, random)
         replicas = fit._replicas(sample, review.REPLICAS, random)
@@ -143,14 +102,14 @@ def run_fold(fit_spikes: Callable[..., Result], task: Task) -> Evidence:
 
 
 def constant_rate_likelihood(training: Recording, test: Recording) -> float:
-    """The log density (nats) of the test spikes if each unit is Poisson at its training rate."""
+    """Return the test spikes' log density (nats) if each unit is Poisson at its training rate."""
     # Half a spike is added, since a unit that was silent in training may yet fire.
     rates = training.rates + 0.5 / training.durations.sum()
     return float(np.log(rates[test.unit_index]).sum() - rates.sum() * test.durations.sum())
 
 
 def combine(recording: Recording, folds: Sequence[Evidence]) -> dict[str, Any]:
-    """The fields of an `Assessment`."""
+    """Pool what the folds found, into the fields of `latentpop.Check`."""
     gains = np.concatenate([fold.gains for fold in folds], axis=1)
     spikes = np.concatenate([fold.spikes for fold in folds])
     rescaled = tuple(map(np.concatenate, zip(*(fold.rescaled for fold in folds), strict=True)))
@@ -159,11 +118,9 @@ def combine(recording: Recording, folds: Sequence[Evidence]) -> dict[str, Any]:
         prediction = review.summarize(gains[0].sum(1), gains[1].sum(1), spikes.sum(1))
         per_spike = gains.sum(1) / np.where(spikes.any(0), spikes.sum(0), np.nan)
         units = units.assign(cosmoothing=per_spike[0], smoothing=per_spike[1])
-    checks, misfits = review.check_replicas(
-        [fold.sample for fold in folds],
-        list(zip(*(fold.replicas for fold in folds), strict=True)),
-        folds[0].homes,
-    )
+    samples = [fold.sample for fold in folds]
+    replicas = list(zip(*(fold.replicas for fold in folds), strict=True))
+    checks, misfits = review.check_replicas(samples, replicas, folds[0].homes)
     table = pd.DataFrame([{"fold": number, **fold.row} for number, fold in enumerate(folds, 1)])
     scope = (
         f"{len(folds)} folds of {'trials' if recording.num_trials >= len(folds) else 'blocks'}. "
@@ -176,57 +133,59 @@ def combine(recording: Recording, folds: Sequence[Evidence]) -> dict[str, Any]:
     for number, fold in enumerate(folds, 1):
         for text in fold.cautions:
             numbers.setdefault(text, []).append(str(number))
-    return {
-        "prediction": prediction,
-        "units": units,
-        "rescaled": rescaled,
-        "predictive": checks,
-        "scope": scope,
-        "warnings": (*review.on_prediction(prediction), *review.on_rescaling(units), *misfits),
-        "folds": table,
-        "notes": tuple(f"Fold {', '.join(where)}: {text}" for text, where in numbers.items()),
-    }
+    notes = tuple(f"Fold {', '.join(where)}: {text}" for text, where in numbers.items())
+    warnings = (*review.on_prediction(prediction), *review.on_rescaling(units), *misfits)
+    found = review.Review(prediction, units, rescaled, checks, scope, warnings)
+    return vars(found) | {"folds": table, "notes": notes}
 
 
-def _for_blocks(
-    options: dict[str, Any], recording: Recording, blocks: Sequence[splits.Stretch]
-) -> dict[str, Any]:
-    """The fit's options for blocks that start in the middle of a trial."""
-    options = dict(options)
-    if options.get("network") is not None:
-        tables = options["network"].to_dict()
-        if tables.get("stimuli", {}).keys() - options.get("stimuli", {}).keys():
-            raise InputError(
-                "The model's stimuli are timed from the start of a trial, so trials cannot be cut "
-                f"into blocks, and {recording.num_trials} is too few for the folds. Use fewer "
-                "folds, or give the stimuli's times to the fit instead of the model."
-            )
-        for keys in tables["populations"].values():
-            keys.pop("initial_rate", None)
-        options["network"] = Network.from_dict(tables)
-    return options
+def _for_blocks(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
+    """Adapt the fit's options to blocks that start in the middle of a trial."""
+    if options.get("network") is None:
+        return options
+    tables = options["network"].to_dict()
+    if tables.get("stimuli", {}).keys() - options.get("stimuli", {}).keys():
+        raise InputError(
+            "The model's stimuli are timed from the start of a trial, so trials cannot be cut "
+            f"into blocks, and {recording.num_trials} is too few for the folds. Use fewer "
+            "folds, or give the stimuli's times to the fit instead of the model."
+        )
+    for keys in tables["populations"].values():
+        keys.pop("initial_rate", None)
+    return options | {"network": Network.from_dict(tables)}
 
 
 def _sample(recording: Recording, seconds: float, random: np.random.Generator) -> Recording:
-    """About `seconds` of the recording, under the same trial ids."""
+    """Sample about `seconds` of the recording, under the same trial ids."""
     return splits.cut(recording, splits.sample_time(recording, seconds, random, openings=True))
 
 
-def _cosmooth(
-    fit: Result, test: Recording, bin: float, random: np.random.Generator
+def cosmooth(
+    fit: Result,
+    test: Recording,
+    bin: float,
+    random: np.random.Generator,
+    *,
+    unit_folds: int = 4,
+    inferences: int = 4,
+    readout_seconds: float = 300.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gains (2, blocks, units) in bits of the model and of smoothing, and the spikes."""
-    training = _sample(fit.recording, _READOUT_SECONDS, random)
+    """Return the gains (2, blocks, units) in bits of the model and of smoothing, and the spikes.
+
+    Each of `unit_folds` shares of the units is predicted from the rest, by a readout that is
+    trained on `readout_seconds` of the fitted spikes. A noisy method's activity is the mean of
+    several `inferences`, since the noise of a single one costs the model a tenth of its gain.
+    """
+    training = _sample(fit.recording, readout_seconds, random)
     seen, new = (cosmoothing.count_spikes(part, bin) for part in (training, test))
     gains, groups = np.zeros((2, _BLOCKS, test.num_units)), fit.units["population"].to_numpy()
-
-    repeats = _INFERENCES if fit._fitted.is_noisy else 1
+    repeats = inferences if fit._fitted.is_noisy else 1
 
     def infer(part: Recording) -> np.ndarray:
-        tables = (quick_activity(fit, part, bin, random) for _ in range(repeats))
+        tables = (review.quick_activity(fit, part, bin, random) for _ in range(repeats))
         return np.mean([cosmoothing.activity_features(one, part, bin) for one in tables], axis=0)
 
-    for out in splits.split_units(groups, _UNIT_FOLDS, random) if test.num_units > 1 else ():
+    for out in splits.split_units(groups, unit_folds, random) if test.num_units > 1 else ():
         kept = np.setdiff1d(np.arange(test.num_units), out)
         past, future = (part.select([test.unit_ids[k] for k in kept]) for part in (training, test))
         methods = (
@@ -235,7 +194,6 @@ def _cosmooth(
         )
         for method, candidates in enumerate(methods):
             expected = cosmoothing.cosmooth(candidates, seen[:, out])
-            gains[method][:, out] = review.in_blocks(
-                cosmoothing.gains(expected, new[:, out]), _BLOCKS
-            )
+            by_bin = cosmoothing.gains(expected, new[:, out])
+            gains[method][:, out] = review.in_blocks(by_bin, _BLOCKS)
     return gains, review.in_blocks(new, _BLOCKS)

@@ -54,7 +54,7 @@ Parts = Sequence[Recording]
 
 
 def compare(data: Parts, replicas: Sequence[Parts], groups: Sequence[object]) -> Predictive:
-    """The checks of `data` against `replicas`; `groups` (units,) tells whose spikes to pool."""
+    """Check `data` against `replicas`; `groups` (units,) tells whose spikes to pool."""
 
     def curve(x: np.ndarray, statistic: Callable[[Parts], np.ndarray]) -> Curve:
         if not len(x):
@@ -84,12 +84,12 @@ def compare(data: Parts, replicas: Sequence[Parts], groups: Sequence[object]) ->
 
 
 def rank_units(data: Parts) -> np.ndarray:
-    """The units' positions, from the slowest to the fastest."""
+    """Return the units' positions, from the slowest to the fastest."""
     return np.argsort(_rates(data), kind="stable")
 
 
 def misfits(checks: Predictive, unit_ids: Sequence[object], seconds: float) -> list[str]:
-    """A sentence for each clear misfit. `unit_ids` are in the order of `checks.rates`."""
+    """Write a sentence for each clear misfit. `unit_ids` are in the order of `checks.rates`."""
     found = []
     # Three spikes are added, so that a handful more or fewer is no misfit.
     if at := _worst(checks.rates, lambda rate: np.log(rate + 3 / seconds), np.log(1.5)):
@@ -132,7 +132,7 @@ class _Point(NamedTuple):
 def _worst(
     curve: Curve, scale: Callable[[np.ndarray], np.ndarray], margin: float | np.ndarray
 ) -> _Point | None:
-    """Where the data, on this scale, lie furthest beyond the margin and the replicas' scatter."""
+    """Find where the data lie furthest beyond the margin and the replicas' scatter, if at all."""
     if not len(curve.x):
         return None
     observed, replicated = scale(curve.observed), scale(curve.replicated)
@@ -148,7 +148,7 @@ def _rates(parts: Parts) -> np.ndarray:
 
 
 def _intervals(parts: Parts) -> np.ndarray:
-    """Seconds from each spike to the next of its unit and trial."""
+    """Return the seconds from each spike to the next of its unit and trial."""
     intervals = []
     for part in parts:
         trains = part.unit_index * part.num_trials + part.trial_index
@@ -158,25 +158,23 @@ def _intervals(parts: Parts) -> np.ndarray:
 
 
 def _shares(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """A histogram that sums to 1, whose outer bins also take what lies beyond them."""
+    """Make a histogram that sums to 1, whose outer bins also take what lies beyond them."""
     return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0] / max(len(values), 1)
 
 
 def _correlations(parts: Parts) -> np.ndarray:
-    """(pairs,) Pearson's r of the counts; 0 with a silent unit."""
+    """Return Pearson's r (pairs,) of the counts, which is 0 with a silent unit."""
     covariance = np.cov(np.concatenate([count_spikes(part, CORRELATION_BIN) for part in parts]).T)
     sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-12))
     return (covariance / sd / sd[:, None])[np.triu_indices(len(sd), 1)]
 
 
 def _spectrum(parts: Parts, groups: Sequence[object], window: int, bands: np.ndarray) -> np.ndarray:
-    """Welch's estimate over the mean count, in bands. Windows of `window` bins overlap by half."""
+    """Return Welch's spectrum over the mean count, in bands. `window` is in bins."""
     windows = []
     for part in parts:
-        bins, pooled = (
-            whole_bins(part, _SPECTRUM_BIN),
-            pool(count_spikes(part, _SPECTRUM_BIN), groups),
-        )
+        bins = whole_bins(part, _SPECTRUM_BIN)
+        pooled = pool(count_spikes(part, _SPECTRUM_BIN), groups)
         for first, count in zip(np.cumsum(bins) - bins, bins, strict=True):
             starts = range(first, first + count - window + 1, window // 2)
             windows += [pooled[start : start + window] for start in starts]

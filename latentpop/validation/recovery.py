@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 from scipy.stats import binom
 
-from latentpop.support.wording import listed
-from latentpop.validation.cells import Cell
+from latentpop.support.wording import counted, listed
+from latentpop.validation.cases import Case
 
 SIZE = ["units", "seconds", "trials"]
 _RUN = [*SIZE, "repeat"]
@@ -68,20 +68,6 @@ class Recovery:
             return "The true activity never varied, so there was nothing to follow."
         return " ".join([*self._on_activity(grid), *_on_growth(grid), *self._on_parameters()])
 
-    def summary(self) -> str:
-        """The tables, the advice and the notes as text."""
-        tables = {
-            f"Activity in {1000 * self.bin:g} ms bins, and 90% intervals' coverage": self.grid,
-            "Parameters": self.recovery,
-        }
-        parts = [
-            f"{title}:\n{table.to_string(index=False, float_format='%.3g', na_rep='')}"
-            for title, table in tables.items()
-            if len(table)
-        ]
-        parts += [f"How much to record: {self.advice}", "\n".join(f"- {n}" for n in self.notes)]
-        return "\n\n".join(parts)
-
     def __repr__(self) -> str:
         r, smoothing, coverage = self.runs[_SCORES].mean()
         return (
@@ -112,39 +98,31 @@ class Recovery:
         found = table[is_found].assign(cost=lambda rows: rows["units"] * rows["seconds"])
         first = found.sort_values("cost", kind="stable").drop_duplicates("name")
         for _, rows in first.groupby(SIZE, sort=False):
-            yield (
-                f"{_size(rows.iloc[0])} pin {listed(rows['name'])} to a quarter of the range or "
-                "less."
-            )
+            yield f"{_size(rows.iloc[0])} pin {listed(rows['name'])} to a quarter of the range."
         if never := [name for name in table["name"].unique() if name not in set(first["name"])]:
             yield f"No size that was tried pins {listed(never)} to a quarter of the range."
 
 
-def tabulate(cells: Sequence[Cell], results: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The tables of a `Recovery`, and the `warnings` that they call for."""
+def tabulate(cases: Sequence[Case], results: Sequence[dict[str, Any]]) -> tuple[dict, list[str]]:
+    """Return the tables of a `Recovery` by name, and the warnings that they call for."""
     rows: dict[str, list[dict[str, Any]]] = {"run": [], "populations": [], "parameters": []}
-    for cell, result in zip(cells, results, strict=True):
+    for case, result in zip(cases, results, strict=True):
         if "error" not in result:
             for name, own in (result | {"run": [result["run"]]}).items():
-                rows[name] += [{**cell.size, "repeat": cell.repeat, **row} for row in own]
+                rows[name] += [{**case.size, "repeat": case.repeat, **row} for row in own]
     populations = pd.DataFrame(rows["populations"]).astype(dict.fromkeys(_SCORES, float))
     columns = [*_RUN, "name", "true", "estimate", "lower", "upper", "range"]
     parameters = pd.DataFrame(rows["parameters"], columns=columns)
     means = populations[populations["observed"] > 0].groupby(_RUN)[_SCORES].mean()
     runs = pd.DataFrame(rows["run"]).join(means, on=_RUN)
     runs["warned"] = (runs["cautions"] + runs["misfits"]) != ""
-    runs["misleading"] = (runs["band_coverage"] < _POOR_COVERAGE) | (
-        runs["r"] < runs["smoothing"] - _POOR_R
-    )
+    is_behind = runs["r"] < runs["smoothing"] - _POOR_R
+    runs["misleading"] = is_behind | (runs["band_coverage"] < _POOR_COVERAGE)
     texts = ["cautions", "misfits"]
     runs = runs[[*runs.columns.drop(texts), *texts]]
     errors = [result["error"] for result in results if "error" in result]
-    return {
-        "runs": runs,
-        "populations": populations,
-        "parameters": parameters,
-        "warnings": list(_warnings(runs, parameters, errors)),
-    }
+    tables = {"runs": runs, "populations": populations, "parameters": parameters}
+    return tables, list(_warnings(runs, parameters, errors))
 
 
 def _warnings(runs: pd.DataFrame, parameters: pd.DataFrame, errors: list[str]) -> Iterator[str]:
@@ -185,7 +163,7 @@ def _with_errors(parameters: pd.DataFrame) -> pd.DataFrame:
 
 
 def _on_growth(grid: pd.DataFrame) -> Iterator[str]:
-    """What more units bring at the longest time, and more time with the most units."""
+    """Say what more units bring at the longest time, and more time with the most units."""
     for axis, other, noun in (("units", "seconds", "units"), ("seconds", "units", "s")):
         line = grid[grid[other] == grid[other].max()].sort_values(axis)
         low, high = line.iloc[0], line.iloc[-1]
@@ -198,7 +176,7 @@ def _on_growth(grid: pd.DataFrame) -> Iterator[str]:
 
 def _size(row: pd.Series) -> str:
     trials = f" in {row['trials']:g} trials" * bool(row["trials"] > 1)
-    return f"{row['units']:g} unit{'s' * bool(row['units'] > 1)} and {row['seconds']:g} s{trials}"
+    return f"{counted(int(row['units']), 'unit')} and {row['seconds']:g} s{trials}"
 
 
 def _score(row: pd.Series) -> str:

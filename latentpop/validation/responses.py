@@ -8,9 +8,11 @@ import numpy as np
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.blocks import count_steps
+from latentpop.inference.notes import on_complete_part
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
+from latentpop.recording.presence import complete_part
 from latentpop.results.forecast import Protocol
 from latentpop.results.record import Result
 from latentpop.validation.regression import poisson_regression
@@ -30,7 +32,7 @@ class Recorded(NamedTuple):
 
 
 def homes_of(fit: Result, recording: Recording) -> np.ndarray:
-    """Each unit's place among the fit's populations, by its label or else as it was fitted."""
+    """Return each unit's place among the fit's populations, by its label or else as fitted."""
     names = fit.model.populations
     fitted = dict(zip(map(str, fit.units["unit"]), fit.units["population"], strict=True))
     homes = []
@@ -50,31 +52,29 @@ def homes_of(fit: Result, recording: Recording) -> np.ndarray:
 def trial_rates(
     recording: Recording, homes: np.ndarray, count: int, trial: int, bin: float
 ) -> np.ndarray:
-    """(whole bins, populations) Hz per unit; NaN for a population without units."""
+    """Return a trial's rates (whole bins, populations) in Hz per unit, or NaN without units."""
     spikes = slice(*np.searchsorted(recording.trial_index, [trial, trial + 1]))
     edges = bin * (np.arange(math.floor(recording.durations[trial] / bin + 1e-6) + 1) - 1e-6)
     if len(edges) < 2:
         return np.zeros((0, count))
-    counts = np.histogram2d(
-        recording.times[spikes], homes[recording.unit_index[spikes]], [edges, np.arange(count + 1)]
-    )[0]
+    times, populations = recording.times[spikes], homes[recording.unit_index[spikes]]
+    counts = np.histogram2d(times, populations, [edges, np.arange(count + 1)])[0]
     members = np.bincount(homes, minlength=count)
     return counts / (bin * np.where(members > 0, members, np.nan))
 
 
-def record_responses(fit: Result, recording: Recording, protocol: Protocol, bin: float) -> Recorded:
-    """The mean over the recorded trials of each condition."""
+def record_responses(fit: Result, given: Recording, protocol: Protocol, bin: float) -> Recorded:
+    """Average the rates over each condition's trials, in the part of them that has no gaps."""
+    recording = complete_part(given, homes_of(fit, given))[0]
     homes, count = homes_of(fit, recording), len(fit.model.populations)
     is_everywhere = all(None in each for each in protocol.stimulus_times.timings.values())
-    conditions = {
-        str(protocol.trial_ids[t]): c for c, ts in enumerate(protocol.conditions) for t in ts
-    }
+    numbered = enumerate(protocol.conditions)
+    conditions = {str(protocol.trial_ids[t]): place for place, trials in numbered for t in trials}
     places = [0 if is_everywhere else conditions.get(str(trial)) for trial in recording.trial_ids]
     if set(places) == {None}:
         raise InputError(
-            f"The stimuli name none of the spikes' trials; their first is "
-            f"{protocol.trial_ids[0]!r} and the spikes' is {recording.trial_ids[0]!r}. Use the "
-            "same ids."
+            "The stimuli name none of the spikes' trials. Use the same ids: the stimuli begin with "
+            f"trial {protocol.trial_ids[0]!r}, and the spikes with {recording.trial_ids[0]!r}."
         )
     bins = count_steps(protocol.duration, bin)
     sums, covered = np.zeros((2, len(protocol.conditions), bins, count))
@@ -85,17 +85,18 @@ def record_responses(fit: Result, recording: Recording, protocol: Protocol, bin:
             covered[place, : len(rates)] += 1
     unlisted = f"{places.count(None)} recorded trials are not in the protocol, and were not scored."
     means = sums / np.where(covered > 0, covered, np.nan)
-    return Recorded(means, covered[:, 0, 0].astype(int), [unlisted] * (None in places))
+    notes = [*[unlisted] * (None in places), *on_complete_part(given, recording, "The score uses")]
+    return Recorded(means, covered[:, 0, 0].astype(int), notes)
 
 
 def baseline_bins(protocol: Protocol, bin: float) -> int:
-    """How many lie before the first onset, or 0 if those are too few."""
+    """Count the bins before the first onset, or return 0 if those are too few."""
     onset = protocol.onset()
     return math.floor(onset / bin + 1e-6) * (onset >= _LEAST_BASELINE)
 
 
 def scale_to(predicted: np.ndarray, recorded: Recorded, before: int) -> np.ndarray:
-    """The recorded rates, scaled to the predicted ones in the first bins.
+    """Scale the recorded rates to the predicted ones in the `before` bins of the baseline.
 
     A few units' mean rate is not their population's, so only relative changes can be compared.
     """
@@ -103,25 +104,23 @@ def scale_to(predicted: np.ndarray, recorded: Recorded, before: int) -> np.ndarr
         return recorded.rates
     rates = recorded.rates[:, :before]
     weights = recorded.repeats[:, None, None] * np.isfinite(rates)
-    found, wanted = (
-        (np.nan_to_num(each) * weights).sum((0, 1)) for each in (rates, predicted[:, :before])
-    )
+    found = (np.nan_to_num(rates) * weights).sum((0, 1))
+    wanted = (np.nan_to_num(predicted[:, :before]) * weights).sum((0, 1))
     return recorded.rates * wanted / np.where(found > 0, found, np.nan)
 
 
 def r_squared(predicted: np.ndarray, recorded: Recorded, before: int) -> np.ndarray:
-    """(populations,) over all conditions from the first onset on. No response at all scores 0.
+    """Compute R² (populations,) over all conditions, from the first onset on.
 
-    Without bins `before` that, it is the recording's mean rate that scores 0.
+    Staying at the baseline scores 0. Without bins `before` the onset, the mean rate does.
     """
     true = scale_to(predicted, recorded, before)[:, before:]
     is_known = np.isfinite(true)
     true = np.nan_to_num(true)
     mean = true.sum((0, 1)) / np.maximum(is_known.sum((0, 1)), 1)
     rest = predicted[:, :before].mean((0, 1)) if before else mean
-    error, response = (
-        ((each - true) ** 2 * is_known).sum((0, 1)) for each in (predicted[:, before:], rest)
-    )
+    error = ((predicted[:, before:] - true) ** 2 * is_known).sum((0, 1))
+    response = ((rest - true) ** 2 * is_known).sum((0, 1))
     return 1 - error / np.where(response > 0, response, np.nan)
 
 
@@ -131,9 +130,8 @@ def _design(stimulus_times: StimulusTimes, trial: int | str, bins: int, bin: flo
     for name in stimulus_times.timings:
         timing = stimulus_times.timing(name, trial)
         for lags in [*[None] * (not timing.is_events), *pairwise(_LAGS)]:
-            columns.append(
-                sample_signal(Signal(name, timing, lags), edges).reshape(bins, 10).mean(1)
-            )
+            fine = sample_signal(Signal(name, timing, lags), edges)
+            columns.append(fine.reshape(bins, 10).mean(1))
     return np.column_stack(columns)
 
 
@@ -145,15 +143,13 @@ def regressions(
     protocol: Protocol,
     bin: float,
 ) -> dict[str, np.ndarray]:
-    """What a linear filter and a Poisson GLM of the stimuli predict, fitted to these spikes.
+    """Fit a linear filter and a Poisson GLM of the stimuli, and return what they predict.
 
     Each is (conditions, bins, populations) in Hz.
     """
     rates = [trial_rates(recording, homes, count, t, bin) for t in range(recording.num_trials)]
-    pairs = zip(recording.trial_ids, rates, strict=True)
-    design = np.vstack(
-        [_design(stimulus_times, trial, len(each), bin) for trial, each in pairs if len(each)]
-    )
+    lengths = zip(recording.trial_ids, map(len, rates), strict=True)
+    design = np.vstack([_design(stimulus_times, trial, n, bin) for trial, n in lengths if n])
     bins, scale = count_steps(protocol.duration, bin), np.maximum(abs(design).max(0), 1e-12)
     new = np.array([_design(stimulus_times, trial, bins, bin) for trial in protocol.firsts]) / scale
     design, per_hertz = design / scale, bin * np.maximum(np.bincount(homes, minlength=count), 1)

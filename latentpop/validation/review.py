@@ -28,8 +28,7 @@ _SPIKES, _SECONDS = 2000, (20.0, 40.0)
 #: The error bar comes from this many blocks of time, and needs this many spikes.
 _BLOCKS, _FEWEST_SPIKES = 20, 30
 _PENALTY = (1.0,)  # with a feature or two, no choice is needed
-#: Seconds. A quick filter's mean is noisy, so the readout may take it blurred a little.
-#: The default method has no such noise.
+#: Seconds. Where the quick activity is noisy, the readout may take it blurred by this much.
 _BLURS = (0.0, 0.015, 0.04)
 _FEWEST_INTERVALS = 10
 #: A unit is a clear misfit if its distance exceeds that of chance (at 1%) by this much.
@@ -89,8 +88,8 @@ def review(fit: Result, seed: int = 0) -> Review:
     groups, recording = homes[chosen], complete.select([complete.unit_ids[u] for u in chosen])
     seconds = float(np.clip(_SPIKES / max(recording.rates.sum(), 1e-9), *_SECONDS))
     openings = splits.is_time_locked(fit.model)
-    stretches = splits.sample_time(recording, seconds, random, openings=openings)
-    recording = splits.cut(recording, stretches)
+    segments = splits.sample_time(recording, seconds, random, openings=openings)
+    recording = splits.cut(recording, segments)
     with threadpool_limits(1):
         prediction = _predict(fit, recording, groups, random)
         rescaled = fit._fitted_for(recording, warn=False).rescaled_intervals(recording, random)
@@ -100,15 +99,11 @@ def review(fit: Result, seed: int = 0) -> Review:
     scope = (
         f"These checks use {recording.num_units} of {whole.num_units} units and "
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
-        "fitted to the same spikes, those of the left-out units too, which flatters the model"
+        "fitted to the same spikes, those of the left-out units too, which flatters the model. "
+        "The command latentpop check refits without the test spikes."
     )
     if fit._fitted.is_noisy:
-        scope += (
-            "; the quick inference that is used here costs it a little. latentpop check refits "
-            "without the test spikes, and infers more carefully."
-        )
-    else:
-        scope += ". latentpop check refits without the test spikes."
+        scope += " It also avoids the quick inference used here, which costs the model a little."
     warnings = (*on_prediction(prediction), *on_rescaling(table), *misfits)
     return Review(prediction, table, tuple(rescaled), checks, scope, warnings)
 
@@ -123,19 +118,19 @@ def quick_activity(
 def check_replicas(
     data: predictive.Parts, replicas: Sequence[predictive.Parts], groups: Sequence[object]
 ) -> tuple[Predictive, list[str]]:
-    """The predictive checks, and a sentence for each that clearly fails."""
+    """Return the predictive checks, and a sentence for each that clearly fails."""
     checks = predictive.compare(data, replicas, groups)
     ranked = [data[0].unit_ids[unit] for unit in predictive.rank_units(data)]
     return checks, predictive.misfits(checks, ranked, sum(part.durations.sum() for part in data))
 
 
 def in_blocks(values: np.ndarray, blocks: int = _BLOCKS) -> np.ndarray:
-    """Sums (blocks, ...) of (bins, ...) over consecutive blocks of time."""
+    """Sum (bins, ...) over consecutive blocks of time, to (blocks, ...)."""
     return np.array([block.sum(0) for block in np.array_split(values, blocks)])
 
 
 def summarize(model: np.ndarray, smoothing: np.ndarray, spikes: np.ndarray) -> Prediction | None:
-    """The prediction, from the two methods' gains (bits) and the spikes in (blocks,) of time."""
+    """Score the two methods from their gains (bits) and the spikes in (blocks,) of time."""
     if spikes.sum() < _FEWEST_SPIKES:
         return None
     totals = np.array([model, smoothing, model - smoothing])
@@ -149,15 +144,9 @@ def rescaling_table(unit_ids: Sequence[object], rescaled: Sequence[np.ndarray]) 
     tests = np.full((len(counts), 2), np.nan)
     for unit in np.flatnonzero(counts >= _FEWEST_INTERVALS).tolist():
         tests[unit] = ks_1samp(rescaled[unit], expon.cdf)[:2]
-    return pd.DataFrame(
-        {
-            "unit": pd.Index(unit_ids),
-            "intervals": counts,
-            "distance": tests[:, 0],
-            "p_value": tests[:, 1],
-            "misfit": tests[:, 0] > 1.63 / np.sqrt(np.maximum(counts, 1)) + _DISTANCE_MARGIN,
-        }
-    )
+    table = pd.DataFrame({"unit": pd.Index(unit_ids), "intervals": counts})
+    limit = 1.63 / np.sqrt(np.maximum(counts, 1)) + _DISTANCE_MARGIN
+    return table.assign(distance=tests[:, 0], p_value=tests[:, 1], misfit=tests[:, 0] > limit)
 
 
 def on_prediction(prediction: Prediction | None) -> list[str]:
@@ -186,7 +175,7 @@ def on_rescaling(units: pd.DataFrame) -> list[str]:
 def _predict(
     fit: Result, recording: Recording, groups: np.ndarray, random: np.random.Generator
 ) -> Prediction | None:
-    """Co-smoothing whose readout is trained on alternate blocks of time and scored on the rest."""
+    """Co-smooth with a readout that is trained on alternate blocks, and scored on the rest."""
     counts, bins = cosmoothing.count_spikes(recording, BIN), cosmoothing.whole_bins(recording, BIN)
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
@@ -203,15 +192,12 @@ def _predict(
     for method, (raw, widths) in enumerate(((inferred, blurs), (pooled, cosmoothing.WIDTHS))):
         # All folds at once, since smoothing costs by the trial and hardly by the column.
         cuts = np.cumsum([part.shape[1] for part in raw])[:-1]
-        smoothed = [
-            np.hsplit(cosmoothing.smooth_counts(np.hstack(raw), bins, width / BIN), cuts)
-            for width in widths
-        ]
+        joined = (cosmoothing.smooth_counts(np.hstack(raw), bins, width / BIN) for width in widths)
+        smoothed = [np.hsplit(columns, cuts) for columns in joined]
         for out, *settings in zip(folds, *smoothed, strict=True):
             for test in cosmoothing.halves(len(counts)):
                 pairs = (cosmoothing.log_rates(rates[~test], rates[test]) for rates in settings)
-                expected[method][np.ix_(test, out)] = cosmoothing.cosmooth(
-                    pairs, counts[~test][:, out], _PENALTY
-                )
+                found = cosmoothing.cosmooth(pairs, counts[~test][:, out], _PENALTY)
+                expected[method][np.ix_(test, out)] = found
     model, smoothing = (in_blocks(cosmoothing.gains(one, counts).sum(1)) for one in expected)
     return summarize(model, smoothing, in_blocks(counts.sum(1)))

@@ -16,7 +16,7 @@ SMOOTHING, MARGIN = 0.1, 5.0  # s, Hz
 
 
 def leader(difference: np.ndarray, bin: float) -> np.ndarray:
-    """Who last led by the margin in each bin: +1 the first, -1 the second, and 0 nobody yet.
+    """Say who last led by the margin in each bin: +1 the first, -1 the second, 0 nobody yet.
 
     `difference` (..., bins) is in Hz, and `bin` in seconds.
 
@@ -30,31 +30,23 @@ def leader(difference: np.ndarray, bin: float) -> np.ndarray:
 
 
 def count_switches(activity: pd.DataFrame, pair: Sequence[str] = ("E1", "E2")) -> pd.Series:
-    """The number of switches by trial, in a table `trial,time,population,rate`."""
-    counts = {}
-    for trial, difference in _differences(activity, pair, ["trial"]).items():
-        sides = leader(difference.to_numpy(), _bin_of(difference))
-        counts[trial[0]] = np.count_nonzero(sides[1:] * sides[:-1] < 0)
-    return pd.Series(counts, name="switches", dtype=int).rename_axis("trial")
+    """Count the switches by trial, in a table `trial,time,population,rate`."""
+    leaders = _leaders(activity, pair, ["trial"])
+    counts = leaders.map(lambda sides: np.count_nonzero(sides[1:] * sides[:-1] < 0))
+    return counts.astype(int).rename("switches")
 
 
 def switch_probability(activity: pd.DataFrame, pair: Sequence[str] = ("E1", "E2")) -> pd.Series:
-    """By amplitude, the share of a `Response`'s trials that end with `pair[1]` in the lead.
+    """Return, by amplitude, the share of a `Response`'s trials that end with `pair[1]` leading.
 
     Perturb on the condition that `pair[0]` leads. Amplitude 0 gives the spontaneous switches.
     """
-    ends = {
-        key: leader(difference.to_numpy(), _bin_of(difference))[-1] < 0
-        for key, difference in _differences(activity, pair, ["amplitude", "trial"]).items()
-    }
-    switched = pd.Series(ends, name="switched").rename_axis(["amplitude", "trial"])
-    return switched.groupby("amplitude", sort=False).mean()
+    ends = _leaders(activity, pair, ["amplitude", "trial"]).map(lambda sides: sides[-1] < 0)
+    return ends.astype(bool).groupby("amplitude", sort=False).mean().rename("switched")
 
 
-def _differences(
-    activity: pd.DataFrame, pair: Sequence[str], keys: list[str]
-) -> dict[tuple, pd.Series]:
-    """The pair's difference by time, for each value of `keys`."""
+def _leaders(activity: pd.DataFrame, pair: Sequence[str], keys: list[str]) -> pd.Series:
+    """Return the array of `leader` for each value of `keys`."""
     known = list(activity["population"].unique())
     for name in pair:
         if name not in known:
@@ -62,13 +54,10 @@ def _differences(
     first, second = (
         activity[activity["population"] == name].set_index([*keys, "time"])["rate"] for name in pair
     )
-    table = (first - second).rename("difference").reset_index()
-    return {
-        key: rows.set_index("time")["difference"].sort_index()
-        for key, rows in table.groupby(keys, sort=False)
-    }
 
+    def sides_in(difference: pd.Series) -> np.ndarray:
+        by_time = difference.droplevel(keys).sort_index()
+        bin = by_time.index[1] - by_time.index[0] if len(by_time) > 1 else 1.0
+        return leader(by_time.to_numpy(), bin)
 
-def _bin_of(difference: pd.Series) -> float:
-    times = difference.index
-    return float(times[1] - times[0]) if len(times) > 1 else 1.0
+    return (first - second).groupby(keys, sort=False).apply(sides_in)

@@ -37,28 +37,27 @@ class Truth(NamedTuple):
     def record(
         self, observe: Mapping[str, int], durations: Sequence[float], bin: float, seed: int
     ) -> tuple[Recording, pd.DataFrame]:
-        """Spikes and true activity of the neuron level, in trials of whole bins (seconds)."""
+        """Simulate neuron by neuron, and return these trials' spikes and true activity."""
         run: Any = simulate_family if isinstance(self.network, Family) else simulate
         # Trials are simulated at one length, so very unequal ones are cut from a single run.
         apart = max(durations) <= 4 * np.mean(durations) or splits.is_time_locked(self.network)
         starts = np.zeros(len(durations)) if apart else np.cumsum(durations) - durations
-        stretches = [
-            splits.Stretch(trial * apart, start, start + duration)
+        segments = [
+            splits.Segment(trial * apart, start, start + duration)
             for trial, (start, duration) in enumerate(zip(starts, durations, strict=True))
         ]
-        longest, trials = max(one.stop for one in stretches), len(durations) if apart else 1
+        longest, trials = max(one.stop for one in segments), len(durations) if apart else 1
         result = run(self.network, longest, observe=observe, trials=trials, bin=bin, seed=seed)
         tables = dict(list(result.activity.groupby("trial")))
         parts = []
-        for number, (trial, start, stop) in enumerate(stretches):
+        for number, (trial, start, stop) in enumerate(segments):
             times = tables[trial]["time"]
             rows = tables[trial][times.between(start - bin / 2, stop - bin / 2)]
             parts.append(rows.assign(trial=number, time=(rows["time"] - start).round(9).abs()))
         # The trials are new ones, and not parts of the run.
-        zeros, ids = np.zeros(len(stretches)), range(len(stretches))
-        spikes = revise(
-            splits.cut(result.recording, stretches), starts=zeros, _zeros=zeros, _parents=ids
-        )
+        zeros, ids = np.zeros(len(segments)), range(len(segments))
+        spikes = splits.cut(result.recording, segments)
+        spikes = revise(spikes, starts=zeros, _zeros=zeros, _parents=ids)
         return spikes, pd.concat(parts, ignore_index=True)
 
     @property
@@ -87,14 +86,11 @@ class Source(NamedTuple):
 
 
 def from_fit(fit: Result) -> Source:
-    is_default = fit.is_default
-    homes = list(fit.units["population"])
+    is_default, draws = fit.is_default, fit.draws
     labelled = len(fit.model.populations) == 1 or any(fit.recording.populations)
 
     def draw(random: np.random.Generator) -> Truth:
-        values = {}
-        if fit.model.unknowns:
-            values = fit.draws.iloc[random.integers(len(fit.draws))].to_dict()
+        values = draws.iloc[random.integers(len(draws))].to_dict() if draws.size else {}
         # Another fit numbers the input's states in its own way.
         scored = {name: value for name, value in values.items() if not is_state_value(name)}
         return Truth(fit.model.fix(values), scored, None if is_default else fit.model, labelled)
@@ -105,7 +101,7 @@ def from_fit(fit: Result) -> Source:
         f"{'' if labelled else ', without the labels of its units'}. This shows what the data can "
         "tell if the model is right; latentpop check asks whether it is."
     )
-    if labelled and len(set(homes)) > 1 and None in fit.recording.populations:
+    if labelled and fit.units["population"].nunique() > 1 and None in fit.recording.populations:
         note += " All simulated units have labels, although some of yours do not."
     return Source(draw, note)
 
@@ -170,7 +166,7 @@ def _from_stated(model: Network, truth: Any) -> Source:
 
 
 def _true_values(model: Network, truth: Network) -> dict[str, float]:
-    """Each unknown's value in `truth`, where all of the numbers that it stands for agree."""
+    """Read each unknown's value from `truth`, if all of the numbers that it stands for agree."""
     numbers = {(slot.array, slot.position): slot.factor for slot in slots_of(truth)}
     found: dict[str, set[float]] = {name: set() for name in model.unknowns}
     for slot in slots_of(model):
@@ -184,10 +180,8 @@ def _true_values(model: Network, truth: Network) -> dict[str, float]:
 
 def _draw_plausible(model: Network, random: np.random.Generator) -> Truth:
     for _ in range(_ATTEMPTS):
-        network = model.fix(
-            {name: ends.quantile(random.random()) for name, ends in model.unknowns.items()}
-        )
-        seed = int(random.integers(2**32))
+        values = {name: ends.quantile(random.random()) for name, ends in model.unknowns.items()}
+        network, seed = model.fix(values), int(random.integers(2**32))
         pilot = simulate(network, 1, level="meso", observe=0, trials=8, bin=1, seed=seed)
         if pilot.activity.groupby("population")["rate"].mean().between(*_PLAUSIBLE).all():
             return Truth(network, _true_values(model, network), model)

@@ -13,19 +13,9 @@ SAVED = Path(__file__).resolve().parents[1] / "inference" / "saved" / "version-1
 def test_perturb_writes_what_the_python_call_returns(run, models, tmp_path):
     model = models / "known.toml"
     outcome = run(
-        *(
-            "perturb",
-            model,
-            "--target",
-            "E",
-            "--amplitude",
-            5,
-            "--amplitude",
-            -5,
-            "--out",
-            tmp_path,
-        ),
+        *("perturb", model, "--target", "E", "--amplitude", 5, "--amplitude", -5),
         *("--duration", 0.01, "--when", "E > 5", "--after", 0.1, "--trials", 4, "--seed", 3),
+        *("--out", tmp_path),
     )
     assert outcome.code == 0, outcome.error
     assert {path.name for path in tmp_path.iterdir()} == {*outputs.RESPONSE.names, RECORD}

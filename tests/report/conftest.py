@@ -76,7 +76,8 @@ def make_fit(
         "heterogeneity": None,
         "notes": (),
         "converged": True,
-        "_fitted": saved._fitted._replace(values=draws, population=homes),
+        "_fitted": dataclasses.replace(saved._fitted, population=homes),
+        "draws": draws,
     }
     return with_fields(saved, **(fields | changes))
 
@@ -138,13 +139,17 @@ def make_default_fit(count=2, states=3, units=6, *, coupled=False, **changes):
             [(stage, k, 100 * n - 8 / k) for stage, n in runs.items() for k in range(1, n + 1)],
             columns=["stage", "iteration", "objective"],
         ),
-        "_fitted": base._fitted._replace(values=draws),
+        "_fitted": lp.load(SAVED.with_name("version-3"))._fitted,
+        "draws": draws,
     }
     return with_fields(base, **(fields | changes))
 
 
 def with_fields(fit, **changes):
     """A copy of a fit with these attributes, whether or not it stores them as fields."""
+    model, draws = changes.pop("model", fit.model), changes.pop("draws", fit._fitted.values)
+    fitted = changes.get("_fitted", fit._fitted)
+    changes["_fitted"] = dataclasses.replace(fitted, model=model, values=draws)
     own = {field.name for field in dataclasses.fields(fit)}
     extra = {name: changes.pop(name) for name in set(changes) - own}
     fit = dataclasses.replace(fit, **changes)

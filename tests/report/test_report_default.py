@@ -12,10 +12,12 @@ import pytest
 
 import latentpop as lp
 from latentpop import plots
+from latentpop.model.stimuli import Timing
 from latentpop.report import dynamics, estimates, traits, verdict
-from latentpop.report.display import summary_html
-from latentpop.report.page import render_report
+from latentpop.report.page import render_report, summary_html
+from latentpop.report.wording import describe_stimuli
 from latentpop.support.notes import Note
+from latentpop.validation import truths
 
 SAVED = Path(__file__).parents[1] / "inference" / "saved"
 
@@ -118,8 +120,11 @@ def test_a_state_at_the_end_of_a_users_range_is_named(fit, changed):
 
 
 def test_the_dynamics_and_the_correction_are_stated(page):
-    assert "over a shared input alone 0.091 ± 0.013" in text_of(page, "circuit")
-    assert "over the input and adaptation 0.004 ± 0.002" in text_of(page, "circuit")
+    assert "Recovery after a spike, over a shared input alone 0.091 ± 0.013" in text_of(
+        page, "circuit"
+    )
+    assert "over the input and recovery 0.004 ± 0.002" in text_of(page, "circuit")
+    assert "daptation" not in text_of(page)
     assert "P1 by 16%" in text_of(page, "activity")
 
 
@@ -129,8 +134,10 @@ def test_states_and_recovery_match_their_closed_forms(fit, changed):
     fit = changed(
         fit,
         model=lp.Network({"E": neuron}, switching={"dwell": [0.3, 0.1], "level": {"E": [1, -2]}}),
-        parameters=pd.DataFrame({"name": ["E.recovery_jump.2"], "estimate": -1.0}),
-        _fitted=fit._fitted._replace(values=np.linspace(-1.92, -0.08, 93)[:, None]),
+        parameters=pd.DataFrame({"name": ["E.recovery_jump.2"], "estimate": -1.0}).assign(
+            lower=-2, upper=0
+        ),
+        draws=np.linspace(-1.92, -0.08, 93)[:, None],
     )
     states = dynamics.states_of(fit)
     assert (states.numbers.tolist(), states.level.tolist()) == ([2, 1], [[-2], [1]])
@@ -147,7 +154,7 @@ def test_states_and_recovery_match_their_closed_forms(fit, changed):
 def test_independent_units_have_no_states_and_no_recurrence(default_fit):
     text = text_of(render_report(default_fit(1, 1)), "circuit")
     assert "no connections or inputs" in text
-    assert not re.search("state|Recurrence|shared input", text)
+    assert not re.search("state|Recurrent|shared input", text)
 
 
 def test_twenty_populations_give_a_bounded_page(default_fit):
@@ -187,3 +194,40 @@ def test_the_tables_of_findings_are_not_cut_off(browser, page, width):
     assert browser.run("document.documentElement.scrollWidth") <= width
     boxes = "[...document.querySelectorAll('div.wrap .scroll')]"
     assert browser.run(f"{boxes}.map((box) => box.scrollWidth - box.clientWidth)") == [0] * 4
+
+
+def test_a_condition_is_named_by_its_waveform():
+    fit = lp.load(SAVED / "version-3-cell-types")
+    assert plots.plot_evoked(fit).get_title("left") == "light: a pulse of 8 ms, up to 1"
+    assert "Condition 1 (light: a pulse of 8 ms, up to 1)" in text_of(render_report(fit), "evoked")
+
+
+@pytest.mark.parametrize(
+    ("times", "values", "words"),
+    [
+        ([0.1, 0.108], [1, 0], "s: a pulse of 8 ms at 100 ms, up to 1"),
+        (
+            [0, 0.01, 0.1, 0.11],
+            [-2, 0, -3, 0],
+            "s: 2 pulses within 110 ms, down to \N{MINUS SIGN}3",
+        ),
+        ([-1, 0.5, 9], [1, 2, 7], "s: a varying signal of 2 s, up to 2"),
+        ([0, 3], [0, 1], "no stimulus"),
+        ([0.5], None, "s: 1 event at 500 ms"),
+        ([0, 0.2, 1.5, 4], None, "s: 3 events within 1.5 s"),
+        ([], None, "no stimulus"),
+    ],
+)
+def test_a_waveform_is_put_into_words(times, values, words):
+    timing = Timing(np.array(times, float), np.array(values or [1] * len(times)), values is None)
+    assert describe_stimuli({"s": timing}, 2.0) == words
+
+
+def test_a_fit_with_one_draw_is_perturbed_validated_and_plotted(changed):
+    fit = lp.load(SAVED / "version-1")
+    fit = changed(fit, draws=fit.draws.to_numpy()[:1], converged=True)
+    response = lp.perturb(fit, "E", 1, at=0.05, after=0.05, trials=3)
+    assert response.description.endswith("3 meso trials over 1 posterior draw.")
+    truth = truths.from_fit(fit).draw(np.random.default_rng(0))
+    assert truth.values == fit.draws.iloc[0].to_dict()
+    assert len(plots.plot_parameters(fit).get_yticks()) == len(fit.parameters)

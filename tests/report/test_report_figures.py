@@ -61,7 +61,7 @@ def test_the_circuit_draws_each_weight_from_its_source_with_its_sign(fit, change
         {"E": {"I": "-J", "E": 0}, "I": {"E": 7, "I": {"low": -5, "high": 5}}},
         parameters={"J": {"low": 0, "high": 30}},
     )
-    values = {"estimate": [20, 1], "lower": [18, -1], "upper": [23, 2]}
+    values = {"estimate": [20, 1], "lower": [18, -1], "upper": [23, 2], "flag": ""}
     fit = changed(
         fit, model=model, parameters=pd.DataFrame({"name": list(model.unknowns), **values})
     )
@@ -88,7 +88,7 @@ def test_densities_match_closed_forms_on_one_scale(fit, changed):
     values[:, list(fit.model.unknowns).index(name)] = stats.halfnorm.ppf(quantiles, scale=0.5)
     grid = np.linspace(0, 10, 4001)
     priors = {name: (grid, 7 * stats.norm.pdf(grid, 6.05, 0.05))}
-    fit = changed(fit, priors=priors, _fitted=fit._fitted._replace(values=values))
+    fit = changed(fit, priors=priors, draws=values)
     (unknown,) = (row for row in estimates.unknowns_of(fit) if row.name == name)
     at, peak = 10 * unknown.shares, stats.norm.pdf(0, 0, 0.05)
     assert peak * unknown.posterior == pytest.approx(stats.halfnorm.pdf(at, scale=0.5), abs=0.04)

@@ -17,9 +17,8 @@ from hypothesis import strategies as st
 
 import latentpop as lp
 from latentpop.report import verdict, viewer
-from latentpop.report.display import summary_html
-from latentpop.report.markup import table_of
-from latentpop.report.page import render_report
+from latentpop.report.page import render_report, summary_html
+from latentpop.report.tables import table_of
 from latentpop.report.wording import with_interval
 from latentpop.support.notes import Note
 from latentpop.validation.review import Prediction, review
@@ -129,7 +128,7 @@ def test_what_the_data_left_open_is_named(fit, changed):
         fit,
         parameters=fit.parameters.assign(flag=flags),
         units=fit.units.assign(probability=[1, 0.6, 1, 1, 1, 0.95]),
-        _fitted=fit._fitted._replace(values=draws),
+        draws=draws,
     )
     finding = verdict.on_determination(doubtful)
     assert (finding.state, finding.answer) == ("caution", "3 of 14 unknowns in doubt")
@@ -137,7 +136,7 @@ def test_what_the_data_left_open_is_named(fit, changed):
         "Left at the prior, so unmeasured: E.tau_mem, E.threshold_spread.",
         "Pressed against an end of the range: E.threshold.",
         "Units whose population is in doubt: 1.",
-        "Fixed only in pairs: I.tau_mem with I.threshold.",
+        "Determined only in combination: I.tau_mem with I.threshold.",
     ]
 
 
@@ -151,7 +150,7 @@ def test_a_fit_without_intervals_claims_none(fit, changed, factor):
         parameters=bare(fit.parameters, "estimate").assign(flag="point estimate"),
         activity=bare(fit.activity, "rate"),
         units=bare(fit.units, "threshold", "threshold_"),
-        _fitted=fit._fitted._replace(values=fit.parameters["estimate"].to_numpy()[None]),
+        draws=fit.parameters["estimate"].to_numpy()[None],
     )
     for html in (render_report(fit, None), summary_html(fit)):
         assert "Uncertainty not measured" in html

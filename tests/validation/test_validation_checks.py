@@ -1,6 +1,7 @@
 """The checks for real data. Most models here have no unknowns, so that their fits are cheap."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,8 @@ def poisson(seed, units=4, seconds=100, rate=10):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def few_particles():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("latentpop.inference.particles.smoother._BUDGET", 0)
+def few_particles(quick_particles):
+    with quick_particles():
         yield
 
 
@@ -169,11 +169,8 @@ def test_a_default_fit_hands_on_nothing_that_it_learnt():
 
 
 def test_a_held_out_units_test_spikes_do_not_reach_its_prediction(spikes, right, monkeypatch):
-    monkeypatch.setattr(heldout, "_INFERENCES", 1)
-    monkeypatch.setattr(heldout, "_READOUT_SECONDS", 1)
-    monkeypatch.setattr(heldout, "_UNIT_FOLDS", 2)
     test = lp.simulate(circuit(), 1, observe=8, seed=1).recording
-    predicted = []
+    predicted, effort = [], {"inferences": 1, "readout_seconds": 1, "unit_folds": 2}
 
     def keep(expected, counts):
         predicted.append(expected)
@@ -181,15 +178,14 @@ def test_a_held_out_units_test_spikes_do_not_reach_its_prediction(spikes, right,
 
     monkeypatch.setattr(heldout.cosmoothing, "gains", keep)
     for recording in (test, without(test, (test.unit_index == 0) & (test.times > 0.2))):
-        heldout._cosmooth(right, recording, 0.02, np.random.default_rng(0))
+        heldout.cosmooth(right, recording, 0.02, np.random.default_rng(0), **effort)
     same = [np.array_equal(*pair) for pair in zip(predicted[:4], predicted[4:], strict=True)]
     # Both methods are unmoved where unit 0 is held out, and moved where it is held in.
     assert same in ([True, True, False, False], [False, False, True, True])
 
 
 def test_the_command_checks_a_saved_fit(right, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(heldout, "_INFERENCES", 1)
-    monkeypatch.setattr(heldout, "_UNIT_FOLDS", 2)
+    monkeypatch.setattr(heldout, "cosmooth", partial(heldout.cosmooth, inferences=1, unit_folds=2))
     right.save(tmp_path)
     with pytest.raises(SystemExit) as end:
         main(["check", str(tmp_path), "--folds", "2", "--jobs", "1", "--out", str(tmp_path)])

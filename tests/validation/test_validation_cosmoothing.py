@@ -68,7 +68,7 @@ def test_smoothing_comes_near_the_true_rates_and_gains_nothing_from_noise():
     trains = [times[random.random(len(times)) < rate / 1000] for _ in range(8)]
     trains += [np.sort(random.uniform(0, 60, 700)) for _ in range(8)]
     recording = lp.Recording.from_trains(trains, duration=60)
-    parts = [splits.cut(recording, [splits.Stretch(0, *ends)]) for ends in ((0, 40), (40, 60))]
+    parts = [splits.cut(recording, [splits.Segment(0, *ends)]) for ends in ((0, 40), (40, 60))]
     seen, new = (cosmoothing.count_spikes(part, 0.02) for part in parts)
     held_in = [part.select(range(6)) for part in parts]
     candidates = list(cosmoothing.smoothing_candidates(*held_in, 0.02))
@@ -114,7 +114,7 @@ def test_whole_trials_keep_their_ids_and_labels():
     recording = lp.Recording(
         [0.1, 0.2], ["u", 7], trials=["b", "a"], populations={"u": "E"}, duration=1
     )
-    assert splits.cut(recording, [splits.Stretch(1, 0, 1)]) == recording.select(trials="b")
+    assert splits.cut(recording, [splits.Segment(1, 0, 1)]) == recording.select(trials="b")
 
 
 def test_units_are_dealt_out_and_sampled_by_group():
@@ -129,6 +129,6 @@ def test_units_are_dealt_out_and_sampled_by_group():
 @pytest.mark.parametrize("openings", [False, True])
 def test_a_sample_of_time_keeps_to_its_budget(durations, openings):
     recording = lp.Recording([0.1], [0], trials=[0], duration=dict(enumerate(durations)))
-    stretches = splits.sample_time(recording, 30, np.random.default_rng(0), openings=openings)
-    assert sum(stop - start for _, start, stop in stretches) == pytest.approx(30, abs=1)
-    assert not openings or all(stretch.start == 0 for stretch in stretches)
+    segments = splits.sample_time(recording, 30, np.random.default_rng(0), openings=openings)
+    assert sum(stop - start for _, start, stop in segments) == pytest.approx(30, abs=1)
+    assert not openings or all(segment.start == 0 for segment in segments)

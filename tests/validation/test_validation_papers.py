@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import latentpop as lp
-from latentpop.report.paper_plots import plot_panels
+from latentpop.report.validation_plots import plot_panels
 from latentpop.validation.papers import clusters, competition, uncoupled
 from latentpop.validation.papers.bench import Bench, read_model
-from latentpop.validation.papers.catalogue import EXPERIMENTS
+from latentpop.validation.papers.catalogue import EXPERIMENTS, load_experiment
 
 
 def test_the_renewal_formula_gives_the_published_numbers():
@@ -56,7 +56,7 @@ def test_the_changing_trial_speeds_up():
 
 
 def test_every_listed_experiment_exists():
-    assert all(callable(about.load(name)) for name, about in EXPERIMENTS.items())
+    assert all(callable(load_experiment(name)) for name in EXPERIMENTS)
 
 
 @pytest.mark.slow
@@ -64,6 +64,6 @@ def test_every_listed_experiment_exists():
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_an_experiment_runs_at_its_smallest(name, fit):
     bench = Bench(1, np.random.default_rng(0), lambda *_: None, lp.perturb, fit)
-    findings = EXPERIMENTS[name].load(name)(bench)
+    findings = load_experiment(name)(bench)
     assert not findings.table()["ours"].str.contains("nan").any()
     assert len(plot_panels(name, findings.panels).axes) == len(findings.panels)

@@ -11,7 +11,7 @@ import pytest
 import latentpop as lp
 from latentpop import families
 from latentpop.cli import main
-from latentpop.validation import cells, grid, truths
+from latentpop.validation import cases, truths
 
 DATA = Path(__file__).resolve().parents[2] / "data"
 CELL = {"size": 200, "tau_mem": 0.01, "resting_potential": 5, "refractory": 0.002}
@@ -24,15 +24,15 @@ TRUTH = {"E.threshold": 2.0}
 
 @pytest.fixture
 def ran(monkeypatch):
-    """The cells that ran, with scores that grow with the units and intervals with the time."""
+    """The cases that ran, with scores that grow with the units and intervals with the time."""
     ran = []
 
-    def run_cell(_, cell):
-        if len(ran) == run_cell.interrupt_at:
+    def run_case(_, case):
+        if len(ran) == run_case.interrupt_at:
             raise KeyboardInterrupt
-        ran.append(cell)
-        units, seconds = cell.size["units"], cell.size["seconds"]
-        scores = {"r": units / (units + 2), "smoothing": 0.5, "band_coverage": run_cell.coverage}
+        ran.append(case)
+        units, seconds = case.size["units"], case.size["seconds"]
+        scores = {"r": units / (units + 2), "smoothing": 0.5, "band_coverage": run_case.coverage}
         interval = {"estimate": 2.1, "lower": 2.1 - 4 / seconds, "upper": 2.1 + 4 / seconds}
         return {
             "run": {"converged": True, "swapped": False, "cautions": "", "misfits": ""},
@@ -40,8 +40,8 @@ def ran(monkeypatch):
             "parameters": [{"name": "E.threshold", "true": 2.0, **interval, "range": 6.0}],
         }
 
-    run_cell.interrupt_at, run_cell.coverage = None, 0.9
-    monkeypatch.setattr(cells, "run_cell", run_cell)
+    run_case.interrupt_at, run_case.coverage = None, 0.9
+    monkeypatch.setattr(cases, "run_case", run_case)
     return ran
 
 
@@ -49,12 +49,11 @@ def validate(**options):
     return lp.validate(MODEL, **{"truth": TRUTH, "repeats": 2, "jobs": 1, **options})
 
 
-def test_the_command_recovers_a_known_circuit(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("latentpop.inference.particles.smoother._BUDGET", 0)
+def test_the_command_recovers_a_known_circuit(tmp_path, capsys, quick_particles):
     MODEL.to_toml(tmp_path / "model.toml")
     command = ["validate", str(tmp_path / "model.toml"), "--truth", "E.threshold=2", "--jobs", "1"]
     command += ["--observe", "12", "--duration", "2", "--repeats", "1", "--out", str(tmp_path)]
-    with pytest.raises(SystemExit) as end:
+    with quick_particles(), pytest.raises(SystemExit) as end:
         main(command)
     said = capsys.readouterr()
     assert end.value.code == 0, said.err
@@ -82,19 +81,19 @@ def test_the_advice_names_the_least_that_is_enough(ran):
 
 
 def test_a_fit_that_misleads_is_called_out(ran):
-    cells.run_cell.coverage = 0.4
+    cases.run_case.coverage = 0.4
     with pytest.warns(lp.FitWarning, match="2 of 2 fits mislead.* 2 of those gave no warning"):
         validate()
 
 
-def test_an_interrupted_run_resumes_and_a_damaged_cell_is_redone(ran, tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_and_a_damaged_case_is_redone(ran, tmp_path, monkeypatch):
     monkeypatch.setattr(lp.Validation, "save", lambda *_: None)
     whole = validate(observe=[2, 10])
-    cells.run_cell.interrupt_at = 4 + 3
+    cases.run_case.interrupt_at = 4 + 3
     with pytest.raises(KeyboardInterrupt):
         validate(observe=[2, 10], out=tmp_path)
-    cells.run_cell.interrupt_at = None
-    kept = sorted((tmp_path / cells.FOLDER).iterdir())
+    cases.run_case.interrupt_at = None
+    kept = sorted((tmp_path / cases.FOLDER).iterdir())
     assert [len(json.loads(path.read_text())) for path in kept] == [3] * 3
     kept[0].write_text("{")
     ran.clear()
@@ -104,14 +103,14 @@ def test_an_interrupted_run_resumes_and_a_damaged_cell_is_redone(ran, tmp_path, 
     assert len(ran) == 2 + 5
 
 
-def test_every_setting_is_in_a_cells_key(ran):
+def test_every_setting_is_in_a_cases_key(ran):
     changes = [{}, {"seed": 1}, {"bin": 0.02}, {"duration": 5}, {"trials": 2}, {"observe": 3}]
     for change in [*changes, {"truth": {"E.threshold": 2.5}}, {"truth": None}]:
         validate(**change)
     wider = MODEL.to_dict()
     wider["populations"]["E"]["threshold"]["high"] = 7
     lp.validate(lp.Network.from_dict(wider), truth=TRUTH, repeats=2, jobs=1)
-    assert len({cell.key for cell in ran}) == len(ran) == 18
+    assert len({case.key for case in ran}) == len(ran) == 18
 
 
 def test_true_values_are_read_from_a_circuit_with_other_names():
@@ -140,11 +139,11 @@ def test_the_ranges_given_to_a_known_model_do_not_point_to_the_truth():
 def test_a_fit_gives_its_own_recordings_size_and_posterior():
     fit = lp.load(Path(__file__).parents[1] / "inference" / "saved" / "version-1")
     sizes = dict.fromkeys(["observe", "duration", "trials"])
-    laid = grid.lay_out(truths.from_fit(fit), fit, **sizes, repeats=2, bin=fit.bin, seed=0)
-    for cell in laid:
-        assert cell.observe == {"E": fit.recording.num_units}
-        assert cell.durations == pytest.approx(fit.recording.durations)
-        assert (fit.draws == pd.Series(cell.truth.values)).all(axis=1).any()
+    laid = cases.lay_out(truths.from_fit(fit), fit, **sizes, repeats=2, bin=fit.bin, seed=0)
+    for case in laid:
+        assert case.observe == {"E": fit.recording.num_units}
+        assert case.durations == pytest.approx(fit.recording.durations)
+        assert (fit.draws == pd.Series(case.truth.values)).all(axis=1).any()
     assert laid[0].truth.values != laid[1].truth.values
 
 
@@ -167,8 +166,8 @@ def test_a_family_is_a_truth_for_the_default_model():
 def test_swapped_populations_are_matched_by_their_units():
     model = type("Model", (), {"populations": ("A", "B")})
     fit = type("Fit", (), {"model": model, "units": {"population": ["B", "B", "A", "B"]}})
-    assert cells._match(fit, ["A", "A", "B", "B"]) == {"A": "B", "B": "A"}
-    assert cells._match(fit, ["B", "B", "A", "A"]) == {"A": "A", "B": "B"}
+    assert cases._match(fit, ["A", "A", "B", "B"]) == {"A": "B", "B": "A"}
+    assert cases._match(fit, ["B", "B", "A", "A"]) == {"A": "A", "B": "B"}
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
-from latentpop.errors import InputError, suggest
-
 if TYPE_CHECKING:
-    from latentpop.validation.papers.bench import Bench, Outcome
+    from latentpop.validation.papers.bench import Bench
+    from latentpop.validation.papers.outcome import Outcome
 
 
 class Experiment(NamedTuple):
@@ -15,9 +14,6 @@ class Experiment(NamedTuple):
     question: str
     repeats: int  # at full size
     repeated: str
-
-    def load(self, name: str) -> "Callable[[Bench], Outcome]":
-        return getattr(import_module(f"{__package__}.{self.module}"), name.replace("-", "_"))
 
 
 EXPERIMENTS = {
@@ -38,7 +34,7 @@ EXPERIMENTS = {
 }
 
 
-def find_experiment(name: str) -> Experiment:
-    if name not in EXPERIMENTS:
-        raise InputError(f"There is no experiment {name!r}. {suggest(name, EXPERIMENTS)}")
-    return EXPERIMENTS[name]
+def load_experiment(name: str) -> "Callable[[Bench], Outcome]":
+    """Import the function of that name from the experiment's module."""
+    module = import_module(f"{__package__}.{EXPERIMENTS[name].module}")
+    return getattr(module, name.replace("-", "_"))

@@ -1,7 +1,6 @@
 """The experiments on the winner-take-all circuit."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,12 @@ import pandas as pd
 from latentpop.errors import FitWarning, InputError
 from latentpop.model.network import Network
 from latentpop.results.record import Result
-from latentpop.simulation.run import Simulation, simulate
-from latentpop.validation.papers.bench import (
-    Bench,
-    Outcome,
-    Panel,
-    Row,
-    Series,
-    Settings,
-    mean_and_sd,
-    on_convergence,
-    rates_of,
-    read_model,
-    score_fits,
-)
+from latentpop.simulation.run import simulate
+from latentpop.validation.papers.bench import Bench, Paper, on_convergence, read_model, score_fits
+from latentpop.validation.papers.outcome import Outcome, Panel, Row, Series, mean_and_sd, rates_of
 from latentpop.validation.switches import count_switches, switch_probability
 
-PAPER, PAIR = Settings(step=0.004, smoothing=0.4), ("E1", "E2")
+PAPER, PAIR = Paper(step=0.004, smoothing=0.4), ("E1", "E2")
 #: The paper's 2 mV on J is taken to be per synapse, which is 1% of a neuron's total weight.
 SPREADS = {"threshold": 0.07, "resting_potential": 0.29, "tau_mem": 0.0004, "weight": 0.01}
 #: mV. The paper does not give the strength of its pulses.
@@ -34,7 +22,7 @@ AMPLITUDES = (3.0, 10.0, 30.0)
 
 
 def true_circuit(**keys: float) -> Network:
-    """The published circuit, with these keys set in every population."""
+    """Return the published circuit, with these keys set in every population."""
     tables = read_model("winner-take-all").to_dict()
     for population in tables["populations"].values():
         population.update(keys)
@@ -42,7 +30,7 @@ def true_circuit(**keys: float) -> Network:
 
 
 def published_problem(circuit: Network) -> Network:
-    """Twelve unknowns, each within 0.4 to 2 times its true value."""
+    """Make twelve values unknown, each within 0.4 to 2 times its true value."""
     tables = circuit.to_dict()
     keys = ("tau_mem", "resting_potential", "threshold")
     places = [(tables["parameters"], name) for name in tables["parameters"]]
@@ -80,15 +68,11 @@ def switches(bench: Bench) -> Outcome:
         Row("Switches in 100 s, fitted circuits", mean_and_sd(fitted, 1), "7.8 ± 4.1"),
         Row("Switches in 100 s, true circuit", mean_and_sd(true, 1), "10.3 ± 2.7"),
     ]
-    panels = [
-        Panel(
-            f"The {name} circuit, run freely",
-            "Time (s)",
-            "Activity in 200 ms (Hz)",
-            [Series(own, *_coarse(*rates_of(runs[name][0], own), 10)) for own in PAIR],
-        )
-        for name in runs
-    ]
+    panels = []
+    for name, (first, *_) in runs.items():
+        coarse = [Series(own, *_coarse(*rates_of(first, own), 10)) for own in PAIR]
+        title = f"The {name} circuit, run freely"
+        panels.append(Panel(title, "Time (s)", "Activity in 200 ms (Hz)", coarse))
     number = np.arange(len(fits)) + 1
     counts = [Series("true", number, true, "dots"), Series("fitted", number, fitted, "dots")]
     panels.append(Panel("All runs", "Run", "Switches in 100 s", counts))
@@ -117,10 +101,9 @@ def pulses(bench: Bench) -> Outcome:
             chances.append(Series(name, shares.index, shares))
             strongest = trials[trials["amplitude"] == AMPLITUDES[-1]]
             means = strongest.groupby(["population", "time"])["rate"].mean()
-            traces += [
-                Series(f"{own}, {name}", means[own].index, means[own], _STYLES[name])
-                for own in ("active", "silent")
-            ]
+            for role in ("active", "silent"):
+                trace = Series(f"{role}, {name}", means[role].index, means[role])
+                traces.append(trace._replace(style="reference") if name == "true" else trace)
         title = f"Pulse to the {target} population"
         panels += [
             Panel(title, "Amplitude (mV)", "Share of trials that switch", chances),
@@ -131,15 +114,12 @@ def pulses(bench: Bench) -> Outcome:
     return Outcome(rows, panels, [note, *dict.fromkeys(notes)])
 
 
-_STYLES: dict[str, Any] = {"true": "reference", "fitted": "line"}
-
-
 def _pulse(
     bench: Bench, circuit: Network | Result, to_active: bool, options: dict[str, Any]
 ) -> pd.DataFrame | None:
-    """Trials in which either population leads, with the pair renamed "active" and "silent"."""
+    """Pulse while either population leads, and rename the pair "active" and "silent"."""
     tables = []
-    for turn, (active, silent) in enumerate((PAIR, PAIR[::-1])):
+    for side, (active, silent) in enumerate((PAIR, PAIR[::-1])):
         try:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 response = bench.perturb(
@@ -159,37 +139,28 @@ def _pulse(
                 raise
             continue  # a fitted circuit may always favour the other one
         table = response.activity.replace({"population": {active: "active", silent: "silent"}})
-        tables.append(table.assign(trial=2 * table["trial"] + turn))
+        tables.append(table.assign(trial=2 * table["trial"] + side))
     return pd.concat(tables) if tables else None
 
 
 def _fit_segments(
     bench: Bench, circuit: Network, assumed: Network, count: int
-) -> tuple[list[Simulation], list[Result]]:
+) -> tuple[list[pd.DataFrame], list[Result]]:
     """Record 9 neurons of the `circuit` for 10 s, and fit the unknowns of the `assumed` one."""
-    truths = [
-        simulate(circuit, 10, observe=3, bin=PAPER.step, seed=bench.seed()) for _ in range(count)
-    ]
-    recordings = [truth.recording for truth in truths]
-    return truths, bench.fit_all(recordings, published_problem(assumed), PAPER)
+    seeds = [bench.seed() for _ in range(count)]
+    runs = [simulate(circuit, 10, observe=3, bin=PAPER.step, seed=seed) for seed in seeds]
+    fits = bench.fit_all([run.recording for run in runs], published_problem(assumed), PAPER)
+    return [run.activity for run in runs], fits
 
 
 def _describe_activity(
-    truths: Sequence[Simulation], fits: Sequence[Result], published: str, note: str
+    truths: list[pd.DataFrame], fits: list[Result], published: str, note: str
 ) -> Outcome:
     ours, smoothing = score_fits(fits, truths, PAIR)
     figure = "r with the true activity of E1 and E2"
     row = Row(figure, mean_and_sd(ours, 3), published, mean_and_sd(smoothing, 3))
     panels = [
-        Panel(
-            f"{name} in the first segment",
-            "Time (s)",
-            "Activity (Hz)",
-            [
-                Series("true", *rates_of(truths[0].activity, name), "backdrop"),
-                Series("inferred", *rates_of(fits[0].activity, name)),
-            ],
-        )
+        Panel.of_activity(f"{name} in the first segment", truths[0], fits[0].activity, name)
         for name in PAIR
     ]
     number, level = np.arange(len(fits)) + 1, float(published.split()[0])

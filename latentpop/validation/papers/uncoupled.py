@@ -1,18 +1,14 @@
 """The experiments on uncoupled neurons, whose hazard depends on their age alone."""
 
+from typing import Any
+
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import fftconvolve, welch
 
 from latentpop.simulation.run import simulate
-from latentpop.validation.papers.bench import (
-    Bench,
-    Outcome,
-    Panel,
-    Row,
-    Series,
-    read_model,
-)
+from latentpop.validation.papers.bench import Bench, read_model
+from latentpop.validation.papers.outcome import Outcome, Panel, Row, Series
 
 #: Seconds: the step, a run, and an age that no neuron reaches.
 STEP, RUN, _OLDEST = 0.0005, 20.0, 0.05
@@ -20,17 +16,17 @@ FREQUENCIES = (20, 46, 100, 300)
 
 
 def hazard_and_survival(ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In Hz and as a share, at `ages` in seconds."""
-    (cell,) = read_model("uncoupled").to_dict()["populations"].values()
+    """Return a neuron's hazard (Hz) and its chance of survival, at `ages` in seconds."""
+    (neuron,) = read_model("uncoupled").to_dict()["populations"].values()
     fine = np.linspace(0, _OLDEST, 10_001)
-    voltage = cell["resting_potential"] * -np.expm1(-fine / cell["tau_mem"])
-    hazard = np.exp(voltage - cell["threshold"])
+    voltage = neuron["resting_potential"] * -np.expm1(-fine / neuron["tau_mem"])
+    hazard = np.exp(voltage - neuron["threshold"])
     passed = cumulative_trapezoid(hazard, fine, initial=0)
     return np.interp(ages, fine, hazard), np.exp(-np.interp(ages, fine, passed))
 
 
 def renewal_theory(frequencies: np.ndarray) -> tuple[float, np.ndarray]:
-    """The rate (Hz), and the two-sided spectrum (Hz) of the activity at positive frequencies."""
+    """Return the rate (Hz), and the activity's two-sided spectrum (Hz) at positive frequencies."""
     ages = np.linspace(0, _OLDEST, 2001)
     hazard, survival = hazard_and_survival(ages)
     rate = 1 / np.trapezoid(survival, ages)
@@ -40,7 +36,7 @@ def renewal_theory(frequencies: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def mean_lambda(activity: np.ndarray) -> tuple[float, float]:
-    """Lambda's mean (Hz) in `activity` (runs, steps): as a chance per step, and as a hazard."""
+    """Average Lambda (Hz) over `activity` (runs, steps), as a chance per step and as a hazard."""
     hazard, survival = hazard_and_survival(np.arange(1, round(_OLDEST / STEP)) * STEP)
     chance = 1 - survival[1:] / survival[:-1]
     doubt = (survival * (1 - survival))[:-1]
@@ -52,7 +48,7 @@ def mean_lambda(activity: np.ndarray) -> tuple[float, float]:
 
 
 def follow_mass(runs: int, steps: int, corrected: bool, random: np.random.Generator) -> np.ndarray:
-    """The cohorts' total mass over N in the population equation, (runs, steps).
+    """Simulate the population equation, and return the cohorts' mass over N (runs, steps).
 
     Every neuron fires just before time 0. Unless `corrected`, Lambda is 0.
     """
@@ -79,19 +75,11 @@ def spectrum(bench: Bench) -> Outcome:
     rate, theory = renewal_theory(frequencies)
     at = np.array(FREQUENCIES) - 1
     series = [Series("renewal formula", frequencies, theory, "reference")]
-    rows, formula = [], _listed(theory[at])
+    rows, formula, model = [], _listed(theory[at]), read_model("uncoupled")
+    options: dict[str, Any] = {"observe": 0, "trials": bench.repeats, "bin": STEP}
     for done, (name, (level, conserve)) in enumerate(forms.items()):
         bench.progress("Simulating", done / len(forms))
-        run = simulate(
-            read_model("uncoupled"),
-            RUN,
-            level=level,
-            conserve=conserve,
-            observe=0,
-            trials=bench.repeats,
-            bin=STEP,
-            seed=bench.seed(),
-        )
+        run = simulate(model, RUN, level=level, conserve=conserve, seed=bench.seed(), **options)
         activity = run.activity["rate"].to_numpy().reshape(bench.repeats, -1)
         each = round(1 / STEP)
         power = welch(activity, each, nperseg=each, return_onesided=False)[1].mean(0)[1:501]
