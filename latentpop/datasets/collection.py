@@ -1,4 +1,4 @@
-"""The recordings that the benchmarks use, as tables of spikes and of units.
+"""The benchmarks' recordings as tables of spikes and of units, and the tutorials' culture.
 
 Most sources have no checksum, so each conversion is held to its known numbers of units and spikes.
 """
@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.io import loadmat
 
 from latentpop.datasets.download import GITHUB, Source, data_folder, fetch
-from latentpop.datasets.rat import rat_cortex
+from latentpop.datasets.rat import Dataset, rat_cortex
 from latentpop.errors import InputError
 from latentpop.recording.container import Recording
 from latentpop.recording.options import require
@@ -23,6 +23,11 @@ from latentpop.recording.reader import read
 #: The spikes as `unit,time[,trial]` in seconds, and the units as `unit,rate_hz` and their labels.
 Tables = tuple[pd.DataFrame, pd.DataFrame]
 _COUNTED = 0.01  # seconds in a bin of the sources that have counts
+_CULTURE_SECONDS = 911.1
+_CULTURE_CREDIT = (
+    "Charlesworth, Cotterill, Morton, Grant and Eglen (2015), Neural Development 10:1. "
+    "From github.com/sje30/g2chvcdata, under the GPL, version 2 or later."
+)
 
 
 def _tables(spikes: dict, seconds: float) -> Tables:
@@ -32,7 +37,7 @@ def _tables(spikes: dict, seconds: float) -> Tables:
 
 
 def _of_counts(counts: np.ndarray) -> Tables:
-    """From counts (bins, units) or (trials, bins, units)."""
+    """Make the tables from counts (bins, units) or (trials, bins, units)."""
     recording = Recording.from_counts(counts, _COUNTED)
     units = pd.DataFrame({"unit": recording.unit_ids, "rate_hz": recording.rates})
     return recording.to_dataframe(), units
@@ -69,7 +74,7 @@ def _steinmetz(path: Path) -> Tables:
 
 
 def _monkey(path: Path) -> Tables:
-    """From (units, milliseconds) for each trial, with each spike at the centre of its bin.
+    """Read each trial's counts (units, milliseconds), with each spike at the centre of its bin.
 
     `_of_counts` would put it at random in its bin, and needs trials of one length.
     """
@@ -82,7 +87,7 @@ def _monkey(path: Path) -> Tables:
 
 
 def _thalamus(path: Path) -> Tables:
-    """The first 1,000 s of non-REM sleep, with the rates over all of it."""
+    """Read the first 1,000 s of non-REM sleep, with the rates over all of it."""
     spikes, units = _of_counts(loadmat(path)["Qsws"])
     return spikes[spikes["time"] < 1000], units
 
@@ -133,7 +138,7 @@ _ENTRIES = {
         ("hdf5/Hennig2011/Hennig2011_spikes_P5_Bic_10uM_16_Mar_2010_control_day1.h5",),
     ),
     "mea_cortex_culture": _Entry(
-        partial(_array, seconds=911.1),
+        partial(_array, seconds=_CULTURE_SECONDS),
         (59, 152_521),
         "sje30/g2chvcdata/a179233b9779f6b3c112c1877e320f9744588cc1",
         ("inst/extdata/C57_CTX_G2CEPHYS3_DIV21_KN62_TC04_C.h5",),
@@ -183,7 +188,7 @@ _ENTRIES = {
 
 
 def tables(name: str) -> Tables:
-    """One recording. Its `spikes.csv.gz` and `units.csv` in the data folder replace the source."""
+    """Load a recording. `spikes.csv.gz` and `units.csv` in its data folder replace the source."""
     entry, folder = _ENTRIES[name], data_folder() / name
     stored = folder / "spikes.csv.gz", folder / "units.csv"
     if all(path.is_file() for path in stored):
@@ -200,3 +205,18 @@ def tables(name: str) -> Tables:
             f"has {entry.size[0]:,} and {entry.size[1]:,}. Move it away to have it fetched."
         )
     return spikes, units
+
+
+def cortical_culture() -> Dataset:
+    """Load spontaneous bursts of mouse cortical neurons on an array, after 21 days in culture.
+
+    There are 59 units and 911 s without trials. A unit is an electrode, and not a sorted neuron.
+    The download needs the `hdf5` extra.
+
+    Returns:
+        The recording; `unit,rate_hz`; its one trial as `trial,duration`; and the credit.
+    """
+    spikes, units = tables("mea_cortex_culture")
+    recording = Recording(spikes["time"], spikes["unit"], duration=_CULTURE_SECONDS)
+    trials = pd.DataFrame({"trial": recording.trial_ids, "duration": recording.durations})
+    return Dataset(recording, units[["unit", "rate_hz"]], trials, _CULTURE_CREDIT)

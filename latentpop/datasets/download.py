@@ -22,7 +22,7 @@ def data_folder() -> Path:
 
 
 def fetch(source: Source) -> Path:
-    """The checked file. A damaged copy is replaced in the cache, but not in the user's folder."""
+    """Return the checked file. A damaged copy is replaced in the cache, not in a user's folder."""
     override, path = os.environ.get("LATENTPOP_DATA"), data_folder() / source.path
     try:
         if not (override and path.is_file()):

@@ -30,7 +30,7 @@ _LAMP_THRESHOLD = 1.1
 
 
 class LightDataset(NamedTuple):
-    """As a `Dataset`, with the `light` as a stimulus table `time,trial,value`."""
+    """This is a `Dataset` that also has the `light`, as a stimulus table `time,trial,value`."""
 
     recording: Recording
     light: pd.DataFrame
@@ -40,7 +40,7 @@ class LightDataset(NamedTuple):
 
 
 def visual_cortex_light() -> LightDataset:
-    """Visual cortex of an awake mouse, with light on its PV interneurons.
+    """Load the visual cortex of an awake mouse, with light on its PV interneurons.
 
     There are about 360 units and 225 trials of 1.5 s. The light begins at 0.5 s, as a `pulse` of 5
     or 10 ms or as a `raised_cosine` of 1 s, each at three levels. The source has counts in 10 ms
@@ -63,19 +63,14 @@ def visual_cortex_light() -> LightDataset:
         spikes, units, trials = _from_counts(fetch(_LIGHT))
     labelled = spikes.assign(population=spikes["unit"].map(units.set_index("unit")["population"]))
     recording = Recording.from_dataframe(labelled, duration=_TRIAL)
-    units = pd.DataFrame(
-        {
-            "unit": recording.unit_ids,
-            "population": recording.populations,
-            "rate_hz": recording.rates,
-        }
-    )
+    units = pd.DataFrame({"unit": recording.unit_ids, "population": recording.populations})
+    units["rate_hz"] = recording.rates
     light = pd.concat([_light_of(**row) for row in trials.to_dict("records")], ignore_index=True)
     return LightDataset(recording, light, units, trials, _LIGHT_CREDIT)
 
 
 def _from_counts(path: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The spikes, the units' populations and the trials, from counts (trials, units, bins)."""
+    """Make the tables of spikes, of populations and of trials from counts (trials, units, bins)."""
     try:
         with np.load(path, allow_pickle=False) as source:
             kept = np.isin(source["stimulus_name"], ["pulse", "raised_cosine"])
@@ -85,12 +80,10 @@ def _from_counts(path: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         raise InputError(f"{path} is damaged. Delete it, and it will be fetched again.") from None
 
     def is_excited(name: str, seconds: tuple[float, float]) -> np.ndarray:
-        rates, bins = (
-            counts[waveform == name].mean(0) / _COUNTED,
-            np.round(np.array(seconds) / _COUNTED),
-        )
+        rates = counts[waveform == name].mean(0) / _COUNTED
+        first, last = (round(edge / _COUNTED) for edge in seconds)
         rest = rates[:, : round(_ONSET / _COUNTED)].mean(1)
-        return rates[:, slice(*bins.astype(int))].mean(1) > 2 * rest + 10
+        return rates[:, first:last].mean(1) > 2 * rest + 10
 
     is_tagged = is_excited("pulse", (_ONSET, _ONSET + 0.02))
     is_clear = is_tagged | ~is_excited("raised_cosine", (0.9, 1.1))
@@ -104,7 +97,7 @@ def _from_counts(path: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
 
 
 def _light_of(trial: int, waveform: str, level: float, light_duration: float) -> pd.DataFrame:
-    """What the lamp's command has above its threshold."""
+    """Return a trial's light as `time,trial,value`: the lamp's command above its threshold."""
     times, command = np.array([0, light_duration]), np.array([level, 0])
     if waveform == "raised_cosine":
         times = _SAMPLE * np.arange(round(light_duration / _SAMPLE))

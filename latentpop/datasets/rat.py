@@ -34,7 +34,7 @@ class Dataset(NamedTuple):
 
 
 def rat_cortex() -> Dataset:
-    """Spontaneous firing in the auditory cortex of a rat under urethane (rat 6; 2.3 MB).
+    """Load spontaneous firing in the auditory cortex of a rat under urethane (rat 6; 2.3 MB).
 
     There are 195 units and 581 trials of 1.5 s. Each trial is the time before a click, so one does
     not continue another. Trials 0 to 73 and 330 to 387 have clear up and down states.

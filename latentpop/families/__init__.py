@@ -4,11 +4,10 @@ A family is a frozen dataclass that derives from `Family` (see docs/families.md)
 load on first use: `get("izhikevich", preset="tonic", size=200)`.
 """
 
-from latentpop.families.family import Family
+from latentpop.families.family import Family, Outcome, Run
 from latentpop.families.fields import Count, NonNegative, Positive, Share
-from latentpop.families.recorder import Outcome, Recorder
+from latentpop.families.recorder import Recorder
 from latentpop.families.registry import get, names, read
-from latentpop.families.run import Run
 
 __all__ = [
     "Count",

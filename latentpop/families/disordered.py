@@ -11,7 +11,7 @@ White noise along the patterns drives half of the neurons. The limit puts phi(h)
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -19,10 +19,9 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from latentpop.errors import InputError
-from latentpop.families.family import Family
+from latentpop.families.family import Family, Outcome, Presets, Run
 from latentpop.families.fields import Count, Limit, NonNegative, Positive
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
+from latentpop.families.recorder import Recorder
 from latentpop.support.memory import check_memory
 
 _HERMITE_TERMS = 60
@@ -42,7 +41,7 @@ class Disordered(Family):
     """
 
     name = "disordered"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "test-size": {"size": 20000, "patterns": 20},
         "full-size": {"size": 1000000, "patterns": 100},
     }
@@ -78,7 +77,7 @@ class Disordered(Family):
         return trial.follow_network(spiking=False)
 
     def potential_sds(self) -> dict[str, float]:
-        """Each population's SD of the potentials, in the limit of many patterns."""
+        """Return each population's SD of the potentials, in the limit of many patterns."""
         variance = self.noise**2 / (2 * self.tau)
         if not variance:
             return dict.fromkeys(self.populations, 0.0)
@@ -100,7 +99,7 @@ class Disordered(Family):
 
 
 def _rate(family: Disordered, potential: Tensor) -> Tensor:
-    """phi(h) = (tanh(h - threshold) + 1) / (2 tau), in Hz."""
+    """Return phi(h) = (tanh(h - threshold) + 1) / (2 tau), in Hz."""
     return (potential - family.threshold).mul_(2).sigmoid_().div_(family.tau)
 
 
@@ -118,16 +117,16 @@ class _Averages:
         for order in range(1, _HERMITE_TERMS):
             hermite.append((nodes * hermite[-1] - order**0.5 * hermite[-2]) / (order + 1) ** 0.5)
         self._projection = (torch.stack(hermite) * self._weights).T
-        self._own = (self._rates @ self._projection)[1:] / self.variance
+        self._readout = (self._rates @ self._projection)[1:] / self.variance
 
     def gain(self, sd: float) -> float:
-        """G(s) = E phi'(Z) E phi'(s Z) / c, with E phi'(s Z) = E Z phi(s Z) / s."""
+        """Return G(s) = E phi'(Z) E phi'(s Z) / c, with E phi'(s Z) = E Z phi(s Z) / s."""
         sd = max(sd, 1e-5)
         slope = _rate(self._family, sd * self._nodes) @ self._projection[:, 1] / sd
-        return float(self._own[0] * slope)
+        return float(self._readout[0] * slope)
 
     def respond(self, latents: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean rates (rows,) and feedback M (rows, p) of neurons with potentials xi . `latents`.
+        """Return the mean rates (rows,) and feedback M (rows, p) for potentials xi . `latents`.
 
         M_mu = E (phi(xi_mu) - a) phi(xi . v) / c is an average over two normals with correlation
         v_mu / |v|, and so a power series in it whose terms are products of Hermite coefficients.
@@ -136,7 +135,7 @@ class _Averages:
         coefficients = _rate(self._family, length * self._nodes) @ self._projection
         correlation = latents / length.clamp(min=1e-300)
         powers = correlation[:, :, None].expand(-1, -1, _HERMITE_TERMS).cumprod(2)
-        terms = coefficients[:, 1:] * self._own
+        terms = coefficients[:, 1:] * self._readout
         return coefficients[:, 0], (powers @ terms[:, :, None])[:, :, 0]
 
 
@@ -153,10 +152,8 @@ class _Trial:
         self._family, self._run, self._averages = family, run, _Averages(family)
         shape = (family.size, family.patterns)
         self._patterns = torch.from_numpy(run.random("patterns", fixed=True).standard_normal(shape))
-        self._sizes, self._kept = (
-            list(family.populations.values()),
-            math.exp(-run.step / family.tau),
-        )
+        self._sizes = list(family.populations.values())
+        self._kept = math.exp(-run.step / family.tau)
         size = family.noise * math.sqrt((1 - self._kept**2) / (2 * family.tau * family.patterns))
         self._kicks = (size * draw for draw in run.noise("input", family.patterns))
         self._observed = torch.from_numpy(run.observed)
@@ -167,7 +164,7 @@ class _Trial:
         self._signals = self._patterns.new_zeros(run.bins, family.patterns)
 
     def follow_network(self, spiking: bool) -> Outcome:
-        """The spiking network or the rate network. J is applied through its two factors."""
+        """Run the spiking network or the rate network. J is applied through its two factors."""
         family, run, patterns, kept = self._family, self._run, self._patterns, self._kept
         readout = _rate(family, patterns).sub_(self._averages.mean)
         readout *= (1 - kept) / (self._averages.variance * family.size)
@@ -196,7 +193,7 @@ class _Trial:
         return self._outcome(self._recorder.rates() if spiking else self._rates.numpy())
 
     def follow_latents(self) -> Outcome:
-        """The fixed-rank equation. Row 0 of `latents` is k + z, and row 1 is k."""
+        """Solve the fixed-rank equation. Row 0 of `latents` is k + z, and row 1 is k."""
         run, tuning = self._run, self._patterns[self._observed]
         homes = (self._observed >= self._sizes[0]).long()
         shares = tuning.new_tensor(self._sizes) / self._family.size
@@ -219,14 +216,14 @@ class _Trial:
 
         Candidates come at the highest rate and are thinned, so only their potentials are needed.
         """
-        family, random, span = self._family, self._random, self._run.step
-        count = random.poisson(len(sources) * span / family.tau)
+        family, random, length = self._family, self._random, self._run.step
+        count = random.poisson(len(sources) * length / family.tau)
         if not count:
             return sources[:0]
         chosen = torch.from_numpy(random.integers(len(sources), size=count))
         luck = torch.from_numpy(random.uniform(0, 1 / family.tau, count))
         fired = sources[chosen[luck < _rate(family, potentials(chosen))]]
-        self._recorder.add_events((step + random.random(len(fired))) * span, fired)
+        self._recorder.add_events((step + random.random(len(fired))) * length, fired)
         return fired
 
     def _note(self, step: int, potentials: Tensor, sds: Tensor, signal: Tensor) -> None:
@@ -237,7 +234,7 @@ class _Trial:
         return Outcome(
             rates,
             self._recorder.spikes(),
-            neurons={f"pattern{index + 1}": own for index, own in enumerate(self._patterns.T)},
+            neurons={f"pattern{index + 1}": row for index, row in enumerate(self._patterns.T)},
             states={"driven_sd": self._sds[:, 0], "undriven_sd": self._sds[:, 1]},
             final={"unit_potentials": self._potentials, "signals": self._signals},
         )

@@ -31,7 +31,7 @@ Share = Annotated[float, Limit("between 0 and 1", lambda value: 0 <= value <= 1)
 
 
 def checked(value: Any, kind: Any, name: str) -> Any:
-    """`value` in the plain Python form of the annotation `kind`.
+    """Check `value`, and return it in the plain Python form of the annotation `kind`.
 
     >>> checked([1, 2], tuple[Positive, ...], "delays")
     (1.0, 2.0)

@@ -8,9 +8,10 @@ z + tau_syn flow(z) give ds/dt = flow(z) + input, inside the unit ball.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -19,22 +20,21 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from latentpop.errors import InputError
-from latentpop.families.family import Family
+from latentpop.families.family import Family, Outcome, Presets, Run
 from latentpop.families.fields import Count, NonNegative, Positive
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
-from latentpop.families.stepping import levels, refine, stretches
+from latentpop.families.recorder import Recorder
+from latentpop.families.stepping import add_driven_units, levels, segments
 
-_POINTS, _BLOCK = 1000, 2000  # points of the ridge regression, and neurons handled at once
+_POINTS, _BATCH = 1000, 2000  # points of the ridge regression, and neurons handled at once
 _RADIUS = 4.5  # the Van der Pol state is divided by this, to fit the disc
 
 
 class Wiring(NamedTuple):
-    """(size, dimensions) unit encoders, (size,) intercepts and (size, dimensions) decoders."""
+    """The wiring is how each neuron reads the state, and what its spikes add to it."""
 
-    encoders: np.ndarray
-    intercepts: np.ndarray
-    decoders: np.ndarray
+    encoders: np.ndarray  # (size, dimensions), each of length 1
+    intercepts: np.ndarray  # (size,)
+    decoders: np.ndarray  # (size, dimensions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ class Prescribed(Family):
     """
 
     name = "prescribed"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "van-der-pol": {"speed": 1},
         "integrator": {
             "system": "integrator",
@@ -80,7 +80,7 @@ class Prescribed(Family):
     ridge: Positive = 1.0
 
     def flow(self, points: np.ndarray) -> np.ndarray:
-        """The wanted derivative at `points`; both are (points, dimensions)."""
+        """Return the wanted derivative at `points`; both are (points, dimensions)."""
         if self.system == "integrator":
             return np.zeros_like(points)
         if points.shape[1] != 2:
@@ -127,17 +127,13 @@ class Prescribed(Family):
         return Wiring(encoders, intercepts, decoders / self.max_rate)
 
     def simulate_neurons(self, run: Run) -> Outcome:
-        wiring = self.wire(run.random("wiring", fixed=True))
-        return _follow(self, run, wiring, np.arange(self.size))
+        return _follow(self, self.wire(run.random("wiring", fixed=True)), run, np.arange(self.size))
 
     def solve_population(self, run: Run) -> Outcome:
         wiring = self.wire(run.random("wiring", fixed=True))
-        rates, path = _solve(self, run, wiring)
+        rates, path = _solve(self, wiring, run)
         outcome = Outcome(rates, neurons=_describe(wiring), states=_name_columns("s", path))
-        if not len(run.observed):
-            return outcome
-        fine, path = refine(run, path)
-        return replace(outcome, spikes=_follow(self, fine, wiring, run.observed, path).spikes)
+        return add_driven_units(run, outcome, path, partial(_follow, self, wiring))
 
     def _target(self, points: np.ndarray) -> np.ndarray:
         flow = np.asarray(self.flow(points))
@@ -150,14 +146,14 @@ class Prescribed(Family):
 
 
 def tuning(points: np.ndarray, encoders: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
-    """(..., neurons) rates at `points` (..., dimensions), in units of max_rate."""
+    """Return the rates (..., neurons) at `points` (..., dimensions), in units of max_rate."""
     return np.sqrt(np.maximum(points @ encoders.T - intercepts, 0))
 
 
 def closed_form_decoders(
     target: Callable[[np.ndarray], np.ndarray], signs: np.ndarray, intercepts: np.ndarray
 ) -> np.ndarray:
-    """(neurons,) weights that sum `tuning` to a smooth `target` on [-1, 1], as neurons grow many.
+    """Return weights (neurons,) that sum many neurons' `tuning` to a smooth `target` on [-1, 1].
 
     Half of the `signs` must be 1 and half -1, and the intercepts distributed as 2 U^2 - 1.
     """
@@ -176,7 +172,7 @@ def ridge_decoders(
     intercepts: np.ndarray,
     ridge: float,
 ) -> np.ndarray:
-    """(neurons, dimensions) weights that sum `tuning` to `target` in the unit ball.
+    """Return weights (neurons, dimensions) that sum `tuning` to `target` in the unit ball.
 
     The regression is solved among the points, so its cost is linear in the number of neurons.
     """
@@ -184,24 +180,24 @@ def ridge_decoders(
     cube = qmc.Halton(dimensions + 1, rng=0).random(_POINTS)
     points = ndtri(cube[:, 1:])
     points *= cube[:, :1] ** (1 / dimensions) / np.linalg.norm(points, axis=1, keepdims=True)
-    blocks = [slice(first, first + _BLOCK) for first in range(0, size, _BLOCK)]
+    batches = [slice(first, first + _BATCH) for first in range(0, size, _BATCH)]
     gram = _POINTS * ridge * np.eye(_POINTS)
-    for block in blocks:
-        rates = tuning(points, encoders[block], intercepts[block])
+    for batch in batches:
+        rates = tuning(points, encoders[batch], intercepts[batch])
         gram += rates @ rates.T
     dual = solve(gram, target(points), assume_a="sym")
-    return np.vstack([tuning(points, encoders[b], intercepts[b]).T @ dual for b in blocks])
+    return np.vstack([tuning(points, encoders[b], intercepts[b]).T @ dual for b in batches])
 
 
 def _offsets(family: Prescribed, run: Run) -> np.ndarray:
-    """(steps, dimensions) z - s in each step."""
+    """Return z - s (steps, dimensions), which is the input times tau_syn."""
     values = np.array([[0.0] * len(family.start), *family.input_values])
     middles = (np.arange(run.steps) + 0.5) * run.step
     return family.tau_syn * values[np.searchsorted(family.input_times, middles, side="right")]
 
 
 def _check_state(run: Run, steps: range, z: np.ndarray) -> None:
-    """Check `z` (steps, dimensions) over a stretch of steps."""
+    """Check `z` (steps, dimensions) over a segment."""
     time = steps.stop * run.step
     run.check_finite(time, "the state", z)
     if np.linalg.norm(z, axis=1).max() > 1.05:
@@ -212,17 +208,17 @@ def _check_state(run: Run, steps: range, z: np.ndarray) -> None:
         )
 
 
-def _solve(family: Prescribed, run: Run, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
-    """Heun steps of the rate equation: rates (steps, 2) and s (steps, dimensions)."""
+def _solve(family: Prescribed, wiring: Wiring, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Solve the rate equation by Heun steps. Return rates (steps, 2) and s (steps, dimensions)."""
     run.check_step(0, family.tau_syn / 2, "tau_syn")
     offsets, s = _offsets(family, run), np.array(family.start)
     rates, path = np.empty((run.steps, 2)), np.empty_like(offsets)
 
     def slope(s: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
-        own = family.max_rate * tuning(s + offsets[index], wiring.encoders, wiring.intercepts)
-        return (own @ wiring.decoders - s) / family.tau_syn, own
+        each = family.max_rate * tuning(s + offsets[index], wiring.encoders, wiring.intercepts)
+        return (each @ wiring.decoders - s) / family.tau_syn, each
 
-    for steps in stretches(run):
+    for steps in segments(run):
         for index in steps:
             first, early = slope(s, index)
             second, late = slope(s + run.step * first, index)
@@ -234,12 +230,12 @@ def _solve(family: Prescribed, run: Run, wiring: Wiring) -> tuple[np.ndarray, np
 
 def _follow(
     family: Prescribed,
-    run: Run,
     wiring: Wiring,
+    run: Run,
     numbers: np.ndarray,
     given: np.ndarray | None = None,
 ) -> Outcome:
-    """Euler steps of the neurons with these `numbers`, under their own s or a `given` path."""
+    """Take Euler steps of the neurons with these `numbers`, under their own s or a `given` path."""
     run.check_step(0, family.tau_syn / 2, "tau_syn")
     offsets, s = _offsets(family, run), np.array(family.start)
     path, decay = np.empty_like(offsets), 1 - run.step / family.tau_syn
@@ -251,16 +247,16 @@ def _follow(
     encoders, state = torch.from_numpy(wiring.encoders[numbers].T.copy()).T, torch.from_numpy(z)
     bias = torch.from_numpy(-1 - wiring.intercepts[numbers])
     pi, two = theta.new_tensor([math.pi, 2])
-    turn, recorder = math.pi * family.max_rate * run.step, Recorder(run)
+    angle, recorder = math.pi * family.max_rate * run.step, Recorder(run)
 
-    for steps in stretches(run):
+    for steps in segments(run):
         fastest = 2 * math.pi * family.max_rate * (1 + float(np.linalg.norm(z)))
         run.check_step(steps.start * run.step, 1 / fastest, "the neurons' phases")
         for index in steps:
             path[index] = s if given is None else given[index]
             np.add(path[index], offsets[index], out=z)  # `state` shares this memory
             less_one = torch.addmv(bias, encoders, state)
-            theta.add_(less_one.addcmul_(less_one, theta.cos()).add_(two), alpha=turn)
+            theta.add_(less_one.addcmul_(less_one, theta.cos()).add_(two), alpha=angle)
             s *= decay
             passed = theta >= pi
             fired = numbers[passed.numpy()]
@@ -269,13 +265,8 @@ def _follow(
                 s += wiring.decoders[fired].sum(axis=0) / family.tau_syn
                 recorder.add(index, fired)
         _check_state(run, steps, path[steps] + offsets[steps])
-    return Outcome(
-        recorder.rates(),
-        recorder.spikes(),
-        _describe(wiring),
-        _name_columns("s", path),
-        {"theta": theta},
-    )
+    states = _name_columns("s", path)
+    return Outcome(recorder.rates(), recorder.spikes(), _describe(wiring), states, {"theta": theta})
 
 
 def _name_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -9,9 +9,7 @@ import pandas as pd
 import torch
 
 from latentpop.errors import InputError
-from latentpop.families.family import Family
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
+from latentpop.families.family import Family, Outcome, Run
 from latentpop.recording import Recording
 from latentpop.simulation.run import (
     DEFAULT_BIN,
@@ -84,9 +82,9 @@ def simulate_family(
         states.append(_tabulate_states(run, outcome, bin))
         final.append({name: np.asarray(value) for name, value in outcome.final.items()})
 
-    own = {name: np.asarray(values)[observed] for name, values in outcome.neurons.items()}
+    varying = {name: np.asarray(values)[observed] for name, values in outcome.neurons.items()}
     labels = pd.Index(names)[homes]
-    table = {"unit": np.arange(len(observed)), "population": labels, "neuron": observed, **own}
+    table = {"unit": np.arange(len(observed)), "population": labels, "neuron": observed, **varying}
     recording = None
     if len(observed):
         times, units, trial_ids = map(np.concatenate, zip(*spikes, strict=True))
@@ -115,7 +113,7 @@ def simulate_family(
 def _choose_observed(
     run: Run, observe: int | Mapping[str, int] | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The observed neurons' numbers in rising order, and their populations; both (units,)."""
+    """Draw the observed neurons. Return their rising numbers and populations, both (units,)."""
     populations = run.family.populations
     sizes = np.array(list(populations.values()))
     counts = _count_observed(observe, tuple(populations), sizes)
@@ -128,12 +126,11 @@ def _choose_observed(
 
 
 def _run_trial(family: Family, run: Run) -> Outcome:
-    """The family's outcome, with rates (steps, populations) that are finite."""
+    """Return the family's outcome, with rates (steps, populations) that are finite."""
+    simulate = family.simulate_neurons if run.level == "micro" else family.solve_population
     # An overflow is reported with its time, here or by the family, and not by numpy.
     with torch.inference_mode(), np.errstate(over="ignore", invalid="ignore"):
-        outcome = (family.simulate_neurons if run.level == "micro" else family.solve_population)(
-            run
-        )
+        outcome = simulate(run)
     rates, shape = np.asarray(outcome.rates, dtype=float), (run.steps, len(family.populations))
     rates = rates[:, None] if rates.ndim == 1 else rates
     if rates.shape != shape:
@@ -153,15 +150,15 @@ def _check_series(run: Run, what: str, values: np.ndarray, steps_per_row: int) -
 def _poisson_spikes(
     run: Run, rates: np.ndarray, homes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Times and neurons' numbers, for observed units that fire at their population's rate."""
+    """Draw times and neurons' numbers, for observed units that fire at their population's rate."""
     random = run.random("poisson")
     edges = np.arange(run.steps + 1) * run.step
     totals = np.pad(rates.clip(0).cumsum(axis=0) * run.step, ((1, 0), (0, 0)))
     counts = random.poisson(totals[-1, homes])
     times, sources = np.empty(counts.sum()), homes.repeat(counts)
     for home, total in enumerate(totals.T):
-        own = sources == home
-        times[own] = np.interp(random.uniform(0, total[-1], own.sum()), total, edges)
+        here = sources == home
+        times[here] = np.interp(random.uniform(0, total[-1], here.sum()), total, edges)
     return times, run.observed.repeat(counts)
 
 

@@ -7,20 +7,19 @@ The density of (v, w) obeys a transport equation that needs no closure.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 
 from latentpop.errors import InputError
-from latentpop.families.family import Family
+from latentpop.families.family import Family, Outcome, Presets, Run
 from latentpop.families.fields import NonNegative, Positive
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
-from latentpop.families.stepping import check_rate, refine, stretches
+from latentpop.families.recorder import Recorder
+from latentpop.families.stepping import add_driven_units, check_rate, segments
 from latentpop.families.volumes import compiled, transport
 
 
@@ -37,7 +36,7 @@ class Stochastic2D(Family):
     """
 
     name = "stochastic-2d"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "oscillating": {},
         "stationary": {"coupling": 1},
         "renewal": {"coupling": 1}
@@ -82,16 +81,13 @@ class Stochastic2D(Family):
 
     def solve_population(self, run: Run) -> Outcome:
         outcome = _solve(self, run)
-        if not len(run.observed):
-            return outcome
-        fine, rates = refine(run, outcome.rates)
-        return replace(outcome, spikes=_follow(self, fine, run.observed, rates).spikes)
+        return add_driven_units(run, outcome, outcome.rates, partial(_follow, self))
 
 
 def _follow(
     family: Stochastic2D, run: Run, numbers: np.ndarray, rates: np.ndarray | None = None
 ) -> Outcome:
-    """Euler steps of the neurons with these `numbers`, alone or under given `rates` (steps,)."""
+    """Follow the neurons with these `numbers` by Euler steps, alone or under `rates` (steps,)."""
     run.check_step(0, min(1, family.tau_w) / 2, "the leak and tau_w")
     step, size, random = run.step, len(numbers), run.random("neurons")
     v = torch.from_numpy(random.normal(family.v_start, family.v_start_spread, size))
@@ -102,7 +98,7 @@ def _follow(
     v_max, zero, w_decay = v.new_tensor([family.v_max, 0, 1 - step / family.tau_w])
     recorder, states = Recorder(run), np.empty((2, run.bins))
 
-    for steps in stretches(run):
+    for steps in segments(run):
         spikes = 0
         for index in steps:
             if index % run.steps_per_bin == 0:
@@ -168,7 +164,7 @@ def _solve(family: Stochastic2D, run: Run) -> Outcome:
     edges = {"v_min": "Lower v_min.", "w_min": "Lower w_min.", "w_max": "Raise w_max."}
     w_moves = family.b or family.w_jump or family.w_start or family.w_start_spread
     traces, fired = np.empty((run.steps, 6)), float(grid.loss @ mass.sum(axis=1))
-    for steps in stretches(run):
+    for steps in segments(run):
         part, time = traces[steps.start : steps.stop], steps.stop * run.step
         fired = _advance(grid, mass, fired, part)
         check_rate(run, steps, part[:, 0].mean() / run.step)
@@ -184,7 +180,7 @@ def _solve(family: Stochastic2D, run: Run) -> Outcome:
 
 
 def _gaussian(centres: np.ndarray, cell: float, mean: float, spread: float) -> np.ndarray:
-    """The mass in each cell. The outer cells also hold the tails."""
+    """Return the mass in each cell. The outer cells also hold the tails."""
     inner = ndtr((centres[1:] - cell / 2 - mean) / max(spread, 1e-9 * cell))
     return np.diff(inner, prepend=0, append=1)
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from latentpop import families
 from latentpop.errors import FitWarning, InputError
-from latentpop.families.binary.network import update_in_turn, wire
+from latentpop.families.binary.network import update_in_order, wire
 from latentpop.families.simulation import simulate_family
 
 slow = pytest.mark.slow
@@ -56,7 +56,7 @@ def test_updates_in_a_block_equal_updates_one_at_a_time(preset, links, degree, t
     state = np.append(random.choice([1, off], 12), 0).astype(np.float32)
     chosen, bars = random.integers(12, size=turns), random.normal(degree / 2 * (1 + off), 1, turns)
     together = torch.tensor(state)
-    before, after = update_in_turn(
+    before, after = update_in_order(
         together,
         graph,
         torch.tensor(chosen),

@@ -20,7 +20,6 @@ from latentpop.api.simulate import read_model
 from latentpop.cli import main
 from latentpop.families import Count, Family, Outcome, Positive, Recorder, Run
 from latentpop.families.fields import Limit
-from latentpop.families.recorder import rates_from_totals
 from latentpop.families.registry import BUILT_IN
 from latentpop.simulation import run as main_model
 
@@ -119,13 +118,12 @@ def test_a_seed_fixes_the_neurons_and_each_trial_has_its_own_noise():
     )
 
 
-def test_events_and_totals_land_on_the_grid_of_steps():
+def test_events_land_on_the_grid_of_steps():
     run = Run(Coins(size=4), "micro", 0.5, 3, 1, np.array([1, 3]))
     recorder = Recorder(run)
     recorder.add_events([0.1, 0.2, 1.4, 1.6], [0, 1, 3, 3])
     assert recorder.rates().tolist() == [[2, 0], [0, 0], [0, 1]]
     assert [list(part) for part in recorder.spikes()] == [[0.2, 1.4], [1, 3]]
-    assert rates_from_totals(run, [0, 0.75, 2], [0, 3, 3]).ravel().tolist() == [4, 2, 0]
 
 
 @pytest.mark.parametrize(
@@ -212,6 +210,7 @@ def test_simulate_offers_every_argument_of_the_main_model():
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_preset_survives_its_file(name, tmp_path):
     default = families.get(name)
+    assert default.name == name
     for family in (default, *(families.get(name, preset) for preset in default.presets)):
         (tmp_path / "model.toml").write_text(family.to_text())
         assert (

@@ -1,6 +1,6 @@
 """The mean field dm/dt = -m + F(m) of a binary network, and the fluctuations around it.
 
-Here m is always a share (see `rules`), and F is the mean over neurons of their chance f to be in
+Here m is always a share (see `model`), and F is the mean over neurons of their chance f to be in
 that share after an update.
 """
 
@@ -12,11 +12,10 @@ from scipy import special, stats
 from scipy.optimize import brentq
 
 from latentpop.errors import InputError
-from latentpop.families.binary import rules
-from latentpop.families.binary.parameters import BinaryParameters, check_smooth
-from latentpop.families.common_input import common_input
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
+from latentpop.families.binary.model import BinaryParameters, Overlap, check_smooth, plan_sweeps
+from latentpop.families.family import Outcome, Run
+from latentpop.families.fields import Share, checked
+from latentpop.families.stepping import common_input
 from latentpop.support.memory import check_memory
 
 _TAIL = 1e-14  # the chance of the in-degrees that are left out
@@ -33,7 +32,7 @@ class Fluctuations(NamedTuple):
 
 
 class MeanField:
-    """F under the family's `equation`."""
+    """This computes F in the form that the family's `equation` names."""
 
     def __init__(self, family: BinaryParameters) -> None:
         check_memory(family.memory("meso"), f"Averaging {family.describe()}", "Lower in_degree.")
@@ -54,20 +53,20 @@ class MeanField:
             self._log_ways = np.where(possible, ways - self._log_factorials, -np.inf)
         if family.rule == "hopfield":
             self._retrieval = np.stack(
-                [self._crosstalk(int(own)) for own in self._degrees[:, 0]], 1
+                [self._crosstalk(k) for k in self._degrees[:, 0].tolist()], 1
             )
 
     def _crosstalk(self, degree: int) -> np.ndarray:
-        """The means of f and f^2 (2, counts) over the other patterns, by agreeing partners."""
+        """Average f and f^2 over the other patterns, for each number of agreeing partners."""
         family = self._family
         terms = degree * (family.patterns - 1)
         helping = np.arange(terms + 1)
         field = 2 * (self._counts[:, None] + helping) - degree * family.patterns
-        chance = special.expit(rules.sharpness(family) * field / family.in_degree)
+        chance = special.expit(family.sharpness * field / family.in_degree)
         return np.stack([chance, chance**2]) @ stats.binom.pmf(helping, terms, 0.5)
 
     def chance(self, share: float, shift: float, power: int = 1) -> float:
-        """The mean of f, or of its square, when the common input is `shift`."""
+        """Return the mean of f, or of its square, when the common input is `shift`."""
         family, share = self._family, min(max(share, 0.0), 1.0)
         if family.rule == "hopfield":
             return float((self._binomial(share) * self._retrieval[power - 1]).sum())
@@ -86,29 +85,25 @@ class MeanField:
                 chances = self._binomial(share)[0]
             else:
                 active = family.in_degree * share
-                chances = np.exp(
-                    special.xlogy(self._counts, active) - active - self._log_factorials
-                )
-        own = (
-            inputs >= -rules.tie(family)
-            if family.rule == "step"
-            else special.expit(inputs) ** power
-        )
-        return float(chances @ own)
+                logs = special.xlogy(self._counts, active) - active - self._log_factorials
+                chances = np.exp(logs)
+        if family.rule == "step":
+            return float(chances @ (inputs >= -family.tie))
+        return float(chances @ special.expit(inputs) ** power)
 
     def _binomial(self, share: float) -> np.ndarray:
-        """The chance of each in-degree and number of partners in the share, (degrees, counts)."""
+        """Return the chance (degrees, counts) of each in-degree and of partners in the share."""
         inside, outside = math.log(max(share, 1e-300)), math.log(max(1 - share, 1e-300))
         logs = self._log_ways + self._counts * inside + self._others * outside
         return self._degree_chances * np.exp(logs)
 
     def slope(self, share: float, shift: float) -> float:
-        """dF/dm."""
+        """Return dF/dm, by a central difference."""
         low, high = max(share - 1e-6, 0), min(share + 1e-6, 1)
         return (self.chance(high, shift) - self.chance(low, shift)) / (high - low)
 
     def settle(self, share: float) -> float:
-        """The first fixed point in the direction in which `share` moves."""
+        """Find the first fixed point in the direction in which `share` moves."""
 
         def drift(share: float) -> float:
             return self.chance(share, 0.0) - share
@@ -123,8 +118,20 @@ class MeanField:
         return share
 
 
+def response(family: BinaryParameters, state: float) -> float:
+    """Return F(m) in dm/dt = -m + F(m), for the share m that is on or for a Hopfield overlap m."""
+    is_overlap = family.rule == "hopfield"
+    state = checked(state, Overlap if is_overlap else Share, "state")
+    return family.as_state(MeanField(family).chance((1 + state) / 2 if is_overlap else state, 0.0))
+
+
+def stationary_state(family: BinaryParameters) -> float:
+    """Return the m at which dm/dt = -m + F(m) settles from the start, without common input."""
+    return family.as_state(MeanField(family).settle(family.first_share))
+
+
 def fluctuations(family: BinaryParameters) -> Fluctuations:
-    """Those of the dense equation, around the state that the start leads to."""
+    """Return a dense network's finite-size noise where the start settles, without common input."""
     check_smooth(family)
     mean = MeanField(family.replace(equation="dense")).settle(family.start)
     variance = mean * (1 - mean)
@@ -135,11 +142,11 @@ def fluctuations(family: BinaryParameters) -> Fluctuations:
 
 
 def solve(family: BinaryParameters, run: Run) -> Outcome:
-    """One trial of the population equation."""
-    field, sweeps = MeanField(family), rules.plan_sweeps(run)
+    """Solve one trial of the population equation."""
+    field, sweeps = MeanField(family), plan_sweeps(run)
     common = common_input(run, family.input_sd, family.input_tau)
     normals = run.random("fluctuations").standard_normal(run.steps)
-    share, deviation = rules.first_share(family), 0.0
+    share, deviation = family.first_share, 0.0
     shares, flows = np.zeros(run.steps), np.zeros((run.steps, 2))
     for step, shift in enumerate(common.tolist()):
         shares[step] = seen = min(max(share + deviation, 0), 1)
@@ -159,41 +166,38 @@ def solve(family: BinaryParameters, run: Run) -> Outcome:
             _check_rate(field, run, step, share, shift)
     # In the pattern's "off" population, to turn on is to stop agreeing.
     rates = flows[:, : len(family.populations)].clip(0) / run.step
-    states = {
-        rules.state_name(family): np.array([rules.as_state(family, own) for own in shares]),
-        "input": common,
-    }
-    return Outcome(rates, states=states)
+    means = [family.as_state(share) for share in shares]
+    return Outcome(rates, states={family.state_name: means, "input": common})
 
 
 def _flows(field: MeanField, share: float, shift: float) -> np.ndarray:
-    """The rates (2,) at which neurons join and leave the share."""
+    """Return the rates (2,) at which neurons join and leave the share."""
     chance = field.chance(share, shift)
     return np.array([(1 - share) * chance, share * (1 - chance)])
 
 
 def _integrate(field: MeanField, run: Run, step: int, share: float, shift: float) -> np.ndarray:
-    """The flows summed over a step, by Runge-Kutta steps that are halved where F is steep."""
-    total, left, span = np.zeros(2), run.step, run.step
+    """Sum the flows over a step, by Runge-Kutta steps that are halved where F is steep."""
+    total, left, substep = np.zeros(2), run.step, run.step
     while left > 0:
-        span = min(span, left)
+        substep = min(substep, left)
         stages = [_flows(field, share, shift)]
         for part in (0.5, 0.5, 1.0):
             drift = stages[-1][0] - stages[-1][1]
-            stages.append(_flows(field, share + part * span * drift, shift))
+            stages.append(_flows(field, share + part * substep * drift, shift))
         drifts = [joining - leaving for joining, leaving in stages]
-        # The drift changes between stages by about span F' / 2 of itself.
+        # The drift changes between stages by about substep F' / 2 of itself.
         if max(abs(drift - drifts[0]) for drift in drifts) > 0.5 * abs(drifts[0]) + 1e-9:
-            span /= 2
-            if span < 1e-4 * run.step:
+            substep /= 2
+            if substep < 1e-4 * run.step:
                 run.fail(
                     step * run.step,
                     "the mean field is too steep to follow",
                     "Use a shorter step or weaker coupling.",
                 )
             continue
-        flows = (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3]) * span / 6
-        total, share, left = total + flows, share + flows[0] - flows[1], left - span
+        flows = (stages[0] + 2 * stages[1] + 2 * stages[2] + stages[3]) * substep / 6
+        total, share, left = total + flows, share + flows[0] - flows[1], left - substep
     return total
 
 

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentpop.families.binary import rules
-from latentpop.families.binary.parameters import BinaryParameters
-from latentpop.families.common_input import common_input
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
+from latentpop.families.binary.model import BinaryParameters, plan_sweeps
+from latentpop.families.family import Outcome, Run
+from latentpop.families.recorder import Recorder
+from latentpop.families.stepping import common_input
 
 
 class Graph(NamedTuple):
@@ -24,19 +23,17 @@ class Graph(NamedTuple):
 
 
 def simulate(family: BinaryParameters, run: Run) -> Outcome:
-    """One trial of the network."""
+    """Simulate one trial of the network."""
     size, is_hopfield = family.size, family.rule == "hopfield"
     pattern = torch.ones(size)
     if is_hopfield:
         pattern[size // 2 :] = -1
     graph, off = wire(family, pattern, run.random("wiring", fixed=True)), -float(is_hopfield)
-    agrees = torch.from_numpy(
-        run.random("start").permutation(size) < rules.first_share(family) * size
-    )
+    agrees = torch.from_numpy(run.random("start").permutation(size) < family.first_share * size)
     state = torch.cat([torch.where(agrees, 1.0, off) * pattern, torch.zeros(1)])
     common = common_input(run, family.input_sd, family.input_tau)
-    random, recorder, sweeps = run.random("updates"), Recorder(run), rules.plan_sweeps(run)
-    scale = (rules.sharpness(family) if is_hopfield else family.coupling) / family.in_degree
+    random, recorder, sweeps = run.random("updates"), Recorder(run), plan_sweeps(run)
+    scale = (family.sharpness if is_hopfield else family.coupling) / family.in_degree
     means = []
 
     for step, shift in enumerate(common.tolist()):
@@ -53,11 +50,7 @@ def simulate(family: BinaryParameters, run: Run) -> Outcome:
         if not count:
             continue
         # Passing a logistic draw has the chance f.
-        bar = (
-            np.full(count, -rules.tie(family))
-            if family.rule == "step"
-            else random.logistic(size=count)
-        )
+        bar = np.full(count, -family.tie) if family.rule == "step" else random.logistic(size=count)
         bar += 0 if is_hopfield else family.threshold - shift
         decide = partial(_decide, scale=scale, bar=torch.from_numpy(bar), off=off)
         if family.update == "parallel":
@@ -65,7 +58,7 @@ def simulate(family: BinaryParameters, run: Run) -> Outcome:
             state[:size] = after = decide(_add_up(state, graph))
         else:
             chosen = torch.from_numpy(random.integers(size, size=count))
-            before, after = update_in_turn(state, graph, chosen, decide)
+            before, after = update_in_order(state, graph, chosen, decide)
         rose = (after > before).numpy()
         recorder.add_events(times[rose], chosen.numpy()[rose])
 
@@ -73,13 +66,13 @@ def simulate(family: BinaryParameters, run: Run) -> Outcome:
         recorder.rates(),
         recorder.spikes(),
         neurons={"in_degree": (graph.partners < size).sum(1)},
-        states={rules.state_name(family): means, "input": common},
+        states={family.state_name: means, "input": common},
         final={"state": state[:size]},
     )
 
 
 def wire(family: BinaryParameters, pattern: Tensor, random: np.random.Generator) -> Graph:
-    """Distinct random partners other than oneself, with Hebbian weights for a Hopfield network.
+    """Draw distinct partners other than oneself, with Hebbian weights for a Hopfield network.
 
     `pattern` (neurons,) is the first pattern; the others are drawn.
     """
@@ -99,28 +92,28 @@ def wire(family: BinaryParameters, pattern: Tensor, random: np.random.Generator)
     return Graph(torch.from_numpy(partners), torch.from_numpy(weights))
 
 
-def update_in_turn(
+def update_in_order(
     state: Tensor, graph: Graph, chosen: Tensor, decide: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Update the `chosen` neurons (turns,) one after another, in place.
+    """Update the `chosen` neurons (updates,) one after another, in place.
 
-    `decide` maps each turn's summed input to the new state. All turns are first decided from the
-    old states, and then again with the changes made by earlier turns, until nothing changes. A
-    turn depends only on earlier ones, so this ends, and at exactly the sequential result.
+    `decide` maps each update's summed input to the new state. All updates are first decided from
+    the old states, and then again with the changes made by earlier ones, until nothing changes.
+    Each depends only on earlier ones, so this ends, and at exactly the sequential result.
 
     Returns:
-        The chosen neuron's state before and after each turn.
+        The chosen neuron's state before and after each update.
     """
-    count, turns = len(chosen), torch.arange(len(chosen), dtype=torch.int32)
+    count, updates = len(chosen), torch.arange(len(chosen), dtype=torch.int32)
     partners = graph.partners.index_select(0, chosen)
     weights = None if graph.weights is None else graph.weights.index_select(0, chosen)
     total = _add_up(state, Graph(partners, weights))
 
-    first_turn = turns.new_full(state.shape, count).scatter_reduce_(0, chosen, turns, "amin")
-    is_stale = _look_up(first_turn, partners) < turns[:, None]
+    first_update = updates.new_full(state.shape, count).scatter_reduce_(0, chosen, updates, "amin")
+    is_stale = _look_up(first_update, partners) < updates[:, None]
     links = torch.from_numpy(np.flatnonzero(is_stale.numpy()))  # faster than torch's nonzero
     reader, source = links // partners.shape[1], partners.take(links).long()
-    keys, order = torch.add(turns, chosen, alpha=count).sort()  # by neuron, then by turn
+    keys, order = torch.add(updates, chosen, alpha=count).sort()  # by neuron, then by update
     writer = order.take(torch.searchsorted(keys, torch.add(reader, source, alpha=count)) - 1)
     old, strength = state.take(source), 1 if weights is None else weights.take(links)
     after = decide(total)
@@ -142,7 +135,7 @@ def _look_up(values: Tensor, partners: Tensor) -> Tensor:
 
 
 def _add_up(state: Tensor, graph: Graph) -> Tensor:
-    """Each row's summed input. These are whole numbers, which single precision holds exactly."""
+    """Sum each row's input. These are whole numbers, which single precision holds exactly."""
     seen = _look_up(state, graph.partners)
     return (seen if graph.weights is None else seen.mul_(graph.weights)).sum(1)
 

@@ -4,8 +4,8 @@
     dw/dt = (b v - w) / tau_w,      ds/dt = -s / tau_syn
     at v_peak:  v -> v_reset,  w -> w + w_jump,  s -> s + s_jump / size
 
-`network` follows the neurons. `density` solves for the density of v, and `mean_field` takes that
-density as settled (`steady`). `boundaries` and `heterogeneity` study the equilibria.
+`network` follows the neurons. `equations` solves for the density of v, or takes that density as
+settled (`steady`). `boundaries` and `heterogeneity` study the equilibria.
 """
 
 from latentpop.families.izhikevich.boundaries import bifurcations, corners

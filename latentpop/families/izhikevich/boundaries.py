@@ -8,7 +8,7 @@ from scipy.optimize import elementwise
 
 from latentpop.errors import InputError
 from latentpop.families.izhikevich.family import Izhikevich
-from latentpop.families.izhikevich.steady import drive_for, intrinsic, settled_cell, slowest
+from latentpop.families.izhikevich.steady import drive_for, intrinsic, settled_neuron, slowest
 
 _RATES = np.geomspace(1e-4, 30, 300)  # the equilibria searched, in spikes per unit of time
 _NUDGE = 1e-4
@@ -23,9 +23,9 @@ class Corners(NamedTuple):
 
 
 def corners(family: Izhikevich) -> Corners:
-    """The ends of the Hopf and fold curves in the plane of conductance and current."""
-    cell = settled_cell(family)
-    least = slowest(cell, 0.0)
+    """Return the ends of the Hopf and fold curves in the plane of conductance and current."""
+    neuron = settled_neuron(family)
+    least = slowest(neuron, 0.0)
     if family.noise or family.b or family.heterogeneous:
         raise InputError("The corners exist for identical neurons with noise = 0 and b = 0.")
     if not family.v_reset < least < min(family.reversal, family.v_peak):
@@ -34,11 +34,11 @@ def corners(family: Izhikevich) -> Corners:
             "and v_peak."
         )
     hopf = family.w_jump / (family.s_jump * (family.reversal - least))
-    return Corners(-intrinsic(cell, least), hopf, hopf * family.tau_w / family.tau_syn)
+    return Corners(-intrinsic(neuron, least), hopf, hopf * family.tau_w / family.tau_syn)
 
 
 def bifurcations(family: Izhikevich) -> pd.DataFrame:
-    """The mean field's bifurcations along the current, at the family's conductance.
+    """Find the mean field's bifurcations along the current, at the family's conductance.
 
     Returns:
         `kind,current,rate`, with kind "hopf" or "fold" and the equilibrium's rate in Hz.
@@ -63,14 +63,14 @@ def bifurcations(family: Izhikevich) -> pd.DataFrame:
 
 
 def _linearise(family: Izhikevich, rate: np.ndarray) -> np.ndarray:
-    """(3, rates) the current of the equilibrium with each rate, and its trace and determinant.
+    """Return the current, trace and determinant (3, rates) of the equilibrium with each rate.
 
     Differences are taken of the drive as a function of the rate, which has no kink.
     """
-    cell, conductance = settled_cell(family), family.conductance
+    neuron, conductance = settled_neuron(family), family.conductance
     shunt = conductance * family.tau_syn * family.s_jump * rate
     nudges = _NUDGE * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])[..., None]
-    points = drive_for(cell, rate * (1 + nudges[0]), shunt + nudges[1])
+    points = drive_for(neuron, rate * (1 + nudges[0]), shunt + nudges[1])
     drive, mean = points[:, 0]
     drive_by_rate, mean_by_rate = (points[:, 1] - points[:, 2]) / (2 * _NUDGE * rate)
     drive_by_shunt, mean_by_shunt = (points[:, 3] - points[:, 4]) / (2 * _NUDGE)

@@ -1,17 +1,15 @@
 """The `izhikevich` family: its presets, and the choice of a solver."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from latentpop.families.family import Family
-from latentpop.families.izhikevich import density, mean_field, network
-from latentpop.families.izhikevich.parameters import IzhikevichParameters
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
-from latentpop.families.stepping import levels, refine
+from latentpop.families.family import Outcome, Presets, Run
+from latentpop.families.izhikevich import equations, network
+from latentpop.families.izhikevich.model import IzhikevichParameters
+from latentpop.families.stepping import add_driven_units
 
 #: The steps of the network and of the population equation, by neuron.
 _STEPS = {"izhikevich": (0.01, 0.02), "adex": (2e-4, 1e-3), "quartic": (5e-4, 5e-3)}
@@ -19,26 +17,26 @@ _STEPS = {"izhikevich": (0.01, 0.02), "adex": (2e-4, 1e-3), "quartic": (5e-4, 5e
 _KEYS = ("alpha", "v_reset", "v_peak", "reversal", "tau_syn", "tau_w", "s_jump", "w_jump", "b")
 
 
-def _cell(*values: float, **more: Any) -> dict[str, Any]:
+def _cell_type(*values: float, **more: Any) -> dict[str, Any]:
     return {**dict(zip(_KEYS, values, strict=True)), **more}
 
 
 def _noisy(*values: float, **more: Any) -> dict[str, Any]:
-    """A cell type of Table 5.2, under an input that keeps chattering cells tonic."""
+    """Return a cell type of Nicola's Table 5.2, under an input that keeps chattering ones tonic."""
     alpha, v_reset, v_peak, w_jump, recovery, b = values
     setting = {"conductance": 0.33, "current": 0.29, "noise": 0.05, **more}
-    return _cell(alpha, v_reset, v_peak, 1, 1.5, 1 / recovery, 1, w_jump, b, **setting)
+    return _cell_type(alpha, v_reset, v_peak, 1, 1.5, 1 / recovery, 1, w_jump, b, **setting)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Izhikevich(IzhikevichParameters, Family):
+class Izhikevich(IzhikevichParameters):
     __doc__ = IzhikevichParameters.__doc__  # so that help() explains the fields
 
     name = "izhikevich"
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "tonic": {"current": 0.33, "noise": 0},
         "bursting": {"noise": 0},
-        "adex": _cell(
+        "adex": _cell_type(
             *(0, -1.25, 65, 5, 2.06, 3.63, 0.5, 21.92, 0),
             neuron="adex",
             conductance=20,
@@ -48,7 +46,7 @@ class Izhikevich(IzhikevichParameters, Family):
             size=300,
             time_unit=0.05,
         ),
-        "quartic": _cell(
+        "quartic": _cell_type(
             *(0, 0, 10, 2, 2, 50, 1, 0.36, 0),
             neuron="quartic",
             conductance=5,
@@ -59,7 +57,7 @@ class Izhikevich(IzhikevichParameters, Family):
             time_unit=0.02,
         ),
         # 1 is 10562.5 pA of current or 162.5 nS of conductance.
-        "heterogeneous": _cell(
+        "heterogeneous": _cell_type(
             *(0.6215, 0.1538, 1.461, 1, 2.6, 130, 0.8, 0.0189, -0.0062),
             conductance=1.231,
             current=5000 / 10562.5,
@@ -84,21 +82,13 @@ class Izhikevich(IzhikevichParameters, Family):
 
     def simulate_neurons(self, run: Run) -> Outcome:
         self._check_step(run)
-        outcome = network.follow(self, run, np.arange(self.size))
-        return replace(outcome, neurons=self._describe_neurons())
+        return network.follow(self, run, np.arange(self.size))
 
     def solve_population(self, run: Run) -> Outcome:
         self._check_step(run)
-        simple = self.equation == "auto" and self.noise > 0 and not self.heterogeneous
-        outcome = (density if simple or self.equation == "density" else mean_field).solve(self, run)
-        if not len(run.observed):
-            return outcome
-        fine, synapse = refine(run, np.asarray(outcome.states["s"]))
-        spikes = network.follow(self, fine, run.observed, synapse).spikes
-        return replace(outcome, spikes=spikes, neurons=self._describe_neurons())
+        outcome = equations.solve(self, run)
+        synapse = np.asarray(outcome.states["s"])
+        return add_driven_units(run, outcome, synapse, partial(network.follow, self))
 
     def _check_step(self, run: Run) -> None:
         run.check_step(0, min(self.tau_syn, self.tau_w) / 2, "tau_syn and tau_w")
-
-    def _describe_neurons(self) -> dict[str, np.ndarray]:
-        return {self.varying: self.quantile(levels(self.size))} if self.heterogeneous else {}

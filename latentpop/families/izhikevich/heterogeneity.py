@@ -14,9 +14,9 @@ from scipy.stats import t as student
 
 from latentpop.errors import FitWarning, InputError
 from latentpop.families.fields import NonNegative, checked
+from latentpop.families.izhikevich.equations import slopes
 from latentpop.families.izhikevich.family import Izhikevich
-from latentpop.families.izhikevich.mean_field import slopes
-from latentpop.families.izhikevich.steady import drive_for, respond, settled_cell
+from latentpop.families.izhikevich.steady import drive_for, respond, settled_neuron
 from latentpop.families.izhikevich.tonic import tonic_rates
 from latentpop.families.stepping import levels
 from latentpop.recording import Recording
@@ -26,7 +26,7 @@ _SHUNTS = np.r_[0, np.geomspace(0.01, 1000, 52)]
 
 
 def rates_from_parameters(family: Izhikevich) -> pd.DataFrame:
-    """The rate of every neuron in the tonic state; of several such states, the most active.
+    """Return the rate of every neuron in the tonic state; of several such states, the most active.
 
     Returns:
         `neuron`, its value of the varying parameter, and `rate` in Hz.
@@ -53,14 +53,14 @@ def rates_from_parameters(family: Izhikevich) -> pd.DataFrame:
             stacklevel=2,
         )
     varied = family.quantile(levels(family.size))
-    own = _rest(family, family.own_values(varied), s)[0] / family.time_unit
-    return pd.DataFrame({"neuron": np.arange(family.size), family.varying: varied, "rate": own})
+    hertz = _rest(family, family.neuron_values(varied), s)[0] / family.time_unit
+    return pd.DataFrame({"neuron": np.arange(family.size), family.varying: varied, "rate": hertz})
 
 
 def parameters_from_rates(
     recording: Recording, family: Izhikevich, *, start: float = 0.0
 ) -> pd.DataFrame:
-    """Each unit's value of `family.varying`, from its rate. All other parameters count as known.
+    """Infer each unit's `family.varying` from its rate. All other parameters count as known.
 
     Args:
         recording: a random sample of the network's neurons, silent ones included.
@@ -131,12 +131,12 @@ def _check_family(family: Any) -> None:
 
 
 def _rest(family: Izhikevich, groups: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rate and w at which each of `groups` (3, groups) rests under a constant s."""
-    cell, shunt = settled_cell(family), groups[1] * s
+    """Return the rate and w at which each of `groups` (3, groups) rests under a constant s."""
+    neuron, shunt = settled_neuron(family), groups[1] * s
     known = (groups[0] + shunt * family.reversal, shunt, groups[2])
 
     def excess(w: np.ndarray, drive: np.ndarray, shunt: np.ndarray, jump: np.ndarray) -> np.ndarray:
-        rate, mean = respond(cell, drive - w, shunt)
+        rate, mean = respond(neuron, drive - w, shunt)
         return w - family.tau_w * jump * rate - family.b * mean
 
     bracket = elementwise.bracket_root(excess, np.zeros(len(shunt)), args=known).bracket
@@ -144,29 +144,29 @@ def _rest(family: Izhikevich, groups: np.ndarray, s: float) -> tuple[np.ndarray,
     if not np.isfinite(w).all():
         raise InputError(f"The adaptation of {family.describe()} has no resting value. Check b.")
     # At its threshold a neuron's rate leaps within rounding of w, but this form of it does not.
-    rate, mean = respond(cell, known[0] - w, shunt)
+    rate, mean = respond(neuron, known[0] - w, shunt)
     adapts = (groups[2] > 0) & (abs(excess(w, *known)) > 1e-9)
     rate[adapts] = (w - family.b * mean)[adapts].clip(0) / (family.tau_w * groups[2, adapts])
     return rate, w
 
 
 def _growth(family: Izhikevich, groups: np.ndarray, state: np.ndarray) -> float:
-    """The largest real part among the eigenvalues of MFIII at `state`."""
-    cell, nudge = settled_cell(family), 1e-7
+    """Return the largest real part among the eigenvalues of MFIII at `state`."""
+    neuron, nudge = settled_neuron(family), 1e-7
     points = np.vstack([state, state + nudge * np.eye(len(state))])
     results = np.empty_like(points)
     for point, result in zip(points, results, strict=True):
-        slopes(cell, groups, False, point, result)
+        slopes(neuron, groups, False, point, result)
     return float(np.linalg.eigvals((results[1:] - results[0]) / nudge).real.max())
 
 
 def _invert(family: Izhikevich, rates: np.ndarray, s: float) -> np.ndarray:
-    """(units,) the varying parameter that gives each of `rates` under s; NaN if none does."""
-    cell = settled_cell(family)
+    """Return the varying parameter that gives each of `rates` under s, or NaN if none does."""
+    neuron = settled_neuron(family)
 
     def lacking(shunt: np.ndarray | float, rate: np.ndarray) -> np.ndarray:
-        """The current that the rate needs, beyond the family's."""
-        drive, mean = drive_for(cell, rate, shunt)
+        """Return the current that the rate needs, beyond the family's."""
+        drive, mean = drive_for(neuron, rate, shunt)
         w = family.tau_w * family.w_jump * rate + family.b * mean
         return drive + w - shunt * family.reversal - family.current
 

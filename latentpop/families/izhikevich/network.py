@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 
-from latentpop.families.izhikevich.parameters import IzhikevichParameters
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
-from latentpop.families.stepping import check_rate, levels, stretches
+from latentpop.families.family import Outcome, Run
+from latentpop.families.izhikevich.model import IzhikevichParameters
+from latentpop.families.recorder import Recorder
+from latentpop.families.stepping import check_rate, levels, segments
 
 
 def follow(
@@ -16,8 +16,8 @@ def follow(
 ) -> Outcome:
     """Follow the neurons with these `numbers`, under their own s or a given `synapse` (steps,)."""
     step, size = run.step, len(numbers)
-    varied = family.quantile(levels(family.size)[numbers])
-    current, conductance, w_jump = torch.from_numpy(family.own_values(varied))
+    varied = family.quantile(levels(family.size))
+    current, conductance, w_jump = torch.from_numpy(family.neuron_values(varied[numbers]))
     low, high = family.start_range
     v = torch.from_numpy(run.random("start").uniform(low, high, family.size)[numbers])
     w, s = torch.full_like(v, family.w_start), family.s_start
@@ -28,7 +28,7 @@ def follow(
     noise, recorder = run.noise("potentials", size), Recorder(run)
     states = np.empty((3, run.bins))
 
-    for steps in stretches(run):
+    for steps in segments(run):
         spikes, lowest, highest = 0, float(v.min()), s
         for index in steps:
             if synapse is not None:
@@ -62,13 +62,14 @@ def follow(
     return Outcome(
         recorder.rates(),
         recorder.spikes(),
+        neurons={family.varying: varied} if family.heterogeneous else {},
         states=dict(zip("vws", states, strict=True)),
         final={"v": v, "w": w},
     )
 
 
 def _intrinsic(family: IzhikevichParameters, v: torch.Tensor, alpha: torch.Tensor) -> torch.Tensor:
-    """F(v), as a new tensor."""
+    """Return F(v), as a new tensor."""
     if family.neuron == "adex":
         return v.exp().sub_(v)  # v is below v_peak, which is limited
     if family.neuron == "quartic":

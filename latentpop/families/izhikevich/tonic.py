@@ -19,10 +19,10 @@ _ADVICE = (
 
 
 def tonic_rates(recording: Recording, start: float, noisy: bool) -> np.ndarray:
-    """(units,) rates in Hz from `start` (s) on; 0 for a unit with no interval to measure.
+    """Return the rates (units,) in Hz from `start` (s) on; 0 for a unit without an interval.
 
     Raises:
-        InputError: if the units burst, together or each on its own.
+        InputError: if the units burst, together or each on its gaps.
     """
     lengths = recording.durations - start
     if lengths.min() <= 0:
@@ -37,8 +37,8 @@ def tonic_rates(recording: Recording, start: float, noisy: bool) -> np.ndarray:
     flat = np.split(recording.times[kept][order] - start, cuts)
     trains = [flat[first : first + len(lengths)] for first in range(0, len(flat), len(lengths))]
     intervals = [np.concatenate([np.diff(train) for train in unit]) for unit in trains]
-    rates = np.array([len(own) / own.sum() if own.any() else 0.0 for own in intervals])
-    if sum(len(own) >= _FEWEST_BINS for own in intervals) == 0:
+    rates = np.array([len(gaps) / gaps.sum() if gaps.any() else 0.0 for gaps in intervals])
+    if sum(len(gaps) >= _FEWEST_BINS for gaps in intervals) == 0:
         raise InputError(
             f"No unit has {_FEWEST_BINS + 1} spikes in a row after {start:g} s, so tonic firing "
             "cannot be told from bursts. Use a longer recording."
@@ -50,7 +50,7 @@ def tonic_rates(recording: Recording, start: float, noisy: bool) -> np.ndarray:
 
 
 def _knots(train: np.ndarray, rate: float, length: float) -> np.ndarray:
-    """The spikes, between the nearest ones outside the trial that its silent ends allow."""
+    """Return the spikes with one more at each end: the nearest that the trial's silence allows."""
     if not len(train):
         return np.array([0, max(length, 1 / rate)])
     return np.r_[min(train[0] - 1 / rate, 0), train, max(train[-1] + 1 / rate, length)]
@@ -60,7 +60,7 @@ def _check_together(trains: list[list[np.ndarray]], rates: np.ndarray, lengths: 
     """Refuse rates that rise and fall together, on any scale from one interval upwards."""
     units, width = len(trains), rates.sum() / (rates**2).sum()
     while units > 1 and (lengths // width).sum() >= _FEWEST_BINS:
-        total, own_variance = 0.0, 0.0
+        total, independent = 0.0, 0.0
         for unit, rate in zip(trains, rates, strict=True):
             # A spike is spread over its interval, so that regular firing gives constant counts.
             parts = []
@@ -68,10 +68,10 @@ def _check_together(trains: list[list[np.ndarray]], rates: np.ndarray, lengths: 
                 knots, edges = _knots(train, rate, length), np.arange(length // width + 1) * width
                 parts.append(np.diff(np.interp(edges, knots, np.arange(len(knots)))))
             counts = np.concatenate(parts)
-            total, own_variance = total + counts, own_variance + counts.var()
+            total, independent = total + counts, independent + counts.var()
         variance, freedom = np.var(total), np.size(total) / 2  # neighbouring bins share intervals
-        depth = np.sqrt(max(variance - own_variance, 0) * units / (units - 1)) / np.mean(total)
-        if depth > _DEEPEST and variance > own_variance * chi2.isf(_CHANCE, freedom) / freedom:
+        depth = np.sqrt(max(variance - independent, 0) * units / (units - 1)) / np.mean(total)
+        if depth > _DEEPEST and variance > independent * chi2.isf(_CHANCE, freedom) / freedom:
             raise InputError(
                 f"The units burst or drift together: their common rate varies by {depth:.0%} of "
                 f"its mean between bins of {width:.3g} s. {_ADVICE}"
@@ -82,15 +82,15 @@ def _check_together(trains: list[list[np.ndarray]], rates: np.ndarray, lengths: 
 def _check_each(
     trains: list[list[np.ndarray]], rates: np.ndarray, lengths: np.ndarray, noisy: bool
 ) -> None:
-    """Refuse units that are more irregular than the model's, by the unit of the median spike."""
+    """Refuse units that are more irregular than the model's, judged by the median over spikes."""
     intervals = [
         np.concatenate(
             [np.diff(_knots(t, rate, end)) for t, end in zip(unit, lengths, strict=True)]
         )
         for unit, rate in zip(trains, rates, strict=True)
     ]
-    variations = [own.std() / own.mean() for own in intervals]
-    typical = np.median(np.repeat(variations, [len(own) for own in intervals]))
+    variations = [gaps.std() / gaps.mean() for gaps in intervals]
+    typical = np.median(np.repeat(variations, [len(gaps) for gaps in intervals]))
     if typical > _IRREGULAR[noisy]:
         hint = "" if noisy else " If noise makes them irregular, give the family that noise."
         raise InputError(

@@ -8,22 +8,19 @@ where X is the activity, weighted by each spike's efficacy and filtered by an al
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from latentpop.families.family import Family
-from latentpop.families.leaky_memory import density, network, stationary
-from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
-from latentpop.families.leaky_memory.stationary import StationaryState
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
+from latentpop.families.family import Outcome, Presets, Run
+from latentpop.families.leaky_memory import density, network
+from latentpop.families.leaky_memory.model import LeakyMemoryParameters
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeakyMemory(LeakyMemoryParameters, Family):
+class LeakyMemory(LeakyMemoryParameters):
     __doc__ = LeakyMemoryParameters.__doc__  # so that help() explains the fields
 
     name = "leaky-memory"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "bursting": {"size": 20000},
         "stationary": {"coupling": 0.05},
         "driven": {"coupling": 0.05, "input_sd": 1.0},
@@ -39,14 +36,10 @@ class LeakyMemory(LeakyMemoryParameters, Family):
     def memory(self, level: str) -> float:
         return (100.0 + 24 * self.order) * (self.size if level == "micro" else self.particles)
 
-    def simulate_neurons(self, run: Run) -> Outcome:
-        return network.simulate(self, run)
-
     def solve_population(self, run: Run) -> Outcome:
         if self.variant in ("adaptation", "depression"):
             return density.solve(self, run)
         return network.simulate(self, run)
 
-    def stationary_states(self) -> list[StationaryState]:
-        """The constant states of adaptation or depression, stable or not, by rising activity."""
-        return stationary.find_states(self)
+    simulate_neurons = network.simulate
+    stationary_states = density.stationary_states

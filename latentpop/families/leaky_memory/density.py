@@ -1,33 +1,35 @@
 """The population equation over age and memory, for adaptation and for depression.
 
 Masses move along the characteristics, one age bin per step, so transport does not smear them.
-The last bin holds every neuron whose refractoriness is over.
+The last bin holds every neuron whose refractoriness is over. The stationary states are found in
+continuous time, as the fields X at which neurons give back the same X.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.optimize import brentq
+from scipy.special import expit, exprel
 
-from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
-from latentpop.families.leaky_memory.synapse import Synapse
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
+from latentpop.errors import InputError
+from latentpop.families.family import Outcome, Run
+from latentpop.families.leaky_memory.model import LeakyMemoryParameters, Synapse
 from latentpop.support.memory import check_memory
 
 _LOWEST_NODE, _NODE_RATIO = 0.01, 1.02
 _LARGEST_EXPONENT = 200.0  # far past any effect on a sigmoid, and far from overflow
+_AGES, _NODES, _SCAN = 400, 200, 60  # a stationary state's age bins and memories; fields scanned
 
 
 def solve(family: LeakyMemoryParameters, run: Run) -> Outcome:
-    """One trial of the population equation."""
+    """Solve one trial of the population equation."""
     synapse, bins = Synapse(family, run), math.ceil(family.oldest_age / run.step)
     check_memory(4e4 * bins, f"A density over {bins} ages", "Use a longer step.")
     ages = np.arange(1, bins + 2) * run.step
     refractory = family.refractory_depth * np.exp(-ages / family.refractory_tau)
     refractory[-1] = 0
-    adapts = family.variant == "adaptation" and family.jump > 0
-    population = (_Adapting if adapts else _Depressing)(family, run, refractory)
+    population = (_Adapting if _adapts(family) else _Depressing)(family, run, refractory)
     rates, means = np.zeros(run.steps), []
     for step in range(run.steps):
         if step % run.steps_per_bin == 0:
@@ -40,6 +42,10 @@ def solve(family: LeakyMemoryParameters, run: Run) -> Outcome:
     return Outcome(rates, states={**synapse.states, "memory": means}, final=final)
 
 
+def _adapts(family: LeakyMemoryParameters) -> bool:
+    return family.variant == "adaptation" and family.jump > 0
+
+
 def _grow_older(mass: np.ndarray, newborn: np.ndarray) -> None:
     """Move `mass` (ages, ...) on by one bin, in place."""
     mass[-1] += mass[-2]
@@ -47,8 +53,8 @@ def _grow_older(mass: np.ndarray, newborn: np.ndarray) -> None:
     mass[0] = newborn
 
 
-def share_between(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The node below each value, and the share for the node above that keeps the value's mean."""
+def _share_between(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the node below each value, and the share for the one above that keeps its mean."""
     place = np.interp(values, nodes, np.arange(len(nodes)))
     lower = np.minimum(place.astype(np.int64), len(nodes) - 2)
     return lower, place - lower
@@ -68,7 +74,7 @@ class _Depressing:
         self._moments[-1, 0] = 1
 
     def advance(self, step: int, drive: float) -> tuple[float, float]:
-        """The share that fires in this step, and its total efficacy."""
+        """Take a step, and return the share that fires in it and that share's total efficacy."""
         chance = -np.expm1(-self._most * expit(drive - self._refractory))
         fired, used = chance @ self._moments
         self._moments *= 1 - chance[:, None]
@@ -104,7 +110,7 @@ class _Adapting:
         self._work = np.empty_like(self._mass)
 
     def advance(self, step: int, drive: float) -> tuple[float, float]:
-        """The share that fires in this step, and its total efficacy."""
+        """Take a step, and return the share that fires in it and that share's total efficacy."""
         family, mass, nodes = self._family, self._mass, self._nodes
         # The sigmoid's exponential is a product, and the grid is large: work in one buffer.
         by_age = np.exp(np.minimum(self._refractory - drive, _LARGEST_EXPONENT))
@@ -115,7 +121,7 @@ class _Adapting:
         work *= mass
         mass += work
         fired = -work.sum(axis=0)
-        lower, upper_share = share_between(nodes, nodes + family.jump)
+        lower, upper_share = _share_between(nodes, nodes + family.jump)
         newborn = np.bincount(lower, fired * (1 - upper_share), len(nodes))
         newborn += np.bincount(lower + 1, fired * upper_share, len(nodes))
         _grow_older(mass, newborn)
@@ -137,3 +143,83 @@ class _Adapting:
 
     def describe(self) -> dict[str, np.ndarray]:
         return {"mass": self._mass, "memories": self._nodes}
+
+
+class StationaryState(NamedTuple):
+    """A constant solution of the population equation, in Hz."""
+
+    activity: float
+    field: float
+
+
+def stationary_states(family: LeakyMemoryParameters) -> list[StationaryState]:
+    """Return the constant states, stable or not, by rising activity, from a scan of the field."""
+    if family.variant not in ("adaptation", "depression"):
+        raise InputError(
+            f"Stationary states are known for adaptation and depression, not {family.variant}. "
+            "Simulate at level 'meso' instead."
+        )
+
+    def respond(field: float) -> tuple[float, float, float]:
+        drive = family.bias + family.coupling * field
+        return (_adapted if _adapts(family) else _depressed)(family, drive)
+
+    def surplus(field: float) -> float:
+        return respond(field)[1] - field
+
+    fields = family.max_rate * np.append(0, np.geomspace(1e-4, 1.001, _SCAN))
+    rises = np.array([surplus(field) > 0 for field in fields])
+    roots = [0.0] * (not rises[0]) + [
+        brentq(surplus, fields[index], fields[index + 1])
+        for index in np.flatnonzero(rises[:-1] != rises[1:])
+    ]
+    responses = [respond(root) for root in roots]
+    if any(at_top > 1e-6 for _, _, at_top in responses):
+        raise InputError(
+            f"In a stationary state of {family.describe()}, the memory reaches the grid's top. "
+            "Raise highest_memory."
+        )
+    return [StationaryState(float(activity), float(field)) for activity, field, _ in responses]
+
+
+def _intervals(
+    family: LeakyMemoryParameters, drive: float, memories: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Describe the interval after a spike that leaves `memories` (nodes,) in the exponent.
+
+    Returns:
+        The chance that it ends in each bin of age (nodes, ages), the share of the memory that is
+        left by then (ages,), and its mean length (nodes,).
+    """
+    horizon = family.oldest_age + 20 / family.memory_rate
+    shortest = min(family.refractory_tau, 1 / family.max_rate, 1 / family.memory_rate) / 10
+    edges = np.append(0, np.geomspace(shortest, horizon, _AGES))
+    ages, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    left = np.exp(-family.memory_rate * ages)
+    refractory = family.refractory_depth * np.exp(-ages / family.refractory_tau)
+    hazard = family.max_rate * expit(drive - refractory - memories[:, None] * left) * widths
+    survival = np.exp(-np.pad(hazard.cumsum(axis=1), ((0, 0), (1, 0))))
+    # Past the horizon the hazard is constant and nothing is remembered.
+    tail = survival[:, -1] / max(family.max_rate * expit(drive), 1e-200)
+    mean = (survival[:, :-1] * exprel(-hazard)) @ widths + tail
+    return -np.diff(survival, axis=1, append=0), np.append(left, 0), mean
+
+
+def _depressed(family: LeakyMemoryParameters, drive: float) -> tuple[float, float, float]:
+    """Return the activity and the field of renewal neurons, and 0 for the top node's mass."""
+    chances, left, mean = _intervals(family, drive, np.zeros(1))
+    kept, carried = family.kept if family.variant == "depression" else 1.0, chances[0] @ left
+    return 1 / mean[0], (1 - carried) / (mean[0] * (1 - kept * carried)), 0.0
+
+
+def _adapted(family: LeakyMemoryParameters, drive: float) -> tuple[float, float, float]:
+    """Return the activity, field and top node's mass, from the chain of memories after spikes."""
+    nodes = family.jump + family.highest_memory * np.linspace(0, 1, _NODES) ** 2
+    chances, left, mean = _intervals(family, drive, nodes)
+    lower, upper_share = _share_between(nodes, nodes[:, None] * left + family.jump)
+    entry = (lower * _NODES + np.arange(_NODES)[:, None]).ravel()
+    moves = np.bincount(entry, (chances * (1 - upper_share)).ravel(), _NODES**2)
+    moves += np.bincount(entry + _NODES, (chances * upper_share).ravel(), _NODES**2)
+    # Adding the sum of the masses to every balance equation fixes that sum at 1.
+    mass = np.linalg.solve(np.eye(_NODES) - moves.reshape(_NODES, _NODES) + 1, np.ones(_NODES))
+    return 1 / (mass @ mean), 1 / (mass @ mean), mass[-1]

@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentpop.families.leaky_memory.parameters import LeakyMemoryParameters
-from latentpop.families.leaky_memory.synapse import Synapse
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
+from latentpop.families.family import Outcome, Run
+from latentpop.families.leaky_memory.model import LeakyMemoryParameters, Synapse
+from latentpop.families.recorder import Recorder
 
 _SIGN_IN_EXPONENT = {"adaptation": -1, "erlang": 1}
 
 
 def simulate(family: LeakyMemoryParameters, run: Run) -> Outcome:
-    """One trial of the network or, at level "meso", of the particles."""
+    """Simulate one trial of the network or, at level "meso", of the particles."""
     is_network = run.level == "micro"
     size = family.size if is_network else family.particles
     synapse, recorder, random = Synapse(family, run), Recorder(run), run.random("spikes")
@@ -57,7 +56,7 @@ def simulate(family: LeakyMemoryParameters, run: Run) -> Outcome:
 
 
 def _relaxation(family: LeakyMemoryParameters) -> tuple[Tensor, Tensor]:
-    """The memory at rest (dimensions, 1), and B in dm/dt = B (m - rest)."""
+    """Return the memory at rest (dimensions, 1), and B in dm/dt = B (m - rest)."""
     if family.variant == "tsodyks-markram":
         rest = np.array([family.release, 1.0])
         flow = -np.diag([1 / family.facilitation_tau, 1 / family.recovery_tau])
@@ -68,7 +67,7 @@ def _relaxation(family: LeakyMemoryParameters) -> tuple[Tensor, Tensor]:
 
 
 def _jump(family: LeakyMemoryParameters, before: Tensor) -> tuple[Tensor, float]:
-    """The memories (dimensions, spikes) just after their spikes, and the spikes' total efficacy."""
+    """Return the memories (dimensions, spikes) just after spikes, and their total efficacy."""
     if family.variant == "depression":
         return 1 - family.kept * (1 - before), (1 - before).sum().item()
     if family.variant == "tsodyks-markram":

@@ -6,24 +6,76 @@ Finite volumes with a van Leer limiter keep the fronts sharp. The solver picks i
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from latentpop.families.common_input import common_input
-from latentpop.families.pulse_coupled.membrane import Membrane, weight_states
-from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
-from latentpop.families.pulse_coupled.sites import lay_out
-from latentpop.families.recorder import Outcome
-from latentpop.families.run import Run
+from latentpop.errors import InputError
+from latentpop.families.family import Outcome, Run
+from latentpop.families.pulse_coupled.model import Membrane, PulseCoupledParameters
+from latentpop.families.stepping import common_input, levels
+from latentpop.support.memory import check_memory
 
 _COURANT = 0.4
 _MOST_SUBSTEPS = 10**5  # in one step; beyond this the rate is diverging
+_MOST_ITERATIONS = 5000  # towards the stationary rates
+
+
+class Sites(NamedTuple):
+    """The sites of the first group, then those of the second, and so on."""
+
+    positions: np.ndarray  # (sites, 2)
+    currents: np.ndarray  # (sites,)
+    shares: np.ndarray  # (sites,) of all neurons
+    weights: np.ndarray  # (postsynaptic, presynaptic), at the start
+
+
+def grid_shape(family: PulseCoupledParameters) -> tuple[int, int]:
+    """Count the sites along each side. A side along which nothing changes needs only one."""
+    is_spatial = family.width is not None
+    return family.sites if is_spatial or family.gradient else 1, family.sites if is_spatial else 1
+
+
+def _lay_out(family: PulseCoupledParameters) -> Sites:
+    """Place sites in the middles of equal patches of the unit square."""
+    sides = [levels(count) for count in grid_shape(family)]
+    square = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, 2)
+    positions = np.tile(square, (len(family.currents), 1))
+    currents = np.repeat(family.currents, len(square)) + family.gradient * positions[:, 0]
+    shares = np.repeat(list(family.populations.values()), len(square)) / (family.size * len(square))
+    weights = family.starting_weights(torch.from_numpy(positions)).numpy()
+    return Sites(positions, currents, shares, weights)
+
+
+def stationary_rates(family: PulseCoupledParameters) -> tuple[np.ndarray, np.ndarray]:
+    """Iterate from silence to the asynchronous state r = g(I + R), without common input.
+
+    Returns:
+        The positions (sites, 2), and the rates (groups, sites) per membrane time constant, at the
+        starting weights.
+    """
+    check_memory(family.memory("meso"), f"The state of {family.describe()}", "Use fewer sites.")
+    sites, membrane = _lay_out(family), Membrane(family)
+    rates, previous = np.zeros((2, len(sites.shares)))
+    damping = np.full(len(rates), 0.5)
+    for _ in range(_MOST_ITERATIONS):
+        current = sites.currents + sites.weights @ (sites.shares * rates)
+        residual = membrane.gain(torch.from_numpy(current)).numpy() - rates
+        # The gain is infinitely steep where firing sets in, so no fixed damping is enough.
+        damping = np.where(residual * previous < 0, damping / 2, np.minimum(1.1 * damping, 0.5))
+        rates, previous = rates + damping * residual, residual
+        if np.abs(damping * residual).max() < 1e-12:
+            by_group = rates.reshape(len(family.currents), -1)
+            return sites.positions[: by_group.shape[1]], by_group
+        if rates.max() > 1e9:
+            break
+    raise InputError(f"The rates of {family.describe()} do not settle. Use a weight nearer to 0.")
 
 
 def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
-    """One trial of the population equation."""
-    sites, groups = lay_out(family), len(family.currents)
+    """Solve one trial of the population equation."""
+    sites, groups = _lay_out(family), len(family.currents)
     reset, width = math.ceil(-family.lowest_potential * family.cells), 1 / family.cells
     edges = np.arange(-reset, family.cells + 1) * width
     drift = Membrane(family).drift(torch.from_numpy(edges[1:])).numpy()  # at the upper faces
@@ -51,10 +103,10 @@ def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
                     "a finite share of the neurons fires at once, and the density equation ends",
                     "Use level 'micro' to go on, or a lower weight.",
                 )
-            span = left / max(math.ceil(left * fastest / (_COURANT * width)), 1)
-            courant = (drift[:, None] + current) * (span / width)
+            substep = left / max(math.ceil(left * fastest / (_COURANT * width)), 1)
+            courant = (drift[:, None] + current) * (substep / width)
             spikes += _transport(density, courant, reset) * width
-            left -= span
+            left -= substep
         rates[step] = spikes.reshape(groups, -1).mean(axis=1) / run.step
         if family.learns:
             weights, traces = _learn(family, weights, traces, spikes, run.step)
@@ -65,9 +117,7 @@ def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
             "Set lowest_potential lower.",
         )
 
-    states = {"input": torch.from_numpy(common)}
-    if means:
-        states |= weight_states(family, torch.from_numpy(np.stack(means)))
+    states = {"input": common, **family.weight_states(means)}
     final = {"edges": edges, "density": density.T, "positions": sites.positions, "weights": weights}
     return Outcome(rates, states=states, final=final)
 
@@ -75,7 +125,7 @@ def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
 def _feedback(
     coupling: np.ndarray, top: np.ndarray, speed: np.ndarray, may_ignite: bool
 ) -> np.ndarray:
-    """R (sites,) that solves R = coupling (top max(speed + R, 0)); infinite if spikes run away.
+    """Solve R = coupling (top max(speed + R, 0)) for R (sites,); infinite if spikes run away.
 
     `top` is the density at threshold, and `speed` is du/dt there without R.
     """
@@ -116,10 +166,10 @@ def _learn(
     weights: np.ndarray,
     traces: np.ndarray,
     spikes: np.ndarray,
-    span: float,
+    step: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and the filtered rates after a `span` with `spikes` (sites,) per neuron."""
-    rates, decay = spikes / span, family.window_rate * span
+    """Return the weights and filtered rates after a `step` with `spikes` (sites,) per neuron."""
+    rates, decay = spikes / step, family.window_rate * step
     mean_traces = rates - (traces - rates) * math.expm1(-decay) / decay
     pairs = np.outer(spikes, mean_traces)
     weights = (

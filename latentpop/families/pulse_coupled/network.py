@@ -9,36 +9,36 @@ that is a distance d past it at speed v crossed log(1 + k d / v) / k ago. d / v 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from latentpop.families.common_input import common_input
-from latentpop.families.pulse_coupled.membrane import Membrane, starting_weights, weight_states
-from latentpop.families.pulse_coupled.parameters import PulseCoupledParameters
-from latentpop.families.recorder import Outcome, Recorder
-from latentpop.families.run import Run
+from latentpop.families.family import Outcome, Run
+from latentpop.families.pulse_coupled.model import Membrane, PulseCoupledParameters
+from latentpop.families.recorder import Recorder
+from latentpop.families.stepping import common_input, levels
 
 
 def simulate(family: PulseCoupledParameters, run: Run) -> Outcome:
-    """One trial of the network."""
+    """Simulate one trial of the network."""
     positions = torch.from_numpy(run.random("positions", fixed=True).random((family.size, 2)))
     sizes = list(family.populations.values())
-    own = positions.new_tensor(family.currents).repeat_interleave(torch.tensor(sizes))
-    own += family.gradient * positions[:, 0]
+    steady = positions.new_tensor(family.currents).repeat_interleave(torch.tensor(sizes))
+    steady += family.gradient * positions[:, 0]
     common = common_input(run, family.input_sd, family.input_tau)
     membrane, recorder = Membrane(family), Recorder(run)
-    longest = membrane.longest_step(float(own.max()) + common.max())
+    longest = membrane.longest_step(float(steady.max()) + common.max())
     run.check_step(0, longest, "the fastest neuron")
 
     if family.even_start:
-        shares = torch.cat([(torch.arange(size, dtype=own.dtype) + 0.5) / size for size in sizes])
+        shares = np.concatenate([levels(size) for size in sizes])
     else:
-        shares = torch.from_numpy(run.random("start").random(family.size))
-    potential = family.start_spread * shares
+        shares = run.random("start").random(family.size)
+    potential = family.start_spread * torch.from_numpy(shares)
     synapses = None if family.is_uniform else Synapses(family, run, positions)
     means = []
     for step, shift in enumerate(common.tolist()):
-        current = own + shift
+        current = steady + shift
         if synapses is None:
             kick = family.weight / family.size
             potential = membrane.advance(potential, current, run.step)
@@ -46,17 +46,16 @@ def simulate(family: PulseCoupledParameters, run: Run) -> Outcome:
             continue
         if family.learns and step % run.steps_per_bin == 0:
             synapses.check(step * run.step)
-            means.append(synapses.group_means())
+            means.append(synapses.group_means().numpy())
         potential = _follow_events(membrane, potential, current, synapses, run, step, recorder)
 
     run.check_finite(run.duration, "the potentials", potential)
-    states, final = {"input": torch.from_numpy(common)}, {"potential": potential}
+    final = {"potential": potential}
     if synapses is not None:
         synapses.check(run.duration)
         final["weights"] = synapses.outgoing.T
-    if means:
-        states |= weight_states(family, torch.stack(means))
-    neurons = {"current": own, "x": positions[:, 0], "y": positions[:, 1]}
+    states = {"input": common, **family.weight_states(means)}
+    neurons = {"current": steady, "x": positions[:, 0], "y": positions[:, 1]}
     return Outcome(recorder.rates(), recorder.spikes(), neurons, states, final)
 
 
@@ -104,7 +103,7 @@ def _follow_events(
     step: int,
     recorder: Recorder,
 ) -> Tensor:
-    """The potentials at the end of a step, reached by going from each spike to the next."""
+    """Return the potentials at the end of a step, by going from each spike to the next."""
     now, end = step * run.step, (step + 1) * run.step
     slope, speed = membrane.top_slope, membrane.top_speed(current)
     while True:
@@ -114,14 +113,14 @@ def _follow_events(
         if not now + wait < end:
             return membrane.advance(potential, current, end - now)
         potential, now = membrane.advance(potential, current, wait), now + wait
-        batch, fired = (leads == lead).nonzero()[:, 0].tolist(), []
-        while batch:
-            synapses.fire(batch, potential, now)
-            fired += batch
+        tied, fired = (leads == lead).nonzero()[:, 0].tolist(), []
+        while tied:
+            synapses.fire(tied, potential, now)
+            fired += tied
             if len(fired) > len(potential):
                 synapses.refuse(now)
             highest = potential.max().item()
-            batch = (potential == highest).nonzero()[:, 0].tolist() if highest >= 1 else []
+            tied = (potential == highest).nonzero()[:, 0].tolist() if highest >= 1 else []
         recorder.add_events(now, fired)
 
 
@@ -130,35 +129,35 @@ class Synapses:
 
     def __init__(self, family: PulseCoupledParameters, run: Run, positions: Tensor) -> None:
         self._family, self._run = family, run
-        self.outgoing = starting_weights(family, positions).fill_diagonal_(0)
+        self.outgoing = family.starting_weights(positions).fill_diagonal_(0)
         self._traces, self._last_spike = positions.new_zeros(family.size), 0.0
         self.check(0)
 
-    def fire(self, batch: list[int], potential: Tensor, now: float) -> None:
+    def fire(self, tied: list[int], potential: Tensor, now: float) -> None:
         """Deliver the pulses of tied neurons to `potential`, reset them, and learn."""
-        for neuron in batch:
+        for neuron in tied:
             potential.add_(self.outgoing[neuron], alpha=1 / self._family.size)
-        for neuron in batch:
+        for neuron in tied:
             potential[neuron] = 0
         if self._family.learns:
-            self._learn(batch, now)
+            self._learn(tied, now)
 
-    def _learn(self, batch: list[int], now: float) -> None:
+    def _learn(self, tied: list[int], now: float) -> None:
         family, traces = self._family, self._traces
         traces *= math.exp(-family.window_rate * (now - self._last_spike))
         self._last_spike = now
-        for neuron in batch:
+        for neuron in tied:
             incoming = self.outgoing[:, neuron]
             incoming.mul_(1 - family.weight_decay).add_(traces, alpha=family.causal_change)
-        for neuron in batch:
+        for neuron in tied:
             outgoing = self.outgoing[neuron].add_(traces, alpha=family.acausal_change)
             outgoing.add_(family.presynaptic_change)[neuron] = 0
         # Only now, so that tied spikes do not count as a pair.
-        for neuron in batch:
+        for neuron in tied:
             traces[neuron].add_(family.window_rate)
 
     def group_means(self) -> Tensor:
-        """The mean weight between groups, (postsynaptic, presynaptic)."""
+        """Return the mean weight between groups, (postsynaptic, presynaptic)."""
         sizes = torch.tensor(list(self._family.populations.values()))
         members = torch.eye(len(sizes)).repeat_interleave(sizes, 0).to(self.outgoing)
         pairs = sizes.outer(sizes) - sizes.diag()

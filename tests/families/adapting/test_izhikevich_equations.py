@@ -10,7 +10,7 @@ from scipy.special import lambertw
 
 import latentpop as lp
 from latentpop.families.izhikevich import Izhikevich, bifurcations, corners
-from latentpop.families.izhikevich.steady import cell_of, drive_for, respond
+from latentpop.families.izhikevich.steady import drive_for, neuron_of, respond
 from latentpop.families.volumes import transport
 
 INTRINSIC = {
@@ -40,7 +40,7 @@ def test_rate_and_mean_potential_match_quadrature(preset, raised_reset, shunt, l
         )[0]
 
     expected = (1 / moment(0), moment(1) / moment(0))
-    assert respond(cell_of(family), drive, shunt) == approx(expected, rel=1e-6, abs=1e-7)
+    assert respond(neuron_of(family), drive, shunt) == approx(expected, rel=1e-6, abs=1e-7)
 
 
 def test_silent_neurons_rest_at_the_stable_root():
@@ -52,13 +52,13 @@ def test_silent_neurons_rest_at_the_stable_root():
         "quartic": min(r.real for r in np.roots([1, 0, 0, -0.04 - shunt, drive]) if not r.imag),
     }
     for preset, root in roots.items():
-        assert respond(cell_of(Izhikevich.preset(preset)), drive, shunt) == approx((0, root))
+        assert respond(neuron_of(Izhikevich.preset(preset)), drive, shunt) == approx((0, root))
 
 
 def test_4d_faint_noise_gives_the_noiseless_rate():
     for noise, rate in ((0.001, 0.23344), (0, 0.23343)):
-        cell = cell_of(Izhikevich.preset("chattering", noise=noise))
-        assert respond(cell, 0.29 - 0.3 + 0.1, 0.1)[0] == approx(rate, rel=1e-3)
+        neuron = neuron_of(Izhikevich.preset("chattering", noise=noise))
+        assert respond(neuron, 0.29 - 0.3 + 0.1, 0.1)[0] == approx(rate, rel=1e-3)
 
 
 @pytest.mark.parametrize("reflecting", [False, True])
@@ -74,19 +74,19 @@ def test_the_noisy_rate_matches_the_double_integral(reflecting, drive):
         return quad(lambda u: np.exp(potential(v) - potential(u)), max(v, 0.15), 1.46)[0]
 
     period = quad(inner, 0.15, 1.46)[0] + (0 if reflecting else quad(inner, -1.5, 0.15)[0])
-    assert respond(cell_of(family), drive, 0)[0] == approx(diffusion / period, rel=2e-3)
+    assert respond(neuron_of(family), drive, 0)[0] == approx(diffusion / period, rel=2e-3)
 
 
 def test_deep_silence_does_not_overflow():
-    rate, mean = respond(cell_of(Izhikevich(noise=0.001)), -2, 0)
+    rate, mean = respond(neuron_of(Izhikevich(noise=0.001)), -2, 0)
     assert rate == 0
     assert mean == approx(np.roots([1, -0.62, -2]).min(), abs=0.01)
 
 
 @pytest.mark.parametrize("preset", [*INTRINSIC, "chattering"])
 def test_drive_for_inverts_the_rate(preset):
-    cell, rates = cell_of(Izhikevich.preset(preset)), np.array([0.02, 0.3, 4.0])
-    assert respond(cell, drive_for(cell, rates, 0.7)[0], 0.7)[0] == approx(rates)
+    neuron, rates = neuron_of(Izhikevich.preset(preset)), np.array([0.02, 0.3, 4.0])
+    assert respond(neuron, drive_for(neuron, rates, 0.7)[0], 0.7)[0] == approx(rates)
 
 
 @given(seed=st.integers(0, 1000), cells=st.integers(1, 6))
@@ -137,7 +137,7 @@ def test_the_mean_field_changes_stability_at_the_hopf_point(family):
     family = family.replace(time_unit=1)
     _, current, rate = bifurcations(family).query("kind == 'hopf'").iloc[-1]
     s = family.tau_syn * family.s_jump * rate
-    drive = drive_for(cell_of(family), rate, family.conductance * s)[0]
+    drive = drive_for(neuron_of(family), rate, family.conductance * s)[0]
     w = current + family.conductance * s * family.reversal - drive
     growth = []
     for shift in (-1e-4, 1e-4):  # which is also the kick

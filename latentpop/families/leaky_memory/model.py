@@ -1,16 +1,19 @@
-"""The parameters of the `leaky-memory` family, and their checks."""
+"""The parameters of the `leaky-memory` family, and what both levels derive from them."""
 
 import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import numpy as np
+
 from latentpop.errors import InputError
+from latentpop.families.family import Family, Run
 from latentpop.families.fields import Count, Limit, NonNegative, Positive, Share
-from latentpop.families.parameters import Parameters
+from latentpop.families.stepping import common_input
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeakyMemoryParameters(Parameters):
+class LeakyMemoryParameters(Family):
     """One all-to-all population with adaptation, short-term plasticity or a self-kernel.
 
     Attributes:
@@ -58,3 +61,26 @@ class LeakyMemoryParameters(Parameters):
     def oldest_age(self) -> float:
         """The age beyond which refractoriness is taken to be over."""
         return self.refractory_tau * max(12, 7 + math.log1p(self.refractory_depth))
+
+
+class Synapse:
+    """This filters the activity twice to give X. `states` holds X and the input for each step."""
+
+    def __init__(self, family: LeakyMemoryParameters, run: Run) -> None:
+        longest = min(family.refractory_tau / 2, family.synapse_tau / 2, 1 / family.max_rate)
+        run.check_step(0, longest, "refractory_tau, synapse_tau or max_rate")
+        common = common_input(run, family.input_sd, family.input_tau)
+        self.states = {"field": np.zeros(run.steps), "input": common}
+        self._outside, self._coupling = (family.bias + common).tolist(), family.coupling
+        self._share, self._step = -math.expm1(-run.step / family.synapse_tau), run.step
+        self._rising = self._field = 0.0
+
+    def drive(self, step: int) -> float:
+        """Return the exponent of a neuron with no refractoriness and no memory."""
+        return self._outside[step] + self._coupling * self._field
+
+    def feed(self, step: int, released: float) -> None:
+        """End a step whose spikes had the total efficacy `released` per neuron."""
+        self.states["field"][step] = self._field
+        self._rising += self._share * (released / self._step - self._rising)
+        self._field += self._share * (self._rising - self._field)

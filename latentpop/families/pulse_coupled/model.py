@@ -1,15 +1,22 @@
-"""The parameters of the `pulse-coupled` family, and their checks."""
+"""The parameters of the `pulse-coupled` family, and what both levels derive from them."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from latentpop.errors import InputError
+from latentpop.families.family import Family
 from latentpop.families.fields import Count, Limit, NonNegative, Positive, Share
-from latentpop.families.parameters import Parameters
+
+_LEAST_SPEED = 1e-200  # stands for "never gets there" without dividing by zero
 
 
 @dataclass(frozen=True, kw_only=True)
-class PulseCoupledParameters(Parameters):
+class PulseCoupledParameters(Family):
     """Leaky or exponential neurons, coupled alike, by distance or through plastic synapses.
 
     Attributes:
@@ -89,3 +96,69 @@ class PulseCoupledParameters(Parameters):
     def is_uniform(self) -> bool:
         """Whether all weights are and stay equal, so that none need be stored."""
         return self.width is None and not self.learns
+
+    def starting_weights(self, positions: Tensor) -> Tensor:
+        """Return the symmetric w (places, places) between `positions` (places, 2)."""
+        if self.width is None:
+            return positions.new_full((len(positions), len(positions)), self.weight)
+        distance = torch.cdist(positions, positions, compute_mode="donot_use_mm_for_euclid_dist")
+        return distance.div_(self.width).square_().mul_(-0.5).exp_().mul_(self.weight)
+
+    def weight_states(self, means: list[np.ndarray]) -> dict[str, list]:
+        """Name each bin's mean weights between groups (postsynaptic, presynaptic), if any learn."""
+        groups = list(enumerate(self.populations)) if self.learns else []
+        return {
+            f"weight_{source}_to_{target}": [weights[post, pre] for weights in means]
+            for post, target in groups
+            for pre, source in groups
+        }
+
+
+class Membrane:
+    """Between spikes, du/dt = f(u) + `current`. Times are in membrane time constants.
+
+    Attributes:
+        top_drift, top_slope: f and its derivative at threshold.
+    """
+
+    def __init__(self, family: PulseCoupledParameters) -> None:
+        self._family, self._is_leaky = family, family.neuron == "leaky"
+        self.top_drift = float(self.drift(torch.ones((), dtype=torch.float64)))
+        upswing = self.top_drift - (family.resting_potential - 1)
+        self.top_slope = -1.0 if self._is_leaky else upswing / family.slope_factor - 1
+
+    def drift(self, potential: Tensor) -> Tensor:
+        """Return f(u)."""
+        family = self._family
+        leak = family.resting_potential - potential
+        if self._is_leaky:
+            return leak
+        upswing = ((potential - family.soft_threshold) / family.slope_factor).exp_()
+        return leak.add_(upswing, alpha=family.slope_factor)
+
+    def advance(self, potential: Tensor, current: Tensor, time: float | Tensor) -> Tensor:
+        """Return the potentials `time` later: exact for leaky neurons, else by a midpoint step."""
+        speed = self.drift(potential).add_(current)
+        if self._is_leaky:
+            expm1 = (-time).expm1() if isinstance(time, Tensor) else math.expm1(-time)
+            return potential - speed.mul_(expm1)
+        middle = speed.mul_(time / 2).add_(potential)
+        return self.drift(middle).add_(current).mul_(time).add_(potential)
+
+    def top_speed(self, current: Tensor) -> Tensor:
+        """Return du/dt at threshold, or next to nothing where the flow points away from it."""
+        return (current + self.top_drift).clamp_(min=_LEAST_SPEED)
+
+    def longest_step(self, current: float) -> float:
+        """Return a step within which f changes little and no neuron with this input fires twice."""
+        fastest = max(self._family.resting_potential, self.top_drift) + current
+        return 0.5 / max(1.0, self.top_slope, fastest)
+
+    def gain(self, current: Tensor) -> Tensor:
+        """Return the rate g(I) of a lone neuron, for each of `current` (sites,)."""
+        if self._is_leaky:
+            period = self.top_speed(current).reciprocal().log1p()
+            return torch.where(current + self.top_drift > 0, 1 / period, 0)
+        middles = (torch.arange(2000, dtype=torch.float64) + 0.5) / 2000
+        speed = self.drift(middles) + current[:, None]
+        return torch.where(speed.amin(1) > 0, 1 / speed.reciprocal().mean(1), 0)

@@ -1,4 +1,4 @@
-"""The parameters of the `izhikevich` family, and their checks."""
+"""The parameters of the `izhikevich` family, and what both levels derive from them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from latentpop.errors import InputError
+from latentpop.families.family import Family
 from latentpop.families.fields import Count, NonNegative, Positive
-from latentpop.families.parameters import Parameters
 from latentpop.families.stepping import levels
 
 
 @dataclass(frozen=True, kw_only=True)
-class IzhikevichParameters(Parameters):
+class IzhikevichParameters(Family):
     """An all-to-all network of adapting neurons. All values are dimensionless.
 
     Attributes:
@@ -92,18 +92,18 @@ class IzhikevichParameters(Parameters):
         return bool(self.spread or self.values)
 
     def quantile(self, probabilities: np.ndarray) -> np.ndarray:
-        """The quantiles of the varying parameter."""
+        """Return the quantiles of the varying parameter."""
         if self.values:
             return np.quantile(self.values, probabilities, method="inverted_cdf")
         return getattr(self, self.varying) + self.spread * ndtri(probabilities)
 
-    def own_values(self, varied: np.ndarray) -> np.ndarray:
-        """(3, neurons) current, conductance and w_jump, given the varying one (neurons,)."""
+    def neuron_values(self, varied: np.ndarray) -> np.ndarray:
+        """Return current, conductance and w_jump (3, neurons), given the varying one (neurons,)."""
         names = ("current", "conductance", "w_jump")
         rows = [varied if name == self.varying else getattr(self, name) for name in names]
         return np.array(np.broadcast_arrays(*rows), dtype=float)
 
     def groups(self) -> np.ndarray:
-        """`own_values` of the equally large groups that the population equation follows."""
+        """Return `neuron_values` of the equally large groups that the equations follow."""
         varied = self.quantile(levels(self.quantiles if self.heterogeneous else 1))
-        return self.own_values(varied.mean(keepdims=True) if self.equation == "mfi" else varied)
+        return self.neuron_values(varied.mean(keepdims=True) if self.equation == "mfi" else varied)

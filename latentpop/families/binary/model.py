@@ -1,17 +1,22 @@
-"""The parameters of the `binary` family, and their checks."""
+"""The parameters of the `binary` family, and what both levels derive from them.
 
+Both work with a share: of the neurons that are on or, in a Hopfield network, of those that agree
+with the first pattern. Users see a Hopfield network's overlap instead.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from latentpop.errors import InputError
+from latentpop.families.family import Family, Run
 from latentpop.families.fields import Count, Limit, NonNegative, Positive, Share
-from latentpop.families.parameters import Parameters
 
 Overlap = Annotated[float, Limit("from -1 to 1", lambda value: abs(value) <= 1)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class BinaryParameters(Parameters):
+class BinaryParameters(Family):
     """At each update, a neuron is on with a chance f that its partners' states set.
 
     Attributes:
@@ -70,6 +75,37 @@ class BinaryParameters(Parameters):
         if self.rule == "hopfield":
             return {"on": self.size // 2, "off": self.size - self.size // 2}
         return {"all": self.size}
+
+    @property
+    def state_name(self) -> str:
+        """The name of the mean state in a simulation's `states`."""
+        return "overlap" if self.rule == "hopfield" else "active"
+
+    @property
+    def first_share(self) -> float:
+        """The share at the start."""
+        return (1 + self.start_overlap) / 2 if self.rule == "hopfield" else self.start
+
+    @property
+    def sharpness(self) -> float:
+        """2 beta. A huge one stands for infinity, so that a field of 0 still gives even odds."""
+        return 2 * min(self.inverse_temperature, 1e12)
+
+    @property
+    def tie(self) -> float:
+        """How far below 0 an input still counts as 0, so that rounding does not decide a step."""
+        return 1e-12 * (abs(self.coupling) + abs(self.threshold))
+
+    def as_state(self, share: float) -> float:
+        """Return the mean state that users see for a share."""
+        return 2 * share - 1 if self.rule == "hopfield" else share
+
+
+def plan_sweeps(run: Run) -> dict[int, float]:
+    """Return the times of the parallel updates, by the step that holds each."""
+    run.check_step(0, 1.0, "the interval between updates")
+    times = (sweep + 0.5 for sweep in range(math.ceil(run.duration)))
+    return {int(time / run.step): time for time in times}
 
 
 def check_smooth(family: BinaryParameters) -> None:
