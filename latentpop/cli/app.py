@@ -38,7 +38,7 @@ def argument(metavar: str, help: str) -> Any:
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Add a command. In place of a parameter that is a dataclass, it offers that one's fields."""
     offered: list[inspect.Parameter] = []
-    groups = {}
+    groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(function).parameters.items():
         if is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation

@@ -150,7 +150,7 @@ class Recording(Record):
         if not len(names) == len(labels) == count:
             raise InputError(f"unit_ids and populations need an entry for each of {count} units.")
         trials = range(len(array)) if array.ndim == 3 else None
-        own = {"population": [ids.as_label(label) for label in labels]}
+        own: ids.Labels = {"population": [ids.as_label(label) for label in labels]}
         array = array if array.ndim == 3 else array[None]
         record = binned.from_counts(array, Options(bin_width=bin_width), names, trials, own)
         return cls._sharing(record)

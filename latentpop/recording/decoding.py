@@ -123,11 +123,12 @@ def read_beside(path: Path, most: int = limits.SMALL_FILE_BYTES) -> str:
 @contextlib.contextmanager
 def refusing_damage(what: str, *others: type[Exception]) -> Iterator[None]:
     """Turn whatever a parser raises at a bad byte into an error that names `what` it read."""
+    damage = _DAMAGE + others
     try:
         yield
     except InputError:
         raise
-    except (*_DAMAGE, *others) as error:
+    except damage as error:
         raise InputError(f"{what} is truncated or damaged ({error}). Copy it again.") from None
 
 

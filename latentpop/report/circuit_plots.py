@@ -2,6 +2,8 @@
 
 import math
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -158,9 +160,9 @@ def _draw_link(
         bar = 0.085j * scale * heading
         head = np.array([tip + bar, tip - bar, line[-1] - bar, line[-1] + bar])
     width = (0.8 + 2.4 * strength) * (0.6 if is_crowded else 1)
-    dashes = (0, (3, 2)) if link.is_doubtful else "-"
-    stroke = Line2D(line.real, line.imag, width, dashes, color, solid_capstyle="butt")
-    stroke.set(alpha=alpha, label=f"_{link.source} to {link.target}")
+    dashes: Any = (0, (3, 2)) if link.is_doubtful else "-"
+    stroke = Line2D(line.real, line.imag, linewidth=width, color=color, solid_capstyle="butt")
+    stroke.set(linestyle=dashes, alpha=alpha, label=f"_{link.source} to {link.target}")
     ax.add_artist(stroke)
     ax.add_artist(Polygon(np.c_[head.real, head.imag], facecolor=color, alpha=alpha, linewidth=0))
 

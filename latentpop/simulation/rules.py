@@ -103,7 +103,7 @@ def _pick_offsets(kind: Kind) -> tuple[Rule, np.ndarray]:
     """Return the rule for normal offsets, without latencies, and its relative rates (nodes,)."""
     sds = np.unique(np.linspace(min(kind.offset_sd), max(kind.offset_sd), 3))
     scores = _OFFSET_SCORES if sds.any() else np.zeros(1)
-    recovery, recovery_weight = _sample_jumps(kind.modes.any(1))
+    recovery, recovery_weight = _sample_jumps(np.abs(kind.modes).sum(1) > 0)
     density = np.outer(norm.pdf(scores), recovery_weight).ravel()
     inputs = _INPUTS[:, None, None] + np.outer(sds, scores)
     rates = _look_up(_tabulate(kind, recovery), inputs.reshape(-1, 1))[0].reshape(-1, len(density))
@@ -178,7 +178,7 @@ def _sample_neurons(kind: Kind, homeostasis: Homeostasis) -> tuple[np.ndarray, n
 
     The axes are the threshold, the gain, the modes of recovery and the states' preferences.
     """
-    states, modes = len(homeostasis.occupancy), kind.modes.any(1)
+    states, modes = len(homeostasis.occupancy), np.abs(kind.modes).sum(1) > 0
     preferences = [homeostasis.preference_sd] * states
     varies = np.r_[homeostasis.threshold_sd, any(homeostasis.gain_sd), modes, preferences] > 0
     # As in `_sample_jumps`, many wide axes would starve the middle.

@@ -104,11 +104,11 @@ class PulseCoupledParameters(Family):
         distance = torch.cdist(positions, positions, compute_mode="donot_use_mm_for_euclid_dist")
         return distance.div_(self.width).square_().mul_(-0.5).exp_().mul_(self.weight)
 
-    def weight_states(self, means: list[np.ndarray]) -> dict[str, list]:
+    def weight_states(self, means: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Name each bin's mean weights between groups (postsynaptic, presynaptic), if any learn."""
         groups = list(enumerate(self.populations)) if self.learns else []
         return {
-            f"weight_{source}_to_{target}": [weights[post, pre] for weights in means]
+            f"weight_{source}_to_{target}": np.array([each[post, pre] for each in means])
             for post, target in groups
             for pre, source in groups
         }

@@ -149,7 +149,7 @@ class ParticleFilter:
         mean = np.zeros(record.counts.shape[:2])
         drawn = np.zeros((*mean.shape, draws), dtype=np.float32)
         seconds, particles = segment.steps * self._step, self._vectors * LANES
-        resamplings = max(np.count_nonzero(record.sample_size < particles / 2), 1)
+        resamplings = max(int((record.sample_size < particles / 2).sum()), 1)
         hop = max(1, round(self._lag(seconds, resamplings) / seconds * len(starts)))
         offsets, lines = self._random.random(len(starts)), np.zeros(particles, dtype=np.int64)
         kernels.trace_back(record, schedule.bins, hop, offsets, lines, mean, drawn)

@@ -45,7 +45,7 @@ from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.reverse.layout import Pull, constants_of, new_sweep
 from latentpop.simulation.compiled.start import start_state
-from latentpop.simulation.scheme import FIT_POINTS, build_membranes, discretise, split_populations
+from latentpop.simulation.scheme import FIT_POINTS, Scheme, build_membranes, discretise, split_populations
 
 #: With the settings' terms, a channel gets its next term after some ten membrane time constants.
 CHANNELS = 6
@@ -81,7 +81,7 @@ def jacobian_of(
     # A nudge may have added a lag or an age, which the kernels will not have.
     scheme = discretise(circuits, step)
     pairs = zip(scheme, discretise(circuit, step), strict=True)
-    scheme = scheme._make(part[(slice(None), *map(slice, like.shape[1:]))] for part, like in pairs)
+    scheme = Scheme(*(part[(slice(None), *map(slice, like.shape[1:]))] for part, like in pairs))
     groups = split_populations(circuits, step, FIT_POINTS)
     constants = constants_of(scheme, groups, units, circuits.initial_rate)
     flat = torch.cat([part.flatten(1) for part in constants], 1).numpy()

@@ -75,6 +75,7 @@ def replicate(
                 fired = draw_train(rates[unit], AGES / step, recovery[unit], last, keys[unit], room)
                 times = step * room[:fired]
                 trains.append(times[times < duration])
-        trial, unit = np.divmod(np.arange(len(trains)).repeat([*map(len, trains)]), len(population))
-        spikes = revise(recording, times=np.concatenate(trains), unit_index=unit, trial_index=trial)
+        train = np.arange(len(trains)).repeat([*map(len, trains)])
+        trial, own = np.divmod(train, len(population))
+        spikes = revise(recording, times=np.concatenate(trains), unit_index=own, trial_index=trial)
         yield Replica(spikes, activity, step)

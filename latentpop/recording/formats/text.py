@@ -3,6 +3,8 @@
 import re
 from itertools import islice
 
+import numpy as np
+
 from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
 from latentpop.recording.formats import channels, text_grid
@@ -81,7 +83,7 @@ def _table_under(text: Text, header: Header, options: Options) -> Table:
             "A list of times is cut short by '...', as NumPy prints a long array, so the file "
             "lacks spikes. Save the table with a row for each spike."
         )
-    trains = []
+    trains: list[np.ndarray] = []
     for code in own.codes.tolist():
         written = lists[int(own.values[code].strip()[1:-1])]
         cells = re.sub(r"np\.float[0-9]+|[(),]", " ", written).split()
