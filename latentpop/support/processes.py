@@ -108,7 +108,8 @@ def collect_warnings(category: type[Warning]) -> Iterator[list[str]]:
     seen: dict[Any, Any] = {}
     for one in caught:
         if not issubclass(one.category, category):
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno, None, seen)
+            place = one.filename, one.lineno
+            warnings.warn_explicit(one.message, one.category, *place, registry=seen)
 
 
 def _usable_cores() -> int:
