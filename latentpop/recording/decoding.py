@@ -44,13 +44,11 @@ _FOREIGN = {
 #: Every Windows code page agrees on digits and separators, so this one stands for all. Bytes that
 #: it lacks become escapes, so names that differ stay different.
 CODE_PAGE = "cp1252"
-#: What a file without a byte-order mark may be in, the likeliest first.
-_ENCODINGS = ["utf_8", CODE_PAGE, "utf_16_le", "utf_16_be"]
 _DAMAGE = (
     *(EOFError, OSError, struct.error, zipfile.BadZipFile, zlib.error, SyntaxError, RuntimeError),
     *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
 )
-_BLOCK, _START = 2**19, 4096
+_BLOCK, _START = 2**21, 4096
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
@@ -182,16 +180,11 @@ def _scan(path: Path, source: Callable[[], Any], most: int) -> Text:
 
 
 def _encoding_of(sample: bytes) -> str:
-    """Return the marked encoding, or else the possible one that gives the most plain ASCII.
+    """Return the marked encoding, or else the form of Unicode that fits, or else the code page.
 
-    The library's own ranking is made for prose, and takes some tables of digits for Chinese.
+    The library's ranking is made for prose. With a free choice, it takes some tables in UTF-8 for
+    Windows-1252, and some in a code page for UTF-16, in which every digit has a zero byte.
     """
-
-    def plain_share(encoding: str) -> float:
-        start = sample[:_START].decode(encoding, errors="replace")
-        return len(re.findall("[\t-~]", start)) / max(len(start), 1)
-
-    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=math.inf)
-    possible = {CODE_PAGE, *(match.encoding for match in matches)}
-    marked, _ = identify_sig_or_bom(sample)
-    return marked or max((name for name in _ENCODINGS if name in possible), key=plain_share)
+    forms = ["utf_16_le", "utf_16_be"] if sample.count(0) > len(sample) / 4 else ["utf_8"]
+    match = from_bytes(sample, cp_isolation=forms, threshold=math.inf).best()
+    return identify_sig_or_bom(sample)[0] or (match.encoding if match else CODE_PAGE)

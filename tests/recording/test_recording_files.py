@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from latentpop.errors import InputError
-from latentpop.recording import Recording, read
+from latentpop.recording import Recording, decoding, read
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 CLEAN = "unit,time\n7,0.0104\n12,0.25\n7,1.5\n"
@@ -22,6 +22,11 @@ def load(tmp_path):
         return read(path, **options)
 
     return write_and_read
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 2**18)
 
 
 SAME = {
@@ -76,7 +81,7 @@ def test_an_assumed_code_page_is_reported_when_it_matters(load):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
-def test_the_encoding_may_show_only_in_the_last_row(load, encoding):
+def test_the_encoding_may_show_only_in_the_last_row(load, small_blocks, encoding):
     text = "unit,time\n" + "".join(f"1,{row / 8}\n" for row in range(70_000)) + "é,1\n"
     assert load(text.encode(encoding)).unit_ids == (1, "é")
 
@@ -126,13 +131,26 @@ def test_slow_units_in_seconds_are_read(load):
     assert load("unit,time\n" + "".join(f"1,{time}\n" for time in times)).num_spikes == 400
 
 
-def test_rows_keep_their_lines_and_ids_across_batches(load):
+def test_rows_keep_their_lines_and_ids_across_batches(load, small_blocks):
     text = "unit,time\n" + "".join(f"n{row % 3},{row / 8}\n" for row in range(70_000))
     recording = load(text)
     assert np.array_equal(recording.times, np.arange(70_000) / 8)
     assert np.array_equal(recording.unit_index, np.arange(70_000) % 3)
     with pytest.raises(InputError, match="'x' at line 70002"):
         load(text + "n1,x\n")
+    with pytest.raises(InputError, match=r"'0,5' at line 70002 and '0.0' at line 2, so it mixes"):
+        load(text + 'n1,"0,5"\n')
+
+
+def test_ids_that_look_like_numbers_keep_their_spelling_in_every_batch(load, small_blocks):
+    text = "unit,time\n" + "".join(f"{'00' * (row % 2)}7,{row / 8}\n" for row in range(70_000))
+    assert load(text).unit_ids == (7, "007")
+
+
+def test_times_of_full_precision_are_exact_in_every_batch(load, small_blocks):
+    times = np.random.default_rng(0).exponential(0.1, 70_000).cumsum()
+    text = "unit,time\n" + "".join(f"1,{time!r}\n" for time in times.tolist())
+    assert np.array_equal(load(text).times, times)
 
 
 @pytest.mark.parametrize(
@@ -170,6 +188,7 @@ REFUSED = [
     ("unit,time,note\n1,0.1\n2,0,2,x\n", "line 3 has 4 cells"),
     ("unit,time\n1,0.1\n2,0.2,,x\n", "line 3 has 4 cells"),
     ('unit,time,note\n1,0.1,"a\n2,0.2,\n3,0.3,"b\n', "line 2 cannot be split.*stray"),
+    ('unit,time\n1,0.1\n2,"1"5\n', "line 3 cannot be split.*stray"),
     ("unit\ttime\n1\t1,234\n", "'1,234' at line 2, where the comma could mark decimals or"),
     ("unit;time\n1;0,5\n1;1.234\n", "'1.234' at line 3, so it mixes commas and points"),
     ('unit,time,note\n1,0.1,"open\n2,0.2,\n', "line 2 .* unclosed quotation mark"),

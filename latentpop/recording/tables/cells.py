@@ -1,6 +1,7 @@
 """Numbers from cells of text, exactly as written, with a decimal point or a decimal comma.
 
-Python's `float` reads them, as pandas would neither name a bad cell nor shift a decimal point.
+pandas reads the plain ones. Python's `float` reads the others, as pandas would neither name a bad
+cell nor shift a decimal point.
 """
 
 import re
@@ -34,6 +35,15 @@ class Numbers:
         self._batches = [np.empty(0)]
         self._first: dict[str, str] = {}  # the first cell with each mark, and its place
 
+    def needs_text(self, block: str) -> bool:
+        """Whether its cells in a `block` are to be shifted, or may hold the first decimal point."""
+        return bool(self._shift) or ("." not in self._first and "." in block)
+
+    def add_parsed(self, numbers: NDArray[np.float64]) -> None:
+        """Take a batch that was parsed elsewhere, since it did not need its text."""
+        self._batches.append(numbers)
+        self._rows += len(numbers)
+
     def add(self, cells: list[str]) -> None:
         joined = "\0".join(cells)
         for mark in ",.":
@@ -48,8 +58,7 @@ class Numbers:
             )
         if "," in joined and not self._is_decimal:
             self._is_decimal = not all(_MAYBE_THOUSANDS.fullmatch(c) for c in cells if "," in c)
-        self._batches.append(self._parse(cells, joined))
-        self._rows += len(cells)
+        self.add_parsed(self._parse(cells, joined))
 
     def finish(self) -> NDArray[np.float64]:
         """Return all of the numbers (rows,)."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
@@ -17,6 +18,10 @@ from latentpop.recording.tables.header import Header
 from latentpop.recording.tables.table import MOST_VALUES, Cells, Request, Table
 from latentpop.support import limits
 from latentpop.support.spreadsheets import unshield
+
+#: Before version 3.1, pandas rounds some numbers wrongly unless it is asked not to.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class Delimited(Table):
@@ -43,10 +48,15 @@ class Delimited(Table):
         codes = {place: [np.empty(0, np.uint8)] for place in values}
         self._lines = []
         for first, block in self._blocks():
-            frame = self._split(block, first, request.ids)
+            plain = [place for place, column in numbers.items() if not column.needs_text(block)]
+            frame = self._split(block, first, request.ids, plain)
             self._lines.append(frame.index)
             for place, column in numbers.items():
-                column.add(frame[self._margin + place].tolist())
+                cells = frame[self._margin + place]
+                if cells.dtype.kind in "iuf":
+                    column.add_parsed(cells.to_numpy(np.float64, copy=True))
+                else:
+                    column.add([*map(str, cells.tolist())])
             for place, known in list(values.items()):
                 own, texts = pd.factorize(frame[self._margin + place])
                 lookup = [known.setdefault(text, len(known)) for text in texts.tolist()]
@@ -71,34 +81,40 @@ class Delimited(Table):
         for block in blocks:
             while '"' in block and block.count('"') % 2 and (more := next(blocks, "")):
                 block += more  # a quoted cell may run over several lines
-            end = f"\n{block}".replace('"', "").find(f"\n{self._footer}") if self._footer else -1
-            if end >= 0:
-                kept = block.replace('"', "").count("\n", 0, end)
-                yield first, "".join(f"{line}\n" for line in block.split("\n")[:kept])
+            if self._footer and (end := re.search(f'^"*{self._footer}', block, re.MULTILINE)):
+                yield first, block[: end.start()]
                 return
             yield first, block
             first += block.count("\n")
 
-    def _split(self, block: str, first: int, ids: Sequence[int]) -> pd.DataFrame:
-        """Return the cells of the rows that are not blank, as text, with their lines as index."""
+    def _split(self, block: str, first: int, ids: Sequence[int], plain: list[int]) -> pd.DataFrame:
+        """Return the cells of the rows that are not blank, with their lines as index.
+
+        They are text, but for those of the `plain` columns in which pandas finds only numbers.
+        """
         separator, width = self._header.separator, len(self._header.cells)
-        repeating = [self._margin + place for place in ids]
-        with suppress(pd.errors.ParserError):
-            # pandas refuses rows that are wider than its first, so that one has the right width.
+        kinds = dict.fromkeys(range(-self._margin, len(self.names)), "object")
+        kinds |= dict.fromkeys(plain, "") | dict.fromkeys(ids, "category")
+        # pandas goes by this first row for the width, and its words keep ids such as 007 as text.
+        top = separator.join("_" if kind else "0" for kind in kinds.values())
+        with suppress(pd.errors.ParserError, OverflowError):
             frame = pd.read_csv(
-                io.StringIO(f"{separator.join('_' * width)}\n{block}"),
+                io.StringIO(f"{top}\n{block}"),
                 sep=r"\s+" if separator == " " else separator,
                 header=None,
-                dtype=dict.fromkeys(range(width), object) | dict.fromkeys(repeating, "category"),
+                dtype={place: kind for place, kind in enumerate(kinds.values()) if kind},
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,
+                **_EXACT,
             )[1:]
             lines = range(first, first + block.count("\n"))
             # This column is blank in a blank row, and between spaces in a short one too.
-            filled = repeating[0] if repeating and separator != " " else width - 1
-            if len(frame) == len(lines) and all(map(str.strip, frame[filled].unique())):
+            filled = frame[self._margin + ids[0] if ids and separator != " " else width - 1]
+            is_filled = filled.dtype.kind in "iuf" or all(str(c).strip() for c in filled.unique())
+            has_stray_quote = re.search(rf'"(?<=[^\s"{separator}]")[^\s"{separator}]', block)
+            if len(frame) == len(lines) and is_filled and not has_stray_quote:
                 return frame.set_axis(lines)
         rows = dict(self._odd_rows(block, first))
         return pd.DataFrame([*rows.values()], index=[*rows], columns=range(width), dtype=object)
