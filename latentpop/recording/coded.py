@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from latentpop.errors import InputError
 from latentpop.recording import ids
 
-_LARGEST_LOOKUP = 2**24
-
 
 class Coded(NamedTuple):
     """`codes` (rows,) index `values`. A value without a row is a silent unit or trial.
@@ -29,11 +27,6 @@ class Coded(NamedTuple):
             return cls(narrowed(codes, len(values)), values.tolist())
         codes, values = pd.factorize(column, use_na_sentinel=False)
         return cls(codes, list(values))
-
-    @classmethod
-    def repeating(cls, values: Sequence[Any], counts: Any) -> "Coded":
-        """Repeat each of the distinct `values` as often as `counts` says."""
-        return cls(np.repeat(narrowed(np.arange(len(values)), len(values)), counts), values)
 
     @classmethod
     def constant(cls, value: Any, rows: int) -> "Coded":
@@ -78,14 +71,8 @@ class Coded(NamedTuple):
         keys = self.codes.astype(np.int64)
         keys *= width
         keys += inner.codes
-        if len(self.values) * width > _LARGEST_LOOKUP:
-            found, codes = np.unique(keys, return_inverse=True)
-        else:
-            occurs = np.zeros(len(self.values) * width, bool)
-            occurs[keys] = True
-            found = np.flatnonzero(occurs)
-            codes = narrowed(np.cumsum(occurs) - occurs, len(found))[keys]
-        return Coded(codes, [divmod(key, width) for key in found.tolist()])
+        codes, found = pd.factorize(keys, sort=True)
+        return Coded(narrowed(codes, len(found)), [divmod(key, width) for key in found.tolist()])
 
     def joined(self, inner: "Coded", kind: str) -> "Coded":
         """Ids such as "ch2_1", for ones that restart within each of these values."""

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import ids, intervals
+from latentpop.recording.cropping import joint_clock
 from latentpop.recording.joining import join
 from latentpop.recording.options import require
-from latentpop.recording.record import Record, revise
+from latentpop.recording.presence import spikes_by_unit
+from latentpop.recording.record import Record, all_labels, revise
 from latentpop.recording.timeline import Timeline, Trials, cut
-
-#: Seconds between trials that have no common clock, when they are laid end to end.
-_GAP = 1.0
 
 
 def comes_from(value: Any, package: str) -> bool:
@@ -93,33 +92,23 @@ def _labels(table: pd.DataFrame) -> ids.Labels:
     }
 
 
-def _trains(recording: Record, times: Any, within: slice) -> list[NDArray[np.float64]]:
-    """Split the `times` (spikes,) that lie `within` a run of spikes into a train for each unit."""
-    index = recording.unit_index[within]
-    cuts = np.cumsum(np.bincount(index, minlength=recording.num_units))[:-1]
-    return np.split(times[within][np.argsort(index, kind="stable")], cuts)
-
-
-def _all_labels(recording: Record) -> dict[str, tuple[str | None, ...]]:
-    populations = {"population": recording.populations} if any(recording.populations) else {}
-    return recording.labels | populations
-
-
 def to_neo(recording: Record) -> Any:
     """See `Recording.to_neo`."""
     neo = require("neo", "neo", "Converting to neo")
-    block, labels = neo.Block(), _all_labels(recording)
+    block, labels = neo.Block(), all_labels(recording)
     times = recording.times + recording.starts[recording.trial_index]
-    bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
+    firsts = np.searchsorted(recording.trial_index, range(1, recording.num_trials))
+    cuts = [np.split(times[one], np.searchsorted(one, firsts)) for one in spikes_by_unit(recording)]
     for trial, start in enumerate(recording.starts):
         segment = neo.Segment(index=trial)
         if recording.has_trials:
             segment.annotate(trial=recording.trial_ids[trial])
         stop = start + recording.durations[trial]
         trains = []
-        for unit, own in enumerate(_trains(recording, times, slice(*bounds[trial : trial + 2]))):
-            name = recording.unit_ids[unit]
-            trains.append(neo.SpikeTrain(own, stop, "s", t_start=start, name=str(name)))
+        for unit, name in enumerate(recording.unit_ids):
+            trains.append(
+                neo.SpikeTrain(cuts[unit][trial], stop, "s", t_start=start, name=str(name))
+            )
             known = {kind: values[unit] for kind, values in labels.items() if values[unit]}
             trains[-1].annotations.update(known, unit_id=name)
         segment.spiketrains = trains
@@ -168,14 +157,15 @@ def to_pynapple(recording: Record) -> Any:
     nap = require("pynapple", "pynapple", "Converting to pynapple")
     starts, durations = recording.starts, recording.durations
     if (starts[1:] < (starts + durations)[:-1] - 1e-9).any():
-        starts = np.cumsum(durations + _GAP) - durations - _GAP
+        starts = joint_clock(recording)[1][:, 0]
     # pynapple would take a microsecond, and any spike in it, from between touching intervals.
     spans = intervals.union(np.column_stack([starts, starts + durations]).round(9))
     named = recording.has_trials and len(spans) == recording.num_trials
     names = {"trial": list(recording.trial_ids)} if named else None
     support = nap.IntervalSet(*spans.T, metadata=names)
-    trains = _trains(recording, recording.times + starts[recording.trial_index], slice(None))
-    metadata: dict[str, Any] = _all_labels(recording)
+    times = recording.times + starts[recording.trial_index]
+    trains = [times[own] for own in spikes_by_unit(recording)]
+    metadata: dict[str, Any] = all_labels(recording)
     keys: Sequence[Any] = recording.unit_ids
     if not all(isinstance(key, int) for key in keys) or list(keys) != sorted(keys):
         keys, metadata["unit_id"] = range(len(keys)), keys

@@ -9,7 +9,7 @@ from latentpop.errors import InputError
 from latentpop.recording.cropping import joint_clock
 from latentpop.recording.ids import Id
 from latentpop.recording.presence import with_gaps
-from latentpop.recording.record import Record
+from latentpop.recording.record import Record, all_labels
 
 
 def join(parts: Sequence[Record], trial_ids: Sequence[Id], parents: Sequence[Id]) -> Record:
@@ -50,7 +50,7 @@ def _labels(parts: Sequence[Record], unit_ids: Sequence[Id]) -> dict[str, list[A
     """Each unit's first label of each kind. Its population must be the same in every part."""
     known: dict[str, dict[Id, str]] = {"population": {}}
     for part in parts:
-        for kind, labels in (part.labels | {"population": part.populations}).items():
+        for kind, labels in all_labels(part).items():
             for unit, label in zip(part.unit_ids, labels, strict=True):
                 first = label and known.setdefault(kind, {}).setdefault(unit, label)
                 if kind == "population" and first != label:

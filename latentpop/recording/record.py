@@ -125,6 +125,11 @@ def revise(record: Kind, **values: Any) -> Kind:
     return copy
 
 
+def all_labels(record: Record) -> dict[str, tuple[str | None, ...]]:
+    """The labels of each kind, with the populations if there are any."""
+    return record.labels | ({"population": record.populations} if any(record.populations) else {})
+
+
 def with_spikes(record: Kind, kept: NDArray[np.bool_]) -> Kind:
     """A copy with only the spikes that are `kept` (spikes,)."""
     names = ("times", "unit_index", "trial_index")

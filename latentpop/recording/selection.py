@@ -12,7 +12,7 @@ from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
 from latentpop.recording.options import as_list, flag
-from latentpop.recording.record import Record, revise, with_notes
+from latentpop.recording.record import Record, all_labels, revise, with_notes
 from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
@@ -183,8 +183,7 @@ def _with_parts(recording: Recording, trials: Any) -> Any:
 
 def label_populations(recording: Recording, name: str) -> Recording:
     """The recording with one kind of label as its populations."""
-    labels = recording.labels
-    labels |= {"population": recording.populations} if any(recording.populations) else {}
+    labels = all_labels(recording)
     matches = [name] if name in labels else [own for own in labels if is_named(own, name)]
     if not matches:
         raise InputError(f"The units have no label {name!r}. {suggest(name, labels)}")

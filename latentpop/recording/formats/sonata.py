@@ -39,7 +39,7 @@ def read(store: Store, options: Options) -> Record:
     if not sum(map(len, times)):
         raise InputError("There are no spikes: the simulation recorded none.")
     units, notes = Coded.of(np.concatenate(nodes)), ["SONATA lists only the neurons that fired."]
-    homes = Coded.repeating([ids.as_label(name) for name in groups], [*map(len, times)])
+    homes = Coded(np.arange(len(times)).repeat([*map(len, times)]), [*map(ids.as_label, groups)])
     if homes.by(units) is None:
         units = homes.joined(units, "unit")
         notes.append("The nodes' ids restart in each population, so they were joined with it.")
