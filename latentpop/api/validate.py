@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from latentpop.api.fit import Fit, fit, load
 from latentpop.api.results import save_files, summary_text, warn_of
@@ -12,6 +12,7 @@ from latentpop.families import Family
 from latentpop.inference import request
 from latentpop.model.network import Network
 from latentpop.results import storage
+from latentpop.simulation.run import check_level
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, positive
 from latentpop.support.files import check_folder
@@ -30,7 +31,8 @@ class Validation(recovery.Recovery):
         runs: one row for each fit: its size, `r`, `smoothing` and `band_coverage` (means over the
             observed populations), whether it `warned` or is `misleading`, and what it said.
         populations: the same three scores for each fit and population.
-        parameters: `name,true,estimate,lower,upper,range` for each fit and unknown.
+        parameters: `name,true,estimate,lower,upper,rank,range` for each fit and unknown. `rank` is
+            the share of the posterior's draws that lie below the true value.
         target: the r that `advice` aims for.
         bin: seconds per bin of the scores.
         notes: sentences on what needs care and what the truth was.
@@ -43,7 +45,7 @@ class Validation(recovery.Recovery):
         return summary_text(f"How much to record: {self.advice}", tables, self.notes)
 
     def plot(self) -> "Figure":
-        """Plot r beside smoothing's, the coverage and each parameter's error, by size."""
+        """Plot r beside smoothing's, the coverage, the ranks and each parameter's error."""
         from latentpop.report.validation_plots import plot_validation
 
         return plot_validation(self)
@@ -62,6 +64,7 @@ def validate(
     trials: int | Sequence[int] | None = None,
     repeats: int = 5,
     truth: Network | Mapping[str, float] | None = None,
+    level: Literal["micro", "meso"] | str = "micro",
     target: float = 0.8,
     bin: float | None = None,
     seed: int = 0,
@@ -70,7 +73,7 @@ def validate(
     scheduler: Any = None,
     progress: bool | Callable[[str, float], None] | None = None,
 ) -> Validation:
-    """Simulate recordings neuron by neuron, fit them, and compare the fits with the truth.
+    """Simulate recordings, fit them, and compare the fits with the truth.
 
     `observe`, `duration` and `trials` each take one value or several, and every combination is
     tried. By default they follow a fit's recording, or else are 10 units and one trial of 10 s.
@@ -83,6 +86,8 @@ def validate(
         repeats: recordings of each size. Each costs one fit.
         truth: for a model, the true circuit or the value of each unknown. By default the unknowns
             are drawn from their ranges.
+        level: "micro" simulates each neuron. "meso" simulates the equation that is fitted, so that
+            any fault in the ranks is the posterior's and not the equation's.
         target: the r with the true activity that the advice aims for.
         bin: seconds per bin of the scores; by default a fit's own, or else 0.01.
         seed: the same seed and arguments give the same result, wherever the fits run.
@@ -95,6 +100,7 @@ def validate(
         FitWarning: if fits failed, did not converge or misled.
     """
     check_workers(jobs, scheduler)
+    check_level(level)
     if positive(target, "target") >= 1:
         raise InputError(f"target is a correlation, so it must be below 1, not {target!r}.")
     folder = None if out is None else check_folder(out, outputs.VALIDATION)
@@ -103,7 +109,8 @@ def validate(
     origin, like = _origin(source, truth), source if isinstance(source, Fit) else None
     usual = like.bin if like else request.DEFAULT_BIN
     width = positive(usual if bin is None else bin, "bin")
-    laid = cases.lay_out(origin, like, observe, duration, trials, repeats, width, check_seed(seed))
+    sizes = observe, duration, trials, repeats
+    laid = cases.lay_out(origin, like, *sizes, width, check_seed(seed), level)
     with show_progress(progress) as report:
         results = cases.run_cases(fit, laid, folder, report, jobs=jobs, scheduler=scheduler)
     tables, cautions = recovery.tabulate(laid, results)

@@ -38,6 +38,9 @@ def validate(
             "True values of a model's unknowns; by default drawn from their ranges.",
         ),
     ] = None,
+    level: Annotated[
+        str, option("micro|meso", "Simulate each neuron, or the equation that is fitted.")
+    ] = "micro",
     preset: Preset = None,
     target: Annotated[float, option("R", "Correlation with the true activity to aim for.")] = 0.8,
     bin: Annotated[float | None, option("S", "Seconds per bin of the scores.")] = None,
@@ -61,6 +64,7 @@ def validate(
             trials=_numbers(trials, int, "--trials"),
             repeats=repeats,
             truth=None if truth is None else _read_truth(truth),
+            level=level,
             target=target,
             bin=bin,
             seed=seed,

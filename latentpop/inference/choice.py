@@ -1,8 +1,8 @@
-"""The choice of method: cell types if they are named, else switching unless there is a circuit.
+"""The choice of method: cell types if they are named, the default model if no circuit is given.
 
-A likelihood predicts the next few milliseconds. Where the circuit is right at that scale, nothing
-measures its unknowns better. Real neurons burst and differ in ways that it lacks, and then every
-unknown is spent on mending those. So unless a method is asked for, the rule for a circuit is:
+A likelihood predicts the next few milliseconds, and measures the unknowns best if the circuit is
+right at that scale. If the neurons burst or differ in ways that the circuit lacks, it bends the
+unknowns to imitate that. So unless a method is asked for, the rule for a circuit is:
 
 1. A network with depression is fitted by moments, since a filter cannot learn what takes seconds.
 2. So is one whose refractory period rules out more than 1% of the spikes.
@@ -41,7 +41,7 @@ from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 
 Method = Callable[[Options, Checkpoint, np.random.Generator, Progress], Findings]
-#: Each method's fit, and the class of what it fitted, by the name that the class has.
+#: Each method's fit, and the class of what it fitted, under that class's `name`.
 METHODS: dict[str, Method] = {
     "switching": fit_switching,
     "particle": fit_by_particles,
@@ -112,7 +112,7 @@ def _objection(options: Options, tolerated_share: float = 0.01, too_few_to_judge
     recording, network = options.recording, options.network
     assert network is not None
     if has_depression(network):
-        return "it has depression, which takes longer than a likelihood looks ahead"
+        return "it has depression, which is too slow for a fit by the likelihood to measure"
     lowest = build_circuit(network, [low for low, _ in network.unknowns.values()])
     shortest = float(lowest.refractory.min())
     kept = without_close_spikes(recording, np.full(recording.num_units, shortest))

@@ -6,7 +6,7 @@ any spikes of those units imply, how likely they are, and what other spikes they
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -48,17 +48,19 @@ class Fitted(Protocol):
     wording: ClassVar[Wording]
     is_noisy: ClassVar[bool]  # whether its activity has Monte Carlo noise
 
-    @property
-    def model(self) -> Network:
-        """This is the network with its unknowns."""
+    if TYPE_CHECKING:  # at run time, a property would keep a method from making these its fields
 
-    @property
-    def values(self) -> np.ndarray:
-        """These are distinct draws (draws, unknowns) from the posterior."""
+        @property
+        def model(self) -> Network:
+            """This is the network with its unknowns."""
 
-    @property
-    def stimulus_times(self) -> StimulusTimes:
-        """This is when the stimuli came in each trial."""
+        @property
+        def values(self) -> np.ndarray:
+            """These are distinct draws (draws, unknowns) from the posterior."""
+
+        @property
+        def stimulus_times(self) -> StimulusTimes:
+            """This is when the stimuli came in each trial."""
 
     @property
     def of_trials(self) -> "Fitted":

@@ -1,7 +1,6 @@
 """The fitted circuit as a diagram. Places in the plane are complex numbers."""
 
 import math
-
 from typing import Any
 
 import numpy as np

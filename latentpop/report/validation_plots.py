@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.stats import kstest, kstwo
 
 from latentpop.report.axes import LoneFigure, legend_above
 from latentpop.report.check_plots import BASELINE, MISFIT, MODEL
@@ -20,13 +21,14 @@ _COLUMNS, _MOST_PARAMETERS = 4, 16
 
 
 def plot_validation(found: Recovery) -> Figure:
-    """Draw the sizes of recording in the first row, and up to 16 parameters under them."""
+    """Draw r, the coverage and the ranks in the first row, and up to 16 parameters under them."""
     names = list(found.parameters["name"].unique())
     rows = math.ceil(len(names[:_MOST_PARAMETERS]) / _COLUMNS)
     figure = LoneFigure(figsize=(12, 3.6 + 2.4 * rows), layout="constrained")
     layout = figure.add_gridspec(1 + rows, _COLUMNS, height_ratios=[1.4] + [1] * rows)
-    _draw_correlation(found, figure.add_subplot(layout[0, :2]))
-    _draw_coverage(found, figure.add_subplot(layout[0, 2:]))
+    panels = [_draw_correlation, _draw_coverage, *[_draw_ranks] * bool(names)]
+    for draw, place in zip(panels, layout[0, :].subgridspec(1, len(panels)), strict=True):
+        draw(found, figure.add_subplot(place))
     for index, name in enumerate(names[:_MOST_PARAMETERS]):
         row, column = divmod(index, _COLUMNS)
         _draw_parameter(found, name, figure.add_subplot(layout[1 + row, column]))
@@ -77,6 +79,20 @@ def _draw_coverage(found: Recovery, ax: Axes) -> None:
     ax.axhline(0.9, color="black", linestyle=":", linewidth=1, label="90%")
     ax.set(ylim=(0, 1.02), ylabel="Share that holds the truth")
     ax.set_title("Coverage", loc="left", fontsize="medium")
+    legend_above(ax)
+
+
+def _draw_ranks(found: Recovery, ax: Axes) -> None:
+    """Draw the distribution of each parameter's ranks, at the last size of recording."""
+    rows = found.parameters.merge(found.parameters[SIZE].tail(1))
+    reach, diagonal = kstwo.ppf(0.95, rows["repeat"].nunique()), np.array([0, 1])
+    ax.fill_between(diagonal, diagonal - reach, diagonal + reach, color="0.9", label="chance (95%)")
+    for _, own in rows.groupby("name"):
+        is_uniform = kstest(own["rank"], "uniform").statistic <= reach
+        ax.ecdf(own["rank"], color=MODEL if is_uniform else MISFIT, linewidth=1)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Rank of the truth among the draws")
+    ax.set_ylabel("Share of fits up to that rank")
+    ax.set_title("Ranks, by parameter", loc="left", fontsize="medium")
     legend_above(ax)
 
 

@@ -1,4 +1,4 @@
-"""Single neurons in torch, for simulating them and for scoring their spikes.
+"""Single neurons in torch, to simulate or to score. The constants are defined in `scheme`.
 
 V <- V + freedom (decay V + push - V),    log hazard = steepness V + bias - sum(traces)
 """

@@ -1,7 +1,6 @@
 """The population equation without any noise, for many parameter sets at once.
 
-Every count equals the expected count of `meso`, and a shared input only decays from where it is
-put.
+Every count equals the expected count of `meso`, and a shared input only decays from its start.
 """
 
 import copy

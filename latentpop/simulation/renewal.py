@@ -74,7 +74,6 @@ def balance(
     Log hazards are (neurons, states). Jumps are in softnesses: `typical_jump` (traces,) and
     `actual_jump` (neurons, traces), with `taus` (traces,) in s. `occupancy` is (states,).
     """
-    # Single precision is ample, and faster.
     traces, shares = actual.new_tensor(trace_means(np.array(taus.tolist()))), occupancy.float()
     typical_recovery, count = (-typical_jump @ traces).float(), max(_BATCH // len(shares), 1)
     batches = (part.float().split(count) for part in (typical, actual, -actual_jump @ traces))

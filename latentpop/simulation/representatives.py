@@ -50,7 +50,7 @@ def split_circuit(circuit: Circuit, step: float, points: int) -> tuple[Groups, T
 
 def _describe_kind(circuit: Circuit, offset_sd: Tensor, k: int, step: float) -> Kind:
     def rounded(values: Tensor) -> tuple[float, ...]:
-        # So that a batch of equal sets has the very rule of one.
+        # A batch of equal sets must get exactly the rule that one of them would get alone.
         return tuple(float(f"{x:.4g}") for x in values.mean(0).flatten().tolist())
 
     def mean(values: Tensor) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """Long runs of the population equation, with a different parameter set in each lane.
 
 This is the simulator of the fit by moments. It is the published equation of `meso` at a coarser
-resolution than that of `simulate`, and it keeps only each group's expected count / (size bin).
+resolution than that of `simulate`, and it keeps only each group's expected rate in each bin.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,6 @@
 """Paths of the shared input that switches, drawn before a run so that every back end can follow.
 
-The chances of moving in one step are expm(step (next - I) / dwell), row by row.
+One step has the transition matrix expm(step Q), where Q[s, r] = (next[s, r] - I[s, r]) / dwell[s].
 """
 
 import math

@@ -42,6 +42,7 @@ class Case(NamedTuple):
     bin: float
     repeat: int
     seed: int
+    level: str  # of the simulation
 
     @property
     def size(self) -> dict[str, Any]:
@@ -69,6 +70,7 @@ def lay_out(
     repeats: int,
     bin: float,
     seed: int,
+    level: str,
 ) -> list[Case]:
     """List the cases, the smallest first. A size that is None follows the recording of `like`.
 
@@ -85,7 +87,7 @@ def lay_out(
         own_seed, truth = int(random.integers(2**32)), source.draw(random)
         for count, durations in product(_each(observe, "observe"), lengths):
             observed = _observed(like, count, truth.sizes)
-            case = Case(truth, observed, durations, bin, repeat, own_seed)
+            case = Case(truth, observed, durations, bin, repeat, own_seed, level)
             laid[case.key] = case
     return sorted(laid.values(), key=lambda case: (case.size["seconds"], case.size["units"]))
 
@@ -119,7 +121,9 @@ def run_cases(
 def run_case(fit_spikes: Callable[..., Result], case: Case) -> dict[str, Any]:
     """Return rows for the tables, or the `error` of a recording that could not be fitted."""
     truth = case.truth
-    recording, activity = truth.record(case.observe, case.durations, case.bin, case.seed)
+    recording, activity = truth.record(
+        case.observe, case.durations, case.bin, case.seed, case.level
+    )
     homes = [str(label) for label in recording.populations]
     options: dict[str, Any] = {"network": truth.model}
     if truth.model is None:
@@ -139,6 +143,7 @@ def run_case(fit_spikes: Callable[..., Result], case: Case) -> dict[str, Any]:
     scored = fit.parameters["name"].isin([] if swapped else truth.values)
     parameters = fit.parameters.loc[scored, ["name", "estimate", "lower", "upper"]]
     parameters["true"] = parameters["name"].map(truth.values)
+    parameters["rank"] = [(fit.draws[n] < truth.values[n]).mean() for n in parameters["name"]]
     parameters["range"] = [np.ptp(fit.model.unknowns[name]) for name in parameters["name"]]
     return {
         "run": {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from scipy.stats import binom
+from scipy.stats import binom, kstest
 
 from latentpop.support.wording import counted, listed
 from latentpop.validation.cases import Case
@@ -49,7 +49,7 @@ class Recovery:
 
     @property
     def recovery(self) -> pd.DataFrame:
-        """For each size and parameter: bias, RMS error, the interval's width and its coverage."""
+        """For each size and parameter: its error, its interval and a test of its ranks."""
         groups = _with_errors(self.parameters).groupby([*SIZE, "name"], sort=False)
         table = groups.agg(
             bias=("error", "mean"),
@@ -57,6 +57,7 @@ class Recovery:
             width=("width", "mean"),
             share_of_range=("share", "mean"),
             coverage=("covered", "mean"),
+            ranks_p_value=("rank", lambda ranks: kstest(ranks, "uniform").pvalue),
         )
         return table.reset_index()
 
@@ -111,7 +112,7 @@ def tabulate(cases: Sequence[Case], results: Sequence[dict[str, Any]]) -> tuple[
             for name, own in (result | {"run": [result["run"]]}).items():
                 rows[name] += [{**case.size, "repeat": case.repeat, **row} for row in own]
     populations = pd.DataFrame(rows["populations"]).astype(dict.fromkeys(_SCORES, float))
-    columns = [*_RUN, "name", "true", "estimate", "lower", "upper", "range"]
+    columns = [*_RUN, "name", "true", "estimate", "lower", "upper", "rank", "range"]
     parameters = pd.DataFrame(rows["parameters"], columns=columns)
     means = populations[populations["observed"] > 0].groupby(_RUN)[_SCORES].mean()
     runs = pd.DataFrame(rows["run"]).join(means, on=_RUN)
@@ -141,7 +142,7 @@ def _warnings(runs: pd.DataFrame, parameters: pd.DataFrame, errors: list[str]) -
     if len(covered) and binom.cdf(covered.sum(), len(covered), 0.9) < 0.01:
         yield (
             f"Only {covered.sum()} of {len(covered)} intervals hold the true value, where 90% "
-            "should. Take the parameters' intervals as too narrow."
+            "should. The parameters' intervals are too narrow or misplaced for this circuit."
         )
     if count := (~runs["converged"]).sum():
         yield f"{count} of {len(runs)} fits did not converge. They count in the tables."

@@ -5,6 +5,7 @@ the activity behind it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,10 +36,17 @@ class Truth(NamedTuple):
     labelled: bool = True  # whether the fit is told the units' populations
 
     def record(
-        self, observe: Mapping[str, int], durations: Sequence[float], bin: float, seed: int
+        self,
+        observe: Mapping[str, int],
+        durations: Sequence[float],
+        bin: float,
+        seed: int,
+        level: str = "micro",
     ) -> tuple[Recording, pd.DataFrame]:
-        """Simulate neuron by neuron, and return these trials' spikes and true activity."""
-        run: Any = simulate_family if isinstance(self.network, Family) else simulate
+        """Return these trials' spikes and true activity, of neurons or of the fitted equation."""
+        run: Any = partial(simulate, level=level, conserve=level == "micro")
+        if isinstance(self.network, Family):
+            run = partial(simulate_family, level=level)
         # Trials are simulated at one length, so very unequal ones are cut from a single run.
         apart = max(durations) <= 4 * np.mean(durations) or splits.is_time_locked(self.network)
         starts = np.zeros(len(durations)) if apart else np.cumsum(durations) - durations

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import latentpop as lp
 from latentpop import families
 from latentpop.cli import main
+from latentpop.report import check_plots
 from latentpop.validation import cases, truths
 
 DATA = Path(__file__).resolve().parents[2] / "data"
@@ -34,13 +36,14 @@ def ran(monkeypatch):
         units, seconds = case.size["units"], case.size["seconds"]
         scores = {"r": units / (units + 2), "smoothing": 0.5, "band_coverage": run_case.coverage}
         interval = {"estimate": 2.1, "lower": 2.1 - 4 / seconds, "upper": 2.1 + 4 / seconds}
+        interval["rank"] = run_case.rank(case.repeat)
         return {
             "run": {"converged": True, "swapped": False, "cautions": "", "misfits": ""},
             "populations": [{"population": "E", "observed": units, **scores}],
             "parameters": [{"name": "E.threshold", "true": 2.0, **interval, "range": 6.0}],
         }
 
-    run_case.interrupt_at, run_case.coverage = None, 0.9
+    run_case.interrupt_at, run_case.coverage, run_case.rank = None, 0.9, lambda repeat: 0.4
     monkeypatch.setattr(cases, "run_case", run_case)
     return ran
 
@@ -63,6 +66,7 @@ def test_the_command_recovers_a_known_circuit(tmp_path, capsys, quick_particles)
     assert 0.75 < row.band_coverage < 0.99
     (value,) = pd.read_csv(tmp_path / "validation-parameters.csv").itertuples()
     assert value.true == 2
+    assert (0.05 <= value.rank <= 0.95) == (value.lower <= 2 <= value.upper)
     assert abs(value.estimate - 2) < value.upper - value.lower < 3
 
 
@@ -74,7 +78,7 @@ def test_the_advice_names_the_least_that_is_enough(ran):
     assert "For r of 0.8, 10 units and 2 s are enough: r = 0.83" in found.advice
     assert "from 2 to 30 units takes r from 0.50 to 0.94" in found.advice
     assert "2 units and 8 s pin E.threshold" in found.advice
-    assert len(found.plot().axes) == 3
+    assert len(found.plot().axes) == 4
     advice = validate(observe=2, duration=2).advice
     assert "No size that was tried follows" in advice
     assert "No size that was tried pins E.threshold" in advice
@@ -139,7 +143,9 @@ def test_the_ranges_given_to_a_known_model_do_not_point_to_the_truth():
 def test_a_fit_gives_its_own_recordings_size_and_posterior():
     fit = lp.load(Path(__file__).parents[1] / "inference" / "saved" / "version-1")
     sizes = dict.fromkeys(["observe", "duration", "trials"])
-    laid = cases.lay_out(truths.from_fit(fit), fit, **sizes, repeats=2, bin=fit.bin, seed=0)
+    laid = cases.lay_out(
+        truths.from_fit(fit), fit, **sizes, repeats=2, bin=fit.bin, seed=0, level="micro"
+    )
     for case in laid:
         assert case.observe == {"E": fit.recording.num_units}
         assert case.durations == pytest.approx(fit.recording.durations)
@@ -205,3 +211,23 @@ def test_a_cluster_and_local_processes_give_the_same_validation():
             there = validate(**options, **place)
             pd.testing.assert_frame_equal(there.runs, here.runs, check_exact=True)
             pd.testing.assert_frame_equal(there.parameters, here.parameters, check_exact=True)
+
+
+@pytest.mark.parametrize(("narrowing", "is_uniform"), [(1, True), (3, False)])
+def test_ranks_tell_a_right_posterior_from_one_that_is_too_narrow(ran, narrowing, is_uniform):
+    errors = np.random.default_rng(0).standard_normal(60)
+    cases.run_case.rank = lambda repeat: float(norm.cdf(narrowing * errors[repeat]))
+    found = validate(repeats=60, level="meso")
+    assert {case.level for case in ran} == {"meso"}
+    assert (found.recovery["ranks_p_value"].item() > 0.05) == is_uniform
+    (line,) = found.plot().axes[2].lines
+    assert (line.get_color() == check_plots.MODEL) == is_uniform
+
+
+def test_at_the_level_meso_the_truth_is_the_equation_that_is_fitted():
+    network = MODEL.fix(TRUTH)
+    _, activity = truths.Truth(network, TRUTH, MODEL).record({"E": 2}, [1.0], 0.01, 3, "meso")
+    published = lp.simulate(network, 1, level="meso", conserve=False, observe=2, seed=3)
+    assert activity["rate"].tolist() == published.activity["rate"].tolist()
+    with pytest.raises(lp.InputError, match="level must be"):
+        validate(level="macro")

@@ -38,7 +38,7 @@ def fit_published(
     progress: Progress,
     settings: Settings = Settings(),
 ) -> Findings:
-    """Fit the network by the published algorithm."""
+    """Fit the circuit by Baum-Viterbi, which gives one estimate and no posterior."""
     recording, network = options.recording, options.network
     given = options.given("max_iterations", "start", "min_rate", "priors", "stimuli")
     if given := given or "checkpoint" * bool(checkpoint.folder):
@@ -56,7 +56,7 @@ def fit_published(
     optima = optimise.maximise_from_starts(
         objective, shares * sizes, restarts, random, progress, options.jobs, options.scheduler
     )
-    # Starts are compared on the same counts. Later, the one that had sunk furthest would win.
+    # Only the best start goes on. After more rounds, the one with the lowest activity would win.
     best = optimise.alternate(objective, optima[0], progress)
 
     values, rates = objective.values(best.point), best.counts / (sizes * step)
@@ -126,7 +126,7 @@ def _on_convergence(best: optimise.Optimum) -> Iterator[Note]:
     if not best.is_settled:
         yield notes.not_converged(
             "The fit did not converge: the joint probability was still changing after the last "
-            "round. Compare another seed; more rounds tend to lower the activity, not to mend it."
+            "round. Compare with a fit from another seed. More rounds tend to lower the activity."
         )
 
 

@@ -100,7 +100,7 @@ class Objective:
         return Unrolled(circuit, counts, self.step * rates, self.step, ages)
 
     def score(self, circuit: Circuit, counts: Tensor, ages: int, gaussian: bool = False) -> Tensor:
-        """Return the nats (2,) of the `counts`, as binomial or `gaussian`, and of the spikes."""
+        """Return the log-probabilities (2,) of `counts` (binomial or `gaussian`) and of spikes."""
         equation = self.unroll(circuit, counts, ages)
         expected = equation.expected()
         if gaussian:
@@ -118,7 +118,7 @@ class Objective:
 
 
 def check_model(network: Network, method: str, instead: str) -> None:
-    """Refuse what the published equation lacks. `instead` is a sentence's end, or empty."""
+    """Refuse what the published equation lacks. `instead` ends the advice in the message."""
     if inputs := network.to_dict().get("shared_inputs"):
         raise InputError(
             f"{method} has no hidden input, but the model has [shared_inputs.{next(iter(inputs))}]"

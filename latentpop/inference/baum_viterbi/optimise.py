@@ -1,4 +1,4 @@
-"""The two steps of Baum-Viterbi, and their alternation."""
+"""Baum-Viterbi's loop: an E-step maximises over the counts, and an M-step over the unknowns."""
 
 import math
 from functools import partial
@@ -73,8 +73,8 @@ def maximise_parameters(
 def maximise_counts(objective: Objective, point: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Take an E-step, which is Adam on the counts for given unknowns. Return the best counts.
 
-    It moves twice the counts' square roots, whose noise has an sd of about 1 at any rate. Its
-    memory is short, since the first gradients are huge.
+    Its variables are 2 sqrt(count + 1/4), whose noise has an sd of about 1 whatever the rate.
+    Adam's averages are short, since the first gradients are huge.
     """
     settings = objective.settings
     circuit, ages = objective.circuit(point), objective.ages(point)

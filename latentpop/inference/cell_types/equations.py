@@ -1,7 +1,7 @@
 """The moments of a circuit, from the population equation without noise and with it.
 
 Without noise they are quick to compute, and smooth in the unknowns. With noise they are what a
-recording would show, and serve to correct the first kind.
+recording would show, and serve to correct the noise-free ones.
 """
 
 from dataclasses import replace

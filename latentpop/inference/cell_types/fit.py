@@ -43,7 +43,7 @@ def fit_cell_types(
     if set(complete.populations) != set(recording.populations):
         raise InputError(
             "A fit of cell types needs some time in which units of every population were observed "
-            "together. Select the populations that were."
+            "together. Select only populations that were recorded at the same time."
         )
     timed = StimulusTimes.from_tables(options.stimuli, complete)
     settings = settings.within(options.restarts or 1, options.max_iterations)

@@ -85,8 +85,8 @@ def _on_convergence(posterior: Posterior) -> Iterator[Note]:
         )
     elif not posterior.converged:
         yield Note(
-            "The fit did not converge: with noise, the fitted circuits do not keep the responses "
-            f"that they have without ({posterior.passed:.0%} of the draws do). Do not rely on its "
+            "The fit did not converge: the circuit's responses change when it is simulated with "
+            f"noise, and {posterior.passed:.0%} of the draws passed that check. Do not rely on its "
             "predictions. Try more restarts, or give a model file.",
             "not_converged",
             "alarm",

@@ -24,11 +24,12 @@ class Posterior(NamedTuple):
     mode: Corrected
     scores: np.ndarray  # (draws, dimension) that passed, or the best few if hardly any did
     moments: np.ndarray  # (draws, moments) with noise
-    passed: float  # the share that did
+    passed: float  # the share of the draws that passed
     dispersion: float  # see `dispersion_of`
 
     @property
     def converged(self) -> bool:
+        """This says whether the mode settled, holds with noise, and half of the draws passed."""
         return self.mode.point.is_settled and self.mode.is_closed and self.passed >= 0.5
 
 
@@ -37,8 +38,8 @@ def dispersion_of(residuals: np.ndarray, features: int = 10) -> float:
 
     A misfit is the same from bin to bin, so it does not average out as noise does. What the sum of
     squares clearly has beyond chance is taken to lie in a few `features`: the depth, the timing and
-    the width of each phase of a response. With one feature for each unknown, predictions of real
-    cortex were too sure of their ringing.
+    the width of each phase of a response. The factor is 1 + that excess / features. With as many
+    features as unknowns, the intervals of predictions for real cortex are too narrow.
     """
     excess = residuals @ residuals - len(residuals) - 3 * np.sqrt(2 * len(residuals))
     return float(1 + max(excess, 0) / features)
@@ -73,7 +74,7 @@ def find_posterior(
     dispersion = dispersion_of(whitening(starts[0].moments - wanted)[:size])
     target = Target(whitening.widened(dispersion), wanted)
 
-    progress("Fitting the single trials", 0.0)
+    progress("Correcting the fit for noise", 0.0)
     refine = partial(correct, equations, target, settings.iterations, int(random.integers(2**63)))
     modes = in_threads(refine, [Corrected(start, start.moments) for start in starts])
     modes.sort(key=lambda mode: mode.cost)

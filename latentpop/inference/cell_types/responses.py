@@ -1,8 +1,8 @@
 """The recorded moments to which the circuit is fitted, and their errors.
 
-There are three kinds of moment: the mean response to each condition and the resting rate; how the
-populations fluctuate together in single trials at rest; and how much their units differ. A shared
-input averages out of the first kind, so it cannot take the place of the circuit's response.
+The moments are the mean rates at rest and in each condition, the populations' joint fluctuations at
+rest, and the spreads among their units. A fourth entry, the overshoot, is 0 here and carries only a
+prior. A shared input averages out of the means, so it cannot stand in for the circuit's response.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,6 +27,7 @@ class Moments(NamedTuple):
     overshoot: np.ndarray  # (populations,) the log of a rebound over the highest recorded rate
 
     def flat(self) -> np.ndarray:
+        """Return all the moments end to end, as one array (..., moments)."""
         sets = self.means.shape[:-2]
         return np.concatenate([part.reshape(*sets, -1) for part in self], -1)
 
@@ -90,7 +91,7 @@ class Measured:
         self._autocovariance = self._lagged()
 
     def _fluctuations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the fluctuations and their errors. Pairs of units hide each one's irregularity."""
+        """Return the fluctuations and their errors, from the products of distinct units alone."""
         tolerance = 0.25  # since one input of one time constant is a crude picture of them
         scaled, n = self._averaging / (BIN * self.rates), self._members
         pairs = np.outer(n, n) - np.diag(n)
@@ -155,7 +156,7 @@ class Measured:
         count, lagged = len(self._members), self._autocovariance
         longest, block = len(lagged) - 1, 120  # bins
         floor = 0.05 * self.rates + 0.5 / (BIN * self.repeats[:, None] * self._members)
-        # Pearson's weights, with a third of Neyman's to bound the pull of a bin that is missed.
+        # A third of the variance is from the recorded rate, which bounds the pull of a missed bin.
         blend = (2 * expected + self.moments.means) / 3
         counting = np.maximum(blend, floor) / (BIN * self._members)
         total = _positive_part(lagged.sum(0) + lagged[1:].sum(0).T)

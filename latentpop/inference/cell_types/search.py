@@ -1,7 +1,7 @@
 """The circuits that suit the moments best, by penalised least squares.
 
-The noise-free equation is fitted from many starts. What noise adds to its moments is then simulated
-trial by trial, and put back into the fit in a few rounds (defect correction; Stetter 1978).
+The noise-free equation is fitted to a `Target` from many starts. The *defect*, which is what noise
+adds to its moments, is then simulated and taken off the target in a few rounds (Stetter 1978).
 """
 
 from functools import partial
@@ -25,9 +25,11 @@ class Target(NamedTuple):
     centre: np.ndarray | float = 0.0
 
     def residuals(self, moments: np.ndarray) -> np.ndarray:
+        """Return the whitened errors (..., residuals) of flat `moments` (..., moments)."""
         return self.whiten(moments - self.wanted) - self.noise
 
     def cost(self, scores: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Return the sum of squares (...), or infinity where it is not finite."""
         total = (self.residuals(moments) ** 2).sum(-1) + ((scores - self.centre) ** 2).sum(-1)
         return np.where(np.isfinite(total), total, np.inf)
 
@@ -101,14 +103,14 @@ class Corrected(NamedTuple):
 
     point: Point
     moments: np.ndarray  # with noise
-    cost: float = np.inf  # of those
-    is_closed: bool = False  # whether the last correction had hardly changed
+    cost: float = np.inf  # the sum of squares of those moments
+    is_closed: bool = False  # whether noise leaves the cost close to that of the corrected fit
 
 
 def correct(
     equations: Equations, target: Target, iterations: int, seed: int, start: Corrected
 ) -> Corrected:
-    """Return the best of the rounds of defect correction, all of which meet the same noise."""
+    """Return the best of the rounds of defect correction, which all use the same noise."""
     rounds, latest = [], start._replace(point=start.point._replace(history=()))
     # Noise can tip a circuit into another state, whose defect then stops changing too. Its
     # sum of squares is far more than this multiple of the noise-free one.
@@ -119,7 +121,7 @@ def correct(
         point = descend(equations, shifted, iterations, latest.point)
         moments = equations.noisy(point.scores, point.moments, seed)
         cost = float(target.cost(point.scores, moments))
-        # The posterior's own draws lie about this far above its mode.
+        # The margin is the number of unknowns, by which a draw's cost usually exceeds the mode's.
         is_closed = cost < min(point.history[-1], astray) + len(point.scores)
         latest = Corrected(point, moments, cost, is_closed)
         rounds.append(latest)

@@ -1,8 +1,8 @@
-"""The populations' activity behind any spikes of a fit's units, with its 90% band.
+"""The populations' activity and its 90% band, inferred from any spikes of a fit's units.
 
-The activity is level x correction(the smoothed states' activity, the spikes) x gain. The band is a
-gamma distribution. Its variance adds up those of the states, of the gain, of what the models miss
-and of the level, and the population's counting noise.
+The activity is level * correction(the smoothed states' activity, the spikes) * gain. The band comes
+from a gamma distribution, whose variance is the sum of five: those of the states, of the gain, of
+the level, of what the models miss, and of the population's own spike count.
 """
 
 import math

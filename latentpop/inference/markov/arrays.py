@@ -1,7 +1,4 @@
-"""A `Smoother` as plain arrays for a saved fit, and the checks on them when it is loaded.
-
-They are called `model_<place>_<field>` and `correction_<field>`, or else as the smoother's fields.
-"""
+"""A `Smoother` as plain arrays for a saved fit, and the checks on them when it is loaded."""
 
 from collections.abc import Sequence
 from typing import Any

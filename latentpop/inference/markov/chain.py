@@ -62,7 +62,7 @@ def _released(dynamics: Dynamics, work: Workspace, row: int, k: int, v: int) -> 
 @kernel
 def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled: bool) -> None:
     """Run the forward pass, which fills `predicted`, `filtered`, `synapse`, `factor`, `terms`."""
-    lowest = -32.0  # no state's score counts as lower beside the best one's, which avoids denormals
+    lowest = -32.0  # nats below the best state, at which the others are floored to avoid denormals
     states, vectors = dynamics.transition.shape[:2]
     populations, weighted, scores = len(dynamics.steady), work.scratch[0, 0], work.scratch[1, 0]
     for segment in range(len(batch.lengths)):
@@ -131,7 +131,7 @@ def reverse_states(
     populations = len(dynamics.steady)
     fed = populations if through_feedback else 0
     cap = 0.999 * math.exp(_LARGEST_INPUT)
-    # Each holds the slope of the log-likelihood in what it names.
+    # These hold the slopes of the log-likelihood in the workspace's arrays, for one step.
     filtered, predicted = work.scratch[0, 0], work.scratch[1, 0]
     synapse, inputs, weighted = work.scratch[2], work.scratch[3], work.scratch[4, 0]
     for segment in range(len(batch.lengths)):

@@ -1,4 +1,4 @@
-"""Time rescaling in both directions: from spikes to Exp(1) intervals, and from those to spikes."""
+"""Time rescaling: the hazard's integral between spikes is Exp(1), which tests and draws trains."""
 
 import math
 

@@ -1,7 +1,7 @@
 """The blurs and weights that turn the models' activities into the reported one.
 
 Signals are relative to their means. They are handled as cosine transforms, in which a blur is a
-product, and its edges are those of a mirror.
+product, and a signal is mirrored at its ends.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Correction(NamedTuple):
     parts: int  # substeps in a step
     widths: np.ndarray  # (widths,) the Gaussians' sds, in substeps
     means: np.ndarray  # (populations, kinds) Hz, of the models' activities on the fitted spikes
-    weights: np.ndarray  # (populations, signals, widths); a constant has what they lack of 1
+    weights: np.ndarray  # (populations, signals, widths); a constant gets 1 less their sum
     averaging: np.ndarray  # (populations, bins) the share of a step's variance that a bin keeps
     missed: np.ndarray  # (populations, bins) relative variance that the models do not know of
 

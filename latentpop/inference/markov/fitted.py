@@ -1,4 +1,4 @@
-"""The part of the protocol `Fitted` that any model with a hidden Markov chain has."""
+"""The methods of the protocol `Fitted` that all models with a hidden Markov chain share."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,8 @@
 """The log-likelihood of spikes under an `HMM`, its gradient, and the smoothed states.
 
-In the state s, unit i has the hazard exp(log_rate[i, s] + recovery[i, age] + u), where the age is
-the time since its last spike, and u is its population's input from stimuli and recurrence.
+In the state s, unit i has the hazard h = exp(log_rate[i, s] + recovery[i, age] + u), where the age
+is the time since its last spike, and u is its population's input from stimuli and recurrence. The
+likelihood is prod(h at the spikes) exp(-integral of h), averaged over all paths of the states.
 """
 
 import math
@@ -46,7 +47,7 @@ class HMM(NamedTuple, Generic[Array]):
 
 
 class Clock(NamedTuple):
-    """A clock ties the units to the chain: it says how long a step is, and whom each follows."""
+    """A clock ties the units to the chain, by the length of a step and each unit's population."""
 
     step: float  # s
     population: np.ndarray  # (units,)
@@ -78,7 +79,7 @@ class Passes:
             AGES / clock.step,
             np.exp(hmm.recovery),
             to_lanes(np.exp(log_rate)),
-            # In Hz, so that the likelihood is a density of times in seconds.
+            # This rate stays in Hz, so that the likelihood is a density of times in seconds.
             to_lanes(hmm.log_rate),
         )
         self._dynamics = Dynamics(

@@ -1,4 +1,4 @@
-"""What a fit keeps in order to infer the activity behind any spikes of its units."""
+"""The `Smoother`: the models and levels that a fit keeps, to infer activity from new spikes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,7 +4,7 @@ A particle filter loses a burst whenever none of its particles ignites in time. 
 run freely for a long time instead, and its moments are sorted into a few dozen states by k-means,
 on the recorded populations' activity now and in the recent past. The past tells a rising burst
 from a fading one, and a recovered network from a depleted one. The chain moves between the states
-as often as the equation did (a Markov state model: Prinz and others 2011).
+as often as the equation did (a Markov state model: Prinz et al. 2011).
 """
 
 from typing import NamedTuple

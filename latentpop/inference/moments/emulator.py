@@ -2,8 +2,8 @@
 
 They are trained on the circuits simulated so far, and then stand in for the likelihood of the
 recorded statistics (Papamakarios, Sterratt and Murray 2019). For a place in the prior's cube, each
-network gives every statistic a centre and a scale. The scale holds the noise of a simulation and
-the sample of units. The networks' disagreement is added to it, and so is their own error.
+network gives every statistic a centre and a scale. The scale takes in the noise of a simulation,
+its sample of units and the network's own error. The networks' disagreement is added to it.
 """
 
 from itertools import pairwise

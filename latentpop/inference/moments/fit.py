@@ -1,4 +1,8 @@
-"""The fit by moments, stage by stage."""
+"""The fit by moments, stage by stage.
+
+A `search` lowers the loss of the `target`, the `posterior` is learnt from further simulations, and
+`single_trials` reduces the fitted circuit to a Markov chain that infers the activity.
+"""
 
 from dataclasses import replace
 

@@ -6,8 +6,7 @@ Both follow from the past rate A of each group of like neurons:
     da/dt = -a / adaptation_tau + adaptation_jump A
 
 Each of a few dozen draws pairs a circuit from the posterior with a path of states from the
-smoother, and carries x and a along that path. Within a state A is constant, so a step is linear in
-them.
+smoother, and carries x and a along it. A is constant within a state, so each step is linear.
 """
 
 from typing import NamedTuple

@@ -70,9 +70,9 @@ def notes_on(
     assert result.correction is not None
     for row in result.correction[result.correction["checked"]].to_dict("records"):
         yield Note(
-            f"The activity of {row['population']} is {1 - row['spike_weight']:.0%} the circuit's "
-            f"and {row['spike_weight']:.0%} smoothed spikes, the mix that predicts left-out units "
-            "best.",
+            f"The activity of {row['population']} comes {1 - row['spike_weight']:.0%} from the "
+            f"circuit and {row['spike_weight']:.0%} from smoothed spikes. That mix predicts "
+            "left-out units best.",
             "correction",
         )
     fewest, most = tables.interval(simulator.prior.pickup(posterior.places).neurons)
@@ -92,7 +92,7 @@ def _on_convergence(posterior: Posterior, least_kept: float) -> Note:
     if posterior.kept < least_kept:
         cause = f"only {posterior.kept:.0%} of its draws were like the recording when simulated"
     elif not np.isfinite(posterior.drift):
-        cause = "that is too few to tell"
+        cause = "those are too few to judge convergence"
     return notes.not_converged(
         f"The fit did not converge in {len(posterior.history)} rounds: {cause}. Raise "
         "max_iterations or --max-iterations. If that does not help, narrow the ranges or fix some "

@@ -4,14 +4,13 @@ Each round trains the emulator on all simulations so far, draws circuits from th
 implies, and simulates those, so that it learns most where that matters. For the emulator's centres
 m and scales s, the recorded statistics y have the errors
 
-    e_j = (y_j - m_j) / sqrt(s_j^2 + (misfit tolerance_j)^2)
+    e_j = (y_j - m_j) / sqrt(s_j^2 + (misfit * tolerance_j)^2)
 
 and c asinh(e / c) is taken to be normal, where c is the statistic's tail. That is Johnson's S_U
-distribution, under which a single statistic may be far off. The part s is correlated as it was in
-the last round's simulations, through a few common factors, and the misfit's part is not. The
-misfit is how far the recording lies from any circuit of the model. It is unknown too, so a wrong
-model gets wide intervals. The draws of several rounds are pooled, and so also differ by the
-emulator's own error.
+distribution, under which a single statistic may be far off. The misfit is how far the recording
+lies from any circuit of the model. It is unknown too, so a wrong model gets wide intervals. Only
+the part s is correlated between statistics, through a few factors from the last round. The draws
+of several rounds are pooled, and so also differ by the emulator's own error.
 
 A circuit that does one thing in some runs and quite another in the rest has wide scales, which
 could cover any recording that lies between the two. So a circuit counts only if its typical
@@ -141,7 +140,7 @@ def find_posterior(
         likelihood.train(settings.training, random)
 
         points, misses, rates = map(np.concatenate, zip(*rounds[-settings.pooled :], strict=True))
-        # A draw goes if it strayed across a sharp transition, or if later rounds have refuted it.
+        # A draw is dropped if its simulation is unlike the recording, or later rounds refute it.
         losses, log_likelihoods = loss(misses), likelihood(points)
         is_like = losses <= max(likelihood.single_limit, np.quantile(losses, 0.1))
         lowest = np.quantile(log_likelihoods[is_like], 0.75) - refuted
@@ -193,7 +192,7 @@ def _choose(
     settings, loss = simulator.settings, simulator.target.loss
     low, high = np.quantile(places, [0.06, 0.94], axis=0)
     sharpness = 3.0  # the factor on the loss under which the emulator's best circuits are drawn
-    price = 1.5  # of each e-fold of neurons in a unit, so that one is taken where one will do
+    price = 1.5  # in loss, per e-fold of the neurons in a unit, which favours a single neuron
 
     def crowding(places: np.ndarray) -> np.ndarray:
         return price * np.log(simulator.prior.pickup(places).neurons)

@@ -2,7 +2,7 @@
 
 The statistics are noisy and change abruptly where a circuit begins to burst, so they have no useful
 slopes. Many circuits are drawn from the prior, and CMA-ES (Hansen and Ostermeier 2001) goes on from
-the best of them in several runs, of which the worse half is dropped now and then.
+the best of them in several runs. After each stage, the half with the higher `Target.loss` stops.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,7 @@ def search(
     settings, tried = simulator.settings, list[Archive]()
 
     def evaluate(places: np.ndarray) -> np.ndarray:
-        """Return the losses. A place outside the cube is simulated at its edge, and fined."""
+        """Return the losses. A place outside the cube is simulated at its edge, for a penalty."""
         inside, fine = places.clip(0, 1), 100.0
         tried.append(Archive(inside, simulator(inside, random).misses))
         penalty = fine * ((places - inside) ** 2).sum(1)

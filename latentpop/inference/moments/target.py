@@ -1,4 +1,4 @@
-"""The recording as the fit by moments sees it, and what a simulation must copy of its design."""
+"""The recording's statistics, the loss of missing them, and the design that simulations copy."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -103,7 +103,7 @@ class Target:
         self.burst_rate = float(np.exp(self.observed[is_count].max()))
 
     def loss(self, misses: np.ndarray) -> np.ndarray:
-        """Return how unlike the recording simulations (...) with `misses` (..., statistics) are.
+        """Return the loss (...) for `misses` r (..., statistics), simulated less recorded values.
 
         It is minus the log density of Student's t, sum_j (nu + 1) / 2 log(1 + r_j^2 / (nu s_j^2)),
         so that one statistic which no circuit can match does not spoil the others. The degrees of

@@ -1,6 +1,6 @@
 """A particle filter and a fixed-lag smoother for the hidden activity.
 
-Each particle i is one run of the population equation, with a weight W_i. After each window,
+Particle i is one run of the population equation, with a weight W_i. For each window of a few steps,
 
     p(the window's spikes | earlier spikes) = sum_i W_i p(the window's spikes | particle i),
 
@@ -29,9 +29,9 @@ from latentpop.simulation.scheme import FIT_POINTS, build_membranes
 
 
 class UnitModels(NamedTuple):
-    """These neurons follow the recorded trains. The first `observed` are the evidence.
+    """These are model neurons for the recorded trains. The first `observed` weigh the particles.
 
-    The rest ask what a train's likelihood would be under other values, and steer nothing.
+    The rest give a train's likelihood under other values, and do not affect the weights.
     """
 
     train: np.ndarray  # (models,)
@@ -41,7 +41,7 @@ class UnitModels(NamedTuple):
 
 
 def observed_units(population: np.ndarray, offsets: np.ndarray) -> UnitModels:
-    """Return one model for each train, all of them evidence."""
+    """Return one model for each train, all of which weigh the particles."""
     return UnitModels(np.arange(len(population)), population, offsets, len(population))
 
 
@@ -157,11 +157,11 @@ class ParticleFilter:
         return _finite_sum(record.log_likelihoods[counted]), mean[1:], drawn[1:]
 
     def _lag(self, seconds: float, resamplings: int, usual: float = 0.4) -> float:
-        """Return the least time (s) of later spikes that the smoother hears about a bin.
+        """Return the smoother's lag: the least time (s) after a bin whose spikes inform that bin.
 
         A longer lag leaves fewer distinct ancestors. It is three time constants of the slowest
-        input, but `usual` at least if coupling matters, which can hold a state for much longer.
-        Otherwise, spikes that forced six resamplings have told all, once the membranes follow.
+        input. Strong coupling can hold a state for longer, so it is then `usual` at least.
+        Otherwise it is cut to the time of six resamplings, but not below the membranes' response.
         """
         circuit, lag = self.circuit, np.clip(3 * self._slowest_input, 0.1, 1.0)
         rates = self.observations.population_rates(circuit.size.shape[1])
@@ -258,6 +258,6 @@ class ParticleFilter:
 
 
 def _finite_sum(log_likelihoods: np.ndarray, overflowed: float = -1e30) -> float:
-    """Sum them. A filter that `overflowed` then loses every comparison, as NaN would not."""
+    """Return the sum, or `overflowed` if it is not finite. Unlike NaN, that loses comparisons."""
     total = float(log_likelihoods.sum())
     return total if np.isfinite(total) else overflowed

@@ -1,7 +1,4 @@
-"""The compiled loops of the particle `filter` and of its smoother.
-
-Particles are computed in vectors: particle i is lane i % LANES of vector i // LANES.
-"""
+"""The compiled loops of the particle `filter` and of its smoother, with a particle in each lane."""
 
 import math
 from collections.abc import Sequence

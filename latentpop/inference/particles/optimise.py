@@ -1,10 +1,10 @@
 """Monte Carlo Fisher scoring in a trust region: one loop, its stopping rule and its history.
 
-An iteration measures the score and the information on one batch, and moves to the mode of all the
-quadratics so far. A quadratic is *current* while that mode lies near it, given its Monte Carlo
-error; a stale one is replaced when its batch is next read. So far from the mode only the latest
-counts, and near it they average (Kesten 1958). Once all are current, the loop doubles its batches;
-once it has all of those, it doubles its particles, until the Monte Carlo error is small enough.
+An iteration measures the score and the information on one batch, which make a `quadratic`, and
+moves to the mode of the prior times all quadratics. One is *current* while that mode lies near it,
+and is otherwise replaced when its batch is next read. Far from the mode, then, only the latest
+counts, and near it they average (Kesten 1958). Once all are current, the loop doubles its batches.
+Once it has every batch, it doubles its particles, until the Monte Carlo error is small enough.
 """
 
 import math
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     """A stage says how far one run of the optimiser goes."""
 
     name: str
-    usual_iterations: int  # by which its progress is shown
+    usual_iterations: int  # the expected number, which only scales the progress bar
     most_iterations: int
     tolerance: float  # the Monte Carlo error of any coordinate, in its posterior sds
     particles: int  # at first
@@ -149,7 +149,7 @@ def optimise(
     coordinates = Reparameterisation.at(problem, start, random)
     origin = tangent, effects = coordinates.tangent(start.point), start.effects
     radius, largest_radius = 0.25, 0.5  # in ranges: at first, half the way from middle to end
-    length = 1.0  # of a move, as a multiple of Fisher scoring's
+    length = 1.0  # of a move, as a multiple of the plain step of Fisher scoring
     reach = 0.8 * stage.tolerance  # the sds in each coordinate over which a quadratic holds
     visits: list[list[_Visit]] = [[]]  # for each batch so far, those that are pooled
     current: list[list[_Visit]] = [[]]

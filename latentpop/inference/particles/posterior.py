@@ -28,7 +28,7 @@ class Posterior(NamedTuple):
     draws: Draws  # all of which passed, unless too few did
     approximation: Approximation
     selection: Selection | None
-    passed: float  # the share of the guide's own draws that did
+    passed: float  # the share of the guide's first draws that passed
     is_checked: bool  # whether enough draws passed in the end
 
 
@@ -84,7 +84,7 @@ def find_posterior(
 
     if passes.sum() < RUNS:
         return Posterior(mode, first, approximation, selection, passed, False)
-    # The mean is taken before the inverse. Off the ridge, a circuit fires too much or too little.
+    # The mean is taken in the straightened coordinates, so that it stays on the curved ridge.
     mean, is_sound = tried(Draws._make(part[passes].mean(0, keepdims=True) for part in straight))
     estimate = Estimate(mean.points[0], mean.effects[0]) if is_sound[0] else mode
     draws = Draws._make(part[passes] for part in draws)

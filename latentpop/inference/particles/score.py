@@ -45,7 +45,13 @@ from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.reverse.layout import Pull, constants_of, new_sweep
 from latentpop.simulation.compiled.start import start_state
-from latentpop.simulation.scheme import FIT_POINTS, Scheme, build_membranes, discretise, split_populations
+from latentpop.simulation.scheme import (
+    FIT_POINTS,
+    Scheme,
+    build_membranes,
+    discretise,
+    split_populations,
+)
 
 #: With the settings' terms, a channel gets its next term after some ten membrane time constants.
 CHANNELS = 6
@@ -71,7 +77,7 @@ class Scores(NamedTuple):
 def jacobian_of(
     transform: Transform, estimate: Estimate, observations: Observations, nudge: float = 1e-7
 ) -> Jacobian:
-    """Compute it by differences, of which a batch costs torch less than its forward mode does."""
+    """Return the `Jacobian` by finite differences, which cost less than torch's forward mode."""
     step, offsets = observations.step, transform.offsets(estimate.effects)
     moves = np.eye(transform.dimension + 1, transform.dimension, -1)
     circuit = transform.circuit(estimate.point)

@@ -5,7 +5,7 @@ With L the quadratic likelihood that the optimiser left, it maximises the eviden
 
     E_q[log p(x) + log Normal(b; 0, sd(x)) + log L(x, b) - log P(selection) - log q(x, b)].
 
-Its noise is fixed, so the bound is smooth and L-BFGS can maximise it, from the Laplace
+The same normals serve every evaluation, so L-BFGS can maximise the bound, from the Laplace
 approximation. Neither Pyro's parameter store nor torch's global generator is touched.
 """
 
@@ -122,7 +122,7 @@ class Approximation:
                 (gradient,) = torch.autograd.grad(value, free)
             return value.item() / len(normals), gradient.numpy().ravel() / len(normals)
 
-        # In the guide's first sds: how far it may move, and the slope at which it has arrived.
+        # The guide may move this many of its initial sds, and stops below this slope for each sd.
         farthest, tolerance = 12.0, 0.03
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "gtol": tolerance}
         bounds = [(-farthest, farthest)] * free.numel()

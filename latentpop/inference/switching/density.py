@@ -1,4 +1,4 @@
-"""The switching model's posterior density, and its Laplace approximation at an estimate."""
+"""The switching model's likelihood and prior on given spikes, and their Laplace approximation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ class Selection(NamedTuple):
         return self.margins(design, *map(torch.from_numpy, estimate[:2])).numpy()
 
     def slope(self, design: Design, estimate: Estimate) -> np.ndarray:
-        """Return what the division adds (populations,) to the slope in the log of that spread."""
+        """Return what the division adds (populations,) to the slope in log(spread of the rate)."""
         z = self._at(design, estimate)
         return design.members.sum(0) * z * np.exp(norm.logpdf(z) - norm.logcdf(z))
 

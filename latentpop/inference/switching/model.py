@@ -4,8 +4,8 @@ In the state s, unit i of population k has the log hazard
 
     log_rate[k] + level[k, s] + rate[i] + gain[i] profile[k, s] + preference[i, s] - recovery_i(age)
 
-beside the stimuli and the recurrent input. Every parameter has a normal prior. Those of the units'
-effects, the levels and the transitions have sds that are fitted too: the `Spreads`.
+plus the stimuli and the recurrent input, and less a compensation (see `Covariates`). Priors are
+normal. Those of the unit effects, the levels and the switches have fitted sds: the `Spreads`.
 """
 
 import itertools
@@ -30,11 +30,11 @@ USUAL_SYNAPSE = 0.04
 
 
 class Parameters(NamedTuple, Generic[Array]):
-    """These are potentials in mV, which at a softness of 1 mV are differences of the log hazard."""
+    """These are the fitted values. Terms of the log hazard are also mV, at a softness of 1 mV."""
 
     log_rate: Array  # (populations,) log Hz
     level: Array  # (populations, states) with the steady recurrent input included
-    recovery: Array  # (populations, traces)
+    recovery: Array  # (populations, traces) the jumps, which lower the log hazard after a spike
     rate: Array  # (units,) this and the next three are the units' effects
     gain: Array  # (units,)
     preference: Array  # (units, states)
@@ -67,9 +67,9 @@ class Covariates(NamedTuple):
     profile: np.ndarray
     distance: np.ndarray  # (states, states) the root mean square difference of the profiles
     #: What a unit's other effects add to its log mean rate is taken off again, so that its rate
-    #: effect alone says how fast it is. That is linear near the estimate: (units,) the constant,
-    compensation: np.ndarray
-    slopes: np.ndarray  # (units, states + modes) in its offsets in the states, and in its recovery
+    #: effect alone says how fast it is. That is compensation + slopes @ those effects, linearised.
+    compensation: np.ndarray  # (units,)
+    slopes: np.ndarray  # (units, states + modes) in its tuning to each state, and in its recovery
 
 
 #: The scales of the spreads' half-normal priors. Cortical rates, for one, span about two decades.
@@ -179,7 +179,7 @@ def _cut(flat: Array, places: tuple[np.ndarray, ...]) -> list[Array]:
 def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: float) -> Tensor:
     """Return the chances (states, states) of one step, whose log odds against staying are
 
-        log(step) + rate - fall distance[s, r] + (weight[r] - weight[s]) / 2 + switch[s, r]
+        log(step) + mobility @ (1, -distance[s, r]) + (weight[r] - weight[s]) / 2 + switch[s, r]
 
     The prior learns how much likelier a switch between similar states is, and shrinks each switch
     towards that. By itself that would make a rare state too common. At the best weights, the chain
@@ -199,7 +199,7 @@ def _stationary(transition: Tensor) -> Tensor:
 
 
 def coupling_of(loop: Tensor, steady: Tensor) -> Tensor:
-    """Return the log hazard per Hz (targets, sources), bounded by the highest `steady` activity."""
+    """Return the log hazard per Hz (targets, sources), scaled so that the loop gain is below 1."""
     highest = torch.linalg.vector_norm(steady, 8, dim=1)
     return LARGEST_LOOP / math.sqrt(len(loop)) * torch.tanh(loop) / highest
 

@@ -20,7 +20,7 @@ def _on_convergence(final: Optimum, settings: Settings) -> Iterator[Note]:
     if final.converged:
         return
     cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
-    cause = cause if np.isfinite(final.remaining) else "that is too few to tell"
+    cause = cause if np.isfinite(final.remaining) else "those are too few to judge convergence"
     more = max(4 * settings.max_iterations, Settings.max_iterations)
     yield notes.not_converged(
         f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
@@ -114,7 +114,8 @@ def _on_correction(correction: pd.DataFrame, slight: float = 0.1) -> Iterator[No
         f"smoothed spikes, and its band is {row.widening:.2f} times as wide)"
         for row in checked[is_changed].sort_values("change", ascending=False).itertuples()
     ]
-    yield Note(f"Leaving units out changed the activity of {listed(changes, 3)}.", "correction")
+    text = f"Leaving units out changed the activity of {', and of '.join(changes[:3])}"
+    yield Note(f"{text}{', and of the others by less' * (len(changes) > 3)}.", "correction")
 
 
 def notes_on(

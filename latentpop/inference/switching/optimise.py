@@ -123,7 +123,7 @@ def optimise(
 ) -> Optimum:
     """Run until a round gains next to nothing, or the iterations are used up.
 
-    An estimate that `is_warm` comes from an earlier run, and keeps its profiles.
+    An estimate that `is_warm` comes from an earlier run, so its states' profiles are not updated.
     """
     rounds, spikes = settings.rounds, density.likelihood.intervals.sum()
     tolerance = settings.tolerance + settings.tolerance_per_spike * spikes

@@ -1,8 +1,8 @@
-"""The switching model in Pyro, over the likelihood itself, and its fit by variational inference.
+"""The switching model's posterior: a Pyro guide q that maximises E_q[log joint - log q].
 
-The guide is normal in the logs of the spreads. Given those, it is normal in all else, and begins as
-the Laplace approximation for those very spreads. So a unit's effects shrink with their spread, as
-they must if the interval of a spread that the data hardly fix is to reach down to 0. Neither Pyro's
+The guide is normal in the logs of the spreads. Given those, it is normal in the parameters, and
+begins as the Laplace approximation for those spreads. So a unit's effects shrink with their spread,
+which lets the interval of a spread that the data hardly fix reach down to 0. Neither Pyro's
 parameter store nor torch's global generator is touched.
 """
 
@@ -52,7 +52,7 @@ class Guide:
         self._precision = density.precision(torch.from_numpy(estimate.spreads))
         owner, has_spread = design.spread_of, (design.spread_of >= 0) & ~density.held
         known = 1 - (covariance.variances().numpy() / estimate.spreads[owner] ** 2)
-        # The Fisher information on the log of a spread, and about that of its prior.
+        # This is the Fisher information on the log of a spread, plus about 1 from its prior.
         information = 1 + 2 * np.bincount(owner[has_spread], known[has_spread] ** 2, len(is_free))
         self._sd = torch.from_numpy(information[is_free] ** -0.5)
         self._centre = torch.from_numpy(np.log(estimate.spreads[is_free]))
@@ -135,8 +135,8 @@ def fit_guide(
     random: np.random.Generator,
     progress: Progress = unreported,
 ) -> Guide:
-    """Maximise the evidence lower bound, with one draw and one pass over the spikes a step."""
-    steepest = 1000.0  # nats per sd; a draw whose feedback runs away would else stall Adam for good
+    """Maximise the evidence lower bound. Each step takes one draw and one pass over the spikes."""
+    steepest = 1000.0  # nats per sd; without this cap, one draw that runs away would stall Adam
     guide, elbo = Guide(density, estimate, settings), Trace_ELBO(max_plate_nesting=0)
     free, steps = [guide.shift, guide.log_scale], settings.guide_steps
     first, second = (torch.zeros(2, guide.size, dtype=torch.float64) for _ in range(2))

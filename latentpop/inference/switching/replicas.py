@@ -40,7 +40,7 @@ def _draw_path(
             recurrent = 0.0
             for source in range(len(synapse) if row else 0):
                 recurrent += coupling[k, source] * (synapse[source] - steady[source, state])
-            # To first order, as in the likelihood. An exponential of its own past would run away.
+            # This is the likelihood's exp(recurrent) to first order, since that could run away.
             inputs[row, k] += math.log(max(1 + recurrent, 1e-9))
         for k in range(len(synapse)):
             last = synapse[k] if row else steady[k, state]
@@ -60,7 +60,7 @@ def replicate(
         stimulation.sample(trial, 0, last, step) @ hmm.stimulus_gain.T
         for trial, last in zip(recording.trial_ids, steps.tolist(), strict=True)
     ]
-    # Room for a thousand spikes a second.
+    # A train has room for a thousand spikes a second.
     room, synapse = np.zeros(int(1000 * step * steps.max()) + 1), np.zeros(len(hmm.steady))
     for _ in range(count):
         trains, activity = [], []

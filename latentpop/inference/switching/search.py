@@ -39,7 +39,7 @@ class Comparisons(NamedTuple):
 
 
 class Exploration(NamedTuple):
-    """No one model suits every recording, so the activity draws on several."""
+    """This is what the search found: the best start, and further models for the activity."""
 
     estimate: Estimate  # from which the final fit starts
     comparisons: Comparisons
@@ -130,7 +130,7 @@ def sharing_of(problem: Problem, estimates: list[Estimate], settings: Settings) 
 
 
 def plain_sharing(problem: Problem) -> float | None:
-    """Return r between the summed spikes of two halves of the units, if clear and no stimulus's.
+    """Return r between two halves' summed spikes, or None if it is unclear or there are stimuli.
 
     A unit on its own can use the states for its own ups and downs. Where those are large, they
     hide from `sharing_of` even an activity that is plain to see.
@@ -145,8 +145,8 @@ def explore(
     design, places, settings = problem.design, problem.design.places, search.settings
     training = problem.density(problem.training)
     plain = search.plain_start("no preferences", training, random)
-    # A start smooths the spikes over so many steps, and keeps the units apart or pools them. Each
-    # restart adds two, so that even the first has one of either kind.
+    # Each kind of start is a width of smoothing in steps, and whether units are kept apart or
+    # pooled. A restart takes two kinds, so that even a single one tries both.
     kinds = cycle([(4.0, True), (1.5, False), (10.0, True), (2.0, True), (6.0, False)])
     starts = [
         search.full_start(f"start {number + 1}", training, *next(kinds), random)

@@ -1,8 +1,7 @@
 """The derivative of `compiled.units`.
 
 A step's log-probability has the slope h / (exp(h) - 1) in the log of its hazard h if the unit
-fires, and else -h. That goes back through the voltage to the last spike, and through the
-adaptation.
+fires, and else -h. That goes back through the adaptation, and the voltage since the last spike.
 """
 
 import numpy as np
