@@ -13,7 +13,7 @@ from latentpop.errors import InputError
 from latentpop.recording.decoding import Text
 from latentpop.recording.options import Options, flag
 from latentpop.recording.record import Record
-from latentpop.recording.tables.cells import NUMBER, Numbers, in_batches
+from latentpop.recording.tables.cells import NUMBER, Numbers, in_batches, shifted
 from latentpop.recording.tables.columns import missing, places_of
 from latentpop.recording.tables.grid import Grid
 from latentpop.recording.tables.grid_counts import counts_of
@@ -120,13 +120,11 @@ def parse_grid(text: Text, options: Options, notes: list[str]) -> Grid:
     def locate(cell: int) -> str:
         return f"line {numbers[int(np.searchsorted(np.cumsum(sizes), cell, 'right'))]}"
 
-    shifts = {0, options.shift}
-    parsers = {shift: Numbers("times", locate, shift, separator == ";") for shift in shifts}
+    parser = Numbers("times", locate, comma_is_decimal=separator == ";")
     for batch in in_batches(cells()):
-        for parser in parsers.values():
-            parser.add(batch)
-    values = parsers[0].finish()
-    seconds = parsers[options.shift].finish() if options.shift else options.seconds(values)
+        parser.add(batch)
+    values = parser.finish()
+    seconds = shifted(values, options.shift) if options.shift else options.seconds(values)
     row, column = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), np.array(columns)
     if blank := sum(not line.strip() for line in text.start[skipped : numbers[-1]]):
         notes.append(f"Skipped {counted(blank, 'blank line')} among the numbers; none is a unit.")

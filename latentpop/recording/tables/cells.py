@@ -1,7 +1,6 @@
 """Numbers from cells of text, exactly as written, with a decimal point or a decimal comma.
 
-pandas reads the plain ones. Python's `float` reads the others, as pandas would neither name a bad
-cell nor shift a decimal point.
+pandas reads the plain ones. Python's `float` reads the others, as pandas would not name a bad cell.
 """
 
 import re
@@ -22,8 +21,7 @@ class Numbers:
     """A column called `name`, which is parsed a batch at a time. A blank cell is NaN.
 
     Args:
-        shift: places to move the decimal point left. Moving it in the text makes 10.4 ms the very
-            same float as 0.0104 s, which a division would not.
+        shift: places to move the decimal point left.
         comma_is_decimal: whether the table's form rules out a comma between thousands.
     """
 
@@ -36,12 +34,12 @@ class Numbers:
         self._first: dict[str, str] = {}  # the first cell with each mark, and its place
 
     def needs_text(self, block: str) -> bool:
-        """Whether its cells in a `block` are to be shifted, or may hold the first decimal point."""
-        return bool(self._shift) or ("." not in self._first and "." in block)
+        """Whether its cells in a `block` may hold the first decimal point."""
+        return "." not in self._first and "." in block
 
     def add_parsed(self, numbers: NDArray[np.float64]) -> None:
         """Take a batch that was parsed elsewhere, since it did not need its text."""
-        self._batches.append(numbers)
+        self._batches.append(shifted(numbers, self._shift) if self._shift else numbers)
         self._rows += len(numbers)
 
     def add(self, cells: list[str]) -> None:
@@ -75,18 +73,15 @@ class Numbers:
         return f"{cells[row].strip()[:40]!r} at {self._locate(self._rows + row)}"
 
     def _parse(self, cells: list[str], joined: str) -> NDArray[np.float64]:
-        plain = cells
-        if self._shift or "," in joined:
-            power = f"e-{self._shift}" * bool(self._shift)
-            plain = (joined.replace(",", ".").replace("\0", f"{power}\0") + power).split("\0")
+        plain = joined.replace(",", ".").split("\0") if "," in joined else cells
         if "_" not in joined:  # Python would read 1_5 as 15
             try:
                 return np.fromiter(map(float, plain), np.float64, len(cells))
             except ValueError:
-                pass  # go cell by cell, to allow blanks and exponents and to find the bad one
+                pass  # go cell by cell, to allow blanks and to find the bad one
         numbers = np.empty(len(cells))
         for row, cell in enumerate(cells):
-            if (number := _parse_one(cell, self._shift)) is None:
+            if (number := _parse_one(cell)) is None:
                 raise InputError(
                     f"The column {self._name!r} has {self._cite(cells, row)}, which is not a "
                     "number. Correct the cell or remove the row."
@@ -109,17 +104,24 @@ def parse_numbers(cells: Iterable[str], name: str, locate: Locate, shift: int = 
     return numbers.finish()
 
 
-def _parse_one(cell: str, shift: int) -> float | None:
+def shifted(numbers: NDArray[np.float64], places: int) -> NDArray[np.float64]:
+    """Move the decimal point left. Unlike a plain division, that makes 2.1 ms exactly 0.0021 s.
+
+    A number of up to 15 digits is a whole number over a power of ten, both of which a float holds.
+
+    >>> shifted(np.array([2.1]), 3).item(), 2.1 / 1000
+    (0.0021, 0.0021000000000000003)
+    """
+    powers = np.array([float(10**power) for power in range(23 - places)])
+    magnitude = np.floor(np.log10(abs(np.nan_to_num(numbers)) + 1e-30)).astype(int)
+    scale = powers.take(14 - magnitude, mode="clip")
+    digits = np.rint(numbers * scale)
+    return np.where(digits / scale == numbers, digits / (scale * 10**places), numbers / 10**places)
+
+
+def _parse_one(cell: str) -> float | None:
     cell = cell.strip().replace("\N{MINUS SIGN}", "-").replace(",", ".")
-    if not cell:
-        return np.nan
-    if "_" in cell:
-        return None
     try:
-        number = float(cell)
-        if not shift or not np.isfinite(number):
-            return number
-        digits, _, exponent = cell.lower().partition("e")
-        return float(f"{digits}e{int(exponent or 0) - shift}")
+        return None if "_" in cell else float(cell or "nan")
     except ValueError:
         return None
