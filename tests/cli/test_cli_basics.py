@@ -42,7 +42,8 @@ def test_light_commands_load_neither_torch_nor_numba(spikes, arguments):
     process = subprocess.run(command, cwd=spikes.parent, capture_output=True, text=True, check=True)
     modules = {line.split("|")[-1].strip() for line in process.stderr.splitlines()}
     assert "typer" in modules
-    assert not modules & {"torch", "numba", "matplotlib", "scipy", "pandas", "h5py", "pooch"}
+    assert not modules & {"torch", "numba", "matplotlib", "scipy", "h5py", "pooch"}
+    assert ("pandas" in modules) == ("info" in arguments)  # it reads the table
 
 
 def test_the_installed_script_refuses_without_a_traceback(tmp_path):

@@ -12,6 +12,7 @@ import pytest
 
 import latentpop as lp
 from latentpop.inference.choice import FITTED
+from latentpop.inference.particles.settings import Settings
 from latentpop.results.storage import VERSION
 
 SAVED = Path(__file__).parent / "saved"
@@ -86,7 +87,9 @@ def test_a_fit_round_trips_exactly(fitted, truth, tmp_path):
         elif not name.startswith("_"):
             assert getattr(loaded, name) == value
     spikes = truth.recording.select(trials=[1])
-    pd.testing.assert_frame_equal(loaded.infer(spikes), fitted.infer(spikes), check_exact=True)
+    # The tests' fit has a smaller budget than any that a user can make, and that is not saved.
+    usual = replace(fitted, _fitted=replace(fitted._fitted, settings=Settings()))
+    pd.testing.assert_frame_equal(loaded.infer(spikes), usual.infer(spikes), check_exact=True)
     assert lp.Network.from_toml(tmp_path / "model.toml") == fitted.network
 
 

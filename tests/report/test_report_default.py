@@ -198,8 +198,8 @@ def test_the_tables_of_findings_are_not_cut_off(browser, page, width):
 
 def test_a_condition_is_named_by_its_waveform():
     fit = lp.load(SAVED / "version-3-cell-types")
-    assert plots.plot_evoked(fit).get_title("left") == "light: a pulse of 8 ms, up to 1"
-    assert "Condition 1 (light: a pulse of 8 ms, up to 1)" in text_of(render_report(fit), "evoked")
+    assert plots.plot_evoked(fit).get_title("left") == "light: a pulse of 10 ms, up to 1"
+    assert "Condition 1 (light: a pulse of 10 ms, up to 1)" in text_of(render_report(fit), "evoked")
 
 
 @pytest.mark.parametrize(

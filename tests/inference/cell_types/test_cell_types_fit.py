@@ -250,7 +250,7 @@ def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
     for held, message in (([0, TRIALS], "No trial with 'light' is left"), (999, "no trial '999'")):
         with pytest.raises(lp.InputError, match=message):
             lp.check(recording, **options, hold_out=held)
-    with pytest.raises(lp.InputError, match="tested on whole conditions"):
+    with pytest.raises(lp.InputError, match="tested by predicting stimuli"):
         lp.check(recording, stimuli=options["stimuli"], **ROLES)
 
 
@@ -260,6 +260,6 @@ def test_a_lost_unit_has_no_part_in_the_responses(pulsed):
     spikes = truth.recording.select(trials=range(30)).with_observed(seen)
     with pytest.warns(lp.FitWarning) as said:
         fit = lp.fit(spikes, stimuli={"light": light}, targets={"light": "I"}, max_iterations=1)
-    assert any("fitted to the 39 of 40 units" in str(each.message) for each in said)
+    assert any("to only the 39 of 40 units" in str(each.message) for each in said)
     assert fit.units["threshold"].isna().tolist() == [True] + [False] * 39
     assert "<html" in fit.report()

@@ -169,9 +169,8 @@ def test_the_compiled_score_is_autograds_of_the_readable_equation():
     assert {name: error for name, error in errors.items() if not abs(error) < 0.01} == {}
 
 
-@pytest.mark.parametrize("trials", [3, pytest.param(10, marks=pytest.mark.slow)])
-def test_the_score_agrees_with_differences_of_the_likelihood(trials):
-    free = {"low": -20, "high": 20}
+def test_the_score_agrees_with_differences_of_the_likelihood():
+    trials, free = 10, {"low": -20, "high": 20}
     cell = {"size": 300, "tau_mem": 0.01, "resting_potential": 8, "threshold": free}
     network = lp.Network(
         {"E": {**cell, "tau_syn": 0.004, "initial_rate": {"low": 0, "high": 60}}},

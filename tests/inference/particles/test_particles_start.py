@@ -9,7 +9,7 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import find_start
 from latentpop.inference.particles.transform import Transform
 
-CIRCUIT = Path(__file__).parents[2] / "data" / "winner-take-all.toml"
+CIRCUIT = Path(__file__).parents[3] / "data" / "winner-take-all.toml"
 
 
 def test_noise_in_the_smoothed_spikes_does_not_drive_a_coupling_to_its_bound():

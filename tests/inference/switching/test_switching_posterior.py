@@ -77,9 +77,8 @@ def test_a_converged_run_leaves_another_optimiser_nothing_to_gain(small):
     assert gained < Settings().tolerance
 
 
-@pytest.mark.parametrize("count", [100, pytest.param(400, marks=pytest.mark.slow)])
-def test_the_guide_agrees_with_a_sampler_on_the_same_model(small, count):
-    density, (estimate, *_) = small
+def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
+    count, (density, (estimate, *_)) = 400, small
     design, random = density.design, np.random.default_rng(0)
     draws = fit_guide(density, estimate, Settings(), random).draw(random)
     drawn, spreads = (np.array([draw[field] for draw in draws]) for field in (0, 1))
