@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from latentpop.api.results import warn_of
-from latentpop.errors import InputError
 from latentpop.inference.baum_viterbi.fit import RESTARTS
 from latentpop.inference.baum_viterbi.observed import fit_observed
 from latentpop.model.network import Network
-from latentpop.support.arguments import check_seed
+from latentpop.support.arguments import check_seed, check_type
 from latentpop.support.progress import show_progress
 
 
@@ -78,16 +77,10 @@ def fit_activity(
     Warns:
         FitWarning: for each of the notes that need care.
     """
-    if not isinstance(activity, pd.DataFrame):
-        raise InputError(
-            f"activity must be a pandas table, not a {type(activity).__name__}. Pass a "
-            "simulation's activity, or read a file with pandas.read_csv."
-        )
-    if not isinstance(network, Network):
-        raise InputError(
-            f"network must be a Network, not a {type(network).__name__}. "
-            "Read a model file with Network.from_toml(path)."
-        )
+    advice = "Pass a simulation's activity, or read a file with pandas.read_csv."
+    check_type(activity, pd.DataFrame, "activity must be a pandas table", advice)
+    advice = "Read a model file with Network.from_toml(path)."
+    check_type(network, Network, "network must be a Network", advice)
     random = np.random.default_rng(check_seed(seed))
     with show_progress(progress) as report:
         fields, notes = fit_observed(activity, network, random, report, restarts, jobs, scheduler)

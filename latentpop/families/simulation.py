@@ -10,13 +10,13 @@ import torch
 
 from latentpop.errors import InputError
 from latentpop.families.family import Family, Outcome, Run
-from latentpop.recording import Recording
 from latentpop.simulation.run import (
     DEFAULT_BIN,
     Simulation,
     _bin_counts,
     _count_observed,
     check_level,
+    record_spikes,
     split_bin,
 )
 from latentpop.simulation.tables import activity_table, clean_times
@@ -75,32 +75,20 @@ def simulate_family(
         outcome = _run_trial(family, run)
         activity.append(_bin_counts(outcome.rates[None], duration / step, steps_per_bin)[0] / unit)
         times, neurons = outcome.spikes or _poisson_spikes(run, outcome.rates, homes)
-        times = clean_times(np.asarray(times) * unit, step)
-        kept = (times <= duration) & np.isin(neurons, observed)
-        units = observed.searchsorted(np.asarray(neurons)[kept])
-        spikes.append((times[kept], units, np.full(len(units), trial)))
+        kept = np.isin(neurons, observed)
+        places = observed.searchsorted(np.asarray(neurons)[kept])
+        spikes.append((np.asarray(times)[kept] * unit, places, np.full(len(places), trial)))
         states.append(_tabulate_states(run, outcome, bin))
         final.append({name: np.asarray(value) for name, value in outcome.final.items()})
 
     varying = {name: np.asarray(values)[observed] for name, values in outcome.neurons.items()}
     labels = pd.Index(names)[homes]
     table = {"unit": np.arange(len(observed)), "population": labels, "neuron": observed, **varying}
-    recording = None
-    if len(observed):
-        times, units, trial_ids = map(np.concatenate, zip(*spikes, strict=True))
-        recording = Recording(
-            times,
-            units,
-            trials=trial_ids if trials > 1 else None,
-            populations=dict(enumerate(labels)),
-            duration=duration,
-            unit_ids=range(len(observed)),
-            trial_ids=range(trials) if trials > 1 else None,
-        ).screen(keep="all")
+    units, fired = pd.DataFrame(table), map(np.concatenate, zip(*spikes, strict=True))
     return FamilySimulation(
-        recording=recording,
+        recording=record_spikes(fired, units, trials, duration, step) if len(units) else None,
         activity=activity_table(range(trials), names, bin, {"rate": activity}),
-        units=pd.DataFrame(table),
+        units=units,
         network=family,
         level=level,
         duration=duration,

@@ -16,7 +16,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 @compiled
 def transport(mass: np.ndarray, up: np.ndarray, down: np.ndarray, leaving: np.ndarray) -> None:
-    """One backward Euler step of `mass`, in place. It stays positive for any step.
+    """Move `mass` in place by one backward Euler step, which keeps it positive at any length.
 
     All arrays are (cells, columns), and the columns are independent. `up` and `down` are a cell's
     rates into its neighbours, times the step. `leaving` is their sum plus any loss.

@@ -53,6 +53,13 @@ def count_steps(duration: float, step: float) -> int:
     return max(1, math.ceil(duration / step - 1e-6))
 
 
+def intervals_of(recording: Recording) -> np.ndarray:
+    """Return the seconds from each spike to the next of its unit and trial."""
+    train = recording.unit_index * recording.num_trials + recording.trial_index
+    order = np.argsort(train, kind="stable")
+    return np.diff(recording.times[order])[np.diff(train[order]) == 0]
+
+
 def thin(times: np.ndarray, steps: np.ndarray, refractory: float) -> np.ndarray:
     """Mark the spikes of a train that follow the last kept one by a step and by `refractory` s."""
     keep, shortest = np.ones(len(times), dtype=bool), refractory - 1e-9

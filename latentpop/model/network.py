@@ -17,6 +17,7 @@ from latentpop.model.switching import Chain
 from latentpop.model.values import check_number, check_table
 from latentpop.support.files import write_folder
 from latentpop.support.outputs import Output
+from latentpop.support.wording import listed
 
 
 class Network:
@@ -110,14 +111,12 @@ class Network:
             f"{name}: {'?' if size.unknown else int(size.factor)} neurons"
             for name, size in zip(self._description.names, sizes, strict=True)
         )
-        names = list(self._description.unknowns)
-        shown = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
-        unknown = f"unknown: {shown}" if names else "all values known"
+        unknown = f"unknown: {listed(self.unknowns, 12)}" if self.unknowns else "all values known"
         return f"Network({parts}; {unknown})"
 
 
 def slots_of(network: Network) -> tuple[Slot, ...]:
-    """Return every number that the description sets. Like those below, it is not for users."""
+    """Return a slot for every number that the description sets."""
     return tuple(network._description.slots)
 
 
@@ -143,5 +142,5 @@ def hidden_populations(network: Network) -> list[bool]:
 
 
 def has_switching_form(network: Network) -> bool:
-    """Return whether it has [switching] or recovery, which `log_joint` does not cover."""
+    """Return whether the network has [switching] or recovery, as the default model does."""
     return any(slot.array in ("dwell", "recovery_jump") for slot in network._description.slots)

@@ -4,7 +4,7 @@ A bin's activity is its count of spikes / (the population's size * the bin's sec
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Literal
@@ -135,7 +135,8 @@ def simulate(
         )
     activity = activity_table(range(trials), network.populations, bin, {"rate": list(rates)})
     units = _describe_units(network, circuit, sample.observed())
-    recording = _record(spikes, units, trials, duration, step) if len(units) else None
+    fired = (spikes[:, 2] + 0.5) * step, spikes[:, 3], spikes[:, 1]
+    recording = record_spikes(fired, units, trials, duration, step) if len(units) else None
     return Simulation(recording, activity, units, network, level, duration, step)
 
 
@@ -266,15 +267,17 @@ def _describe_units(network: Network, circuit: Circuit, sample: Sample) -> pd.Da
     return table
 
 
-def _record(
-    spikes: np.ndarray, units: pd.DataFrame, trials: int, duration: float, step: float
+def record_spikes(
+    spikes: Iterable[np.ndarray], units: pd.DataFrame, trials: int, duration: float, step: float
 ) -> Recording:
-    times = clean_times((spikes[:, 2] + 0.5) * step, step)
+    """Make the recording of the `units`, from the times (s), units and trials of their `spikes`."""
+    times, unit, trial = spikes
+    times = clean_times(times, step)
     inside = times <= duration
     recording = Recording(
         times[inside],
-        spikes[inside, 3],
-        trials=spikes[inside, 1] if trials > 1 else None,
+        unit[inside],
+        trials=trial[inside] if trials > 1 else None,
         populations=dict(enumerate(units["population"])),
         duration=duration,
         unit_ids=range(len(units)),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import periodogram
 
+from latentpop.inference.blocks import intervals_of
 from latentpop.recording import Recording
 from latentpop.validation.cosmoothing import count_spikes, pool, whole_bins
 
@@ -148,13 +149,7 @@ def _rates(parts: Parts) -> np.ndarray:
 
 
 def _intervals(parts: Parts) -> np.ndarray:
-    """Return the seconds from each spike to the next of its unit and trial."""
-    intervals = []
-    for part in parts:
-        trains = part.unit_index * part.num_trials + part.trial_index
-        order = np.argsort(trains, kind="stable")
-        intervals.append(np.diff(part.times[order])[np.diff(trains[order]) == 0])
-    return np.concatenate(intervals)
+    return np.concatenate([intervals_of(part) for part in parts])
 
 
 def _shares(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

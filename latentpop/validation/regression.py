@@ -9,7 +9,7 @@ _CHUNK = 4096
 def poisson_regression(
     design: np.ndarray, counts: np.ndarray, penalty: float, start: np.ndarray | None = None
 ) -> np.ndarray:
-    """Weights (1 + features, units) by Newton's method, for all units at once.
+    """Fit the weights (1 + features, units) of `counts` (bins, units), by Newton's method.
 
     The `design` (bins, 1 + features) begins with a column of ones. `penalty` is a prior precision.
     """

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.errors import InputError, suggest
+from latentpop.errors import InputError
 from latentpop.inference.blocks import count_steps
 from latentpop.inference.notes import on_complete_part
+from latentpop.inference.request import label_indices
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
@@ -34,19 +35,15 @@ class Recorded(NamedTuple):
 def homes_of(fit: Result, recording: Recording) -> np.ndarray:
     """Return each unit's place among the fit's populations, by its label or else as fitted."""
     names = fit.model.populations
+    if len(names) == 1:
+        return np.zeros(recording.num_units, np.int64)
     fitted = dict(zip(map(str, fit.units["unit"]), fit.units["population"], strict=True))
-    homes = []
-    for unit, label in zip(recording.unit_ids, recording.populations, strict=True):
-        name = names[0] if len(names) == 1 else label or fitted.get(str(unit))
-        if name is None:
+    homes = label_indices(recording, names)
+    for place in np.flatnonzero(homes < 0):
+        if str(unit := recording.unit_ids[place]) not in fitted:
             raise InputError(f"Unit {unit!r} was not fitted and has no population. Label it.")
-        if name not in names:
-            raise InputError(
-                f"Unit {unit!r} is in the population {name!r}, which the fit lacks. "
-                f"{suggest(name, names)}"
-            )
-        homes.append(names.index(name))
-    return np.array(homes)
+        homes[place] = names.index(fitted[str(unit)])
+    return homes
 
 
 def trial_rates(

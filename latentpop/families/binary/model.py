@@ -88,7 +88,7 @@ class BinaryParameters(Family):
 
     @property
     def sharpness(self) -> float:
-        """2 beta. A huge one stands for infinity, so that a field of 0 still gives even odds."""
+        """This is 2 beta, kept finite so that a field of 0 still gives even odds."""
         return 2 * min(self.inverse_temperature, 1e12)
 
     @property

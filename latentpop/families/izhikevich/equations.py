@@ -55,7 +55,7 @@ def _solve_density(
 
 @compiled
 def _against(flow: float, diffusion: float, distance: float) -> float:
-    """Return the speed of the flux against `flow` between two points. That along it adds `flow`."""
+    """Return the speed at which mass moves down between two points. Upwards, `flow` is added."""
     if abs(flow) * distance >= 40 * diffusion:
         return max(-flow, 0.0)
     drift = flow * distance / diffusion

@@ -20,6 +20,7 @@ from latentpop.families.izhikevich.steady import drive_for, respond, settled_neu
 from latentpop.families.izhikevich.tonic import tonic_rates
 from latentpop.families.stepping import levels
 from latentpop.recording import Recording
+from latentpop.support.arguments import check_type
 
 _RATES = np.geomspace(30, 1e-4, 57)  # the mean rates searched, in spikes per unit of time
 _SHUNTS = np.r_[0, np.geomspace(0.01, 1000, 52)]
@@ -80,11 +81,8 @@ def parameters_from_rates(
         FitWarning: if any unit is flagged.
     """
     _check_family(family)
-    if not isinstance(recording, Recording):
-        raise InputError(
-            f"recording must be a Recording, not a {type(recording).__name__}. "
-            "Read a spike file with latentpop.read(path)."
-        )
+    advice = "Read a spike file with latentpop.read(path)."
+    check_type(recording, Recording, "recording must be a Recording", advice)
     units = recording.num_units
     if not 2 <= units <= family.size:
         raise InputError(
@@ -123,11 +121,8 @@ def parameters_from_rates(
 
 
 def _check_family(family: Any) -> None:
-    if not isinstance(family, Izhikevich):
-        raise InputError(
-            f"family must be an Izhikevich, not a {type(family).__name__}. "
-            'Make one with latentpop.families.get("izhikevich", ...).'
-        )
+    advice = 'Make one with latentpop.families.get("izhikevich", ...).'
+    check_type(family, Izhikevich, "family must be an Izhikevich", advice)
 
 
 def _rest(family: Izhikevich, groups: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:

@@ -81,7 +81,7 @@ def _intrinsic(family: IzhikevichParameters, v: torch.Tensor, alpha: torch.Tenso
 def _check_step(
     family: IzhikevichParameters, run: Run, time: float, lowest: float, shunt: float
 ) -> None:
-    """Euler steps overshoot where the flow pulls hardest: at the lowest potential."""
+    """Refuse a step that would overshoot where the flow pulls hardest: at the lowest potential."""
     v = torch.tensor([0, 1e-6], dtype=torch.float64) + min(lowest, family.v_reset)
     pull = shunt - float(_intrinsic(family, v, v.new_tensor(family.alpha)).diff()) / 1e-6
     if pull > 0:

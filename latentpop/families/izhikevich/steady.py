@@ -154,7 +154,7 @@ def _by_quadrature(
 
 @compiled
 def _diffusing(neuron: Neuron, drive: float, shunt: float) -> tuple[float, float]:
-    """With noise, sweep down from v_peak with unit flux, in logs, as silence would overflow."""
+    """Compute `steady` with noise, down from v_peak at unit flux. Logs keep low rates finite."""
     width, diffusion = (neuron.v_peak - neuron.v_reset) / neuron.cells, neuron.noise**2 / 2
     source = math.log(width / diffusion)
     density, total, mean, previous = -np.inf, -np.inf, 0.0, np.inf

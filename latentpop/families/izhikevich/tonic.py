@@ -22,7 +22,7 @@ def tonic_rates(recording: Recording, start: float, noisy: bool) -> np.ndarray:
     """Return the rates (units,) in Hz from `start` (s) on; 0 for a unit without an interval.
 
     Raises:
-        InputError: if the units burst, together or each on its gaps.
+        InputError: if the units burst, together or each by itself.
     """
     lengths = recording.durations - start
     if lengths.min() <= 0:

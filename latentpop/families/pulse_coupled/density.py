@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 
 from latentpop.errors import InputError
 from latentpop.families.family import Outcome, Run
@@ -118,9 +117,8 @@ def solve(family: PulseCoupledParameters, run: Run) -> Outcome:
             "Set lowest_potential lower.",
         )
 
-    states: dict[str, ArrayLike] = {"input": common, **family.weight_states(means)}
     final = {"edges": edges, "density": density.T, "positions": sites.positions, "weights": weights}
-    return Outcome(rates, states=states, final=final)
+    return Outcome(rates, states={"input": common, **family.weight_states(means)}, final=final)
 
 
 def _feedback(

@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from latentpop.families.family import Outcome, Run
@@ -55,7 +54,7 @@ def simulate(family: PulseCoupledParameters, run: Run) -> Outcome:
     if synapses is not None:
         synapses.check(run.duration)
         final["weights"] = synapses.outgoing.T
-    states: dict[str, ArrayLike] = {"input": common, **family.weight_states(means)}
+    states = {"input": common, **family.weight_states(means)}
     neurons = {"current": steady, "x": positions[:, 0], "y": positions[:, 1]}
     return Outcome(recorder.rates(), recorder.spikes(), neurons, states, final)
 

@@ -21,7 +21,6 @@ from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
 from latentpop.simulation.tables import activity_table
-from latentpop.support.arguments import whole
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 from latentpop.support.wording import listed
@@ -47,8 +46,6 @@ def fit_published(
         raise InputError(f"Baum-Viterbi needs a model of the circuit. Give one{_INSTEAD}.")
     check_model(network, "Baum-Viterbi", _INSTEAD)
     population = _check_labels(recording, network)
-    if settings.rounds is not None:
-        whole(settings.rounds, "rounds", 0)
 
     objective, shares, width, too_close = start.set_up(recording, network, population, settings)
     step, sizes, inside = objective.step, objective.sizes, objective.scored
@@ -141,7 +138,10 @@ def _on_method(step: float, smoothing: float, optima: list[optimise.Optimum]) ->
 
 
 def _on_drift(network: Network, inferred: np.ndarray, recorded: np.ndarray) -> Iterator[Note]:
-    """Warn of a level that is far off. Fewer spikes have less entropy, so it tends to be low."""
+    """Warn if a population's `inferred` mean rate is far from its units' `recorded` one (Hz).
+
+    It tends to be too low, since fewer spikes have less entropy.
+    """
     factor = 1.5
     for name, found, seen in zip(network.populations, inferred, recorded, strict=True):
         if not seen / factor <= found <= seen * factor:

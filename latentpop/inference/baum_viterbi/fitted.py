@@ -8,7 +8,7 @@ from latentpop.inference.particles.fitted import FittedByParticles
 
 @dataclass(frozen=True, eq=False)
 class FittedPoint(FittedByParticles):
-    """It has a single draw, and is applied to other spikes by a particle filter."""
+    """This is a circuit with a single draw, which a particle filter applies to other spikes."""
 
     name = "baum-viterbi"
     wording = Wording(

@@ -8,7 +8,7 @@ For the populations' counts n, the units' spikes y and the unknowns theta, it is
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,6 @@ from latentpop.simulation.joint import score_counts
 from latentpop.support.memory import check_memory
 
 
-class Trains(NamedTuple):
-    """These are the recorded units' spikes, on the grid of steps."""
-
-    spikes: np.ndarray  # (trials, steps, units) boolean
-    population: np.ndarray  # (units,)
-
-
 @dataclass(frozen=True)
 class Objective:
     """This is a model with its data. A *point* gives each unknown as a share of its range."""
@@ -43,7 +36,8 @@ class Objective:
     scored: np.ndarray  # (trials, steps) boolean; shorter trials are padded
     rates: np.ndarray  # (trials, populations) Hz before time 0, where the model does not say
     oldest: float = math.inf  # s; the greatest age that is kept apart
-    trains: Trains | None = None
+    #: The units' spikes, boolean (trials, steps, units), and their populations (units,).
+    trains: tuple[np.ndarray, np.ndarray] | None = None
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """Return the unknowns (..., unknowns) for which a `point` stands."""

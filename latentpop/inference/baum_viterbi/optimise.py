@@ -143,18 +143,17 @@ def alternate(objective: Objective, optimum: Optimum, progress: Progress) -> Opt
     """Go on from the first M-step's `optimum`, in rounds of an E-step and an M-step.
 
     The joint probability has no useful maximum. Low counts have little entropy, so it keeps rising
-    while the activity sinks and the observed spikes are explained worse and worse. Unless told the
-    number of rounds, the fit therefore ends where those spikes are explained best.
+    while the activity sinks and the observed spikes are explained worse and worse. The fit
+    therefore ends where those spikes are explained best.
     """
     settings = objective.settings
-    most = settings.most_rounds if settings.rounds is None else settings.rounds
     with threadpool_limits(1), torch.enable_grad():
-        for done in range(most):
-            progress("Alternating E-steps and M-steps", done / most)
+        for done in range(settings.rounds):
+            progress("Alternating E-steps and M-steps", done / settings.rounds)
             moved = maximise_counts(objective, optimum.point, optimum.counts)
             following = maximise_parameters(objective, optimum.point, moved, settings.later)
             gain = _explained(objective, following) - _explained(objective, optimum)
-            if settings.rounds is None and done and not gain >= settings.round_gain:
+            if done and not gain >= settings.round_gain:
                 return optimum._replace(is_settled=True)
             is_level = abs(following.log_joint - optimum.log_joint) < settings.round_gain
             optimum = following._replace(is_settled=is_level)

@@ -18,8 +18,7 @@ class Settings:
 
     step: float | None = None  # s
     smoothing: float | None = None  # s, the sd of the first smoothing
-    rounds: int | None = None  # of an E-step and an M-step; see `optimise.alternate`
-    most_rounds: int = 20  # if `rounds` is None, since rounds lower the activity in the end
+    rounds: int = 20  # at most, of an E-step and an M-step, which in the end lower the activity
     round_gain: float = 0.1  # nats that a round must gain to be followed by another
 
     approach: Effort = Effort(15, 0.05, 1.0)  # from a random start, it need only move the right way

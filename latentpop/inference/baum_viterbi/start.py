@@ -6,13 +6,12 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from latentpop.errors import InputError
-from latentpop.inference.baum_viterbi.objective import Objective, Trains
+from latentpop.inference.baum_viterbi.objective import Objective
 from latentpop.inference.baum_viterbi.settings import Settings
-from latentpop.inference.blocks import count_steps, thin
+from latentpop.inference.blocks import count_steps, intervals_of, thin
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.support.arguments import positive
 from latentpop.support.memory import check_memory
 
 #: Seconds at a trial's start whose mean activity is taken to have held before it.
@@ -31,21 +30,21 @@ def set_up(
     """
     ends = np.array(list(network.unknowns.values())).reshape(-1, 2)
     middle, lowest = build_circuit(network, ends.mean(1)), build_circuit(network, ends[:, 0])
-    step, smoothing = settings.step, settings.smoothing
-    step = choose_step(middle, recording) if step is None else positive(step, "step")
+    step = settings.step or choose_step(middle, recording)
     check_step(step, middle, "step")
-    width = None if smoothing is None else positive(smoothing, "smoothing") / step
     entries = recording.num_trials * recording.durations.max() / step * recording.num_units
     check_memory(200 * entries, f"Fitting in steps of {step:g} s", "Fit a shorter part.")
 
     refractory = lowest.refractory[0].numpy()
-    trains, inside, too_close = put_on_steps(recording, population, refractory, step)
-    width = width or choose_width(trains, inside)
+    spikes, inside, too_close = put_on_steps(recording, population, refractory, step)
+    stated = settings.smoothing
+    width = stated / step if stated else choose_width(spikes, population, inside)
     members = np.eye(population.max() + 1)[population]
-    shares = smooth_units(trains.spikes, inside, width)[0] @ (members / members.sum(0))
+    shares = smooth_units(spikes, inside, width)[0] @ (members / members.sum(0))
     # Cohorts matter for as long as units stay silent; one that hardly fires may always be so.
     silence = np.append(intervals_of(recording), 1 / max(recording.rates.min(), 1e-9)).max()
     sizes, rates = middle.size[0].numpy(), opening_rates(shares, inside, step)
+    trains = spikes, population
     objective = Objective(network, settings, step, sizes, inside, rates, 1.5 * silence, trains)
     objective.check_size()
     return objective, shares, width, too_close
@@ -76,13 +75,6 @@ def stack_trials(trials: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return stacked, inside
 
 
-def intervals_of(recording: Recording) -> np.ndarray:
-    """Return the seconds between the successive spikes of each unit, within trials."""
-    train = recording.trial_index * recording.num_units + recording.unit_index
-    order = np.argsort(train, kind="stable")
-    return np.diff(recording.times[order])[np.diff(train[order]) == 0]
-
-
 def choose_step(circuit: Circuit, recording: Recording) -> float:
     """Find the longest step in which a neuron fires at most once and its voltage moves little."""
     shortest = 0.0005  # s, since memory grows with the inverse square of the step
@@ -96,8 +88,8 @@ def choose_step(circuit: Circuit, recording: Recording) -> float:
 
 def put_on_steps(
     recording: Recording, population: np.ndarray, refractory: np.ndarray, step: float
-) -> tuple[Trains, np.ndarray, np.ndarray]:
-    """Return the trains, which steps (trials, steps) are real, and each unit's lost spikes."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the spikes (trials, steps, units), which steps are real, and each unit's lost ones."""
     too_close, trials = np.zeros(recording.num_units, dtype=np.int64), []
     bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
     for duration, first, last in zip(recording.durations, bounds[:-1], bounds[1:], strict=True):
@@ -109,8 +101,7 @@ def put_on_steps(
             spikes[steps[keep], unit] = True
             too_close[unit] += np.count_nonzero(~keep)
         trials.append(spikes)
-    stacked, inside = stack_trials(trials)
-    return Trains(stacked, population), inside, too_close
+    return *stack_trials(trials), too_close
 
 
 def smooth_units(
@@ -128,12 +119,11 @@ def smooth_units(
     return total * peak, peak
 
 
-def choose_width(trains: Trains, inside: np.ndarray) -> float:
+def choose_width(spikes: np.ndarray, population: np.ndarray, inside: np.ndarray) -> float:
     """Return the sd, in steps, with which the other units of its population best predict each unit.
 
     A unit that is alone in its population is predicted by its own other spikes.
     """
-    spikes, population = trains
     others = (population[:, None] == population) & ~np.eye(len(population), dtype=bool)
     is_alone = ~others.any(0)
     weights = (others + np.diag(is_alone)) / np.maximum(others.sum(0), 1)

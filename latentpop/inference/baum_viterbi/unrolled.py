@@ -216,7 +216,7 @@ def recur(keep: Tensor, inflow: Tensor, before: Tensor | None = None) -> Tensor:
 
 
 class _Recurrence(torch.autograd.Function):
-    """Its gradient is the same recurrence backwards in time, so no partial sum is stored."""
+    """This is `recur`. Its gradient is the same recurrence backwards, so no step is stored."""
 
     @staticmethod
     def forward(context: Any, keep: Tensor, inflow: Tensor) -> Tensor:
@@ -232,7 +232,7 @@ class _Recurrence(torch.autograd.Function):
 
 
 def _scan(keep: Tensor, inflow: Tensor) -> Tensor:
-    """All series laid end to end are one bidiagonal system, which BLAS solves in a single pass."""
+    """Solve the recurrence of all series in one pass, as one bidiagonal system in BLAS."""
     bands = np.zeros((*inflow.shape, 2))
     bands[..., :-1, 1] = -keep[..., 1:].numpy(force=True)
     given = inflow.numpy(force=True).ravel()

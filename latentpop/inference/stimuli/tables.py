@@ -180,7 +180,7 @@ def _is_listed(table: pd.DataFrame, recording: Recording) -> np.ndarray:
 
 
 def _by_parents(table: pd.DataFrame, recording: Recording) -> pd.DataFrame:
-    """If the table names the parts of a trial, such as 7_part2, their rows go to the whole one."""
+    """Move rows that name a part of a trial, such as 7_part2, to the whole trial and its times."""
     parts = pd.DataFrame(
         {"parent": [*map(str, recording._parents)], "offset": recording.starts - recording._zeros},
         index=[*map(str, recording.trial_ids)],

@@ -7,7 +7,6 @@ import pytest
 import latentpop as lp
 from latentpop.inference.baum_viterbi import start
 from latentpop.inference.baum_viterbi.fit import fit_published
-from latentpop.inference.baum_viterbi.objective import Trains
 from latentpop.inference.baum_viterbi.settings import Settings
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.options import Options
@@ -86,7 +85,7 @@ def test_the_first_smoothing_follows_the_time_scale_of_the_rate(units):
     def width(period):
         chance = 0.2 * (np.arange(4000) % period < period / 4)
         spikes = np.random.default_rng(0).random((1, 4000, units)) < chance[:, None]
-        return start.choose_width(Trains(spikes, np.zeros(units, int)), np.ones((1, 4000), bool))
+        return start.choose_width(spikes, np.zeros(units, int), np.ones((1, 4000), bool))
 
     assert width(60) < 15
     assert 2 * width(60) < width(1000) < 250
@@ -106,8 +105,6 @@ def test_the_first_smoothing_follows_the_time_scale_of_the_rate(units):
             r"shared_inputs\.x",
         ),
         (lp.Network(dict.fromkeys("EI", CELL | {"threshold": 6})), {}, "no unit is in I"),
-        (MODEL, {"rounds": -1}, "rounds must"),
-        (MODEL, {"smoothing": 0}, "smoothing must"),
         (MODEL, {"step": 4}, "too long"),
         (MODEL, {"step": 1e-12}, "GB of memory"),
     ],
