@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from collection import tables
 from commands import Ran, fit_command
 from common import EXCITATORY, beside_smoothing, model, reference
 from places import REFERENCE
 from results import Choice, Figure, Row
 
 import latentpop as lp
-from latentpop.datasets.collection import tables
 
 AUTO = ("--populations", "auto")
 

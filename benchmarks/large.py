@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from collection import tables
 from commands import fit_command, limits
 from recordings import counts
 from results import Choice, Figure, Row
 from scores import WIDTHS, blur, pearson
 
 import latentpop as lp
-from latentpop.datasets.collection import tables
 
 BIN = 0.02
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from collection import tables
 
 import latentpop as lp
-from latentpop.datasets.collection import tables
 
 NUM_OBSERVED = 10
 _ROUNDING = 1e-6  # of a bin, so that a spike on an edge opens the next one

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from collection import tables
 from commands import command, fit_command
 from places import REFERENCE
 from recordings import DESIGNS, counts, cut
@@ -17,7 +18,6 @@ from scipy.ndimage import gaussian_filter1d
 from scores import WIDTHS, blur, pearson
 
 import latentpop as lp
-from latentpop.datasets.collection import tables
 from latentpop.datasets.download import data_folder
 from latentpop.validation.review import quick_activity
 

@@ -4,7 +4,7 @@ None is part of the package. If the environment variable `LATENTPOP_DATA` names 
 are looked for and kept there instead of in the user's cache.
 """
 
-from latentpop.datasets.collection import cortical_culture
+from latentpop.datasets.culture import cortical_culture
 from latentpop.datasets.light import LightDataset, visual_cortex_light
 from latentpop.datasets.rat import Dataset, rat_cortex
 

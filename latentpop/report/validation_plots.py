@@ -27,8 +27,9 @@ def plot_validation(found: Recovery) -> Figure:
     figure = LoneFigure(figsize=(12, 3.6 + 2.4 * rows), layout="constrained")
     layout = figure.add_gridspec(1 + rows, _COLUMNS, height_ratios=[1.4] + [1] * rows)
     panels = [_draw_correlation, _draw_coverage, *[_draw_ranks] * bool(names)]
-    for draw, place in zip(panels, layout[0, :].subgridspec(1, len(panels)), strict=True):
-        draw(found, figure.add_subplot(place))
+    first_row = layout[0, :].subgridspec(1, len(panels))
+    for place, draw in enumerate(panels):
+        draw(found, figure.add_subplot(first_row[place]))
     for index, name in enumerate(names[:_MOST_PARAMETERS]):
         row, column = divmod(index, _COLUMNS)
         _draw_parameter(found, name, figure.add_subplot(layout[1 + row, column]))

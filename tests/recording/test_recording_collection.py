@@ -2,6 +2,7 @@
 
 import shutil
 import zipfile
+from importlib import util
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,12 @@ import pytest
 from scipy.io import savemat
 
 import latentpop as lp
-from latentpop.datasets import collection, download
+from latentpop.datasets import culture, download
+
+_SPEC = util.spec_from_file_location(
+    "collection", Path(__file__).parents[2] / "benchmarks/collection.py"
+)
+_SPEC.loader.exec_module(collection := util.module_from_spec(_SPEC))
 
 
 @pytest.fixture(autouse=True)
@@ -87,7 +93,7 @@ def test_a_source_gives_the_tables_derived_independently(shared, tmp_path, name,
     spikes, units = (pd.read_csv(folder / file) for file in ("spikes.csv.gz", "units.csv"))
     (tmp_path / name).mkdir()
     paths = [tmp_path / name / Path(file).name for file in collection._ENTRIES[name].files]
-    write(paths, spikes, units, folder)
+    write(paths or [tmp_path / culture._SOURCE.path], spikes, units, folder)
     found, described = collection.tables(name)
     order = [column for column in ("trial", "unit", "time") if column in spikes]
     assert set(found) == set(order)

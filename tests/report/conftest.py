@@ -18,6 +18,7 @@ import pytest
 import latentpop as lp
 from latentpop.inference.tables import INPUT_SUFFICES
 from latentpop.simulation.tables import activity_table
+from latentpop.support.notes import Note
 
 SAVED = Path(__file__).parents[1] / "inference" / "saved" / "version-1"
 PATIENCE = 120  # s, for a browser on a busy machine
@@ -135,6 +136,7 @@ def make_default_fit(count=2, states=3, units=6, *, coupled=False, **changes):
         "correction": pd.DataFrame({"population": names, "checked": True}).assign(
             spike_weight=0.04, change=0.16, widening=1.2
         ),
+        "notes": (Note("Leaving units out changed the activity of P1 by 16%.", "correction"),),
         "history": pd.DataFrame(
             [(stage, k, 100 * n - 8 / k) for stage, n in runs.items() for k in range(1, n + 1)],
             columns=["stage", "iteration", "objective"],

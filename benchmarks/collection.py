@@ -1,4 +1,4 @@
-"""The benchmarks' recordings as tables of spikes and of units, and the tutorials' culture.
+"""The benchmarks' recordings as tables of spikes and of units.
 
 Most sources have no checksum, so each conversion is held to its known numbers of units and spikes.
 """
@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
+from latentpop.datasets import cortical_culture, rat_cortex
 from latentpop.datasets.download import GITHUB, Source, data_folder, fetch
-from latentpop.datasets.rat import Dataset, rat_cortex
 from latentpop.errors import InputError
 from latentpop.recording.container import Recording
 from latentpop.recording.options import require
@@ -23,11 +23,6 @@ from latentpop.recording.reader import read
 #: The spikes as `unit,time[,trial]` in seconds, and the units as `unit,rate_hz` and their labels.
 Tables = tuple[pd.DataFrame, pd.DataFrame]
 _COUNTED = 0.01  # seconds in a bin of the sources that have counts
-_CULTURE_SECONDS = 911.1
-_CULTURE_CREDIT = (
-    "Charlesworth, Cotterill, Morton, Grant and Eglen (2015), Neural Development 10:1. "
-    "From github.com/sje30/g2chvcdata, under the GPL, version 2 or later."
-)
 
 
 def _tables(spikes: dict, seconds: float) -> Tables:
@@ -46,6 +41,11 @@ def _of_counts(counts: np.ndarray) -> Tables:
 def _rat() -> Tables:
     recording, units, _, _ = rat_cortex()
     return recording.to_dataframe()[["unit", "time", "trial"]], units
+
+
+def _culture() -> Tables:
+    recording, units, _, _ = cortical_culture()
+    return recording.to_dataframe()[["unit", "time"]], units
 
 
 def _clicks(path: Path) -> Tables:
@@ -137,12 +137,7 @@ _ENTRIES = {
         _WAVES,
         ("hdf5/Hennig2011/Hennig2011_spikes_P5_Bic_10uM_16_Mar_2010_control_day1.h5",),
     ),
-    "mea_cortex_culture": _Entry(
-        partial(_array, seconds=_CULTURE_SECONDS),
-        (59, 152_521),
-        "sje30/g2chvcdata/a179233b9779f6b3c112c1877e320f9744588cc1",
-        ("inst/extdata/C57_CTX_G2CEPHYS3_DIV21_KN62_TC04_C.h5",),
-    ),
+    "mea_cortex_culture": _Entry(_culture, (59, 152_521)),
     "hippocampus_linear": _Entry(
         partial(_readable, seconds=1968.27),
         (31, 28_829),
@@ -205,18 +200,3 @@ def tables(name: str) -> Tables:
             f"has {entry.size[0]:,} and {entry.size[1]:,}. Move it away to have it fetched."
         )
     return spikes, units
-
-
-def cortical_culture() -> Dataset:
-    """Load spontaneous bursts of mouse cortical neurons on an array, after 21 days in culture.
-
-    There are 59 units and 911 s without trials. A unit is an electrode, and not a sorted neuron.
-    The download needs the `hdf5` extra.
-
-    Returns:
-        The recording; `unit,rate_hz`; its one trial as `trial,duration`; and the credit.
-    """
-    spikes, units = tables("mea_cortex_culture")
-    recording = Recording(spikes["time"], spikes["unit"], duration=_CULTURE_SECONDS)
-    trials = pd.DataFrame({"trial": recording.trial_ids, "duration": recording.durations})
-    return Dataset(recording, units[["unit", "rate_hz"]], trials, _CULTURE_CREDIT)
