@@ -24,7 +24,9 @@ def seeds(choice: Choice) -> Iterator[Figure | Row]:
         scores.append(
             (fit.converged, varies, *beside_smoothing(fit, truth.activity, [*demo.RIVALS]))
         )
-        yield Row("fits", {"seed": seed, "held": tables[-1]["holds"].sum(), **table["estimate"]})
+        widths = (table["upper"] - table["lower"]).add_suffix("_width")
+        held = tables[-1]["holds"].sum()
+        yield Row("fits", {"seed": seed, "held": held, **table["estimate"], **widths})
     converged, varies, r, smoothing = pd.DataFrame(scores).mean()
     yield Figure("Seeds", len(scores))
     for which, some in (("all seeds", tables), (f"the first {FIRST}", tables[:FIRST])):

@@ -36,7 +36,6 @@ class Stage(NamedTuple):
     most_iterations: int
     tolerance: float  # the Monte Carlo error of any coordinate, in its posterior sds
     particles: int  # at first
-    restricted: bool = False  # as in `marginalise`
     batches: int | None = None  # at most
 
 
@@ -55,14 +54,14 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    likelihood: Likelihood, transform: Transform, radius: float, restricted: bool
+    likelihood: Likelihood, transform: Transform, radius: float
 ) -> tuple[np.ndarray, Marginal]:
     """Return the posterior's mode within `radius` of the origin, and the `Marginal` there.
 
     This is the M-step, by Levenberg-Marquardt in the coordinates about the likelihood's origin.
     """
     origin = point = likelihood.origin.point
-    damping, marginal = 0.0, marginalise(likelihood, transform, point, restricted)
+    damping, marginal = 0.0, marginalise(likelihood, transform, point)
     for iteration in range(8):
         away, farthest = point - origin, radius * (1.3 if iteration else 1)
         # The damping holds the whole move within the radius. An iteration may only raise it.
@@ -76,7 +75,7 @@ def maximise(
             break
         room = np.where(move > 0, 1 - point, point) / np.maximum(abs(move), 1e-12)
         point = point + move * min(1, 0.7 * room.min())
-        marginal = marginalise(likelihood, transform, point, restricted)
+        marginal = marginalise(likelihood, transform, point)
     return point, marginal
 
 
@@ -181,7 +180,7 @@ def optimise(
         pooled = pool(measured, *origin)
         likelihood = pooled.likelihood()
         scaled = likelihood._replace(information=likelihood.information / length)
-        point, marginal = maximise(scaled, transform, radius, stage.restricted)
+        point, marginal = maximise(scaled, transform, radius)
         tangent = coordinates.tangent(coordinates.invert(origin[0], point[None])[0])
         effects = marginal.effects
         at = pooled._replace(tangent=tangent, effects=effects)

@@ -187,15 +187,8 @@ class Marginal(NamedTuple):
     sd_slopes: np.ndarray  # (dimension, effects) of the effects' prior sds
 
 
-def marginalise(
-    likelihood: Likelihood, transform: Transform, point: np.ndarray, restricted: bool = False
-) -> Marginal:
-    """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale.
-
-    If `restricted`, spreads are learnt from contrasts within populations alone, as in REML. Far
-    from the mode, the mean effect of a population's units takes up the circuit's error in its
-    rate. If that widened the spread, little would draw the error back out.
-    """
+def marginalise(likelihood: Likelihood, transform: Transform, point: np.ndarray) -> Marginal:
+    """Add the priors at a point. The bounds enter as log(x (1 - x)), as on a logit scale."""
     split, information = len(point), likelihood.information
     slope = likelihood.gradient - information[:, :split] @ (point - likelihood.origin.point)
     nudges = np.vstack([np.zeros(split), np.eye(split), -np.eye(split)])
@@ -212,11 +205,8 @@ def marginalise(
     passed = np.hstack([np.eye(split), -cross @ covariance])
     precision = passed @ information[:, :split]
 
-    spreading, marginal_precision = effects, np.diag(sd**-2) - covariance / np.outer(sd, sd) ** 2
-    if restricted:
-        spreading = transform.contrasts(effects)
-        marginal_precision = transform.contrasts(transform.contrasts(marginal_precision).T)
-    gradient += sd_slopes @ (spreading**2 / sd**3 - sd * np.diag(marginal_precision))
+    marginal_precision = np.diag(sd**-2) - covariance / np.outer(sd, sd) ** 2
+    gradient += sd_slopes @ (effects**2 / sd**3 - sd * np.diag(marginal_precision))
     precision += 2 * (sd_slopes * sd) @ marginal_precision**2 @ (sd_slopes * sd).T
 
     gradient += (above - below) / 2e-5 + 1 / point - 1 / (1 - point)

@@ -4,7 +4,8 @@
 2. The circuit is fitted to smoothed spikes, which gives a `start`.
 3. With one or two unknowns and a likelihood too rough for slopes, a `direct_search` ends the fit.
 4. A rough fit on one batch approaches the mode (`optimise`). It is repeated for as long as units
-   move to likelier populations. It and the start take a double time step, unless 3 may apply.
+   move to likelier populations. To save time, 2 and 4 use twice the time step, except where there
+   are so few unknowns that 3 may be needed.
 5. The final fit converges on all batches. A fit that goes on from an earlier one needs only this.
 """
 
@@ -148,8 +149,7 @@ class Search:
             transform = problem.transform
             usual = settings.rough_iterations + transform.dimension + 2
             limit, particles = min(usual, self.max_iterations or usual), settings.fewest_particles
-            tolerance, restricted = settings.rough_tolerance, settings.is_rough_restricted
-            stage = Stage("start", usual, limit, tolerance, particles, restricted, batches=1)
+            stage = Stage("start", usual, limit, settings.rough_tolerance, particles, batches=1)
             optima.append(optimise(problem, start, stage, random, progress))
             if len(optima) > settings.reassignments:
                 break

@@ -18,7 +18,7 @@ class Settings:
 
     # The filter and the score
     longest_step: float = 0.001  # s; it is halved for a fast circuit or for close spikes
-    window_seconds: tuple[float, float] = (0.004, 0.012)  # shorter cost time; longer degenerate
+    window_seconds: tuple[float, float] = (0.004, 0.012)  # between two weighings of the particles
     memory_seconds: tuple[float, float] = (0.1, 0.4)  # see `ParticleFilter.memory`
     terms: int = 400  # of the score in a batch, so that the information is measured well...
     term_seconds: tuple[float, float] = (0.02, 0.05)  # ...within these bounds on their length
@@ -26,8 +26,6 @@ class Settings:
     # The start. Its widths (s) suit single volleys, rhythms, and the states of a switching circuit.
     start_widths: tuple[float, ...] = (0.002, 0.02, 0.1, 0.25)
     start_particles: int = 64  # of the filter that picks among the candidates
-    start_pull: float = 300.0  # the precision of the first prior in `start`, in 1 / range**2
-    start_hold: float = 5000.0  # that of the second; with 0 there is none
     direct_unknowns: int = 2  # the most for a `direct_search`, whose cost grows exponentially
 
     # Fisher scoring. A tolerance bounds each coordinate's Monte Carlo error, in posterior sds.
@@ -36,7 +34,6 @@ class Settings:
     most_particles: int = 512
     rough_iterations: int = 20  # and one more for each coordinate, and two for each batch
     rough_tolerance: float = 1.2
-    is_rough_restricted: bool = True  # see `quadratic.marginalise`
     final_iterations: int = 30  # with the same additions
     final_tolerance: float = 0.5  # the posterior allows for it, and is wider by 15% at most
     restart_batches: int = 4  # on which restarts are compared, which resolves a few nats...

@@ -1,20 +1,13 @@
 """A start for the optimiser, from the data alone.
 
 Smoothed spikes stand in for the hidden activity. The circuit is fitted so that, driven by them, it
-explains the units and gives that activity back. No one width of smoothing or strength of the prior
-suits every circuit, so several are tried and the particle filter picks among the results.
+explains the units and gives that activity back. With the units' log-likelihood l, the smoothed
+activity A, the circuit's answer A' to it and Q units in a population, the fit maximises
 
-Two normal priors about the first guess serve this fit alone, and never reach the posterior. Each
-range has the length 1, so a precision of 300 is an sd of 6% of the range, and 5000 is one of 1.4%.
+    l - 2 c sum over populations and windows of  Q (sqrt(A) - sqrt(A'))^2,
 
-- `Settings.start_pull` acts on every unknown. Smoothed spikes lack the fast fluctuations that show
-  the coupling, so without it their likelihood is sure of much that is wrong.
-- `Settings.start_hold` is added in a second fit. Noise in smoothed spikes attenuates the couplings,
-  as it does the slopes of any regression. The first fit thus slides to the weak end of the ridge on
-  which couplings and drives trade off, where the optimiser can stop at a narrow local mode. So this
-  prior holds each direction in which the first fit's curvature is below `start_hold`. The others
-  stay free, since holding them too would take the fit off the ridge. Its value is empirical: it
-  keeps the inhibition of the winner-take-all circuit from its lower bound.
+where A and A' are spikes per neuron and window, and c is a weight. No one width of smoothing suits
+every circuit, so several are tried and the particle filter picks among the results.
 """
 
 from collections.abc import Callable
@@ -40,11 +33,6 @@ class _Local(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
 
-    def with_prior(self, mean: np.ndarray, precision: np.ndarray) -> "_Local":
-        centred = (self.point - mean)[: len(precision)]
-        value, pull = self.value - centred @ precision @ centred / 2, precision @ centred
-        return _Local(self.point, value, self.gradient - pull, self.curvature + precision)
-
 
 def find_start(
     problem: Problem, random: np.random.Generator, quick: bool = False
@@ -58,7 +46,7 @@ def find_start(
     segments = problem.sample(2)
     widths = settings.start_widths[-2 if quick else 0 :] if problem.transform.count else ()
     fits = in_threads(lambda width: _fit_to_smoothed(problem, guess, segments, width), widths)
-    candidates = [guess, *(guess._replace(point=point) for points in fits for point in points)]
+    candidates = [guess, *(guess._replace(point=point) for point in fits)]
     found = problem.log_likelihoods(candidates, segments, settings.start_particles, random)
     return candidates[found.argmax()], found.max()
 
@@ -92,9 +80,9 @@ def _smoothed_rates(problem: Problem, segment: Segment, width: float) -> np.ndar
 
 def _fit_to_smoothed(
     problem: Problem, guess: Estimate, segments: list[Segment], width: float
-) -> list[np.ndarray]:
-    """Return the points that best suit spikes smoothed with this sd (s), under each prior."""
-    transform, settings, count = problem.transform, problem.settings, problem.transform.count
+) -> np.ndarray:
+    """Return the point that best suits the spikes, once they are smoothed with this sd (s)."""
+    transform, count = problem.transform, problem.transform.count
     stimulus = partial(problem.observations.stimulus, transform.circuit(guess.point))
     given = [Activity(s, _smoothed_rates(problem, s, width), stimulus(s)) for s in segments]
     replay = Replay(problem, transform.unit_models(guess.effects), given, window=min(width, 0.02))
@@ -118,33 +106,27 @@ def _fit_to_smoothed(
         scaled = scores / np.sqrt(1 + np.maximum(-log_likelihoods[0] - 10, 0) / 3)
         return _Local(point, value, gradient, scaled @ scaled.T + slopes @ slopes.T)
 
-    pull = settings.start_pull * np.eye(count)
-    free = _levenberg_marquardt(linearise, linearise(guess.point), guess.point, pull)
-    curvatures, axes = np.linalg.eigh(free.curvature)
-    loose = axes[:, curvatures < settings.start_hold]
-    if not (settings.start_hold and loose.size):
-        return [free.point]
-    hold = settings.start_hold * loose @ loose.T
-    return [free.point, _levenberg_marquardt(linearise, free, guess.point, pull + hold).point]
+    return _levenberg_marquardt(linearise, guess.point)
 
 
 def _levenberg_marquardt(
-    linearise: Callable[[np.ndarray], _Local], at: _Local, mean: np.ndarray, precision: np.ndarray
-) -> _Local:
-    """Climb from `at` towards the maximum under a normal prior, which the result leaves out."""
-    count, damping = len(precision), 100.0
+    linearise: Callable[[np.ndarray], _Local], start: np.ndarray
+) -> np.ndarray:
+    """Climb from the point `start` towards the maximum, and return the point that was reached."""
+    at, damping = linearise(start), 100.0
+    count = len(at.gradient)
     inset = 0.02  # the share of each range that a start keeps clear of its ends
     close = 4.0  # the nats of expected gain at which a start is good enough
     for _ in range(40):
-        point, value, gradient, curvature = at.with_prior(mean, precision)
+        point, value, gradient, curvature = at
         root = np.linalg.cholesky(curvature + damping * np.eye(count))
         bounds = (inset - point[:count], 1 - inset - point[:count])
         move = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
         if gradient @ move < close:
             break
         trial = linearise(np.append(point[:count] + move, point[count:]))
-        if trial.with_prior(mean, precision).value > value:
+        if trial.value > value:
             at, damping = trial, damping / 3
         else:
             damping = 5 * damping + 10
-    return at
+    return at.point

@@ -71,8 +71,7 @@ class Transform:
         self._is_scattered = self.is_effect & ~varies
         self._has_scatter = bool(self._is_scattered.any())
         self._widest_scatter = 3.0 * float(middle.softness.max())
-        self._sets_own_rate = _has_own_threshold(network)
-        self._has_mean = middle.varies & ~self._sets_own_rate[:, None]
+        self._has_mean = middle.varies & ~_has_own_threshold(network)[:, None]
         first_mean = self.count + self._has_scatter
         self._means = slice(first_mean, first_mean + int(self._has_mean.sum()))
         # An idle coordinate spares every caller the case of none at all.
@@ -155,18 +154,6 @@ class Transform:
         unit, axis = np.nonzero(self.is_effect)
         codes = self.population[unit] * len(VARYING) + axis
         return [np.flatnonzero(codes == code) for code in np.unique(codes)]
-
-    def contrasts(self, effects: np.ndarray) -> np.ndarray:
-        """Take each group's mean out of effects (..., effects), where it may hide a wrong rate.
-
-        A population's own threshold takes such an error up. A lone unit keeps its effects.
-        """
-        is_tied = ~self._sets_own_rate[self.population[np.nonzero(self.is_effect)[0]]]
-        result = np.array(effects, dtype=float)
-        for members in self.groups:
-            if len(members) > 1 and is_tied[members[0]]:
-                result[..., members] -= result[..., members].mean(-1, keepdims=True)
-        return result
 
     def effect_sd(self, points: Tensor) -> Tensor:
         """Return the prior sd (batch, effects) of the effects at points (batch, dimension)."""

@@ -85,26 +85,17 @@ def test_the_stated_monte_carlo_error_is_the_real_one_and_noise_calls_for_partic
     assert min(optimum.particles for optimum in optima) > optimum_of(regression()).particles
 
 
-@pytest.mark.parametrize(
-    ("restricted", "threshold", "takes_contrasts"),
-    [(True, 0, True), (False, 0, False), (True, UNIT, False)],
-)
-def test_a_restricted_step_takes_the_spread_from_contrasts_unless_populations_set_their_rates(
-    restricted, threshold, takes_contrasts
-):
-    cell = {**CELL, "resting_potential": 0, "threshold": threshold, "threshold_spread": "spread"}
+def test_the_spread_of_effects_that_are_known_exactly_is_their_root_mean_square():
+    cell = {**CELL, "resting_potential": 0, "threshold": 3, "threshold_spread": "spread"}
     network = lp.Network({"A": cell, "B": cell}, parameters={"spread": {"low": 0, "high": 4}})
     transform = Transform(network, np.arange(2).repeat(20))
     effects = np.random.default_rng(0).normal([[1], [-1]], 0.3, (2, 20))  # known almost exactly
     information = np.diag(1e4 * (np.arange(43) != transform.names.index("spread")))
     origin = Estimate(transform.middle(), effects.ravel())
     likelihood = Likelihood(origin, np.zeros(43), information, 0 * information)
-    point, _ = maximise(likelihood, transform, 0.5, restricted)
-    squares, freedom = (
-        (40 * effects.var(1).mean(), 38) if takes_contrasts else ((effects**2).sum(), 40)
-    )
+    point, _ = maximise(likelihood, transform, 0.5)
     # The logit scale takes one more degree of freedom.
-    expected = np.sqrt(squares / (freedom - 1))
+    expected = np.sqrt((effects**2).sum() / (effects.size - 1))
     spread = transform.values_at(point)[transform.names.index("spread")]
     assert spread == pytest.approx(expected, rel=0.02)
 

@@ -1,4 +1,4 @@
-"""The start of a fit by particles, where a coupling and a resting potential trade off."""
+"""The start of a fit by particles, which knows only the spikes and the ranges."""
 
 from pathlib import Path
 
@@ -9,22 +9,20 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.start import find_start
 from latentpop.inference.particles.transform import Transform
 
-CIRCUIT = Path(__file__).parents[3] / "data" / "winner-take-all.toml"
+DATA = Path(__file__).parents[3] / "data"
 
 
-def test_noise_in_the_smoothed_spikes_does_not_drive_a_coupling_to_its_bound():
-    circuit = lp.Network.from_toml(CIRCUIT)
-    tables = circuit.to_dict()
-    true = tables["parameters"]["J_I"]
-    tables["parameters"] |= {
-        "J_E": {"low": 4, "high": 20},
-        "J_I": {"low": 8, "high": 40},
-        "resting_potential": {"low": 6, "high": 30},
-    }
-    transform, found = Transform(lp.Network.from_dict(tables), np.repeat(range(3), 3)), []
+def test_the_start_gives_a_circuit_that_fires_at_the_recorded_rate():
+    circuit = lp.Network.from_toml(DATA / "winner-take-all.toml")
+    model = lp.Network.from_toml(DATA / "winner-take-all-unknown.toml")
+    transform = Transform(model, np.repeat(range(3), 3))
+
+    def miss(point, truth):
+        values = dict(zip(transform.names, transform.values_at(point), strict=True))
+        run = lp.simulate(model.fix(values), 2, level="meso", observe=0)
+        return abs(np.log(run.activity["rate"].mean() / truth.activity["rate"].mean()))
+
     for seed in range(3):
-        recording = lp.simulate(circuit, 10, observe=3, seed=seed).recording
-        problem = Problem(transform, recording, 0.002)
-        start, _ = find_start(problem, np.random.default_rng(seed))
-        found.append(transform.values_at(start.point)[transform.names.index("J_I")])
-    assert true / 1.5 < np.median(found) < true * 1.5
+        truth = lp.simulate(circuit, 10, observe=3, seed=seed)
+        start, _ = find_start(Problem(transform, truth.recording, 0.002), np.random.default_rng(0))
+        assert miss(start.point, truth) < np.log(1.2) < miss(transform.middle(), truth)
