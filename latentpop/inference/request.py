@@ -1,19 +1,15 @@
-"""Checks on a fit's spikes, bin, populations, stimuli, size and priors, before any long work."""
+"""Checks on a fit's spikes, bin, populations, stimuli and size, before any long work."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import distributions
-from torch.distributions import Distribution
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, hidden_populations, signals_of, slots_of
-from latentpop.model.parameters import LogRange
 from latentpop.recording import Recording
 from latentpop.recording.plausibility import on_wells
 from latentpop.recording.reader import to_recording
@@ -185,48 +181,3 @@ def _check_memory(recording: Recording, model_bytes: float) -> None:
     job = f"Fitting {recording.num_units} units with {recording.num_spikes:.3g} spikes"
     fix = "Select fewer units or a shorter time."
     check_memory(program_bytes + spike_bytes + model_bytes, job, fix)
-
-
-def check_priors(priors: Any, network: Network) -> dict[str, Distribution]:
-    """Return the priors that are not uniform: the user's, and those of ranges on a log scale."""
-    priors = {} if priors is None else priors
-    if not isinstance(priors, Mapping):
-        raise InputError("priors must be a dict from a parameter's name to a Pyro distribution.")
-    for name, prior in priors.items():
-        if name not in network.unknowns:
-            raise InputError(
-                f"There is a prior for {name!r}, which is not an unknown of the model. "
-                f"{suggest(str(name), network.unknowns)}"
-            )
-        if (
-            not isinstance(prior, Distribution)
-            or prior.batch_shape + prior.event_shape
-            or prior.support is None
-            or prior.support.is_discrete
-        ):
-            raise InputError(
-                f"The prior for {name} must be a Pyro distribution of one continuous number, "
-                f"such as Normal(10.0, 2.0), not {prior!r}."
-            )
-        (low, high), (start, stop) = network.unknowns[name], support_of(prior)
-        if max(low, start) >= min(high, stop):
-            raise InputError(
-                f"The prior for {name} is zero throughout its range, {low:g} to {high:g}. "
-                "Change the prior or the range."
-            )
-    ranges = network.unknowns.items()
-    return {n: _log_uniform(r) for n, r in ranges if isinstance(r, LogRange)} | dict(priors)
-
-
-def _log_uniform(ends: LogRange) -> Distribution:
-    low, high = torch.tensor(ends, dtype=torch.float64).abs().log().sort().values
-    uniform = distributions.Uniform(low, high, validate_args=False)
-    sign = distributions.AffineTransform(0, np.sign(ends.low).item())
-    transforms = [distributions.ExpTransform(), sign]
-    return distributions.TransformedDistribution(uniform, transforms, validate_args=False)
-
-
-def support_of(prior: Distribution) -> tuple[float, float]:
-    """Return the ends of the interval on which a prior is not zero."""
-    low = getattr(prior.support, "lower_bound", -np.inf)
-    return float(low), float(getattr(prior.support, "upper_bound", np.inf))

@@ -23,6 +23,7 @@ from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.moments.single_trials import fit_single_trials
 from latentpop.inference.moments.target import Target
 from latentpop.inference.options import Options
+from latentpop.inference.priors import check_priors, prior_curves
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.tables import history_table
 from latentpop.recording.presence import complete_part
@@ -47,7 +48,7 @@ def fit_by_moments(
     stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
     request.check_stimulus_times(stimulus_times, model)
     request.check_default_size(recording)
-    request.check_priors(options.priors, model)
+    check_priors(options.priors, model)
     prior = Prior(model, options.priors or {})
     complete, kept = complete_part(recording, population)
     timed = StimulusTimes.from_tables(options.stimuli, complete)
@@ -76,7 +77,7 @@ def fit_by_moments(
         converged=posterior.converged,
         _fitted=fitted,
         stimuli=options.stimuli,
-        priors=prior.curves(),
+        priors=prior_curves(model, options.priors or {}),
         correction=correction,
         history=history_table([(name, [-x for x in run]) for name, run in losses.items()]),
     )

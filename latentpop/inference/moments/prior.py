@@ -13,16 +13,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch.distributions import Distribution
 
-from latentpop.inference.request import support_of
+from latentpop.inference.priors import SHARES, quantiles_of
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
-from latentpop.model.parameters import LogRange, Range
-
-#: The shares of a prior at which its quantiles are tabulated.
-_SHARES = np.linspace(0, 1, 4001)
+from latentpop.model.parameters import LogRange
 
 
 class Pickup(NamedTuple):
@@ -32,30 +28,19 @@ class Pickup(NamedTuple):
     scatter: np.ndarray  # (sets,) the sd of its logarithm across units
 
 
-def _quantiles(ends: Range, density: Distribution | None) -> np.ndarray:
-    """Tabulate the quantiles of a range's own prior, or of a `density` cut off at its ends."""
-    if density is None:
-        return ends.quantile(_SHARES)
-    grid = type(ends)(*np.clip(ends, *support_of(density))).quantile(_SHARES)
-    log_density = density.log_prob(torch.tensor((grid[1:] + grid[:-1]) / 2)).numpy()
-    mass = np.append(0, np.cumsum(np.exp(log_density - log_density.max()) * np.diff(grid)))
-    # Inside the ends, so that the tails of a narrow density do not stretch to those of the range.
-    return np.interp(_SHARES.clip(1e-5, 1 - 1e-5), mass / mass[-1], grid)
-
-
 class Prior:
     """This is the prior of a network's unknowns. The user's `densities` replace some ranges."""
 
     def __init__(self, network: Network, densities: Mapping[str, Distribution]) -> None:
-        self.network, self._densities = network, densities
-        self.quantiles = {n: _quantiles(r, densities.get(n)) for n, r in network.unknowns.items()}
+        self.network = network
+        self.quantiles = {n: quantiles_of(r, densities.get(n)) for n, r in network.unknowns.items()}
         self.dimension = len(self.quantiles) + len(Pickup._fields)
         self.middle = np.full((1, self.dimension), 0.5)
 
     def values(self, places: np.ndarray) -> np.ndarray:
         """Return the unknowns (sets, unknowns) for which `places` (sets, dimension) stand."""
         pairs = zip(places.T, self.quantiles.values(), strict=False)
-        columns = [np.interp(shares, _SHARES, quantiles) for shares, quantiles in pairs]
+        columns = [np.interp(shares, SHARES, quantiles) for shares, quantiles in pairs]
         return np.reshape(columns, (-1, len(places))).T
 
     def circuit(self, places: np.ndarray) -> Circuit:
@@ -71,11 +56,5 @@ class Prior:
         """Invert `values`, for unknowns by name. The pickup gets the middle of its prior."""
         places = self.middle.repeat(len(sets), 0)
         for column, (name, quantiles) in enumerate(self.quantiles.items()):
-            places[:, column] = np.interp([each[name] for each in sets], quantiles, _SHARES)
+            places[:, column] = np.interp([each[name] for each in sets], quantiles, SHARES)
         return places
-
-    def curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Return values and the density at them, for each prior that the user gave."""
-        edges = {name: row[::20] for name, row in self.quantiles.items() if name in self._densities}
-        mass = np.diff(_SHARES[::20])
-        return {name: ((at[1:] + at[:-1]) / 2, mass / np.diff(at)) for name, at in edges.items()}

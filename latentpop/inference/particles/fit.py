@@ -20,6 +20,7 @@ from latentpop.inference.particles.reference import reference_for
 from latentpop.inference.particles.search import find_mode
 from latentpop.inference.particles.settings import Settings
 from latentpop.inference.particles.smoother import infer_activity
+from latentpop.inference.priors import prior_curves
 from latentpop.inference.tables import history_table
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
@@ -54,7 +55,7 @@ def fit_by_particles(
         converged=mode.optimum.converged and posterior.is_checked,
         _fitted=fitted,
         stimuli=options.stimuli,
-        priors=tables.prior_curves(transform),
+        priors=prior_curves(transform.network, transform.priors),
         history=history_table(mode.histories),
         reference=reference.table,
     )._with_free_runs(count=8, seconds=60.0, random=random)

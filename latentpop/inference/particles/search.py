@@ -26,6 +26,7 @@ from latentpop.inference.particles.settings import Settings
 from latentpop.inference.particles.smoother import Ensemble
 from latentpop.inference.particles.start import find_start, first_effects
 from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.inference.priors import check_priors
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.parameters import VARYING
 from latentpop.support.processes import run_tasks
@@ -74,7 +75,7 @@ class Search:
         request.check_stimulus_times(self.stimulus_times, self.network)
         request.check_size(self.recording, self.network)
         self.labels = options.unit_populations()
-        self.priors = request.check_priors(options.priors, self.network)
+        self.priors = check_priors(options.priors, self.network)
         self.earlier = _earlier_fit(options)
 
     def run(self, random: np.random.Generator, progress: Progress, jitter: float = 0.0) -> Mode:

@@ -7,7 +7,6 @@ import torch
 from latentpop.inference.particles.posterior import Posterior
 from latentpop.inference.particles.transform import Transform
 from latentpop.inference.particles.variational import Approximation
-from latentpop.inference.request import support_of
 from latentpop.inference.tables import EVIDENT, NO_SIGN, ONE_UNIT, VARIES, flag_of, interval
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
@@ -45,17 +44,6 @@ def _flags(transform: Transform, values: np.ndarray) -> list[str]:
         is_alone = is_spread and max(members[slot.position[0]] for slot in slots) < 2
         flags.append(ONE_UNIT if is_alone else flag_of(share(values[:, index]), mean, sd))
     return flags
-
-
-def prior_curves(transform: Transform) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Return values across the range and their densities, for each prior that is not uniform."""
-    curves = {}
-    for name, prior in transform.priors.items():
-        low, high = np.clip(transform.network.unknowns[name], *support_of(prior))
-        values = low + (high - low) * (np.arange(200) + 0.5) / 200
-        shares = torch.softmax(prior.log_prob(torch.tensor(values)), 0).numpy()
-        curves[name] = values, shares * 200 / (high - low)
-    return curves
 
 
 def unit_table(

@@ -24,7 +24,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from latentpop.inference.particles.filter import UnitModels, observed_units
-from latentpop.inference.request import support_of
+from latentpop.inference.priors import support_of
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network, slots_of
 from latentpop.model.parameters import SHARED_INPUT, VARYING
