@@ -66,7 +66,7 @@ def _draw_correlation(found: Recovery, ax: Axes) -> None:
     ax.plot(x, runs["r"], "o", color=MODEL, ms=5, label="fit")
     ax.axhline(found.target, color="black", linestyle=":", linewidth=1, label="target")
     ax.set(ylim=(min(0, ax.get_ylim()[0]), 1.02), ylabel="r with the true activity")
-    ax.set_title(f"Activity in {1000 * found.bin:g} ms bins", loc="left", fontsize="medium")
+    ax.set_title(f"Activity in {1000 * found.bin:g} ms bins", loc="left", fontsize="medium", pad=20)
     legend_above(ax)
 
 
@@ -79,7 +79,7 @@ def _draw_coverage(found: Recovery, ax: Axes) -> None:
         ax.hlines(covered, grid.index - 0.35, grid.index + 0.35, color="black", label="parameters")
     ax.axhline(0.9, color="black", linestyle=":", linewidth=1, label="90%")
     ax.set(ylim=(0, 1.02), ylabel="Share that holds the truth")
-    ax.set_title("Coverage", loc="left", fontsize="medium")
+    ax.set_title("Coverage", loc="left", fontsize="medium", pad=20)
     legend_above(ax)
 
 
@@ -93,7 +93,7 @@ def _draw_ranks(found: Recovery, ax: Axes) -> None:
         ax.ecdf(own["rank"], color=MODEL if is_uniform else MISFIT, linewidth=1)
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Rank of the truth among the draws")
     ax.set_ylabel("Share of fits up to that rank")
-    ax.set_title("Ranks, by parameter", loc="left", fontsize="medium")
+    ax.set_title("Ranks; orange ones are not uniform", loc="left", fontsize="medium", pad=20)
     legend_above(ax)
 
 
