@@ -14,7 +14,7 @@ from latentpop.errors import InputError
 from latentpop.inference import request
 from latentpop.inference.checkpoint import keep_checkpoint
 from latentpop.inference.choice import choose_method
-from latentpop.inference.markov.activity import bin_edges, bin_means
+from latentpop.inference.markov.activity import in_bins
 from latentpop.inference.notes import from_reading
 from latentpop.inference.options import Options
 from latentpop.inference.roles import Names, check_roles
@@ -31,7 +31,7 @@ from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, positive, whole
+from latentpop.support.arguments import check_seed, check_type, positive, whole
 from latentpop.support.files import write_folder
 from latentpop.support.memory import check_memory
 from latentpop.support.notes import Note, gravest_first
@@ -141,7 +141,7 @@ class Fit(Result):
         with threadpool_limits(1):
             random = np.random.default_rng(check_seed(seed))
             (run,) = self._fitted_for(blank).replicas(blank, 1, random)
-        rates = [bin_means(trial, bin_edges(duration, width) / run.step) for trial in run.activity]
+        rates = in_bins(run.activity, blank, run.step, width)
         activity = activity_table(ids, self.model.populations, width, {"rate": rates})
         spikes = revise(run.spikes, starts=np.zeros(trials), _zeros=np.zeros(trials), _parents=ids)
         return Simulation(spikes, activity, self.units, self.network, "meso", duration, run.step)
@@ -277,11 +277,8 @@ def fit(
     recording = request.as_recording(recording)
     if isinstance(network, str) and network in SHIPPED:
         network = Network.from_toml(network)
-    if network is not None and not isinstance(network, Network):
-        raise InputError(
-            f"network must be a Network, not a {type(network).__name__}. Read a model file with "
-            'Network.from_toml(path), or name "culture" or "cortex".'
-        )
+    advice = 'Read a model file with Network.from_toml(path), or name "culture" or "cortex".'
+    check_type(network, Network | None, "network must be a Network", advice)
     if network is not None and populations is not None:
         raise InputError("Give a network or a number of populations, not both.")
     request.check_fittable(recording, min_rate)

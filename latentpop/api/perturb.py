@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from latentpop.api.results import save_files, summary_text, warn_of
+from latentpop.api.results import save_files, warn_of
 from latentpop.errors import InputError
 from latentpop.model.network import Network
 from latentpop.simulation import responses
@@ -18,7 +18,7 @@ from latentpop.simulation.run import check_level
 from latentpop.simulation.tables import clean_times
 from latentpop.support import outputs
 from latentpop.support.arguments import check_seed, whole
-from latentpop.support.wording import counted
+from latentpop.support.wording import counted, summary_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

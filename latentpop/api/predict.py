@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from latentpop.api.results import save_files, summary_text
+from latentpop.api.results import save_files
 from latentpop.inference.tables import interval
 from latentpop.report.wording import describe_stimuli
 from latentpop.results.forecast import Protocol, forecast
 from latentpop.results.record import Result
 from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
-from latentpop.support.wording import counted
+from latentpop.support.wording import counted, summary_text
 from latentpop.validation import responses
 
 if TYPE_CHECKING:

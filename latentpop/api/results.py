@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -17,16 +17,6 @@ def warn_of(notes: Iterable[str]) -> None:
     """Raise a FitWarning for each note, at the line that made the public call."""
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
-
-
-def summary_text(opening: str, tables: Mapping[str, Any], notes: Iterable[str]) -> str:
-    """Join a sentence, the tables under their titles, and the notes. A table may be None."""
-    parts = [opening]
-    for title, table in tables.items():
-        if table is not None and len(table):
-            text = table.to_string(index=False, float_format="%.3g", na_rep="")
-            parts.append(f"{title}:\n{text}")
-    return "\n\n".join([*parts, "\n".join(f"- {note}" for note in notes)]).strip()
 
 
 def save_files(directory: PathName, output: Output, contents: Iterable[Any]) -> None:

@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 from latentpop.api.fit import Fit, fit, load
-from latentpop.api.results import save_files, summary_text, warn_of
+from latentpop.api.results import save_files, warn_of
 from latentpop.api.simulate import read_model
 from latentpop.errors import InputError
 from latentpop.families import Family
@@ -14,10 +14,11 @@ from latentpop.model.network import Network
 from latentpop.results import storage
 from latentpop.simulation.run import check_level
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, positive
+from latentpop.support.arguments import check_seed, check_type, positive
 from latentpop.support.files import check_folder
 from latentpop.support.processes import check_workers
 from latentpop.support.progress import show_progress
+from latentpop.support.wording import summary_text
 from latentpop.validation import cases, recovery, truths
 
 if TYPE_CHECKING:
@@ -124,11 +125,8 @@ def validate(
 def _origin(source: Any, truth: Any) -> truths.Source:
     if isinstance(source, Network):
         return truths.from_model(source, truth)
-    if not isinstance(source, Fit | Family):
-        raise InputError(
-            "source must be a fit, a Network or a family, or the path or name of one, not a "
-            f"{type(source).__name__}. To test a model on real spikes, use check."
-        )
+    demand = "source must be a fit, a Network or a family, or the path or name of one"
+    check_type(source, Fit | Family, demand, "To test a model on real spikes, use check.")
     if truth is not None:
         raise InputError("truth goes with a model. A fit or a family is its own truth.")
     return truths.from_family(source) if isinstance(source, Family) else truths.from_fit(source)

@@ -60,6 +60,12 @@ def intervals_of(recording: Recording) -> np.ndarray:
     return np.diff(recording.times[order])[np.diff(train[order]) == 0]
 
 
+def even_units(population: np.ndarray, rates: np.ndarray, most: int) -> np.ndarray:
+    """Return the places of all units, or of an even sample across the populations and rates."""
+    ranks = np.linspace(0, len(rates) - 1, most).round().astype(np.int64)
+    return np.unique(np.lexsort((rates, population))[ranks])
+
+
 def thin(times: np.ndarray, steps: np.ndarray, refractory: float) -> np.ndarray:
     """Mark the spikes of a train that follow the last kept one by a step and by `refractory` s."""
     keep, shortest = np.ones(len(times), dtype=bool), refractory - 1e-9

@@ -24,14 +24,14 @@ FIGURES = (
 RATE_FACTOR = 3.0
 
 
-def bins_of(recording: Recording) -> np.ndarray:
+def bins_of(recording: Recording, bin: float = BIN) -> np.ndarray:
     """Count the whole bins (trials,) in each trial."""
-    return np.floor(recording.durations / BIN + 1e-6).astype(np.int64)
+    return np.floor(recording.durations / bin + 1e-6).astype(np.int64)
 
 
-def bin_of_spikes(recording: Recording) -> np.ndarray:
+def bin_of_spikes(recording: Recording, bin: float = BIN) -> np.ndarray:
     """Return each spike's bin, with the trials end to end, or -1 after a trial's last whole bin."""
-    bins, in_trial = bins_of(recording), (recording.times / BIN + 1e-6).astype(np.int64)
+    bins, in_trial = bins_of(recording, bin), (recording.times / bin + 1e-6).astype(np.int64)
     trial = recording.trial_index
     return np.where(in_trial < bins[trial], in_trial + (np.cumsum(bins) - bins)[trial], -1)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.errors import InputError
 from latentpop.inference.tables import (
     AT_HIGH,
     AT_LOW,
@@ -22,6 +21,7 @@ from latentpop.model.parameters import LogRange, Range
 from latentpop.recording import Recording
 from latentpop.report.wording import number
 from latentpop.results.record import Result
+from latentpop.support.arguments import check_type
 
 _POINTS = 48
 #: Densities take time and room, so a page or a notebook draws no more than this.
@@ -66,9 +66,7 @@ class Link(NamedTuple):
 
 def check_fit(fit: object) -> None:
     """Refuse what is not a fit."""
-    if not isinstance(fit, Result):
-        kind = type(fit).__name__
-        raise InputError(f"This plot needs a fit, from latentpop.fit or load, not a {kind}.")
+    check_type(fit, Result, "This plot needs a fit", "Make one with latentpop.fit or load.")
 
 
 def has_intervals(table: pd.DataFrame) -> bool:

@@ -24,6 +24,7 @@ from latentpop.support.outputs import HIDDEN_STATE
 from latentpop.support.progress import unreported
 from latentpop.support.spreadsheets import table_text
 from latentpop.support.threads import on_all_cores
+from latentpop.support.wording import summary_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -171,13 +172,8 @@ class Result(Findings):
             "Bursts and silences, beside free runs": bursts,
         }
         wording = self._fitted.wording
-        parts = [f"{self!r}\n{wording.model}, fitted by {wording.method}."]
-        for title, table in tables.items():
-            if table is not None and len(table):
-                parts.append(f"{title}:\n{table.to_string(index=False, float_format='%.4g')}")
-        if self.notes:
-            parts.append("\n".join(f"- {note}" for note in self.notes))
-        return "\n\n".join(parts)
+        opening = f"{self!r}\n{wording.model}, fitted by {wording.method}."
+        return summary_text(opening, tables, self.notes)
 
     def __repr__(self) -> str:
         members = self.units["population"].tolist()

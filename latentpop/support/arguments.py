@@ -21,7 +21,7 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def check_type(value: Any, kind: type, demand: str, advice: str) -> None:
+def check_type(value: Any, kind: Any, demand: str, advice: str) -> None:
     """Refuse a `value` of another `kind`, with a `demand` such as "x must be a table"."""
     if not isinstance(value, kind):
         raise InputError(f"{demand}, not a {type(value).__name__}. {advice}")

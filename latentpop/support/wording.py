@@ -1,5 +1,6 @@
-"""Counts and lists of names as they stand in a sentence."""
+"""Counts and lists of names as they stand in a sentence, and a result's summary."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -12,3 +13,13 @@ def listed(names: Any, most: int = 8) -> str:
     """The first few of some names."""
     words = [str(name)[:80] for name in names]
     return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
+
+
+def summary_text(opening: str, tables: Mapping[str, Any], notes: Iterable[str]) -> str:
+    """Join a sentence, the tables under their titles, and the notes. A table may be None."""
+    parts = [opening]
+    for title, table in tables.items():
+        if table is not None and len(table):
+            text = table.to_string(index=False, float_format="%.4g", na_rep="")
+            parts.append(f"{title}:\n{text}")
+    return "\n\n".join([*parts, "\n".join(f"- {note}" for note in notes)]).strip()

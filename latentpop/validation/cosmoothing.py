@@ -15,8 +15,9 @@ import pandas as pd
 from scipy.special import xlogy
 
 from latentpop.errors import InputError
+from latentpop.inference.bursts import bin_of_spikes, bins_of
 from latentpop.recording import Recording
-from latentpop.validation.baseline import _ROUNDING, _blur
+from latentpop.validation.baseline import _blur
 from latentpop.validation.regression import poisson_regression
 
 #: Prior precisions of the weights of standardised features, among which a readout chooses.
@@ -58,18 +59,6 @@ def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
     null = counts.sum(axes) / np.maximum(seen.sum(axes), 1)
     expected, null = (np.where(mean > 0, mean, _ZERO_RATE) for mean in (expected, null))
     return np.where(seen, counts * np.log(expected / null) - expected + null, 0) / math.log(2)
-
-
-def bits_per_spike(expected: np.ndarray, counts: np.ndarray) -> float:
-    """Score expected counts per bin (..., units) by co-smoothing, pooled over the units.
-
-    >>> round(bits_per_spike([[0.5], [1.5]], [[0], [2]]), 5)
-    0.58496
-    """
-    total = gains(expected, counts).sum()
-    if not np.nansum(counts):
-        raise InputError("The held-out units have no spikes, so there is nothing to score.")
-    return float(total / np.nansum(counts))
 
 
 def cosmooth(
@@ -127,24 +116,16 @@ def halves(bins: int) -> tuple[np.ndarray, np.ndarray]:
     return odd, ~odd
 
 
-def whole_bins(recording: Recording, bin: float) -> np.ndarray:
-    """Count the whole bins (trials,) of each trial. What is left of a trial is not scored."""
-    return (recording.durations / bin + _ROUNDING).astype(int)
-
-
 def count_spikes(recording: Recording, bin: float) -> np.ndarray:
     """Count the spikes (bins, units) in the whole bins of all trials, laid end to end."""
-    bins, trials = whole_bins(recording, bin), recording.trial_index
-    index = (recording.times / bin + _ROUNDING).astype(int)
-    inside = index < bins[trials]
-    places = ((np.cumsum(bins) - bins)[trials] + index) * recording.num_units + recording.unit_index
-    counts = np.bincount(places[inside], minlength=bins.sum() * recording.num_units)
-    return counts.reshape(-1, recording.num_units)
+    place, units = bin_of_spikes(recording, bin), recording.num_units
+    cells = (place * units + recording.unit_index)[place >= 0]
+    return np.bincount(cells, minlength=bins_of(recording, bin).sum() * units).reshape(-1, units)
 
 
 def activity_features(activity: pd.DataFrame, recording: Recording, bin: float) -> np.ndarray:
     """Arrange an activity table's rates as (bins, populations), in the rows of `count_spikes`."""
-    bins = dict(zip(recording.trial_ids, whole_bins(recording, bin), strict=True))
+    bins = dict(zip(recording.trial_ids, bins_of(recording, bin), strict=True))
     inside = (activity["time"] / bin).round() < activity["trial"].map(bins)
     return activity["rate"][inside].to_numpy().reshape(-1, activity["population"].nunique())
 
@@ -176,7 +157,7 @@ def smoothing_candidates(
     training: Recording, test: Recording, bin: float, groups: Sequence[object] | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield smoothing's features for `cosmooth`: at each width, units pooled and apart."""
-    parts = [(count_spikes(part, bin), whole_bins(part, bin)) for part in (training, test)]
+    parts = [(count_spikes(part, bin), bins_of(part, bin)) for part in (training, test)]
     groups = training.populations if groups is None else groups
     for width in WIDTHS:
         seen, new = (smooth_counts(counts, bins, width / bin) for counts, bins in parts)

@@ -12,6 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from latentpop.errors import FitWarning, InputError
+from latentpop.inference.bursts import bins_of
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.results.record import Result
@@ -69,7 +70,7 @@ def plan(
                 f"Fold {number} has no spikes to train on: all of them lie in its test part. "
                 "Select the part of the recording in which the units fire."
             )
-        if not all(cosmoothing.whole_bins(side, bin).any() for side in (training, test)):
+        if not all(bins_of(side, bin).any() for side in (training, test)):
             raise InputError(f"bin is {bin:g} s, longer than a fold's trials. Use a narrower bin.")
         tasks.append(Task(training, test, options, shown, bin, int(random.integers(2**32))))
     return tasks

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.signal import periodogram
 
 from latentpop.inference.blocks import intervals_of
+from latentpop.inference.bursts import bins_of
 from latentpop.recording import Recording
-from latentpop.validation.cosmoothing import count_spikes, pool, whole_bins
+from latentpop.validation.cosmoothing import count_spikes, pool
 
 #: Seconds per bin of the counts that are correlated, and of those whose spectrum is taken.
 CORRELATION_BIN, _SPECTRUM_BIN = 0.05, 0.002
@@ -67,7 +68,7 @@ def compare(data: Parts, replicas: Sequence[Parts], groups: Sequence[object]) ->
     order, intervals = rank_units(data), _intervals(data)
     edges = np.geomspace(0.001, max(2 * intervals.max(initial=0), 0.1), 25)
     centres = np.sqrt(edges[1:] * edges[:-1]) if len(intervals) >= _FEWEST_INTERVALS else nothing
-    bins = sum(whole_bins(part, CORRELATION_BIN).sum() for part in data)
+    bins = sum(bins_of(part, CORRELATION_BIN).sum() for part in data)
     levels = _QUANTILES if len(groups) > 1 and bins >= _FEWEST_BINS else nothing
     window = int(min(np.median(durations), _LONGEST_WINDOW, durations.sum() / 4) / _SPECTRUM_BIN)
     # Bands of the Fourier frequencies' numbers, which grow wider with the frequency.
@@ -168,7 +169,7 @@ def _spectrum(parts: Parts, groups: Sequence[object], window: int, bands: np.nda
     """Return Welch's spectrum over the mean count, in bands. `window` is in bins."""
     windows = []
     for part in parts:
-        bins = whole_bins(part, _SPECTRUM_BIN)
+        bins = bins_of(part, _SPECTRUM_BIN)
         pooled = pool(count_spikes(part, _SPECTRUM_BIN), groups)
         for first, count in zip(np.cumsum(bins) - bins, bins, strict=True):
             starts = range(first, first + count - window + 1, window // 2)

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.stats import expon, ks_1samp
 from threadpoolctl import threadpool_limits
 
+from latentpop.inference.bursts import bins_of
 from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
 from latentpop.results.record import Result
@@ -176,7 +177,7 @@ def _predict(
     fit: Result, recording: Recording, groups: np.ndarray, random: np.random.Generator
 ) -> Prediction | None:
     """Co-smooth with a readout that is trained on alternate blocks, and scored on the rest."""
-    counts, bins = cosmoothing.count_spikes(recording, BIN), cosmoothing.whole_bins(recording, BIN)
+    counts, bins = cosmoothing.count_spikes(recording, BIN), bins_of(recording, BIN)
     if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
         return None
     blurs = _BLURS if fit._fitted.is_noisy else (0.0,)

@@ -13,7 +13,7 @@ from latentpop.inference.baum_viterbi.objective import check_model
 from latentpop.inference.baum_viterbi.settings import Settings
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
-from latentpop.inference.markov.activity import bin_edges
+from latentpop.inference.markov.activity import in_bins
 from latentpop.inference.options import Options
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import build_circuit
@@ -108,12 +108,7 @@ def _activity(
     recording: Recording, network: Network, rates: np.ndarray, step: float, bin: float
 ) -> pd.DataFrame:
     """Average `rates` (trials, steps, populations) within bins, which need not hold whole steps."""
-    knots, trials = step * np.arange(rates.shape[1] + 1), []
-    areas = np.pad(step * rates.cumsum(1, dtype=float), ((0, 0), (1, 0), (0, 0)))
-    for area, duration in zip(areas, recording.durations, strict=True):
-        edges = bin_edges(duration, bin)
-        reached = np.transpose([np.interp(edges, knots, column) for column in area.T])
-        trials.append(np.diff(reached, axis=0).clip(0) / np.diff(edges)[:, None])
+    trials = in_bins(list(rates), recording, step, bin)
     empty = [np.full_like(trial, np.nan) for trial in trials]
     columns = {"rate": trials, "lower": empty, "upper": empty}
     return activity_table(recording.trial_ids, network.populations, bin, columns)

@@ -75,7 +75,7 @@ def _by_trial(
     return [np.concatenate(parts) for parts in trials]
 
 
-def _in_bins(
+def in_bins(
     trials: list[np.ndarray], recording: Recording, width: float, bin: float
 ) -> list[np.ndarray]:
     """Return each trial's means (bins, ...), from its rows of `width` seconds."""
@@ -187,7 +187,7 @@ def infer_activity(
     trials = _by_trial(fitted.trains(recording), substeps, describe, progress)
     if has_gain and recording.num_trials > 1:
         trials = list(_with_locked_gain(trials, max(round(window * substeps / step), 1)))
-    trials = _in_bins([trial[:, :4] for trial in trials], recording, step / substeps, bin)
+    trials = in_bins([trial[:, :4] for trial in trials], recording, step / substeps, bin)
     relative, variance, gain_variance, scale = np.concatenate(trials).swapaxes(0, 1)
     seconds = np.concatenate([np.diff(bin_edges(length, bin)) for length in recording.durations])
     averaging, missed = correction.at_bin(min(bin, seconds.max()) * correction.parts / step)
@@ -212,7 +212,7 @@ def infer_states(fitted: Smoother, recording: Recording, bin: float) -> pd.DataF
     """Infer the share of each bin that the input spent in each state: `trial,time,state_1,...`."""
     passes = Passes(fitted.hmms[0], fitted.clock)
     steps = _by_trial(fitted.trains(recording), 1, lambda batch: passes.smooth(batch)[0])
-    trials = _in_bins(steps, recording, fitted.clock.step, bin)
+    trials = in_bins(steps, recording, fitted.clock.step, bin)
     bins = [len(trial) for trial in trials]
     times = clean_times(np.concatenate([np.arange(count) for count in bins]) * bin, bin)
     states = {f"state_{s}": column for s, column in enumerate(np.concatenate(trials).T, 1)}

@@ -10,9 +10,7 @@ from latentpop.inference.bursts import RATE_FACTOR
 from latentpop.inference.findings import Findings
 from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.posterior import Posterior
-from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.search import Mode
-from latentpop.recording import Recording
 from latentpop.support.notes import Note
 
 
@@ -66,16 +64,6 @@ def on_restarts(restarts: Sequence[float], alone: float = 15.0) -> Iterator[Note
         )
 
 
-def on_sampling(recording: Recording, problem: Problem) -> Iterator[Note]:
-    """Say so if the parameters come from only a sample of the recording."""
-    if problem.is_sampled:
-        yield Note(
-            f"The parameters come from an even sample of {problem.observations.seconds():.0f} of "
-            f"the {recording.durations.sum():.0f} s. The activity uses all spikes.",
-            "sampled",
-        )
-
-
 def on_free_running(bursts: pd.DataFrame) -> Iterator[Note]:
     """Warn of a circuit that runs away when left alone, though spikes held its filter in place."""
     recorded, free = bursts.set_index("statistic").loc["rate", ["recorded", "simulated"]]
@@ -99,6 +87,6 @@ def notes_on(result: Findings, mode: Mode, posterior: Posterior, dropped: np.nda
         *on_free_running(result.bursts),
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=False),
-        *on_sampling(recording, mode.problem),
+        *notes.on_sampling(recording, mode.problem.observations.seconds()),
         *notes.on_stimuli(result.stimuli, is_default=False),
     ]

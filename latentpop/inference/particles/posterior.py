@@ -17,7 +17,7 @@ from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.selection import Selection, describe_selection
 from latentpop.inference.particles.smoother import RUNS
 from latentpop.inference.particles.transform import Estimate
-from latentpop.inference.particles.variational import Approximation, Draws
+from latentpop.inference.particles.variational import Approximation
 from latentpop.support.progress import Progress
 
 
@@ -25,7 +25,7 @@ class Posterior(NamedTuple):
     """These are the checked draws, with the approximation that they came from."""
 
     estimate: Estimate  # the mean of the draws if that passes too, and else the mode
-    draws: Draws  # all of which passed, unless too few did
+    draws: Estimate  # all of which passed, unless too few did
     approximation: Approximation
     selection: Selection | None
     passed: float  # the share of the guide's first draws that passed
@@ -55,16 +55,16 @@ def find_posterior(
     variance = (1.48 * np.median(abs(at_mode - np.median(at_mode)))) ** 2 + size / 2
     least = np.median(at_mode) - 3 * math.sqrt(variance)
 
-    def tried(straight: Draws) -> tuple[Draws, np.ndarray]:
+    def tried(straight: Estimate) -> tuple[Estimate, np.ndarray]:
         """Return draws in the straightened coordinates as plain ones, and which of them pass."""
-        draws = straight._replace(points=optimum.coordinates.invert(tangent, straight.points))
+        draws = straight._replace(point=optimum.coordinates.invert(tangent, straight.point))
         found = problem.log_likelihoods([*map(Estimate, *draws)], segments, particles, random)
         return draws, found - expected.gain(np.hstack(straight) - np.concatenate(mode)) > least
 
     normals = approximation.normals(problem.settings.draws, random)
     straight = approximation.transform(normals)
     draws, passes = tried(straight)
-    passed, first = float(passes.mean()), Draws._make(map(np.copy, draws))
+    passed, first = float(passes.mean()), Estimate._make(map(np.copy, draws))
     noises = (0.7, 0.45, 0.25)  # the sd of the new noise in each round; short moves pass more often
     for done, noise in enumerate(noises, 1):
         progress("Finding the posterior", done / (len(noises) + 1))
@@ -85,7 +85,7 @@ def find_posterior(
     if passes.sum() < RUNS:
         return Posterior(mode, first, approximation, selection, passed, False)
     # The mean is taken in the straightened coordinates, so that it stays on the curved ridge.
-    mean, is_sound = tried(Draws._make(part[passes].mean(0, keepdims=True) for part in straight))
-    estimate = Estimate(mean.points[0], mean.effects[0]) if is_sound[0] else mode
-    draws = Draws._make(part[passes] for part in draws)
+    mean, is_sound = tried(Estimate._make(part[passes].mean(0, keepdims=True) for part in straight))
+    estimate = Estimate(mean.point[0], mean.effects[0]) if is_sound[0] else mode
+    draws = Estimate._make(part[passes] for part in draws)
     return Posterior(estimate, draws, approximation, selection, passed, True)

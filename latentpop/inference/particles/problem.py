@@ -38,10 +38,8 @@ class Problem:
         seen = observe(recording, transform.population, shortest, step, 1, stimulus_times, settings)
         spikes = recording.num_spikes * settings.enough_seconds / recording.durations.sum()
         share = float(np.clip(spikes, *settings.enough_spikes)) / max(recording.num_spikes, 1)
-        #: Whether only an even sample of the recording is read. Saving under a tenth is no use.
-        self.is_sampled = share < 0.9
         segments = list(seen.segments)
-        if self.is_sampled:
+        if share < 0.9:  # to save under a tenth is no use
             segments = evenly(segments, round(share * len(segments)))
         self.observations = replace(seen, segments=tuple(segments))
         count = int(np.clip(round(len(segments) / len(self.sample())), 1, settings.most_batches))

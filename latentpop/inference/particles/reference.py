@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentpop.inference.blocks import Blocks, without_close_spikes
+from latentpop.inference.blocks import Blocks, even_units, without_close_spikes
 from latentpop.inference.gains import Gain, gain_of
 from latentpop.inference.particles.fitted import FittedByParticles
 from latentpop.inference.particles.settings import Settings
@@ -83,7 +83,7 @@ def _judge(whole: Recording, fitted: FittedByParticles, random: np.random.Genera
     # A model file's own stimuli are known too, so the default model gets them.
     stimulus_times = fitted.stimulus_times.with_those_of(fitted.model)
     stimuli = {name: centred_table(name, stimulus_times, whole) for name in stimulus_times.timings}
-    units = sample_units(fitted.population, whole.rates, fitted.settings.reference_units)
+    units = even_units(fitted.population, whole.rates, fitted.settings.reference_units)
     selected = whole.select([whole.unit_ids[u] for u in units])
     recording, stimulus_times = sample_time(selected, stimulus_times, fitted.settings)
     recording = without_close_spikes(recording, fitted.dead_times()[units])
@@ -131,12 +131,6 @@ def _judge(whole: Recording, fitted: FittedByParticles, random: np.random.Genera
     if (patched or terms).falls_short(terms.default, share=0.9):
         note = Note(note, "reference_rejects", note.severity)
     return Reference(table, note)
-
-
-def sample_units(population: np.ndarray, rates: np.ndarray, most: int) -> np.ndarray:
-    """Return the places of all units, or of an even sample across the populations and rates."""
-    ranks = np.linspace(0, len(rates) - 1, most).round().astype(np.int64)
-    return np.unique(np.lexsort((rates, population))[ranks])
 
 
 def sample_time(

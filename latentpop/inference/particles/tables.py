@@ -15,7 +15,7 @@ from latentpop.recording import Recording
 
 def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     """Return the table `name,estimate,lower,upper,flag` of the unknowns, with 90% intervals."""
-    values = transform.values_at(posterior.draws.points)
+    values = transform.values_at(posterior.draws.point)
     estimate = transform.values_at(posterior.estimate.point)
     lower, upper = _interval_around(estimate, values)
     columns = {"name": transform.names, "estimate": estimate, "lower": lower, "upper": upper}
@@ -54,7 +54,7 @@ def unit_table(
     `chances` (units, populations) are those of its membership, where that was inferred.
     """
     names, homes = transform.network.populations, transform.population
-    points = np.vstack([posterior.estimate.point, posterior.draws.points])
+    points = np.vstack([posterior.estimate.point, posterior.draws.point])
     offsets = transform.offsets(np.vstack([posterior.estimate.effects, posterior.draws.effects]))
     values = transform.circuit(points).own_values(homes, torch.tensor(offsets)).numpy()
     lower, upper = _interval_around(values[0], values[1:])

@@ -36,7 +36,7 @@ _FIRST_SCATTER = 0.1
 
 
 class Estimate(NamedTuple):
-    """An estimate gives a value to all that is fitted."""
+    """An estimate gives a value to all that is fitted. Draws have a further axis in front."""
 
     point: np.ndarray  # (dimension,)
     effects: np.ndarray  # (effects,)

@@ -9,8 +9,6 @@ The same normals serve every evaluation, so L-BFGS can maximise the bound, from 
 approximation. Neither Pyro's parameter store nor torch's global generator is touched.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pyro
 import pyro.distributions as distributions
@@ -22,17 +20,10 @@ from torch import Tensor
 from latentpop.inference.particles.guide import Guide, even_normals, exact_effects, rescaled_effects
 from latentpop.inference.particles.quadratic import FARTHEST_EFFECT, Likelihood, marginalise
 from latentpop.inference.particles.selection import Selection
-from latentpop.inference.particles.transform import Transform
+from latentpop.inference.particles.transform import Estimate, Transform
 
 #: The draws from which the bound is computed, at least.
 _DRAWS = 128
-
-
-class Draws(NamedTuple):
-    """These are estimates along a first axis."""
-
-    points: np.ndarray  # (draws, dimension), in the likelihood's coordinates
-    effects: np.ndarray  # (draws, effects)
 
 
 class Approximation:
@@ -72,13 +63,13 @@ class Approximation:
         """Return the normals of a point, with the effects at their mean given that point."""
         return np.append(self._guide.invert(point), np.zeros(len(self._alike)))
 
-    def transform(self, normals: np.ndarray) -> Draws:
+    def transform(self, normals: np.ndarray) -> Estimate:
         """Turn standard normals (draws, dimension + effects) into draws from the guide."""
         with torch.no_grad():
             parts = [self._propose(part) for part in torch.tensor(normals).split(_DRAWS)]
             points, effects = (torch.cat(column) for column in list(zip(*parts, strict=True))[:2])
             reach = FARTHEST_EFFECT * self._effect_sd(points)
-        return Draws(points.numpy(), effects.clamp(-reach, reach).numpy())
+        return Estimate(points.numpy(), effects.clamp(-reach, reach).numpy())
 
     def _effect_sd(self, points: Tensor, least: float = 1e-5) -> Tensor:
         return torch.where(self._alike, least, self._transform.effect_sd(points) + least)

@@ -55,16 +55,6 @@ def _on_sharing(problem: Problem, shared: Gain | None, slight: float = 0.03) -> 
     return Note(text, "no_shared_activity", "alarm")
 
 
-def _on_sampling(problem: Problem) -> Iterator[Note]:
-    seconds = problem.design.step * sum(batch.lengths.sum() for batch in problem.everything)
-    if seconds < 0.999 * (total := problem.trains.recording.durations.sum()):
-        yield Note(
-            f"The parameters come from an even sample of {seconds:.0f} of the {total:.0f} s. The "
-            "activity uses all spikes.",
-            "sampled",
-        )
-
-
 def _on_traits(traits: pd.DataFrame) -> Iterator[Note]:
     """Describe the hidden neurons of the first three populations."""
     table = traits.pivot(index="population", columns="trait", values="estimate")
@@ -124,6 +114,7 @@ def notes_on(
     """Return all notes of a fit, beginning with whether the units share any activity."""
     recording, is_default = result.recording, result.is_default
     has_input = problem.design.states > 1
+    steps = sum(batch.lengths.sum() for batch in problem.everything)
     return (
         _on_sharing(problem, comparisons.sharing),
         *_on_convergence(final, settings),
@@ -132,6 +123,6 @@ def notes_on(
         *([*_on_correction(result.correction), _on_dynamics(comparisons)] if has_input else ()),
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=is_default),
-        *_on_sampling(problem),
+        *notes.on_sampling(recording, problem.design.step * steps),
         *notes.on_stimuli(result.stimuli, is_default=is_default),
     )

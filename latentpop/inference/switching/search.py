@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from latentpop.inference.blocks import even_units
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.covariances import halves_correlation
 from latentpop.inference.gains import Gain, gain_of
@@ -119,9 +120,7 @@ def sharing_of(problem: Problem, estimates: list[Estimate], settings: Settings) 
     design, held_out = problem.design, problem.held_out
     if len(design.population) < 2:
         return None
-    order = np.lexsort((design.rates, design.population))
-    ranks = np.linspace(0, len(order) - 1, settings.sharing_units).round().astype(int)
-    units, gains = order[np.unique(ranks)], []
+    units, gains = even_units(design.population, design.rates, settings.sharing_units), []
     for hmm in (estimate.hmm(design) for estimate in estimates):
         together = held_out.by_step(hmm, units)
         apart = sum(held_out.by_step(hmm, unit) for unit in units[:, None])

@@ -45,23 +45,23 @@ def test_correlations_survive():
     covariance = 0.002 * np.array([[1, 0.95], [0.95, 1]])
     cell = {"resting_potential": UNIT, "threshold": UNIT, "threshold_spread": 1}
     draws = approximate(cell, np.array([0.4, 0.6]), np.linalg.inv(covariance), [0], 1)
-    np.testing.assert_allclose(draws.points.mean(0), [0.4, 0.6], atol=0.003)
-    np.testing.assert_allclose(np.cov(draws.points.T), covariance, rtol=0.06)
+    np.testing.assert_allclose(draws.point.mean(0), [0.4, 0.6], atol=0.003)
+    np.testing.assert_allclose(np.cov(draws.point.T), covariance, rtol=0.06)
 
 
 def test_a_peak_beyond_a_bound_gives_a_truncated_normal():
     cell = {"threshold": UNIT, "threshold_spread": 1}
     draws = approximate(cell, np.array([-0.1]), np.array([[100.0]]), [0], 1)
     exact = stats.truncnorm(1, 11, -0.1, 0.1).ppf([0.05, 0.5, 0.95])
-    np.testing.assert_allclose(np.quantile(draws.points, [0.05, 0.5, 0.95]), exact, atol=0.004)
+    np.testing.assert_allclose(np.quantile(draws.point, [0.05, 0.5, 0.95]), exact, atol=0.004)
 
 
 def test_a_normal_prior_combines_as_in_the_conjugate_formula():
     cell, priors = {"threshold": UNIT, "threshold_spread": 1}, {}
     priors["E.threshold"] = distributions.Normal(0.3, 0.05)
     draws = approximate(cell, np.array([0.6]), np.array([[400.0]]), [2.0], 1, priors)
-    assert draws.points.mean() == pytest.approx(0.45, abs=0.003)
-    assert draws.points.std() == pytest.approx(800**-0.5, rel=0.05)
+    assert draws.point.mean() == pytest.approx(0.45, abs=0.003)
+    assert draws.point.std() == pytest.approx(800**-0.5, rel=0.05)
     assert (draws.effects.mean(), draws.effects.var()) == pytest.approx(
         (1, 0.5), rel=0.1
     )  # shrunk by half
@@ -76,7 +76,7 @@ def test_a_spread_agrees_with_quadrature():
     grid = np.linspace(0, 1, 2001)
     density = np.exp(stats.norm.logpdf(effects[:, None], 0, np.hypot(grid, 0.2)).sum(0))
     exact = np.interp([0.05, 0.5, 0.95], density.cumsum() / density.sum(), grid)
-    np.testing.assert_allclose(np.quantile(draws.points[:, 0], [0.05, 0.5, 0.95]), exact, atol=0.02)
+    np.testing.assert_allclose(np.quantile(draws.point[:, 0], [0.05, 0.5, 0.95]), exact, atol=0.02)
 
 
 @pytest.mark.parametrize("ranges", [(10, 2), (4, 20)])  # either can be the looser within its range
@@ -93,7 +93,7 @@ def test_nine_units_leave_an_inverse_chi_spread_and_a_students_t_threshold(range
     )
     likelihood = Likelihood(mode, np.zeros(11), 1e4 * design.T @ design, np.zeros((11, 11)))
     approximation = Approximation(likelihood, transform, None, random := np.random.default_rng(0))
-    points = approximation.transform(approximation.normals(4096, random)).points
+    points = approximation.transform(approximation.normals(4096, random)).point
 
     levels, squares = np.array([0.05, 0.5, 0.95]), 9 * measured.var()
     threshold, spread = np.quantile(points * ranges, levels, axis=0).T

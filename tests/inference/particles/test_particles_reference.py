@@ -155,7 +155,7 @@ def test_a_sample_is_bounded_and_keeps_its_spikes_beside_their_stimuli():
         times = moved.timing("click", trial).times + 0.01
         inside = times[(times >= 0) & (times < sample.durations[trial])]
         assert sample.times[sample.trial_index == trial] == pytest.approx(inside)
-    units = reference.sample_units(np.arange(300) % 3, np.arange(300.0), most=30)
+    units = reference.even_units(np.arange(300) % 3, np.arange(300.0), most=30)
     assert np.bincount(units % 3).tolist() == [10, 10, 10]
 
 

@@ -137,7 +137,7 @@ def test_every_draw_explains_the_spikes_or_the_fit_says_otherwise(bend, words):
     said = list(on_convergence(optimum, posterior))
     assert [words in note for note in said] == [True] * bool(words)
     assert posterior.is_checked == (bend < 1e14)
-    scores = (posterior.draws.points - mode) / sd
+    scores = (posterior.draws.point - mode) / sd
     if posterior.is_checked:
         assert scores[:, 1].std() == pytest.approx(1, abs=0.25)
         assert (bend * scores[:, 0] ** 4).max() < 6
