@@ -31,7 +31,7 @@ from latentpop.results.record import Result
 from latentpop.simulation.run import Simulation
 from latentpop.simulation.tables import activity_table
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, check_type, positive, whole
+from latentpop.support.arguments import check_seed, positive, whole
 from latentpop.support.files import write_folder
 from latentpop.support.memory import check_memory
 from latentpop.support.notes import Note, gravest_first
@@ -277,8 +277,11 @@ def fit(
     recording = request.as_recording(recording)
     if isinstance(network, str) and network in SHIPPED:
         network = Network.from_toml(network)
-    advice = 'Read a model file with Network.from_toml(path), or name "culture" or "cortex".'
-    check_type(network, Network | None, "network must be a Network", advice)
+    if network is not None and not isinstance(network, Network):
+        raise InputError(
+            f"network must be a Network, not a {type(network).__name__}. Read a model file with "
+            'Network.from_toml(path), or name "culture" or "cortex".'
+        )
     if network is not None and populations is not None:
         raise InputError("Give a network or a number of populations, not both.")
     request.check_fittable(recording, min_rate)
