@@ -20,7 +20,10 @@ def poisson_trains(rates, duration, seed=0):
     return lp.Recording.from_trains(trains, duration=duration)
 
 
-def test_a_fit_finds_the_parameters_and_the_units(fitted, truth):
+def test_a_fit_finds_the_parameters_and_the_units(fitted, circuit, quiet_fit):
+    # In 20 s, the input's own mean and the sample of units leave the threshold a width of 0.9 mV.
+    truth = lp.simulate(circuit(threshold_spread=0.5), 2, observe=10, trials=10, bin=0.02)
+    fitted = quiet_fit(truth.recording, network=fitted.model, bin=0.02)
     found = fitted.parameters.set_index("name")
     true = pd.Series({"E.threshold": 2.5, "E.threshold_spread": 0.5, "E.gain.drive": 2})
     width = found["upper"] - found["lower"]
