@@ -173,7 +173,7 @@ class Result(Findings):
         }
         wording = self._fitted.wording
         opening = f"{self!r}\n{wording.model}, fitted by {wording.method}."
-        return summary_text(opening, tables, self.notes)
+        return summary_text(opening, tables, self.notes, digits=4)
 
     def __repr__(self) -> str:
         members = self.units["population"].tolist()

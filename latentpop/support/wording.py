@@ -1,6 +1,6 @@
 """Counts and lists of names as they stand in a sentence, and a result's summary."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -15,11 +15,11 @@ def listed(names: Any, most: int = 8) -> str:
     return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
 
 
-def summary_text(opening: str, tables: Mapping[str, Any], notes: Iterable[str]) -> str:
+def summary_text(lead: str, tables: dict[str, Any], notes: Iterable[str], digits: int = 3) -> str:
     """Join a sentence, the tables under their titles, and the notes. A table may be None."""
-    parts = [opening]
+    parts = [lead]
     for title, table in tables.items():
         if table is not None and len(table):
-            text = table.to_string(index=False, float_format="%.4g", na_rep="")
+            text = table.to_string(index=False, float_format=f"%.{digits}g", na_rep="")
             parts.append(f"{title}:\n{text}")
     return "\n\n".join([*parts, "\n".join(f"- {note}" for note in notes)]).strip()

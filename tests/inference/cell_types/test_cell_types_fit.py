@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import pytest
 import latentpop as lp
 from latentpop import plots
 from latentpop.cli import main
+from latentpop.inference.cell_types.fit import fit_cell_types
+from latentpop.inference.cell_types.settings import Settings
+from latentpop.inference.choice import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::latentpop.FitWarning", "error::RuntimeWarning")
 TRIALS = 100
@@ -221,6 +225,14 @@ def test_a_fit_that_cannot_be_made_is_refused_before_any_work(pulsed, changes, m
         lp.fit(pulsed[0].recording, **options, progress=lambda *_: pytest.fail("work began"))
 
 
+@pytest.fixture
+def little_work(monkeypatch):
+    """For tests that do not look at the circuit. The fixture `fit` has the settings that ship."""
+    settings = Settings(candidates=32, heats=((4, 1),), rounds=1, draws=8, filter_draws=8)
+    monkeypatch.setitem(METHODS, "cell-types", partial(fit_cell_types, settings=settings))
+
+
+@pytest.mark.usefixtures("little_work")
 def test_without_a_stimulus_there_is_no_verdict_and_a_short_budget_says_so(pulsed):
     recording = pulsed[0].recording.select(trials=range(20), stop=0.3)
     with pytest.warns(lp.FitWarning) as caught:
@@ -232,7 +244,7 @@ def test_without_a_stimulus_there_is_no_verdict_and_a_short_budget_says_so(pulse
         fit.predict({"light": STEP}, 1)
 
 
-def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
+def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed, quick_particles):
     truth, light = pulsed
     later = lp.simulate(circuit(STEP), 0.7, trials=TRIALS, observe=20, step=0.0005).recording
     steps = later.to_dataframe().assign(trial=lambda rows: rows["trial"] + TRIALS)
@@ -242,7 +254,8 @@ def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
         (light if trial < TRIALS else STEP).assign(trial=trial) for trial in recording.trial_ids
     ]
     options = {"network": circuit(light), "stimuli": {"light": pd.concat(tables)}}
-    found = lp.check(recording, **options, hold_out=TRIALS + 3)
+    with quick_particles(has_reference=False):
+        found = lp.check(recording, **options, hold_out=TRIALS + 3)
     assert found.description.startswith(f"Fitted to 12 trials, and tested on the other {TRIALS}")
     scores = found.scores.set_index("population").loc["E"]
     assert scores["circuit"] > max(0.6, scores["linear_filter"], scores["glm"])
@@ -254,6 +267,7 @@ def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed):
         lp.check(recording, stimuli=options["stimuli"], **ROLES)
 
 
+@pytest.mark.usefixtures("little_work")
 def test_a_lost_unit_has_no_part_in_the_responses(pulsed):
     truth, light = pulsed
     seen = pd.DataFrame({"unit": 0, "start": 0, "stop": 1, "trial": [0, 1]})

@@ -43,15 +43,6 @@ def test_a_recording_that_cannot_be_fitted_is_refused_by_name(recording, options
         lp.fit(recording, **{"network": "culture"} | options)
 
 
-def test_the_settings_that_ship_find_a_threshold(driven):
-    network = lp.Network({"E": CELL}, shared_inputs=NOISE).fix({"E.gain.drive": 1.2})
-    with pytest.warns(lp.FitWarning, match="lasts only 12 s"):
-        fit = lp.fit(driven.select(trials=range(6)), network=network, method="moments")
-    (row,) = fit.parameters.to_dict("records")
-    assert fit.converged
-    assert row["lower"] < 3.5 < row["upper"] < row["lower"] + 1.5  # its prior spans 5
-
-
 def one_burst():
     spikes, random = poisson(40, rate=0.3), np.random.default_rng(1)
     times = np.append(spikes.times, random.uniform(20, 20.4, 400))

@@ -24,6 +24,7 @@ def latentpop(*arguments):
 
 @pytest.fixture(scope="module")
 def command(bursting, tmp_path_factory):
+    """The whole command, with the settings that ship."""
     folder = tmp_path_factory.mktemp("culture")
     spikes = bursting.recording.select(UNITS).to_dataframe()[["unit", "time"]]
     spikes.to_csv(folder / "spikes.csv", index=False)
