@@ -209,11 +209,11 @@ def on_pauses(recording: Record) -> Iterator[Note]:
     """
     if recording.num_spikes < signs.FEWEST:
         return
-    clock, trials = joint_clock(recording)
-    ends = np.concatenate([[0], clock, [trials[-1, 1]]])
-    trial = np.concatenate([[0], recording.trial_index, [len(trials) - 1]])
-    silences, most = np.diff(ends) - np.diff(trial), max(_MOST_PAUSES, len(clock) // 1000)
-    order = np.argpartition(-silences, most + 1)[: most + 1]
+    ends, trials = joint_clock(recording)
+    ends, most = np.concatenate([[0], ends, [trials[-1, 1]]]), max(_MOST_PAUSES, len(ends) // 1000)
+    trial = np.concatenate([[0], recording.trial_index, [len(trials) - 1]], dtype=np.int32)
+    silences = np.diff(ends) - np.diff(trial)
+    order = np.argpartition(silences, -most - 1)[-most - 1 :]
     order = order[np.argsort(-silences[order])]
     order = order[: standing_out(silences[order].clip(min=_SHORTEST_PAUSE / _DWARFS), most)]
     seconds = silences[order].sum()

@@ -72,16 +72,16 @@ def without_artefacts(recording: Kind) -> Kind:
     is_enough = is_active.sum() >= _FEWEST_UNITS and recording.num_spikes >= 5 * signs.FEWEST
     if not is_enough or tick > COARSEST:
         return recording
-    clock, present = joint_clock(recording)[0], np.full(recording.num_spikes, is_active.sum())
+    clock, present = joint_clock(recording)[0], is_active.sum()
     if len(recording.gaps):
         periods = periods_of(recording)
         places = np.searchsorted(periods.spans[:, 0], clock + _TIE, "right") - 1
         present = (periods.is_present & is_active).sum(1)[places]
     # Each spike opens a run of as many as make nearly all units.
     sizes = np.maximum(np.ceil(_NEARLY_ALL * present), _FEWEST_UNITS).astype(np.int64)
-    lasts = np.arange(len(clock)) + sizes - 1
-    spans = np.append(clock, np.inf)[lasts.clip(max=len(clock))] - clock
-    firsts = np.flatnonzero(spans <= 2 * WINDOW + tick + _TIE)
+    lasts = np.arange(len(clock)) + (sizes - 1)
+    spans = clock.take(lasts, mode="clip") - clock
+    firsts = np.flatnonzero((spans <= 2 * WINDOW + tick + _TIE) & (lasts < len(clock)))
     spans, reach = spans[firsts], int(sizes.min())
     found = {}
     for span, most in _SPANS.items():
