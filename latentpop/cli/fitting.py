@@ -74,9 +74,6 @@ def fit(
     same command is run again.
     """
     folder = check_folder(out, outputs.FIT)
-    from latentpop.inference.markov.precompile import compile_ahead
-
-    compile_ahead()
     arguments, recording = model.arguments(), read(spikes)
     print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
     with without_fit_warnings():
@@ -127,10 +124,6 @@ def infer(
     stimuli = parse_stimuli(stimulus)
     folder = check_folder(out, outputs.INFERENCE)
     recording = read(spikes)
-    # A `Fit` would also load the simulators and the reports.
-    from latentpop.results.record import Result
-    from latentpop.results.storage import unpack
-
-    activity = Result(**unpack(fit_dir)).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
+    activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
     write_folder(folder, outputs.INFERENCE, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")

@@ -46,9 +46,19 @@ class Readout(NamedTuple):
 
 
 def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood (bits) of each of the `counts` (bins, units), above its mean's."""
-    expected, null = (np.maximum(mean, _ZERO_RATE) for mean in (expected, counts.mean(0)))
-    return (counts * np.log(expected / null) - expected + null) / math.log(2)
+    """Return each count's log-likelihood (bits) above that of its unit's mean; 0 for a NaN."""
+    expected, counts = np.asarray(expected, float), np.asarray(counts, float)
+    if expected.shape != counts.shape:
+        raise InputError(
+            f"The expected counts have the shape {expected.shape}, but the counts {counts.shape}."
+        )
+    seen = ~np.isnan(counts)
+    if not (np.isfinite(expected[seen]) & (expected[seen] >= 0)).all():
+        raise InputError("Expected counts must be finite and not negative.")
+    counts, axes = np.where(seen, counts, 0), tuple(range(counts.ndim - 1))
+    null = counts.sum(axes) / np.maximum(seen.sum(axes), 1)
+    expected, null = (np.where(mean > 0, mean, _ZERO_RATE) for mean in (expected, null))
+    return np.where(seen, counts * np.log(expected / null) - expected + null, 0) / math.log(2)
 
 
 def cosmooth(

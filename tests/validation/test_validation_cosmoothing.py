@@ -10,17 +10,32 @@ from latentpop.validation.baseline import smooth
 
 
 def bits_per_spike(expected, counts):
-    return cosmoothing.gains(np.array(expected), np.array(counts)).sum() / np.sum(counts)
+    return cosmoothing.gains(expected, counts).sum() / np.nansum(counts)
 
 
 def test_the_score_is_the_poisson_likelihood_above_each_units_mean():
     random = np.random.default_rng(0)
-    expected = random.gamma(2, 0.5, (120, 3)) * [1, 2, 5]
-    counts = random.poisson(expected)
-    gain = stats.poisson.logpmf(counts, expected) - stats.poisson.logpmf(counts, counts.mean(0))
-    assert cosmoothing.gains(expected, counts) == pytest.approx(gain / np.log(2))
+    expected = random.gamma(2, 0.5, (4, 30, 3)) * [1, 2, 5]
+    counts = random.poisson(expected).astype(float)
+    counts[0, :7, 1] = np.nan
+    null = np.nanmean(counts, (0, 1))
+    gain = np.nansum(stats.poisson.logpmf(counts, expected) - stats.poisson.logpmf(counts, null))
+    assert bits_per_spike(expected, counts) == pytest.approx(gain / np.nansum(counts) / np.log(2))
     assert bits_per_spike([[0.5], [1.5]], [[0], [2]]) == pytest.approx(np.log2(1.5))
     assert bits_per_spike([[0.0]], [[1]]) == pytest.approx(np.log2(1e-9 * np.e))
+
+
+@pytest.mark.parametrize(
+    ("expected", "counts", "message"),
+    [
+        ([[-1.0]], [[1]], "not negative"),
+        ([[np.nan]], [[1]], "finite"),
+        ([[1.0, 1.0]], [[1]], "shape"),
+    ],
+)
+def test_what_cannot_be_scored_is_refused(expected, counts, message):
+    with pytest.raises(lp.InputError, match=message):
+        bits_per_spike(expected, counts)
 
 
 def test_the_readout_is_the_optimum_that_a_general_solver_finds():
