@@ -63,4 +63,4 @@ def bits_per_spike(case: Case, training: np.ndarray, test: np.ndarray) -> float:
         np.concatenate(counts(part, case.bin)) for part in (case.hidden_training, case.hidden_test)
     )
     expected = cosmoothing.cosmooth([(training, test)], known, [PENALTY])
-    return float(cosmoothing.gains(expected, unseen).sum() / np.nansum(unseen))
+    return cosmoothing.bits_per_spike(expected, unseen)

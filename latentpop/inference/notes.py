@@ -66,7 +66,7 @@ def on_spikes(recording: Recording, too_close: np.ndarray) -> Iterator[Note]:
 
 def on_sampling(recording: Recording, seconds: float) -> Iterator[Note]:
     """Say so if the parameters come from only so many `seconds` of the recording."""
-    if seconds < 0.99 * (total := recording.durations.sum()):
+    if seconds < 0.999 * (total := recording.durations.sum()):
         text = f"The parameters come from an even sample of {seconds:.0f} of the {total:.0f} s."
         yield Note(f"{text} The activity uses all spikes.", "sampled")
 

@@ -35,11 +35,15 @@ def show_progress(progress: bool | Progress | None) -> AbstractContextManager[Pr
     return nullcontext(_stage_lines() if progress else unreported)
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm would otherwise leave a thread running
+
+
 @contextmanager
 def _bar() -> Iterator[Progress]:
     """Show one line that overwrites itself, and erase it at the end."""
     layout = "{percentage:3.0f}% |{bar:30}| {elapsed} {desc}"
-    with tqdm(total=1.0, bar_format=layout, leave=False, dynamic_ncols=True, miniters=0) as bar:
+    with _Bar(total=1.0, bar_format=layout, leave=False, dynamic_ncols=True, miniters=0) as bar:
 
         def report(stage: str, share: float) -> None:
             bar.n = share

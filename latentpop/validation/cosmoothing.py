@@ -61,6 +61,18 @@ def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(seen, counts * np.log(expected / null) - expected + null, 0) / math.log(2)
 
 
+def bits_per_spike(expected: np.ndarray, counts: np.ndarray) -> float:
+    """Score expected counts per bin (..., units) by co-smoothing, pooled over the units.
+
+    >>> round(bits_per_spike([[0.5], [1.5]], [[0], [2]]), 5)
+    0.58496
+    """
+    total = gains(expected, counts).sum()
+    if not np.nansum(counts):
+        raise InputError("The held-out units have no spikes, so there is nothing to score.")
+    return float(total / np.nansum(counts))
+
+
 def cosmooth(
     candidates: Iterable[tuple[np.ndarray, np.ndarray]],
     training_counts: np.ndarray,

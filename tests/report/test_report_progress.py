@@ -1,4 +1,5 @@
 import sys
+import threading
 
 import pytest
 
@@ -40,6 +41,14 @@ def test_a_terminal_or_a_notebook_gets_a_bar_that_is_erased(monkeypatch, capsys,
     *shown, blank, rest = error.split("\r")
     assert any("25%" in line and "Fitting [/E]" in line for line in shown)
     assert (out, blank.strip(), rest) == ("", "", "")
+
+
+def test_an_error_stops_the_bar(monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt), show_progress(None):
+        raise KeyboardInterrupt
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_callable_gets_every_report(capsys):
