@@ -24,6 +24,7 @@ PARTS = (
         "light",
         "spontaneous",
         "cortex",
+        "own_file",
         "moments",
         "sweep",
     ),

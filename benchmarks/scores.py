@@ -63,4 +63,6 @@ def bits_per_spike(case: Case, training: np.ndarray, test: np.ndarray) -> float:
         np.concatenate(counts(part, case.bin)) for part in (case.hidden_training, case.hidden_test)
     )
     expected = cosmoothing.cosmooth([(training, test)], known, [PENALTY])
-    return cosmoothing.bits_per_spike(expected, unseen)
+    if not unseen.any():
+        raise SystemExit("The held-out units have no spikes, so there is nothing to score.")
+    return float(cosmoothing.gains(expected, unseen).sum() / unseen.sum())

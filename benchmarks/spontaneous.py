@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from collection import tables
 from commands import command, fit_command
-from places import REFERENCE
 from recordings import DESIGNS, counts, cut
 from results import Choice, Figure, Row
 from scipy.ndimage import gaussian_filter1d
@@ -128,16 +127,4 @@ def draws(name: str, size: int, count: int) -> Iterator[tuple[lp.Recording, lp.R
     return (split(everything, units["unit"][is_eligible], size, draw) for draw in range(count))
 
 
-def own_file(choice: Choice) -> Iterator[Figure | Row]:
-    """One adapting population, as a user might write it, on 10 units of a rat and of a culture."""
-    for name in choice.among(("rat6", "culture")):
-        found = measure(*next(draws(name, 10, 1)), REFERENCE / "adapting-free.toml")
-        yield Row("each_file", {"Recording": name} | found)
-        title, smoothing = f"`{name}`, by {found['Method']}", found["Smoothing"]
-        yield Figure(f"{title}: converged", found["Converged"], 1, 1)
-        yield Figure(f"{title}: factor of the Fano factor's miss", found["Fano factor"], high=1.4)
-        yield Figure(f"{title}: r", found["r"], smoothing - 0.02, smoothing=smoothing)
-        yield Figure(f"{title}: seconds", found["Seconds"])
-
-
-BENCHMARKS = (cultures, own_file)
+BENCHMARKS = (cultures,)

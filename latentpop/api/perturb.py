@@ -17,7 +17,7 @@ from latentpop.simulation.planning import plan_perturbation
 from latentpop.simulation.run import check_level
 from latentpop.simulation.tables import clean_times
 from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, whole
+from latentpop.support.arguments import check_seed, check_type, whole
 from latentpop.support.wording import counted, summary_text
 
 if TYPE_CHECKING:
@@ -197,11 +197,8 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
     from latentpop.inference.notes import UNSETTLED
     from latentpop.results.record import Result
 
-    if not isinstance(circuit, Result):
-        raise InputError(
-            f"circuit must be a Network or a Fit, not a {type(circuit).__name__}. Read a model "
-            "file with Network.from_toml(path), or a saved fit with load(folder)."
-        )
+    advice = "Read a model file with Network.from_toml(path), or a saved fit with load(folder)."
+    check_type(circuit, Result, "circuit must be a Network or a Fit", advice)
     notes = [] if circuit.converged else [UNSETTLED]
     if not circuit.model.unknowns:
         return circuit.model, np.zeros((1, 0)), notes

@@ -1,6 +1,5 @@
 """Run a family's trials, and turn its own time into seconds and its outcomes into tables."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -10,6 +9,7 @@ import torch
 
 from latentpop.errors import InputError
 from latentpop.families.family import Family, Outcome, Run
+from latentpop.recording.timing import count_steps
 from latentpop.simulation.run import (
     DEFAULT_BIN,
     Simulation,
@@ -22,8 +22,6 @@ from latentpop.simulation.run import (
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.support.arguments import check_seed, positive, whole
 from latentpop.support.memory import check_memory
-
-_ROUNDING = 1e-6  # the share of a step that is taken for rounding in the arguments
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +63,7 @@ def simulate_family(
         "Use fewer neurons, a shorter duration or wider bins.",
     )
     steps_per_bin, step = split_bin(bin, longest)
-    steps = math.ceil(duration / step - _ROUNDING)
+    steps = count_steps(duration, step)
     run = Run(family, level, step / unit, steps, steps_per_bin, np.empty(0), check_seed(seed))
     observed, homes = _choose_observed(run, observe)
 

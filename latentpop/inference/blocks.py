@@ -48,14 +48,9 @@ class Blocks:
         return self._firsts[trial] + places
 
 
-def count_steps(duration: float, step: float) -> int:
-    """Count the steps that cover `duration`, without one more for a rounding error."""
-    return max(1, math.ceil(duration / step - 1e-6))
-
-
-def intervals_of(recording: Recording) -> np.ndarray:
-    """Return the seconds from each spike to the next of its unit and trial."""
-    train = recording.unit_index * recording.num_trials + recording.trial_index
+def intervals_of(recording: Recording, first: int | None = None) -> np.ndarray:
+    """Return the seconds from each of the `first` spikes to the next of its unit and trial."""
+    train = recording.unit_index[:first] * recording.num_trials + recording.trial_index[:first]
     order = np.argsort(train, kind="stable")
     return np.diff(recording.times[order])[np.diff(train[order]) == 0]
 

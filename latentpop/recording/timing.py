@@ -1,5 +1,6 @@
 """Spike times and trial durations: conversion to float seconds, and the checks on them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -13,6 +14,11 @@ from latentpop.recording.ids import Id, Locate, as_vector, at_position, is_blank
 
 ROUNDING = 1e-9
 """Seconds by which a spike may miss its trial, as subtracting a trial's start can make it."""
+
+
+def count_steps(duration: float, step: float) -> int:
+    """Count the steps that cover `duration`, without one more for a rounding error."""
+    return max(1, math.ceil(duration / step - 1e-6))
 
 
 def as_seconds(values: Any, name: str) -> NDArray[np.floating]:

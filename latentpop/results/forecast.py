@@ -10,13 +10,13 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from latentpop.errors import InputError, suggest
 from latentpop.inference import request
-from latentpop.inference.blocks import count_steps
 from latentpop.inference.notes import UNSETTLED
 from latentpop.inference.stimuli.epochs import BIN, bouts, waveform
 from latentpop.inference.stimuli.tables import check_protocol
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import signals_of
 from latentpop.model.stimuli import Timing
+from latentpop.recording.timing import count_steps
 from latentpop.results.record import Result
 from latentpop.simulation.evoked import run_protocols
 from latentpop.simulation.perturbation import whole_circuit

@@ -34,8 +34,7 @@ class Result(Findings):
     @property
     def network(self) -> Network:
         """The fitted circuit, with every value fixed at its estimate."""
-        names, estimates = self.parameters["name"], self.parameters["estimate"]
-        return self.model.fix(dict(zip(names, estimates, strict=True)))
+        return self.model.fix(self.parameters.set_index("name")["estimate"])
 
     @property
     def draws(self) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
+from latentpop.recording.timing import count_steps
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
@@ -35,8 +36,6 @@ DEFAULT_BIN, DEFAULT_OBSERVED = 0.01, 10
 #: Seconds, by level. A fast membrane gets a shorter step.
 DEFAULT_STEP = {"micro": 0.00025, "meso": 0.0005}
 _STEPS_PER_TAU_MEM = 20
-#: The share of a step or a bin that is taken for rounding in the arguments.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,7 +116,7 @@ def simulate(
     _check_size(circuit, duration, trials, bin, min(longest, bin), simulated, observed, device)
 
     steps_per_bin, step = split_bin(bin, longest)
-    steps = math.ceil(duration / step - _ROUNDING)
+    steps = count_steps(duration, step)
     # First, so that a seed gives the same states whatever is drawn for the neurons.
     paths = draw_paths(circuit, steps, step, trials, random)
     sample = draw_neurons(simulated, observed, random, circuit)
@@ -148,7 +147,7 @@ def check_level(level: object) -> None:
 
 def split_bin(bin: float, longest: float) -> tuple[int, float]:
     """Return the number and length of the fewest steps of up to `longest` s that fill a bin."""
-    count = math.ceil(bin / longest * (1 - _ROUNDING))
+    count = math.ceil(bin / longest * (1 - 1e-6))  # rounding must not add a step
     return count, bin / count
 
 

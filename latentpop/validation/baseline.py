@@ -14,6 +14,7 @@ from scipy.signal import convolve
 
 from latentpop.errors import InputError
 from latentpop.recording import Recording
+from latentpop.recording.timing import count_steps
 from latentpop.simulation.tables import activity_table
 from latentpop.support.arguments import positive
 
@@ -21,8 +22,6 @@ from latentpop.support.arguments import positive
 WIDTHS = tuple(
     step / scale for scale in (10_000, 1000, 100) for step in (10, 15, 20, 30, 40, 50, 70)
 )
-#: The share of a bin that is taken for rounding, so that a spike on an edge opens the next bin.
-_ROUNDING = 1e-6
 _KERNEL_REACH = 4  # standard deviations
 
 
@@ -63,8 +62,9 @@ def smooth(
     bounds = np.searchsorted(recording.trial_index, np.arange(recording.num_trials + 1))
     rates = []
     for duration, first, last in zip(recording.durations, bounds[:-1], bounds[1:], strict=True):
-        bins = max(math.ceil(duration / bin - _ROUNDING), 1)
-        index = np.minimum((recording.times[first:last] / bin + _ROUNDING).astype(int), bins - 1)
+        bins = count_steps(duration, bin)
+        # A spike on an edge opens the next bin, even if rounding has put it just before.
+        index = np.minimum((recording.times[first:last] / bin + 1e-6).astype(int), bins - 1)
         counts = np.zeros((bins, len(populations)))
         np.add.at(counts, (index, groups[recording.unit_index[first:last]]), 1)
         # Smoothing the observed time as well keeps the rate unbiased at the trial's ends.

@@ -46,7 +46,11 @@ class Readout(NamedTuple):
 
 
 def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return each count's log-likelihood (bits) above that of its unit's mean; 0 for a NaN."""
+    """Return each count's log-likelihood (bits) above that of its unit's mean; 0 for a NaN.
+
+    >>> round(float(gains([[0.5], [1.5]], [[0], [2]]).sum()), 5)
+    1.16993
+    """
     expected, counts = np.asarray(expected, float), np.asarray(counts, float)
     if expected.shape != counts.shape:
         raise InputError(
@@ -59,18 +63,6 @@ def gains(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:
     null = counts.sum(axes) / np.maximum(seen.sum(axes), 1)
     expected, null = (np.where(mean > 0, mean, _ZERO_RATE) for mean in (expected, null))
     return np.where(seen, counts * np.log(expected / null) - expected + null, 0) / math.log(2)
-
-
-def bits_per_spike(expected: np.ndarray, counts: np.ndarray) -> float:
-    """Score expected counts per bin (..., units) by co-smoothing, pooled over the units.
-
-    >>> round(bits_per_spike([[0.5], [1.5]], [[0], [2]]), 5)
-    0.58496
-    """
-    total = gains(expected, counts).sum()
-    if not np.nansum(counts):
-        raise InputError("The held-out units have no spikes, so there is nothing to score.")
-    return float(total / np.nansum(counts))
 
 
 def cosmooth(

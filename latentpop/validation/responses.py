@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.inference.blocks import count_steps
+from latentpop.inference.bursts import bin_of_spikes, bins_of
 from latentpop.inference.notes import on_complete_part
 from latentpop.inference.request import label_indices
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
 from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
+from latentpop.recording.timing import count_steps
 from latentpop.results.forecast import Protocol
 from latentpop.results.record import Result
 from latentpop.validation.regression import poisson_regression
@@ -46,18 +47,13 @@ def homes_of(fit: Result, recording: Recording) -> np.ndarray:
     return homes
 
 
-def trial_rates(
-    recording: Recording, homes: np.ndarray, count: int, trial: int, bin: float
-) -> np.ndarray:
-    """Return a trial's rates (whole bins, populations) in Hz per unit, or NaN without units."""
-    spikes = slice(*np.searchsorted(recording.trial_index, [trial, trial + 1]))
-    edges = bin * (np.arange(math.floor(recording.durations[trial] / bin + 1e-6) + 1) - 1e-6)
-    if len(edges) < 2:
-        return np.zeros((0, count))
-    times, populations = recording.times[spikes], homes[recording.unit_index[spikes]]
-    counts = np.histogram2d(times, populations, [edges, np.arange(count + 1)])[0]
+def trial_rates(spikes: Recording, homes: np.ndarray, count: int, bin: float) -> list[np.ndarray]:
+    """Return each trial's rates (whole bins, populations) in Hz per unit, or NaN without units."""
+    bins, place = bins_of(spikes, bin), bin_of_spikes(spikes, bin)
+    cells = (place * count + homes[spikes.unit_index])[place >= 0]
+    counts = np.bincount(cells, minlength=bins.sum() * count).reshape(-1, count)
     members = np.bincount(homes, minlength=count)
-    return counts / (bin * np.where(members > 0, members, np.nan))
+    return np.split(counts / (bin * np.where(members > 0, members, np.nan)), np.cumsum(bins)[:-1])
 
 
 def record_responses(fit: Result, given: Recording, protocol: Protocol, bin: float) -> Recorded:
@@ -75,10 +71,9 @@ def record_responses(fit: Result, given: Recording, protocol: Protocol, bin: flo
         )
     bins = count_steps(protocol.duration, bin)
     sums, covered = np.zeros((2, len(protocol.conditions), bins, count))
-    for trial, place in enumerate(places):
+    for place, rates in zip(places, trial_rates(recording, homes, count, bin), strict=True):
         if place is not None:
-            rates = trial_rates(recording, homes, count, trial, bin)[:bins]
-            sums[place, : len(rates)] += rates
+            sums[place, : len(rates)] += rates[:bins]
             covered[place, : len(rates)] += 1
     unlisted = f"{places.count(None)} recorded trials are not in the protocol, and were not scored."
     means = sums / np.where(covered > 0, covered, np.nan)
@@ -144,7 +139,7 @@ def regressions(
 
     Each is (conditions, bins, populations) in Hz.
     """
-    rates = [trial_rates(recording, homes, count, t, bin) for t in range(recording.num_trials)]
+    rates = trial_rates(recording, homes, count, bin)
     lengths = zip(recording.trial_ids, map(len, rates), strict=True)
     design = np.vstack([_design(stimulus_times, trial, n, bin) for trial, n in lengths if n])
     bins, scale = count_steps(protocol.duration, bin), np.maximum(abs(design).max(0), 1e-12)

@@ -9,6 +9,10 @@ from latentpop.validation import cosmoothing, splits
 from latentpop.validation.baseline import smooth
 
 
+def bits_per_spike(expected, counts):
+    return cosmoothing.gains(expected, counts).sum() / np.nansum(counts)
+
+
 def test_the_score_is_the_poisson_likelihood_above_each_units_mean():
     random = np.random.default_rng(0)
     expected = random.gamma(2, 0.5, (4, 30, 3)) * [1, 2, 5]
@@ -16,11 +20,9 @@ def test_the_score_is_the_poisson_likelihood_above_each_units_mean():
     counts[0, :7, 1] = np.nan
     null = np.nanmean(counts, (0, 1))
     gain = np.nansum(stats.poisson.logpmf(counts, expected) - stats.poisson.logpmf(counts, null))
-    assert cosmoothing.bits_per_spike(expected, counts) == pytest.approx(
-        gain / np.nansum(counts) / np.log(2)
-    )
-    assert cosmoothing.bits_per_spike([[0.5], [1.5]], [[0], [2]]) == pytest.approx(np.log2(1.5))
-    assert cosmoothing.bits_per_spike([[0.0]], [[1]]) == pytest.approx(np.log2(1e-9 * np.e))
+    assert bits_per_spike(expected, counts) == pytest.approx(gain / np.nansum(counts) / np.log(2))
+    assert bits_per_spike([[0.5], [1.5]], [[0], [2]]) == pytest.approx(np.log2(1.5))
+    assert bits_per_spike([[0.0]], [[1]]) == pytest.approx(np.log2(1e-9 * np.e))
 
 
 @pytest.mark.parametrize(
@@ -29,12 +31,11 @@ def test_the_score_is_the_poisson_likelihood_above_each_units_mean():
         ([[-1.0]], [[1]], "not negative"),
         ([[np.nan]], [[1]], "finite"),
         ([[1.0, 1.0]], [[1]], "shape"),
-        ([[1.0]], [[0]], "no spikes"),
     ],
 )
 def test_what_cannot_be_scored_is_refused(expected, counts, message):
     with pytest.raises(lp.InputError, match=message):
-        cosmoothing.bits_per_spike(expected, counts)
+        cosmoothing.gains(expected, counts)
 
 
 def test_the_readout_is_the_optimum_that_a_general_solver_finds():
@@ -74,11 +75,11 @@ def test_smoothing_comes_near_the_true_rates_and_gains_nothing_from_noise():
     candidates = list(cosmoothing.smoothing_candidates(*held_in, 0.02))
     expected = cosmoothing.cosmooth(candidates, seen[:, 6:8])
     true = np.tile(rate[40_000:].reshape(-1, 20).sum(1)[:, None] / 1000, 2)
-    best = cosmoothing.bits_per_spike(true, new[:, 6:8])
-    assert 0.7 * best < cosmoothing.bits_per_spike(expected, new[:, 6:8]) < best
+    best = bits_per_spike(true, new[:, 6:8])
+    assert 0.7 * best < bits_per_spike(expected, new[:, 6:8]) < best
     # One unit's 230 test spikes scatter by about 0.01 bits, so eight are scored together.
     noise = [cosmoothing.cosmooth(candidates, seen[:, [unit]]) for unit in range(8, 16)]
-    assert -0.02 < cosmoothing.bits_per_spike(np.hstack(noise), new[:, 8:]) < 0.005
+    assert -0.02 < bits_per_spike(np.hstack(noise), new[:, 8:]) < 0.005
 
 
 def test_counts_and_features_share_their_rows_in_trials_of_any_length():

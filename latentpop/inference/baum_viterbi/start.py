@@ -8,10 +8,11 @@ from scipy.signal import fftconvolve
 from latentpop.errors import InputError
 from latentpop.inference.baum_viterbi.objective import Objective
 from latentpop.inference.baum_viterbi.settings import Settings
-from latentpop.inference.blocks import count_steps, intervals_of, thin
+from latentpop.inference.blocks import intervals_of, thin
 from latentpop.model.circuit import Circuit, build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.recording.timing import count_steps
 from latentpop.support.memory import check_memory
 
 #: Seconds at a trial's start whose mean activity is taken to have held before it.

@@ -5,7 +5,6 @@ from a gamma distribution, whose variance is the sum of five: those of the state
 the level, of what the models miss, and of the population's own spike count.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -28,6 +27,7 @@ from latentpop.inference.markov.segments import (
 from latentpop.inference.markov.smoother import MARGIN, Smoother, activity_moments
 from latentpop.model.circuit import build_circuit
 from latentpop.recording import Recording
+from latentpop.recording.timing import count_steps
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.support.progress import Progress, unreported
 from latentpop.support.threads import map_threads
@@ -85,7 +85,7 @@ def in_bins(
 
 def bin_edges(duration: float, bin: float) -> np.ndarray:
     """Return the edges (bins + 1,) in seconds. The last bin ends with the trial."""
-    return np.append(bin * np.arange(max(math.ceil(duration / bin - 1e-6), 1)), duration)
+    return np.append(bin * np.arange(count_steps(duration, bin)), duration)
 
 
 def bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

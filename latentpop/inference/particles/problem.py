@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from latentpop.inference.blocks import intervals_of
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.particles.filter import ParticleFilter
 from latentpop.inference.particles.score import Scores, jacobian_of, score_segments
@@ -114,11 +115,7 @@ def choose_step(problem: Problem, recording: Recording) -> float:
     step = max(step / 2 ** math.ceil(math.log2(max(speed * step, 1))), shortest)
 
     # The first spikes are plenty, and sorting all of a long recording would double its memory.
-    first = slice(problem.settings.enough_spikes[1])
-    times, unit = recording.times[first], recording.unit_index[first]
-    trial = recording.trial_index[first]
-    order = np.lexsort((times, unit, trial))
-    intervals = np.diff(times[order])[(np.diff(unit[order]) == 0) & (np.diff(trial[order]) == 0)]
+    intervals = intervals_of(recording, problem.settings.enough_spikes[1])
     # No step is short enough to part two spikes at one time.
     intervals = intervals[intervals > max(float(circuit.refractory.min()), 1e-9)]
     allowed = 3 + 0.03 * len(intervals)

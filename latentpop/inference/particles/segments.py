@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.blocks import count_steps, thin
+from latentpop.inference.blocks import thin
 from latentpop.inference.particles.settings import Settings
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
 from latentpop.recording.presence import presence_of, usual_rates
+from latentpop.recording.timing import count_steps
 from latentpop.simulation.age_bins import AgeBins, choose_age_bins
 from latentpop.simulation.compiled.layout import pack_trains
 from latentpop.simulation.scheme import sample_stimuli
