@@ -119,6 +119,10 @@ def _moments(transform: Transform, point: np.ndarray, a: Scores, b: Scores) -> l
     slips, summed = np.add.reduceat(slips, firsts), np.add.reduceat(errors, firsts)
     gradient, (outer, noise) = mean.sum(0), _outer_products(transform, mean, errors)
     outer = outer + _missing_curvature(transform, point, gradient, outer)
+    # By chance, the noise can exceed the outer product. With a negative curvature, an old quadratic
+    # would push the mode further the further it had gone, so the information stops at zero.
+    curvatures, axes = eigh(outer - noise)
+    noise = noise + axes * curvatures.clip(max=0) @ axes.T
     return [values.sum(), slips @ slips, gradient, outer, noise, summed.T @ summed]
 
 

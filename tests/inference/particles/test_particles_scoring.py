@@ -8,7 +8,8 @@ from latentpop.inference.particles.notes import on_convergence
 from latentpop.inference.particles.optimise import Stage, maximise, optimise
 from latentpop.inference.particles.posterior import find_posterior
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.quadratic import Likelihood, Quadratic
+from latentpop.inference.particles.quadratic import Likelihood, Quadratic, measure
+from latentpop.inference.particles.reparameterisation import Tangent
 from latentpop.inference.particles.score import Scores
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.support.progress import unreported
@@ -120,6 +121,16 @@ def test_noise_leaves_the_information_and_widens_the_likelihood():
     likelihood = quadratic.likelihood()
     assert 1 / likelihood.information.item() == pytest.approx(1 / 400 + 40 / 400**2, rel=1e-3)
     assert likelihood.gradient / likelihood.information[0] == pytest.approx(1 / 400, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_old_quadratic_that_is_mostly_noise_never_pushes_the_mode_further(seed):
+    problem, random = regression(noise=200), np.random.default_rng(seed)
+    here = Tangent.plain(TRUE[:2])
+    old = measure(problem, here, TRUE[2:], problem.batches[0], 16, random).quadratic
+    for move in random.normal(0, 0.1, (20, 3)):
+        there = old.about(Tangent.plain(here.point + move[:2]), move[2:])
+        assert (there.gradient - old.gradient) @ move < 1e-6
 
 
 @pytest.mark.parametrize(
