@@ -17,6 +17,7 @@ PARTS = (
         "circuits",
         "intervals",
         "demo",
+        "calibration",
         "predictions",
         "heterogeneity",
         "reference",
