@@ -139,11 +139,11 @@ def test_a_signals_mean_and_unit_do_not_change_the_fit(up_and_down, poisson_trai
 
 def test_a_time_course_is_smooth_where_the_spikes_say_little(poisson_trains, quiet_fit):
     contrast = np.random.default_rng(0).choice([0, 0.25, 0.5, 1], 100)
-    rate = 10 * np.exp(np.outer(contrast, np.arange(400) > 80))
-    trial, times = np.divmod(np.concatenate(trains := poisson_trains(rate.ravel(), 8)), 0.4)
+    rate = 10 * np.exp(np.outer(contrast, np.arange(800) > 80))
+    trial, times = np.divmod(np.concatenate(trains := poisson_trains(rate.ravel(), 8)), 0.8)
     units = np.arange(8).repeat([*map(len, trains)])
     table = pd.DataFrame({"trial": range(100), "time": 0, "value": contrast})
-    fit = quiet_fit(lp.Recording(times, units, trials=trial, duration=0.4), stimuli={"c": table})
+    fit = quiet_fit(lp.Recording(times, units, trials=trial, duration=0.8), stimuli={"c": table})
     early = fit.stimulus_responses.query("lag < 0.03")
     assert early["estimate"].abs().max() < 0.2
     assert (early["upper"] - early["lower"]).max() < 0.6

@@ -47,11 +47,19 @@ def test_a_fit_with_the_shipped_settings_finds_the_circuit_and_judges_it(circuit
     assert fit.reference.set_index("quantity")["estimate"]["circuit_gain"] > 0
 
 
-def test_the_activity_beats_smoothing_and_its_band_holds_the_truth(fitted, truth):
-    baseline = best_smoothing(truth.recording, truth.activity, 0.02).correlation
-    assert correlation(fitted.activity, truth.activity) > baseline
-    band = fitted.activity
-    assert 0.8 < truth.activity["rate"].between(band["lower"], band["upper"]).mean() < 0.98
+def test_the_activity_beats_smoothing_and_its_band_holds_the_truth(
+    fitted, truth, circuit, quiet_fit
+):
+    # A sample of units errs in the level of all bins at once, so one recording's share is noisy.
+    sizes = {"observe": 10, "trials": 5, "bin": 0.02}
+    others = [lp.simulate(circuit(threshold_spread=0.5), 2, seed=seed, **sizes) for seed in (1, 2)]
+    fits = [quiet_fit(run.recording, network=fitted.model, bin=0.02) for run in others]
+    held = []
+    for run, fit in zip([truth, *others], [fitted, *fits], strict=True):
+        baseline = best_smoothing(run.recording, run.activity, 0.02).correlation
+        assert correlation(fit.activity, run.activity) > baseline
+        held.append(run.activity["rate"].between(fit.activity["lower"], fit.activity["upper"]))
+    assert 0.8 < np.mean(held) < 0.98
 
 
 def test_new_spikes_are_inferred_and_score_above_shuffled_ones(fitted, circuit):
@@ -135,20 +143,18 @@ def test_a_minimum_rate_undoes_the_bias_of_selection(quiet_fit):
     assert true.between(allowed["lower"], allowed["upper"]).all()
 
 
-def test_a_fit_that_stops_short_warns_and_can_go_on(quiet_fit, circuit, truth, fitted, tmp_path):
+def test_a_fit_that_stops_short_warns_and_can_go_on(quick_particles, circuit, truth, fitted):
     with pytest.warns(lp.FitWarning, match="did not converge by iteration 1.*--start-from"):
         short = lp.fit(truth.recording, network=fitted.model, max_iterations=1, bin=0.1)
     assert not short.converged
     assert "NOT converged" in short.summary()
     assert short.history["stage"].tolist() == ["start", "final"]
-    resumed = quiet_fit(truth.recording, start=short, bin=0.1)
+    with quick_particles(has_reference=False, usual_particles=256):
+        resumed = lp.fit(truth.recording, start=short, bin=0.1)
+        direct = lp.fit(truth.recording, network=fitted.model, bin=0.1).parameters
     assert resumed.converged
     assert set(resumed.history["stage"]) == {"final"}
-    assert (
-        resumed.parameters["estimate"]
-        .between(*(fitted.parameters[k] for k in ("lower", "upper")))
-        .all()
-    )
+    assert resumed.parameters["estimate"].between(direct["lower"], direct["upper"]).all()
     with pytest.raises(lp.InputError, match="fewer unknowns"):
         lp.fit(truth.recording, start=short, network=circuit(tau_mem={}))
 
