@@ -30,22 +30,19 @@ class Ran(NamedTuple):
     gigabytes: float  # the peak of the largest process
 
 
-def command(*arguments: object) -> Ran:
-    """Run `latentpop` with these arguments."""
-    words = [
-        sys.executable,
-        "-c",
-        _MEASURE,
-        sys.executable,
-        "-m",
-        "latentpop",
-        *map(str, arguments),
-    ]
+def command(*arguments: object, **settings: str) -> Ran:
+    """Run `latentpop` with these arguments, and these `settings` in its environment."""
+    return python("-m", "latentpop", *arguments, **settings)
+
+
+def python(*arguments: object, **settings: str) -> Ran:
+    """Run Python in the same way."""
+    words = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
     # An installed package has its bytecode, so a checkout must be allowed to keep its own.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | settings
     done = subprocess.run(words, capture_output=True, text=True, env=environment)
     if done.returncode:
-        raise RuntimeError(f"latentpop {arguments[0]} failed:\n{done.stderr}")
+        raise RuntimeError(f"python {' '.join(words[4:7])} failed:\n{done.stderr}")
     seconds, peak = map(float, done.stdout.split())
     return Ran(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
 

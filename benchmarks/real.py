@@ -97,7 +97,7 @@ def compare(ours: pd.DataFrame, peers: pd.DataFrame) -> Iterator[Figure | Row]:
     for name, lead in (r[OURS] - r[PEERS].max(axis=1)).items():
         yield Figure(f"`{name}`: lead of r over its best peer", lead, -BEHIND.get(name, 0.03))
     yield Figure("Fits that converged", ours["converged"].sum(), len(ours), len(ours))
-    yield Figure("Median command (s)", ours["seconds"].median(), high=20)
+    yield Figure("Median command (s)", ours["seconds"].median(), high=7)
     yield Figure("Slowest command (s)", ours["seconds"].max(), high=60)
     yield Figure(
         "Lead of the mean bits per spike over HMM", bits[OURS].mean() - bits["HMM"].mean(), 0

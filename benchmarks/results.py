@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 PATH = Path(__file__).resolve().with_name("results.json")
 #: Each part is a module of this folder, whose `BENCHMARKS` yield figures and rows.
 PARTS = (
-    *("peers", "real", "free_runs", "large", "hour", "auto", "trust", "reading"),
+    *("peers", "real", "free_runs", "traits", "large", "hour", "auto", "trust", "reading"),
     *(
         "activity",
         "circuits",

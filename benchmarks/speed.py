@@ -1,24 +1,26 @@
-"""What start-up, the particle filter, a model file's fits and the simulators cost.
+"""What start-up, everyday commands, compilation, the particle filter, fits and simulators cost.
 
 Run it on an otherwise idle machine.
 """
 
 import re
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
-import numba
 import numpy as np
-from commands import command, fit_command
+from commands import command, fit_command, python
 from common import EXCITATORY, beside_smoothing, model, reference
 from places import REFERENCE
+from recordings import cases
 from results import Choice, Figure
 from speed_simulators import meso, micro, sizes, torch_core
 
 import latentpop as lp
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.transform import Estimate, Transform
-from latentpop.simulation.compiled import populations, units
+from latentpop.simulation.compiled import compiler, populations, units
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")
 
@@ -28,6 +30,42 @@ def start_up(_: Choice) -> Iterator[Figure]:
     spikes = REFERENCE / "winner-take-all/00/spikes.csv"
     seconds = np.median([command("info", spikes).seconds for _ in range(5)])
     yield Figure("`latentpop info`, median of five (s)", seconds, high=1)
+
+
+def compiling(cache: Path, *arguments: object) -> float:
+    """The seconds by which a command with an empty `cache` of compiled code outlasts the next."""
+    cold, warm = (command(*arguments, NUMBA_CACHE_DIR=str(cache)).seconds for _ in range(2))
+    return cold - warm
+
+
+def everyday(_: Choice) -> Iterator[Figure]:
+    """A first default fit of ten real units with a click, and then `infer` and `predict` on it."""
+    case = next(cases("clicks"))
+    with tempfile.TemporaryDirectory() as name:
+        fitted, new, fit, cache = (Path(name) / each for each in ("a.csv", "b.csv", "fit", "cache"))
+        case.training.to_dataframe().to_csv(fitted, index=False)
+        case.test.to_dataframe().to_csv(new, index=False)
+        click = ("--stimulus", f"click={case.stimulus}")
+        trial = ("--duration", case.test.durations[0], *click)
+        seconds = compiling(cache, "fit", fitted, *trial, "--out", fit)
+        yield Figure("Compilation in a first default fit (s)", seconds, high=3.4)
+
+        infer = ("infer", fit, new, *trial, "--out", Path(name) / "inferred")
+        pairs = [(command(*infer), python("-c", "import numpy, pandas")) for _ in range(5)]
+        seconds, imports = np.median([[ran.seconds for ran in pair] for pair in pairs], 0)
+        yield Figure("`latentpop infer` on a default fit, median of five (s)", seconds, high=2)
+        yield Figure("That over the time to import NumPy and pandas", seconds / imports)
+
+        predict = ("predict", fit, "--duration", 1.5, *click, "--out", Path(name) / "predicted")
+        seconds = [command(*predict).seconds for _ in range(2)][-1]  # the first may compile
+        yield Figure("`latentpop predict` of 1.5 s on a default fit (s)", seconds, high=15)
+
+
+def first_demo(_: Choice) -> Iterator[Figure]:
+    """What `latentpop demo` spends on compiling."""
+    with tempfile.TemporaryDirectory() as name:
+        seconds = compiling(Path(name) / "cache", "demo", "--out", Path(name) / "demo")
+    yield Figure("Compilation in a first demo (s)", seconds, high=26)
 
 
 def particle_filter(_: Choice) -> Iterator[Figure]:
@@ -53,8 +91,8 @@ def vector_instructions(_: Choice) -> Iterator[Figure]:
     list(particle_filter(Choice()))  # gives the kernels their signatures
     for compiled in (populations.advance, units.score_units):
         # Code that was loaded from the cache cannot be inspected.
-        fresh = numba.njit(**{k: v for k, v in compiled.targetoptions.items() if k != "nopython"})
-        kernel = fresh(compiled.py_func)
+        kernel = compiler.kernel(compiled.py_func)
+        kernel._cache.disable()
         kernel.compile(compiled.signatures[0])
         code = kernel.inspect_asm(kernel.signatures[0])
         kinds = re.findall(r"\bv?(?:mul|fn?m(?:add|sub)\d+)([ps])[sd]\b", code)
@@ -92,6 +130,8 @@ def long_fit(_: Choice) -> Iterator[Figure]:
 
 BENCHMARKS = (
     start_up,
+    everyday,
+    first_demo,
     particle_filter,
     vector_instructions,
     short_fit,

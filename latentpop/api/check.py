@@ -51,6 +51,7 @@ class Check(review.Review):
             `observed` and `replicated`.
         scope: sentences on how the recording was split.
         warnings: a sentence for each clear misfit.
+        is_held_out: always true.
         notes: what the folds' fits warned of.
     """
 

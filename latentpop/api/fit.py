@@ -48,8 +48,8 @@ class Fit(Result):
 
     Attributes:
         activity: `trial,time,population,rate,lower,upper`; the posterior mean (Hz) of the realised
-            activity in the bin that starts at `time`, and its 90% interval.
-        parameters: `name,estimate,lower,upper,flag`, one row per unknown.
+            activity in the bin that starts at `time`, and its 90% band. See `mean_rates`.
+        parameters: `name,estimate,lower,upper,flag`; one row per unknown, with its 90% interval.
         units: `unit,population,threshold,...`; each unit's own values with their intervals, and
             the probability of each population where that was inferred.
         heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.

@@ -90,8 +90,9 @@ def predict_protocol(
     """Predict, and score that beside any `rivals`, which are (conditions, bins, populations)."""
     with threadpool_limits(1):
         means, single, notes = forecast(fit, protocol, bin, trials, np.random.default_rng(seed))
-    rate, (lower, upper), names = means.mean(0), interval(means), fit.model.populations
-    columns = {"rate": rate, "lower": np.minimum(lower, rate), "upper": np.maximum(upper, rate)}
+    (lower, upper), names = interval(means), fit.model.populations
+    rate = means.clip(lower, upper).mean(0)  # winsorised, so that one wild draw cannot carry it off
+    columns = {"rate": rate, "lower": lower, "upper": upper}
     condition = np.zeros(len(protocol.trial_ids), int)
     for place, members in enumerate(protocol.conditions):
         condition[members] = place

@@ -74,6 +74,9 @@ def fit(
     same command is run again.
     """
     folder = check_folder(out, outputs.FIT)
+    from latentpop.inference.markov.precompile import compile_ahead
+
+    compile_ahead()
     arguments, recording = model.arguments(), read(spikes)
     print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
     with without_fit_warnings():
@@ -124,6 +127,10 @@ def infer(
     stimuli = parse_stimuli(stimulus)
     folder = check_folder(out, outputs.INFERENCE)
     recording = read(spikes)
-    activity = lp.load(fit_dir).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
+    # A `Fit` would also load the simulators and the reports.
+    from latentpop.results.record import Result
+    from latentpop.results.storage import unpack
+
+    activity = Result(**unpack(fit_dir)).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
     write_folder(folder, outputs.INFERENCE, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from latentpop.simulation.compiled.lanes import cached
+from latentpop.simulation.compiled.compiler import cached
 
 
 def compiled(function: Callable[..., Any]) -> Any:

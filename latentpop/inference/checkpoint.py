@@ -64,15 +64,16 @@ class Checkpoint:
 
     def write(self) -> None:
         """Put the newest results on the disk, each whole or not at all."""
-        for path, arrays in self._unwritten.items():
-            # Another fit that ends may clear the folder meanwhile, and then the entry is lost.
-            with writing_to(path.parent), suppress(FileNotFoundError):
+        self._written_at = time.time()
+        for path in list(self._unwritten):
+            # Another thread may take the entry first, and a fit that ends may clear the folder.
+            with writing_to(path.parent), suppress(KeyError, FileNotFoundError):
+                arrays = self._unwritten.pop(path)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial = path.with_suffix(f".{os.getpid()}.part")
                 with partial.open("wb") as file:
                     np.savez(file, *arrays)
                 partial.replace(path)
-        self._unwritten, self._written_at = {}, time.time()
 
 
 @contextmanager

@@ -15,44 +15,41 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from latentpop.errors import InputError
-from latentpop.inference.baum_viterbi.fit import fit_published
-from latentpop.inference.baum_viterbi.fitted import FittedPoint
 from latentpop.inference.blocks import without_close_spikes
 from latentpop.inference.bursts import RATE_FACTOR
-from latentpop.inference.cell_types.fit import fit_cell_types
-from latentpop.inference.cell_types.fitted import FittedCellTypes
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
 from latentpop.inference.fitted import Fitted
-from latentpop.inference.moments.fit import fit_by_moments, obstacle
-from latentpop.inference.moments.fitted import FittedCircuit
 from latentpop.inference.options import Options
-from latentpop.inference.particles.fit import fit_by_particles
-from latentpop.inference.particles.fitted import FittedByParticles
-from latentpop.inference.switching.fit import fit_switching
-from latentpop.inference.switching.fitted import FittedSwitching
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import has_depression, has_switching_form
 from latentpop.recording.record import revise
+from latentpop.support.deferred import Registry, torch
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
 
 Method = Callable[[Options, Checkpoint, np.random.Generator, Progress], Findings]
 #: Each method's fit, and the class of what it fitted, under that class's `name`.
-METHODS: dict[str, Method] = {
-    "switching": fit_switching,
-    "particle": fit_by_particles,
-    "moments": fit_by_moments,
-    "cell-types": fit_cell_types,
-    "baum-viterbi": fit_published,
-}
-FITTED: dict[str, type[Fitted]] = {
-    kind.name: kind
-    for kind in (FittedSwitching, FittedByParticles, FittedCircuit, FittedCellTypes, FittedPoint)
-}
+METHODS: Registry[Method] = Registry(
+    {
+        "switching": "latentpop.inference.switching.fit:fit_switching",
+        "particle": "latentpop.inference.particles.fit:fit_by_particles",
+        "moments": "latentpop.inference.moments.fit:fit_by_moments",
+        "cell-types": "latentpop.inference.cell_types.fit:fit_cell_types",
+        "baum-viterbi": "latentpop.inference.baum_viterbi.fit:fit_published",
+    }
+)
+FITTED: Registry[type[Fitted]] = Registry(
+    {
+        "switching": "latentpop.inference.switching.fitted:FittedSwitching",
+        "particle": "latentpop.inference.particles.fitted:FittedByParticles",
+        "moments": "latentpop.inference.moments.fitted:FittedCircuit",
+        "cell-types": "latentpop.inference.cell_types.fitted:FittedCellTypes",
+        "baum-viterbi": "latentpop.inference.baum_viterbi.fitted:FittedPoint",
+    }
+)
 
 
 def choose_method(options: Options) -> tuple[Method, Options]:
@@ -93,13 +90,19 @@ def fit_circuit(
             if (options.unit_populations() < 0).any():  # the likelihood has sorted the units
                 labels = tuple(result.units["population"])
                 options = options._replace(recording=revise(options.recording, populations=labels))
-    if options.method is None and (cause := obstacle(options)):
+    if options.method is None and (cause := _obstacle(options)):
         raise InputError(
             f"The circuit needs a fit by moments, since {reason}. {cause} To fit it by its "
             'likelihood anyway, give method="particle" or --method particle.'
         )
     result = METHODS["moments"](options, checkpoint, random, progress)
     return _noted(result, f"moments, which are the slow statistics of the spikes, since {reason}")
+
+
+def _obstacle(options: Options) -> str:
+    from latentpop.inference.moments.fit import obstacle
+
+    return obstacle(options)
 
 
 def _noted(result: Findings, method: str) -> Findings:
@@ -118,7 +121,7 @@ def _objection(options: Options, tolerated_share: float = 0.01, too_few_to_judge
     kept = without_close_spikes(recording, np.full(recording.num_units, shortest))
     lost = recording.num_spikes - kept.num_spikes
     tolerated = max(tolerated_share * recording.num_spikes, too_few_to_judge)
-    if lost > tolerated and not obstacle(options):
+    if lost > tolerated and not _obstacle(options):
         return f"its refractory period rules out {lost / recording.num_spikes:.0%} of the spikes"
     return ""
 

@@ -30,6 +30,14 @@ class Replica(NamedTuple):
     step: float  # s
 
 
+class Rehearsal(NamedTuple):
+    """A rehearsal is a fit of the same kind that never saw some of the recording."""
+
+    fitted: "Fitted"
+    training: np.ndarray  # (spans, 3) the place of a trial, and a start and a stop (s) in it
+    held_out: np.ndarray  # (spans, 3)
+
+
 class Wording(NamedTuple):
     """These are the words in which the summary and the report describe a method."""
 
@@ -47,6 +55,7 @@ class Fitted(Protocol):
     name: ClassVar[str]  # under which a saved fit knows the method
     wording: ClassVar[Wording]
     is_noisy: ClassVar[bool]  # whether its activity has Monte Carlo noise
+    rehearsal: Rehearsal | None = None  # by which a report tests the activity, if there is one
 
     if TYPE_CHECKING:  # at run time, a property would keep a method from making these its fields
 
@@ -84,6 +93,10 @@ class Fitted(Protocol):
 
         The `quick` activity is that by which checks judge the model. Its band may be rough.
         """
+
+    def mean_rates(self) -> np.ndarray | None:
+        """Return the rows (3, populations) of `Fit.mean_rates`, if the band takes them as known."""
+        return None
 
     def hidden(self, recording: Recording, bin: float, random: np.random.Generator) -> pd.DataFrame:
         """Infer a table like `Fit.hidden`."""

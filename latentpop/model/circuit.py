@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from latentpop.errors import InputError
 from latentpop.model import parameters as described
@@ -17,6 +15,7 @@ from latentpop.model.network import Network, chain_of, has_depression, signals_o
 from latentpop.model.parameters import VARYING
 from latentpop.model.stimuli import Signal
 from latentpop.model.switching import Chain
+from latentpop.support.deferred import Tensor, torch
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ class Circuit:
         return torch.where(scales, weight, 1.0)
 
     def _mapped(self, change: Callable[[Tensor], Any]) -> "Circuit":
-        tensors = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        tensors = {k: v for k, v in vars(self).items() if isinstance(v, torch.Tensor)}
         return replace(self, **{name: change(values) for name, values in tensors.items()})
 
     @property
@@ -130,7 +129,7 @@ def build_circuit(network: Network, values: Tensor | ArrayLike | None = None) ->
     The result is differentiable in `values`, and has their floating-point type and their device.
     """
     names = list(network.unknowns)
-    if not isinstance(values, Tensor):
+    if not isinstance(values, torch.Tensor):
         values = torch.tensor(np.asarray([] if values is None else values, dtype=float))
     if names and not values.numel():
         shown = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)

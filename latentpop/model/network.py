@@ -1,7 +1,7 @@
 """The description of a circuit, from Python or from a TOML file."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -118,6 +118,12 @@ class Network:
 def slots_of(network: Network) -> tuple[Slot, ...]:
     """Return a slot for every number that the description sets."""
     return tuple(network._description.slots)
+
+
+def sizes_of(network: Network, values: Iterable[float]) -> list[float]:
+    """Return the populations' sizes, given the `values` of the unknowns in their order."""
+    named = dict(zip([None, *network.unknowns], [1.0, *values], strict=True))
+    return [slot.factor * named[slot.unknown] for slot in slots_of(network) if slot.array == "size"]
 
 
 def signals_of(network: Network) -> tuple[Signal, ...]:

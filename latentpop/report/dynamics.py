@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.inference.tables import interval
+from latentpop.inference.tables import summary
 from latentpop.model.network import chain_of, slots_of
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values
@@ -33,7 +33,7 @@ class Recovery(NamedTuple):
     """The factor on an average neuron's hazard, by the time since its last spike."""
 
     ages: np.ndarray  # (ages,) s
-    factor: np.ndarray  # (3, ages) the estimate and its 90% bounds
+    factor: np.ndarray  # (3, ages) the median and its 90% bounds
 
 
 def states_of(fit: Result) -> States | None:
@@ -55,12 +55,11 @@ def recoveries_of(fit: Result) -> dict[str, Recovery]:
     if not taus:
         return {}
     ages = np.geomspace(min(taus), 5 * max(taus), _AGES)
-    draws, estimate = fit.draws, dict(fit.parameters[["name", "estimate"]].to_numpy())
+    draws = fit.draws
     values: dict[tuple[str, int], list[np.ndarray]] = {}
     for slot in slots_of(fit.model):
         if slot.array in ("recovery_jump", "recovery_tau", "softness"):
-            name = slot.unknown
-            value = np.append(estimate[name], draws[name]) if name else np.ones(len(draws) + 1)
+            value = draws[slot.unknown].to_numpy() if slot.unknown else np.ones(len(draws))
             values.setdefault((slot.array, slot.position[0]), []).append(slot.factor * value)
     recoveries, usual = {}, [np.array(POPULATION["softness"].default)]
     for k, name in enumerate(fit.model.populations):
@@ -69,5 +68,5 @@ def recoveries_of(fit: Result) -> dict[str, Recovery]:
             tau = np.array(values["recovery_tau", k])[..., None]
             softness = np.reshape(values.get(("softness", k), usual), (-1, 1))
             factor = np.exp((-(jump * np.exp(-ages / tau)).sum(0) / softness).clip(-30, 30))
-            recoveries[name] = Recovery(ages, np.vstack([factor[0], interval(factor[1:])]))
+            recoveries[name] = Recovery(ages, summary(factor))
     return recoveries

@@ -62,6 +62,7 @@ def render_report(fit: Result, review: "Review | None" = None) -> str:
         viewer=pack_viewer(fit),
         trials=fit.recording.trial_ids,
         has_band=estimates.has_intervals(fit.activity),
+        mean_rates=fit.mean_rates is not None,
         correction=notes_on(fit, "correction", "unchecked"),
         corrections=tables.correction_table(fit),
         has_intervals=estimates.has_intervals(fit.parameters),

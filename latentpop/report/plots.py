@@ -50,11 +50,6 @@ def plot_activity(
     trial, duration = recording.trial_ids[position], float(recording.durations[position])
     start, stop = _choose_window(start, stop, duration)
     populations = list(activity["population"].unique())
-    if len(membership) != recording.num_units or not set(membership) <= set(populations):
-        raise InputError(
-            f"membership must give one of the populations {populations} for each of the "
-            f"{recording.num_units} units."
-        )
 
     heights = [1.5] * len(populations) + [float(np.clip(0.15 * recording.num_units, 0.9, 4.5))]
     figure = LoneFigure(figsize=(10, sum(heights) + 0.9), layout="constrained")

@@ -83,6 +83,9 @@ def population_table(fit: Result) -> Table:
         "Their rate (Hz)": recorded.mean(),
         "Inferred rate (Hz)": fit.activity.groupby("population")["rate"].mean(),
     }
+    if (means := fit.mean_rates) is not None:
+        for source, end in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
+            columns[f"Inferred rate (Hz){end}"] = means[source].to_numpy()
     return table_of(pd.DataFrame(columns, index=names))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from latentpop.model.parameters import POPULATION
 from latentpop.report.estimates import fitted_values
 from latentpop.report.tables import Table, table_of
-from latentpop.report.wording import colors_of, number, with_interval
+from latentpop.report.wording import colors_of, with_interval
 from latentpop.results.record import Result
 
 _UNITS = {"rate": "Hz", "gain": "", "latency": "s", "preference": "mV"}
@@ -19,7 +19,7 @@ _HIDDEN = {
     "correlation": "Follows the population (r)",
 }
 _SPREAD = "The shade is one fitted spread (sd) to each side."
-#: More populations are described together, and each in the table only.
+#: More populations are described in the table only.
 _MOST_SENTENCES = 3
 
 
@@ -115,30 +115,16 @@ def hidden_table(fit: Result) -> Table | None:
 
 def hidden_sentences(fit: Result) -> list[str]:
     """Say in what range the hidden neurons' rates lie, and how closely they follow the rest."""
-    if fit.traits is None:
+    if fit.traits is None or len(fit.model.populations) > _MOST_SENTENCES:
         return []
     table = fit.traits.set_index(["trait", "population"])[["estimate", "lower", "upper"]]
     names, follows = fit.model.populations, "correlation" in set(fit.traits["trait"])
-
-    def span(trait: str) -> str:
-        ends = table.loc[trait, "estimate"].agg(["min", "max"])
-        return " to ".join(dict.fromkeys(number(end, 2) for end in ends))
 
     def value(trait: str, name: str, unit: str = "") -> str:
         middle, lower, upper = table.loc[trait].loc[name]
         estimate, interval = with_interval(middle, lower, upper, fewest=2)
         return estimate + unit + f" ({interval})" * bool(interval)
 
-    if len(names) > _MOST_SENTENCES:
-        low, high = table.loc["rate_5%", "estimate"].min(), table.loc["rate_95%", "estimate"].max()
-        text = (
-            f"Across the {len(names)} populations, at least nine in ten neurons fire between "
-            f"{number(low, 2)} and {number(high, 2)} Hz, and the median one at "
-            f"{span('rate_median')} Hz."
-        )
-        if follows:
-            text += f" A typical one follows its population with r = {span('correlation')}."
-        return [text]
     sentences = []
     for name in names:
         low, high = value("rate_5%", name, " Hz"), value("rate_95%", name, " Hz")

@@ -31,6 +31,7 @@ _REASONS = {
 _SURE = 0.9  # the probability from which a unit's population is taken as known
 #: Standard errors from which a difference is called clear.
 _CLEAR = 2
+_HELD_OUT = "Neither method was fitted to the spikes that it predicts."
 UNMEASURED = "The coupling was not measured: a shared input explains the spikes as well."
 
 
@@ -150,7 +151,7 @@ def on_prediction(review: "Review | None") -> Finding:
     lines = [
         f"Activity inferred from some units predicts the others with a gain of {found}. "
         f"The difference is {lead:.3f} ± {error:.3f}.",
-        review.scope,
+        _HELD_OUT if review.is_held_out else review.scope,
     ]
     if lead < -_CLEAR * error:
         clause = "predicts left-out units worse than smoothing"
@@ -159,6 +160,8 @@ def on_prediction(review: "Review | None") -> Finding:
     if not found.model > _CLEAR * found.model_error:
         clause = "does not clearly predict left-out units"
         return Finding(question, "caution", "No clear prediction", lines, clause)
+    if lead > _CLEAR * error and not review.is_held_out:
+        return Finding(question, "unknown", "Ahead on seen spikes, not tested on new ones", lines)
     if lead > _CLEAR * error:
         return Finding(question, "good", "Better than smoothing", lines, "beats smoothing")
     clause = "is not clearly better than smoothing"

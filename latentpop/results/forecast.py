@@ -111,15 +111,13 @@ def forecast(
     )
     timed = [protocol.stimulus_times.apply(circuits, trial) for trial in protocol.firsts]
     stimuli = [sample_stimuli(each, step, 0, bins * bin_steps) for each in timed]
-    is_steady = bool(circuits.initial_rate.isnan().all()) and circuits.chain is None
     recorded = pd.Series(fit.recording.rates).groupby(fit.units["population"].to_numpy()).mean()
     rates = recorded.reindex(names).fillna(recorded.mean()).to_numpy() + 0.1
 
     def run(task: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
         sizes = (bins * bin_steps, bin_steps, step, max(_REPEATS, kept))
         found = run_protocols(circuits.select(task[0]), rates, stimuli, *sizes, task[1])
-        single = np.stack(found.evoked, 1)
-        return np.array(found.means()) if is_steady else single.mean(0), single[:kept]
+        return np.array(found.means()), np.stack(found.evoked, 1)[:kept]
 
     runs = in_threads(run, enumerate(random.spawn(len(values))))
     means, single = (np.array(part) for part in zip(*runs, strict=True))

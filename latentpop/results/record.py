@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,15 @@ from latentpop.inference.tables import is_state_value, tradeoffs
 from latentpop.model.network import Network, chain_of
 from latentpop.recording import Recording
 from latentpop.results import storage
-from latentpop.simulation.run import Simulation, simulate
 from latentpop.support.arguments import check_seed, whole
 from latentpop.support.outputs import HIDDEN_STATE
 from latentpop.support.progress import unreported
 from latentpop.support.spreadsheets import table_text
 from latentpop.support.threads import on_all_cores
 from latentpop.support.wording import summary_text
+
+if TYPE_CHECKING:
+    from latentpop.simulation.run import Simulation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +42,18 @@ class Result(Findings):
     def draws(self) -> pd.DataFrame:
         """Draws from the posterior: one row each, and one column for each unknown."""
         return pd.DataFrame(self._fitted.values, columns=list(self.model.unknowns), copy=True)
+
+    @property
+    def mean_rates(self) -> pd.DataFrame | None:
+        """A neuron's mean rate (Hz) with its 90% interval, as `population,estimate,lower,upper`.
+
+        An error in it is one factor on all of `activity`, and the band there leaves it out. None
+        for a fit by particles, whose band includes it.
+        """
+        if (rows := self._fitted.of_trials.mean_rates()) is None:
+            return None
+        columns = dict(zip(("estimate", "lower", "upper"), rows, strict=True))
+        return pd.DataFrame({"population": self.model.populations, **columns})
 
     @property
     def tradeoffs(self) -> pd.DataFrame:
@@ -120,11 +134,13 @@ class Result(Findings):
         with threadpool_limits(1), on_all_cores():
             return float(fitted.log_likelihoods(kept, Blocks(kept), random, unreported).sum())
 
-    def simulate(self, duration: float, *, draw: int | None = None, **options: Any) -> Simulation:
+    def simulate(self, duration: float, *, draw: int | None = None, **options: Any) -> "Simulation":
         """Simulate the fitted circuit, or that of one row of `draws`.
 
         `options` are those of `latentpop.simulate`.
         """
+        from latentpop.simulation.run import simulate
+
         network, draws = self.network, self.draws
         if draw is not None:
             if whole(draw, "draw", 0) >= len(draws):
@@ -162,6 +178,7 @@ class Result(Findings):
             left_out += couplings
         bursts = None if self._free_runs is None else self.bursts
         tables = {
+            "Mean rates (Hz), with 90% intervals that the band leaves out": self.mean_rates,
             "The hidden neurons, with 90% intervals": self.traits,
             "Parameters, with 90% intervals": self.parameters[~names.isin(left_out)],
             "Pairs that trade off": self.tradeoffs.head(6),

@@ -32,13 +32,12 @@ class Trials(NamedTuple):
     """These are rates (trials, bins, populations) in Hz. A trial has the same noise in each."""
 
     evoked: list[np.ndarray]  # for each stimulus
-    control: np.ndarray  # without any
+    control: np.ndarray | None  # without any; None if the circuit has a time course of its own
 
     def means(self) -> list[np.ndarray]:
-        """Return the means over trials, if the control has no time course without stimuli.
-
-        Whatever the control's mean does is then chance, so it serves as a control variate.
-        """
+        """Return the means over trials. The control's mean moves by chance, which is taken off."""
+        if self.control is None:
+            return [evoked.mean(0) for evoked in self.evoked]
         means, rest = [], self.control.mean((0, 1))
         for evoked in self.evoked:
             control = self.control[:, : evoked.shape[1]]
@@ -68,6 +67,7 @@ def run_protocols(
     initial = circuit.initial_rate.numpy()
     age_bins = choose_age_bins(circuit, step, _RESOLUTION, _OLDEST)
     is_held = np.isfinite(initial[0])
+    is_steady = not is_held.any() and circuit.chain is None
     chance = np.minimum(step * np.where(is_held, initial, rates), 1)
     prelude = Prelude(chance, is_held, 0, 0 if is_held.all() else math.ceil(_PRELUDE / step))
     silence = np.zeros((prelude.free_steps + steps, len(circuit.stimuli)))
@@ -77,7 +77,7 @@ def run_protocols(
     def binned(counts: np.ndarray) -> np.ndarray:
         return counts.reshape(len(counts), -1, bin_steps, len(rates)).sum(2) / per_hertz
 
-    vectors = []
+    vectors, controls = [], []
     for first in range(0, trials, LANES):
         lanes = min(LANES, trials - first)
         paths = draw_paths(circuit, steps, step, lanes, random)
@@ -89,7 +89,8 @@ def run_protocols(
             control = np.hstack([control, run.advance(onsets[place]).counts])
             rest = run.fork().follow(stimuli[place][onsets[place] :]).counts
             evoked[place] = binned(np.hstack([control, rest]))
-        control = np.hstack([control, run.advance(steps).counts])
-        vectors.append([*(evoked[place] for place in range(len(stimuli))), binned(control)])
-    *evoked_rates, control_rates = map(np.concatenate, zip(*vectors, strict=True))
-    return Trials(evoked_rates, control_rates)
+        vectors.append([evoked[place] for place in range(len(stimuli))])
+        if is_steady:
+            controls.append(binned(np.hstack([control, run.advance(steps).counts])))
+    evoked_rates = [*map(np.concatenate, zip(*vectors, strict=True))]
+    return Trials(evoked_rates, np.concatenate(controls) if is_steady else None)

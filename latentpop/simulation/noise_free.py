@@ -54,7 +54,7 @@ class NoiseFreeRun:
         if held is not None:
             given[0, :, :sets] = np.where(np.isnan(held.T), layout.EXPECTED, held.T * per_hertz)
         trace, stop = layout.trace_for(self._model, len(stimulus)), self._now + len(stimulus)
-        signals = np.ascontiguousarray(stimulus, np.float32)
-        advance(scheme, cohorts, self._state, 0, self._now, stop, signals, given, 0, trace, None)
+        course = (self._now, stop, np.ascontiguousarray(stimulus, np.float32), given, 0)
+        advance(scheme, cohorts, self._state, 0, *course, trace, None, layout.new_tape(self._model))
         self._now = stop
         return np.moveaxis(trace.counts[..., :sets] / per_hertz, -1, 0)

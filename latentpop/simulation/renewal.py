@@ -4,8 +4,8 @@
 """
 
 import numpy as np
-import torch
-from torch import Tensor
+
+from latentpop.support.deferred import Tensor, torch
 
 #: Seconds. A recovery is given by its mean between these ages.
 AGES = np.concatenate([[0], 0.0015 * 1.6 ** np.arange(15), [np.inf]])

@@ -16,10 +16,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from scipy.optimize import nnls
 from scipy.special import logsumexp, ndtri
-from scipy.stats import norm, qmc
 
 from latentpop.simulation.renewal import balance
 
@@ -104,7 +104,7 @@ def _pick_offsets(kind: Kind) -> tuple[Rule, np.ndarray]:
     sds = np.unique(np.linspace(min(kind.offset_sd), max(kind.offset_sd), 3))
     scores = _OFFSET_SCORES if sds.any() else np.zeros(1)
     recovery, recovery_weight = _sample_jumps(np.abs(kind.modes).sum(1) > 0)
-    density = np.outer(norm.pdf(scores), recovery_weight).ravel()
+    density = np.outer(scipy.stats.norm.pdf(scores), recovery_weight).ravel()
     inputs = _INPUTS[:, None, None] + np.outer(sds, scores)
     rates = _look_up(_tabulate(kind, recovery), inputs.reshape(-1, 1))[0].reshape(-1, len(density))
     rates /= (rates @ density / density.sum())[:, None]
@@ -184,7 +184,7 @@ def _sample_neurons(kind: Kind, homeostasis: Homeostasis) -> tuple[np.ndarray, n
     # As in `_sample_jumps`, many wide axes would starve the middle.
     wide = 1 + (_TRAIT_WIDTH - 1) * 5 / max(1 + modes.sum(), 5)
     width = np.r_[_THRESHOLD_WIDTH, [wide] * (1 + len(modes)), np.ones(states)][varies]
-    scores = ndtri(qmc.Sobol(len(width), seed=0).random(_NEURONS)) * width
+    scores = ndtri(scipy.stats.qmc.Sobol(len(width), seed=0).random(_NEURONS)) * width
     weights = np.exp(-(scores**2) @ (1 - width**-2) / 2)
     weights /= weights.sum()
     # Among many axes some pairs are correlated, which would bias the rate in single states.
@@ -200,7 +200,7 @@ def _sample_jumps(varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, len(varies))), np.ones(1)
     # Drawn too wide, since the tails count for most. With many axes that would starve the middle.
     width = 1 + 1.6 / max(axes, 3)
-    scores = ndtri(qmc.Sobol(axes, seed=0).random(_JUMP_SAMPLES)) * width
+    scores = ndtri(scipy.stats.qmc.Sobol(axes, seed=0).random(_JUMP_SAMPLES)) * width
     weights = np.exp(-(scores**2).sum(1) * (1 - width**-2) / 2)
     return scores @ np.eye(len(varies))[varies], weights
 

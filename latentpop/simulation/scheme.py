@@ -100,8 +100,12 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
     remains = torch.exp(-(1 - delay + whole) * synaptic_rate[..., None])
 
     refractory = (circuit.refractory.clamp(min=0) / step)[..., None]
-    ages = torch.arange(math.ceil(refractory.detach().max()) + 2, device=delay.device)
+    can_burst = circuit.recovery_jump.shape[-1] > 0
+    dead_steps = max(math.ceil(refractory.detach().max()), can_burst)
+    ages = torch.arange(dead_steps + 2, device=delay.device)
     past = (ages - refractory).clamp(-1, 1)
+    # This is the chance that two spikes, each anywhere in its step, are far enough apart.
+    apart = 0.5 + past - past * past.abs() / 2
     input_decay = torch.exp(-step / circuit.input_tau)
     depressing = (..., slice(int(circuit.has_depression)))
     return Scheme(
@@ -112,8 +116,8 @@ def discretise(circuit: Circuit, step: float) -> Scheme:
         prompt=arrives * (1 - remains),
         stored=arrives * remains,
         coupling=circuit.coupling,
-        # The chance that two spikes, each anywhere in its step, are far enough apart.
-        exposure=0.5 + past - past * past.abs() / 2,
+        # No neuron fires twice in a step. Where it can burst, the next step makes up for that.
+        exposure=apart + apart[..., :1] * (ages == 1) * can_burst,
         freedom=past.clamp(min=0),
         jump=circuit.adaptation_jump / circuit.softness[..., None],
         fading=step / circuit.adaptation_tau,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.signal import convolve
+import scipy
 
 from latentpop.errors import InputError
 from latentpop.recording import Recording
@@ -123,8 +123,10 @@ def _blur(values: np.ndarray, width: float) -> np.ndarray:
         return values
     reach = min(math.ceil(_KERNEL_REACH * width), len(values) - 1)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    if reach < 256:
+        return scipy.ndimage.convolve1d(values, kernel, 0, float, "constant")
     # A long kernel is applied by FFT, whose rounding can dip below zero.
-    return np.maximum(convolve(values, kernel[:, None], mode="same"), 0)
+    return np.maximum(scipy.signal.fftconvolve(values, kernel[:, None], mode="same"), 0)
 
 
 def _rates(table: pd.DataFrame, populations: list[str]) -> pd.Series:

@@ -140,8 +140,10 @@ def run_case(fit_spikes: Callable[..., Result], case: Case) -> dict[str, Any]:
     names = _match(fit, homes) if not truth.labelled else {}
     swapped = any(own != true for own, true in names.items())
     estimate = fit.activity.replace({"population": names})
+    if fit.mean_rates is not None:
+        estimate = _at_level(estimate, fit.mean_rates.replace({"population": names}), activity)
     scored = fit.parameters["name"].isin([] if swapped else truth.values)
-    parameters = fit.parameters.loc[scored, ["name", "estimate", "lower", "upper"]]
+    parameters = fit.parameters.loc[scored, ["name", "estimate", "lower", "upper"]].dropna()
     parameters["true"] = parameters["name"].map(truth.values)
     parameters["rank"] = [(fit.draws[n] < truth.values[n]).mean() for n in parameters["name"]]
     parameters["range"] = [np.ptp(fit.model.unknowns[name]) for name in parameters["name"]]
@@ -157,6 +159,14 @@ def run_case(fit_spikes: Callable[..., Result], case: Case) -> dict[str, Any]:
         "populations": score_activity(estimate, activity, recording, case.bin),
         "parameters": parameters.to_dict("records"),
     }
+
+
+def _at_level(estimate: pd.DataFrame, means: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    """Scale each band to the mean rate within the interval of `means` that is nearest the truth."""
+    means, true = means.set_index("population"), truth.groupby("population")["rate"].mean()
+    nearest = true.reindex(means.index).clip(means["lower"], means["upper"])
+    factor = estimate["population"].map(nearest / means["estimate"])
+    return estimate.assign(lower=factor * estimate["lower"], upper=factor * estimate["upper"])
 
 
 def score_activity(

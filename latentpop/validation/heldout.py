@@ -136,7 +136,7 @@ def combine(recording: Recording, folds: Sequence[Evidence]) -> dict[str, Any]:
             numbers.setdefault(text, []).append(str(number))
     notes = tuple(f"Fold {', '.join(where)}: {text}" for text, where in numbers.items())
     warnings = (*review.on_prediction(prediction), *review.on_rescaling(units), *misfits)
-    found = review.Review(prediction, units, rescaled, checks, scope, warnings)
+    found = review.Review(prediction, units, rescaled, checks, scope, warnings, is_held_out=True)
     return vars(found) | {"folds": table, "notes": notes}
 
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import periodogram
 
 from latentpop.inference.blocks import intervals_of
 from latentpop.inference.bursts import bins_of
@@ -174,7 +173,9 @@ def _spectrum(parts: Parts, groups: Sequence[object], window: int, bands: np.nda
         for first, count in zip(np.cumsum(bins) - bins, bins, strict=True):
             starts = range(first, first + count - window + 1, window // 2)
             windows += [pooled[start : start + window] for start in starts]
-    power = periodogram(np.array(windows), window="hann", return_onesided=False, axis=1)[1]
+    taper = np.hanning(window + 1)[:-1, None]
+    centred = np.array(windows) - np.mean(windows, 1, keepdims=True)
+    power = abs(np.fft.fft(taper * centred, axis=1)) ** 2 / (taper**2).sum()
     power = power.mean(0).sum(1)[: bands[-1]] / max(np.mean(windows, (0, 1)).sum(), 1e-12)
     return np.add.reduceat(power, bands[:-1]) / np.diff(bands)
 

@@ -1,7 +1,7 @@
-"""Checks of a fit on its own spikes, quick enough for every report. Nothing is refitted.
+"""Checks of a fit that are quick enough for every report, since nothing is refitted.
 
-A long or wide recording is sampled, so the cost is bounded. `heldout` has the same checks on
-spikes that the fit never saw.
+Left-out units are predicted by the fit's rehearsal, if it has one, in spikes that it never saw. The
+other checks use a sample of the fitted spikes. `heldout` has all of them on new spikes.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import expon, ks_1samp
+from scipy.special import kolmogorov
 from threadpoolctl import threadpool_limits
 
 from latentpop.inference.bursts import bins_of
 from latentpop.recording import Recording
+from latentpop.recording.cropping import excerpt
 from latentpop.recording.presence import complete_part
 from latentpop.results.record import Result
 from latentpop.support.arguments import check_seed
@@ -26,6 +27,7 @@ BIN, REPLICAS = 0.02, 12
 _MOST_UNITS, _UNIT_FOLDS = 24, 3
 #: The sample holds about this many spikes, but no fewer and no more seconds than these.
 _SPIKES, _SECONDS = 2000, (20.0, 40.0)
+_REHEARSED_SECONDS = (20.0, 200.0)  # since a rehearsal's activity is cheap, and it is not simulated
 #: The error bar comes from this many blocks of time, and needs this many spikes.
 _BLOCKS, _FEWEST_SPIKES = 20, 30
 _PENALTY = (1.0,)  # with a feature or two, no choice is needed
@@ -65,6 +67,7 @@ class Review:
         predictive: the five posterior predictive checks.
         scope: sentences on which spikes were used, and whether the fit had seen them.
         warnings: a sentence for each clear misfit.
+        is_held_out: whether the `prediction` was made without having seen the predicted spikes.
     """
 
     prediction: Prediction | None
@@ -73,6 +76,7 @@ class Review:
     predictive: Predictive
     scope: str
     warnings: tuple[str, ...]
+    is_held_out: bool
 
     def __repr__(self) -> str:
         prediction = self.prediction or "no prediction"
@@ -84,15 +88,17 @@ def review(fit: Result, seed: int = 0) -> Review:
     random, whole = np.random.default_rng(check_seed(seed)), fit.recording
     fit = replace(fit, _fitted=fit._fitted.of_trials)
     complete, units = complete_part(whole, fit.units["population"])
-    homes = fit.units["population"].to_numpy()[units]
+    homes, rehearsal = fit.units["population"].to_numpy()[units], fit._fitted.rehearsal
     chosen = splits.sample_units(homes, _MOST_UNITS, random)
-    groups, recording = homes[chosen], complete.select([complete.unit_ids[u] for u in chosen])
-    seconds = float(np.clip(_SPIKES / max(recording.rates.sum(), 1e-9), *_SECONDS))
-    openings = splits.is_time_locked(fit.model)
-    segments = splits.sample_time(recording, seconds, random, openings=openings)
-    recording = splits.cut(recording, segments)
+    groups, ids = homes[chosen], [complete.unit_ids[unit] for unit in chosen]
+    recording = _sample(fit, complete.select(ids), _SECONDS, random)
+    tested, parts = fit, [recording]
+    if rehearsal is not None:
+        tested = replace(fit, _fitted=rehearsal.fitted)
+        sides = (excerpt(whole.select(ids), spans[:, 0], spans[:, 1:]) for spans in rehearsal[1:])
+        parts = [_sample(fit, side, _REHEARSED_SECONDS, random) for side in sides]
     with threadpool_limits(1):
-        prediction = _predict(fit, recording, groups, random)
+        prediction = _predict(tested, parts, groups, random)
         rescaled = fit._fitted_for(recording, warn=False).rescaled_intervals(recording, random)
         replicas = [[one] for one in fit._replicas(recording, REPLICAS, random)]
         checks, misfits = check_replicas([recording], replicas, groups)
@@ -100,13 +106,25 @@ def review(fit: Result, seed: int = 0) -> Review:
     scope = (
         f"These checks use {recording.num_units} of {whole.num_units} units and "
         f"{recording.durations.sum():.4g} of {whole.durations.sum():.4g} s. The parameters were "
-        "fitted to the same spikes, those of the left-out units too, which flatters the model. "
-        "The command latentpop check refits without the test spikes."
+        "fitted to the same spikes, which flatters the model. "
     )
+    if rehearsal is not None:
+        scope += "Only the prediction of left-out units is tested on held-out spikes. "
+    scope += "The command latentpop check refits without the test spikes."
     if fit._fitted.is_noisy:
         scope += " It also avoids the quick inference used here, which costs the model a little."
     warnings = (*on_prediction(prediction), *on_rescaling(table), *misfits)
-    return Review(prediction, table, tuple(rescaled), checks, scope, warnings)
+    return Review(prediction, table, tuple(rescaled), checks, scope, warnings, bool(rehearsal))
+
+
+def _sample(
+    fit: Result, recording: Recording, limits: tuple[float, float], random: np.random.Generator
+) -> Recording:
+    """Sample the time in which all of the units were observed, if there is any."""
+    recording, _ = complete_part(recording, range(recording.num_units))
+    seconds = float(np.clip(_SPIKES / max(recording.rates.sum(), 1e-9), *limits))
+    openings = splits.is_time_locked(fit.model)
+    return splits.cut(recording, splits.sample_time(recording, seconds, random, openings=openings))
 
 
 def quick_activity(
@@ -144,7 +162,10 @@ def rescaling_table(unit_ids: Sequence[object], rescaled: Sequence[np.ndarray]) 
     counts = np.array([len(intervals) for intervals in rescaled])
     tests = np.full((len(counts), 2), np.nan)
     for unit in np.flatnonzero(counts >= _FEWEST_INTERVALS).tolist():
-        tests[unit] = ks_1samp(rescaled[unit], expon.cdf)[:2]
+        count, shares = counts[unit], -np.expm1(-np.sort(rescaled[unit]))
+        distance = abs(shares - (np.arange(count) + 0.5) / count).max() + 0.5 / count
+        scaled = distance * count**0.5  # with Vrbik's (2018) two terms for small samples
+        tests[unit] = distance, kolmogorov(scaled + count**-0.5 / 6 + (scaled - 1) / (4 * count))
     table = pd.DataFrame({"unit": pd.Index(unit_ids), "intervals": counts})
     limit = 1.63 / np.sqrt(np.maximum(counts, 1)) + _DISTANCE_MARGIN
     return table.assign(distance=tests[:, 0], p_value=tests[:, 1], misfit=tests[:, 0] > limit)
@@ -174,20 +195,27 @@ def on_rescaling(units: pd.DataFrame) -> list[str]:
 
 
 def _predict(
-    fit: Result, recording: Recording, groups: np.ndarray, random: np.random.Generator
+    fit: Result, parts: list[Recording], groups: np.ndarray, random: np.random.Generator
 ) -> Prediction | None:
-    """Co-smooth with a readout that is trained on alternate blocks, and scored on the rest."""
-    counts, bins = cosmoothing.count_spikes(recording, BIN), bins_of(recording, BIN)
-    if recording.num_units < 2 or counts.sum() < _FEWEST_SPIKES or len(counts) < _BLOCKS:
+    """Co-smooth the second of two `parts`, with a readout that is trained on the first.
+
+    In a single part, alternate blocks take turns at that.
+    """
+    if any(part.num_units != len(groups) for part in parts) or len(groups) < 2:
         return None
+    each = [cosmoothing.count_spikes(part, BIN) for part in parts]
+    if min(map(np.sum, each)) < _FEWEST_SPIKES or min(map(len, each)) < _BLOCKS:
+        return None
+    counts, bins = np.vstack(each), np.hstack([bins_of(part, BIN) for part in parts])
+    scored = np.arange(len(counts)) >= len(counts) - len(each[-1])
     blurs = _BLURS if fit._fitted.is_noisy else (0.0,)
     folds = splits.split_units(list(groups), _UNIT_FOLDS, random)
     inferred, pooled = [], []
     for out in folds:
-        kept = np.setdiff1d(np.arange(recording.num_units), out)
-        held_in = recording.select([recording.unit_ids[unit] for unit in kept])
-        activity = quick_activity(fit, held_in, BIN, random)
-        inferred.append(cosmoothing.activity_features(activity, recording, BIN))
+        kept = np.setdiff1d(np.arange(len(groups)), out)
+        held_in = (part.select([part.unit_ids[unit] for unit in kept]) for part in parts)
+        tables = ((quick_activity(fit, part, BIN, random), part) for part in held_in)
+        inferred.append(np.vstack([cosmoothing.activity_features(*pair, BIN) for pair in tables]))
         pooled.append(cosmoothing.pool(counts[:, kept], list(groups[kept])))
     expected = np.zeros((2, *counts.shape))
     for method, (raw, widths) in enumerate(((inferred, blurs), (pooled, cosmoothing.WIDTHS))):
@@ -196,9 +224,9 @@ def _predict(
         joined = (cosmoothing.smooth_counts(np.hstack(raw), bins, width / BIN) for width in widths)
         smoothed = [np.hsplit(columns, cuts) for columns in joined]
         for out, *settings in zip(folds, *smoothed, strict=True):
-            for test in cosmoothing.halves(len(counts)):
+            for test in cosmoothing.halves(len(counts)) if scored.all() else [scored]:
                 pairs = (cosmoothing.log_rates(rates[~test], rates[test]) for rates in settings)
                 found = cosmoothing.cosmooth(pairs, counts[~test][:, out], _PENALTY)
                 expected[method][np.ix_(test, out)] = found
-    model, smoothing = (in_blocks(cosmoothing.gains(one, counts).sum(1)) for one in expected)
-    return summarize(model, smoothing, in_blocks(counts.sum(1)))
+    gains = (cosmoothing.gains(one[scored], each[-1]) for one in expected)
+    return summarize(*(in_blocks(values.sum(1)) for values in (*gains, each[-1])))

@@ -1,11 +1,16 @@
 """The commands that fit, or use a fit."""
 
 import re
+import subprocess
+import sys
+import warnings
 
 import pandas as pd
 import pytest
 
 import latentpop as lp
+from latentpop.inference.markov import chain, precompile
+from latentpop.inference.markov.units import unit_gradients
 from latentpop.support import outputs
 from latentpop.support.files import RECORD
 from latentpop.validation import demo
@@ -105,3 +110,30 @@ def test_the_demo_finds_the_activity_and_leaves_its_files(run, tmp_path, monkeyp
     assert lp.Network.from_toml(folder / "demo-model.toml") == demo.read_model()
     assert lp.read(folder / "demo-spikes.csv").num_units == 9
     assert pd.read_csv(folder / "demo-truth.csv")["time"].nunique() == demo.DURATION / demo.BIN
+
+
+def test_a_default_fit_and_its_inference_load_only_what_they_need(simulated, tmp_path):
+    def loaded(*arguments):
+        script = "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+        script += "from latentpop.cli import main; main()"
+        command = [sys.executable, "-c", script, *arguments, "--duration", "3"]
+        return set(subprocess.check_output(command, text=True).splitlines()[-1].split())
+
+    spikes, fit, out = simulated / "spikes.csv", tmp_path / "fit", tmp_path / "out"
+    slow = {"scipy.stats", "scipy.signal", "torch._dynamo", "latentpop.inference.particles.fit"}
+    fitting = loaded("fit", spikes, "--stimulus", "click=0.5,1.5", "--out", fit)
+    assert fitting & {*slow, "torch"} == {"torch"}
+    inferring = loaded("infer", fit, spikes, "--out", out)
+    assert inferring & {*slow, "torch", "matplotlib", "numba"} == {"numba"}
+    expected = lp.load(fit).infer(lp.read(spikes, duration=3))
+    pd.testing.assert_frame_equal(pd.read_csv(out / "activity.csv"), expected)
+
+
+def test_the_kernels_compiled_ahead_are_the_very_ones_that_a_default_fit_calls(simulated):
+    precompile.compile_kernels()
+    kernels = (chain.filter_states, chain.reverse_states, chain.sample_backward, unit_gradients)
+    compiled = [set(kernel.signatures) for kernel in kernels]
+    with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
+        lp.fit(lp.read(simulated / "spikes.csv", duration=3), max_iterations=2)
+    assert [set(kernel.signatures) for kernel in kernels] == compiled
+    assert not chain.filter_states.awaits_caching()

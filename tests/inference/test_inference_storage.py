@@ -190,9 +190,10 @@ def test_version_5_keeps_gaps_the_stimuli_of_cropped_trials_and_the_notes_codes(
     assert "stimulus_clock" in [note.code for note in fit.notes]
     inferred, band = fit.infer(fit.recording), ["lower", "upper"]
     assert inferred["rate"].to_numpy() == pytest.approx(fit.activity["rate"], rel=1e-2)
-    # The band's ends are whole spikes, of 1000 neurons in 0.25 s.
-    spikes = [250 * table[band].to_numpy() for table in (inferred, fit.activity)]
-    assert spikes[0] == pytest.approx(spikes[1], rel=1e-2, abs=1.001)
+    # The saved band also held the error of the level. A gamma's 90% span about 3.29 sds.
+    now, saved = (np.diff(table[band]).ravel() / 3.29 for table in (inferred, fit.activity))
+    level = fit.recording.rates.std(ddof=1) / fit.recording.rates.mean() / 2 * inferred["rate"]
+    assert np.hypot(now, level).to_numpy() == pytest.approx(saved, rel=0.05)
 
 
 @pytest.mark.parametrize(

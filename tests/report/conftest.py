@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 
 import latentpop as lp
+from latentpop.inference.markov.likelihood import Clock
 from latentpop.inference.tables import INPUT_SUFFICES
 from latentpop.simulation.tables import activity_table
 from latentpop.support.notes import Note
@@ -141,7 +142,12 @@ def make_default_fit(count=2, states=3, units=6, *, coupled=False, **changes):
             [(stage, k, 100 * n - 8 / k) for stage, n in runs.items() for k in range(1, n + 1)],
             columns=["stage", "iteration", "objective"],
         ),
-        "_fitted": lp.load(SAVED.with_name("version-3"))._fitted,
+        "_fitted": dataclasses.replace(
+            lp.load(SAVED.with_name("version-3"))._fitted,
+            clock=Clock(0.01, np.arange(units) % count),
+            level=np.full(count, 12.0),
+            level_error=np.full(count, 0.1),
+        ),
         "draws": draws,
     }
     return with_fields(base, **(fields | changes))

@@ -119,6 +119,12 @@ def test_a_state_at_the_end_of_a_users_range_is_named(fit, changed):
     assert "P1.level.2" in verdict.on_determination(given).lines[1]
 
 
+def test_the_mean_rate_has_an_interval_apart_from_the_band(page):
+    assert "takes the population's mean rate as known" in text_of(page, "activity")
+    # Student's t with two degrees of freedom has its 95% point at 2.92.
+    assert "12 (8.96 to 16.1)" in text_of(page, "circuit")
+
+
 def test_the_dynamics_and_the_correction_are_stated(page):
     assert "Recovery after a spike, over a shared input alone 0.091 ± 0.013" in text_of(
         page, "circuit"
@@ -161,7 +167,8 @@ def test_twenty_populations_give_a_bounded_page(default_fit):
     fit = default_fit(20, 32, 60, coupled=True)
     page = render_report(fit)
     assert page.count('class="density"') == 24
-    assert "Across the 20 populations" in page
+    assert "Nine in ten neurons of" not in page
+    assert "Median rate (Hz)" in page
     assert len(page) < 1e6
     assert len(plots.plot_circuit(fit).lines) == 20 + 40
     assert summary_html(fit).count("<svg") == estimates.MOST_DENSITIES
@@ -193,7 +200,7 @@ def test_the_tables_of_findings_are_not_cut_off(browser, page, width):
     assert browser.complaints() == []
     assert browser.run("document.documentElement.scrollWidth") <= width
     boxes = "[...document.querySelectorAll('div.wrap .scroll')]"
-    assert browser.run(f"{boxes}.map((box) => box.scrollWidth - box.clientWidth)") == [0] * 4
+    assert browser.run(f"{boxes}.map((box) => box.scrollWidth - box.clientWidth)") == [0] * 5
 
 
 def test_a_condition_is_named_by_its_waveform():

@@ -100,8 +100,11 @@ def test_the_headline_claims_only_what_is_clear(
 ):
     prediction = scores and Prediction(*scores, 0.02, 0.02, 0.01)
     checked = dataclasses.replace(reviewed, prediction=prediction, warnings=warnings)
-    findings = verdict.findings_of(changed(fit, converged=converged), checked)
-    assert verdict.headline_of(findings) == f"The fit {headline}"
+    fit, unseen = changed(fit, converged=converged), dataclasses.replace(checked, is_held_out=True)
+    assert verdict.headline_of(verdict.findings_of(fit, unseen)) == f"The fit {headline}"
+    # Spikes that the fit has seen can only count against it.
+    modest = headline.replace(" and beats smoothing", "").replace("beats smoothing, but ", "")
+    assert verdict.headline_of(verdict.findings_of(fit, checked)) == f"The fit {modest}"
 
 
 def test_an_alarm_reaches_the_headline_whatever_its_words(fit, changed):

@@ -104,10 +104,8 @@ def test_pyplot_is_left_alone_until_the_figure_is_shown(recording, activity, mon
         ({"start": 0.5, "stop": 0.5}, "later than start"),
         ({"stop": np.nan}, "stop must be a finite number"),
         ({"start": "0"}, "start must be a finite number"),
-        ({"membership": ["E", "I"]}, "each of the 3 units"),
-        ({"membership": ["E", "I", "X"]}, "one of the populations"),
     ],
 )
 def test_a_bad_request_is_refused(recording, activity, options, message):
     with pytest.raises(lp.InputError, match=message):
-        plot_activity(recording, activity, bin=0.25, **{"membership": MEMBERSHIP, **options})
+        plot_activity(recording, activity, MEMBERSHIP, 0.25, **options)

@@ -6,16 +6,20 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
+from threadpoolctl import threadpool_limits
 
 import latentpop
-from latentpop.simulation.compiled import lanes
-from latentpop.support.threads import map_threads, stop_if_abandoned
+from latentpop.simulation.compiled import compiler
+from latentpop.support.threads import in_threads, map_threads, stop_if_abandoned
 
 SCRIPT = """
-from latentpop.simulation.compiled.lanes import full, kernel, total
+from latentpop.simulation.compiled.compiler import kernel
+from latentpop.simulation.compiled.lanes import full, total
 
 @kernel
 def spread(x):
@@ -51,7 +55,7 @@ def test_a_read_only_install_caches_in_the_users_folder_or_else_warns(tmp_path):
 
 INLINING_SCRIPT = """
 from compiled.inlined import GAIN
-from compiled.lanes import kernel
+from compiled.compiler import kernel
 from scheme import OFFSET
 
 @kernel
@@ -64,7 +68,7 @@ print(line(1), sum(line.stats.cache_hits.values()))
 
 def test_a_change_to_an_inlined_source_is_compiled_again(tmp_path):
     (tmp_path / "compiled").mkdir()
-    shutil.copy(lanes.__file__, tmp_path / "compiled")
+    shutil.copy(compiler.__file__, tmp_path / "compiled")
     (tmp_path / "script.py").write_text(INLINING_SCRIPT)
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
 
@@ -79,7 +83,32 @@ def test_a_change_to_an_inlined_source_is_compiled_again(tmp_path):
     assert [run(2, 10), run(2, 20)] == [["12", "0"], ["22", "0"]]
 
 
-def test_an_error_in_one_thread_ends_the_others_early(monkeypatch):
+def test_a_map_within_a_map_gets_the_core_that_falls_idle_and_no_more(monkeypatch):
+    monkeypatch.setenv("LATENTPOP_THREADS", "2")
+    begun, running, seen = threading.Event(), [], []
+
+    def inner(item):
+        running.append(item)
+        seen.append((len(running), torch.get_num_threads()))
+        time.sleep(0.002)
+        running.pop()
+        return threading.get_ident()
+
+    def outer(item):
+        if item == 0:
+            return begun.wait(10)
+        begun.set()
+        return in_threads(inner, range(100))
+
+    with threadpool_limits(1):
+        waited, threads = in_threads(outer, range(2))
+    assert waited
+    assert len(set(threads)) == 2
+    assert set(seen) == {(1, 1), (2, 1)}
+
+
+@pytest.mark.parametrize("mapped", [in_threads, partial(map_threads, count=2)])
+def test_an_error_in_one_thread_ends_the_others_early(monkeypatch, mapped):
     monkeypatch.setenv("LATENTPOP_THREADS", "2")
     started, finished = threading.Event(), []
 
@@ -94,7 +123,7 @@ def test_an_error_in_one_thread_ends_the_others_early(monkeypatch):
         finished.append(item)
 
     with pytest.raises(KeyboardInterrupt):
-        list(map_threads(work, range(2), 2))
+        list(mapped(work, range(2)))
     assert started.is_set()
     assert finished == []
 
@@ -104,3 +133,48 @@ def test_the_families_compile_without_a_writable_folder_too(tmp_path):
     script = "from latentpop.families.volumes import compiled\nprint(compiled(lambda x: x + 1)(1))"
     (tmp_path / "script.py").write_text(script)
     assert run_from_read_only_folder(tmp_path, tmp_path / "script.py").stdout.split() == ["2"]
+
+
+NAMED_SCRIPT = """
+import sys
+from typing import NamedTuple
+import numpy as np
+from latentpop.simulation.compiled.compiler import inline, kernel
+
+class Inner(NamedTuple):
+    is_on: bool
+    values: np.ndarray
+    scale: float
+
+class Outer(NamedTuple):
+    first: int
+    inner: Inner
+    parts: tuple
+
+@inline
+def scaled(inner, place):
+    return inner.scale * inner.values[place] if inner.is_on else 0.0
+
+@kernel
+def pick(inner, place):
+    return scaled(inner, place)
+
+@kernel
+def fill(outer):
+    for part in outer.parts:
+        part[0] = pick(outer.inner, outer.first) + pick(outer.inner, 0)
+
+found = []
+for inner in (Inner(True, np.arange(1.0, 9)[::2], 0.5), Inner(False, np.ones(4, np.float32), 1.0)):
+    fill(outer := Outer(3, inner, (np.ones(1), np.ones(2))))
+    found += np.concatenate(outer.parts).tolist()
+print(*found, len(pick.signatures), "numba.np.linalg" in sys.modules)
+"""
+
+
+def test_kernels_read_named_tuples_and_load_from_the_cache_without_the_compiler(tmp_path):
+    (tmp_path / "script.py").write_text(NAMED_SCRIPT)
+    first, second = (run_from_read_only_folder(tmp_path, tmp_path / "home") for _ in range(2))
+    values = ["4.0", "4.0", "1.0", "0.0", "0.0", "1.0"]
+    assert first.stdout.split() == [*values, "2", "True"]
+    assert second.stdout.split() == [*values, "0", "False"]

@@ -62,10 +62,9 @@ def test_the_compiled_equation_and_likelihood_match_the_joint_probability():
     first, rest = layout.trace_for(model, 1), layout.trace_for(model, STEPS - 1)
     histories = layout.start_histories(model, np.full(3, 20 * STEP), 1, STEPS)
     for own, span, trace in ((still, (0, 1), first), (scheme, (1, STEPS), rest)):
-        advance(own, cohorts, state, 0, *span, STIMULUS[span[0] :], free, 1, trace)
-        score_units(
-            own, units, histories, *span, trace.felt[None], state, layout.new_tape(model, 1, 0)
-        )
+        no_tape = layout.new_tape(model)
+        advance(own, cohorts, state, 0, *span, STIMULUS[span[0] :], free, 1, trace, None, no_tape)
+        score_units(own, units, histories, *span, trace.felt, state, no_tape)
     counts, expected, inputs = (
         torch.tensor(np.concatenate(parts), dtype=torch.float64).movedim(-1, 0)
         for parts in zip(first[:3], rest[:3], strict=True)

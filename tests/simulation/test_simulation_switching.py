@@ -238,7 +238,7 @@ def test_the_compiled_equation_matches_torch_step_by_step(conserve):
     if conserve:
         advance_conserving(*model[:2], state, *span, free[0], 1, trace, tuning)
     else:
-        advance(*model[:2], state, 0, *span, free, 1, trace, tuning)
+        advance(*model[:2], state, 0, *span, free, 1, trace, tuning, layout.new_tape(model))
 
     equation = meso.PopulationEquation(runs, step, age_bins, SIMULATION_POINTS, paths)
     counts, nothing = torch.tensor(trace.counts).double().mT, torch.zeros(LANES, 0).double()

@@ -157,3 +157,12 @@ def test_initial_rate_sets_the_input_that_is_under_way_at_time_zero(options):
     assert (activity[:, 0] == 0).all()
     driven = renewal_rate(**{**CELL, "resting_potential": 24})
     assert activity[[0, -1], 1] == pytest.approx([driven, renewal_rate(**CELL)], rel=0.03)
+
+
+@SIMULATORS
+def test_a_fast_neuron_with_recovery_keeps_its_rate_at_a_long_step(options):
+    """With one spike a step at most, it would lose half a step after each, and fire at 181 Hz."""
+    cell = {"threshold": -np.log(200), "recovery_jump": [0.0], "recovery_tau": [0.003]}
+    network = lp.Network({"E": POISSON | cell})
+    activity = lp.simulate(network, 2, step=0.001, observe=0, **options).activity
+    assert activity["rate"].mean() == pytest.approx(200, rel=0.02)

@@ -1,6 +1,7 @@
 """The checks for real data. Most models here have no unknowns, so that their fits are cheap."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,9 @@ from scipy import stats
 
 import latentpop as lp
 from latentpop.cli import main
+from latentpop.inference.markov.activity import infer_activity
+from latentpop.recording.record import revise
+from latentpop.report import verdict
 from latentpop.validation import heldout, predictive, review
 
 
@@ -102,11 +106,52 @@ def test_a_right_model_passes_its_review_and_a_wrong_one_does_not(spikes, right)
     assert good.prediction.model > 3 * good.prediction.model_error
     assert stats.kstest(np.concatenate(good.rescaled), "expon").pvalue > 0.001
     assert "fitted to the same spikes" in good.scope
+    assert not good.is_held_out
 
     wrong = quiet_fit(spikes, network=circuit(gain=0.0, threshold=0.5), method="particle")
     said = " ".join(review.review(wrong, 0).warnings)
     for topic in ("worse than smoothing", "time-rescaling", "correlations", "spectrum"):
         assert topic in said
+
+
+def test_a_fit_that_has_learnt_its_spikes_by_heart_does_not_beat_smoothing():
+    """The units are independent, and the many stimuli do nothing to them."""
+    times = np.random.default_rng(0).uniform(0, 30, 24)
+    stimuli = {f"s{k}": [time] for k, time in enumerate(times.tolist())}
+    fit = quiet_fit(poisson(0, 3, 30), stimuli=stimuli, max_iterations=20)
+    seen = review.review(replace(fit, _fitted=replace(fit._fitted, rehearsal=None)))
+    assert verdict.on_prediction(replace(seen, is_held_out=True)).answer == "Better than smoothing"
+    assert "latentpop check" in " ".join(verdict.on_prediction(seen).lines)
+    held_out = review.review(fit)
+    assert held_out.is_held_out
+    assert held_out.prediction.model < 2 * held_out.prediction.model_error
+    for found in (seen, held_out):
+        assert "beats smoothing" not in verdict.headline_of(verdict.findings_of(fit, found))
+
+
+def test_the_times_of_the_held_out_spikes_do_not_reach_the_rehearsal():
+    def rehearse(recording):
+        return quiet_fit(recording, max_iterations=3)._fitted.rehearsal
+
+    spikes = lp.simulate(circuit(), 2, observe=3, trials=12).recording
+    first = rehearse(spikes)
+    assert (first.held_out[:, 1:] == [0, 2]).all()
+    is_held_out = np.isin(spikes.trial_index, first.held_out[:, 0])
+    assert 0 < is_held_out.mean() < 0.5
+    for moved in (is_held_out, ~is_held_out):
+        other = rehearse(revise(spikes, times=np.where(moved, 2 - spikes.times, spikes.times)))
+        activities = (infer_activity(one.fitted, spikes, 0.02)["rate"] for one in (first, other))
+        assert np.array_equal(*activities) == (moved is is_held_out)
+
+
+def test_the_held_out_parts_of_a_long_trial_keep_their_stimuli_and_skip_gaps(poisson_trains):
+    clicks = np.sort(np.random.default_rng(0).choice(590, 60, replace=False)) / 10
+    rate = np.full(60_000, 3.0)
+    rate[np.round(1000 * clicks).astype(int)[:, None] + np.arange(10, 40)] = 40
+    spikes = lp.Recording.from_trains(poisson_trains(rate, 4), duration=60)
+    spikes = spikes.with_observed({1: [(0, 7), (12, 60)]})
+    found = review.review(quiet_fit(spikes, stimuli={"click": clicks.tolist()}, max_iterations=20))
+    assert verdict.on_prediction(found).answer == "Better than smoothing"
 
 
 def test_one_unit_with_two_spikes_gets_a_review_that_claims_nothing():
@@ -228,3 +273,13 @@ def test_a_right_model_is_rarely_warned_of():
         spikes = lp.simulate(circuit(), 5, observe=8, seed=seed).recording
         warned += bool(review.review(quiet_fit(spikes, network=circuit()), seed).warnings)
     assert warned <= 1
+
+
+@pytest.mark.parametrize("count", [10, 40, 1000])
+def test_the_rescaling_test_is_that_of_kolmogorov_and_smirnov(count):
+    scales = np.linspace(1, 1 + 5 / count**0.5, 12)
+    rescaled = list(np.random.default_rng(0).exponential(scales[:, None], (12, count)))
+    table = review.rescaling_table(range(12), rescaled)
+    exact = stats.ks_1samp(rescaled, stats.expon.cdf, axis=1)
+    assert table["distance"].to_numpy() == pytest.approx(exact.statistic)
+    assert table["p_value"].to_numpy() == pytest.approx(exact.pvalue, abs=0.005)

@@ -231,3 +231,11 @@ def test_at_the_level_meso_the_truth_is_the_equation_that_is_fitted():
     assert activity["rate"].tolist() == published.activity["rate"].tolist()
     with pytest.raises(lp.InputError, match="level must be"):
         validate(level="macro")
+
+
+def test_a_band_is_scored_at_the_nearest_level_that_its_interval_allows():
+    names = ["held", "missed"]
+    band = pd.DataFrame({"population": names, "rate": 10.0, "lower": 9.0, "upper": 11.0})
+    means = pd.DataFrame({"population": names, "estimate": 10.0, "lower": 5.0, "upper": 20.0})
+    scaled = cases._at_level(band, means, pd.DataFrame({"population": names, "rate": [15, 40]}))
+    assert scaled[["lower", "upper"]].to_numpy().tolist() == [[13.5, 16.5], [18, 22]]

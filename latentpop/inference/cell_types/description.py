@@ -19,10 +19,10 @@ def describe_unknowns(
 ) -> tuple[Network, np.ndarray, pd.DataFrame, dict[str, tuple[np.ndarray, np.ndarray]]]:
     """Return the network, its draws (draws, unknowns), `Fit.parameters` and `Fit.priors`.
 
-    The estimate is the mode. Each range of the network holds 90% of the prior, and every draw.
+    The estimate is the `centre`. Each range of the network holds 90% of the prior, and every draw.
     """
     model, names = equations.model, list(equations.model.network.unknowns)
-    every = model.values(np.vstack([posterior.mode.point.scores, posterior.scores]))[0]
+    every = model.values(np.vstack([posterior.centre, posterior.scores]))[0]
     scores = random.standard_normal((equations.settings.prior_draws, model.dimension))
     prior = model.values(scores)[0]
     (estimate, values), (lower, upper) = (every[0], every[1:]), interval(every[1:])
@@ -37,8 +37,8 @@ def describe_unknowns(
     table = {
         "name": names,
         "estimate": estimate,
-        "lower": np.minimum(lower, estimate),
-        "upper": np.maximum(upper, estimate),
+        "lower": lower,
+        "upper": upper,
         "flag": np.where(is_loose, AT_PRIOR, "").tolist(),
     }
     curves, points = {}, 200

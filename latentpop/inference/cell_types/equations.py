@@ -141,6 +141,7 @@ class Equations:
         steps = max([2 * _WATCHED * bin_steps, *map(len, stimuli)])
         count, random = self.settings.trials, np.random.default_rng(seed)
         trials = run_protocols(circuit, rates[0], stimuli, steps, bin_steps, STEP, count, random)
+        assert trials.control is not None  # this circuit has no time course of its own
         rest, usual = trials.control.mean((0, 1)), self.recorded.rates
 
         counting = np.diag(rest / (BIN * circuit.size[0].numpy() * usual**2))

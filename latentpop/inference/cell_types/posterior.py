@@ -28,6 +28,11 @@ class Posterior(NamedTuple):
     dispersion: float  # see `dispersion_of`
 
     @property
+    def centre(self) -> np.ndarray:
+        """These are the median scores, whose circuit keeps the draws' resting rates."""
+        return np.median(self.scores, 0)
+
+    @property
     def converged(self) -> bool:
         """This says whether the mode settled, holds with noise, and half of the draws passed."""
         return self.mode.point.is_settled and self.mode.is_closed and self.passed >= 0.5

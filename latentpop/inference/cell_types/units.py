@@ -40,9 +40,8 @@ def unit_table(
     equations: Equations, posterior: Posterior, random: np.random.Generator
 ) -> pd.DataFrame:
     """Tabulate each unit's values in the circuit at its estimate, with 90% intervals."""
-    model, mode, count = equations.model, posterior.mode, equations.settings.unit_draws
-    scores = mode.point.scores[None]
-    offsets = _draw_offsets(equations, scores, mode.moments[None], count, random)[0]
+    model, scores, count = equations.model, posterior.centre[None], equations.settings.unit_draws
+    offsets = _draw_offsets(equations, scores, posterior.mode.moments[None], count, random)[0]
     circuit = build_circuit(model.network, model.values(scores)[0]).repeated(count)
     values = circuit.own_values(equations.recorded.population, torch.tensor(offsets)).numpy()
     columns = {}

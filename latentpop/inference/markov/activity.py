@@ -1,8 +1,9 @@
 """The populations' activity and its 90% band, inferred from any spikes of a fit's units.
 
 The activity is level * correction(the smoothed states' activity, the spikes) * gain. The band comes
-from a gamma distribution, whose variance is the sum of five: those of the states, of the gain, of
-the level, of what the models miss, and of the population's own spike count.
+from a gamma distribution, whose variance is the sum of four: those of the states, of the gain, of
+what the models miss, and of the population's own spike count. It takes the level as known, since an
+error in that is one factor on all bins, whose interval is `Smoother.mean_rates`.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +26,8 @@ from latentpop.inference.markov.segments import (
     unobserved,
 )
 from latentpop.inference.markov.smoother import MARGIN, Smoother, activity_moments
-from latentpop.model.circuit import build_circuit
+from latentpop.inference.tables import count_band
+from latentpop.model.network import sizes_of
 from latentpop.recording import Recording
 from latentpop.recording.timing import count_steps
 from latentpop.simulation.tables import activity_table, clean_times
@@ -97,10 +99,11 @@ def bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return (np.diff(reached, axis=0) / np.diff(edges).reshape(shape)).clip(0)
 
 
-def _band(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-    """Return the 5% and 95% points of a count, from the gamma distribution with its moments."""
+def _band(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the 90% band (2, ...) of a count, from the gamma distribution with its moments."""
     scale = (variance + 1e-12) / (mean + 1e-12)
-    return [np.round(scale * gammaincinv((mean + 1e-12) / scale, share)) for share in (0.05, 0.95)]
+    ends = [gammaincinv((mean + 1e-12) / scale, share) for share in (0.05, 0.95)]
+    return count_band(mean, np.round(scale * ends))
 
 
 def _course_of(
@@ -191,18 +194,12 @@ def infer_activity(
     relative, variance, gain_variance, scale = np.concatenate(trials).swapaxes(0, 1)
     seconds = np.concatenate([np.diff(bin_edges(length, bin)) for length in recording.durations])
     averaging, missed = correction.at_bin(min(bin, seconds.max()) * correction.parts / step)
-    level_variance = (fitted.level_error * relative) ** 2
-    variance = averaging * variance + gain_variance + missed * scale + level_variance
-    sizes = build_circuit(fitted.model, np.median(fitted.values, 0)).size[0].numpy()
+    variance = averaging * variance + gain_variance + missed * scale
+    sizes = np.array(sizes_of(fitted.model, np.median(fitted.values, 0)))
     neuron_seconds = seconds[:, None] * sizes
     usual, rate = fitted.level * neuron_seconds, fitted.level * relative
     lower, upper = _band(usual * relative, usual**2 * variance + usual * relative)
-    # Where spikes are rarer than one bin in twenty, both quantiles are zero.
-    band = {
-        "rate": rate,
-        "lower": np.minimum(lower / neuron_seconds, rate),
-        "upper": np.maximum(upper / neuron_seconds, rate),
-    }
+    band = {"rate": rate, "lower": lower / neuron_seconds, "upper": upper / neuron_seconds}
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     columns = {name: np.split(values, cuts) for name, values in band.items()}
     return activity_table(recording.trial_ids, fitted.model.populations, bin, columns)

@@ -15,15 +15,14 @@ import numpy as np
 
 from latentpop.inference.markov.layout import Dynamics, Workspace
 from latentpop.inference.markov.segments import Batch
-from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.compiler import inline, kernel
 from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
+    add,
     below,
     full,
-    inline,
-    kernel,
     load,
     maximum,
     minimum,
@@ -70,7 +69,7 @@ def filter_states(batch: Batch, dynamics: Dynamics, work: Workspace, is_coupled:
             is_first = row == batch.rows[segment]
             for v in range(vectors):
                 if is_first:
-                    ahead = load(dynamics.start[int(batch.opens[segment]), v])
+                    ahead = load(dynamics.start[np.int64(batch.opens[segment]), v])
                 else:
                     ahead = _times(work.filtered[row - 1], dynamics.transition, v)
                 store(work.predicted[row, v], ahead)
@@ -184,7 +183,7 @@ def reverse_states(
 
             if row == batch.rows[segment]:
                 for v in range(vectors):
-                    add(slopes.start[int(batch.opens[segment]), v], load(predicted[v]))
+                    add(slopes.start[np.int64(batch.opens[segment]), v], load(predicted[v]))
                 break
             earlier = work.filtered[row - 1]
             for v in range(vectors):

@@ -9,8 +9,8 @@ from latentpop.inference.markov.likelihood import Passes
 from latentpop.inference.markov.segments import Segment, spike_trains, spikes_before, steps_of
 from latentpop.inference.markov.smoother import Smoother
 from latentpop.recording import Recording
+from latentpop.simulation.compiled.compiler import inline, kernel
 from latentpop.simulation.compiled.functions import scramble
-from latentpop.simulation.compiled.lanes import inline, kernel
 from latentpop.simulation.renewal import AGES
 
 
@@ -66,7 +66,8 @@ def draw_train(
     while now < len(rates) and count < len(times):
         while last + ages[age + 1] <= now:
             age += 1
-        until, hazard = min(int(now) + 1, last + ages[age + 1]), rates[int(now)] * recovery[age]
+        row = np.int64(now)
+        until, hazard = min(row + 1.0, last + ages[age + 1]), rates[row] * recovery[age]
         if hazard * (until - now) <= left:
             now, left = until, left - hazard * (until - now)
         else:

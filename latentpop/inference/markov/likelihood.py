@@ -9,11 +9,9 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from latentpop.inference.markov.chain import filter_states, reverse_states, sample_backward
 from latentpop.inference.markov.layout import (
@@ -28,6 +26,7 @@ from latentpop.inference.markov.segments import Batch, spike_ages, spike_substep
 from latentpop.inference.markov.units import expose_unit, gather_evidence, unit_gradients
 from latentpop.simulation.compiled.lanes import allocate
 from latentpop.simulation.renewal import AGES
+from latentpop.support.deferred import Tensor
 from latentpop.support.threads import in_threads
 
 Array = TypeVar("Array", np.ndarray, Tensor)
@@ -189,17 +188,13 @@ class Likelihood:
         products = sum(batch.signals.T.astype(float) @ batch.signals for batch in self.batches)
         return np.asarray(products) / sum(len(batch.signals) for batch in self.batches)
 
-    def __call__(self, hmm: HMM[Tensor]) -> Tensor:
-        """Return the log density of the spike times in seconds, which torch can differentiate."""
-        return _LogLikelihood.apply(self, *hmm)
-
     def summed(self, run: Callable[[Batch], list[np.ndarray]]) -> list[np.ndarray]:
         """Sum each of the arrays that `run` returns over the batches."""
         parts = zip(*in_threads(run, self.batches), strict=True)
         return [np.sum(part, axis=0, dtype=float) for part in parts]
 
     def value_and_gradient(self, hmm: HMM[np.ndarray]) -> tuple[float, HMM[np.ndarray]]:
-        """Return the log-likelihood (nats), and its slope in each array of the model."""
+        """Return the log density of the spike times in seconds, and its slope in each array."""
         # Without steady activities there is no feedback, nor any slope in the coupling.
         passes, through_feedback = Passes(hmm, self.clock), bool(hmm.steady.any())
         value, by_log_rate, by_rate, by_recovery, *rest = self.summed(
@@ -225,15 +220,3 @@ class Likelihood:
             return terms + np.bincount(spike_substeps(batch, 1), recovery, len(terms))
 
         return np.concatenate(in_threads(run, self.batches))
-
-
-class _LogLikelihood(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, likelihood: Likelihood, *parts: Tensor) -> Tensor:
-        hmm = HMM._make(part.detach().numpy() for part in parts)
-        value, context.gradient = likelihood.value_and_gradient(hmm)
-        return parts[0].new_tensor(value)
-
-    @staticmethod
-    def backward(context: Any, outer: Tensor) -> Any:
-        return None, *(outer * torch.from_numpy(part) for part in context.gradient)

@@ -4,9 +4,9 @@ A unit's recovery adds -sum_j jump[j] exp(-age / RECOVERY_TAUS[j]) to its log ha
 """
 
 import numpy as np
-import torch
 
 from latentpop.simulation.renewal import renewal_rate, trace_means
+from latentpop.support.deferred import torch
 
 #: A few units cannot tell the size of a population, so it is assumed.
 SIZE = 1000
@@ -34,3 +34,12 @@ def unit_weights(
 def steady_rates(log_rate: np.ndarray, recovery: np.ndarray) -> np.ndarray:
     """Return the rates (Hz) at `log_rate` (units, levels), with the `recovery` (units, ages)."""
     return renewal_rate(torch.tensor(log_rate), torch.tensor(recovery[:, None])).numpy()
+
+
+def steady_slopes(
+    log_rate: np.ndarray, recovery: np.ndarray, weights: np.ndarray
+) -> list[np.ndarray]:
+    """Return the slopes of sum(`weights` * `steady_rates`) in `log_rate` and in `recovery`."""
+    log_rates, ages = (torch.tensor(part, requires_grad=True) for part in (log_rate, recovery))
+    total = (renewal_rate(log_rates, ages[:, None]) * torch.from_numpy(weights)).sum()
+    return [slope.numpy() for slope in torch.autograd.grad(total, (log_rates, ages))]

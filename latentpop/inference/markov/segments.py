@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg.blas import dtbsv
 
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.stimuli import Signal, sample_signal
@@ -60,7 +60,9 @@ class Stimulation(NamedTuple):
         for column, signal in enumerate(self.signals):
             if signal.name in self.stimulus_times.timings:
                 signal = signal._replace(timing=self.stimulus_times.timing(signal.name, trial))
-            voltage = lfilter([(1 - decay) / 2] * 2, [1, -decay], sample_signal(signal, edges))
+            pushes = np.convolve(sample_signal(signal, edges), [(1 - decay) / 2] * 2)[:-1]
+            # This solves voltage[n] - decay voltage[n - 1] = pushes[n].
+            voltage = dtbsv(1, np.full((len(pushes), 2), -decay).T, pushes, lower=1, diag=1)
             sampled[:, column] = voltage[lead:].reshape(-1, substeps).mean(1)
         return sampled
 
@@ -147,6 +149,12 @@ class Trains:
             owned=np.concatenate(owned),
             presence=np.hstack(presence) if presence else np.zeros((0, 0), np.float32),
         )
+
+    def spans(self, segments: Sequence[Segment]) -> np.ndarray:
+        """Return the `segments` as rows of their trial's place, and their start and stop in s."""
+        trials, *ends = np.array(segments).T
+        seconds = np.minimum(self.step * np.array(ends), self.recording.durations[trials])
+        return np.column_stack([trials, *seconds])
 
     def batches(self, segments: Sequence[Segment]) -> list[Batch]:
         """Return the `segments` in batches of about equal length, without margins."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import stdtrit
 
 from latentpop.inference.markov.correction import Correction
 from latentpop.inference.markov.likelihood import HMM, Clock, Passes
@@ -66,6 +67,15 @@ class Smoother:
             first_age=self.first_age[kept],
             share=self.share[kept],
         )
+
+    def mean_rates(self) -> np.ndarray:
+        """Return the level (Hz) and its 90% bounds (3, populations), by Student's t on its log.
+
+        One unit gives no bounds. A population without any has its error from the circuit's draws.
+        """
+        units = np.bincount(self.clock.population, minlength=len(self.level))
+        margin = stdtrit(np.where(units, units - 1, np.inf), 0.95) * self.level_error
+        return self.level * np.exp([np.zeros_like(margin), -margin, margin])
 
     def trains(self, recording: Recording) -> Trains:
         """Return a recording's spikes with the model's stimuli, ready to be cut into batches."""

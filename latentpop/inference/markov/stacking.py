@@ -12,8 +12,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.fft import dct
-from scipy.optimize import nnls
 
 from latentpop.inference.markov.correction import BINS, Correction, blurs
 from latentpop.inference.markov.likelihood import HMM, Clock, Passes
@@ -54,11 +54,11 @@ def _cross_spectra(signals: np.ndarray, segments: Sequence[slice]) -> np.ndarray
         by_length.setdefault(segment.stop - segment.start, []).append(segment)
     for length, alike in by_length.items():
         terms = dct(np.stack([signals[segment] for segment in alike], 1), axis=0, norm="ortho")
-        firsts = np.ceil(_EDGES * length / np.pi - 1e-9).astype(int)
+        rows = np.moveaxis(terms.reshape(-1, *signals.shape[1:]).astype(float), 0, -1)
+        firsts = len(alike) * np.ceil(_EDGES * length / np.pi - 1e-9).astype(int)
         for band, (first, last) in enumerate(pairwise(firsts)):
             if last > first:
-                rows = terms[first:last].reshape(-1, *signals.shape[1:]).astype(float)
-                spectra[band] += np.moveaxis(rows, 0, -1) @ np.moveaxis(rows, 0, -2)
+                spectra[band] += rows[..., first:last] @ rows[..., first:last].mT
     return spectra
 
 
@@ -154,7 +154,7 @@ def _stack(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(np.pad(gram, (0, 1)) + strength)
     root = np.sqrt(values.clip(min=1e-12 * values[-1]))
     target = axes.T @ (np.append(moments, 0) + strength) / root
-    weights = nnls((axes * root).T, target, maxiter=2000)[0]
+    weights = scipy.optimize.nnls((axes * root).T, target, maxiter=2000)[0]
     return weights[:-1] / weights.sum()
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from latentpop.inference.markov.layout import Units, Workspace
 from latentpop.inference.markov.segments import Batch
-from latentpop.simulation.compiled.drive import add
-from latentpop.simulation.compiled.lanes import full, inline, kernel, load, store, total
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.lanes import add, full, load, store, total
 
 _ONE = np.uint64(1)
 
@@ -18,7 +18,7 @@ _ONE = np.uint64(1)
 @inline
 def _row_at(time: float, last_row: int) -> np.uint64:
     """Return the step of a `time` that counts from the start of the batch."""
-    return np.uint64(min(int(time), last_row))
+    return np.uint64(min(np.int64(time), last_row))  # type: ignore[arg-type]
 
 
 @inline
@@ -30,8 +30,8 @@ def _first_age(ages: np.ndarray, since: float) -> np.uint64:
     return age
 
 
-@inline
-def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
+@kernel
+def expose_unit(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
     """Fill the unit's row of `exposure` with the integral of its recovery over each step."""
     # The recovery is a step function, so each of its jumps is noted once, and then all are summed.
     partial, jumps, ages, recovery = work.rows[0], work.rows[1], units.ages, units.recovery[unit]
@@ -65,12 +65,6 @@ def _expose(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
 
 
 @kernel
-def expose_unit(batch: Batch, units: Units, unit: int, work: Workspace) -> None:
-    """Fill the unit's row of `exposure`, whether or not it is present."""
-    _expose(batch, units, unit, work)
-
-
-@kernel
 def gather_evidence(batch: Batch, units: Units, work: Workspace) -> None:
     """Fill `exposure`, `evidence`, `hazard` and `counts` from the units that are present."""
     segments, length, vectors = len(batch.lengths), batch.rows[-1], units.rate.shape[1]
@@ -83,7 +77,7 @@ def gather_evidence(batch: Batch, units: Units, work: Workspace) -> None:
             store(work.evidence[step, v], 0)
     for unit in units.present:
         k, exposure = np.uint64(units.population[unit]), work.exposure[unit]
-        _expose(batch, units, unit, work)
+        expose_unit(batch, units, unit, work)
         for v in range(vectors):
             rate, hazard = load(units.rate[unit, v]), work.hazard[k, v]
             for step in range(length):

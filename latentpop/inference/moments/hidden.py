@@ -21,7 +21,7 @@ from latentpop.inference.markov.smoother import MARGIN, Smoother
 from latentpop.inference.tables import interval
 from latentpop.model.circuit import Circuit
 from latentpop.recording import Recording
-from latentpop.simulation.compiled.lanes import kernel
+from latentpop.simulation.compiled.compiler import kernel
 from latentpop.simulation.tables import activity_table
 from latentpop.support.threads import map_threads
 

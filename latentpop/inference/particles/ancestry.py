@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference.particles.kernels import Course, Particles, Record, filter_windows
-from latentpop.simulation.compiled.drive import add, copy_rows
-from latentpop.simulation.compiled.lanes import LANES, full, inline, kernel, load, store, total
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import copy_rows
+from latentpop.simulation.compiled.lanes import LANES, add, full, load, store, total
 from latentpop.simulation.compiled.layout import Model, Tape
 from latentpop.simulation.compiled.reverse.layout import Sweep
 from latentpop.simulation.compiled.reverse.populations import reverse_populations
@@ -89,9 +90,9 @@ def differentiate(
     terms: Terms,
 ) -> None:
     """Filter a segment, go back to its first step, and fill `terms.finished`."""
-    scheme, cohorts, units = model
+    scheme, cohorts, units = model.scheme, model.cohorts, model.units
     edges, every, cursor = course.schedule.edges, checkpoints.every, particles.histories.cursor
-    windows, vectors, channels = len(edges) - 1, len(particles.felt), len(sweep.weights)
+    windows, vectors, channels = len(edges) - 1, len(particles.before), len(sweep.weights)
     for first in range(0, windows, every):
         _checkpoint(checkpoints, first // every, cursor, True)
         last = min(first + every, windows)

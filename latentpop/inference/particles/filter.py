@@ -239,7 +239,7 @@ class ParticleFilter:
         If `is_itemised`, each unit's log-likelihood is kept apart.
         """
         if is_itemised not in self._workspaces:
-            vectors, trace = self._vectors, layout.trace_for(self._model, self.window)
+            trace = layout.trace_for(self._model, self.window, vectors := self._vectors)
             kept = self._held.log_likelihoods[:, : None if is_itemised else 1]
             state = layout.copy_state(self._held._replace(log_likelihoods=kept))
             self._workspaces[is_itemised] = Particles(
@@ -252,7 +252,6 @@ class ParticleFilter:
                 offspring=np.zeros(vectors * LANES, dtype=np.int32),
                 inputs=allocate(len(trace.nudge)),
                 trace=trace,
-                felt=allocate(vectors, *trace.felt.shape[:-1]),
             )
         return self._workspaces[is_itemised]
 

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from latentpop.inference.particles.proposal import LookAhead, aim, log_ratio
-from latentpop.simulation.compiled.drive import add, copy_rows
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import copy_rows
 from latentpop.simulation.compiled.functions import exp, log, scramble, uniform
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
+    add,
     below,
     full,
-    inline,
-    kernel,
     load,
     maximum,
     minimum,
@@ -45,7 +45,6 @@ class Particles(NamedTuple):
     offspring: np.ndarray  # (particles,)
     inputs: np.ndarray  # (inputs, LANES) of one vector, when the window began
     trace: Trace
-    felt: np.ndarray  # (vectors, steps, 3, populations, LANES) in the latest window
 
 
 class Schedule(NamedTuple):
@@ -206,10 +205,8 @@ def _resample(particles: Particles, weights: np.ndarray, luck: float, parents: n
 
 
 @inline
-def _tape_window(
-    tape: Tape, particles: Particles, trace: Trace, vector: int, start: int, stop: int
-) -> None:
-    first = start - tape.origin[0]
+def _tape_window(tape: Tape, particles: Particles, vector: int, start: int, stop: int) -> None:
+    trace, first = particles.trace, start - tape.origin[0]
     for row in range(stop - start):
         inputs, counts = tape.inputs[vector, first + row], tape.counts[vector, first + row]
         copy_rows(inputs[0], trace.inputs[row - 1] if row else particles.inputs)
@@ -217,8 +214,8 @@ def _tape_window(
         copy_rows(inputs[2], trace.nudge)
         copy_rows(counts[0], trace.counts[row])
         copy_rows(counts[1], trace.expected[row])
-        for part in range(trace.felt.shape[1]):
-            copy_rows(tape.felt[vector, first + row, part], trace.felt[row, part])
+        for part in range(trace.felt.shape[2]):
+            copy_rows(tape.felt[vector, first + row, part], trace.felt[vector, row, part])
 
 
 @kernel
@@ -232,9 +229,9 @@ def filter_windows(
     tape: Tape,
 ) -> None:
     """Advance, weigh and resample in the windows from `first` to `last` (excluded)."""
-    scheme, cohorts, units = model
-    state, room, vectors = particles.state, particles.trace, len(particles.felt)
-    edges, bins, terms, memory = course.schedule
+    scheme, cohorts, units = model.scheme, model.cohorts, model.units
+    state, trace, vectors = particles.state, particles.trace, len(particles.log_weights)
+    edges, bins, terms = course.schedule.edges, course.schedule.bins, course.schedule.terms
     for window in range(first, last):
         start, stop = edges[window], edges[window + 1]
         stimulus, given = course.stimulus[start - edges[0] :], course.given[int(start >= 0)]
@@ -242,19 +239,6 @@ def filter_windows(
             if len(tape.ages):
                 weight = exp(maximum(load(particles.log_weights[vector]), -_FARTHEST))
                 store(tape.weights[vector, start - tape.origin[0]], weight)
-            trace = Trace(
-                room.counts,
-                room.expected,
-                room.inputs,
-                room.spent,
-                particles.felt[vector],
-                room.charge,
-                room.current,
-                room.chance,
-                room.hazards,
-                room.odds,
-                room.nudge,
-            )
             store(particles.before[vector], _summed(state.log_likelihoods[vector], units.observed))
             copy_rows(particles.inputs, state.inputs[vector])
             aim(scheme, course.look_ahead, window, state, vector, trace)
@@ -265,13 +249,13 @@ def filter_windows(
             owed = load(state.owed[vector, 0]) * course.look_ahead.patience - ratio
             store(state.owed[vector, 0], minimum(maximum(owed, -_FARTHEST), _FARTHEST))
             if len(tape.ages):
-                _tape_window(tape, particles, trace, vector, start, stop)
-        score_units(scheme, units, particles.histories, start, stop, particles.felt, state, tape)
+                _tape_window(tape, particles, vector, start, stop)
+        score_units(scheme, units, particles.histories, start, stop, trace.felt, state, tape)
 
         weights = record.weights[window]
         record.log_likelihoods[window] = _reweigh(particles, units.observed, weights)
         if terms[window] >= 0:
-            _collect_rises(state, weights, memory, record.rises[terms[window]])
+            _collect_rises(state, weights, course.schedule.memory, record.rises[terms[window]])
         for vector in range(0 if len(record.rises) else vectors):
             store(state.log_likelihoods[vector, 0], 0)  # left to grow, it would lose precision
         for vector in range(vectors if bins[window] >= 0 else 0):

@@ -13,9 +13,9 @@ import numpy as np
 
 from latentpop.inference.particles.segments import Segment
 from latentpop.simulation.compiled import lanes
-from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.compiler import inline
 from latentpop.simulation.compiled.functions import exp
-from latentpop.simulation.compiled.lanes import LANES, Lanes, full, inline, load, store
+from latentpop.simulation.compiled.lanes import LANES, Lanes, add, full, load, store
 from latentpop.simulation.compiled.layout import DECAY, Model, State, Trace
 from latentpop.simulation.scheme import SHARPNESS, Scheme
 

@@ -15,8 +15,8 @@ from latentpop.inference.particles.segments import Segment
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.age_bins import AgeBins
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.drive import add
-from latentpop.simulation.compiled.lanes import LANES, allocate, kernel, load, store
+from latentpop.simulation.compiled.compiler import kernel
+from latentpop.simulation.compiled.lanes import LANES, add, allocate, load, store
 from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.units import score_units
@@ -49,26 +49,22 @@ def _replay_windows(
     stimulus: np.ndarray,
     given: np.ndarray,
     trace: layout.Trace,
-    felt: np.ndarray,
     no_tape: layout.Tape,
     response: Response,
 ) -> None:
-    """Run one vector through the `given` counts, and fill a `response` whose sets are its lanes.
-
-    `felt` is `trace.felt` with an axis for the one vector.
-    """
-    scheme, cohorts, units = model
+    """Run one vector through the `given` counts, and fill a `response` whose sets are its lanes."""
+    scheme, cohorts, units = model.scheme, model.cohorts, model.units
     for window in range(len(edges) - 1):
         start, stop = edges[window], edges[window + 1]
         signals, counts = stimulus[start:], given[start:]
-        advance(scheme, cohorts, state, 0, start, stop, signals, counts, 0, trace, None)
-        score_units(scheme, units, histories, start, stop, felt, state, no_tape)
+        advance(scheme, cohorts, state, 0, start, stop, signals, counts, 0, trace, None, no_tape)
+        score_units(scheme, units, histories, start, stop, trace.felt, state, no_tape)
         for u in range(state.log_likelihoods.shape[1]):
             add(response.log_likelihoods[window], load(state.log_likelihoods[0, u]))
             store(state.log_likelihoods[0, u], 0)
         for row in range(stop - start):
             for k in range(len(scheme.size)):
-                add(response.chance[window, k], load(trace.felt[row, layout.CHANCE, k]))
+                add(response.chance[window, k], load(trace.felt[0, row, layout.CHANCE, k]))
 
 
 def with_slopes(values: np.ndarray) -> np.ndarray:
@@ -116,7 +112,7 @@ class Replay:
         alike, no_gain = np.zeros_like(circuit.varies), torch.zeros_like(circuit.input_gain)
         circuit = replace(circuit, varies=alike, input_gain=no_gain)
         model = build_model(circuit, self._units, step, age_bins)
-        size, no_tape = model.cohorts.size, layout.new_tape(model, 1, 0)
+        size, no_tape = model.cohorts.size, layout.new_tape(model)
         usual = self._observations.population_rates(len(size))
         chance = np.minimum(step * usual, 1)[None, :, None] * np.ones(LANES)
         start = start_state(model, chance, allocate(1, circuit.input_tau.shape[1]), None)
@@ -130,7 +126,7 @@ class Replay:
             histories = layout.start_histories(loaded, unit_chance, 1, edges[1])
             state, trace = layout.copy_state(start), layout.trace_for(model, edges[1])
             response = Response(allocate(len(edges) - 1), allocate(len(edges) - 1, len(size)))
-            course = (edges, stimulus, np.ascontiguousarray(given), trace, trace.felt[None])
+            course = (edges, stimulus, np.ascontiguousarray(given), trace)
             _replay_windows(loaded, histories, state, *course, no_tape, response)
             responses.append(response)
         joined = (np.concatenate(part) for part in zip(*responses, strict=True))

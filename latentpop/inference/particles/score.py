@@ -166,7 +166,7 @@ class _ReversePass:
     """This holds the arrays that take runs like this one, of up to so many windows, backwards."""
 
     def __init__(self, particles: ParticleFilter, run: Run, windows: int) -> None:
-        seen, window, vectors = particles.observations, particles.window, len(run.particles.felt)
+        seen, window, vectors = particles.observations, particles.window, len(run.particles.before)
         self.memory, self.every = particles.memory, math.ceil(math.sqrt(windows / window) / 2)
         self.tape = layout.new_tape(run.model, vectors, self.every * window)
         pull = pull_of(run.model, seen.step * seen.rates)

@@ -19,6 +19,7 @@ from latentpop.inference.particles.filter import ParticleFilter, observed_units
 from latentpop.inference.particles.segments import Segment, observe
 from latentpop.inference.particles.settings import Settings
 from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.inference.tables import count_band
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
@@ -133,6 +134,5 @@ def _mean_and_band(
     edges = np.append(np.arange(0, len(segment.core), bin_steps), len(segment.core))
     scale = 1 / (first.observations.step * np.diff(edges)[:, None] * sizes[kept, None])
     rates = np.concatenate(drawn[kept] * scale[..., None], axis=-1)
-    mean, (lower, upper) = (means[kept] * scale).mean(0), np.quantile(rates, [0.05, 0.95], -1)
-    # Where spikes are rarer than one bin in twenty, both quantiles are zero.
-    return [np.array([mean, np.minimum(lower, mean), np.maximum(upper, mean)])]
+    mean, ends = (means[kept] * scale).mean(0), np.quantile(rates, [0.05, 0.95], -1)
+    return [np.array([mean, *count_band(mean, ends, scale.mean(0))])]

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from latentpop.inference import tables
 from latentpop.inference.particles.posterior import Posterior
 from latentpop.inference.particles.transform import Transform
 from latentpop.inference.particles.variational import Approximation
-from latentpop.inference.tables import EVIDENT, NO_SIGN, ONE_UNIT, VARIES, flag_of, interval
+from latentpop.inference.tables import EVIDENT, ONE_UNIT, SUGGESTIVE, flag_of, interval, summary
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
 from latentpop.recording import Recording
@@ -16,15 +17,9 @@ from latentpop.recording import Recording
 def parameter_table(transform: Transform, posterior: Posterior) -> pd.DataFrame:
     """Return the table `name,estimate,lower,upper,flag` of the unknowns, with 90% intervals."""
     values = transform.values_at(posterior.draws.point)
-    estimate = transform.values_at(posterior.estimate.point)
-    lower, upper = _interval_around(estimate, values)
+    estimate, (lower, upper) = transform.values_at(posterior.estimate.point), interval(values)
     columns = {"name": transform.names, "estimate": estimate, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"flag": _flags(transform, values)})
-
-
-def _interval_around(estimate: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = interval(draws)
-    return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
 def _flags(transform: Transform, values: np.ndarray) -> list[str]:
@@ -53,20 +48,11 @@ def unit_table(
 
     `chances` (units, populations) are those of its membership, where that was inferred.
     """
-    names, homes = transform.network.populations, transform.population
-    points = np.vstack([posterior.estimate.point, posterior.draws.point])
-    offsets = transform.offsets(np.vstack([posterior.estimate.effects, posterior.draws.effects]))
-    values = transform.circuit(points).own_values(homes, torch.tensor(offsets)).numpy()
-    lower, upper = _interval_around(values[0], values[1:])
-    columns = {"unit": pd.Index(recording.unit_ids), "population": pd.Index(names)[homes]}
-    for axis in np.flatnonzero(transform.is_effect.any(0)):
-        columns[VARYING[axis]] = values[0, :, axis]
-        columns[f"{VARYING[axis]}_lower"] = lower[:, axis]
-        columns[f"{VARYING[axis]}_upper"] = upper[:, axis]
-    if chances is not None:
-        columns["probability"] = chances[np.arange(len(homes)), homes]
-        columns |= {f"probability_{name}": chances[:, k] for k, name in enumerate(names)}
-    return pd.DataFrame(columns)
+    names, homes, draws = transform.network.populations, transform.population, posterior.draws
+    offsets = torch.tensor(transform.offsets(draws.effects))
+    own = summary(transform.circuit(draws.point).own_values(homes, offsets).numpy())
+    values = {VARYING[axis]: own[..., axis] for axis in np.flatnonzero(transform.is_effect.any(0))}
+    return tables.unit_table(recording.unit_ids, names, homes, values, chances)
 
 
 def heterogeneity_table(
@@ -90,11 +76,9 @@ def heterogeneity_table(
         simpler = Approximation(full.likelihood, transform, posterior.selection, random, held)
         return full.bound - simpler.bound
 
-    factors = np.array([evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes])
-    verdicts = np.where(factors > EVIDENT, VARIES, NO_SIGN).astype(object)
-    if len(axes) > 1 and factors.max() <= EVIDENT and evidence(asked) > EVIDENT:
-        verdicts[factors > -EVIDENT] = "cannot tell which varies"
-    if np.bincount(transform.population).max() < 2:
-        verdicts[:] = ONE_UNIT
-    names = [VARYING[axis] for axis in axes]
-    return pd.DataFrame({"parameter": names, "log_bayes_factor": factors, "verdict": [*verdicts]})
+    factors = {VARYING[axis]: evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes}
+    table = tables.heterogeneity_table(factors, transform.population)
+    if len(axes) > 1 and max(factors.values()) < SUGGESTIVE and evidence(asked) > EVIDENT:
+        is_open = (table["log_bayes_factor"] > -EVIDENT) & (table["verdict"] != ONE_UNIT)
+        table.loc[is_open, "verdict"] = "cannot tell which varies"
+    return table

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.stats import norm
-from torch import Tensor
+from scipy.special import log_ndtr
 
-from latentpop.inference.markov.likelihood import HMM, Likelihood
+from latentpop.inference.markov.likelihood import HMM, Array, Likelihood
 from latentpop.inference.switching import smoothness
 from latentpop.inference.switching.information import Arrow, Covariance, information_of
-from latentpop.inference.switching.model import Covariates, Design, hmm_of
+from latentpop.inference.switching.model import Covariates, Design, hmm_of, library_of, slope_of
 
 
 class Estimate(NamedTuple):
@@ -24,8 +22,7 @@ class Estimate(NamedTuple):
 
     def hmm(self, design: Design) -> HMM[np.ndarray]:
         """Return the hidden Markov model that it stands for."""
-        hmm = hmm_of(design, design.split(torch.from_numpy(self.point)), self.covariates)
-        return HMM._make(part.numpy() for part in hmm)
+        return hmm_of(design, design.split(self.point), self.covariates)
 
 
 class Selection(NamedTuple):
@@ -36,31 +33,29 @@ class Selection(NamedTuple):
 
     excess: np.ndarray  # (populations,) the units' mean log rate, less the log of the least
 
-    def margins(self, design: Design, point: Tensor, spreads: Tensor) -> Tensor:
-        """Return by how many sds (populations,) the typical neuron passes the least rate."""
-        shares = torch.from_numpy(design.members / design.members.sum(0))
-        typical = torch.from_numpy(self.excess) - design.split(point).rate @ shares
-        return typical / design.split_spreads(spreads).rate
+    def _margins(self, design: Design, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """Return by how many sds the typical neuron passes the least rate, and that sd."""
+        mean = design.split(estimate.point).rate @ design.members / design.members.sum(0)
+        sd = design.split_spreads(estimate.spreads).rate
+        return (self.excess - mean) / sd, sd
 
-    def _at(self, design: Design, estimate: Estimate) -> np.ndarray:
-        return self.margins(design, *map(torch.from_numpy, estimate[:2])).numpy()
-
-    def slope(self, design: Design, estimate: Estimate) -> np.ndarray:
-        """Return what the division adds (populations,) to the slope in log(spread of the rate)."""
-        z = self._at(design, estimate)
-        return design.members.sum(0) * z * np.exp(norm.logpdf(z) - norm.logcdf(z))
+    def division(self, design: Design, estimate: Estimate) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the nats that it adds, and their slopes in the rate effects and in log(sd)."""
+        (z, sd), units = self._margins(design, estimate), design.members.sum(0)
+        ratio = np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_ndtr(z))
+        return -units @ log_ndtr(z), (ratio / sd)[design.population], units * z * ratio
 
     def share(self, design: Design, estimate: Estimate) -> np.ndarray:
         """Return the mean rate (populations,) of all neurons, over that of those which pass."""
-        z, sd = self._at(design, estimate), design.split_spreads(estimate.spreads).rate
-        return np.exp(norm.logcdf(z) - norm.logcdf(z + sd))
+        z, sd = self._margins(design, estimate)
+        return np.exp(log_ndtr(z) - log_ndtr(z + sd))
 
 
 class Laplace(NamedTuple):
     """This is what one E-step says of the posterior near an estimate."""
 
     arrows: list[Arrow]
-    covariance: Covariance
+    covariance: Covariance[np.ndarray]
     log_volume: float  # added to the log joint density, it approximates the log marginal likelihood
 
 
@@ -89,26 +84,38 @@ class Density:
         places = self.design.places
         return replace(self.holding(places.loop, places.synapse), is_coupled=False)
 
-    def log_likelihood(self, point: Tensor, spreads: Tensor, covariates: Covariates) -> Tensor:
-        """Return the spikes' log-likelihood, plus the parts of the prior that are not normal."""
-        design, parameters = self.design, self.design.split(point)
-        value = self.likelihood(hmm_of(design, parameters, covariates, self.is_coupled))
-        value = value + smoothness.log_prior(parameters.stimulus_gain, design.roughness)
-        if self.selection is None:
-            return value
-        margins = self.selection.margins(design, point, spreads)
-        return value - torch.special.log_ndtr(margins) @ torch.from_numpy(design.members.sum(0))
+    def log_likelihood(self, estimate: Estimate) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the spikes' log-likelihood, plus the parts of the prior that are not normal.
 
-    def precision(self, spreads: Tensor) -> Tensor:
+        Its slopes in the parameters (dimension,) and in the logs of the spreads follow.
+        """
+        design, parameters = self.design, self.design.split(estimate.point)
+        hmm = hmm_of(design, parameters, estimate.covariates, self.is_coupled)
+        value, by_hmm = self.likelihood.value_and_gradient(hmm)
+        slope = slope_of(design, parameters, estimate.covariates, hmm, by_hmm)
+        prior, by_gain = smoothness.log_prior(parameters.stimulus_gain, design.roughness)
+        slope[design.places.stimulus_gain] += by_gain
+        added, by_spreads = 0.0, np.zeros(len(estimate.spreads))
+        if self.selection is not None:
+            added, by_rate, by_sd = self.selection.division(design, estimate)
+            slope[design.places.rate] += by_rate
+            by_spreads[design.spread_places.rate] = by_sd
+        return value + prior + added, slope, by_spreads
+
+    def precision(self, spreads: Array) -> Array:
         """Return the prior's precision (dimension,), which is next to infinite for what is held."""
-        return torch.where(torch.from_numpy(self.held), 1e16, self.design.prior_sd(spreads) ** -2)
+        library = library_of(spreads)
+        return library.where(library.asarray(self.held), 1e16, self.design.prior_sd(spreads) ** -2)
 
-    def laplace(self, estimate: Estimate) -> Laplace:
-        """Take an E-step at the `estimate`, and approximate the posterior there by a normal."""
-        design, hmm = self.design, estimate.hmm(self.design)
-        arrows = information_of(design, estimate.covariates, hmm, self.likelihood)
-        precision = self.precision(torch.from_numpy(estimate.spreads))
+    def laplace(self, estimate: Estimate, arrows: list[Arrow] | None = None) -> Laplace:
+        """Approximate the posterior at the `estimate` by a normal.
+
+        That takes an E-step, unless its `arrows` are given. They do not depend on the spreads.
+        """
+        design, covariates = self.design, estimate.covariates
+        arrows = arrows or information_of(design, covariates, estimate.hmm(design), self.likelihood)
+        precision = self.precision(estimate.spreads)
         covariance = Covariance(arrows, precision)
-        volume = covariance.log_determinant() + precision.log().sum() / 2
+        volume = covariance.log_determinant() + np.log(precision).sum() / 2
         shares = estimate.spreads / design.spread_scale
         return Laplace(arrows, covariance, float(volume + (np.log(shares) - shares**2 / 2).sum()))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import halfnorm, lognorm, norm
+from scipy.special import ndtri
 
 from latentpop.inference import tables
 from latentpop.inference.markov.renewal import RECOVERY_TAUS
@@ -18,7 +18,7 @@ from latentpop.inference.switching.model import LARGEST_LOOP, SPREAD_SCALES, USU
 from latentpop.inference.switching.posterior import Guide
 from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.search import Comparisons
-from latentpop.model.network import Network
+from latentpop.model.network import Network, slots_of
 from latentpop.model.parameters import Range
 
 #: Where the priors' quantiles are taken. A range spans these, unless the draws reach further.
@@ -26,7 +26,7 @@ _SHARES = np.linspace(0.002, 0.998, 201)
 
 
 class Draws(NamedTuple):
-    """These are the estimate and then the posterior's draws, as parameters and as values."""
+    """These are the posterior's draws, as parameters and as values."""
 
     estimates: list[Estimate]
     values: Values
@@ -47,6 +47,7 @@ def draw_values(
     guide: Guide,
     latencies: latency.Latencies,
     is_given: bool,
+    preference_error: float,
     random: np.random.Generator,
 ) -> Draws:
     """Draw from the posterior, for a network that `is_given` or is still to be made."""
@@ -57,17 +58,27 @@ def draw_values(
     if expected.openings @ np.log(hmm.start[1] / hmm.start[0]) > decisive:
         steps = expected.openings + expected.transitions.sum(0)
         shares = steps / steps.sum()
-    activity = hmm.steady * problem.hidden_share(estimate)[:, None]
-    translation = Translation(problem.design, estimate, activity, is_given, shares)
-    drawn = guide.draw(random)
-    lags = latencies.spread(np.append(0.5, (random.permutation(len(drawn)) + 0.5) / len(drawn))).T
-    return Draws([estimate, *drawn], translation.values([estimate, *drawn], lags), translation)
+    drawn, share = guide.draw(random), problem.hidden_share(estimate)
+    points, spreads = (np.array([draw[field] for draw in drawn]) for field in (0, 1))
+    evenly = (random.permutation(len(drawn)) + 0.5) / len(drawn)
+    own = problem.design.spread_places.preference
+    own = own[~guide.density.held_spreads[own]]
+    spreads[:, own] *= np.exp(preference_error * ndtri(random.permutation(evenly)))[:, None]
+    drawn = [draw._replace(spreads=row) for draw, row in zip(drawn, spreads, strict=True)]
+    centre = estimate._replace(point=np.median(points, 0), spreads=np.median(spreads, 0))
+    translation = Translation(problem.design, centre, hmm, is_given, share, shares)
+    return Draws(drawn, translation.values(drawn, latencies.spread(evenly).T), translation)
 
 
-def with_interval(values: np.ndarray) -> list[np.ndarray]:
-    """Return the estimate `values[0]`, and the 90% interval of the rest, widened to hold it."""
-    lower, upper = tables.interval(values[1:])
-    return [values[0], np.minimum(lower, values[0]), np.maximum(upper, values[0])]
+def unmeasured_values(network: Network, comparisons: Comparisons) -> dict[str, float]:
+    """Return the unknowns that an input explains as well, at values that add least to it."""
+    idle = {"coupling": 0.0, "tau_syn": USUAL_SYNAPSE}
+    slots = () if comparisons.recurrence.is_clear else slots_of(network)
+    return {
+        slot.unknown: float(np.clip(idle[slot.array], *network.unknowns[slot.unknown]))
+        for slot in slots
+        if slot.unknown and slot.array in idle
+    }
 
 
 def _prior_quantiles(draws: Draws) -> Values:
@@ -76,7 +87,7 @@ def _prior_quantiles(draws: Draws) -> Values:
     Levels and dwell times have hierarchical priors, so they just get a wide range.
     """
     design, activity = draws.translation.design, draws.translation.activity
-    normal, half, sd = norm.ppf(_SHARES), halfnorm.ppf(_SHARES), design.split(design.fixed_sd)
+    normal, half, sd = ndtri(_SHARES), ndtri((1 + _SHARES) / 2), design.split(design.fixed_sd)
     bound = LARGEST_LOOP / np.sqrt(len(activity)) / np.linalg.norm(activity, 8, axis=1) / TAU_MEM
     outer = np.multiply.outer
     quantiles = Values(
@@ -87,7 +98,7 @@ def _prior_quantiles(draws: Draws) -> Values:
         latency_spread=half * latency.SPREAD_SCALE * design.step,
         recovery_jump=outer(normal, sd.recovery),
         recovery_spread=half * SPREAD_SCALES.unit_recovery,
-        tau_syn=design.step + USUAL_SYNAPSE * lognorm.ppf(_SHARES, 1),
+        tau_syn=design.step + USUAL_SYNAPSE * np.exp(normal),
         coupling=np.tanh(outer(normal, sd.loop)) * bound,
         stimulus_gain=outer(normal, sd.stimulus_gain),
         level=20 * _SHARES - 10,
@@ -106,23 +117,21 @@ def _range_of(name: str, draws: np.ndarray, quantiles: np.ndarray) -> Range:
     return Range(0.0 if "_spread" in name[-20:] and low >= 0 else low, high)
 
 
-def _obstacle(keys: Keys, units: Mapping[str, float], is_coupled: bool, bin_width: float) -> str:
+def _obstacle(keys: Keys, units: Mapping[str, float], bin_width: float) -> str:
     """Return the flag of an unknown that this recording cannot tell about, or ""."""
     trait = keys[2] if keys[0] == "populations" else ""
     if trait.endswith("_spread") and units[keys[1]] < 2:
         return tables.ONE_UNIT
-    if (keys[0] == "coupling" or trait == "tau_syn") and not is_coupled:
-        return tables.INPUT_SUFFICES
     is_brief = trait.startswith("recovery_") and RECOVERY_TAUS[keys[3]] < bin_width
     return tables.WITHIN_BIN if is_brief or (trait == "latency_spread" and bin_width) else ""
 
 
 def _flag_of(name: str, values: np.ndarray, ends: Range, prior: np.ndarray) -> str:
     """Return the flag of an unknown that is at an end of its range or left at its prior, or ""."""
-    if not ends.low < values[0] < ends.high:
-        return tables.AT_LOW if values[0] <= ends.low else tables.AT_HIGH
-    has_moved = abs(values[1:].mean() - prior.mean()) > prior.std()
-    is_loose = values[1:].std() > tables.UNINFORMED * prior.std() and not has_moved
+    if not ends.low < (median := np.median(values)) < ends.high:
+        return tables.AT_LOW if median <= ends.low else tables.AT_HIGH
+    has_moved = abs(values.mean() - prior.mean()) > prior.std()
+    is_loose = values.std() > tables.UNINFORMED * prior.std() and not has_moved
     return tables.AT_PRIOR if is_loose and not tables.is_state_value(name) else ""
 
 
@@ -140,14 +149,18 @@ def describe_network(
     model = given or draws.translation.network(names, problem.stimuli, ranges)
 
     units = dict(zip(names, problem.design.members.sum(0), strict=True))
-    is_coupled, bin_width = comparisons.recurrence.is_clear, problem.trains.recording.bin_width or 0
-    values, rows, curves = np.zeros((len(model.unknowns), len(draws.estimates) - 1)), [], {}
+    idle, bin_width = unmeasured_values(model, comparisons), problem.trains.recording.bin_width or 0
+    values, rows, curves = np.zeros((len(model.unknowns), len(draws.estimates))), [], {}
     for place, (name, ends) in enumerate(model.unknowns.items()):
         (keys, row), (_, prior) = found[name], quantiles[name]
-        row = row.clip(*ends)
-        values[place] = row[1:]
-        flag = _obstacle(keys, units, is_coupled, bin_width) or _flag_of(name, row, ends, prior)
-        rows.append((name, *with_interval(row), flag))
+        values[place] = row = row.clip(*ends)
+        if name in idle:
+            values[place] = idle[name]
+            rows.append((name, idle[name], np.nan, np.nan, tables.INPUT_SUFFICES))
+        else:
+            flag = _obstacle(keys, units, bin_width) or _flag_of(name, row, ends, prior)
+            median, lower, upper = tables.summary(row)
+            rows.append((name, median, lower, upper, flag))
         if not tables.is_state_value(name):
             curves[name] = (prior[1:] + prior[:-1]) / 2, np.diff(_SHARES) / np.diff(prior)
     table = pd.DataFrame(rows, columns=["name", "estimate", "lower", "upper", "flag"])

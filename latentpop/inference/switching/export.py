@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import qmc
 
+from latentpop.inference.markov.likelihood import HMM
 from latentpop.inference.markov.renewal import MODES, RECOVERY_TAUS, SIZE, TRACES
 from latentpop.inference.markov.segments import TAU_MEM
 from latentpop.inference.switching.density import Estimate
@@ -49,7 +49,8 @@ class Values(NamedTuple):
 @cache
 def _even_normals(count: int, axes: int) -> np.ndarray:
     """Return standard normals (count, axes) that cover their space evenly, and never change."""
-    return ndtri(qmc.Sobol(axes, seed=0).random(count))
+    engine = torch.quasirandom.SobolEngine(axes, scramble=True, seed=0)
+    return ndtri(engine.draw(count, dtype=torch.float64).numpy())
 
 
 def neuron_rates(
@@ -76,9 +77,10 @@ def neuron_rates(
 
 
 class Translation:
-    """A translation turns the model's parameters into the network's values, near one estimate.
+    """A translation turns the model's parameters into the network's values, near their `centre`.
 
-    `activity` (populations, states) is the hidden neurons' at that estimate, in Hz. If the network
+    The network there gets the steady activities and the switches of the best fit's `hmm`. The
+    hidden neurons fire `hidden_share` (populations,) times as fast as its units. If the network
     `is_given`, its levels were fitted as they stand. `shares` (states,) are those of the recorded
     time, if trials open in states of their own. The network's trials then do so too.
     """
@@ -86,15 +88,18 @@ class Translation:
     def __init__(
         self,
         design: Design,
-        estimate: Estimate,
-        activity: np.ndarray,
+        centre: Estimate,
+        hmm: HMM[np.ndarray],
         is_given: bool,
+        hidden_share: np.ndarray | float = 1.0,
         shares: np.ndarray | None = None,
     ) -> None:
-        self.design, self.estimate, self.activity = design, estimate, activity
-        self._hmm, self._is_given, self._shares = estimate.hmm(design), is_given, shares
-        self.occupancy = self._hmm.start[0] if shares is None else shares
-        p = design.split(estimate.point)
+        self.design, self.centre, self.hmm = design, centre, hmm
+        self._is_given, self._shares = is_given, shares
+        self.activity = (hidden_share * hmm.steady.T).T
+        self._switches = hmm.transition * (1 - np.eye(design.states)) + 1e-30
+        self.occupancy = hmm.start[0] if shares is None else shares
+        p = design.split(centre.point)
         inputs = p.log_rate[:, None] + p.level
         self._inputs = inputs if is_given else self._match_activity(inputs)
 
@@ -107,7 +112,7 @@ class Translation:
         neurons, iterations = 512, 6  # they are spread evenly, so few give the mean rate well
         step, error, slope = np.ones_like(inputs), None, np.ones_like(inputs)
         for _ in range(iterations):  # the secant method, in bounded steps
-            rates = neuron_rates(self.design, self.estimate, inputs, self.occupancy, neurons)
+            rates = neuron_rates(self.design, self.centre, inputs, self.occupancy, neurons)
             before, error = error, np.log(rates.mean(1) / self.activity)
             if before is not None:
                 slope = ((error - before) * step / (step**2 + 1e-12)).clip(0.4, 4)
@@ -117,24 +122,32 @@ class Translation:
 
     def steady(self, draw: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """Return a draw's mean log hazard and its rough activity (Hz), by population and state."""
-        change = self.design.split(draw.point - self.estimate.point)
+        change = self.design.split(draw.point - self.centre.point)
         rise = change.log_rate[:, None] + change.level
-        widening = self.design.split_spreads(draw.spreads**2 - self.estimate.spreads**2).rate
+        widening = self.design.split_spreads(draw.spreads**2 - self.centre.spreads**2).rate
         factor = np.exp((rise + widening[:, None] / 2).clip(-5, 1))
         return self._inputs + rise, self.activity * factor
 
+    def _staying(self, draw: Estimate) -> np.ndarray:
+        """Return the log odds (states,) of staying, up to a constant and to first order.
+
+        In the exact odds, a normal draw would make far too much of switches that were never seen.
+        """
+        p = self.design.split(draw.point)
+        logs = np.log(transition_of(p, draw.covariates.distance, self.design.step))
+        return logs.diagonal() - np.average(logs, 1, self._switches)
+
     def values(self, draws: Sequence[Estimate], latency_spreads: np.ndarray) -> Values:
         """Return the values of the `draws`, with their `latency_spreads` (draws, populations)."""
-        design, rows = self.design, []
+        design, rows, usual_staying = self.design, [], self._staying(self.centre)
+        odds = self.hmm.transition.diagonal() / self._switches.sum(1)
         for draw, latency_spread in zip(draws, latency_spreads, strict=True):
             p, s = design.split(draw.point), design.split_spreads(draw.spreads)
-            tensors = design.split(torch.from_numpy(draw.point))
             inputs, activity = self.steady(draw)
             # Levels count from that at the usual spike, which makes the threshold unique.
-            usual = np.average(inputs, axis=1, weights=self.activity * self._hmm.start[0])
+            usual = np.average(inputs, axis=1, weights=self.activity * self.hmm.start[0])
             threshold = -p.log_rate if self._is_given else -usual
-            coupling = coupling_of(tensors.loop, torch.from_numpy(activity)).numpy()
-            transition = transition_of(tensors, draw.covariates.distance, design.step).numpy()
+            coupling = coupling_of(p.loop, activity)
             row = Values(
                 threshold=threshold,
                 threshold_spread=s.rate,
@@ -143,11 +156,11 @@ class Translation:
                 latency_spread=latency_spread,
                 recovery_jump=p.recovery,
                 recovery_spread=s.unit_recovery,
-                tau_syn=tau_syn_of(tensors.synapse, design.step).numpy(),
+                tau_syn=tau_syn_of(p.synapse, design.step),
                 coupling=coupling / TAU_MEM,
                 stimulus_gain=p.stimulus_gain,
                 level=inputs + threshold[:, None] - coupling @ activity,
-                dwell=design.step / (1 - transition.diagonal()).clip(min=1e-9),
+                dwell=design.step * (1 + odds * np.exp(self._staying(draw) - usual_staying)),
             )
             rows.append(row)
         return Values._make(np.array(column) for column in zip(*rows, strict=True))
@@ -161,14 +174,14 @@ class Translation:
             "stimuli": {name: dict(table) for name, table in stimuli.items()},
         }
         if self.design.states > 1:
-            profile = self.estimate.covariates.profile
+            profile = self.centre.covariates.profile
             rounded = [[float(f"{value:.5g}") for value in row] for row in profile]
             chain = tables["switching"] = {
-                "next": _chances(self._hmm.transition * (1 - np.eye(self.design.states))),
+                "next": _chances(self._switches),
                 "profile": dict(zip(names, rounded, strict=True)),
             }
             if self._shares is not None:
-                chain.update(initial=_chances(self._hmm.start[1]), shares=_chances(self._shares))
+                chain.update(initial=_chances(self.hmm.start[1]), shares=_chances(self._shares))
         for keys, entry in entries.items():
             table = tables
             for key, following in pairwise(keys):

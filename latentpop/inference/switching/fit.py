@@ -3,11 +3,16 @@
 1. The units get their populations, from labels or from their spikes.
 2. Short runs on a part of the spikes find a start, and compare simpler models on the rest.
 3. The best start is optimised on all spikes, and a guide is fitted to the posterior around it.
-4. Units are left out, to find the mix of all those models that predicts them best.
+4. Meanwhile, units are left out, to find the mix of the models that predicts them best. The same
+   with the short runs and their spikes alone is the rehearsal, which the report tests.
 5. The posterior is described as a network and in tables.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import call
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +20,7 @@ from latentpop.errors import InputError
 from latentpop.inference import request, tables
 from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
+from latentpop.inference.fitted import Rehearsal
 from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.markov.smoother import unit_levels
 from latentpop.inference.markov.stacking import fit_correction, unit_folds
@@ -26,10 +32,10 @@ from latentpop.inference.switching.latency import estimate_latencies
 from latentpop.inference.switching.notes import notes_on
 from latentpop.inference.switching.populations import assign_units
 from latentpop.inference.switching.posterior import fit_guide
-from latentpop.inference.switching.search import Search, explore
+from latentpop.inference.switching.search import Run, Search, explore
 from latentpop.inference.switching.settings import Settings
 from latentpop.support.progress import Progress
-from latentpop.support.threads import on_all_cores
+from latentpop.support.threads import in_threads, on_all_cores
 
 
 @on_all_cores()
@@ -46,27 +52,34 @@ def fit_switching(
     settings = replace(settings, max_iterations=options.max_iterations or settings.max_iterations)
     search = Search(settings, checkpoint, progress)
     problem, names, sorting = assign_units(options, start, search, random)
-    best, comparisons, rich, plain = explore(search, problem, options.restarts or 1, random)
+    best, comparisons, trained = explore(search, problem, options.restarts or 1, random)
 
     design, clock, density = problem.design, problem.clock, problem.density(problem.everything)
     if network is None:
-        final = search.run("final", density, start.estimate if start else best)
+        first = start.estimate if start else best
+        if not comparisons.recurrence.is_clear:  # the coupling was not measured, so it stays 0
+            density, first = density.uncoupled(), first._replace(point=first.point.copy())
+            first.point[design.places.loop] = 0
+        (final,) = search.run(Run("final", density, first, is_warm=start is not None))
     else:
-        density, final = template.fit_template(search, problem, density, network, best)
-    estimate = final.estimate
-    guide = fit_guide(density, estimate, settings, random, progress)
-
-    progress("Leaving units out", 0.0)
-    folds = unit_folds(design.population, design.rates)
-    hmms = (estimate.hmm(design), *rich, *plain)
-    kinds = np.repeat([0, 1], [1 + len(rich), len(plain)])
-    correction, effects = fit_correction(
-        problem.everything, clock, design.rates, hmms, kinds, folds, random
-    )
-    latencies = estimate_latencies(plain[0], clock, problem.sample, folds)
+        fixed = network.fix(description.unmeasured_values(network, comparisons))
+        density, final = template.fit_template(search, problem, density, fixed, best)
+    estimate, folds = final.estimate, unit_folds(design.population, design.rates)
+    hmms, kinds = (estimate.hmm(design), *trained[1:]), np.array([0, 0, 0, 1, 1])
+    stack = partial(fit_correction, clock=clock, rates=design.rates, kinds=kinds, folds=folds)
+    tasks: list[Callable[[], Any]] = [
+        partial(fit_guide, density, estimate, settings, random, progress),
+        partial(stack, problem.everything, hmms=hmms, random=random.spawn(1)[0]),
+        partial(estimate_latencies, trained[3], estimate, problem, folds),
+    ]
+    # The held-out spikes had a part in any sorting, and no model but the final one is a network's.
+    if sorting is None and network is None:
+        tasks.append(partial(stack, problem.training, hmms=trained, random=random.spawn(1)[0]))
+    guide, (correction, effects), latencies, *rehearsed = in_threads(call, tasks)
 
     progress("Describing the circuit", 0.0)
-    draws = description.draw_values(problem, guide, latencies, network is not None, random)
+    is_given, error = network is not None, settings.preference_error
+    draws = description.draw_values(problem, guide, latencies, is_given, error, random)
     described = description.describe_network(problem, draws, comparisons, names, network)
     levels = unit_levels(recording, design.population, len(names))
     levels["level"] *= problem.hidden_share(estimate)
@@ -82,6 +95,9 @@ def fit_switching(
         design=design,
         estimate=estimate,
     )
+    if rehearsed:
+        blind = replace(fitted, hmms=tuple(trained), correction=rehearsed[0][0], estimate=best)
+        fitted = replace(fitted, rehearsal=Rehearsal(blind, *problem.spans))
     result = Findings(
         recording=recording,
         bin=options.bin,

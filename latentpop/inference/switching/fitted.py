@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 
-from latentpop.inference.fitted import Arrays, Replica, Wording
+from latentpop.inference.fitted import Arrays, Rehearsal, Replica, Wording
 from latentpop.inference.markov.activity import infer_states
 from latentpop.inference.markov.arrays import smoother_arrays, smoother_fields, take_finite
 from latentpop.inference.markov.fitted import FittedChain
@@ -19,7 +18,6 @@ from latentpop.inference.switching.model import Covariates, Design
 from latentpop.inference.switching.problem import build_problem
 from latentpop.inference.switching.replicas import replicate
 from latentpop.inference.switching.smoothness import roughness_of
-from latentpop.inference.switching.template import stimuli_of
 from latentpop.model.network import Network, signals_of
 from latentpop.recording import Recording
 
@@ -36,12 +34,14 @@ WORDING = Wording(
         "threshold": "A lower one makes a unit fire more. The line is the population's.",
         "gain": "How strongly a unit follows the shared input: at 1 as its population does, "
         "at 0 not at all, and below 0 against it.",
-        "latency": "How long a unit lags behind its population; below 0 it leads.",
+        "latency": "How long a unit lags behind its population; below 0 it leads. Its "
+        "preferences add to that, so the dots may scatter beyond the shade.",
         "preference": "The size (root mean square) of a unit's own liking for some states, beyond "
         "its gain. The line is the fitted spread, which is the size to expect.",
     },
 )
 _DESIGN = ("population", "typical", "rates", "signal_scale")
+_REHEARSAL = "rehearsal_"
 _ESTIMATE = ("point", "spreads", *Covariates._fields)
 
 
@@ -54,6 +54,11 @@ class FittedSwitching(FittedChain):
 
     design: Design
     estimate: Estimate
+    rehearsal: Rehearsal | None = None
+
+    @property
+    def circuit_step(self) -> float:
+        return self.clock.step
 
     def states(self, recording: Recording, bin: float) -> pd.DataFrame:
         return infer_states(self, recording, bin)
@@ -69,16 +74,23 @@ class FittedSwitching(FittedChain):
 
     def optimism(self, recording: Recording) -> float:
         """Sum the shares of the priors' variances that the Laplace approximation removes."""
+        from latentpop.inference.switching.template import stimuli_of
+
         design, estimate = self.design, self.estimate
         times, stimuli = self.stimulus_times, stimuli_of(self.model)
         problem = build_problem(recording, design.population, times, stimuli, step=design.step)
         density = replace(problem, design=design).density(problem.everything)
+        density = density if estimate.point[design.places.loop].any() else density.uncoupled()
         variances = density.laplace(estimate).covariance.variances()
-        removed = 1 - variances * density.precision(torch.from_numpy(estimate.spreads))
+        removed = 1 - variances * density.precision(estimate.spreads)
         return float(removed.clip(0).sum())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {f"design_{name}": getattr(self.design, name) for name in _DESIGN}
+        if self.rehearsal is not None:
+            blind, training, held_out = self.rehearsal
+            inner = blind.to_arrays() | {"training": training, "held_out": held_out}
+            arrays |= {_REHEARSAL + name: array for name, array in inner.items()}
         estimate = zip(_ESTIMATE, (*self.estimate[:2], *self.estimate.covariates), strict=True)
         return smoother_arrays(self) | arrays | {f"estimate_{name}": v for name, v in estimate}
 
@@ -103,4 +115,8 @@ class FittedSwitching(FittedChain):
         if any(part.shape != shape for part, shape in shapes) or not design.members.any(0).all():
             raise ValueError("a posterior of another model")
         estimate = Estimate(point, spreads, Covariates(*covariates))
+        inner = {n.removeprefix(_REHEARSAL): arrays[n] for n in arrays if n.startswith(_REHEARSAL)}
+        if inner:
+            blind = cls.from_arrays(inner, model, units, stimulus_times)
+            shared["rehearsal"] = Rehearsal(blind, inner["training"], inner["held_out"])
         return cls(**shared, design=design, estimate=estimate)

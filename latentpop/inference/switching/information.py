@@ -8,17 +8,15 @@ Units touch each other only through their population's parameters, so the matrix
 an arrow, and factorising it takes a time in proportion to the number of units.
 """
 
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from latentpop.inference.markov.layout import from_lanes
-from latentpop.inference.markov.likelihood import HMM, Likelihood, Passes
+from latentpop.inference.markov.likelihood import HMM, Array, Likelihood, Passes
 from latentpop.inference.markov.renewal import MODES, TRACES
 from latentpop.inference.markov.segments import Batch, spike_substeps
-from latentpop.inference.switching.model import Covariates, Design
+from latentpop.inference.switching.model import Covariates, Design, library_of
 from latentpop.inference.switching.smoothness import precision_at
 
 
@@ -73,77 +71,79 @@ def expectations_of(likelihood: Likelihood, hmm: HMM[np.ndarray]) -> Expectation
 class Arrow(NamedTuple):
     """An arrow is the information on members' local parameters, and on those that groups share."""
 
-    local: Tensor  # (members, a) places among the parameters
-    shared: Tensor  # (groups, b) places
-    group: Tensor  # (members,)
-    on_local: Tensor  # (members, a, a)
-    on_both: Tensor  # (members, a, b)
-    on_shared: Tensor  # (groups, b, b)
+    local: np.ndarray  # (members, a) places among the parameters
+    shared: np.ndarray  # (groups, b) places
+    group: np.ndarray  # (members, groups) 1 where each belongs
+    on_local: np.ndarray  # (members, a, a)
+    on_both: np.ndarray  # (members, a, b)
+    on_shared: np.ndarray  # (groups, b, b)
 
 
-class _Root(NamedTuple):
+class _Root(NamedTuple, Generic[Array]):
     """A root R gives x = R z for an arrow: the shared part first, then the members' given that."""
 
-    arrow: Arrow
-    local: Tensor  # (members, a, a)
-    regression: Tensor  # (members, a, b)
-    shared: Tensor  # (groups, b, b)
+    arrow: Arrow  # in the library of the others
+    local: Array  # (members, a, a)
+    regression: Array  # (members, a, b)
+    shared: Array  # (groups, b, b)
 
 
-class Covariance:
+class Covariance(Generic[Array]):
     """This is the inverse of the information plus a diagonal prior `precision`, as a root."""
 
-    def __init__(self, arrows: list[Arrow], precision: Tensor) -> None:
-        self._roots = [_factorise(arrow, precision) for arrow in arrows]
+    def __init__(self, arrows: list[Arrow], precision: Array) -> None:
+        self._library = library = library_of(precision)
+        converted = (Arrow._make(map(library.asarray, arrow)) for arrow in arrows)
+        self._roots: list[_Root[Array]] = [_factorise(arrow, precision) for arrow in converted]
         places = [part.ravel() for arrow in arrows for part in (arrow.local, arrow.shared)]
-        self._order = torch.cat(places).argsort()
+        self._order = library.asarray(np.concatenate(places).argsort())
 
-    def _join(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.ravel() for part in parts])[self._order]
+    def _join(self, parts: list[Array]) -> Array:
+        return self._library.concatenate([part.ravel() for part in parts])[self._order]
 
-    def colour(self, white: Tensor) -> Tensor:
+    def colour(self, white: Array) -> Array:
         """Multiply `white` (dimension,) by the root. Standard normals then have this covariance."""
         parts = []
         for arrow, local, regression, shared in self._roots:
             common = shared @ white[arrow.shared][..., None]
             alone = local @ white[arrow.local][..., None]
-            parts += [alone - regression @ common[arrow.group], common]
+            parts += [alone - regression @ common[arrow.group.argmax(1)], common]
         return self._join(parts)
 
-    def whiten_gradient(self, gradient: Tensor) -> Tensor:
+    def whiten_gradient(self, gradient: Array) -> Array:
         """Multiply a `gradient` (dimension,) by the transposed root."""
         parts = []
         for arrow, local, regression, shared in self._roots:
             alone = gradient[arrow.local][:, None]
-            common = gradient[arrow.shared][:, None].index_add(0, arrow.group, -alone @ regression)
-            parts += [alone @ local, common @ shared]
+            common = gradient[arrow.shared] - arrow.group.T @ (alone @ regression)[:, 0]
+            parts += [alone @ local, common[:, None] @ shared]
         return self._join(parts)
 
-    def variances(self) -> Tensor:
+    def variances(self) -> Array:
         """Return the diagonal (dimension,) of the covariance."""
         parts = []
         for arrow, local, regression, shared in self._roots:
-            passed = regression @ shared[arrow.group]
+            passed = regression @ shared[arrow.group.argmax(1)]
             parts += [(local**2).sum(2) + (passed**2).sum(2), (shared**2).sum(2)]
         return self._join(parts)
 
-    def log_determinant(self) -> Tensor:
+    def log_determinant(self) -> Array:
         """Return the root's log determinant, which is half that of the covariance."""
         parts = [part for root in self._roots for part in (root.local, root.shared)]
-        return torch.stack([part.diagonal(0, 1, 2).log().sum() for part in parts]).sum()
+        return self._library.log(self._join([part.diagonal(0, 1, 2) for part in parts])).sum()
 
 
-def _inverse_root(matrices: Tensor) -> Tensor:
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(matrices).mT, identity, upper=True)
+def _inverse_root(information: Any, precision: Array) -> Array:
+    library = library_of(precision)
+    matrices = information + precision[..., None] * library.eye(precision.shape[-1])
+    return library.linalg.inv(library.linalg.cholesky(matrices).mT)
 
 
-def _factorise(arrow: Arrow, precision: Tensor) -> _Root:
-    local = _inverse_root(arrow.on_local + torch.diag_embed(precision[arrow.local]))
+def _factorise(arrow: Arrow, precision: Array) -> _Root[Array]:
+    local = _inverse_root(arrow.on_local, precision[arrow.local])
     half = local.mT @ arrow.on_both
-    schur = arrow.on_shared.index_add(0, arrow.group, -half.mT @ half)
-    shared = _inverse_root(schur + torch.diag_embed(precision[arrow.shared]))
-    return _Root(arrow, local, local @ half, shared)
+    schur = arrow.on_shared - library_of(precision).tensordot(arrow.group.T, half.mT @ half, 1)
+    return _Root(arrow, local, local @ half, _inverse_root(schur, precision[arrow.shared]))
 
 
 def _arrow(
@@ -156,10 +156,8 @@ def _arrow(
 ) -> Arrow:
     """Build an arrow from each member's `information` on some outputs, and their Jacobians."""
     left = by_local.swapaxes(1, 2) @ information
-    pooled = np.zeros((len(shared), shared.shape[1], shared.shape[1]))
-    np.add.at(pooled, group, by_shared.swapaxes(1, 2) @ information @ by_shared)
-    parts = (local, shared, group, left @ by_local, left @ by_shared, pooled)
-    return Arrow._make(map(torch.from_numpy, parts))
+    pooled = np.tensordot(group.T, by_shared.mT @ information @ by_shared, 1)
+    return Arrow(local, shared, group, left @ by_local, left @ by_shared, pooled)
 
 
 def _unit_arrow(
@@ -186,7 +184,7 @@ def _unit_arrow(
     by_shared = np.dstack([every, identity])
     local = np.column_stack([places.rate, places.gain, places.preference, places.unit_recovery])
     shared = np.column_stack([places.log_rate, places.level, places.recovery])
-    return _arrow(local, shared, home, information, by_local, by_shared)
+    return _arrow(local, shared, design.members, information, by_local, by_shared)
 
 
 def _multinomial(counts: np.ndarray) -> np.ndarray:
@@ -201,16 +199,17 @@ def _switch_arrow(design: Design, distances: np.ndarray, information: np.ndarray
     by_local = np.tile(np.eye(design.states), (design.states, 1, 1))
     by_shared = np.dstack([moves, -moves * distances, (by_local - by_local.swapaxes(0, 1)) / 2])
     shared = np.append(design.places.mobility, design.places.weight)[None]
-    group = np.zeros(design.states, np.int64)
+    group = np.ones((design.states, 1))
     return _arrow(design.places.switch, shared, group, information, by_local, by_shared)
 
 
 def _independent(places: np.ndarray, information: np.ndarray) -> Arrow:
     """Build an arrow whose members, at `places` (members, n), share no parameter."""
     count, size = places.shape
-    shared, group = np.zeros((1, 0), np.int64), np.zeros(count, np.int64)
-    parts = (places, shared, group, information, np.zeros((count, size, 0)), np.zeros((1, 0, 0)))
-    return Arrow._make(map(torch.from_numpy, parts))
+    shared, group = np.zeros((1, 0), np.int64), np.ones((count, 1))
+    return Arrow(
+        places, shared, group, information, np.zeros((count, size, 0)), np.zeros((1, 0, 0))
+    )
 
 
 def information_of(

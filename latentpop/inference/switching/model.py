@@ -12,51 +12,58 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.special import softmax
 
 from latentpop.inference.markov.chain import RAREST
 from latentpop.inference.markov.likelihood import HMM, Array
-from latentpop.inference.markov.renewal import MODES, TRACES, unit_weights
-from latentpop.simulation.renewal import renewal_rate
+from latentpop.inference.markov.renewal import (
+    MODES,
+    TRACES,
+    steady_rates,
+    steady_slopes,
+    unit_weights,
+)
+from latentpop.support.deferred import torch
 
 #: The largest gain around the loop of recurrence. Below 1, every state has one steady activity.
 LARGEST_LOOP = 0.9
 #: Seconds. A synapse is no faster than a step, and is usually about this much slower.
 USUAL_SYNAPSE = 0.04
+#: The ends of the log rates and recoveries, which keep trial steps within single precision.
+_RATES, _RECOVERIES = (-16, 10), (-20, 12)
 
 
-class Parameters(NamedTuple, Generic[Array]):
+class Parameters(NamedTuple):
     """These are the fitted values. Terms of the log hazard are also mV, at a softness of 1 mV."""
 
-    log_rate: Array  # (populations,) log Hz
-    level: Array  # (populations, states) with the steady recurrent input included
-    recovery: Array  # (populations, traces) the jumps, which lower the log hazard after a spike
-    rate: Array  # (units,) this and the next three are the units' effects
-    gain: Array  # (units,)
-    preference: Array  # (units, states)
-    unit_recovery: Array  # (units, modes)
-    mobility: Array  # (2,) the log Hz of any switch, and its fall with the states' distance
-    switch: Array  # (states, states) each switch's own log factor
-    opening: Array  # (states,) the log odds of a trial's first state, over the stationary ones
-    stimulus_gain: Array  # (populations, signals)
-    loop: Array  # (targets, sources) see `coupling_of`
-    synapse: Array  # (populations,) see `tau_syn_of`
-    weight: Array  # (states,) the log of the factor on each one's share of the time
+    log_rate: np.ndarray  # (populations,) log Hz
+    level: np.ndarray  # (populations, states) with the steady recurrent input included
+    recovery: np.ndarray  # (populations, traces) jumps, which lower the log hazard after a spike
+    rate: np.ndarray  # (units,) this and the next three are the units' effects
+    gain: np.ndarray  # (units,)
+    preference: np.ndarray  # (units, states)
+    unit_recovery: np.ndarray  # (units, modes)
+    mobility: np.ndarray  # (2,) the log Hz of any switch, and its fall with the states' distance
+    switch: np.ndarray  # (states, states) each switch's own log factor
+    opening: np.ndarray  # (states,) the log odds of a trial's first state, over the stationary ones
+    stimulus_gain: np.ndarray  # (populations, signals)
+    loop: np.ndarray  # (targets, sources) see `coupling_of`
+    synapse: np.ndarray  # (populations,) see `tau_syn_of`
+    weight: np.ndarray  # (states,) the log of the factor on each one's share of the time
 
 
-class Spreads(NamedTuple, Generic[Array]):
+class Spreads(NamedTuple):
     """Spreads are the prior sds of the `Parameters` of the same names."""
 
-    rate: Array  # (populations,)
-    gain: Array  # (populations,)
-    preference: Array  # (populations,)
-    unit_recovery: Array  # (populations, modes)
-    level: Array  # (populations,)
-    switch: Array  # (1,)
+    rate: np.ndarray  # (populations,)
+    gain: np.ndarray  # (populations,)
+    preference: np.ndarray  # (populations,)
+    unit_recovery: np.ndarray  # (populations, modes)
+    level: np.ndarray  # (populations,)
+    switch: np.ndarray  # (1,)
 
 
 class Covariates(NamedTuple):
@@ -89,7 +96,7 @@ class Design:
     roughness: np.ndarray  # (steps, signals) see `smoothness`
 
     @cached_property
-    def places(self) -> Parameters[np.ndarray]:
+    def places(self) -> Parameters:
         """This is where each parameter stands in its flat array."""
         k, j, u, s = len(self.typical), len(TRACES), len(self.population), self.states
         stimuli = (k, len(self.signal_scale))
@@ -97,7 +104,7 @@ class Design:
         return Parameters._make(_number([*shapes, (k, k), (k,), (s,)]))
 
     @cached_property
-    def spread_places(self) -> Spreads[np.ndarray]:
+    def spread_places(self) -> Spreads:
         """This is where each spread stands in its flat array."""
         k, j = len(self.typical), len(TRACES)
         return Spreads._make(_number([(k,), (k,), (k,), (k, j), (k,), (1,)]))
@@ -150,16 +157,18 @@ class Design:
         sd[places.stimulus_gain], sd[places.loop] = 2.0 / self.signal_scale, 0.5
         return sd
 
-    def prior_sd(self, spreads: Tensor) -> Tensor:
+    def prior_sd(self, spreads: Array) -> Array:
         """Return the parameters' prior sds (dimension,), given the `spreads`."""
-        owner = torch.from_numpy(self.spread_of)
-        return torch.where(owner >= 0, spreads[owner], torch.from_numpy(self.fixed_sd))
+        library, owner = library_of(spreads), self.spread_of
+        return library.where(
+            library.asarray(owner >= 0), spreads[owner], library.asarray(self.fixed_sd)
+        )
 
-    def split(self, flat: Array) -> Parameters[Array]:
+    def split(self, flat: np.ndarray) -> Parameters:
         """Return views of the parameters in an array (dimension,), by name."""
         return Parameters._make(_cut(flat, self.places))
 
-    def split_spreads(self, flat: Array) -> Spreads[Array]:
+    def split_spreads(self, flat: np.ndarray) -> Spreads:
         """Return views of the spreads in an array (spreads,), by name."""
         return Spreads._make(_cut(flat, self.spread_places))
 
@@ -170,13 +179,17 @@ def _number(shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
     return [np.fromiter(counter, np.int64, math.prod(shape)).reshape(shape) for shape in shapes]
 
 
-def _cut(flat: Array, places: tuple[np.ndarray, ...]) -> list[Array]:
-    sizes = [part.size for part in places]
-    parts = flat.split(sizes) if isinstance(flat, Tensor) else np.split(flat, np.cumsum(sizes))
-    return [part.reshape(place.shape) for part, place in zip(parts, places, strict=False)]
+def _cut(flat: np.ndarray, places: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    ends = zip(places, itertools.accumulate(part.size for part in places), strict=True)
+    return [flat[end - part.size : end].reshape(part.shape) for part, end in ends]
 
 
-def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: float) -> Tensor:
+def library_of(array: Array) -> Any:
+    """Return numpy, which is quicker on small arrays, or torch for a tensor of the guide's."""
+    return np if isinstance(array, np.ndarray) else torch
+
+
+def transition_of(parameters: Parameters, distance: np.ndarray, step: float) -> np.ndarray:
     """Return the chances (states, states) of one step, whose log odds against staying are
 
         log(step) + mobility @ (1, -distance[s, r]) + (weight[r] - weight[s]) / 2 + switch[s, r]
@@ -187,60 +200,91 @@ def transition_of(parameters: Parameters[Tensor], distance: np.ndarray, step: fl
     its free runs spend the same shares of their time in the states.
     """
     (rate, fall), weight = parameters.mobility, parameters.weight
-    similarity = math.log(step) + rate - fall * torch.from_numpy(distance)
-    usual = (similarity + (weight - weight[:, None]) / 2) * (1 - torch.eye(len(distance)))
-    return RAREST + (1 - len(distance) * RAREST) * torch.softmax(usual + parameters.switch, 1)
+    usual = math.log(step) + rate - fall * distance + (weight - weight[:, None]) / 2
+    np.fill_diagonal(usual, 0)
+    return RAREST + (1 - len(distance) * RAREST) * softmax(usual + parameters.switch, 1)
 
 
-def _stationary(transition: Tensor) -> Tensor:
-    """Return the share (states,) of the time that the chain spends in each state."""
-    balance = torch.eye(len(transition), dtype=transition.dtype) - transition.T + 1
-    return torch.linalg.solve(balance, torch.ones_like(transition[0])).clamp(min=RAREST)
+def _balance(transition: np.ndarray) -> np.ndarray:
+    """Return the matrix that turns the chain's stationary shares (states,) into ones."""
+    return np.eye(len(transition)) - transition.T + 1
 
 
-def coupling_of(loop: Tensor, steady: Tensor) -> Tensor:
+def coupling_of(loop: np.ndarray, steady: np.ndarray) -> np.ndarray:
     """Return the log hazard per Hz (targets, sources), scaled so that the loop gain is below 1."""
-    highest = torch.linalg.vector_norm(steady, 8, dim=1)
-    return LARGEST_LOOP / math.sqrt(len(loop)) * torch.tanh(loop) / highest
+    return LARGEST_LOOP / math.sqrt(len(loop)) * np.tanh(loop) / np.linalg.norm(steady, 8, axis=1)
 
 
-def tau_syn_of(synapse: Tensor, step: float) -> Tensor:
+def tau_syn_of(synapse: np.ndarray, step: float) -> np.ndarray:
     """Return the synapses' time constants (populations,) in seconds."""
-    return step + USUAL_SYNAPSE * torch.exp(synapse.clamp(max=3))
+    return step + USUAL_SYNAPSE * np.exp(synapse.clip(max=3))
 
 
 def hmm_of(
-    design: Design, parameters: Parameters[Tensor], covariates: Covariates, is_coupled: bool = True
-) -> HMM[Tensor]:
-    """Build the hidden Markov model. Unless it `is_coupled`, it has no steady activities either.
-
-    Log hazards are clamped, so that the optimiser's trial steps stay within single precision.
-    """
-    p, home = parameters, design.population
-    tuning = p.gain[:, None] * torch.from_numpy(covariates.profile[home]) + p.preference
-    slopes = torch.from_numpy(covariates.slopes)
-    added = (torch.cat([tuning, p.unit_recovery], 1) * slopes).sum(1)
-    offset = p.rate - added - torch.from_numpy(covariates.compensation)
-    log_rate = ((p.log_rate[:, None] + p.level)[home] + offset[:, None] + tuning).clamp(-16, 10)
-    jumps = p.recovery[home] + p.unit_recovery @ torch.from_numpy(MODES)
-    recovery = (jumps @ torch.from_numpy(-TRACES)).clamp(-20, 12)
+    design: Design, p: Parameters, covariates: Covariates, is_coupled: bool = True
+) -> HMM[np.ndarray]:
+    """Build the hidden Markov model. Unless it `is_coupled`, it has no steady activities either."""
+    home = design.population
+    tuning = p.gain[:, None] * covariates.profile[home] + p.preference
+    added = (np.hstack([tuning, p.unit_recovery]) * covariates.slopes).sum(1)
+    offset = p.rate - added - covariates.compensation
+    log_rate = ((p.log_rate[:, None] + p.level)[home] + offset[:, None] + tuning).clip(*_RATES)
+    recovery = ((p.recovery[home] + p.unit_recovery @ MODES) @ -TRACES).clip(*_RECOVERIES)
     transition = transition_of(p, covariates.distance, design.step)
-    stationary = _stationary(transition)
-    opening = torch.softmax(stationary.log() + p.opening, 0).clamp(min=RAREST)
-    if is_coupled:  # the activity is a mean of the units' rates, which need not be log-normal
-        steady = torch.from_numpy(design.weights.T) @ renewal_rate(log_rate, recovery[:, None])
-    else:
-        steady = 0 * p.level
+    stationary = np.linalg.solve(_balance(transition), np.ones(design.states)).clip(RAREST)
+    # The activity is a mean of the units' rates, which need not be log-normal.
+    steady = design.weights.T @ steady_rates(log_rate, recovery) if is_coupled else 0 * p.level
     return HMM(
         log_rate=log_rate,
         recovery=recovery,
         transition=transition,
-        start=torch.stack([stationary, opening]),
+        start=np.array([stationary, softmax(np.log(stationary) + p.opening).clip(RAREST)]),
         steady=steady,
         coupling=coupling_of(p.loop, steady) if is_coupled else 0 * p.loop,
-        release=-torch.expm1(-design.step / tau_syn_of(p.synapse, design.step)),
+        release=-np.expm1(-design.step / tau_syn_of(p.synapse, design.step)),
         stimulus_gain=p.stimulus_gain,
     )
+
+
+def slope_of(
+    design: Design, p: Parameters, covariates: Covariates, hmm: HMM[np.ndarray], by: HMM[np.ndarray]
+) -> np.ndarray:
+    """Turn the slopes `by` each array of the `hmm` into those (dimension,) by the parameters.
+
+    This is `hmm_of` in reverse. Autograd would take as long as the pass over the spikes.
+    """
+    flat, by_rate, by_recovery = np.zeros(design.dimension), by.log_rate, by.recovery
+    slope = design.split(flat)
+    if hmm.steady.any():
+        largest, tau = coupling_of(p.loop + np.inf, hmm.steady), tau_syn_of(p.synapse, design.step)
+        slope.loop[:] = by.coupling * (largest - hmm.coupling**2 / largest)
+        by_tau = by.release * (hmm.release - 1) * design.step / tau**2
+        slope.synapse[:] = by_tau * (tau - design.step) * (p.synapse < 3)
+        by_norm = (by.coupling * hmm.coupling).sum(0) / (hmm.steady**8).sum(1)
+        by_steady = design.weights @ (by.steady - by_norm[:, None] * hmm.steady**7)
+        via_rate, via_recovery = steady_slopes(hmm.log_rate, hmm.recovery, by_steady)
+        by_rate, by_recovery = by_rate + via_rate, by_recovery + via_recovery
+
+    by_rate = by_rate * ((_RATES[0] < hmm.log_rate) & (hmm.log_rate < _RATES[1]))
+    is_inside = (_RECOVERIES[0] < hmm.recovery) & (hmm.recovery < _RECOVERIES[1])
+    by_jumps = (by_recovery * is_inside) @ -TRACES.T
+    slope.level[:], slope.recovery[:] = design.members.T @ by_rate, design.members.T @ by_jumps
+    slope.log_rate[:], slope.rate[:] = slope.level.sum(1), by_rate.sum(1)
+    slope.stimulus_gain[:], by_added = by.stimulus_gain, slope.rate[:, None] * covariates.slopes
+    slope.preference[:] = by_rate - by_added[:, : design.states]
+    slope.unit_recovery[:] = by_jumps @ MODES.T - by_added[:, design.states :]
+    slope.gain[:] = (slope.preference * covariates.profile[design.population]).sum(1)
+
+    stationary, opening = hmm.start
+    by_log_opening = by.start[1] * opening * (opening > RAREST)
+    slope.opening[:] = by_log_opening - opening * by_log_opening.sum()
+    by_flow = np.linalg.solve(_balance(hmm.transition).T, by.start[0] + slope.opening / stationary)
+    chances, by_move = hmm.transition - RAREST, by.transition + np.outer(stationary, by_flow)
+    slope.switch[:] = chances * (by_move - ((by_move * chances).sum(1) / chances.sum(1))[:, None])
+    by_usual = slope.switch * (1 - np.eye(design.states))
+    slope.mobility[:] = by_usual.sum(), -(by_usual * covariates.distance).sum()
+    slope.weight[:] = (by_usual.sum(0) - by_usual.sum(1)) / 2
+    return flat
 
 
 def covariates_of(design: Design, rates: np.ndarray, occupancy: np.ndarray) -> Covariates:

@@ -55,19 +55,6 @@ def _on_sharing(problem: Problem, shared: Gain | None, slight: float = 0.03) -> 
     return Note(text, "no_shared_activity", "alarm")
 
 
-def _on_traits(traits: pd.DataFrame) -> Iterator[Note]:
-    """Describe the hidden neurons of the first three populations."""
-    table = traits.pivot(index="population", columns="trait", values="estimate")
-    for name in traits["population"].unique()[:3]:
-        row = table.loc[name]
-        span = f"{row['rate_5%']:.2g} to {row['rate_95%']:.3g} Hz"
-        text = f"Nine in ten neurons of {name} fire at {span}"
-        if "correlation" in row:
-            r = row["correlation"]
-            text += f", and a typical one's rate follows the population's with r = {r:.2f}"
-        yield Note(f"{text}.", "traits")
-
-
 def _on_dynamics(comparisons: Comparisons) -> Note:
     recovery, recurrence = comparisons.recovery, comparisons.recurrence
     verdict = (
@@ -119,7 +106,6 @@ def notes_on(
         _on_sharing(problem, comparisons.sharing),
         *_on_convergence(final, settings),
         *notes.on_units(recording, result.units, result.parameters),
-        *_on_traits(result.traits),
         *([*_on_correction(result.correction), _on_dynamics(comparisons)] if has_input else ()),
         *notes.on_parameters(result.parameters),
         *notes.on_assumptions(recording, result.model, is_default=is_default),

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from scipy.optimize import OptimizeResult, minimize
 
-from latentpop.inference.markov.renewal import MODES, TRACES, steady_rates
-from latentpop.inference.switching.density import Density, Estimate
+from latentpop.inference.markov.renewal import MODES, TRACES, steady_rates, steady_slopes
+from latentpop.inference.switching.density import Density, Estimate, Laplace
 from latentpop.inference.switching.model import covariates_of
 from latentpop.inference.switching.settings import Settings
-from latentpop.simulation.renewal import mean_rate, shift_to_rate
+from latentpop.simulation.renewal import shift_to_rate
 
 
 class Optimum(NamedTuple):
@@ -49,28 +49,26 @@ def _update_compensation(density: Density, estimate: Estimate) -> Estimate:
     """Make each unit's rate effect that of an otherwise typical neuron with its mean rate."""
     design, hmm, point = density.design, estimate.hmm(density.design), estimate.point.copy()
     p, home, old = design.split(point), design.population, estimate.covariates
-    hazards = [torch.tensor(part, requires_grad=True) for part in (hmm.log_rate, hmm.recovery)]
-    occupancy = torch.from_numpy(hmm.start[0])
-    rates = mean_rate(hazards[0], hazards[1], occupancy)
-    by_state, by_age = (part.numpy() for part in torch.autograd.grad(rates.log().sum(), hazards))
+    rates = steady_rates(hmm.log_rate, hmm.recovery) @ hmm.start[0]
+    by_state, by_age = steady_slopes(hmm.log_rate, hmm.recovery, hmm.start[0] / rates[:, None])
     slopes = np.hstack([by_state, -by_age @ (MODES @ TRACES).T]) / (by_state.sum(1)[:, None] + 1e-9)
 
-    typical = torch.from_numpy((p.log_rate[:, None] + p.level)[home] + p.rate[:, None])
-    recovery = torch.from_numpy(-p.recovery[home] @ TRACES)
-    shift = shift_to_rate(typical, recovery, occupancy, rates.detach()).numpy()
+    typical = (p.log_rate[:, None] + p.level)[home] + p.rate[:, None]
+    neurons = typical, -p.recovery[home] @ TRACES, hmm.start[0], rates
+    shift = shift_to_rate(*map(torch.from_numpy, neurons)).numpy()
     p.rate[:] += shift
     effects = np.hstack([p.gain[:, None] * old.profile[home] + p.preference, p.unit_recovery])
     compensation = old.compensation + shift + ((old.slopes - slopes) * effects).sum(1)
     return Estimate(point, estimate.spreads, old._replace(compensation=compensation, slopes=slopes))
 
 
-def _update_spreads(density: Density, estimate: Estimate, longest: float = 0.7) -> Estimate:
-    """Take a Newton step of at most `longest` in the spreads' logs, up their marginal posterior."""
-    design, spreads = density.design, estimate.spreads
+def _update_spreads(density: Density, estimate: Estimate, laplace: Laplace) -> Estimate:
+    """Take a bounded Newton step in the spreads' logs, up their marginal posterior."""
+    design, spreads, longest = density.design, estimate.spreads, 0.7
     is_effect = (design.spread_of >= 0) & ~density.held
-    owner, variances = design.spread_of[is_effect], density.laplace(estimate).covariance.variances()
+    owner, variances = design.spread_of[is_effect], laplace.covariance.variances()
     # The share of each effect that the data determine, rather than the prior.
-    determined = 1 - variances.numpy()[is_effect] / spreads[owner] ** 2
+    determined = 1 - variances[is_effect] / spreads[owner] ** 2
     squares = (estimate.point[is_effect] / spreads[owner]) ** 2
     prior = (spreads / design.spread_scale) ** 2
     slope, expected, observed = (
@@ -80,38 +78,37 @@ def _update_spreads(density: Density, estimate: Estimate, longest: float = 0.7) 
     curvature = 2 * (np.maximum(expected, observed) + np.maximum(-slope, 0) + prior)
     slope = slope + 1 - prior
     if density.selection is not None:
-        slope[design.spread_places.rate] += density.selection.slope(design, estimate)
+        slope[design.spread_places.rate] += density.selection.division(design, estimate)[2]
     step = (slope / curvature).clip(-longest, longest)
     return estimate._replace(spreads=spreads * np.exp(step * ~density.held_spreads))
 
 
-def _descend(density: Density, estimate: Estimate, iterations: int) -> tuple[Estimate, list[float]]:
+def _descend(
+    density: Density, estimate: Estimate, laplace: Laplace, iterations: int
+) -> tuple[Estimate, list[float]]:
     """Run L-BFGS, and return its end with the objective before it and after each iteration."""
-    _, covariance, log_volume = density.laplace(estimate)
-    origin, spreads = map(torch.from_numpy, estimate[:2])
-    mean, is_free = torch.from_numpy(density.design.prior_mean), torch.from_numpy(~density.held)
-    precision = density.design.prior_sd(spreads) ** -2 * is_free
+    (_, covariance, log_volume), is_free = laplace, ~density.held
+    precision = density.precision(estimate.spreads) * is_free
     values: list[float] = []
 
-    def point_at(white: np.ndarray) -> torch.Tensor:
-        return origin + is_free * covariance.colour(torch.from_numpy(white))
+    def moved(white: np.ndarray) -> Estimate:
+        return estimate._replace(point=estimate.point + is_free * covariance.colour(white))
 
     def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
-        point = point_at(white).requires_grad_()
-        value = density.log_likelihood(point, spreads, estimate.covariates)
-        value = value - precision @ (point - mean) ** 2 / 2
-        (gradient,) = torch.autograd.grad(value, point)
+        value, slope, _ = density.log_likelihood(trial := moved(white))
+        excess = trial.point - density.design.prior_mean
+        value -= precision @ excess**2 / 2
         if not values:
-            values.append(value.item())
-        return -value.item(), -covariance.whiten_gradient(gradient * is_free).numpy()
+            values.append(value)
+        return -value, -covariance.whiten_gradient(slope * is_free - precision * excess)
 
     def record(intermediate_result: OptimizeResult) -> None:
         values.append(-intermediate_result.fun)
 
     options = {"maxiter": iterations, "maxcor": iterations, "ftol": 0, "gtol": 1e-3, "maxls": 8}
-    start = np.zeros(len(origin))
+    start = np.zeros(len(precision))
     found = minimize(loss, start, jac=True, method="L-BFGS-B", callback=record, options=options)
-    return estimate._replace(point=point_at(found.x).numpy()), [v + log_volume for v in values]
+    return moved(found.x), [v + log_volume for v in values]
 
 
 def optimise(
@@ -134,10 +131,12 @@ def optimise(
         if 0 < done < len(rounds):
             estimate = _update_profiles(density, estimate)
         estimate = _update_compensation(density, estimate)
+        laplace = density.laplace(estimate)
         if done > 1:  # the first effects are too rough to tell their spread
-            estimate = _update_spreads(density, estimate)
+            estimate = _update_spreads(density, estimate, laplace)
+            laplace = density.laplace(estimate, laplace.arrows)
         iterations = min(rounds[min(done, len(rounds) - 1)], settings.max_iterations - len(history))
-        estimate, values = _descend(density, estimate, iterations)
+        estimate, values = _descend(density, estimate, laplace, iterations)
         if iterations == rounds[-1]:
             remaining = (values[-1] - values[0]) / tolerance
         history += values[1:] or values

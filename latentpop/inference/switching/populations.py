@@ -52,10 +52,11 @@ def _sort_units(
     widths = 3.0, 6.0, 12.0  # steps, over which the starts smooth; their states are pooled
     blocks = 24  # as in `gain_of`: long enough to be nearly independent, and enough for an error
     design, density = problem.design, problem.density(problem.training)
-    ends = [
+    starts = [
         search.full_start(f"sorting the units {number}", density, width, True, random)
         for number, width in enumerate(widths, 1)
     ]
+    ends = search.run(*starts)
     hmms = [end.estimate.hmm(design) for end in ends]
     folds, segments = unit_folds(design.population, design.rates), problem.held_out_segments
     parts = np.array_split(np.arange(len(segments)), min(blocks, len(segments)))
@@ -72,8 +73,8 @@ def _sort_units(
                 gains[merged.max() + 1] = membership.held_out_gains(training, held_out, tried)
         spikes = round(held_out.spikes.sum())
         best = max(ends, key=lambda end: end.history[-1]).estimate
-        plain = search.plain_start("shared activity", density, random)
-        sharing = sharing_of(problem, [best, plain], search.settings)
+        (plain,) = search.run(search.plain_start("shared activity", density, random))
+        sharing = sharing_of(problem, [best, plain.estimate], search.settings)
         is_shared = bool((sharing and sharing.shows_sharing) or plain_sharing(problem))
         count = _choose(gains, spikes) if is_shared else min(gains)
         rows = [(0, 0.0, 0.0), *((k, *gain_of(gain, spikes)[:2]) for k, gain in gains.items())]

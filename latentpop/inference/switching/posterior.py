@@ -16,14 +16,18 @@ from pyro.infer import Trace_ELBO
 from scipy.special import logsumexp, ndtri
 from torch import Tensor
 
+from latentpop.inference.markov.likelihood import Array
 from latentpop.inference.switching.density import Density, Estimate
 from latentpop.inference.switching.information import Covariance
+from latentpop.inference.switching.model import library_of
 from latentpop.inference.switching.settings import Settings
 from latentpop.support.progress import Progress, unreported
 
 
-def _filled(values: np.ndarray, held: np.ndarray, free: Tensor) -> Tensor:
-    return torch.from_numpy(values).masked_scatter(torch.from_numpy(~held), free)
+def _filled(values: np.ndarray, held: np.ndarray, free: Array) -> Array:
+    filled = library_of(free).asarray(values, copy=True)
+    filled[~held] = free
+    return filled
 
 
 def model(density: Density, estimate: Estimate) -> None:
@@ -35,7 +39,10 @@ def model(density: Density, estimate: Estimate) -> None:
     mean, sd = torch.from_numpy(design.prior_mean)[is_free], design.prior_sd(spreads)[is_free]
     free = pyro.sample("point", distributions.Normal(mean, sd, validate_args=False).to_event(1))
     point = _filled(estimate.point, density.held, free)
-    pyro.factor("spikes", density.log_likelihood(point, spreads, estimate.covariates))
+    drawn = Estimate(point.detach().numpy(), spreads.detach().numpy(), estimate.covariates)
+    value, *slopes = density.log_likelihood(drawn)
+    linear = torch.cat([point, spreads.log()]) @ torch.from_numpy(np.concatenate(slopes))
+    pyro.factor("spikes", value + (linear - linear.detach()))  # 0, but it hands torch the slopes
 
 
 class Guide:
@@ -48,32 +55,33 @@ class Guide:
         self.density, self.estimate, self._settings = density, estimate, settings
         design, is_free = density.design, ~density.held_spreads
         self._arrows, covariance, _ = density.laplace(estimate)
-        self._excess = torch.from_numpy((estimate.point - design.prior_mean) * ~density.held)
-        self._precision = density.precision(torch.from_numpy(estimate.spreads))
+        self._excess = (estimate.point - design.prior_mean) * ~density.held
+        self._precision = density.precision(estimate.spreads)
         owner, has_spread = design.spread_of, (design.spread_of >= 0) & ~density.held
-        known = 1 - (covariance.variances().numpy() / estimate.spreads[owner] ** 2)
+        known = 1 - covariance.variances() / estimate.spreads[owner] ** 2
         # This is the Fisher information on the log of a spread, plus about 1 from its prior.
         information = 1 + 2 * np.bincount(owner[has_spread], known[has_spread] ** 2, len(is_free))
-        self._sd = torch.from_numpy(information[is_free] ** -0.5)
-        self._centre = torch.from_numpy(np.log(estimate.spreads[is_free]))
+        self._sd = information[is_free] ** -0.5
         self.size = int(is_free.sum()) + design.dimension
         self.shift = torch.zeros(self.size, dtype=torch.float64, requires_grad=True)
         self.log_scale = torch.zeros(self.size, dtype=torch.float64, requires_grad=True)
 
-    def _spreads(self, white: Tensor) -> tuple[Tensor, Tensor]:
+    def _spreads(self, white: Array) -> tuple[Array, Array]:
         """Return the free spreads, and all of them."""
-        free = torch.exp(self._centre + self._sd * white[: len(self._sd)]).clamp(1e-4, 30)
-        return free, _filled(self.estimate.spreads, self.density.held_spreads, free)
+        library, spreads, held = library_of(white), self.estimate.spreads, self.density.held_spreads
+        factor = library.exp(library.asarray(self._sd) * white[: len(self._sd)])
+        free = (library.asarray(spreads[~held]) * factor).clip(1e-4, 30)
+        return free, _filled(spreads, held, free)
 
-    def _laplace_at(self, spreads: Tensor) -> tuple[Covariance, Tensor]:
+    def _laplace_at(self, spreads: Array) -> tuple[Covariance[Array], Array]:
         """Return the covariance under other `spreads`, and the mode's move in white coordinates."""
-        precision = self.density.precision(spreads)
-        covariance = Covariance(self._arrows, precision)
-        return covariance, covariance.whiten_gradient((self._precision - precision) * self._excess)
+        before, excess = map(library_of(spreads).asarray, (self._precision, self._excess))
+        covariance = Covariance(self._arrows, precision := self.density.precision(spreads))
+        return covariance, covariance.whiten_gradient((before - precision) * excess)
 
-    def _point(self, covariance: Covariance, move: Tensor, white: Tensor) -> Tensor:
-        step = covariance.colour(move + white[len(self._sd) :])
-        return torch.from_numpy(self.estimate.point) + step * torch.from_numpy(~self.density.held)
+    def _point(self, covariance: Covariance[Array], move: Array, white: Array) -> Array:
+        mode, is_free = map(library_of(white).asarray, (self.estimate.point, ~self.density.held))
+        return mode + is_free * covariance.colour(move + white[len(self._sd) :])
 
     def __call__(self, normals: Tensor) -> None:
         """Give Pyro the draw that these standard `normals` (size,) make, with its log density."""
@@ -84,13 +92,12 @@ class Guide:
         terms = -(((white - self.shift.detach()) / log_scale.exp()) ** 2) / 2 - log_scale
         free, spreads = self._spreads(white)
         covariance, move = self._laplace_at(spreads)
-        of_spreads = (terms[: len(free)] - free.log() - self._sd.log()).sum()
+        of_spreads = (terms[: len(free)] - free.log()).sum() - np.log(self._sd).sum()
         of_point = terms[len(free) :][is_free].sum() - covariance.log_determinant()
         point = self._point(covariance, move, white)[is_free]
         pyro.sample("spreads", distributions.Delta(free, of_spreads, event_dim=1))
         pyro.sample("point", distributions.Delta(point, of_point, event_dim=1))
 
-    @torch.no_grad()
     def draw(self, random: np.random.Generator) -> list[Estimate]:
         """Draw estimates. The spreads are a Latin hypercube, so few draws give their quantiles."""
         count, rows = self._settings.spread_draws, []
@@ -98,11 +105,11 @@ class Guide:
         for scores in ndtri(random.permuted(shares, axis=1)).T:
             normals = random.standard_normal((self._settings.draws_each, self.size))
             normals[1::2], normals[:, : len(scores)] = -normals[::2], scores
-            whites = self.shift + self.log_scale.exp() * torch.from_numpy(normals)
+            whites = self.shift.detach().numpy() + self.log_scale.detach().exp().numpy() * normals
             spreads = self._spreads(whites[0])[1]
             covariance, move = self._laplace_at(spreads)
-            points = [self._point(covariance, move, white).numpy() for white in whites]
-            rows.append([Estimate(p, spreads.numpy(), self.estimate.covariates) for p in points])
+            points = [self._point(covariance, move, white) for white in whites]
+            rows.append([Estimate(p, spreads, self.estimate.covariates) for p in points])
         # In this order, the first few draws all have different spreads.
         return [draw for column in zip(*rows, strict=True) for draw in column]
 
@@ -115,11 +122,11 @@ class Guide:
         ratios = fitted / np.sqrt(np.mean((fitted / scale) ** 2))
 
         def log_evidence(size: float) -> float:
-            spreads = torch.tensor(self.estimate.spreads)
-            spreads[places] = torch.from_numpy(size * ratios)
+            spreads = self.estimate.spreads.copy()
+            spreads[places] = size * ratios
             covariance, move = self._laplace_at(spreads)
             precision = self.density.precision(spreads)
-            fit = move @ move - precision @ self._excess**2 + precision.log().sum()
+            fit = move @ move - precision @ self._excess**2 + np.log(precision).sum()
             return float(fit / 2 + covariance.log_determinant())
 
         sizes = np.geomspace(0.02, 3.5, 16)  # as shares of the prior's scale

@@ -28,9 +28,9 @@ class Problem:
     trains: segments.Trains
     stimuli: dict[str, dict[str, Any]]  # their tables in the fitted model, without the gains
     everything: list[Batch]  # all of the recording, or an even sample of a very long one
-    sample: list[Batch]  # the same or a part of it, for the models that only help to infer
-    training: list[Batch]  # two thirds of such a sample
+    training: list[Batch]  # two thirds of the same, or of a smaller sample
     held_out_segments: list[segments.Segment]  # the other third
+    spans: list[np.ndarray]  # of those two parts, as in a `Rehearsal`
     selection: Selection | None
 
     @property
@@ -91,13 +91,14 @@ def build_problem(
     most = min(settings.most_steps, settings.most_unit_steps / recording.num_units)
     steps, searched = int(segments.steps_of(recording, step).sum()), settings.search_share * most
     longest = min(segments.LONGEST, int(most / fewest))
-    whole = cut_trials(recording, step, longest)
-    everything = trains.batches(sample_segments(whole, most))
-    sample = everything if steps <= searched else trains.batches(sample_segments(whole, searched))
+    everything = trains.batches(sample_segments(cut_trials(recording, step, longest), most))
     shorter = max(int(min(longest, min(steps, searched) / fewest)), 1)
     short = sample_segments(cut_trials(recording, step, shorter), searched)
-    training = trains.batches([segment for place, segment in enumerate(short) if place % 3 != 1])
-    held_out = short[1::3] or short
+    seen, held_out = (
+        [one for place, one in enumerate(short) if place % 3 != 1],
+        short[1::3] or short,
+    )
+    training, spans = trains.batches(seen), [trains.spans(seen), trains.spans(held_out)]
 
     members, rates = np.eye(count)[population], segments.mean_rates(recording)
     typical = np.log(rates) @ members / members.sum(0)
@@ -107,4 +108,4 @@ def build_problem(
     states = states or _choose_states(recording, count)
     design = Design(population, states, step, typical, rates, peaks, roughness_of(signals, peaks))
     selection = None if min_rate is None else Selection(typical - np.log(min_rate))
-    return Problem(design, trains, stimuli, everything, sample, training, held_out, selection)
+    return Problem(design, trains, stimuli, everything, training, held_out, spans, selection)

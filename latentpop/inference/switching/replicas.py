@@ -11,7 +11,7 @@ from latentpop.inference.markov.segments import steps_of
 from latentpop.inference.markov.smoother import Smoother
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
-from latentpop.simulation.compiled.lanes import kernel
+from latentpop.simulation.compiled.compiler import kernel
 from latentpop.simulation.renewal import AGES
 
 
@@ -44,7 +44,7 @@ def _draw_path(
             inputs[row, k] += math.log(max(1 + recurrent, 1e-9))
         for k in range(len(synapse)):
             last = synapse[k] if row else steady[k, state]
-            activity = steady[k, state] * math.exp(min(inputs[row, k], 10))
+            activity = steady[k, state] * math.exp(min(inputs[row, k], 10.0))
             synapse[k] = last + release[k] * (activity - last)
 
 

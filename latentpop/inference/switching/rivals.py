@@ -46,7 +46,8 @@ def _held_out_terms(
     folds, terms = (blocks.place + blocks.trial) % count, np.zeros(len(blocks))
     for fold in range(count):
         training = trains.batches([Segment(*row) for row in segments[folds != fold].tolist()])
-        end = search.full_start("reference", problem.density(training), width, True, random)
+        start = search.full_start("reference", problem.density(training), width, True, random)
+        (end,) = search.run(start)
         hmm, is_out = end.estimate.hmm(problem.design), folds == fold
         terms[is_out] = block_log_likelihoods(hmm, problem.clock, trains, blocks)[is_out]
     return terms

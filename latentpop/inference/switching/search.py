@@ -23,6 +23,7 @@ from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.settings import Settings
 from latentpop.inference.switching.starts import start_of
 from latentpop.support.progress import Progress, unreported
+from latentpop.support.threads import in_threads, is_helper
 
 
 class Comparisons(NamedTuple):
@@ -39,13 +40,22 @@ class Comparisons(NamedTuple):
         return pd.DataFrame(rows, columns=["term", "bits_per_spike", "standard_error"])
 
 
+class Run(NamedTuple):
+    """A run of the optimiser goes on from a start, for so many iterations or until it converges."""
+
+    stage: str
+    density: Density
+    start: Estimate
+    iterations: int | None = None
+    is_warm: bool = True  # whether the start is the end of an earlier run
+
+
 class Exploration(NamedTuple):
-    """This is what the search found: the best start, and further models for the activity."""
+    """This is what the search found: the best start, and models whose activities can be mixed."""
 
     estimate: Estimate  # from which the final fit starts
     comparisons: Comparisons
-    rich: list[HMM[np.ndarray]]  # full models, like the final one
-    plain: list[HMM[np.ndarray]]  # with recovery, and without
+    hmms: list[HMM[np.ndarray]]  # three full models with the coupled first, then two plain ones
 
 
 @dataclass
@@ -57,58 +67,51 @@ class Search:
     progress: Progress = unreported
     runs: list[tuple[str, list[float]]] = field(default_factory=list)
 
-    def run(
-        self,
-        stage: str,
-        density: Density,
-        estimate: Estimate,
-        iterations: int | None = None,
-        is_warm: bool = True,
-    ) -> Optimum:
-        """Optimise from an `estimate`, for so many `iterations` at most or until it converges."""
+    def run(self, *runs: Run) -> list[Optimum]:
+        """Do the `runs` side by side. The history has them in this order, whichever ends first."""
+        ends = in_threads(self._optimise, runs)
+        self.runs += [(run.stage, end.history) for run, end in zip(runs, ends, strict=True)]
+        return ends
+
+    def _optimise(self, run: Run) -> Optimum:
+        stage, density, start, iterations, is_warm = run
         budget = min(iterations or self.settings.max_iterations, self.settings.max_iterations)
         settings = replace(self.settings, max_iterations=budget)
 
         def report(done: int) -> None:
             share = done / budget if iterations else done / (done + settings.start_iterations)
-            self.progress(f"Fitting: {stage}", share)
+            if not is_helper():
+                self.progress(f"Fitting: {stage}", share)
 
         def compute() -> list[np.ndarray]:
-            found, history, remaining = optimise(density, estimate, settings, is_warm, report)
+            found, history, remaining = optimise(density, start, settings, is_warm, report)
             return [*found[:2], *found.covariates, np.array(history), np.array(remaining)]
 
-        key = stage, settings, estimate.point, estimate.spreads, density.held
+        key = stage, settings, start.point, start.spreads, density.held
         point, spreads, *covariates, history, remaining = self.checkpoint.recall(key, compute)
-        self.runs.append((stage, history.tolist()))
         found = Estimate(point, spreads, Covariates(*covariates))
         return Optimum(found, history.tolist(), float(remaining))
 
     def full_start(
         self, stage: str, density: Density, width: float, by_unit: bool, random: np.random.Generator
-    ) -> Optimum:
-        """Run the full model briefly and without coupling, from the start that `start_of` gives."""
+    ) -> Run:
+        """Plan a brief run of the full model without coupling, from what `start_of` gives."""
         density = density.uncoupled()
         start = start_of(density, width, by_unit, random)
-        return self.run(stage, density, start, self.settings.start_iterations, False)
+        return Run(stage, density, start, self.settings.start_iterations, False)
 
     def plain_start(
         self, stage: str, density: Density, random: np.random.Generator, width: float = 1.5
-    ) -> Estimate:
-        """Run the plain model briefly, from a start that smooths the spikes over `width` steps."""
-        density, places = _plain(density), density.design.spread_places
+    ) -> Run:
+        """Plan a brief run of the plain model, from spikes that are smoothed over `width` steps."""
+        places, spreads = density.design.places, density.design.spread_places
+        density = density.uncoupled().holding(
+            places.preference, spreads=[spreads.gain, spreads.switch]
+        )
         start = start_of(density, width, False, random)
         # Left free, gains become a way to tell units apart rather than to follow what they share.
-        start.spreads[places.gain], start.spreads[places.switch] = 0.2, 0.5
-        return self.run(stage, density, start, self.settings.plain_iterations, False).estimate
-
-
-def _without_recovery(density: Density) -> Density:
-    return density.holding(density.design.places.recovery, density.design.places.unit_recovery)
-
-
-def _plain(density: Density) -> Density:
-    places, spreads = density.design.places, density.design.spread_places
-    return density.uncoupled().holding(places.preference, spreads=[spreads.gain, spreads.switch])
+        start.spreads[spreads.gain], start.spreads[spreads.switch] = 0.2, 0.5
+        return Run(stage, density, start, self.settings.plain_iterations, False)
 
 
 def sharing_of(problem: Problem, estimates: list[Estimate], settings: Settings) -> Gain | None:
@@ -140,43 +143,35 @@ def plain_sharing(problem: Problem) -> float | None:
 def explore(
     search: Search, problem: Problem, restarts: int, random: np.random.Generator
 ) -> Exploration:
-    """Run the starts, compare nested models, and fit those that help to infer the activity."""
+    """Run the starts on the training segments, and compare nested models on the held-out ones."""
     design, places, settings = problem.design, problem.design.places, search.settings
     training = problem.density(problem.training)
-    plain = search.plain_start("no preferences", training, random)
+    poisson = training.holding(places.recovery, places.unit_recovery).uncoupled()
+    runs = [search.plain_start("no preferences", training, random)]
     # Each kind of start is a width of smoothing in steps, and whether units are kept apart or
     # pooled. A restart takes two kinds, so that even a single one tries both.
     kinds = cycle([(4.0, True), (1.5, False), (10.0, True), (2.0, True), (6.0, False)])
-    starts = [
-        search.full_start(f"start {number + 1}", training, *next(kinds), random)
-        for number in range(2 * restarts)
-    ]
+    for number in range(2 * restarts):
+        runs.append(search.full_start(f"start {number + 1}", training, *next(kinds), random))
+    runs.append(search.plain_start("no preferences or adaptation", poisson, random, width=3.0))
+    plain, *starts, bare = search.run(*runs)
     best, second, *_ = (end.estimate for end in sorted(starts, key=lambda end: -end.history[-1]))
 
     # Three nested models get equal effort, and are scored on the held-out segments.
-    poisson = best.point.copy()
-    poisson[places.recovery] = poisson[places.unit_recovery] = 0
+    rested = best._replace(point=best.point.copy())
+    rested.point[places.recovery] = rested.point[places.unit_recovery] = 0
     nested = [
-        ("input alone", _without_recovery(training).uncoupled(), best._replace(point=poisson)),
-        ("with adaptation", training.uncoupled(), best),
-        ("with recurrence", training, best),
+        Run("input alone", poisson, rested, settings.compared_iterations),
+        Run("with adaptation", training.uncoupled(), best, settings.compared_iterations),
+        Run("with recurrence", training, best, settings.compared_iterations),
     ]
-    ends = [search.run(*model, settings.compared_iterations).estimate for model in nested]
-    *terms, plain_terms = (problem.held_out.by_step(end.hmm(design)) for end in (*ends, plain))
+    ends = [end.estimate for end in search.run(*nested[::-1])[::-1]]  # the slowest begins first
+    # The coupled model stays among these whatever the held-out spikes say, as they are to test it.
+    hmms = [end.hmm(design) for end in (ends[2], ends[0], second, plain.estimate, bare.estimate)]
+    terms = [problem.held_out.by_step(end.hmm(design)) for end in ends]
     spikes = int(problem.held_out.intervals.sum())
     recovery, recurrence = (gain_of(change, spikes) for change in np.diff(terms, axis=0))
-    preference = gain_of(terms[1] - plain_terms, spikes)
-    sharing = sharing_of(problem, [ends[1], plain], settings)
-
-    def extended(stage: str, density: Density, estimate: Estimate) -> HMM[np.ndarray]:
-        end = search.run(f"{stage}, extended", density, estimate, settings.extended_iterations)
-        return end.estimate.hmm(design)
-
-    sample = problem.density(problem.sample).uncoupled()
-    rich = [extended("input alone", _without_recovery(sample), ends[0])]
-    rich.append(extended("second best start", sample, second))
-    stage = "no preferences or adaptation"
-    bare = search.plain_start(stage, _without_recovery(sample), random, width=3.0)
-    simple = [extended("no preferences", _plain(sample), plain), bare.hmm(design)]
+    preference = gain_of(terms[1] - problem.held_out.by_step(hmms[3]), spikes)
+    sharing = sharing_of(problem, [ends[1], plain.estimate], settings)
     comparisons = Comparisons(recovery, recurrence, preference, sharing)
-    return Exploration(ends[-1], comparisons, rich, simple)
+    return Exploration(ends[2 if recurrence.is_clear else 1], comparisons, hmms)

@@ -18,7 +18,6 @@ class Settings:
     start_iterations: int = 55  # for each start
     plain_iterations: int = 35  # for a model without preferences
     compared_iterations: int = 40  # for each of the nested models that are compared
-    extended_iterations: int = 20  # for a model that moves on to more segments
     max_iterations: int = 600  # for any run, which guards against a final fit that drifts
     rounds: tuple[int, ...] = (5, 10, 20)  # between E-steps, which soon stop changing
     tolerance: float = 0.3  # nats that the last round may gain: less than one posterior sd costs
@@ -28,5 +27,8 @@ class Settings:
     guide_rate: float = 0.08  # its first learning rate, in sds of the guide
     spread_draws: int = 64  # from the posterior, each of which costs a factorisation
     draws_each: int = 4  # of all else for each of those; even, since they come in opposite pairs
+    # The guide takes the fitted states for the true ones, which they merge and blur. In simulations
+    # the log of the preferences' spread errs by about this much more, and more units do not help.
+    preference_error: float = 0.2
     trait_draws: int = 48  # of these, from which the hidden neurons are described
     trait_neurons: int = 64  # in each, of which every one costs a pass over the states

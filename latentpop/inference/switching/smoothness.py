@@ -10,8 +10,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from latentpop.model.stimuli import Signal
 
@@ -38,10 +36,11 @@ def roughness_of(signals: Sequence[Signal], scales: np.ndarray) -> np.ndarray:
     return np.vstack(rows)
 
 
-def log_prior(gains: Tensor, roughness: np.ndarray) -> Tensor:
-    """Return the log density of the `gains` (populations, signals), less a constant."""
-    steps = gains @ torch.from_numpy(roughness.T)
-    return -(_FREEDOM + 1) / 2 * torch.log1p(steps**2 / _FREEDOM).sum()
+def log_prior(gains: np.ndarray, roughness: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the log density of `gains` (populations, signals) less a constant, and its slope."""
+    steps = gains @ roughness.T
+    slope = -(_FREEDOM + 1) * steps / (_FREEDOM + steps**2) @ roughness
+    return -(_FREEDOM + 1) / 2 * np.log1p(steps**2 / _FREEDOM).sum(), slope
 
 
 def precision_at(gains: np.ndarray, roughness: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from latentpop.errors import InputError
 from latentpop.inference.markov.renewal import TRACES
@@ -18,7 +17,7 @@ from latentpop.inference.switching.export import NEURON, Translation, Values, na
 from latentpop.inference.switching.model import USUAL_SYNAPSE, coupling_of
 from latentpop.inference.switching.optimise import Optimum
 from latentpop.inference.switching.problem import Problem
-from latentpop.inference.switching.search import Search
+from latentpop.inference.switching.search import Run, Search
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network, chain_of, slots_of
 
@@ -101,8 +100,7 @@ def _impose(
         hold(where, np.maximum(sd, least), spreads, held_spreads)
     if (chain := chain_of(network)) is not None:
         steady = estimate.hmm(design).steady
-        largest = coupling_of(torch.full(places.loop.shape, np.inf), torch.from_numpy(steady))
-        share = TAU_MEM * values.coupling / largest.numpy()
+        share = TAU_MEM * values.coupling / coupling_of(np.full(places.loop.shape, np.inf), steady)
         hold(places.loop, np.arctanh(share.clip(-0.999, 0.999)))
         hold(places.synapse, np.log(np.maximum(values.tau_syn - design.step, 1e-4) / USUAL_SYNAPSE))
         hold(places.level, values.level + TAU_MEM * np.nan_to_num(values.coupling) @ steady)
@@ -136,9 +134,9 @@ def fit_template(
     start = Estimate(point, 0.7 * design.spread_scale, covariates)
     first, start = _impose(density, start, network, {})
     first = first.holding(spreads=design.spread_places)
-    rough = search.run("the model's values", first, start, search.settings.start_iterations)
+    (rough,) = search.run(Run("the model's values", first, start, search.settings.start_iterations))
     density, estimate = _impose(density, rough.estimate, network, {})
-    final = search.run("final", density, estimate)
+    (final,) = search.run(Run("final", density, estimate))
     return _refit_at_bounds(search, problem, density, network, final)
 
 
@@ -153,7 +151,7 @@ def _refit_at_bounds(
     known: dict[str, float] = {}
     while True:
         estimate, before = final.estimate, len(known)
-        translation = Translation(design, estimate, estimate.hmm(design).steady, is_given=True)
+        translation = Translation(design, estimate, estimate.hmm(design), is_given=True)
         values = translation.values([estimate], latency_spreads=unmeasured)
         found = named_values(values, network.populations, problem.stimuli)
         for name, (low, high) in network.unknowns.items():
@@ -162,4 +160,4 @@ def _refit_at_bounds(
         if len(known) == before:
             return density, final
         density, estimate = _impose(density, estimate, network, known)
-        final = search.run(f"final, {len(known)} at a bound", density, estimate)
+        (final,) = search.run(Run(f"final, {len(known)} at a bound", density, estimate))

@@ -11,15 +11,15 @@ the symbols of `meso`, and before the masses are scaled to add up to N - n:
 import numpy as np
 
 from latentpop.simulation.compiled import populations
-from latentpop.simulation.compiled.drive import add, copy_rows, diffuse_inputs, gather_drive
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import copy_rows, diffuse_inputs, gather_drive
 from latentpop.simulation.compiled.functions import binomial, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
+    add,
     below,
     ceiling,
     full,
-    inline,
-    kernel,
     load,
     maximum,
     minimum,

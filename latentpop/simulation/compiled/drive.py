@@ -7,12 +7,13 @@ current = stimulus_gain @ stimulus + input_gain @ (inputs - softplus(inputs - ce
 import numpy as np
 
 from latentpop.simulation.compiled import layout
+from latentpop.simulation.compiled.compiler import inline
 from latentpop.simulation.compiled.functions import exp, log, normal, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
+    add,
     any_lane,
     below,
-    inline,
     load,
     maximum,
     minimum,
@@ -76,12 +77,6 @@ def gather_current(
             level -= log(1 + exp(minimum(excess, 80))) * (1 / SHARPNESS)
         for k in range(len(current)):
             add(current[k], load(scheme.input_gain[k, i]) * level)
-
-
-@inline
-def add(row: np.ndarray, value: Lanes) -> None:
-    """Add `value` to the lanes in `row`."""
-    store(row, load(row) + value)
 
 
 @inline

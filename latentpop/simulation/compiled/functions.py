@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
+from latentpop.simulation.compiled.compiler import inline
 from latentpop.simulation.compiled.lanes import (
     Lanes,
     any_lane,
     below,
     binary_exponent,
     full,
-    inline,
     maximum,
     minimum,
     nearest,

@@ -5,22 +5,19 @@ kernels read as scalar code, and LLVM maps each operation to the vector register
 it finds. Arrays hold such values along their last axis. Comparisons give 1.0 or 0.0 in each lane.
 """
 
-import hashlib
 import math
 import operator
-import re
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from latentpop.simulation.compiled.compiler import inline
 
 LANES = 16
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -28,51 +25,6 @@ _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
 #: A value of the lane type, in annotations.
 Lanes = Any
-
-# Kernels allocate nothing, so they run without reference counting, which would dominate a step.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-_HERE = Path(__file__).parent
-#: These only call kernels, so a change to them leaves the machine code as it is.
-_CALLERS = {_HERE / name for name in ("runs.py", "simulate.py", "start.py")}
-_SHARED_SOURCES = (*sorted(set(_HERE.rglob("*.py")) - _CALLERS), _HERE.parent / "scheme.py")
-_COMPILES = re.compile(rb"^@(inline|kernel)", re.MULTILINE)
-
-
-class _KernelCache(FunctionCache):
-    """This is numba's cache, which tries NUMBA_CACHE_DIR, the package's folder and the user's."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Numba watches only the function's own file, and would keep stale copies of inlined code.
-        beside = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
-        sources = [path.read_bytes() for path in _SHARED_SOURCES]
-        sources += filter(_COMPILES.search, map(Path.read_bytes, beside))
-        digest = hashlib.sha256(b"".join(sources))
-        self._cache_file._source_stamp = (self._cache_file._source_stamp, digest.hexdigest())
-
-    def save_overload(self, signature: Any, code: Any) -> None:
-        with suppress(OSError):  # a full disk must not cost the result
-            super().save_overload(signature, code)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing, on its first use."""
-    return cached(njit(**_OPTIONS)(function))
-
-
-def cached(compiled: Any) -> Any:
-    """Keep the machine code of a numba function between runs, if any folder can hold it."""
-    try:
-        compiled._cache = _KernelCache(compiled.py_func)
-    except RuntimeError:
-        # From this line for every kernel, so that Python shows it once.
-        warnings.warn(
-            "latentpop found no writable folder for its compiled code, so every run compiles it "
-            "again. Set NUMBA_CACHE_DIR to a folder of your own.",
-            stacklevel=1,
-        )
-    return compiled
 
 
 def allocate(*shape: int) -> np.ndarray:
@@ -114,15 +66,16 @@ def _call(builder: Any, name: str, *arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
+def _generate(emit: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pairs = zip(values, signature.args, strict=True)
+    return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+
+
 def _lanewise(emit: Callable[..., Any], result: Any = _lanes) -> Any:
     """Make an intrinsic of up to three operands, which repeats plain numbers across the lanes."""
 
     def define(*operands: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(values, signature.args, strict=True)
-            return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
-
-        return result(*operands), generate
+        return result(*operands), partial(_generate, emit)
 
     by_arity = [
         lambda context, a: define(a),
@@ -133,13 +86,10 @@ def _lanewise(emit: Callable[..., Any], result: Any = _lanes) -> Any:
 
 
 def _overload(symbols: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
-    operation = _lanewise(emit)
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda a, b: operation(a, b)) if _lanes in (a, b) else None
-
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+        for operands in [(_LaneType, _LaneType), (_LaneType, types.Any), (types.Any, _LaneType)]:
+            lower_builtin(symbol, *operands)(partial(_generate, emit))
 
 
 def _is_less(builder: Any, a: Any, b: Any) -> Any:
@@ -241,6 +191,12 @@ def store(typing: Any, row: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(row, value), generate) if _is_row(row) else None
+
+
+@inline
+def add(row: np.ndarray, value: Lanes) -> None:
+    """Add `value` to the lanes in `row`."""
+    store(row, load(row) + value)
 
 
 @intrinsic

@@ -95,7 +95,7 @@ class Trace(NamedTuple):
     expected: np.ndarray  # (steps, groups, LANES)
     inputs: np.ndarray  # (steps, inputs, LANES)
     spent: np.ndarray  # (steps, groups, LANES) the mean resources of the neurons that fired
-    felt: np.ndarray  # (steps, 3, populations, LANES)
+    felt: np.ndarray  # (vectors, steps, 3, populations, LANES); one vector's room may serve all
     charge: np.ndarray  # (populations, LANES)
     current: np.ndarray  # (populations, LANES)
     chance: np.ndarray  # (populations, LANES) expected share of neurons that fire
@@ -236,21 +236,21 @@ def copy_state(state: State) -> State:
     return State._make(map(aligned_copy, state))
 
 
-def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int) -> Trace:
+def new_trace(scheme: Scheme, groups: int, cohorts: int, steps: int, vectors: int = 1) -> Trace:
     """Return a trace with room for `steps`. Without depression, `spent` stays at 1."""
     populations, inputs = len(scheme.size), len(scheme.input_decay)
     per_step = [allocate(steps, rows) for rows in (groups, groups, inputs, groups)]
     per_step[-1][:] = 1
     scratch = map(allocate, (populations, populations, populations, cohorts, cohorts, inputs))
-    return Trace._make([*per_step, allocate(steps, 3, populations), *scratch])
+    return Trace._make([*per_step, allocate(vectors, steps, 3, populations), *scratch])
 
 
-def trace_for(model: Model, steps: int) -> Trace:
+def trace_for(model: Model, steps: int, vectors: int = 1) -> Trace:
     """Return a trace with room for `steps` of this model."""
-    return new_trace(model.scheme, *model.sizes[:2], steps)
+    return new_trace(model.scheme, *model.sizes[:2], steps, vectors)
 
 
-def new_tape(model: Model, vectors: int, steps: int) -> Tape:
+def new_tape(model: Model, vectors: int = 1, steps: int = 0) -> Tape:
     """Return a tape with room for `steps`."""
     scheme, (groups, cohorts, units) = model.scheme, model.sizes
     shapes = state_shapes(scheme, groups, cohorts, units) | {

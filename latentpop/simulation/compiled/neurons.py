@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import add, gather_drive, hazard_of, propagator
+from latentpop.simulation.compiled.compiler import kernel
+from latentpop.simulation.compiled.drive import gather_drive, hazard_of, propagator
 from latentpop.simulation.compiled.functions import odds_of_firing, scramble, uniform
 from latentpop.simulation.compiled.lanes import (
     LANES,
+    add,
     any_lane,
     below,
-    kernel,
     load,
     maximum,
     minimum,
@@ -80,6 +81,8 @@ def run_neurons(
                 exponent -= level
             if tuning is not None:
                 exponent += tune_neurons(tuning, vector, k, start + row)
+                is_next = below(0, age) * below(age, 2)
+                exposure = where(is_next, load(scheme.exposure[k, 1]), exposure)
             odds = odds_of_firing(hazard_of(exponent) * exposure)
             fired = below(uniform(step_key, vector) * (1 + odds), odds)
             store(crowd.voltages[vector], where(fired, load(scheme.reset[k]), voltage))

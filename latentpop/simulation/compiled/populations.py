@@ -12,16 +12,16 @@ instructions, which the processor cannot overlap, and takes about three times as
 import numpy as np
 
 from latentpop.simulation.compiled import drive, layout
-from latentpop.simulation.compiled.drive import add, copy_rows, hazard_of, propagator
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import copy_rows, hazard_of, propagator
 from latentpop.simulation.compiled.functions import binomial, exp, odds_of_firing, scramble
 from latentpop.simulation.compiled.lanes import (
     Lanes,
+    add,
     any_lane,
     below,
     ceiling,
     full,
-    inline,
-    kernel,
     load,
     maximum,
     minimum,
@@ -196,8 +196,8 @@ def advance(
     given: np.ndarray,
     key: int,
     trace: Trace,
-    tuning: GroupTuning | None = None,
-    tape: layout.Tape | None = None,
+    tuning: GroupTuning | None,
+    tape: layout.Tape,
 ) -> None:
     """Take one vector from step `start` to `stop`, writing `trace` from its first row.
 
@@ -205,6 +205,7 @@ def advance(
     rows repeat. A given count may also be DRAWN or EXPECTED.
     """
     vector_key, pace = scramble(key, vector), min(cohorts.step / LEVEL_TIME, 1)
+    feelings = trace.felt[vector % len(trace.felt)]
     # Inputs wait for nothing, so in a loop of their own their steps overlap in the processor.
     for row in range(stop - start):
         for i in range(len(scheme.input_decay)):
@@ -213,11 +214,11 @@ def advance(
         for i in range(len(scheme.input_decay)):
             store(trace.inputs[row, i], load(state.inputs[vector, i]))
         signal = stimulus[min(row, len(stimulus) - 1)]
-        drive.gather_current(scheme, state, vector, signal, trace.felt[row, layout.CURRENT])
+        drive.gather_current(scheme, state, vector, signal, feelings[row, layout.CURRENT])
 
     for row in range(stop - start):
-        step, felt = start + row, trace.felt[row]
-        if tape is not None and len(tape.ages):
+        step, felt = start + row, feelings[row]
+        if len(tape.ages):
             _record_state(tape, state, vector, step - tape.origin[0])
         drive.gather_charge(scheme, state, vector, trace.charge)
         for k in range(len(scheme.size)):
@@ -240,7 +241,7 @@ def advance(
                 refill, resources = load(scheme.refill[k, 0]), state.resources[vector, group]
                 spent = refill_cohorts(refill, rows[MASS], trace.hazards, resources)
                 store(trace.spent[row, group], spent)
-            if tape is not None and len(tape.ages):
+            if len(tape.ages):
                 taped = tape.cohorts[vector, step - tape.origin[0], group]
                 copy_rows(taped[layout.ODDS], trace.hazards)
 

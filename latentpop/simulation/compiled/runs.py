@@ -10,15 +10,16 @@ from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 import torch
-from scipy.signal import lfilter
 
 from latentpop.model.circuit import Circuit
 from latentpop.simulation.age_bins import AgeBins
-from latentpop.simulation.compiled import layout, populations
+from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.conserving import advance_conserving
 from latentpop.simulation.compiled.lanes import LANES, allocate
 from latentpop.simulation.compiled.neurons import Crowd, run_neurons
+from latentpop.simulation.compiled.populations import advance
 from latentpop.simulation.compiled.start import start_state
 from latentpop.simulation.compiled.tuning import pack_crowd_tuning, pack_group_tuning
 from latentpop.simulation.protocol import Prelude, Sample, first_ages, plan_prelude
@@ -204,13 +205,14 @@ class PopulationRun:
         (scheme, cohorts, _), state, tuning = self.model, self._state, self._tuning
         scheme, stimulus = _add_push(scheme, np.ascontiguousarray(stimulus, np.float32), push)
         trace = layout.trace_for(self.model, min(len(stimulus), length))
+        no_tape = layout.new_tape(self.model)
         key, free = self._key, layout.all_free(len(cohorts.size))
         for start, stop, part in _segments(self.now, self.now + len(stimulus), length):
             given, segment = self._steady if start < 0 else free, (start, stop, stimulus[part])
             if self._conserve:
                 advance_conserving(scheme, cohorts, state, *segment, given[0], key, trace, tuning)
             else:
-                populations.advance(scheme, cohorts, state, 0, *segment, given, key, trace, tuning)
+                advance(scheme, cohorts, state, 0, *segment, given, key, trace, tuning, no_tape)
             self.now = stop
             yield part, trace
 
@@ -268,5 +270,5 @@ def _diffuse(scheme: Scheme, steps: int, random: np.random.Generator) -> np.ndar
     paths = random.standard_normal((steps, len(scheme.input_decay)))
     paths[1:] *= np.asarray(scheme.input_kick)[:, 0]
     for path, decay in zip(paths.T, scheme.input_decay[:, 0], strict=True):
-        path[:] = lfilter([1], [1, -decay], path)
+        path[:] = scipy.signal.lfilter([1], [1, -decay], path)
     return paths

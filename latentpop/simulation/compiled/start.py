@@ -44,17 +44,18 @@ def start_state(
     key = int(random.integers(2**63)) if random else 0
     origin = until - cohorts.latest.shape[1]
     steps = min(until - origin, _CHUNK)
-    trace, tape = layout.trace_for(model, steps), layout.new_tape(model, 1, 0)
+    trace, tape = layout.trace_for(model, steps), layout.new_tape(model)
     stimulus = np.zeros((1, scheme.stimulus_gain.shape[1]), dtype=np.float32)
     silent = layout.start_histories(model, np.zeros(len(units.first)), 1, steps)
     for vector, start in product(range(len(chance)), range(origin, until, _CHUNK)):
         mean, stop = chance[vector, cohorts.population] * cohorts.size, min(start + _CHUNK, until)
         steady = random.poisson(mean, (stop - start, *mean.shape)) if random else mean[None]
         given = np.ascontiguousarray(steady, np.float32)
-        advance(scheme, cohorts, state, vector, start, stop, stimulus, given, key, trace, tuning)
+        course = (start, stop, stimulus, given, key)
+        advance(scheme, cohorts, state, vector, *course, trace, tuning, tape)
         if len(units.first):
             view = State._make(part[vector : vector + 1] for part in state)
-            score_units(scheme, units, silent, start, stop, trace.felt[None], view, tape)
+            score_units(scheme, units, silent, start, stop, trace.felt, view, tape)
     # The steady rate need not be one that the circuit would keep, so the cohorts may not add up.
     scale = cohorts.size / state.cohorts[:, :, MASS].sum(2)
     state.cohorts[:, :, MASS : VARIANCE + 1] *= scale[:, :, None, None]

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.simulation.age_bins import AgeBins
-from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.compiler import inline
 from latentpop.simulation.compiled.functions import exp
 from latentpop.simulation.compiled.lanes import (
     LANES,
     Lanes,
+    add,
     allocate,
-    inline,
     load,
     minimum,
     store,

@@ -8,18 +8,10 @@ A unit's voltage follows that drive and is reset at its recorded spikes. With it
 import numpy as np
 
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.drive import add, hazard_of, push_of
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import hazard_of, push_of
 from latentpop.simulation.compiled.functions import exp, log, odds_of_firing
-from latentpop.simulation.compiled.lanes import (
-    Lanes,
-    full,
-    inline,
-    kernel,
-    load,
-    maximum,
-    minimum,
-    store,
-)
+from latentpop.simulation.compiled.lanes import Lanes, add, full, load, maximum, minimum, store
 from latentpop.simulation.compiled.layout import Histories, State, Tape, Units
 from latentpop.simulation.scheme import (
     EMPTY,
@@ -53,7 +45,7 @@ def score_units(
 ) -> None:
     """Add what each unit did from step `start` to `stop` to its log-likelihood.
 
-    `felt` is (vectors, *Trace.felt.shape). Before time 0, only the voltages move.
+    `felt` is as in `Trace`. Before time 0, only the voltages move.
     Vectors are the inner loop, because what follows from a unit's own spikes is the same in each.
     """
     oldest, exponents = scheme.exposure.shape[1] - 1, histories.exponents

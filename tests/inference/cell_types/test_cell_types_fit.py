@@ -277,3 +277,12 @@ def test_a_lost_unit_has_no_part_in_the_responses(pulsed):
     assert any("to only the 39 of 40 units" in str(each.message) for each in said)
     assert fit.units["threshold"].isna().tolist() == [True] + [False] * 39
     assert "<html" in fit.report()
+
+
+def test_the_estimate_is_inside_the_intervals_and_rests_at_the_recorded_rates(fit, pulsed):
+    assert fit.parameters.eval("lower < estimate < upper").all()
+    runs = (pulsed[0], fit.simulate(0.3, trials=16, level="meso", observe=0))
+    true, free = (
+        r.activity.query("time < 0.29").groupby("population")["rate"].mean() for r in runs
+    )
+    np.testing.assert_allclose(free, true, rtol=0.25)

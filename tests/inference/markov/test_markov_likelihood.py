@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import latentpop as lp
 from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood, Passes
-from latentpop.inference.markov.segments import Stimulation, Trains, cut_trials
+from latentpop.inference.markov.segments import TAU_MEM, Stimulation, Trains, cut_trials
 from latentpop.inference.switching.information import expectations_of
 from latentpop.model.stimuli import parse_stimulus
 from latentpop.simulation.renewal import AGES
@@ -112,10 +112,13 @@ def tensors(hmm):
     return HMM._make(torch.tensor(part, requires_grad=True) for part in hmm)
 
 
-def assert_same_gradients(found, wanted, hmm, fields=HMM._fields):
-    parts = [getattr(hmm, name) for name in fields]
-    pairs = zip(*(torch.autograd.grad(value, parts) for value in (found, wanted)), strict=True)
-    for name, (ours, theirs) in zip(fields, pairs, strict=True):
+def assert_same_likelihood(trains, wanted, hmm, fields=HMM._fields):
+    arrays = HMM._make(part.detach().numpy() for part in hmm)
+    value, gradient = likelihood_of(trains).value_and_gradient(arrays)
+    assert value == pytest.approx(wanted.item(), abs=1e-3)
+    slopes = torch.autograd.grad(wanted, [getattr(hmm, name) for name in fields])
+    for name, theirs in zip(fields, slopes, strict=True):
+        ours = getattr(gradient, name)
         np.testing.assert_allclose(ours, theirs, atol=1e-4 * (1 + theirs.abs().max()), err_msg=name)
 
 
@@ -125,10 +128,8 @@ def test_the_likelihood_and_its_gradient_are_those_of_enumeration(seed, duration
     _, hmm, trains = example(seed, 3, durations)
     hmm = tensors(hmm)
     wanted = sum(enumerate_paths(hmm, trains, k)[1].logsumexp(0) for k in range(len(durations)))
-    found = likelihood_of(trains)(hmm)
-    assert found.item() == pytest.approx(wanted.item(), abs=1e-3)
     fields = ("log_rate", "recovery", "start", "stimulus_gain", "transition", "coupling")
-    assert_same_gradients(found, wanted, hmm, fields)
+    assert_same_likelihood(trains, wanted, hmm, fields)
 
 
 def test_the_smoother_its_counts_and_its_paths_are_those_of_enumeration():
@@ -153,9 +154,7 @@ def test_the_gradient_through_the_feedback_is_that_of_autograd(states):
     _, hmm, trains = example(states, states, [0.123, 0.05], coupling=0.01)
     hmm = tensors(hmm)
     wanted = mixing_filter(hmm, trains, 0) + mixing_filter(hmm, trains, 1)
-    found = likelihood_of(trains)(hmm)
-    assert found.item() == pytest.approx(wanted.item(), abs=1e-3)
-    assert_same_gradients(found, wanted, hmm)
+    assert_same_likelihood(trains, wanted, hmm)
 
 
 def test_mixing_the_feedback_errs_only_at_second_order_in_the_coupling():
@@ -184,3 +183,11 @@ def test_hours_of_silence_and_a_burst_stay_finite():
     value, gradient = likelihood_of(trains).value_and_gradient(example(0, 12, [1], 0.01)[1])
     assert np.isfinite(value)
     assert all(np.isfinite(part).all() for part in gradient)
+
+
+def test_a_stimulus_charges_the_membrane_with_its_time_constant():
+    signals = tuple(parse_stimulus("light", {"times": [0.0], "values": [2.0]})[1])
+    step = TAU_MEM / 10
+    voltage = Stimulation(signals).sample(0, 0, 60, step)[:, 0]
+    middles = (np.arange(60) + 0.5) * step
+    assert voltage == pytest.approx(2 * -np.expm1(-middles / TAU_MEM), abs=0.004)

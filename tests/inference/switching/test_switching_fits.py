@@ -44,16 +44,24 @@ def brief(truth, quiet_fit):
     return spikes, quiet_fit(spikes, max_iterations=3)
 
 
+def share_held(activity, true):
+    """The share of the `true` rates in the band, once they are scaled to its mean."""
+    scaled = pd.Series(true * activity["rate"].mean() / true.mean())
+    return scaled.between(activity["lower"], activity["upper"]).mean()
+
+
 def test_the_activity_beats_smoothing_and_its_band_holds_the_truth(fit, truth):
     smoothing = best_smoothing(truth.recording, truth.activity, 0.02).correlation
     assert fit.converged
     assert correlation(fit.activity, truth.activity) > smoothing + 0.02
-    assert (
-        0.83
-        < truth.activity["rate"].between(*fit.activity[["lower", "upper"]].T.values).mean()
-        < 0.98
-    )
+    assert 0.83 < share_held(fit.activity, truth.activity["rate"]) < 0.95
+    _, _, lower, upper = fit.mean_rates.iloc[0]
+    assert lower < truth.activity["rate"].mean() < upper < 2 * lower
     assert fit.notes[0].startswith("The units share activity")
+
+
+def test_the_report_finds_that_lead_in_held_out_spikes(fit):
+    assert "The fit converged and beats smoothing." in fit.report()
 
 
 def test_the_band_holds_the_truth_in_wide_bins_too(fit, truth):
@@ -61,9 +69,7 @@ def test_the_band_holds_the_truth_in_wide_bins_too(fit, truth):
     np.testing.assert_allclose(
         wide["rate"], fit.activity["rate"].to_numpy().reshape(-1, 25).mean(1), 1e-5
     )
-    assert (
-        pd.Series(true.reshape(-1, 25).mean(1)).between(wide["lower"], wide["upper"]).mean() > 0.8
-    )
+    assert share_held(wide, true.reshape(-1, 25).mean(1)) > 0.8
     assert wide.eval("upper - lower").mean() < 0.8 * fit.activity.eval("upper - lower").mean()
 
 
@@ -77,6 +83,31 @@ def test_the_units_traits_and_their_spreads_are_found(fit, truth):
     verdicts = fit.heterogeneity.set_index("parameter")["verdict"]
     assert (verdicts[["threshold", "latency"]] == "varies").all()
     assert verdicts["recovery"] == "no sign of a spread"
+
+
+def test_every_estimate_lies_well_inside_its_interval_and_is_the_networks(fit):
+    measured = fit.parameters.dropna().set_index("name")
+    ranks = (fit.draws[measured.index] < measured["estimate"]).mean()
+    np.testing.assert_allclose(ranks, 0.5, atol=0.01)
+    for table in (measured, fit.traits, fit.mean_rates):
+        assert table.eval("lower < estimate < upper").all()
+    for trait in ("threshold", "gain", "latency", "preference"):
+        assert fit.units.eval(f"{trait}_lower < {trait} < {trait}_upper").all()
+    assert fit.activity.eval("lower <= rate < upper").all()
+    neuron = fit.network.to_dict()["populations"]["E"]
+    assert neuron["gain_spread"] == measured["estimate"]["E.gain_spread"]
+
+
+def test_preferences_among_states_in_sequence_do_not_pass_for_latencies(quiet_fit):
+    cycle = {"dwell": [0.1, 0.02, 0.05, 0.02], "next": np.roll(np.eye(4), 1, 1).tolist()}
+    cell, levels = CELL | {"size": 20, "preference_spread": 0.8}, {"E": [-3, 0.5, 0.5, 0.5]}
+    network = lp.Network({"E": cell}, switching=cycle | {"level": levels})
+    fit = quiet_fit(lp.simulate(network, 60, observe=20, step=0.001).recording)
+    verdicts = fit.heterogeneity.set_index("parameter")["verdict"]
+    assert verdicts["preference"] == "varies"
+    assert "varies" not in verdicts["latency"]
+    _, _, lower, upper = fit.traits.set_index("trait").loc["preference_spread"]
+    assert lower < 0.8 < upper
 
 
 def test_identical_neurons_show_no_spread(quiet_fit):
@@ -108,7 +139,13 @@ def test_the_fitted_circuit_runs_like_the_recording_and_can_be_perturbed(fit, tr
 def test_recovery_is_found_and_an_absent_coupling_is_not_claimed(fit):
     gain, error = fit.dynamics.set_index("term").loc["adaptation"]
     assert gain > 3 * error
-    assert fit.parameters.set_index("name")["flag"]["E.coupling.E"] == "input explains as well"
+    estimate, lower, upper, flag = fit.parameters.set_index("name").loc["E.coupling.E"]
+    assert (estimate, flag) == (0, "input explains as well")
+    assert np.isnan([lower, upper]).all()
+    assert fit.network.to_dict()["coupling"] == {"E": {"E": 0}}
+    assert not fit.draws["E.coupling.E"].any()
+    free = fit.simulate(100, level="meso", observe=0, step=0.002).activity["rate"].mean()
+    assert free == pytest.approx(fit.recording.rates.mean(), rel=0.1)
     (note,) = (note for note in fit.notes if note.code == "dynamics")
     assert f"recovery (the effect of a unit's last spike) adds {gain:.3f}" in note
     assert "coupling was not measured" in note
@@ -180,6 +217,11 @@ def test_threads_and_interruptions_change_nothing_and_no_global_state_moves(
             getattr(resumed, name), getattr(whole, name), check_exact=True
         )
     assert not computed
+    for threads in ("1", "5"):
+        monkeypatch.setenv("LATENTPOP_THREADS", threads)
+        again = quiet_fit(spikes, max_iterations=3)
+        np.testing.assert_equal(again._fitted.to_arrays(), whole._fitted.to_arrays())
+        assert again.history.equals(whole.history)
     assert torch.equal(generator, torch.get_rng_state())
     assert not list(pyro.get_param_store())
 
@@ -210,6 +252,7 @@ def test_a_fit_round_trips_exactly(brief, tmp_path):
             pd.testing.assert_frame_equal(getattr(loaded, name), value, check_exact=True)
     pd.testing.assert_frame_equal(loaded.infer(spikes), fit.activity, check_exact=True)
     assert lp.Network.from_toml(tmp_path / "model.toml") == fit.network
+    np.testing.assert_equal(loaded._fitted.to_arrays(), fit._fitted.to_arrays())
 
 
 def test_a_sample_of_a_long_trial_is_owned_up_to_and_its_segments_leave_no_seam(
@@ -275,6 +318,8 @@ def test_an_edited_default_model_is_fitted_as_it_stands(fit, truth, quiet_fit):
     edited = quiet_fit(spikes, network=lp.Network.from_dict(tables), bin=0.02)
     found, before = edited.parameters.set_index("name"), fit.activity.query("trial < 4")
     assert "E.gain_spread" not in found.index
+    assert edited.network.to_dict()["coupling"] == {"E": {"E": 0}}
+    assert not edited._fitted.hmms[0].coupling.any()
     assert tuple(found.loc["E.threshold_spread", ["estimate", "flag"]]) == (0.2, "at upper bound")
     np.testing.assert_allclose(edited.units["gain"], 1, atol=0.01)
     assert correlation(edited.activity, before) > 0.95
@@ -285,6 +330,7 @@ def test_a_fitted_circuit_serves_new_units(fit, quiet_fit):
     run = lp.simulate(TRUE, 10, observe=8, step=0.002, bin=0.02, seed=5)
     again = quiet_fit(run.recording, network=fit.network, bin=0.02)
     assert again.parameters.empty
+    assert again._fitted.rehearsal is None
     assert again.network == fit.network
     assert (
         correlation(again.activity, run.activity)

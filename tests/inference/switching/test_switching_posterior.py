@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,10 @@ from pyro.infer import MCMC, NUTS
 from scipy.optimize import minimize
 
 import latentpop as lp
+from latentpop.inference.markov.likelihood import HMM
 from latentpop.inference.stimuli.times import StimulusTimes
+from latentpop.inference.switching.density import Estimate
+from latentpop.inference.switching.information import Covariance
 from latentpop.inference.switching.optimise import optimise
 from latentpop.inference.switching.posterior import fit_guide, model
 from latentpop.inference.switching.problem import build_problem
@@ -38,39 +42,70 @@ def small():
     return density, optimise(density, start, Settings(max_iterations=300))
 
 
-def test_the_arrows_root_is_that_of_the_dense_matrix(small):
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+def test_the_arrows_root_is_that_of_the_dense_matrix(small, array):
     density, (estimate, *_) = small
     density = replace(density, held=np.zeros_like(density.held))
-    laplace, size = density.laplace(estimate), density.design.dimension
-    dense = torch.diag(density.precision(torch.tensor(estimate.spreads)))
-    for arrow in laplace.arrows:
+    arrows, size = density.laplace(estimate).arrows, density.design.dimension
+    dense = np.diag(density.precision(estimate.spreads))
+    for arrow in arrows:
         for shared, information in zip(arrow.shared, arrow.on_shared, strict=True):
             dense[shared[:, None], shared] += information
         for member, local in enumerate(arrow.local):
-            shared = arrow.shared[arrow.group[member]]
+            shared = arrow.shared[arrow.group[member].argmax()]
             dense[local[:, None], local] += arrow.on_local[member]
             dense[local[:, None], shared] += arrow.on_both[member]
             dense[shared[:, None], local] += arrow.on_both[member].T
-    covariance, axes = laplace.covariance, torch.eye(size, dtype=torch.float64)
-    root = torch.stack([covariance.colour(axis) for axis in axes], 1)
-    np.testing.assert_allclose(root @ root.T, dense.inverse(), atol=1e-8)
-    np.testing.assert_allclose(
-        torch.stack([*map(covariance.whiten_gradient, axes)]), root, atol=1e-9
-    )
-    np.testing.assert_allclose(covariance.variances(), dense.inverse().diagonal(), rtol=1e-7)
-    assert covariance.log_determinant().item() == pytest.approx(-dense.logdet().item() / 2)
+    covariance = Covariance(arrows, density.precision(array(estimate.spreads)))
+    axes, inverse = array(np.eye(size)), np.linalg.inv(dense)
+    root = np.stack([covariance.colour(axis) for axis in axes], 1)
+    np.testing.assert_allclose(root @ root.T, inverse, atol=1e-8)
+    np.testing.assert_allclose(np.stack([*map(covariance.whiten_gradient, axes)]), root, atol=1e-9)
+    np.testing.assert_allclose(covariance.variances(), inverse.diagonal(), rtol=1e-7)
+    assert covariance.log_determinant().item() == pytest.approx(-np.linalg.slogdet(dense)[1] / 2)
+
+
+@pytest.mark.parametrize("is_coupled", [True, False])
+def test_the_slopes_in_every_parameter_and_spread_are_those_of_finite_differences(is_coupled):
+    """The kernels have single precision, so a function that is linear in the HMM stands in."""
+    random = np.random.default_rng(0)
+    recording = lp.Recording(random.uniform(0, 2, 200), random.integers(5, size=200), duration=2)
+    click = {"click": {"events": [0.5], "lags": [0, 0.01, 0.03, 0.1]}}
+    homes = np.array([0, 1, 0, 1, 1])
+    problem = build_problem(recording, homes, StimulusTimes(), click, states=3, min_rate=10)
+    design, density = problem.design, problem.density(problem.everything)
+    start = start_of(density, 3.0, True, random)
+    covariates = start.covariates._replace(slopes=random.normal(0, 0.3, (5, 7)))
+    point = start.point + random.normal(0, 0.5, design.dimension)
+    # Each of these is beyond the end at which its effect is cut off.
+    p = design.split(point)
+    p.preference[0, 0], p.unit_recovery[1, 0], p.synapse[0], p.opening[0] = -25, 40, 4, -30
+    weights = HMM._make(random.normal(size=part.shape) for part in start.hmm(design))
+    weights = weights._replace(release=weights.release * is_coupled)
+
+    def linear(hmm):
+        return sum(np.vdot(*pair) for pair in zip(hmm, weights, strict=True)), weights
+
+    likelihood = SimpleNamespace(value_and_gradient=linear)
+    density = replace(density, likelihood=likelihood, is_coupled=is_coupled)
+
+    def at(flat):
+        point, logs = np.split(flat, [design.dimension])
+        return density.log_likelihood(Estimate(point, np.exp(logs), covariates))
+
+    flat = np.append(point, np.log(start.spreads))
+    wanted = [(at(flat + step)[0] - at(flat - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(flat))]
+    np.testing.assert_allclose(np.append(*at(flat)[1:]), wanted, rtol=1e-5, atol=1e-6)
 
 
 def test_a_converged_run_leaves_another_optimiser_nothing_to_gain(small):
     density, optimum = small
-    design, estimate, is_free = density.design, optimum.estimate, torch.tensor(~density.held)
-    spreads = torch.tensor(estimate.spreads)
+    estimate, sd = optimum.estimate, density.design.prior_sd(optimum.estimate.spreads)
 
-    def loss(values):
-        point = torch.tensor(values, requires_grad=True)
-        scores = (point - torch.tensor(design.prior_mean)) / design.prior_sd(spreads)
-        value = scores @ scores / 2 - density.log_likelihood(point, spreads, estimate.covariates)
-        return value.item(), (torch.autograd.grad(value, point)[0] * is_free).numpy()
+    def loss(point):
+        value, slope, _ = density.log_likelihood(estimate._replace(point=point))
+        scores = (point - density.design.prior_mean) / sd
+        return scores @ scores / 2 - value, (scores / sd - slope) * ~density.held
 
     assert optimum.converged
     gained = loss(estimate.point)[0] - minimize(loss, estimate.point, jac=True).fun

@@ -10,9 +10,9 @@ Kalman filter's would, and pay for that with their log-probability. With d for a
 
 import numpy as np
 
-from latentpop.simulation.compiled.drive import add
+from latentpop.simulation.compiled.compiler import inline
 from latentpop.simulation.compiled.functions import exp, log
-from latentpop.simulation.compiled.lanes import full, inline, load, maximum, minimum, store
+from latentpop.simulation.compiled.lanes import add, full, load, maximum, minimum, store
 from latentpop.simulation.compiled.layout import CHARGE, CURRENT, Tape
 from latentpop.simulation.compiled.reverse.layout import Sweep
 from latentpop.simulation.scheme import EMPTY, SHARPNESS, Scheme

@@ -12,19 +12,10 @@ recent change, and pays for that with its log-probability, as in the likelihood-
 import numpy as np
 
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.drive import add, copy_rows, push_of
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import copy_rows, push_of
 from latentpop.simulation.compiled.functions import log
-from latentpop.simulation.compiled.lanes import (
-    Lanes,
-    below,
-    full,
-    inline,
-    kernel,
-    load,
-    maximum,
-    store,
-    where,
-)
+from latentpop.simulation.compiled.lanes import Lanes, add, below, full, load, maximum, store, where
 from latentpop.simulation.compiled.layout import BIRTHS, MASS, VARIANCE, VOLTAGE, Cohorts, Tape
 from latentpop.simulation.compiled.populations import LEVEL_TIME
 from latentpop.simulation.compiled.reverse.drive import reverse_charge, reverse_current

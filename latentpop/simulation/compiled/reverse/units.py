@@ -7,9 +7,10 @@ fires, and else -h. That goes back through the adaptation, and the voltage since
 import numpy as np
 
 from latentpop.simulation.compiled import layout
-from latentpop.simulation.compiled.drive import add, hazard_of, push_of
+from latentpop.simulation.compiled.compiler import inline, kernel
+from latentpop.simulation.compiled.drive import hazard_of, push_of
 from latentpop.simulation.compiled.functions import log, odds_of_firing
-from latentpop.simulation.compiled.lanes import below, full, inline, kernel, load, store, where
+from latentpop.simulation.compiled.lanes import add, below, full, load, store, where
 from latentpop.simulation.compiled.layout import CHANCE, CHARGE, CURRENT, NEVER, Tape, Units
 from latentpop.simulation.compiled.reverse.layout import Sweep
 from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, HIGHEST_EXPONENT, Scheme
