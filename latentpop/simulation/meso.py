@@ -187,11 +187,17 @@ class PopulationEquation:
         drawn = torch.binomial(trials, (scaled / trials).clamp(max=1), generator)
         counts = torch.where(given < 0, drawn * size / neurons, given)
 
-        kept = (1 - gain * ((counts - mean) / (spread + EMPTY))[..., None]).clamp(min=0)
-        mass = kept * thinned.mass + EMPTY
-        scale = ((size - counts).clamp(min=0) / mass.sum(-1))[..., None]
-        variance = scale * kept * thinned.variance + EMPTY
-        return thinned._replace(mass=scale * mass + EMPTY, variance=variance), counts
+        # Where spikes are rare, a smaller count takes its share of what one spike would do.
+        one = size / neurons
+        is_rare = (2 * mean < one) & (counts < one)
+        count = torch.where(is_rare, one, counts)
+        share = torch.where(is_rare, (counts - mean) / (one - mean), 1)[..., None]
+        kept = (1 - gain * ((count - mean) / (spread + EMPTY))[..., None]).clamp(min=0)
+        held = (kept * thinned.mass + EMPTY).sum(-1)
+        scale = share * ((size - count).clamp(min=0) / held)[..., None]
+        kept = scale * kept + (1 - share)
+        mass, variance = kept * thinned.mass + (scale + 1) * EMPTY, kept * thinned.variance + EMPTY
+        return thinned._replace(mass=mass, variance=variance), counts
 
     def renew(self, state: MesoState, counts: Tensor, now: int) -> MesoState:
         """Add the cohort that fired, `counts` (batch, groups), and merge two others."""

@@ -141,6 +141,12 @@ def test_the_levels_agree_on_what_a_feature_does(change):
     assert abs(meso - micro) < abs(without - micro) / 2
 
 
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_a_few_regular_neurons_fire_at_the_renewal_rate(size):
+    activity = rates(lp.Network({"P": {**CELL, "size": size}}), 10, level="meso", trials=16, bin=1)
+    assert activity[:, 1:].mean() == pytest.approx(renewal_rate(**CELL), rel=0.01)
+
+
 def test_a_spread_does_not_bias_a_small_population():
     small, large = (
         rates(lp.Network({"P": {**CELL, "size": size, "threshold_spread": 1}}), 20, level="meso")

@@ -6,6 +6,10 @@ the symbols of `meso`, and before the masses are scaled to add up to N - n:
     gain g = p + min(v / m, 1) (p_missing - p)
     n has the mean sum(p m) and the variance sum(g (1 - p) m)
     m <- (1 - p) m (1 - g (n - mean) / variance)
+
+Among a few neurons, one spike can ask more of a cohort than it holds, and the rest comes from the
+others. Where spikes are rare, a step without one therefore moves the masses back along the very
+line on which one spike would have moved them. Their mean, and so the rate, then stays exact.
 """
 
 import numpy as np
@@ -67,18 +71,24 @@ def _draw_count(size: Lanes, mean: Lanes, spread: Lanes, key: int) -> Lanes:
 
 
 @inline
-def _settle_cohorts(rows: np.ndarray, scratch: np.ndarray, surprise: Lanes, left: Lanes) -> None:
-    """Take the count's surprise out of the cohorts by their gains, so that `left` neurons stay."""
+def _settle_cohorts(
+    rows: np.ndarray, scratch: np.ndarray, size: Lanes, born: Lanes, mean: Lanes, spread: Lanes
+) -> None:
+    """Take the surprise of the count `born` out of the cohorts, by their gains in `scratch`."""
     masses, variances, held = rows[MASS], rows[VARIANCE], full(0)
+    one = size / maximum(ceiling(size - 1e-3), FEWEST_CONSERVED)
+    is_rare = below(2 * mean, one) * below(born, one)
+    count = where(is_rare, one, born)
+    surprise = (count - mean) / (spread + EMPTY)
     for c in range(len(masses)):
-        kept = maximum(1 - load(scratch[c]) * surprise, 0)
-        store(masses[c], kept * load(masses[c]) + EMPTY)
-        store(variances[c], kept * load(variances[c]))
-        held += load(masses[c])
-    scale = maximum(left, 0) / held
+        store(scratch[c], maximum(1 - load(scratch[c]) * surprise, 0))
+        held += load(scratch[c]) * load(masses[c]) + EMPTY
+    share = where(is_rare, (born - mean) / (one - minimum(mean, one / 2)), 1)
+    scale = share * maximum(size - count, 0) / held
     for c in range(len(masses)):
-        store(masses[c], scale * load(masses[c]) + EMPTY)
-        store(variances[c], scale * load(variances[c]) + EMPTY)
+        kept = scale * load(scratch[c]) + (1 - share)
+        store(masses[c], kept * load(masses[c]) + (scale + 1) * EMPTY)
+        store(variances[c], kept * load(variances[c]) + EMPTY)
 
 
 @kernel
@@ -127,7 +137,7 @@ def advance_conserving(
             size, born = load(cohorts.size[group]), load(given[group])
             drawn = _draw_count(size, mean, spread, scramble(step_key, group))
             born = where(below(born, 0), drawn, born)
-            _settle_cohorts(rows, trace.hazards, (born - mean) / (spread + EMPTY), size - born)
+            _settle_cohorts(rows, trace.hazards, size, born, mean, spread)
             spent = load(trace.spent[row, group])
             if scheme.use.shape[1]:
                 kept = spent - load(scheme.use[k, 0]) * spent
