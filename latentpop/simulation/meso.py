@@ -251,16 +251,17 @@ def simulate_populations(
     random: np.random.Generator,
     conserve: bool = True,
     paths: StatePaths | None = None,
+    points: int = SIMULATION_POINTS,
 ) -> Simulated:
     """Simulate each parameter set of the circuit on its device, and the `sample` that it drives.
 
     Unless the mass is to be conserved, counts follow the distribution that `log_joint` scores.
-    The states follow `paths`, or else new ones.
+    The states follow `paths`, or else new ones. A spread is resolved by so many `points`.
     """
     paths = paths or draw_paths(circuit, steps, step, trials, random)
     like, runs = circuit.size, circuit.repeated(trials)
     age_bins = choose_age_bins(circuit, step)
-    equation = PopulationEquation(runs, step, age_bins, SIMULATION_POINTS, paths)
+    equation = PopulationEquation(runs, step, age_bins, points, paths)
     scheme, prelude = equation.scheme, plan_prelude(runs, step)
     generator = torch.Generator(like.device).manual_seed(int(random.integers(2**63)))
     chance = like.new_tensor(prelude.chance)

@@ -22,6 +22,7 @@ from latentpop.recording.timing import count_steps
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
+from latentpop.simulation.scheme import FIT_POINTS, SIMULATION_POINTS
 from latentpop.simulation.switching import LATENCY_REACH, draw_paths
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.simulation.tuning import traits_of
@@ -93,8 +94,12 @@ def simulate(
     seed: int = 0,
     device: torch.device | str | None = None,
     conserve: bool = True,
+    as_fitted: bool = False,
 ) -> Simulation:
     """Simulate a network whose values are all known. `latentpop.simulate` explains the arguments.
+
+    `as_fitted` gives the equation a fit's few nodes for a spread, and shifts each population by a
+    random sample mean, as a fit by particles assumes.
 
     >>> neuron = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
     >>> simulate(Network({"E": neuron}), duration=2, observe=3).activity.shape
@@ -119,13 +124,17 @@ def simulate(
     steps = count_steps(duration, step)
     # First, so that a seed gives the same states whatever is drawn for the neurons.
     paths = draw_paths(circuit, steps, step, trials, random)
+    if as_fitted and circuit.varies.any():
+        errors = circuit.offset_sd / circuit.size[..., None].sqrt()
+        circuit = circuit.shifted(errors * errors.new_tensor(random.standard_normal(errors.shape)))
     sample = draw_neurons(simulated, observed, random, circuit)
     if level == "micro":
         run = compiled.simulate_neurons if device is None else micro.simulate_neurons
         counts, spikes = run(circuit, sample, steps, step, trials, random, None, paths)
     else:
         solve = compiled.simulate_populations if device is None else meso.simulate_populations
-        counts, spikes = solve(circuit, sample, steps, step, trials, random, conserve, paths)
+        form = (conserve, paths, FIT_POINTS if as_fitted else SIMULATION_POINTS)
+        counts, spikes = solve(circuit, sample, steps, step, trials, random, *form)
 
     rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * sizes)
     if not np.isfinite(rates).all():

@@ -227,10 +227,19 @@ def test_ranks_tell_a_right_posterior_from_one_that_is_too_narrow(ran, narrowing
 def test_at_the_level_meso_the_truth_is_the_equation_that_is_fitted():
     network = MODEL.fix(TRUTH)
     _, activity = truths.Truth(network, TRUTH, MODEL).record({"E": 2}, [1.0], 0.01, 3, "meso")
-    published = lp.simulate(network, 1, level="meso", conserve=False, observe=2, seed=3)
+    published = lp.simulate(network, 1, level="meso", conserve=False, observe=2, seed=3, step=0.001)
     assert activity["rate"].tolist() == published.activity["rate"].tolist()
     with pytest.raises(lp.InputError, match="level must be"):
         validate(level="macro")
+
+
+def test_at_the_level_meso_a_population_is_off_by_its_sample_mean():
+    cell = {"size": 25, "tau_mem": 0.005, "resting_potential": 0, "threshold": -3}
+    network = lp.Network({"E": cell | {"threshold_spread": 0.5}})
+    truth = truths.Truth(network, {}, network)
+    rates = [truth.record({"E": 1}, [4.0], 4.0, seed, "meso")[1]["rate"] for seed in range(40)]
+    # Counting alone would give an sd of 0.02.
+    assert np.log(rates).std() == pytest.approx(0.5 / 25**0.5, rel=0.35)
 
 
 def test_a_band_is_scored_at_the_nearest_level_that_its_interval_allows():

@@ -22,9 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.inference.moments.emulator import Emulator
-from latentpop.inference.moments.sampler import sample
 from latentpop.inference.moments.search import Archive
 from latentpop.inference.moments.simulator import Simulator
+from latentpop.inference.sampler import sample
 from latentpop.model.parameters import LogRange
 from latentpop.support.progress import Progress
 
@@ -74,7 +74,7 @@ class _Likelihood:
         self._typical_limit = factor * float(np.median(losses[best])) + margin
         self.single_limit = straying * self._typical_limit
         known = np.column_stack([self._inputs[best, :-1], random.random(len(best))])
-        return sample(self, known, self._settings, random)
+        return sample(self, known, self._settings.effort, random).points
 
     def typical_loss(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return self._target.loss(np.sinh(np.hypot(centre, scale).clip(max=5)))
@@ -204,7 +204,8 @@ def _choose(
     count = settings.finalists // 2
     is_outside = ((places < low) | (places > high)).any(1)
     best = places[np.lexsort((losses, is_outside))[:count]].clip(low, high)
-    polished = low + (high - low) * sample(closeness, (best - low) / (high - low), settings, random)
+    shares = sample(closeness, (best - low) / (high - low), settings.effort, random).points
+    polished = low + (high - low) * shares
     finalists = np.vstack([random.permutation(polished)[:count], best])
     for repeats, staying in ((settings.repeats // 3, max(count // 2, 1)), (settings.repeats, 1)):
         misses = simulator(finalists.repeat(repeats, 0), random).misses

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from latentpop.inference.sampler import Effort
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -52,3 +54,8 @@ class Settings:
             runs=self.runs * restarts,
             most_rounds=max_iterations or self.most_rounds,
         )
+
+    @property
+    def effort(self) -> Effort:
+        """This is the effort of the sampler."""
+        return Effort(self.draws, self.moves, self.last_moves)

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from latentpop.inference.particles.optimise import Optimum
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.quadratic import marginalise, measure, pool
-from latentpop.inference.particles.reparameterisation import Reparameterisation, Tangent
+from latentpop.inference.particles.reparameterisation import Tangent
 from latentpop.inference.particles.transform import Estimate
 from latentpop.support.progress import Progress
 
@@ -107,4 +107,4 @@ def _optimum_at(problem: Problem, peak: Peak, random: np.random.Generator) -> Op
     whole = whole.about(tangent, marginalise(whole.likelihood(), problem.transform, point).effects)
     is_resolved = bool(peak.log_likelihoods[-1] - peak.log_likelihoods[-2] < _ALONE)
     history = [*map(float, peak.log_likelihoods)]
-    return Optimum(whole, whole, Reparameterisation(), history, particles, 0, 0, is_resolved, True)
+    return Optimum(whole, history, particles, 0, 0, is_resolved, True)

@@ -113,6 +113,21 @@ class ParticleFilter:
         parts = [self.log_likelihoods(s, np.array([s.core.start, s.core.stop])) for s in segments]
         return _finite_sum(np.array(parts))
 
+    def terms(self, segments: Sequence[Segment]) -> np.ndarray:
+        """Return the log-probability (terms,) of the spikes in each term, given earlier ones."""
+        length, parts = self.term_length(segments), []
+        for segment in segments:
+            edges = self.edges([segment.core.start, segment.core.stop])
+            ends = np.union1d(edges[edges > segment.core.start][::-length], segment.core.start)
+            parts.append(self.log_likelihoods(segment, ends))
+        return np.concatenate(parts)
+
+    def term_length(self, segments: Sequence[Segment]) -> int:
+        """Count the windows in a term of this batch. Terms are counted back from a core's end."""
+        seconds = self._step * sum(len(segment.core) for segment in segments) / self.settings.terms
+        seconds = np.clip(seconds, *self.settings.term_seconds)
+        return max(1, round(seconds / self._step / self.window))
+
     def by_unit_model(self, segments: Sequence[Segment]) -> np.ndarray:
         """Return the posterior mean (models,) of each unit model's log-likelihood."""
         totals = []

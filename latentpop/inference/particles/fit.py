@@ -51,7 +51,7 @@ def fit_by_particles(
         activity=activity,
         parameters=tables.parameter_table(transform, posterior),
         units=tables.unit_table(recording, transform, posterior, chances),
-        heterogeneity=tables.heterogeneity_table(transform, posterior, random),
+        heterogeneity=tables.heterogeneity_table(transform, posterior),
         converged=mode.optimum.converged and posterior.is_checked,
         _fitted=fitted,
         stimuli=options.stimuli,

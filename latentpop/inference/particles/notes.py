@@ -38,16 +38,16 @@ def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
         )
     if not posterior.is_checked:
         yield Note(
-            "The posterior did not converge: hardly any of its draws explain the spikes. Do not "
-            "rely on the intervals or the draws. Narrow the ranges or fix some values.",
+            f"The posterior did not converge: {posterior.passed:.0%} of its last draws explain the "
+            f"spikes, and their effective sample is {posterior.effective:.0%}. Do not rely on the "
+            "intervals or the draws. Narrow the ranges or fix some values.",
             "not_converged",
             "alarm",
         )
     elif posterior.passed < 0.5:
         yield Note(
-            f"The posterior is far from normal: {1 - posterior.passed:.0%} of its first draws "
-            "explained the spikes badly, and were replaced by ones that do. The intervals are "
-            "rough, and may be too narrow.",
+            f"The posterior is far from normal: {1 - posterior.passed:.0%} of its draws explained "
+            "the spikes badly, and were dropped. The intervals are rough, and may be too narrow.",
             "rough_posterior",
             "warning",
         )

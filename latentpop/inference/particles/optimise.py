@@ -43,8 +43,6 @@ class Optimum(NamedTuple):
     """This is where the optimiser stopped, and the likelihood around there."""
 
     quadratic: Quadratic  # of all the batches, about the estimate
-    first: Quadratic  # of the first batch alone
-    coordinates: Reparameterisation
     history: list[float]  # the first batch's latest log-likelihood, after each iteration
     particles: int  # at the end
     moving: float  # the last move, in posterior sds, if that was too long, and else 0
@@ -204,5 +202,4 @@ def optimise(
 
     move = point - origin[0].point
     moving = 0.0 if is_settled else math.sqrt(move @ marginal.precision @ move)
-    whole, first = (pool(part, tangent, effects) for part in (measured, measured[:1]))
-    return Optimum(whole, first, coordinates, history, particles, moving, error, is_done)
+    return Optimum(pool(measured, tangent, effects), history, particles, moving, error, is_done)

@@ -1,35 +1,67 @@
-"""The posterior of a fit by particles: draws from the guide, each checked against the spikes.
+"""The posterior of a fit by particles: calibrate, emulate, sample (Cleary et al. 2021).
 
-The guide rests on a quadratic. Where few spikes leave gains, couplings and thresholds loose, their
-products bend away from it, and a draw can be hundreds of nats worse than the quadratic says. So a
-filter runs for every draw, as in rejection sampling. Its likelihood is too noisy to weigh draws by,
-but it tells which fall clearly short. Those are replaced by preconditioned Crank-Nicolson moves
-(Cotter et al. 2013) from the rest, which keep the guide's distribution and are checked in turn.
+The optimiser has found the mode, where the quadratic is measured once more. In each round, the
+`sampler` then draws from the `density` of an `emulator`, a filter runs for every draw, and the
+emulator learns from all filters so far. A round's error is measured in two ways:
+
+- Its draws are weighed by how the emulator has changed. The round has *settled* if their effective
+  sample is still large.
+- A draw is *refuted* if its filter falls clearly short of what the emulator had predicted.
+
+The result is the draws of settled rounds that were not refuted.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from scipy.special import softmax
 
-from latentpop.inference.particles.optimise import Optimum
+from latentpop.inference.particles.density import Density
+from latentpop.inference.particles.emulator import Emulator, learn_bend
+from latentpop.inference.particles.optimise import Optimum, maximise
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.selection import Selection, describe_selection
+from latentpop.inference.particles.quadratic import Likelihood, Measurement, measure, pool
+from latentpop.inference.particles.reparameterisation import Tangent
+from latentpop.inference.particles.selection import describe_selection
 from latentpop.inference.particles.smoother import RUNS
-from latentpop.inference.particles.transform import Estimate
-from latentpop.inference.particles.variational import Approximation
+from latentpop.inference.particles.transform import Estimate, Transform
+from latentpop.inference.sampler import Effort, Sampled, sample
+from latentpop.inference.tables import summary
 from latentpop.support.progress import Progress
+
+#: Draws from any log density of the points. The evidences of two such densities can be compared.
+Sampler = Callable[[Callable[[np.ndarray], np.ndarray]], Sampled]
+#: The sds, in the mean over directions, beyond which no particle of the sampler starts.
+_FARTHEST = 4.0
 
 
 class Posterior(NamedTuple):
-    """These are the checked draws, with the approximation that they came from."""
+    """These are the draws, with the density that they came from and its measured errors."""
 
-    estimate: Estimate  # the mean of the draws if that passes too, and else the mode
-    draws: Estimate  # all of which passed, unless too few did
-    approximation: Approximation
-    selection: Selection | None
-    passed: float  # the share of the guide's first draws that passed
-    is_checked: bool  # whether enough draws passed in the end
+    estimate: Estimate
+    draws: Estimate  # none of which was refuted, unless too few were left
+    density: Density
+    sampler: Sampler
+    log_evidence: float  # as the `sampler` found it
+    effective: float  # the effective sample of the last round, as a share of its draws
+    passed: float  # the share of them that were not refuted
+    is_checked: bool  # whether that round settled, and enough draws are left
+
+
+def sampler_about(
+    likelihood: Likelihood, transform: Transform, draws: int, random: np.random.Generator
+) -> Sampler:
+    """Return a sampler that starts about the Laplace approximation of this likelihood."""
+    (point, marginal), size = maximise(likelihood, transform, 0.25), transform.dimension
+    covariance = np.linalg.inv(marginal.precision)
+    least_sd = 0.1 * np.sqrt(covariance.diagonal().mean())  # leaves room for a ridge to curve
+    # A spread has a long upper tail, and where the units are alike it may have any value.
+    covariance += 0.2**2 * np.diag(marginal.sd_slopes.any(1))
+    axes = np.linalg.cholesky(size * covariance).T
+    known, effort = point + np.vstack([axes, -axes]), Effort(draws, size + 3, 5 * size + 15)
+    return lambda log_density: sample(log_density, known, effort, random, least_sd, _FARTHEST)
 
 
 def find_posterior(
@@ -39,53 +71,117 @@ def find_posterior(
     random: np.random.Generator,
     progress: Progress,
 ) -> Posterior:
-    """Fit the guide around the optimum, draw from it, and check the draws on the first batch."""
+    """Draw in rounds, until those that have settled leave enough draws."""
     progress("Finding the posterior", 0.0)
-    mode, segments = optimum.quadratic.estimate, problem.batches[0]
-    tangent, likelihood = optimum.quadratic.tangent, optimum.quadratic.likelihood()
+    transform, settings, mode = problem.transform, problem.settings, optimum.quadratic.estimate
+    measured = _measure_at_mode(problem, optimum, random)
+    emulator, expected = (
+        Emulator(_likelihood_of(some, optimum))
+        for some in (measured, measured[: settings.draw_batches])
+    )
+    measured = measured[: settings.draw_batches]
+    batches = problem.batches[: len(measured) or 1]
     selection = describe_selection(problem, mode, min_rate) if min_rate else None
-    approximation = Approximation(likelihood, problem.transform, selection, random)
-    expected, size = optimum.first.likelihood(), len(optimum.first.gradient)
-    particles = min(optimum.particles, problem.settings.draw_particles)
+    sampler = sampler_about(emulator.likelihood, transform, settings.sampled, random)
+    particles = min(optimum.particles, settings.draw_particles)
 
-    repeats = 8  # filters at the mode, which give its likelihood and their noise
-    at_mode = problem.log_likelihoods([mode] * repeats, segments, particles, random)
-    # A filter that loses the activity gives an outlier, so its noise is measured robustly. Among
-    # draws from the posterior itself, the log-likelihood has a variance of size / 2.
-    variance = (1.48 * np.median(abs(at_mode - np.median(at_mode)))) ** 2 + size / 2
-    least = np.median(at_mode) - 3 * math.sqrt(variance)
+    def filtered(draws: Estimate) -> np.ndarray:
+        return problem.terms([*map(Estimate, *draws)], batches, particles, random)
 
-    def tried(straight: Estimate) -> tuple[Estimate, np.ndarray]:
-        """Return draws in the straightened coordinates as plain ones, and which of them pass."""
-        draws = straight._replace(point=optimum.coordinates.invert(tangent, straight.point))
-        found = problem.log_likelihoods([*map(Estimate, *draws)], segments, particles, random)
-        return draws, found - expected.gain(np.hstack(straight) - np.concatenate(mode)) > least
+    tried = Estimate._make(np.tile(part, (8, 1)) for part in mode)
+    terms = np.nan_to_num(filtered(tried), neginf=0)
+    at_mode = terms.mean(0)
+    # Among draws from the posterior itself, the log-likelihood has a variance of size / 2.
+    size = len(emulator.likelihood.gradient)
+    least = np.median(terms.sum(1)) - 3 * np.sqrt(terms.var(0, ddof=1).sum() + size / 2)
+    sd = transform.effect_sd(torch.tensor(mode.point[None]))[0].numpy()
+    prior = np.append(np.full(transform.dimension, 12.0), 1 / (sd**2 + 0.01))
 
-    normals = approximation.normals(problem.settings.draws, random)
-    straight = approximation.transform(normals)
-    draws, passes = tried(straight)
-    passed, first = float(passes.mean()), Estimate._make(map(np.copy, draws))
-    noises = (0.7, 0.45, 0.25)  # the sd of the new noise in each round; short moves pass more often
-    for done, noise in enumerate(noises, 1):
-        progress("Finding the posterior", done / (len(noises) + 1))
-        if passes.mean() > 0.9:
+    kept: list[Estimate] = []
+    for done in range(settings.rounds):
+        progress("Finding the posterior", (done + 1) / (done + 3))
+        density = Density(emulator, transform, selection)
+        points, log_evidence = sampler(density)
+        draws = density.with_effects(_choose_evenly(points, settings.draws, random), random)
+        found = filtered(draws)
+        passes = found.sum(1) - expected.gain(draws) > least
+        sound = np.isfinite(found).all(1)
+        tried, terms = _joined([tried, _rows(draws, sound)]), np.vstack([terms, found[sound]])
+        if measured:
+            bend = learn_bend(measured, prior, tried, terms - at_mode)
+            emulator, expected = emulator._replace(bend=bend), expected._replace(bend=bend)
+        weights = softmax(emulator.gain(draws) - density.emulator.gain(draws))
+        effective = float(1 / (weights @ weights) / len(weights))
+        is_settled = effective > settings.least_effective[done > 0]
+        kept = [*kept, _rows(draws, passes)] if is_settled else []
+        if sum(len(each.point) for each in kept) > 0.85 * settings.draws:
             break
-        (failed,) = np.nonzero(~passes)
-        if passes.any():
-            parents = random.choice(normals[passes], len(failed))
-        else:  # only the mode is known to pass; the guide's centre may lie off the ridge
-            parents = np.tile(approximation.normals_at(mode.point), (len(failed), 1))
-        kicks = random.standard_normal(parents.shape)
-        normals[failed] = math.sqrt(1 - noise**2) * parents + noise * kicks
-        moved = approximation.transform(normals[failed])
-        fresh, passes[failed] = tried(moved)
-        for old, new in zip((*straight, *draws), (*moved, *fresh), strict=True):
-            old[failed] = new
 
-    if passes.sum() < RUNS:
-        return Posterior(mode, first, approximation, selection, passed, False)
-    # The mean is taken in the straightened coordinates, so that it stays on the curved ridge.
-    mean, is_sound = tried(Estimate._make(part[passes].mean(0, keepdims=True) for part in straight))
-    estimate = Estimate(mean.point[0], mean.effects[0]) if is_sound[0] else mode
-    draws = Estimate._make(part[passes] for part in draws)
-    return Posterior(estimate, draws, approximation, selection, passed, True)
+    is_checked = sum(len(each.point) for each in kept) >= RUNS
+    draws = _joined(kept) if is_checked else _rows(draws, np.argsort(~passes, kind="stable"))
+    centre = _centre(density, draws.point, settings.sampled // 2, random)
+    if not filtered(centre).sum() - expected.gain(centre)[0] > least:
+        centre = _rows(draws, [_distances(draws.point, draws.point).argmin()])
+    estimate, errors = Estimate(centre.point[0], centre.effects[0]), (effective, passes.mean())
+    return Posterior(estimate, draws, density, sampler, log_evidence, *errors, is_checked)
+
+
+def _measure_at_mode(
+    problem: Problem, optimum: Optimum, random: np.random.Generator
+) -> list[Measurement]:
+    """Measure every batch at the mode itself, or none if the slopes are no use there.
+
+    The optimiser's quadratics come from nearby points, where a narrow ridge runs another way.
+    """
+    (point, effects), settings = optimum.quadratic.estimate, problem.settings
+    particles = optimum.particles
+    if len(problem.batches) <= settings.draw_batches and particles <= settings.usual_particles:
+        particles *= 2  # which costs little here, and halves the score's bias
+    tangent, batches = Tangent.plain(point), [] if optimum.is_direct else problem.batches
+    found = [measure(problem, tangent, effects, batch, particles, random) for batch in batches]
+    return [each for each in found if each] if all(found) else []
+
+
+def _likelihood_of(measured: list[Measurement], optimum: Optimum) -> Likelihood:
+    """Return the likelihood of these batches together, or without any the optimiser's."""
+    if not measured:
+        return optimum.quadratic.likelihood()
+    return pool([[each] for each in measured], *measured[0].quadratic[:2]).likelihood()
+
+
+def _rows(draws: Estimate, rows: np.ndarray | list) -> Estimate:
+    return Estimate._make(part[rows] for part in draws)
+
+
+def _joined(parts: list[Estimate]) -> Estimate:
+    return Estimate._make(map(np.vstack, zip(*parts, strict=True)))
+
+
+def _choose_evenly(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Return the `count` points, of many random choices, whose intervals are most like all's."""
+    distinct = np.unique(points, axis=0, return_index=True)[1]
+    choices = random.permuted(np.tile(distinct, (500, 1)), axis=1)[:, :count]
+    errors = (summary(points[choices.T]) - summary(points)[:, None]) / (points.std(0) + 1e-12)
+    return points[choices[(errors**2).sum((0, 2)).argmin()]]
+
+
+def _distances(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return the squared distances (sets,) of `points` from the draws' medians, in their sds."""
+    return (((points - np.median(draws, 0)) / (draws.std(0) + 1e-12)) ** 2).sum(1)
+
+
+def _centre(
+    density: Density, draws: np.ndarray, count: int, random: np.random.Generator, sd: float = 0.2
+) -> Estimate:
+    """Return the mean of the posterior within about `sd` of the draws' medians, as one row.
+
+    The medians themselves can lie off a curved ridge, and their circuit would then not work.
+    """
+    middle, size = np.median(draws, 0), draws.shape[1]
+
+    def near(points: np.ndarray) -> np.ndarray:
+        return density(points) - _distances(points, draws) / (2 * sd**2)
+
+    known, effort = middle + sd * (draws - middle), Effort(count, size + 3, size + 3)
+    points = sample(near, known, effort, random, 1e-4, _FARTHEST).points
+    return density.with_effects(points.mean(0, keepdims=True), None)

@@ -75,6 +75,21 @@ class Problem:
 
         return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
 
+    def terms(
+        self,
+        estimates: Sequence[Estimate],
+        batches: Sequence[Sequence[Segment]],
+        particles: int,
+        random: np.random.Generator,
+    ) -> np.ndarray:
+        """Return the log-likelihood (estimates, terms) in the terms of `scores`, batch by batch."""
+
+        def run(task: tuple[Estimate, np.random.Generator]) -> np.ndarray:
+            each = self.particle_filter(task[0], particles, task[1])
+            return np.concatenate([each.terms(segments) for segments in batches])
+
+        return np.array(in_threads(run, zip(estimates, random.spawn(len(estimates)), strict=True)))
+
     def scores(
         self,
         estimate: Estimate,

@@ -82,6 +82,7 @@ class Measurement(NamedTuple):
     value: float  # the log-likelihood
     variance: float  # of that
     particles: int
+    slopes: np.ndarray  # (2, terms, dimension + effects) each filter's terms of the score
 
 
 def measure(
@@ -99,15 +100,16 @@ def measure(
         scores = problem.scores(estimate, segments, particles, generators)
         if not all(np.isfinite(part).all() for run in scores for part in run):
             return []
-        return _moments(problem.transform, tangent.point, *scores)
+        slopes = np.array([run.slopes for run in scores])
+        return [slopes, *_moments(problem.transform, tangent.point, *scores)]
 
     places = [(segment.trial, segment.origin, segment.steps) for segment in segments]
     found = problem.checkpoint.recall((*estimate, places, particles, *generators), compute)
     if not found:
         return None
-    value, variance, *parts = found
+    slopes, value, variance, *parts = found
     quadratic = Quadratic(tangent, effects, *parts)
-    return Measurement(quadratic, float(value), float(variance), particles)
+    return Measurement(quadratic, float(value), float(variance), particles, slopes)
 
 
 def _moments(transform: Transform, point: np.ndarray, a: Scores, b: Scores) -> list[np.ndarray]:

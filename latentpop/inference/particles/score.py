@@ -145,9 +145,7 @@ def score_segments(
     particles: ParticleFilter, segments: Sequence[Segment], jacobian: Jacobian
 ) -> Scores:
     """Return the terms of the segments' cores, end to end."""
-    step, settings = particles.observations.step, particles.settings
-    seconds = step * sum(len(segment.core) for segment in segments) / settings.terms
-    length = max(1, round(np.clip(seconds, *settings.term_seconds) / step / particles.window))
+    length = particles.term_length(segments)
     ends = [(segment.core.start, segment.core.stop) for segment in segments]
     all_edges = [np.append(particles.prelude, particles.edges(pair)) for pair in ends]
     reverse, log_likelihoods, slopes = None, [], []

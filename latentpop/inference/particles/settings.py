@@ -47,8 +47,12 @@ class Settings:
     membership_particles: int = 128
 
     # The posterior
-    draws: int = 64  # each costs a filter; being evenly spread, they give a 5% quantile to 0.2 sd
-    draw_particles: int = 32  # the most for that filter
+    draws: int = 64  # in a round; each costs a filter, and they give a 5% quantile to 0.1 sd
+    draw_particles: int = 32  # the most for that filter...
+    draw_batches: int = 4  # ...which reads at most so many batches
+    rounds: int = 5  # at most
+    least_effective: tuple[float, float] = (0.8, 0.5)  # share of the first round's, and later ones'
+    sampled: int = 256  # particles of the sampler, among which a round's draws are chosen
 
     # The activity, from a filter ("run") for each of several draws
     filter_budget: float = 1e7  # particles times steps for a recording, within these bounds:

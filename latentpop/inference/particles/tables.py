@@ -5,9 +5,9 @@ import pandas as pd
 import torch
 
 from latentpop.inference import tables
+from latentpop.inference.particles.density import Density
 from latentpop.inference.particles.posterior import Posterior
 from latentpop.inference.particles.transform import Transform
-from latentpop.inference.particles.variational import Approximation
 from latentpop.inference.tables import EVIDENT, ONE_UNIT, SUGGESTIVE, flag_of, interval, summary
 from latentpop.model.network import slots_of
 from latentpop.model.parameters import VARYING
@@ -55,9 +55,7 @@ def unit_table(
     return tables.unit_table(recording.unit_ids, names, homes, values, chances)
 
 
-def heterogeneity_table(
-    transform: Transform, posterior: Posterior, random: np.random.Generator
-) -> pd.DataFrame | None:
+def heterogeneity_table(transform: Transform, posterior: Posterior) -> pd.DataFrame | None:
     """Return the table `parameter,log_bayes_factor,verdict` for each value whose spread is unknown.
 
     The factor compares the model with one in which the units are alike in that value alone.
@@ -72,9 +70,9 @@ def heterogeneity_table(
         return None
 
     def evidence(alike: np.ndarray) -> float:
-        full, held = posterior.approximation, alike[transform.is_effect]
-        simpler = Approximation(full.likelihood, transform, posterior.selection, random, held)
-        return full.bound - simpler.bound
+        full = posterior.density
+        simpler = Density(full.emulator, transform, full.selection, alike[transform.is_effect])
+        return posterior.log_evidence - posterior.sampler(simpler).log_evidence
 
     factors = {VARYING[axis]: evidence(asked & (np.arange(len(VARYING)) == axis)) for axis in axes}
     table = tables.heterogeneity_table(factors, transform.population)

@@ -158,7 +158,8 @@ class Transform:
     def effect_sd(self, points: Tensor) -> Tensor:
         """Return the prior sd (batch, effects) of the effects at points (batch, dimension)."""
         unit, axis = np.nonzero(self.is_effect)
-        stated = self.circuit(points).offset_sd[:, self.population[unit], axis]
+        circuit = build_circuit(self.network, self.values(points))
+        stated = circuit.offset_sd[:, self.population[unit], axis]
         scatter = self._widest_scatter * points[:, [min(self.count, self.dimension - 1)]]
         return torch.where(torch.tensor(self._is_scattered[self.is_effect]), scatter, stated)
 

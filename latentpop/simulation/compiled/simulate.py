@@ -15,7 +15,7 @@ from latentpop.simulation.age_bins import choose_age_bins
 from latentpop.simulation.compiled.lanes import LANES
 from latentpop.simulation.compiled.runs import NeuronRun, PopulationRun
 from latentpop.simulation.protocol import Sample, Simulated, plan_prelude
-from latentpop.simulation.scheme import sample_stimuli
+from latentpop.simulation.scheme import SIMULATION_POINTS, sample_stimuli
 from latentpop.simulation.switching import StatePaths, draw_paths
 from latentpop.support.threads import map_threads
 
@@ -58,6 +58,7 @@ def simulate_populations(
     random: np.random.Generator,
     conserve: bool = True,
     paths: StatePaths | None = None,
+    points: int = SIMULATION_POINTS,
 ) -> Simulated:
     """Do what `simulation.meso.simulate_populations` does, with LANES trials in each thread."""
     sets, populations = circuit.size.shape
@@ -70,7 +71,8 @@ def simulate_populations(
         for index, first in vectors:
             one, held = circuit.select(index), prelude._replace(chance=prelude.chance[[index]])
             followed = paths.select(index * trials + first, min(LANES, trials - first))
-            yield PopulationRun(one, step, age_bins, held, followed, random, stimulus, conserve)
+            form = (conserve, points)
+            yield PopulationRun(one, step, age_bins, held, followed, random, stimulus, *form)
 
     done = map_threads(methodcaller("advance", steps), start(), len(vectors))
     counts, inputs, released = map(np.concatenate, zip(*done, strict=True))

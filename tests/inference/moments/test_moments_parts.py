@@ -15,12 +15,12 @@ from latentpop.inference.moments import hidden, statistics
 from latentpop.inference.moments.chain import reduce_to_chain
 from latentpop.inference.moments.posterior import find_posterior
 from latentpop.inference.moments.prior import Pickup, Prior
-from latentpop.inference.moments.sampler import sample
 from latentpop.inference.moments.search import search
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulated
 from latentpop.inference.moments.target import Target, cluster_size
 from latentpop.inference.moments.units import fit_units, profile_of
+from latentpop.inference.sampler import sample
 from latentpop.model.circuit import build_circuit
 from latentpop.simulation.sweep import Protocol, Resolution, Sweep
 from latentpop.support.progress import unreported
@@ -92,7 +92,7 @@ def test_the_sampler_finds_a_narrow_peak_and_leaves_the_rest_uniform():
     def log_likelihood(points):
         return -((points[:, 0] - 0.3) ** 2 + (points[:, 1] - points[:, 2]) ** 2) / (2 * sd**2)
 
-    draws = sample(log_likelihood, known, Settings(draws=2000), random)
+    draws = sample(log_likelihood, known, Settings(draws=2000).effort, random).points
     assert draws[:, 0].mean() == pytest.approx(0.3, abs=0.002)
     assert [draws[:, 0].std(), (draws[:, 1] - draws[:, 2]).std()] == pytest.approx(
         [sd] * 2, rel=0.1

@@ -1,4 +1,4 @@
-"""The variational posterior against closed forms and quadrature."""
+"""The posterior's draws and evidence against closed forms and quadrature."""
 
 import numpy as np
 import pyro.distributions as distributions
@@ -8,37 +8,51 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import latentpop as lp
-from latentpop.inference.particles.guide import Guide, even_normals
+from latentpop.inference.particles.density import Density
+from latentpop.inference.particles.emulator import Emulator
+from latentpop.inference.particles.posterior import sampler_about
 from latentpop.inference.particles.quadratic import Likelihood
 from latentpop.inference.particles.selection import Selection
 from latentpop.inference.particles.transform import Estimate, Transform
-from latentpop.inference.particles.variational import Approximation
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}
 
 
-def approximate(cell, peak, precision, effects, effect_sd, priors=None, selection=None):
-    """Draws given a normal likelihood for the point, and one measurement of each unit's offset."""
+def draws_from(likelihood, transform, count=8192):
+    random, density = np.random.default_rng(0), Density(Emulator(likelihood), transform, None)
+    points = sampler_about(likelihood, transform, count, random)(density).points
+    return density.with_effects(points, random)
+
+
+def normal(cell, peak, precision, effects, effect_sd, priors=None):
+    """A normal likelihood for the point, and one measurement of each unit's offset."""
     transform = Transform(lp.Network({"E": {**CELL, **cell}}), np.zeros(len(effects), int), priors)
-    point, random = np.clip(peak, 0.05, 0.95), np.random.default_rng(0)
+    point = np.clip(peak, 0.05, 0.95)
     information = block_diag(precision, np.eye(len(effects)) / effect_sd**2)
     gradient = information @ np.append(peak - point, np.zeros(len(effects)))
-    likelihood = Likelihood(
-        Estimate(point, np.array(effects, float)), gradient, information, 0 * information
+    origin = Estimate(point, np.array(effects, float))
+    return Likelihood(origin, gradient, information, 0 * information), transform
+
+
+def approximate(*arguments):
+    return draws_from(*normal(*arguments))
+
+
+@pytest.mark.parametrize("spread", [0, 0.2, 0.6])
+def test_the_evidence_for_a_spread_agrees_with_quadrature(spread):
+    random = np.random.default_rng(0)
+    effects = random.normal(0, np.hypot(spread, 0.2), 12)
+    cell, flat = {"threshold_spread": UNIT}, 1e-6 * np.eye(2)
+    likelihood, transform = normal(cell, np.array([0.3, 0.5]), flat, effects, 0.2)
+    sampler = sampler_about(likelihood, transform, 1024, random)
+    full, alike = (
+        sampler(Density(Emulator(likelihood), transform, None, np.full(12, is_alike))).log_evidence
+        for is_alike in (False, True)
     )
-    approximation = Approximation(likelihood, transform, selection, random)
-    return approximation.transform(approximation.normals(2048, random))
-
-
-@pytest.mark.parametrize("moved", [0, 0.3])
-def test_the_guides_density_is_that_of_its_draws(moved):
-    guide = Guide(np.array([0.9, 0.2]), np.array([[30.0, -20], [-20, 25]]), np.arange(2) < 1)
-    guide.free.data += moved * torch.tensor([[1, 1, 0, -1], [0, 1, 0, 1]])
-    points, density = guide.transform(even_normals(8192, 2, np.random.default_rng(0)))
-    # Weighing draws by one over their density measures the area of any region.
-    inside = (points[:, 0] > 0.6) & (points[:, 1] < 0.4)
-    assert (inside / density.exp()).mean().item() == pytest.approx(0.16, rel=0.02)
+    sds = np.hypot(np.linspace(0, 1, 2001), 0.2)
+    by_spread = stats.norm.logpdf(effects[:, None], 0, sds).sum(0)
+    assert full - alike == pytest.approx(np.log(np.exp(by_spread - by_spread[0]).mean()), abs=0.2)
 
 
 def test_correlations_survive():
@@ -92,8 +106,7 @@ def test_nine_units_leave_an_inverse_chi_spread_and_a_students_t_threshold(range
         np.array([measured.mean(), measured.std()]) / ranges, measured - measured.mean()
     )
     likelihood = Likelihood(mode, np.zeros(11), 1e4 * design.T @ design, np.zeros((11, 11)))
-    approximation = Approximation(likelihood, transform, None, random := np.random.default_rng(0))
-    points = approximation.transform(approximation.normals(4096, random)).point
+    points = draws_from(likelihood, transform).point
 
     levels, squares = np.array([0.05, 0.5, 0.95]), 9 * measured.var()
     threshold, spread = np.quantile(points * ranges, levels, axis=0).T
@@ -107,13 +120,3 @@ def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
     selection = Selection(-torch.ones(1, 2), torch.tensor([2.0]), torch.tensor([0.7]))
     chance = selection.log_chance(torch.full((1, 2), 0.3), torch.full((1, 2), 0.8))
     assert chance.item() == pytest.approx(2 * stats.norm.logcdf(1 / 0.8), rel=1e-3)
-
-
-def test_the_guide_inverts_its_own_draws():
-    random = np.random.default_rng(0)
-    root = random.normal(size=(4, 4))
-    guide = Guide(np.array([0.9, 0.2, 0.5, 0.02]), 10 * root @ root.T + np.eye(4), np.arange(4) > 1)
-    guide.free.data = torch.tensor(random.normal(0, 0.3, (4, 6)))
-    normals = random.normal(size=(20, 4))
-    points = guide.transform(torch.tensor(normals))[0].detach().numpy()
-    assert np.array([guide.invert(point) for point in points]) == pytest.approx(normals, abs=1e-6)

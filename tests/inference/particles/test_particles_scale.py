@@ -12,7 +12,7 @@ from torch.distributions import MultivariateNormal
 
 import latentpop as lp
 from latentpop.inference import checkpoint
-from latentpop.inference.particles import guide
+from latentpop.inference.particles.effects import rescaled_effects
 from latentpop.inference.particles.filter import ParticleFilter, observed_units
 from latentpop.inference.particles.kernels import schedule_of
 from latentpop.inference.particles.segments import observe
@@ -108,7 +108,7 @@ def test_the_guide_for_many_effects_is_exact_where_it_claims(is_diagonal):
     information = torch.diag(root[0] ** 2) if is_diagonal else root @ root.T
     sd = usual * (0.3 if is_diagonal else 1)
     pull, normals = torch.tensor(random.normal(0, 3, 5)), torch.tensor(random.normal(size=(9, 5)))
-    effects, density = guide.rescaled_effects(information, usual)(
+    effects, density = rescaled_effects(information, usual)(
         sd.expand(9, 5), pull.expand(9, 5), normals
     )
     precision = information + torch.diag(sd**-2)

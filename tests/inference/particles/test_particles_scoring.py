@@ -28,6 +28,7 @@ class Regression(Problem):
     noise: float = 0.0
     scatter: float = 1.0  # of the residuals, where the model says 1
     bend: float = 0.0  # nats that the likelihood loses at a sd from its mode, in the fourth power
+    curve: float = 0.0  # sds by which the ridge has turned aside at a sd from its mode
 
     def data(self, segments):
         random = np.random.default_rng([segment.trial for segment in segments])
@@ -47,11 +48,12 @@ class Regression(Problem):
         )
         return [Scores(-(residuals**2) / 2, design * residuals[:, None] + e) for e in errors]
 
-    def log_likelihoods(self, estimates, segments, particles, random):
-        (design, targets), (mode, sd) = self.data(segments), self.exact()
-        points = np.array([np.concatenate(estimate) for estimate in estimates])
-        bent = self.bend * ((points[:, 0] - mode[0]) / sd[0]) ** 4
-        return -((targets - points @ design.T) ** 2).sum(1) / 2 - bent
+    def terms(self, estimates, batches, particles, random):
+        design, targets = map(np.concatenate, zip(*map(self.data, batches), strict=True))
+        (mode, sd), points = self.exact(), np.array([*map(np.concatenate, estimates)])
+        scores = (points[:, :1] - mode[0]) / sd[0]
+        points[:, 1:2] += self.curve * sd[1] * scores**2
+        return -((targets - points @ design.T) ** 2) / 2 - self.bend * scores**4 / len(targets)
 
 
 def regression(trials=1, **options):
@@ -133,18 +135,30 @@ def test_an_old_quadratic_that_is_mostly_noise_never_pushes_the_mode_further(see
         assert (there.gradient - old.gradient) @ move < 1e-6
 
 
+def posterior_of(problem):
+    optimum, mode = optimum_of(problem), problem.exact()[0]
+    # The filters at the mode define the best likelihood, so that is put at the true one.
+    at = optimum.quadratic.about(Tangent.plain(mode), optimum.quadratic.effects)
+    optimum = optimum._replace(quadratic=at)
+    return optimum, find_posterior(problem, optimum, None, np.random.default_rng(0), unreported)
+
+
+def test_the_draws_follow_a_curved_ridge_to_its_ends():
+    problem = regression(curve=3)
+    posterior, (mode, sd) = posterior_of(problem)[1], problem.exact()
+    along, across = ((posterior.draws.point - mode) / sd).T
+    assert posterior.is_checked
+    assert posterior.passed > 0.9
+    assert [along.std(), (across + 3 * along**2).std()] == pytest.approx([1, 1], abs=0.25)
+    assert (across + 3 * along**2).mean() == pytest.approx(0, abs=0.3)
+
+
 @pytest.mark.parametrize(
     ("bend", "words"), [(0, None), (200, "far from normal"), (1e14, "Do not rely")]
 )
 def test_every_draw_explains_the_spikes_or_the_fit_says_otherwise(bend, words):
     problem = regression(bend=bend)
-    optimum, (mode, sd) = optimum_of(problem), problem.exact()
-    # The filters at the mode define the best likelihood, so that is put at the true one.
-    at = optimum.quadratic.about(
-        optimum.quadratic.tangent._replace(point=mode), optimum.quadratic.effects
-    )
-    optimum = optimum._replace(quadratic=at, first=at)
-    posterior = find_posterior(problem, optimum, None, np.random.default_rng(0), unreported)
+    (optimum, posterior), (mode, sd) = posterior_of(problem), problem.exact()
     said = list(on_convergence(optimum, posterior))
     assert [words in note for note in said] == [True] * bool(words)
     assert posterior.is_checked == (bend < 1e14)

@@ -4,27 +4,47 @@ The particles start from a wide normal density q about points that are known to 
 the prior they would pass over a narrow peak. They then follow q^(1 - b) L^b for the likelihood L,
 while b grows from 0 to 1 in steps that halve the effective sample. After each step they are
 resampled, and moved by Metropolis steps along the difference of two others (ter Braak 2006), which
-follow the posterior's shape without any slopes.
+follow the posterior's shape without any slopes. The mean weights of the steps multiply to the
+evidence, which is the integral of L over that of q.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
-from latentpop.inference.moments.settings import Settings
+
+class Effort(NamedTuple):
+    """These set the sampler's cost."""
+
+    draws: int
+    moves: int  # Metropolis steps at each power of the likelihood
+    last_moves: int  # and at the last power
+
+
+class Sampled(NamedTuple):
+    """These are draws from a posterior, with its evidence."""
+
+    points: np.ndarray  # (draws, dimension)
+    log_evidence: float  # up to a constant that depends on the known points alone
 
 
 def sample(
     log_likelihood: Callable[[np.ndarray], np.ndarray],
     known: np.ndarray,
-    settings: Settings,
+    effort: Effort,
     random: np.random.Generator,
-) -> np.ndarray:
-    """Draw points (draws, dimension), starting about the `known` ones (any number, dimension)."""
-    count, centre, dimension = settings.draws, known.mean(0), known.shape[1]
-    widening, least_sd = 2.0, 0.02  # of q, whose covariance is based on that of the known points
+    least_sd: float = 0.02,
+    farthest: float = np.inf,
+) -> Sampled:
+    """Draw from a posterior, starting about the `known` points (any number, dimension).
+
+    The covariance of q is twice theirs, with `least_sd` added in every direction. No particle
+    starts more than `farthest` sds of q from its centre, in the mean over directions.
+    """
+    count, centre, dimension, widening = effort.draws, known.mean(0), known.shape[1], 2.0
     acceptance = 0.25  # the share of the Metropolis steps that should be taken
     root = np.linalg.cholesky(widening * np.cov(known.T, ddof=0) + least_sd**2 * np.eye(dimension))
     whitening, scale = np.linalg.inv(root).T, 1.0
@@ -54,13 +74,19 @@ def sample(
     # Most of q lies outside the cube, so its part inside is reached by moves too.
     points = centre + random.standard_normal((count, dimension)) @ root.T
     points = np.where(abs(points - 0.5) < 0.5, points, random.random(points.shape))
-    move(points, np.zeros(count), 0, 2 * settings.last_moves)
-    log_ratios, left = log_likelihood(points) - log_start(points), 1.0
+    move(points, np.zeros(count), 0, 2 * effort.last_moves)
+    # Where q is very narrow, the moves leave stragglers, which would take all the weight.
+    distances = np.sqrt(-2 * log_start(points) / dimension)
+    if (is_far := distances > farthest).any():
+        points[is_far] = centre + (points - centre)[is_far] / distances[is_far, None]
+        move(points, np.zeros(count), 0, 2 * effort.last_moves)
+    log_ratios, left, log_evidence = log_likelihood(points) - log_start(points), 1.0, 0.0
     while left > 0:
         rise = left if excess(left) >= 0 else brentq(excess, 0, left)
         left -= rise
+        log_evidence += logsumexp(rise * log_ratios) - np.log(count)
         marks = (random.random() + np.arange(count)) / count
         kept = np.searchsorted(np.cumsum(softmax(rise * log_ratios))[:-1], marks)
         points, log_ratios = points[kept], log_ratios[kept]
-        move(points, log_ratios, 1 - left, settings.moves if left else settings.last_moves)
-    return points
+        move(points, log_ratios, 1 - left, effort.moves if left else effort.last_moves)
+    return Sampled(points, float(log_evidence))
