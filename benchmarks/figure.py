@@ -1,9 +1,10 @@
-"""Draw the README's figures, each from the first draw of its benchmark."""
+"""Draw the README's figures: the first draw of the rat, and the median one of the light."""
 
 import warnings
 
 import light
 import numpy as np
+import results
 from common import quiet_fit
 from matplotlib.figure import Figure
 from places import ROOT, prepare
@@ -39,7 +40,8 @@ def draw(case: Case, fit: lp.Fit) -> Figure:
 
 def draw_prediction() -> Figure:
     recording, lamp, units, trials, _ = lp.datasets.visual_cortex_light()
-    seen, hidden = light.draw_units(units, 0)
+    draws = sorted(results.read()["light"]["tables"]["draws"], key=lambda row: row["Circuit's R²"])
+    seen, hidden = light.draw_units(units, draws[(len(draws) - 1) // 2]["Draw"])
     pulses, waves = (
         trials["trial"][trials["waveform"] == name].tolist() for name in ("pulse", "raised_cosine")
     )

@@ -18,13 +18,15 @@ from latentpop.results.forecast import plan_protocol
 from latentpop.validation.responses import homes_of, regressions
 
 BIN, TRIAL = 0.01, 1.5
+#: The published draws of units. The method was developed on those below 20.
+DRAWS = slice(20, 30)
 ROLES = {"excitatory": "E", "inhibitory": "I", "targets": {"light": "I"}}
 _OPTIONS = ("--excitatory", "E", "--inhibitory", "I", "--target", "light=I")
 
 
-def relative(rates: np.ndarray) -> np.ndarray:
-    """(..., bins) from 0.5 s on, over their own mean from 0.2 to 0.5 s."""
-    return rates[..., 50:] / rates[..., 20:50].mean(-1, keepdims=True)
+def relative(rates: np.ndarray, base: np.ndarray | None = None) -> np.ndarray:
+    """(..., bins) from 0.5 s on, over their own mean from 0.2 to 0.5 s, or that of `base`."""
+    return rates[..., 50:] / (rates if base is None else base)[..., 20:50].mean(-1, keepdims=True)
 
 
 def r_squared(predicted: np.ndarray, true: np.ndarray) -> float:
@@ -64,7 +66,7 @@ def cortex(choice: Choice) -> Iterator[Figure | Row]:
         [t[0] for t in levels],
         [],
     )
-    for draw in choice.of(range(1000), 5):
+    for draw in range(1000)[choice.cases or DRAWS]:
         seen, hidden = draw_units(units, draw)
         spikes = recording.select(seen, trials["trial"][is_pulse].tolist())
         with tempfile.TemporaryDirectory() as name:
@@ -86,10 +88,9 @@ def cortex(choice: Choice) -> Iterator[Figure | Row]:
                 "predict", at / "fit", *common, f"light={at}/new.csv", "--out", at / "new"
             )
             fit, activity = lp.load(at / "fit"), pd.read_csv(at / "new" / "activity.csv")
-        own = activity[activity["population"] == "E"].pivot(
-            index="trial", columns="time", values="rate"
-        )
-        predicted = relative(own.loc[firsts].to_numpy())
+        own = activity[activity["population"] == "E"].pivot(index="trial", columns="time")
+        rate, *ends = (own[name].loc[firsts].to_numpy() for name in ("rate", "lower", "upper"))
+        predicted, lower, upper = (relative(each, rate) for each in (rate, *ends))
         true = relative(
             np.array([counts(recording.select(hidden, each), BIN).mean((0, 2)) for each in levels])
         )
@@ -102,6 +103,7 @@ def cortex(choice: Choice) -> Iterator[Figure | Row]:
         }
         rows.append(
             {"Draw": draw, "Circuit's R²": r_squared(predicted, true), **rivals}
+            | {"Bins held (%)": 100 * ((lower <= true) & (true <= upper)).mean()}
             | {
                 "Rebound off by (ms)": 1000 * abs(late).max(),
                 "Its height off by a factor": np.exp(abs(np.log(height)).max()),
@@ -114,6 +116,8 @@ def cortex(choice: Choice) -> Iterator[Figure | Row]:
     is_right = (table["Rebound off by (ms)"] < 30.5) & (table["Its height off by a factor"] <= 2)
     yield Figure("Median R²", table["Circuit's R²"].median(), 0.7)
     yield Figure("Least R²", table["Circuit's R²"].min(), 0.2)
+    yield Figure("Median R² of the plain rule", table["Plain rule"].median())
+    yield Figure("True bins inside the 90% interval (%)", table["Bins held (%)"].mean())
     yield Figure("Draws with the rebound right (%)", 100 * is_right.mean(), 80)
     yield Figure("Fits that converged (%)", 100 * table["Converged"].mean(), 100, 100)
     yield Figure("Slowest fit (s)", table["Fit (s)"].max(), high=180)
