@@ -5,6 +5,7 @@ delays, and one trace of adaptation.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -103,8 +104,11 @@ def circuit(seed: int, light: pd.DataFrame) -> lp.Network:
     return lp.Network(cells, coupling, shared_inputs={"noise": shared}, stimuli={"light": stimulus})
 
 
-def case(seed: int) -> Case:
-    """One long run of the same neurons: trials of pulses, some of rest, and then steps."""
+def case(seed: int, alter: Callable[[dict], None] | None = None, steps: int = _STEPS) -> Case:
+    """One long run of the same neurons: trials of pulses, some of rest, and then steps.
+
+    `alter` changes the circuit's tables in place.
+    """
     count = len(PULSES)
     rows = [
         (ONSET + lag, trial, value)
@@ -112,11 +116,12 @@ def case(seed: int) -> Case:
         for lag, value in ((0, level), (length, 0.0))
     ]
     light = pd.DataFrame(rows, columns=["time", "trial", "value"])
-    whole = pd.concat([light, *(STEP.assign(trial=count + _DARK + 2 * j) for j in range(_STEPS))])
-    network = circuit(seed, whole.assign(time=whole["time"] + TRIAL * whole["trial"]))
-    run = lp.simulate(
-        network, TRIAL * (count + _DARK + 2 * _STEPS), observe=30, bin=BIN, step=0.0005, seed=seed
-    )
+    whole = pd.concat([light, *(STEP.assign(trial=count + _DARK + 2 * j) for j in range(steps))])
+    tables = circuit(seed, whole.assign(time=whole["time"] + TRIAL * whole["trial"])).to_dict()
+    if alter:
+        alter(tables)
+    seconds, network = TRIAL * (count + _DARK + 2 * steps), lp.Network.from_dict(tables)
+    run = lp.simulate(network, seconds, observe=30, bin=BIN, step=0.0005, seed=seed)
 
     spikes = run.recording.to_dataframe()
     units = run.units.groupby("population")["unit"]
@@ -127,7 +132,9 @@ def case(seed: int) -> Case:
         lp.Recording.from_dataframe(spikes[spikes["trial"].isin(part)], duration=TRIAL)
         for part in (range(count), range(count, count + _DARK))
     )
-    rates = run.activity["rate"].to_numpy().reshape(-1, round(TRIAL / BIN), 2)
+    rates = (
+        run.activity["rate"].to_numpy().reshape(-1, round(TRIAL / BIN), len(network.populations))
+    )
     return Case(bool(seed % 2), lit, light, dark, rates[count + _DARK :: 2].mean(0))
 
 

@@ -23,6 +23,7 @@ PARTS = (
         "reference",
         "review",
         "light",
+        "misfit",
         "spontaneous",
         "cortex",
         "own_file",

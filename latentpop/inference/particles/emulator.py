@@ -57,7 +57,7 @@ def learn_bend(
     surplus = ((terms - moves @ first.T) @ second + (terms - moves @ second.T) @ first) / 2
     information = sum(each.outer - 0.9 * each.noise for each in quadratics) + np.diag(prior)
     curvatures, axes = eigh(information)
-    in_sds = axes / np.sqrt(curvatures)
+    in_sds = axes / np.sqrt(curvatures.clip(min=prior.min() / 2))
     predict = _regress(moves[:, : draws.point.shape[1]], surplus @ in_sds)
     return lambda points: predict(points) @ in_sds.T
 

@@ -53,7 +53,8 @@ class Quadratic(NamedTuple):
         """Take the noise out of the information, and widen the peak by its Monte Carlo error."""
         ridge = 0.012  # a thousandth of a uniform prior's precision keeps every direction finite
         least_signal = 0.1  # a smaller share of the outer product is within its error
-        outer = self.outer + ridge * np.eye(len(self.outer))
+        # Beside enormous scores, rounding would swallow that ridge.
+        outer = self.outer + np.diag(np.maximum(ridge, 1e-12 * self.outer.diagonal()))
         shares, axes = eigh(self.noise, outer)
         back, signal = outer @ axes, (1 - shares).clip(least_signal, 1)
         gradient, error = self.gradient @ axes, axes.T @ self.error @ axes

@@ -23,6 +23,7 @@ from latentpop.inference.tables import count_band
 from latentpop.model.circuit import build_circuit
 from latentpop.model.network import Network
 from latentpop.recording import Recording
+from latentpop.recording.timing import count_steps
 from latentpop.simulation.tables import activity_table
 from latentpop.support.progress import Progress, unreported
 from latentpop.support.threads import in_threads
@@ -94,7 +95,7 @@ def infer_activity(
     """Return the activity's posterior mean and 90% band, and each unit's spikes left out."""
     # A bin longer than every trial need not be a whole number of steps.
     width = min(bin, recording.durations.max() + ensemble.step)
-    bin_steps = math.ceil(width / ensemble.step - 1e-6)
+    bin_steps = count_steps(width, ensemble.step)
     ensemble = replace(ensemble, step=width / bin_steps)
     filters = ensemble.filters(recording, random, effort, bin_steps)
     segments, checkpoint = filters[0].observations.segments, checkpoint or Checkpoint()
