@@ -94,12 +94,15 @@ def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
         yield Figure(f"`{level}`: switches in 60 s", found["switches"], 1)
 
     yield Figure("Switches in the 100 s of the reference run", truth["switches"])
-    trials = len(choice.of(range(1000), 8))
+    trials, means = len(choice.of(range(1000), 64)), {}
     for level, options in SIMULATORS.items():
         rates = by_population(lp.simulate(network, 100, bin=0.004, trials=trials, **options))
         counts = pd.Series(describe_competition(rates.loc[i])["switches"] for i in range(trials))
         cells = {"Runs of 100 s": trials, "Switches": counts.mean(), "Standard error": counts.sem()}
         yield Row("switches", {"Simulator": f"`{level}`"} | cells)
+        means[level] = counts.mean()
+    error = percent(means["meso"], means["micro"])
+    yield Figure("`meso`: error of the switches against `micro` (%)", error, -15, 15)
 
 
 def cluster_states(_: Choice) -> Iterator[Figure | Row]:
