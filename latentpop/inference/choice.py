@@ -13,6 +13,7 @@ unknowns to imitate that. So unless a method is asked for, the rule for a circui
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from latentpop.recording.record import revise
 from latentpop.support.deferred import Registry, torch
 from latentpop.support.notes import Note
 from latentpop.support.progress import Progress
+
+if TYPE_CHECKING:
+    from latentpop.simulation.run import Simulation
 
 Method = Callable[[Options, Checkpoint, np.random.Generator, Progress], Findings]
 #: Each method's fit, and the class of what it fitted, under that class's `name`.
@@ -49,6 +53,10 @@ FITTED: Registry[type[Fitted]] = Registry(
         "cell-types": "latentpop.inference.cell_types.fitted:FittedCellTypes",
         "baum-viterbi": "latentpop.inference.baum_viterbi.fitted:FittedPoint",
     }
+)
+#: For a method that has one, the simulator of the very equation that it fits.
+ASSUMED: Registry[Callable[..., "Simulation"]] = Registry(
+    {"particle": "latentpop.inference.particles.assumed:simulate_as_fitted"}
 )
 
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from latentpop.recording.timing import count_steps
 from latentpop.simulation import meso, micro
 from latentpop.simulation.compiled import simulate as compiled
 from latentpop.simulation.protocol import Sample, draw_neurons, prelude_seconds
-from latentpop.simulation.scheme import FIT_POINTS, SIMULATION_POINTS
+from latentpop.simulation.scheme import SIMULATION_POINTS
 from latentpop.simulation.switching import LATENCY_REACH, draw_paths
 from latentpop.simulation.tables import activity_table, clean_times
 from latentpop.simulation.tuning import traits_of
@@ -94,12 +94,8 @@ def simulate(
     seed: int = 0,
     device: torch.device | str | None = None,
     conserve: bool = True,
-    as_fitted: bool = False,
 ) -> Simulation:
     """Simulate a network whose values are all known. `latentpop.simulate` explains the arguments.
-
-    `as_fitted` gives the equation a fit's few nodes for a spread, and shifts each population by a
-    random sample mean, as a fit by particles assumes.
 
     >>> neuron = {"size": 50, "tau_mem": 0.02, "resting_potential": 14.4, "threshold": 10}
     >>> simulate(Network({"E": neuron}), duration=2, observe=3).activity.shape
@@ -110,33 +106,76 @@ def simulate(
         raise InputError(f"conserve must be True or False, not {conserve!r}.")
     if level == "micro" and not conserve:
         raise InputError("conserve=False is a form of the population equation. Add level='meso'.")
+    plan = plan_run(network, duration, level, observe, trials, bin, step, device)
+    return run_plan(plan, np.random.default_rng(check_seed(seed)), conserve, SIMULATION_POINTS)
+
+
+class Plan(NamedTuple):
+    """These are the checked arguments of a simulation."""
+
+    network: Network
+    circuit: Circuit
+    level: str
+    duration: float
+    trials: int
+    bin: float
+    longest_step: float
+    observed: np.ndarray  # (populations,) units
+    device: torch.device | str | None
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """These are the whole numbers of neurons (populations,)."""
+        return _sizes_of(self.circuit)
+
+    @property
+    def simulated(self) -> np.ndarray:
+        """These are the numbers of neurons (populations,) that are simulated one by one."""
+        return self.sizes if self.level == "micro" else self.observed
+
+
+def _sizes_of(circuit: Circuit) -> np.ndarray:
+    return np.array(circuit.size[0].tolist()).round().astype(np.int64)
+
+
+def plan_run(
+    network: Network,
+    duration: float,
+    level: str,
+    observe: int | Mapping[str, int] | None,
+    trials: int,
+    bin: float | None,
+    step: float | None,
+    device: torch.device | str | None = None,
+) -> Plan:
+    """Check the arguments of `simulate`, and refuse a run that is too large."""
     duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
     bin = min(positive(DEFAULT_BIN if bin is None else bin, "bin"), duration)
-    random = np.random.default_rng(check_seed(seed))
     circuit = build_circuit(network, _empty_values(device))
-    sizes = np.array(circuit.size[0].tolist()).round().astype(np.int64)
-    observed = _count_observed(observe, network.populations, sizes)
-    simulated = sizes if level == "micro" else observed
+    observed = _count_observed(observe, network.populations, _sizes_of(circuit))
     longest = default_step(circuit, level) if step is None else positive(step, "step")
-    _check_size(circuit, duration, trials, bin, min(longest, bin), simulated, observed, device)
+    plan = Plan(network, circuit, level, duration, trials, bin, longest, observed, device)
+    _check_size(plan)
+    return plan
 
+
+def run_plan(plan: Plan, random: np.random.Generator, conserve: bool, points: int) -> Simulation:
+    """Simulate. The population equation resolves each spread by so many `points`."""
+    network, circuit, level, duration, trials, bin, longest, observed, device = plan
     steps_per_bin, step = split_bin(bin, longest)
     steps = count_steps(duration, step)
     # First, so that a seed gives the same states whatever is drawn for the neurons.
     paths = draw_paths(circuit, steps, step, trials, random)
-    if as_fitted and circuit.varies.any():
-        errors = circuit.offset_sd / circuit.size[..., None].sqrt()
-        circuit = circuit.shifted(errors * errors.new_tensor(random.standard_normal(errors.shape)))
-    sample = draw_neurons(simulated, observed, random, circuit)
+    sample = draw_neurons(plan.simulated, observed, random, circuit)
     if level == "micro":
         run = compiled.simulate_neurons if device is None else micro.simulate_neurons
         counts, spikes = run(circuit, sample, steps, step, trials, random, None, paths)
     else:
         solve = compiled.simulate_populations if device is None else meso.simulate_populations
-        form = (conserve, paths, FIT_POINTS if as_fitted else SIMULATION_POINTS)
+        form = (conserve, paths, points)
         counts, spikes = solve(circuit, sample, steps, step, trials, random, *form)
 
-    rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * sizes)
+    rates = _bin_counts(counts[0], duration / step, steps_per_bin) / (step * plan.sizes)
     if not np.isfinite(rates).all():
         raise InputError(
             "The simulation overflowed. Check that the model's values are in s and mV."
@@ -209,17 +248,10 @@ def size_of_trial(circuit: Circuit, seconds: float, step: float) -> tuple[float,
     return steps, series, 300 + 50 * (circuit.state_dwell.shape[1] + circuit.recovery_jump.shape[2])
 
 
-def _check_size(
-    circuit: Circuit,
-    duration: float,
-    trials: int,
-    bin: float,
-    step: float,
-    simulated: np.ndarray,
-    observed: np.ndarray,
-    device: torch.device | str | None,
-) -> None:
+def _check_size(plan: Plan) -> None:
     """Refuse a job whose arrays would not fit. The factors are rough bytes per entry."""
+    _, circuit, _, duration, trials, bin, longest, observed, device = plan
+    step, simulated = min(longest, bin), plan.simulated
     populations, units = len(observed), float(observed.sum())
     steps, series, neuron_bytes = size_of_trial(circuit, duration, step)
     # The compiled path runs one trial per thread and keeps spikes as events, here at 20 Hz.

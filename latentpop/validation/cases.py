@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from latentpop.errors import FitWarning, InputError
+from latentpop.inference.tables import INPUT_SUFFICES
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.results.record import Result
@@ -143,7 +144,8 @@ def run_case(fit_spikes: Callable[..., Result], case: Case) -> dict[str, Any]:
     if fit.mean_rates is not None:
         estimate = _at_level(estimate, fit.mean_rates.replace({"population": names}), activity)
     scored = fit.parameters["name"].isin([] if swapped else truth.values)
-    parameters = fit.parameters.loc[scored, ["name", "estimate", "lower", "upper"]].dropna()
+    scored &= fit.parameters["flag"] != INPUT_SUFFICES  # its range would hold any truth
+    parameters = fit.parameters.loc[scored, ["name", "estimate", "lower", "upper"]]
     parameters["true"] = parameters["name"].map(truth.values)
     parameters["rank"] = [(fit.draws[n] < truth.values[n]).mean() for n in parameters["name"]]
     parameters["range"] = [np.ptp(fit.model.unknowns[name]) for name in parameters["name"]]

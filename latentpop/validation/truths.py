@@ -14,15 +14,13 @@ import pandas as pd
 from latentpop.errors import InputError, suggest
 from latentpop.families import Family
 from latentpop.families.simulation import simulate_family
-from latentpop.inference.particles.problem import Problem, choose_step
-from latentpop.inference.particles.settings import Settings
-from latentpop.inference.particles.transform import Transform
+from latentpop.inference.choice import ASSUMED
 from latentpop.inference.tables import is_state_value
 from latentpop.model.network import Network, has_switching_form, signals_of, slots_of
 from latentpop.recording import Recording
 from latentpop.recording.record import revise
 from latentpop.results.record import Result
-from latentpop.simulation.run import Simulation, simulate
+from latentpop.simulation.run import simulate
 from latentpop.support.wording import listed
 from latentpop.validation import splits
 
@@ -51,7 +49,7 @@ class Truth(NamedTuple):
         if isinstance(self.network, Family):
             run = partial(simulate_family, level=level)
         elif level == "meso" and self.model and not has_switching_form(self.model):
-            run = partial(_simulate_as_fitted, self.model)
+            run = partial(ASSUMED["particle"], self.model)
         # Trials are simulated at one length, so very unequal ones are cut from a single run.
         apart = max(durations) <= 4 * np.mean(durations) or splits.is_time_locked(self.network)
         starts = np.zeros(len(durations)) if apart else np.cumsum(durations) - durations
@@ -89,17 +87,6 @@ class Truth(NamedTuple):
             return self.network.populations
         sizes = [round(slot.factor) for slot in slots_of(self.network) if slot.array == "size"]
         return dict(zip(self.network.populations, sizes, strict=True))
-
-
-def _simulate_as_fitted(model: Network, *arguments: Any, **options: Any) -> Simulation:
-    """Simulate the equation of a fit by particles, at the step that it takes for such spikes."""
-    run = partial(simulate, *arguments, **options, level="meso", conserve=False, as_fitted=True)
-    pilot = run(step=Settings.longest_step)
-    assert pilot.recording is not None
-    population = pd.Index(model.populations).get_indexer(pilot.units["population"])
-    problem = Problem(Transform(model, population), pilot.recording, Settings.longest_step)
-    step = choose_step(problem, pilot.recording)
-    return pilot if step == Settings.longest_step else run(step=step)
 
 
 class Source(NamedTuple):

@@ -156,7 +156,7 @@ def describe_network(
         values[place] = row = row.clip(*ends)
         if name in idle:
             values[place] = idle[name]
-            rows.append((name, idle[name], np.nan, np.nan, tables.INPUT_SUFFICES))
+            rows.append((name, idle[name], *ends, tables.INPUT_SUFFICES))
         else:
             flag = _obstacle(keys, units, bin_width) or _flag_of(name, row, ends, prior)
             median, lower, upper = tables.summary(row)

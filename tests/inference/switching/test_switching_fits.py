@@ -141,7 +141,8 @@ def test_recovery_is_found_and_an_absent_coupling_is_not_claimed(fit):
     assert gain > 3 * error
     estimate, lower, upper, flag = fit.parameters.set_index("name").loc["E.coupling.E"]
     assert (estimate, flag) == (0, "input explains as well")
-    assert np.isnan([lower, upper]).all()
+    assert (lower, upper) == tuple(fit.model.unknowns["E.coupling.E"])
+    assert lower < 0 < upper
     assert fit.network.to_dict()["coupling"] == {"E": {"E": 0}}
     assert not fit.draws["E.coupling.E"].any()
     free = fit.simulate(100, level="meso", observe=0, step=0.002).activity["rate"].mean()
