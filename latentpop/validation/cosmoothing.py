@@ -120,11 +120,18 @@ def halves(bins: int) -> tuple[np.ndarray, np.ndarray]:
     return odd, ~odd
 
 
-def count_spikes(recording: Recording, bin: float) -> np.ndarray:
-    """Count the spikes (bins, units) in the whole bins of all trials, laid end to end."""
-    place, units = bin_of_spikes(recording, bin), recording.num_units
-    cells = (place * units + recording.unit_index)[place >= 0]
-    return np.bincount(cells, minlength=bins_of(recording, bin).sum() * units).reshape(-1, units)
+def count_spikes(
+    recording: Recording, bin: float, homes: np.ndarray | None = None, count: int = 0
+) -> np.ndarray:
+    """Count the spikes (bins, units) in the whole bins of all trials, laid end to end.
+
+    With the units' `homes` (units,) among `count` populations, those are the columns instead.
+    """
+    if homes is None:
+        homes, count = np.arange(recording.num_units), recording.num_units
+    place = bin_of_spikes(recording, bin)
+    cells = (place * count + homes[recording.unit_index])[place >= 0]
+    return np.bincount(cells, minlength=bins_of(recording, bin).sum() * count).reshape(-1, count)
 
 
 def activity_features(activity: pd.DataFrame, recording: Recording, bin: float) -> np.ndarray:

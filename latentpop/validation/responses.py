@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentpop.errors import InputError
-from latentpop.inference.bursts import bin_of_spikes, bins_of
+from latentpop.inference.bursts import bins_of
 from latentpop.inference.notes import on_complete_part
 from latentpop.inference.request import label_indices
 from latentpop.inference.stimuli.times import StimulusTimes
@@ -17,6 +17,7 @@ from latentpop.recording.presence import complete_part
 from latentpop.recording.timing import count_steps
 from latentpop.results.forecast import Protocol
 from latentpop.results.record import Result
+from latentpop.validation.cosmoothing import count_spikes
 from latentpop.validation.regression import poisson_regression
 
 #: Edges (s) of the time course of the linear filter and of the GLM.
@@ -49,9 +50,7 @@ def homes_of(fit: Result, recording: Recording) -> np.ndarray:
 
 def trial_rates(spikes: Recording, homes: np.ndarray, count: int, bin: float) -> list[np.ndarray]:
     """Return each trial's rates (whole bins, populations) in Hz per unit, or NaN without units."""
-    bins, place = bins_of(spikes, bin), bin_of_spikes(spikes, bin)
-    cells = (place * count + homes[spikes.unit_index])[place >= 0]
-    counts = np.bincount(cells, minlength=bins.sum() * count).reshape(-1, count)
+    bins, counts = bins_of(spikes, bin), count_spikes(spikes, bin, homes, count)
     members = np.bincount(homes, minlength=count)
     return np.split(counts / (bin * np.where(members > 0, members, np.nan)), np.cumsum(bins)[:-1])
 

@@ -90,12 +90,8 @@ def find_posterior(
 
     tried = Estimate._make(np.tile(part, (8, 1)) for part in mode)
     terms = np.nan_to_num(filtered(tried), neginf=0)
-    at_mode = terms.mean(0)
-    # Among draws from the posterior itself, the log-likelihood has a variance of size / 2.
-    size = len(emulator.likelihood.gradient)
-    least = np.median(terms.sum(1)) - 3 * np.sqrt(terms.var(0, ddof=1).sum() + size / 2)
-    sd = transform.effect_sd(torch.tensor(mode.point[None]))[0].numpy()
-    prior = np.append(np.full(transform.dimension, 12.0), 1 / (sd**2 + 0.01))
+    at_mode, least = terms.mean(0), _least_passing(terms, len(emulator.likelihood.gradient))
+    prior = _prior_precision(transform, mode)
 
     kept: list[Estimate] = []
     for done in range(settings.rounds):
@@ -147,6 +143,21 @@ def _likelihood_of(measured: list[Measurement], optimum: Optimum) -> Likelihood:
     if not measured:
         return optimum.quadratic.likelihood()
     return pool([[each] for each in measured], *measured[0].quadratic[:2]).likelihood()
+
+
+def _least_passing(terms: np.ndarray, size: int, sds: float = 3.0) -> float:
+    """Return the log-likelihood, less its expected gain, below which a draw is refuted.
+
+    The filters at the mode have these `terms` (filters, terms). Among draws from a posterior with
+    `size` dimensions, the log-likelihood itself has a further variance of size / 2.
+    """
+    return float(np.median(terms.sum(1)) - sds * np.sqrt(terms.var(0, ddof=1).sum() + size / 2))
+
+
+def _prior_precision(transform: Transform, mode: Estimate) -> np.ndarray:
+    """Return the prior precision of the point, which is uniform, and of the effects at the mode."""
+    sd = transform.effect_sd(torch.tensor(mode.point[None]))[0].numpy()
+    return np.append(np.full(transform.dimension, 12.0), 1 / (sd**2 + 0.01))
 
 
 def _rows(draws: Estimate, rows: np.ndarray | list) -> Estimate:
