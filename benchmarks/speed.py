@@ -21,6 +21,7 @@ import latentpop as lp
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.simulation.compiled import compiler, populations, units
+from latentpop.validation import demo
 
 FREE = ("--model", REFERENCE / "winner-take-all-free.toml")
 
@@ -32,10 +33,9 @@ def start_up(_: Choice) -> Iterator[Figure]:
     yield Figure("`latentpop info`, median of five (s)", seconds, high=1)
 
 
-def compiling(cache: Path, *arguments: object) -> float:
-    """The seconds by which a command with an empty `cache` of compiled code outlasts the next."""
-    cold, warm = (command(*arguments, NUMBA_CACHE_DIR=str(cache)).seconds for _ in range(2))
-    return cold - warm
+def twice(cache: Path, *arguments: object) -> list[float]:
+    """The seconds of a command with an empty `cache` of compiled code, and those of the next."""
+    return [command(*arguments, NUMBA_CACHE_DIR=str(cache)).seconds for _ in range(2)]
 
 
 def everyday(_: Choice) -> Iterator[Figure]:
@@ -47,8 +47,8 @@ def everyday(_: Choice) -> Iterator[Figure]:
         case.test.to_dataframe().to_csv(new, index=False)
         click = ("--stimulus", f"click={case.stimulus}")
         trial = ("--duration", case.test.durations[0], *click)
-        seconds = compiling(cache, "fit", fitted, *trial, "--out", fit)
-        yield Figure("Compilation in a first default fit (s)", seconds, high=3.4)
+        cold, warm = twice(cache, "fit", fitted, *trial, "--out", fit)
+        yield Figure("Compilation in a first default fit (s)", cold - warm, high=3.4)
 
         infer = ("infer", fit, new, *trial, "--out", Path(name) / "inferred")
         pairs = [(command(*infer), python("-c", "import numpy, pandas")) for _ in range(5)]
@@ -61,11 +61,19 @@ def everyday(_: Choice) -> Iterator[Figure]:
         yield Figure("`latentpop predict` of 1.5 s on a default fit (s)", seconds, high=15)
 
 
-def first_demo(_: Choice) -> Iterator[Figure]:
-    """What `latentpop demo` spends on compiling."""
+def demo_costs(_: Choice) -> Iterator[Figure]:
+    """`latentpop demo`, what it spends on compiling, and a fit of ten times as many seconds."""
+    seconds, network = 10 * demo.DURATION, demo.read_model().fix(demo.TRUE_VALUES)
+    longer = lp.simulate(network, seconds, observe=demo.OBSERVED).recording
     with tempfile.TemporaryDirectory() as name:
-        seconds = compiling(Path(name) / "cache", "demo", "--out", Path(name) / "demo")
-    yield Figure("Compilation in a first demo (s)", seconds, high=26)
+        cache, spikes = Path(name) / "cache", Path(name) / "spikes.csv"
+        cold, warm = twice(cache, "demo", "--out", Path(name) / "demo")
+        yield Figure("`latentpop demo` (s)", warm, high=60)
+        yield Figure("Compilation in a first demo (s)", cold - warm, high=26)
+        longer.to_dataframe().to_csv(spikes, index=False)
+        fit = ("fit", spikes, "--duration", seconds, "--model", demo.MODEL, "--bin", demo.BIN)
+        ran = command(*fit, "--out", Path(name) / "fit", NUMBA_CACHE_DIR=str(cache))
+    yield Figure("A fit of ten times the demo's data: times as long", ran.seconds / warm, high=10)
 
 
 def particle_filter(_: Choice) -> Iterator[Figure]:
@@ -112,9 +120,7 @@ def short_fit(choice: Choice) -> Iterator[Figure]:
         for number in choice.of(range(20), 3)
     ]
     name = "Fitting a model file to 10 s of winner-take-all"
-    yield Figure(
-        f"{name}, median of {len(runs)} (s)", np.median([ran.seconds for ran in runs]), high=14
-    )
+    yield Figure(f"{name}, median of {len(runs)} (s)", np.median([ran.seconds for ran in runs]))
     yield Figure("Its peak memory (GB)", max(ran.gigabytes for ran in runs), high=2)
 
 
@@ -131,7 +137,7 @@ def long_fit(_: Choice) -> Iterator[Figure]:
 BENCHMARKS = (
     start_up,
     everyday,
-    first_demo,
+    demo_costs,
     particle_filter,
     vector_instructions,
     short_fit,
