@@ -254,7 +254,7 @@ def test_check_holds_out_a_whole_condition_of_a_users_circuit(pulsed, quick_part
         (light if trial < TRIALS else STEP).assign(trial=trial) for trial in recording.trial_ids
     ]
     options = {"network": circuit(light), "stimuli": {"light": pd.concat(tables)}}
-    with quick_particles(has_reference=False):
+    with quick_particles(has_reference=False, draw_particles=16):
         found = lp.check(recording, **options, hold_out=TRIALS + 3)
     assert found.description.startswith(f"Fitted to 12 trials, and tested on the other {TRIALS}")
     scores = found.scores.set_index("population").loc["E"]

@@ -86,7 +86,8 @@ def test_the_units_traits_and_their_spreads_are_found(fit, truth):
 
 
 def test_every_estimate_lies_well_inside_its_interval_and_is_the_networks(fit):
-    measured = fit.parameters.dropna().set_index("name")
+    measured = fit.parameters.query("flag != 'input explains as well'").set_index("name")
+    assert len(measured) == len(fit.parameters) - 2  # the coupling and its time constant
     ranks = (fit.draws[measured.index] < measured["estimate"]).mean()
     np.testing.assert_allclose(ranks, 0.5, atol=0.01)
     for table in (measured, fit.traits, fit.mean_rates):
