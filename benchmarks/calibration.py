@@ -19,7 +19,7 @@ def ranks(choice: Choice) -> Iterator[Figure | Row]:
     repeats = len(cases)
     sizes = {"observe": demo.OBSERVED, "duration": SECONDS, "bin": demo.BIN, "repeats": repeats}
     with warnings.catch_warnings(action="ignore", category=lp.FitWarning):
-        found = lp.validate(demo.read_model(), level="meso", progress=False, **sizes)
+        found = lp.validate(demo.read_model(), level="meso", progress=True, **sizes)
     by_fit = found.parameters.pivot(index="repeat", columns="name", values=["true", "rank"])
     for run in found.runs.itertuples():
         cells = {f"{name}_{kind}": value for (kind, name), value in by_fit.loc[run.repeat].items()}
