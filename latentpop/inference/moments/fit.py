@@ -1,9 +1,11 @@
 """The fit by moments, stage by stage.
 
-A `search` lowers the loss of the `target`, the `posterior` is learnt from further simulations, and
-`single_trials` reduces the fitted circuit to a Markov chain that infers the activity.
+A `search` lowers the loss of missing each condition's `target`, the `posterior` is learnt from
+further simulations, and `single_trials` reduces the fitted circuit to a Markov chain that infers
+the activity.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +17,8 @@ from latentpop.inference.checkpoint import Checkpoint
 from latentpop.inference.findings import Findings
 from latentpop.inference.markov.activity import infer_activity
 from latentpop.inference.moments import notes
-from latentpop.inference.moments.posterior import find_posterior
+from latentpop.inference.moments.conditions import Conditions
+from latentpop.inference.moments.posterior import Posterior, find_posterior
 from latentpop.inference.moments.prior import Prior
 from latentpop.inference.moments.search import search
 from latentpop.inference.moments.settings import Settings
@@ -26,12 +29,12 @@ from latentpop.inference.options import Options
 from latentpop.inference.priors import check_priors, prior_curves
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.inference.tables import history_table
+from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
 from latentpop.support.progress import Progress
 from latentpop.support.threads import on_all_cores
 
 
-@on_all_cores()
 def fit_by_moments(
     options: Options,
     checkpoint: Checkpoint,
@@ -40,33 +43,78 @@ def fit_by_moments(
     settings: Settings = Settings(),
 ) -> Findings:
     """Fit the circuit to the slow statistics of the spikes."""
-    recording, model = options.recording, options.network
-    assert model is not None
-    population, earlier = options.unit_populations(), options.start and options.start_values()
     if cause := obstacle(options):
         raise InputError(cause)
-    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
-    request.check_stimulus_times(stimulus_times, model)
-    request.check_default_size(recording)
+    complete, _ = complete_part(options.recording, options.unit_populations())
+    pairs = [(options.recording, complete)]
+    return fit_jointly(options, pairs, (), checkpoint, random, progress, settings=settings)[0][0]
+
+
+@on_all_cores()
+def fit_jointly(
+    options: Options,
+    recordings: Sequence[tuple[Recording, Recording]],
+    varying: Sequence[str],
+    checkpoint: Checkpoint,
+    random: np.random.Generator,
+    progress: Progress,
+    settings: Settings = Settings(),
+) -> tuple[list[Findings], np.ndarray]:
+    """Fit one circuit to all conditions, among which only the `varying` unknowns may differ.
+
+    `recordings` has each condition's spikes, and the part of them that gives its statistics. The
+    result is each condition's findings, and the `Conditions.changes` of the draws.
+    """
+    model, earlier = options.network, options.start and options.start_values()
+    assert model is not None
+    request.check_stimulus_times(
+        StimulusTimes.from_tables(options.stimuli, options.recording), model
+    )
+    request.check_default_size(options.recording)
     check_priors(options.priors, model)
     prior = Prior(model, options.priors or {})
-    complete, kept = complete_part(recording, population)
-    timed = StimulusTimes.from_tables(options.stimuli, complete)
-    target = Target(complete, population[kept], model, timed, options.min_rate)
     settings = settings.within(options.restarts or 1, options.max_iterations)
+    simulators = []
+    for _, complete in recordings:
+        timed = StimulusTimes.from_tables(options.stimuli, complete)
+        population = request.labels_for_model(complete, model)
+        target = Target(complete, population, model, timed, options.min_rate)
+        simulators.append(Simulator.rough(prior, target, settings, checkpoint))
 
-    simulator = Simulator.rough(prior, target, settings, checkpoint)
+    conditions = Conditions(simulators, [list(model.unknowns).index(name) for name in varying])
     known = prior.places([earlier] if earlier else [])
-    archive, searched = search(simulator, known, random, progress)
-    simulator = simulator.refined(archive.places[np.argsort(target.loss(archive.misses))], random)
-    posterior = find_posterior(simulator, archive, random, progress)
+    archive, searched = search(conditions, known, random, progress)
+    ranked = archive.places[np.argsort(conditions.loss(archive.misses))]
+    conditions = conditions.refined(ranked, random)
+    posterior = find_posterior(conditions, archive, random, progress)
 
+    losses = {"start": searched, "final": posterior.history}
+    history = history_table([(name, [-x for x in run]) for name, run in losses.items()])
+    findings = []
+    for (recording, complete), *own in zip(
+        recordings, conditions.simulators, posterior.split(conditions), strict=True
+    ):
+        found = _describe(options._replace(recording=recording), complete, *own, random, progress)
+        findings.append(replace(found, history=history))
+    return findings, conditions.changes(posterior.places)
+
+
+def _describe(
+    options: Options,
+    complete: Recording,
+    simulator: Simulator,
+    posterior: Posterior,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Findings:
+    """Infer one condition's single trials, run its circuit freely, and tabulate its posterior."""
+    recording, prior, settings = options.recording, simulator.prior, simulator.settings
+    stimulus_times = StimulusTimes.from_tables(options.stimuli, recording)
     progress("Fitting each unit, and leaving units out", 0.0)
     fitted, units, correction = fit_single_trials(
-        recording, population, stimulus_times, simulator, posterior, random
+        recording, options.unit_populations(), stimulus_times, simulator, posterior, random
     )
-    flag, doubt = notes.doubt_about(target)
-    losses = {"start": searched, "final": posterior.history}
+    flag, doubt = notes.doubt_about(simulator.target)
     result = Findings(
         recording=recording,
         bin=options.bin,
@@ -77,9 +125,8 @@ def fit_by_moments(
         converged=posterior.converged,
         _fitted=fitted,
         stimuli=options.stimuli,
-        priors=prior_curves(model, options.priors or {}),
+        priors=prior_curves(prior.network, options.priors or {}),
         correction=correction,
-        history=history_table([(name, [-x for x in run]) for name, run in losses.items()]),
     )
 
     progress("Running the circuit freely", 0.0)

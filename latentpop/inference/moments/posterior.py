@@ -15,15 +15,18 @@ of several rounds are pooled, and so also differ by the emulator's own error.
 A circuit that does one thing in some runs and quite another in the rest has wide scales, which
 could cover any recording that lies between the two. So a circuit counts only if its typical
 simulation is not far worse than the best ones.
+
+Each condition has an emulator of its own, and places here are joint ones, as in `conditions`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from latentpop.inference.moments.conditions import Conditions
 from latentpop.inference.moments.emulator import Emulator
+from latentpop.inference.moments.prior import Pickup
 from latentpop.inference.moments.search import Archive
-from latentpop.inference.moments.simulator import Simulator
 from latentpop.inference.sampler import sample
 from latentpop.model.parameters import LogRange
 from latentpop.support.progress import Progress
@@ -41,35 +44,54 @@ class Posterior(NamedTuple):
     converged: bool  # whether both of those meet the settings
     history: list[float]  # each round's median loss
 
+    def split(self, conditions: Conditions) -> list["Posterior"]:
+        """Return each condition's own posterior. Their draws stay paired, row by row."""
+        parts = zip(
+            conditions.split(self.places),
+            np.hsplit(self.rates, len(conditions.simulators)),
+            conditions.split(self.estimate[None])[:, 0],
+            conditions.by_condition(self.misses),
+            strict=True,
+        )
+        return [Posterior(*part, *self[4:]) for part in parts]
+
 
 class _Likelihood:
-    """This is the emulator, with the simulations on which it is trained.
+    """These are the emulators, with the simulations on which they are trained.
 
-    Its last input is 1 for those of the search, which are shorter and coarser. It learns the asinh
-    of each miss, so that circuits which are far off do not take up all its capacity.
+    The last input is 1 for those of the search, which are shorter and coarser. They learn the asinh
+    of each miss, so that circuits which are far off do not take up all their capacity.
     """
 
-    def __init__(self, simulator: Simulator, archive: Archive, random: np.random.Generator) -> None:
-        self._target, self._settings = simulator.target, simulator.settings
+    def __init__(
+        self, conditions: Conditions, archive: Archive, random: np.random.Generator
+    ) -> None:
+        self._conditions, self._settings = conditions, conditions.settings
         self._inputs = np.pad(archive.places, ((0, 0), (0, 1)), constant_values=1)
-        self._outputs, statistics = np.arcsinh(archive.misses), len(self._target.labels)
-        self._emulator = Emulator(self._inputs.shape[1], statistics, self._settings, random)
-        self._loadings = np.zeros((statistics, 1))
+        self._outputs = np.arcsinh(archive.misses)
+        self._emulators = [
+            Emulator(conditions.prior.dimension + 1, len(tails), self._settings, random)
+            for tails in conditions.by_condition(conditions.tails)
+        ]
+        self._loadings = np.zeros((len(conditions.tails), 1))
         # Beyond these losses, a circuit's typical simulation, or a single one, is unlike the data.
         self._typical_limit = self.single_limit = np.inf
 
     def train(self, steps: int, random: np.random.Generator) -> None:
         """Train mostly on simulations that are like the recording, and are not the search's."""
         lesser = 0.3  # the weight of one that is unlike it, and again of one from the search
-        is_near = self._target.loss(np.sinh(self._outputs)) < self.single_limit
+        is_near = self._conditions.loss(np.sinh(self._outputs)) < self.single_limit
         weights = np.where(is_near, 1, lesser) * np.where(self._inputs[:, -1], lesser, 1)
-        self._emulator.train(self._inputs, self._outputs, weights, steps, random)
+        places = self._conditions.split(self._inputs[:, :-1])
+        outputs = self._conditions.by_condition(self._outputs)
+        for emulator, own, found in zip(self._emulators, places, outputs, strict=True):
+            emulator.train(np.hstack([own, self._inputs[:, -1:]]), found, weights, steps, random)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
         """Draw points (draws, dimension + 1). The best simulations so far set new limits."""
         factor, margin = 1.5, 12.0  # by which a typical loss may exceed that of the best ones
         straying = 1.5  # the factor by which a single simulation's loss may exceed that limit
-        losses = self._target.loss(np.sinh(self._outputs))
+        losses = self._conditions.loss(np.sinh(self._outputs))
         best = np.argsort(losses)[: self._settings.draws]
         self._typical_limit = factor * float(np.median(losses[best])) + margin
         self.single_limit = straying * self._typical_limit
@@ -77,14 +99,17 @@ class _Likelihood:
         return sample(self, known, self._settings.effort, random).points
 
     def typical_loss(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return self._target.loss(np.sinh(np.hypot(centre, scale).clip(max=5)))
+        return self._conditions.loss(np.sinh(np.hypot(centre, scale).clip(max=5)))
 
     def predict(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._emulator.predict(np.pad(places, ((0, 0), (0, 1))))
+        inputs = np.pad(self._conditions.split(places), ((0, 0), (0, 0), (0, 1)))
+        centres, scales = zip(*map(Emulator.predict, self._emulators, inputs), strict=True)
+        return np.hstack(centres), np.hstack(scales)
 
     def correlate(self, places: np.ndarray, misses: np.ndarray) -> None:
         """Take the correlations from how the emulator errs on simulations that it has not seen."""
-        factors, most_common = 4, 0.8  # of the noise, and the share of its variance that they hold
+        factors = 4 * len(self._emulators)  # of the noise
+        most_common = 0.8  # the share of its variance that they hold
         centre, scale = self.predict(places)
         errors = self._normal((np.arcsinh(misses) - centre) / scale)
         errors = (errors - errors.mean(0)) / (errors.std(0) + 1e-6)
@@ -104,7 +129,7 @@ class _Likelihood:
         """
         misfit = LogRange(0.04, 0.5).quantile(points[:, -1:].clip(0, 1))
         centre, scale = self.predict(points[:, :-1])
-        total = np.hypot(scale, misfit * self._target.tolerances)
+        total = np.hypot(scale, misfit * self._conditions.tolerances)
         loadings = self._loadings * (scale / total)[..., None]
         alone = np.sqrt(1 - (loadings**2).sum(2))
         errors, loadings = self._normal(centre / total) / alone, loadings / alone[..., None]
@@ -112,28 +137,28 @@ class _Likelihood:
         inner = np.eye(loadings.shape[2]) + loadings.mT @ loadings
         common = loadings.mT @ errors[..., None]
         squares = (errors**2).sum(1) - (common * np.linalg.solve(inner, common)).sum((1, 2))
-        volume = np.log(alone * np.hypot(total, centre / self._target.tails)).sum(1)
+        volume = np.log(alone * np.hypot(total, centre / self._conditions.tails)).sum(1)
         excess = (self.typical_loss(centre, scale) - self._typical_limit).clip(0)
         return -(squares + np.linalg.slogdet(inner)[1] + excess) / 2 - volume
 
     def _normal(self, errors: np.ndarray) -> np.ndarray:
-        return self._target.tails * np.arcsinh(errors / self._target.tails)
+        return self._conditions.tails * np.arcsinh(errors / self._conditions.tails)
 
 
 def find_posterior(
-    simulator: Simulator, archive: Archive, random: np.random.Generator, progress: Progress
+    conditions: Conditions, archive: Archive, random: np.random.Generator, progress: Progress
 ) -> Posterior:
     """Go on from the search's `archive`, round by round, until the draws have settled."""
-    settings, loss = simulator.settings, simulator.target.loss
+    settings, loss = conditions.settings, conditions.loss
     refuted = 10.0  # nats below most other draws; few draws of a posterior lie so far down
-    likelihood, rounds = _Likelihood(simulator, archive, random), []
+    likelihood, rounds = _Likelihood(conditions, archive, random), []
     likelihood.train(3 * settings.training, random)
     for done in range(settings.most_rounds):
         progress("Finding the posterior", done / max(settings.fewest_rounds, done + 1))
         drawn = likelihood.draw(random)
         scouts = _scouts(random.permutation(drawn)[: settings.scouts, :-1], random)
         tried = np.vstack([drawn[:, :-1], scouts])
-        found = simulator(tried, random)
+        found = conditions(tried, random)
         rounds.append((drawn, found.misses[: len(drawn)], found.rates[: len(drawn)]))
         likelihood.correlate(drawn[:, :-1], found.misses[: len(drawn)])
         likelihood.add(tried, found.misses)
@@ -147,13 +172,13 @@ def find_posterior(
         kept = np.flatnonzero(is_like & (log_likelihoods > lowest))
         places, drift, share = points[:, :-1], np.inf, float(is_like.mean())
         if len(rounds) >= settings.fewest_rounds:
-            drift = _drift(places[kept, : len(simulator.prior.quantiles)])
+            drift = _drift(places[kept, : -len(Pickup._fields)])
         if converged := drift <= settings.most_drift and share >= settings.least_kept:
             break
 
     progress("Choosing the estimate", 0.0)
     kept = random.permutation(kept)
-    estimate, missed = _choose(simulator, likelihood, places[kept], losses[kept], random)
+    estimate, missed = _choose(conditions, likelihood, places[kept], losses[kept], random)
     history = [float(np.median(loss(misses))) for _, misses, _ in rounds]
     return Posterior(places[kept], rates[kept], estimate, missed, drift, share, converged, history)
 
@@ -178,7 +203,7 @@ def _drift(places: np.ndarray) -> float:
 
 
 def _choose(
-    simulator: Simulator,
+    conditions: Conditions,
     likelihood: _Likelihood,
     places: np.ndarray,
     losses: np.ndarray,
@@ -189,13 +214,13 @@ def _choose(
     The posterior is a thin, curved sheet, on which its own mean need not lie. So the estimate is
     chosen among the best draws and the emulator's best circuits, by simulating them.
     """
-    settings, loss = simulator.settings, simulator.target.loss
+    settings, loss = conditions.settings, conditions.loss
     low, high = np.quantile(places, [0.06, 0.94], axis=0)
     sharpness = 3.0  # the factor on the loss under which the emulator's best circuits are drawn
     price = 1.5  # in loss, per e-fold of the neurons in a unit, which favours a single neuron
 
     def crowding(places: np.ndarray) -> np.ndarray:
-        return price * np.log(simulator.prior.pickup(places).neurons)
+        return price * np.log(conditions.prior.pickup(places).neurons)
 
     def closeness(points: np.ndarray) -> np.ndarray:
         at = low + (high - low) * points
@@ -208,7 +233,7 @@ def _choose(
     polished = low + (high - low) * shares
     finalists = np.vstack([random.permutation(polished)[:count], best])
     for repeats, staying in ((settings.repeats // 3, max(count // 2, 1)), (settings.repeats, 1)):
-        misses = simulator(finalists.repeat(repeats, 0), random).misses
+        misses = conditions(finalists.repeat(repeats, 0), random).misses
         misses = misses.reshape(len(finalists), repeats, -1)
         order = np.argsort(loss(misses).mean(1) + crowding(finalists))[:staying]
         finalists, misses = finalists[order], misses[order]

@@ -6,7 +6,7 @@ recording of the same circuit would.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -116,23 +116,6 @@ class Simulator:
         seconds = np.clip(settings.bursts / target.burst_rate, settings.shortest, settings.longest)
         resolution = Resolution.of(prior.circuit(prior.middle), STEPS[0])
         return cls(prior, target, settings, checkpoint, resolution, float(seconds) / 2)
-
-    def refined(self, ranked: np.ndarray, random: np.random.Generator) -> Self:
-        """Make the posterior's simulator from the `rough` one, to suit the first `ranked` places.
-
-        It takes the finer step if their neurons fire very fast in some bin, or have a very fast
-        membrane. Twice the steps are then paid for with a shorter run.
-        """
-        best = ranked[:LANES]
-        fast_rate, fast_membrane = 200.0, 0.004  # Hz and s
-        is_fast = (
-            np.median(self(best, random).peak) > fast_rate
-            or self.prior.circuit(best).tau_mem.median() < fast_membrane
-        )
-        typical = self.prior.circuit(np.median(best, 0)[None])
-        resolution = Resolution.of(typical, STEPS[int(is_fast)])
-        seconds = min(2 * self.seconds, self.settings.longest * (2 / 3 if is_fast else 1))
-        return replace(self, resolution=resolution, seconds=seconds)
 
     def __call__(self, places: np.ndarray, random: np.random.Generator) -> Simulated:
         """Simulate each row of `places` (sets, dimension) once, on all cores."""

@@ -1,4 +1,4 @@
-"""The recording's statistics, the loss of missing them, and the design that simulations copy."""
+"""The recording's statistics, and the design that simulations copy."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -101,16 +101,6 @@ class Target:
         is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
         #: Bursts per second, in the population that has the most.
         self.burst_rate = float(np.exp(self.observed[is_count].max()))
-
-    def loss(self, misses: np.ndarray) -> np.ndarray:
-        """Return the loss (...) for `misses` r (..., statistics), simulated less recorded values.
-
-        It is minus the log density of Student's t, sum_j (nu + 1) / 2 log(1 + r_j^2 / (nu s_j^2)),
-        so that one statistic which no circuit can match does not spoil the others. The degrees of
-        freedom nu are a statistic's tail squared, and s is a fifth of its tolerance.
-        """
-        squares = (5 * misses / (self.tolerances * self.tails)) ** 2
-        return np.log1p(squares) @ (self.tails**2 + 1) / 2
 
     def triggers(self, trials: TrialBins) -> np.ndarray:
         """Return weights (rows, bins) that say how far each signal is up, or down, at each lag."""

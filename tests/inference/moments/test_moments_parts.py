@@ -13,12 +13,13 @@ from latentpop.inference.markov.likelihood import HMM, Clock, Likelihood
 from latentpop.inference.markov.segments import Stimulation, Trains, cut_trials
 from latentpop.inference.moments import hidden, statistics
 from latentpop.inference.moments.chain import reduce_to_chain
+from latentpop.inference.moments.conditions import Conditions
 from latentpop.inference.moments.posterior import find_posterior
 from latentpop.inference.moments.prior import Pickup, Prior
 from latentpop.inference.moments.search import search
 from latentpop.inference.moments.settings import Settings
 from latentpop.inference.moments.simulator import Simulated
-from latentpop.inference.moments.target import Target, cluster_size
+from latentpop.inference.moments.target import cluster_size
 from latentpop.inference.moments.units import fit_units, profile_of
 from latentpop.inference.sampler import sample
 from latentpop.model.circuit import build_circuit
@@ -112,11 +113,8 @@ class LinearSimulator:
         # A misfit that no place can take up.
         self.offsets = misfit * np.linalg.svd(self.slopes[:3])[2][3:].sum(0)
         self.settings = Settings(runs=2, training=150, fewest_rounds=10)
-        self.prior = SimpleNamespace(
-            dimension=4, quantiles=[None] * 4, pickup=lambda _: Pickup(1, 0)
-        )
-        self.target = object.__new__(Target)
-        vars(self.target).update(labels=[""] * 12, tolerances=np.ones(12), tails=np.full(12, 2.0))
+        self.prior = SimpleNamespace(dimension=4, pickup=lambda _: Pickup(1, 0))
+        self.target = SimpleNamespace(tolerances=np.ones(12), tails=np.full(12, 2.0))
 
     def __call__(self, places, random):
         misses = (places - self.TRUTH) @ self.slopes + self.offsets
@@ -127,8 +125,9 @@ class LinearSimulator:
 @pytest.mark.parametrize(("misfit", "widening"), [(0, (0.8, 1.3)), (0.5, (1.7, 5))])
 def test_the_posterior_is_that_of_a_linear_model_and_widens_for_a_misfit(misfit, widening):
     simulator, random = LinearSimulator(misfit), np.random.default_rng(0)
-    archive, _ = search(simulator, np.zeros((0, 4)), random, unreported)
-    posterior = find_posterior(simulator, archive, random, unreported)
+    conditions = Conditions([simulator])
+    archive, _ = search(conditions, np.zeros((0, 4)), random, unreported)
+    posterior = find_posterior(conditions, archive, random, unreported)
     slopes = simulator.slopes[:3]
     sds = simulator.NOISE * np.sqrt(np.linalg.inv(slopes @ slopes.T).diagonal())
     ratios = posterior.places[:, :3].std(0) / sds
