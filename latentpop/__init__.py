@@ -13,11 +13,14 @@ from latentpop.support.version import __version__ as __version__
 if TYPE_CHECKING:
     from latentpop.api.check import Check, check
     from latentpop.api.compare import compare
-    from latentpop.api.fit import Fit, fit, load
+    from latentpop.api.fit import fit, load
     from latentpop.api.fit_activity import ActivityFit, fit_activity
+    from latentpop.api.fitted import Fit
+    from latentpop.api.joint import JointFit
     from latentpop.api.perturb import Response, perturb
     from latentpop.api.predict import Prediction
     from latentpop.api.simulate import simulate
+    from latentpop.api.study import Study, study
     from latentpop.api.validate import Validation, validate
     from latentpop.model.network import Network
     from latentpop.recording import Recording, read
@@ -29,11 +32,13 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "JointFit",
     "Network",
     "Prediction",
     "Recording",
     "Response",
     "Simulation",
+    "Study",
     "Validation",
     "check",
     "compare",
@@ -43,6 +48,7 @@ __all__ = [
     "perturb",
     "read",
     "simulate",
+    "study",
     "validate",
 ]
 
@@ -50,7 +56,10 @@ __all__ = [
 _NAMES = {
     "api.check": ("Check", "check"),
     "api.compare": ("compare",),
-    "api.fit": ("Fit", "fit", "load"),
+    "api.fit": ("fit", "load"),
+    "api.fitted": ("Fit",),
+    "api.joint": ("JointFit",),
+    "api.study": ("Study", "study"),
     "api.fit_activity": ("ActivityFit", "fit_activity"),
     "api.perturb": ("Response", "perturb"),
     "api.predict": ("Prediction",),

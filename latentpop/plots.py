@@ -16,6 +16,7 @@ from latentpop.report.check_plots import (
     plot_spectra,
 )
 from latentpop.report.circuit_plots import plot_circuit
+from latentpop.report.contrast_plots import plot_average, plot_doses, plot_forest
 from latentpop.report.evoked_plots import plot_evoked
 from latentpop.report.parameter_plots import (
     plot_heterogeneity,
@@ -27,10 +28,13 @@ from latentpop.report.parameter_plots import (
 from latentpop.report.plots import plot_hidden_activity, plot_raster
 
 __all__ = [
+    "plot_average",
     "plot_checks",
     "plot_circuit",
     "plot_correlations",
+    "plot_doses",
     "plot_evoked",
+    "plot_forest",
     "plot_free_run",
     "plot_heterogeneity",
     "plot_hidden_activity",

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from latentpop.api.fit import Fit, fit, load
+from latentpop.api.fit import fit
+from latentpop.api.fitted import Fit
+from latentpop.api.joint import load_one
 from latentpop.api.predict import Prediction, predict_protocol
 from latentpop.api.results import save_files, warn_of
 from latentpop.errors import InputError
@@ -139,8 +141,8 @@ def check(
     seed = check_seed(seed)
     options: dict[str, Any] = {"network": network, "populations": populations, "stimuli": stimuli}
     options |= {"excitatory": excitatory, "inhibitory": inhibitory, "targets": targets}
-    if isinstance(source, str | PathLike) and storage.holds_fit(source):
-        source = load(source)
+    if not isinstance(source, str | PathLike) or storage.holds_fit(source):
+        source = load_one(source)
     if isinstance(source, Fit):
         if given := [name for name, value in options.items() if value is not None]:
             raise InputError(

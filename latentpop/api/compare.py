@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from latentpop.api.fit import Fit, load
+from latentpop.api.fitted import Fit
+from latentpop.api.joint import JointFit, load_one
 from latentpop.errors import FitWarning, InputError
 from latentpop.inference import request
 from latentpop.inference.blocks import Blocks, without_close_spikes
@@ -92,7 +93,7 @@ def _open(given: tuple[Any, ...]) -> dict[str, Fit]:
             for place, fit in enumerate(given, 1)
         ]
     for name, fit in pairs:
-        if not isinstance(fit, Fit | str | PathLike):
+        if not isinstance(fit, Fit | JointFit | str | PathLike):
             raise InputError(
                 f"{name} is a {type(fit).__name__}, not a fit. Give results of latentpop.fit or "
                 "their folders, or one dict from names to those."
@@ -103,7 +104,7 @@ def _open(given: tuple[Any, ...]) -> dict[str, Fit]:
         raise InputError(f"A comparison needs two or more fits, but {found}. Add another.")
     if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise InputError(f"{twice[0]} is given twice. Give each fit once.")
-    return {name: fit if isinstance(fit, Fit) else load(fit) for name, fit in pairs}
+    return {name: load_one(fit) for name, fit in pairs}
 
 
 def _spikes_to_score(
@@ -114,7 +115,8 @@ def _spikes_to_score(
         if difference := _difference(fitted, other):
             raise InputError(
                 f"{first} and {name} are fits of different spikes: {difference}. Fit each model to "
-                "the same recording, read with the same options."
+                "the same recording, read with the same options. To learn what changed between two "
+                "recordings, fit them together: latentpop fit FIRST SECOND."
             )
     if spikes is None:
         if stimuli is not None:

@@ -1,217 +1,34 @@
-"""`fit`, `load` and the `Fit` that they return, which joins inference to the reports."""
+"""`fit` and `load`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, overload
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from latentpop.api.predict import Prediction, predict_protocol
+from latentpop.api.fitted import Fit
+from latentpop.api.joint import JointFit, from_fields, load_one
+from latentpop.api.planning import plan_fit, run_fit
 from latentpop.api.results import warn_of
-from latentpop.errors import InputError
 from latentpop.inference import request
-from latentpop.inference.checkpoint import keep_checkpoint
-from latentpop.inference.choice import choose_method
-from latentpop.inference.markov.activity import in_bins
-from latentpop.inference.notes import from_reading
-from latentpop.inference.options import Options
-from latentpop.inference.roles import Names, check_roles
-from latentpop.inference.shipped import is_shipped, label_for_shipped
-from latentpop.inference.stimuli.tables import Stimuli, admit_stimuli, check_stimuli, on_timing
-from latentpop.model.files import SHIPPED
+from latentpop.inference.roles import Names
+from latentpop.inference.stimuli.tables import Stimuli
 from latentpop.model.network import Network
 from latentpop.recording import Recording
-from latentpop.recording.record import revise
-from latentpop.report.estimates import membership_of
 from latentpop.results import storage
-from latentpop.results.forecast import plan_protocol
-from latentpop.results.record import Result
-from latentpop.simulation.run import Simulation
-from latentpop.simulation.tables import activity_table
-from latentpop.support import outputs
-from latentpop.support.arguments import check_seed, positive, whole
-from latentpop.support.files import write_folder
-from latentpop.support.memory import check_memory
-from latentpop.support.notes import Note, gravest_first
-from latentpop.support.processes import check_workers
-from latentpop.support.progress import show_progress
-from latentpop.validation.responses import record_responses
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentpop.support.arguments import check_seed
 
 
-class Fit(Result):
-    """A circuit fitted to a recording. Make one with `fit` or `load`.
-
-    Attributes:
-        activity: `trial,time,population,rate,lower,upper`; the posterior mean (Hz) of the realised
-            activity in the bin that starts at `time`, and its 90% band. See `mean_rates`.
-        parameters: `name,estimate,lower,upper,flag`; one row per unknown, with its 90% interval.
-        units: `unit,population,threshold,...`; each unit's own values with their intervals, and
-            the probability of each population where that was inferred.
-        heterogeneity: `parameter,log_bayes_factor,verdict`, or None if no spread is unknown.
-        comparison: the numbers of populations that "auto" tried, or None.
-        traits: `population,trait,estimate,lower,upper`; the range of the hidden neurons' rates,
-            how closely they follow the population, and their spreads. This and the next two are
-            None unless the model has the default one's form.
-        dynamics: `term,bits_per_spike,standard_error`; what two terms add on held-out spikes.
-            "adaptation" is the recovery after a neuron's last spike, and "recurrence" the coupling.
-        correction: `population,checked,spike_weight,change,widening`; what leaving units out did
-            to the activity and its band.
-        history: `stage,iteration,objective`; the optimiser's progress, in nats.
-        reference: `quantity,estimate,standard_error`; the gains of this circuit and of the default
-            model over independent units, and their ratio. Only a fit by particles has it.
-        evoked: `condition,trial,repeats,time,population,recorded,rate,lower,upper`; the recorded
-            and the fitted mean rate (Hz), from the onset of each waveform of the stimuli. `trial`
-            is the first that had it. This and the next are None without cell types or targets.
-        stabilisation: the `verdict` on whether the circuit is stabilised by inhibition, and the
-            `probability` of that, which is None without a targeted stimulus.
-        hidden: `trial,time,population,resources,adaptation`, each of the two with its `_lower` and
-            `_upper` 90% bound; the neurons' mean synaptic resources, from 0 to 1, and the mean
-            rise of their thresholds (mV). Only a fit by moments has it.
-        converged: whether the estimate settled.
-        notes: sentences on what the fit assumed and what needs care. Each also has a `code`, and a
-            `severity`: "remark", "warning", or "alarm" if a result is not to be trusted.
-        recording: the spikes that were fitted.
-        bin: seconds per bin of `activity`.
-        is_default: whether `model` is the default one, made from the data.
-        stimuli: the known stimuli by name, as tables `time[,trial][,value]`.
-        priors: `(values, density)` of each prior that is not uniform.
-    """
-
-    def report(self) -> str:
-        """Run the quick checks, and return the text of report.html."""
-        from latentpop.report.page import render_report
-        from latentpop.validation.review import review
-
-        return render_report(self, review(self))
-
-    def save(self, directory: str | PathLike[str]) -> None:
-        """Write the tables, model.toml, fit.npz and report.html, all of them or none."""
-        write_folder(directory, outputs.FIT, {**self._files(), "report.html": self.report()})
-
-    def replicate(
-        self, duration: float, *, trials: int = 1, bin: float | None = None, seed: int = 0
-    ) -> Simulation:
-        """Let the fitted model run freely, and draw new spikes of the recorded units.
-
-        Each unit keeps its own fitted values, so the spikes can be set beside the real ones.
-        `simulate` draws new neurons instead.
-
-        Args:
-            duration: seconds per trial.
-            trials: how many. They have the stimuli of the first recorded trials.
-            bin: seconds per bin of the activity; 0.01 by default.
-            seed: the same seed and arguments give the same result.
-        """
-        duration, trials = positive(duration, "duration"), whole(trials, "trials", 1)
-        width, recorded = min(request.check_width(bin), duration), self.recording
-        # Rough bytes a second for the run, the activity table and the spikes.
-        cost = len(self.model.populations) * (1e5 + 400 / width) + 150 * recorded.rates.sum()
-        check_memory(
-            duration * trials * cost,
-            f"Simulating {duration * trials:.3g} s",
-            "Check that the duration is in seconds, and ask for less time or wider bins.",
-        )
-        is_by_trial = any(None not in each for each in self._fitted.stimulus_times.timings.values())
-        if is_by_trial and trials > recorded.num_trials:
-            raise InputError(
-                f"The fit knows the stimuli of {recorded.num_trials} trials. Ask for no more than "
-                "that, or use predict for a new protocol."
-            )
-        ids = list(recorded.trial_ids[:trials] if is_by_trial else range(trials))
-        has_trials = trials > 1 or is_by_trial
-        blank = Recording(
-            [],
-            [],
-            trials=[] if has_trials else None,
-            populations=dict(zip(recorded.unit_ids, self.units["population"], strict=True)),
-            duration=duration,
-            unit_ids=recorded.unit_ids,
-            trial_ids=ids if has_trials else None,
-        )
-        # The stimuli come as they did in the first recorded trials.
-        places = np.arange(trials) * is_by_trial
-        clock = {name: getattr(recorded, name)[places] for name in ("starts", "_zeros")}
-        parents = [recorded._parents[place] for place in places]
-        blank = revise(blank, **clock, _parents=parents, is_screened=True)
-        with threadpool_limits(1):
-            random = np.random.default_rng(check_seed(seed))
-            (run,) = self._fitted_for(blank).replicas(blank, 1, random)
-        rates = in_bins(run.activity, blank, run.step, width)
-        activity = activity_table(ids, self.model.populations, width, {"rate": rates})
-        spikes = revise(run.spikes, starts=np.zeros(trials), _zeros=np.zeros(trials), _parents=ids)
-        return Simulation(spikes, activity, self.units, self.network, "meso", duration, run.step)
-
-    def predict(
-        self,
-        stimuli: Stimuli,
-        duration: float,
-        *,
-        spikes: request.Spikes | None = None,
-        trials: int | None = None,
-        bin: float | None = None,
-        seed: int = 0,
-    ) -> Prediction:
-        """Predict each population's mean response to a new protocol of the fitted stimuli.
-
-        Args:
-            stimuli: by name, in any form that `fit` takes. Each trial id gets a prediction.
-            duration: seconds per trial.
-            spikes: those of that experiment, to be laid over the prediction and scored. Units
-                other than the fitted ones need a population.
-            trials: how many single trials to keep beside each mean.
-            bin: seconds per bin; 0.01 by default.
-            seed: the same seed and arguments give the same result.
-
-        Warns:
-            FitWarning: if the protocol goes far beyond the fitted ones, or draws run away.
-        """
-        protocol = plan_protocol(self, stimuli, positive(duration, "duration"))
-        width, count = request.check_width(bin), 0 if trials is None else whole(trials, "trials", 1)
-        recorded = None
-        if spikes is not None:
-            recorded = record_responses(self, request.as_recording(spikes), protocol, width)
-        prediction = predict_protocol(self, protocol, width, check_seed(seed), count, recorded)
-        warn_of(prediction.notes)
-        return prediction
-
-    def _repr_html_(self) -> str:
-        from latentpop.report.page import summary_html
-
-        return summary_html(self)
-
-    def plot(
-        self,
-        other: request.Spikes | None = None,
-        *,
-        trial: int | str | None = None,
-        start: float | None = None,
-        stop: float | None = None,
-    ) -> "Figure":
-        """Plot the inferred activity and its band above the spikes, from `start` to `stop` (s).
-
-        Shows the first trial by default, of the fitted spikes or of `other` ones.
-        """
-        from latentpop.report.plots import plot_activity
-
-        recording, activity = self.recording, self.activity
-        if other is not None:
-            recording = request.as_recording(other)
-            recording = recording.select(trials=recording.trial_ids[0] if trial is None else trial)
-            activity = self.infer(recording)
-        membership = membership_of(self, recording)
-        return plot_activity(
-            recording, activity, membership, self.bin, trial=trial, start=start, stop=stop
-        )
-
-
-def fit(
+@overload
+def fit(recording: request.Spikes, *, by: str, **options: Any) -> JointFit: ...
+@overload
+def fit(recording: Recording | str | PathLike[str], **options: Any) -> Fit: ...
+@overload
+def fit(recording: Any, **options: Any) -> Any: ...
+def fit(  # type: ignore[misc]
     recording: request.Spikes,
     *,
+    by: str | None = None,
+    reference: str | None = None,
+    vary: Names | None = None,
     network: Network | Literal["culture", "cortex"] | None = None,
     populations: int | Literal["auto"] | None = None,
     bin: float | None = None,
@@ -230,12 +47,19 @@ def fit(
     scheduler: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | Callable[[str, float], None] | None = None,
-) -> Fit:
+) -> Fit | JointFit:
     """Infer the hidden activity, and the circuit's unknowns, from recorded spikes.
+
+    Across conditions, the result is a `JointFit`, which says what changed between them.
 
     Args:
         recording: a `Recording`, a pandas table, neo or pynapple spikes, or the name of a spike
-            file. Units without a population are assigned one.
+            file. Units without a population are assigned one. Several of them, in a list or in a
+            dict by name, are conditions of one preparation, whose units are matched by id.
+        by: the label of the trials whose values are the conditions.
+        reference: the condition with which the others are compared; by default the first.
+        vary: the circuit's unknowns that may differ between conditions. By default these are its
+            couplings, its thresholds or resting potentials, and the gains of its inputs.
         network: the circuit, with ranges for its unknowns; or "culture" or "cortex", which ship
             with latentpop and need no labels.
         populations: without a network, how many populations the default model has, or "auto" to
@@ -274,63 +98,33 @@ def fit(
     Warns:
         FitWarning: for each of the notes that need care, such as a fit that did not converge.
     """
-    recording = request.as_recording(recording)
-    if isinstance(network, str) and network in SHIPPED:
-        network = Network.from_toml(network)
-    if network is not None and not isinstance(network, Network):
-        raise InputError(
-            f"network must be a Network, not a {type(network).__name__}. Read a model file with "
-            'Network.from_toml(path), or name "culture" or "cortex".'
-        )
-    if network is not None and populations is not None:
-        raise InputError("Give a network or a number of populations, not both.")
-    request.check_fittable(recording, min_rate)
-    width = request.check_bin(bin, recording, len(network.populations) if network else 1)
-    random = np.random.default_rng(check_seed(seed))
-    if method not in (None, "particle", "moments", "baum-viterbi"):
-        raise InputError(f"method must be 'particle', 'moments' or 'baum-viterbi', not {method!r}.")
-    labelling: list[Note] = []
-    if network is not None and is_shipped(network):
-        types = check_roles(excitatory, inhibitory, None, recording, {})
-        recording, labelling = label_for_shipped(recording, network, types)
-        excitatory = inhibitory = None
-    check_workers(jobs, scheduler)
-    restarts = None if restarts is None else whole(restarts, "restarts", 1)
-    max_iterations = None if max_iterations is None else whole(max_iterations, "max_iterations", 1)
-    earlier = load(start) if isinstance(start, str | PathLike) else start
-    if earlier is not None and not isinstance(earlier, Fit):
-        raise InputError(f"start must be a fit or its folder, not a {type(earlier).__name__}.")
-    known = check_stimuli(stimuli, recording)
-    admit_stimuli(known, recording, is_default=network is None)
-    options = Options(
-        recording=recording,
+    seed = check_seed(seed)
+    plan = plan_fit(
+        recording,
+        by=by,
+        reference=reference,
+        vary=vary,
         network=network,
-        bin=width,
         populations=populations,
+        bin=bin,
         min_rate=min_rate,
         priors=priors,
-        stimuli=known,
+        stimuli=stimuli,
+        excitatory=excitatory,
+        inhibitory=inhibitory,
+        targets=targets,
+        method=method,
         restarts=restarts,
+        max_iterations=max_iterations,
+        start=load_one(start),
         jobs=jobs,
         scheduler=scheduler,
-        max_iterations=max_iterations,
-        start=earlier,
-        roles=check_roles(excitatory, inhibitory, targets, recording, known),
-        method=method,
     )
-    run, options = choose_method(options)
-    # The filters use every core, and the matrices are too small to gain from threads.
-    with (
-        show_progress(progress) as report,
-        threadpool_limits(1),
-        keep_checkpoint(checkpoint, options.identity) as store,
-    ):
-        result = run(options, store, random, report)
-    said = (*from_reading(recording), *on_timing(known, recording), *result.notes, *labelling)
-    warn_of(note for note in said if note.needs_care)
-    return Fit(**vars(replace(result, notes=gravest_first(said))))
+    result = run_fit(plan, seed, checkpoint, progress)
+    warn_of(note for note in result.notes if note.needs_care)
+    return result
 
 
-def load(directory: str | PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` or the command line wrote, with this or an earlier release."""
-    return Fit(**storage.unpack(directory))
+def load(directory: str | PathLike[str]) -> Any:
+    """Open the `Fit` or `JointFit` that was saved in a folder, by this or an earlier release."""
+    return from_fields(storage.unpack(directory))

@@ -198,6 +198,7 @@ def _unpack(circuit: Any) -> tuple[Network, np.ndarray, list[str]]:
     from latentpop.results.record import Result
 
     advice = "Read a model file with Network.from_toml(path), or a saved fit with load(folder)."
+    advice += " Of a fit across conditions, give fit.condition(name)."
     check_type(circuit, Result, "circuit must be a Network or a Fit", advice)
     notes = [] if circuit.converged else [UNSETTLED]
     if not circuit.model.unknowns:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
-from latentpop.api.fit import Fit, fit, load
+from latentpop.api.fit import fit
+from latentpop.api.fitted import Fit
+from latentpop.api.joint import load_one
 from latentpop.api.results import save_files, warn_of
 from latentpop.api.simulate import read_model
 from latentpop.errors import InputError
@@ -105,8 +107,8 @@ def validate(
     if positive(target, "target") >= 1:
         raise InputError(f"target is a correlation, so it must be below 1, not {target!r}.")
     folder = None if out is None else check_folder(out, outputs.VALIDATION)
-    if isinstance(source, str | PathLike):
-        source = load(source) if storage.holds_fit(source) else read_model(source)
+    is_model = isinstance(source, str | PathLike) and not storage.holds_fit(source)
+    source = read_model(source) if is_model else load_one(source)  # type: ignore[arg-type]
     origin, like = _origin(source, truth), source if isinstance(source, Fit) else None
     usual = like.bin if like else request.DEFAULT_BIN
     width = positive(usual if bin is None else bin, "bin")

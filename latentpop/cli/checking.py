@@ -8,7 +8,17 @@ from typer import Option
 
 import latentpop as lp
 from latentpop.cli.app import argument, command, option, parse_stimuli, without_fit_warnings
-from latentpop.cli.options import Jobs, ModelOptions, Out, Preset, Scheduler, Seed, Stimulus
+from latentpop.cli.options import (
+    Condition,
+    Jobs,
+    ModelOptions,
+    Out,
+    Preset,
+    Scheduler,
+    Seed,
+    Stimulus,
+    open_fit,
+)
 from latentpop.cli.reading import Reader
 from latentpop.errors import InputError, suggest
 from latentpop.support import outputs
@@ -42,6 +52,7 @@ def validate(
         str, option("micro|meso", "Simulate each neuron, or the equation that is fitted.")
     ] = "micro",
     preset: Preset = None,
+    condition: Condition = None,
     target: Annotated[float, option("R", "Correlation with the true activity to aim for.")] = 0.8,
     bin: Annotated[float | None, option("S", "Seconds per bin of the scores.")] = None,
     seed: Seed = 0,
@@ -55,10 +66,13 @@ def validate(
     """
     folder = check_folder(out, outputs.VALIDATION)
     from latentpop.api.simulate import read_model
+    from latentpop.results.storage import holds_fit
 
+    is_fit = preset is None and holds_fit(source)
+    origin = open_fit(source if is_fit else read_model(source, preset), condition)
     with without_fit_warnings():
         result = lp.validate(
-            source if preset is None else read_model(source, preset),
+            origin,
             observe=_numbers(observe, int, "--observe"),
             duration=_numbers(duration, float, "--duration"),
             trials=_numbers(trials, int, "--trials"),
@@ -90,6 +104,7 @@ def check(
     ] = None,
     folds: Annotated[int, option("N", "Parts of the recording; one fit each.")] = 3,
     bin: Annotated[float, option("S", "Seconds per bin of the scores.")] = 0.02,
+    condition: Condition = None,
     seed: Seed = 0,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -105,7 +120,7 @@ def check(
             f"{source} holds a fit, which brings its own spikes and model. Leave out the options "
             "for those, or give the spike file."
         )
-    arguments, spikes = model.arguments(), source if is_fit else read(source)
+    arguments, spikes = model.arguments(), open_fit(source if is_fit else read(source), condition)
     with without_fit_warnings():
         result = lp.check(
             spikes,

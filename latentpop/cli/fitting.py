@@ -1,14 +1,28 @@
-"""The commands `demo`, `fit`, `model` and `infer`."""
+"""The commands `demo`, `fit`, `study`, `model`, `infer` and `export`."""
 
 import sys
+from dataclasses import asdict
 from typing import Annotated, Literal
 
 from typer import Option
 
 import latentpop as lp
 from latentpop.cli.app import argument, command, option, parse_stimuli, without_fit_warnings
-from latentpop.cli.options import Bin, FitDir, Jobs, ModelOptions, Out, Scheduler, Seed, Stimulus
-from latentpop.cli.reading import Reader, Spikes, describe
+from latentpop.cli.options import (
+    Bin,
+    Condition,
+    FitDir,
+    Jobs,
+    ModelOptions,
+    Out,
+    Reference,
+    Scheduler,
+    Seed,
+    Stimulus,
+    Vary,
+    open_fit,
+)
+from latentpop.cli.reading import SPIKE_FILES, Reader, Spikes, describe
 from latentpop.support import outputs
 from latentpop.support.files import check_folder, write_folder
 from latentpop.support.spreadsheets import table_text
@@ -43,9 +57,15 @@ def demo(out: Out = "demo-results", seed: Seed = 0) -> None:
 @command
 def fit(
     *,
-    spikes: Spikes,
+    spikes: Annotated[
+        list[str],
+        argument("SPIKES...", f"{SPIKE_FILES} Several are conditions of one preparation."),
+    ],
     out: Out,
     model: ModelOptions,
+    by: Annotated[str | None, option("LABEL", "Label of the trials that gives conditions.")] = None,
+    reference: Reference = None,
+    vary: Vary = None,
     bin: Bin = None,
     min_rate: Annotated[
         float | None, option("HZ", "Rate below which units were left out of the recording.")
@@ -71,18 +91,27 @@ def fit(
     With neither --model nor --populations, the populations are those that the file names, or one.
     With --excitatory, --inhibitory or --target, the circuit is fitted to its responses to the
     stimuli, and the command predict can use it. A long fit that was interrupted resumes when the
-    same command is run again.
+    same command is run again. With several files or --by, one fit covers all conditions, and
+    contrasts.csv says what changed.
     """
     folder = check_folder(out, outputs.FIT)
     from latentpop.inference.markov.precompile import compile_ahead
 
     compile_ahead()
-    arguments, recording = model.arguments(), read(spikes)
-    print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
+    from latentpop.inference.conditions import names_of_files
+
+    arguments, recordings = model.arguments(), {}
+    for name, path in zip(names_of_files(spikes), spikes, strict=True):
+        print(f"{name}\n" * (len(spikes) > 1), end="", file=sys.stderr)
+        recordings[name] = recording = read(path, by=by)
+        print(describe(recording, with_notes=False), end="\n\n", file=sys.stderr)
     with without_fit_warnings():
         result = lp.fit(
-            recording,
+            recordings if len(spikes) > 1 else recording,
             **arguments,
+            by=by,
+            reference=reference,
+            vary=vary,
             bin=bin,
             min_rate=min_rate,
             method=method,
@@ -102,6 +131,45 @@ def fit(
 
 
 @command
+def study(
+    *,
+    table: Annotated[
+        str, argument("STUDY.csv", "A table preparation,condition,path[,duration][,well].")
+    ],
+    out: Annotated[str, option("DIR", "Folder for the result; finished fits in it are reused.")],
+    model: ModelOptions,
+    reference: Reference = None,
+    vary: Vary = None,
+    bin: Bin = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+    read: Reader,
+) -> None:
+    """Fit every preparation of a study, and pool what changed between their conditions.
+
+    Paths count from the table's folder, and each well of a plate is a preparation. A preparation
+    that fails is reported and left out. After an interruption, the same command resumes.
+    """
+    folder = check_folder(out, outputs.STUDY)
+    with without_fit_warnings():
+        result = lp.study(
+            table,
+            folder,
+            **model.arguments(),
+            reference=reference,
+            vary=vary,
+            bin=bin,
+            reading=asdict(read),
+            jobs=jobs,
+            scheduler=scheduler,
+            seed=seed,
+            progress=True,
+        )
+    print(f"{result.summary()}\n\nWrote {', '.join(outputs.STUDY.names)} and the fits to {folder}")
+
+
+@command
 def model(name: Annotated[str, argument("culture|cortex", "A circuit that ships.")]) -> None:
     """Print the model file of a circuit that ships with latentpop, to save and edit.
 
@@ -118,6 +186,7 @@ def infer(
     fit_dir: FitDir,
     spikes: Spikes,
     out: Out,
+    condition: Condition = None,
     bin: Bin = None,
     stimulus: Stimulus = None,
     seed: Seed = 0,
@@ -131,6 +200,18 @@ def infer(
     from latentpop.results.record import Result
     from latentpop.results.storage import unpack
 
-    activity = Result(**unpack(fit_dir)).infer(recording, bin=bin, seed=seed, stimuli=stimuli)
+    fields = unpack(fit_dir)
+    is_plain = "_parts" not in fields and condition is None
+    fitted = Result(**fields) if is_plain else open_fit(fit_dir, condition)
+    activity = fitted.infer(recording, bin=bin, seed=seed, stimuli=stimuli)
     write_folder(folder, outputs.INFERENCE, {"activity.csv": table_text(activity)})
     print(f"{recording!r}\nWrote activity.csv to {folder}")
+
+
+@command
+def export(
+    fit_dir: FitDir, file: Annotated[str, argument("FILE.nwb", "The file to write.")]
+) -> None:
+    """Write a fit's activity, trials and tables as an NWB file."""
+    lp.load(fit_dir).to_nwb(file)
+    print(f"Wrote {file}")

@@ -13,6 +13,20 @@ Bin = Annotated[float | None, option("S", "Seconds per bin of the activity.")]
 Seed = Annotated[int, option("N", "The same seed gives the same result.")]
 Jobs = Annotated[int | None, option("N", "Fits that run at once; by default one for each core.")]
 Scheduler = Annotated[str | None, option("ADDRESS", "Dask scheduler whose cluster runs the fits.")]
+Condition = Annotated[
+    str | None, option("NAME", "The condition to use, of a fit that has several.")
+]
+Reference = Annotated[
+    str | None, option("NAME", "The condition to compare with; by default the first.")
+]
+Vary = Annotated[
+    list[str] | None,
+    option(
+        "NAME",
+        "An unknown that may differ between conditions. May be repeated. By default the couplings, "
+        "the thresholds and the inputs' gains may.",
+    ),
+]
 Preset = Annotated[str | None, option("NAME", "A named setting of a family's parameters.")]
 Stimulus = Annotated[
     list[str] | None,
@@ -78,3 +92,10 @@ def _parse_populations(text: str | None) -> int | str | None:
     if not text.isdecimal() or int(text) < 1:
         raise InputError(f"--populations must be a whole number, 1 or more, or auto, not {text!r}.")
     return int(text)
+
+
+def open_fit(source: Any, condition: str | None) -> Any:
+    """Open the fit in a folder, or one condition of it. A model has none, and stays as it is."""
+    from latentpop.api.joint import load_one
+
+    return load_one(source, condition)

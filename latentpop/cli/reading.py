@@ -10,14 +10,11 @@ from typer import Option
 import latentpop as lp
 from latentpop.cli.app import argument, command, option
 
-Spikes = Annotated[
-    str,
-    argument(
-        "SPIKES",
-        "A table with the columns unit,time[,trial][,population], a sorter's folder, or a "
-        "file of NWB, MATLAB, NumPy, a simulator or a recording system.",
-    ),
-]
+SPIKE_FILES = (
+    "A table with the columns unit,time[,trial][,population], a sorter's folder, or a file of NWB, "
+    "MATLAB, NumPy, a simulator or a recording system."
+)
+Spikes = Annotated[str, argument("SPIKES", SPIKE_FILES)]
 
 
 @dataclass(frozen=True)
@@ -37,6 +34,13 @@ class Reader:
         option("LABELS", "Sorter's labels to keep (good,mua), or all. By default, all but noise."),
     ] = None
     trials: Annotated[str | None, option("IDS", "Trials of the file to keep, such as 0-49.")] = None
+    trial_table: Annotated[
+        str | None, option("FILE", "The trials' labels: a table trial,... or start,stop,...")
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        option("LABEL=VALUES", "Trials to keep, as in state=awake. May be repeated."),
+    ] = None
     start: Annotated[float | None, option("S", "Keep from this time on the file's clock.")] = None
     stop: Annotated[float | None, option("S", "Keep up to this time.")] = None
     exclude: Annotated[
@@ -77,9 +81,9 @@ class Reader:
     ] = None
     ignore_column: Annotated[str | None, option("NAMES", "Columns to ignore.")] = None
 
-    def __call__(self, path: str, *, quiet: bool = False) -> "lp.Recording":
+    def __call__(self, path: str, *, by: str | None = None, quiet: bool = False) -> "lp.Recording":
         """Read a recording. Unless `quiet`, its notes go to standard error."""
-        recording = lp.read(path, **asdict(self))
+        recording = lp.read(path, **asdict(self), by=by)
         for note in () if quiet else recording.notes:
             print(f"Note: {note}", file=sys.stderr)
         return recording
@@ -117,6 +121,7 @@ def describe(recording: "lp.Recording", *, with_notes: bool = True) -> str:
         "Populations": ", ".join(labels),
         "Quality": ", ".join(f"{name} ({n})" for name, n in summary.get("quality", {}).items()),
         "Labels": ", ".join(kind for kind in kinds if kind != "quality"),
+        "Trial labels": ", ".join(recording.trial_labels),
     }
     rows = [*lines.items(), *(("Note", note) for note in recording.notes if with_notes)]
     return "\n".join(f"{name:<13}{value}" for name, value in rows if value)

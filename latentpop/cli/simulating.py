@@ -7,7 +7,7 @@ from typer import Option
 
 import latentpop as lp
 from latentpop.cli.app import argument, command, option, parse_stimuli, without_fit_warnings
-from latentpop.cli.options import Bin, FitDir, Out, Preset, Seed, Stimulus
+from latentpop.cli.options import Bin, Condition, FitDir, Out, Preset, Seed, Stimulus, open_fit
 from latentpop.errors import InputError
 from latentpop.support import outputs
 from latentpop.support.files import check_folder
@@ -39,6 +39,7 @@ def simulate(
     trials: Annotated[int, option("N", "Independent runs of the same neurons.")] = 1,
     bin: Bin = None,
     seed: Seed = 0,
+    condition: Condition = None,
     preset: Preset = None,
     step: Step = None,
 ) -> None:
@@ -57,9 +58,9 @@ def simulate(
                 "A fit is simulated as it was fitted, with its own units, so leave out "
                 f"{given[0]}. For new neurons, simulate the model.toml in its folder."
             )
-        result = lp.load(model).replicate(**shared)
+        result = open_fit(model, condition).replicate(**shared)
     else:
-        network = read_model(model, preset)
+        network = open_fit(read_model(model, preset), condition)
         result = lp.simulate(network, level=level or "micro", observe=observe, step=step, **shared)
     result.save(folder)
     print(f"{result!r}\nWrote {', '.join(outputs.SIMULATION.names)} to {folder}")
@@ -96,12 +97,13 @@ def perturb(
     ] = "meso",
     bin: Bin = None,
     step: Step = None,
+    condition: Condition = None,
     seed: Seed = 0,
 ) -> None:
     """Predict the response to a pulse or a step of input."""
     folder = check_folder(out, outputs.RESPONSE)
     is_fit = Path(circuit).expanduser().is_dir()
-    source = lp.load(circuit) if is_fit else lp.Network.from_toml(circuit)
+    source = open_fit(circuit if is_fit else lp.Network.from_toml(circuit), condition)
     with without_fit_warnings():
         response = lp.perturb(
             source,
@@ -135,13 +137,14 @@ def predict(
     ] = None,
     trials: Annotated[int | None, option("N", "Single trials to keep beside each mean.")] = None,
     bin: Bin = None,
+    condition: Condition = None,
     seed: Seed = 0,
 ) -> None:
     """Predict the response to a new protocol of the fitted stimuli."""
     if (stimuli := parse_stimuli(stimulus)) is None:
         raise InputError("Give the new protocol, as in --stimulus light=new.csv.")
     folder = check_folder(out, outputs.PREDICTION)
-    fit = lp.load(fit_dir)
+    fit = open_fit(fit_dir, condition)
     recording = None if spikes is None else lp.read(spikes, duration=duration)
     with without_fit_warnings():
         prediction = fit.predict(

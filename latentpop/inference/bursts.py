@@ -4,7 +4,7 @@ Spikes are summed over the units in bins of 20 ms, and smoothed by a Gaussian of
 lasts while that count is above both its mean and a quarter of its peak, the 99.5% quantile.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +91,15 @@ def find_bursts(signal: np.ndarray, mean: np.ndarray, peak: np.ndarray) -> Burst
     return Bursts(len(signal), row[::2], edge[::2], edge[1::2])
 
 
-def _block_sums(recording: Recording, blocks: int = 16) -> np.ndarray:
-    """Return the sums (blocks, 11) that `_figures` names, over consecutive blocks of time."""
+def block_sums(
+    recording: Recording,
+    block_of: Callable[[np.ndarray], np.ndarray] | None = None,
+    blocks: int = 16,
+) -> np.ndarray:
+    """Return the sums (blocks, 11) that `figures_from` names, over consecutive blocks of time.
+
+    These have one length, unless `block_of` gives the block at any share of the recording's time.
+    """
     peak_quantile, shortest_silence, window = 0.995, 0.1, 0.1
     lengths, place = bins_of(recording), bin_of_spikes(recording)
     bins, width = max(int(lengths.sum()), 1), round(window / BIN)
@@ -110,7 +117,7 @@ def _block_sums(recording: Recording, blocks: int = 16) -> np.ndarray:
     gaps = np.diff(edges)
 
     def summed(shares: np.ndarray, *columns: np.ndarray | float) -> list[np.ndarray]:
-        block = np.minimum(shares * blocks, blocks - 1).astype(np.int64)
+        block = block_of(shares) if block_of else (shares * blocks).astype(int).clip(max=blocks - 1)
         return [np.bincount(block, np.broadcast_to(c, block.shape), blocks) for c in columns]
 
     return np.column_stack(
@@ -121,7 +128,7 @@ def _block_sums(recording: Recording, blocks: int = 16) -> np.ndarray:
     )
 
 
-def _figures(sums: np.ndarray) -> np.ndarray:
+def figures_from(sums: np.ndarray) -> np.ndarray:
     """Compute the FIGURES along the last axis. Those that need bursts are NaN without any."""
     seconds, silent, spikes, bursts, length, pauses, pause, squares, *windows = sums.T
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -140,7 +147,7 @@ def figures_of(recording: Recording) -> np.ndarray:
     and the CV of the time between their onsets; the share of the time that lies in silences of all
     units of 100 ms or more; and the Fano factor of the summed count in 100 ms.
     """
-    return _figures(_block_sums(recording).sum(0))
+    return figures_from(block_sums(recording).sum(0))
 
 
 def _table(name: str, estimate: np.ndarray, others: pd.DataFrame) -> pd.DataFrame:
@@ -151,9 +158,9 @@ def _table(name: str, estimate: np.ndarray, others: pd.DataFrame) -> pd.DataFram
 
 def recorded_table(recording: Recording, resamplings: int = 400) -> pd.DataFrame:
     """Tabulate the FIGURES as `recorded`, with 90% bounds from resampling the blocks of time."""
-    sums, random = _block_sums(recording), np.random.default_rng(0)
+    sums, random = block_sums(recording), np.random.default_rng(0)
     weights = random.multinomial(len(sums), np.full(len(sums), 1 / len(sums)), resamplings)
-    return _table("recorded", _figures(sums.sum(0)), pd.DataFrame(_figures(weights @ sums)))
+    return _table("recorded", figures_from(sums.sum(0)), pd.DataFrame(figures_from(weights @ sums)))
 
 
 def simulated_table(runs: Iterable[Recording]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ unknowns to imitate that. So unless a method is asked for, the rule for a circui
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -98,7 +98,7 @@ def fit_circuit(
             if (options.unit_populations() < 0).any():  # the likelihood has sorted the units
                 labels = tuple(result.units["population"])
                 options = options._replace(recording=revise(options.recording, populations=labels))
-    if options.method is None and (cause := _obstacle(options)):
+    if options.method is None and (cause := obstacle_to_moments(options)):
         raise InputError(
             f"The circuit needs a fit by moments, since {reason}. {cause} To fit it by its "
             'likelihood anyway, give method="particle" or --method particle.'
@@ -107,10 +107,18 @@ def fit_circuit(
     return _noted(result, f"moments, which are the slow statistics of the spikes, since {reason}")
 
 
-def _obstacle(options: Options) -> str:
+def obstacle_to_moments(options: Options) -> str:
+    """Return why the recording cannot be fitted by moments, or "" if it can."""
     from latentpop.inference.moments.fit import obstacle
 
     return obstacle(options)
+
+
+def fit_jointly(*arguments: Any) -> tuple[list[Findings], np.ndarray]:
+    """Fit one circuit across conditions, as only the fit by moments can."""
+    from latentpop.inference.moments import fit
+
+    return fit.fit_jointly(*arguments)
 
 
 def _noted(result: Findings, method: str) -> Findings:
@@ -129,7 +137,7 @@ def _objection(options: Options, tolerated_share: float = 0.01, too_few_to_judge
     kept = without_close_spikes(recording, np.full(recording.num_units, shortest))
     lost = recording.num_spikes - kept.num_spikes
     tolerated = max(tolerated_share * recording.num_spikes, too_few_to_judge)
-    if lost > tolerated and not _obstacle(options):
+    if lost > tolerated and not obstacle_to_moments(options):
         return f"its refractory period rules out {lost / recording.num_spikes:.0%} of the spikes"
     return ""
 

@@ -17,6 +17,7 @@ from latentpop.inference.stimuli.times import CLOCK, StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording import Recording
 from latentpop.recording.presence import complete_part
+from latentpop.recording.trial_labels import trials_by
 from latentpop.support.notes import Note
 from latentpop.support.wording import listed
 
@@ -69,6 +70,21 @@ class Findings:
         """
         table = recorded_table(complete_part(self.recording)[0])
         return table if self._free_runs is None else table.merge(self._free_runs, on="statistic")
+
+    def _activity_by(self, label: str, random: np.random.Generator) -> pd.DataFrame:
+        """Infer the activity for each value of a label apart.
+
+        What is locked to the trials' start is learnt from all the trials that are inferred
+        together, which would draw the means of different conditions towards each other.
+        """
+        tables = []
+        for trials in trials_by(self.recording, label).values():
+            own = self.recording.select(trials=trials)
+            tables.append(self._fitted_for(own).of_trials.activity(own, self.bin, random)[0])
+        places = {trial: place for place, trial in enumerate(self.recording.trial_ids)}
+        return pd.concat(tables).sort_values(
+            "trial", key=lambda trials: trials.map(places), kind="stable", ignore_index=True
+        )
 
     def _replicas(
         self, recording: Recording, count: int, random: np.random.Generator

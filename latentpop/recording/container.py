@@ -20,6 +20,7 @@ from latentpop.recording import (
     joining,
     screening,
     timing,
+    trial_labels,
 )
 from latentpop.recording.assembly import record_of
 from latentpop.recording.formats import spikeinterface
@@ -264,12 +265,14 @@ class Recording(Record):
         return exchange.to_pynapple(self)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row per spike, with the columns `unit,time[,trial][,population]`."""
+        """One row per spike, with the columns `unit,time[,trial][,population]` and labels."""
         columns = {"unit": pd.Index(self.unit_ids)[self.unit_index], "time": self.times}
         if self.has_trials:
             columns["trial"] = pd.Index(self.trial_ids)[self.trial_index]
         if any(self.populations):
             columns["population"] = pd.Index(self.populations)[self.unit_index]
+        for name, own in self.trial_labels.items():
+            columns.setdefault(name, pd.Index(own)[self.trial_index])
         return pd.DataFrame(columns)
 
     def select(
@@ -277,6 +280,7 @@ class Recording(Record):
         units: Iterable[Id] | Id | None = None,
         trials: Iterable[Id] | Id | None = None,
         *,
+        where: Mapping[str, Any] | str | None = None,
         start: float | None = None,
         stop: float | None = None,
         exclude: ArrayLike | str | None = None,
@@ -284,11 +288,16 @@ class Recording(Record):
         """The units and trials with these ids, in the order given; None keeps all.
 
         Ids, labels and durations are kept, also durations that were taken from the last spikes.
+        `where` keeps the trials with these labels, as in `{"state": "awake", "dose": [1, 10]}`.
         `start` and `stop` (seconds) keep a range of the file's clock, which is the time within
         each trial if all `starts` are 0. `exclude` leaves out stretches of that clock, given as
         `[(14, 26), (90, 95)]`, and splits the trials there. What is left counts from 0 again.
         """
         selection = cropping.subset(self, units, trials)
+        if where is not None:
+            selection = cropping.subset(
+                selection, None, trial_labels.trials_where(selection, where)
+            )
         if start is None and stop is None and exclude is None:
             return selection
         return cropping.crop(selection, start, stop, exclude)
@@ -302,6 +311,16 @@ class Recording(Record):
                 With `trial`, they count from that trial's start. Other units stay as they are.
         """
         return with_observed(self, observed)
+
+    def with_trial_labels(self, labels: Any) -> Self:
+        """With further labels of the trials, by which to select, average and compare them.
+
+        Args:
+            labels: a dict from a label's name to its value in each trial, as a list or by trial id;
+                or a table or its file, with a column `trial` and one for each label. A table with
+                `start` and `stop` (seconds on the file's clock) cuts a recording into its trials.
+        """
+        return trial_labels.with_trial_labels(self, labels)
 
     def screen(self, keep: Names = None) -> Self:
         """Without what a sorter or a rig added, and with lost units counted as unobserved.
@@ -320,7 +339,8 @@ class Recording(Record):
 
         `duration` is the total over trials, `last_spike` the largest time on the file's clock
         (None without spikes), and `populations` counts the units that carry each label. `start`,
-        `quality` (units of each), `bin_width` and `notes` are there only if it has them.
+        `quality` (units of each), `trial_labels` (their names), `bin_width` and `notes` are there
+        only if it has them.
         """
         clock = self.times
         extras: dict[str, Any] = {}
@@ -329,6 +349,8 @@ class Recording(Record):
             extras["start"] = float(self.starts.min())
         if grades := Counter(filter(None, self.labels.get("quality", ()))):
             extras["quality"] = dict(sorted(grades.items()))
+        if self.trial_labels:
+            extras["trial_labels"] = list(self.trial_labels)
         if self.bin_width is not None:
             extras["bin_width"] = self.bin_width
         if self.notes:

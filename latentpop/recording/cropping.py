@@ -44,6 +44,7 @@ def _of_trials(recording: Record, trials: NDArray[np.int64]) -> dict[str, Any]:
     return {
         "trial_ids": tuple(recording.trial_ids[trial] for trial in trials),
         "_parents": tuple(recording._parents[trial] for trial in trials),
+        "trial_labels": {n: [own[t] for t in trials] for n, own in recording.trial_labels.items()},
         **{name: getattr(recording, name)[trials] for name in ("durations", "starts", "_zeros")},
     }
 

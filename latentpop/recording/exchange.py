@@ -42,7 +42,9 @@ def from_neo(source: Any) -> Record:
         notes = [f"Segment {number}: {note}" for note in part.notes]
         parts[number] = revise(part, _zeros=part.starts * (not is_aligned), notes=notes)
     trial_ids = ids.first_distinct([names], "trial")
-    return join(parts, trial_ids, trial_ids)
+    known = pd.DataFrame([getattr(each, "annotations", {}) for each in segments], dtype=object)
+    labels = _trial_labels(known.drop(columns="trial", errors="ignore"))
+    return revise(join(parts, trial_ids, trial_ids), trial_labels=labels)
 
 
 def _segments(source: Any) -> list[Any]:
@@ -92,6 +94,12 @@ def _labels(table: pd.DataFrame) -> ids.Labels:
     }
 
 
+def _trial_labels(table: pd.DataFrame) -> ids.Labels:
+    """The columns of a table (trials, columns) that hold one value in each row."""
+    single = [name for name in table if all(map(pd.api.types.is_scalar, table[name]))]
+    return {str(name): [ids.as_text(value) for value in table[name]] for name in single}
+
+
 def to_neo(recording: Record) -> Any:
     """See `Recording.to_neo`."""
     neo = require("neo", "neo", "Converting to neo")
@@ -102,7 +110,8 @@ def to_neo(recording: Record) -> Any:
     for trial, start in enumerate(recording.starts):
         segment = neo.Segment(index=trial)
         if recording.has_trials:
-            segment.annotate(trial=recording.trial_ids[trial])
+            own = {name: values[trial] for name, values in recording.trial_labels.items()}
+            segment.annotations.update(own, trial=recording.trial_ids[trial])
         stop = start + recording.durations[trial]
         trains = []
         for unit, name in enumerate(recording.unit_ids):
@@ -148,21 +157,36 @@ def from_pynapple(group: Any, trials: Any) -> Record:
             raise InputError(f"trials must be an IntervalSet, but got {type(trials).__name__}.")
         given = trials.metadata.get("trial", trials.index)
         names = ids.first_distinct([given, trials.index], "trial")
-        source = replace(source, trials=Trials(names, np.asarray(trials.values, np.float64)))
+        spans, known = np.asarray(trials.values, np.float64), pd.DataFrame(trials.metadata)
+        labels = _trial_labels(known.drop(columns="trial", errors="ignore"))
+        source = replace(source, trials=Trials(names, spans, labels))
     return cut(source)
+
+
+def starts_on_one_clock(recording: Record) -> NDArray[np.float64]:
+    """The trials' starts (trials,) on the file's clock, or end to end if they overlap on that."""
+    starts = recording.starts
+    overlaps = (starts[1:] < (starts + recording.durations)[:-1] - 1e-9).any()
+    return joint_clock(recording)[1][:, 0] if overlaps else starts
+
+
+def time_support(recording: Record) -> Any:
+    """The trials as a pynapple IntervalSet, with their ids and labels unless some touch."""
+    nap = require("pynapple", "pynapple", "Converting to pynapple")
+    starts = starts_on_one_clock(recording)
+    # pynapple would take a microsecond, and any spike in it, from between touching intervals.
+    spans = intervals.union(np.column_stack([starts, starts + recording.durations]).round(9))
+    if not recording.has_trials or len(spans) != recording.num_trials:
+        return nap.IntervalSet(*spans.T)
+    known = recording.trial_labels | {"trial": recording.trial_ids}
+    names = {f"{n}_label" if n in ("start", "end") else n: list(own) for n, own in known.items()}
+    return nap.IntervalSet(*spans.T, metadata=names)
 
 
 def to_pynapple(recording: Record) -> Any:
     """See `Recording.to_pynapple`."""
     nap = require("pynapple", "pynapple", "Converting to pynapple")
-    starts, durations = recording.starts, recording.durations
-    if (starts[1:] < (starts + durations)[:-1] - 1e-9).any():
-        starts = joint_clock(recording)[1][:, 0]
-    # pynapple would take a microsecond, and any spike in it, from between touching intervals.
-    spans = intervals.union(np.column_stack([starts, starts + durations]).round(9))
-    named = recording.has_trials and len(spans) == recording.num_trials
-    names = {"trial": list(recording.trial_ids)} if named else None
-    support = nap.IntervalSet(*spans.T, metadata=names)
+    starts, support = starts_on_one_clock(recording), time_support(recording)
     times = recording.times + starts[recording.trial_index]
     trains = [times[own] for own in spikes_by_unit(recording)]
     metadata: dict[str, Any] = all_labels(recording)

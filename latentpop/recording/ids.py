@@ -94,6 +94,18 @@ def as_label(value: object) -> str | None:
     return None if label is None else str(label)
 
 
+def as_text(value: object) -> str | None:
+    """A trial's label, which may also be a fraction or a truth value, or None if it is blank.
+
+    >>> [as_text(value) for value in (1.0, " 1", np.float32(0.1), True, np.nan)]
+    ['1', '1', '0.1', 'True', None]
+    """
+    try:
+        return as_label(value)
+    except InputError:
+        return str(value)
+
+
 def natural_order(ids: Iterable[Id]) -> tuple[Id, ...]:
     """Numbers first and in order, then words with "n2" before "n10"."""
 

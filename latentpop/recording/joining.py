@@ -37,6 +37,10 @@ def join(parts: Sequence[Record], trial_ids: Sequence[Id], parents: Sequence[Id]
         is_screened=all(part.is_screened for part in parts),
         bin_width=max((part.bin_width for part in parts if part.bin_width), default=None),
         labels=labels,
+        trial_labels={
+            name: [own for p in parts for own in p.trial_labels.get(name, [None] * p.num_trials)]
+            for name in dict.fromkeys(name for part in parts for name in part.trial_labels)
+        },
         notes=[note for part in parts for note in part.notes],
     )
     trials = joint_clock(joined)[1]

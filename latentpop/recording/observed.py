@@ -77,20 +77,21 @@ def _parse(observed: Any) -> tuple[Stated, list[str]]:
     raise InputError("Give a dict from unit id to (start, stop), or a table unit,start,stop.")
 
 
-def _role_of(name: str) -> str | None:
+def role_of(name: str) -> str | None:
+    """The role of a column in a table of stretches of time."""
     first = next(iter(words_of(name)), "")
     return {"start": "start", "stop": "stop", "end": "stop"}.get(first) or recognise(name).role
 
 
 def _header_score(cells: Sequence[str]) -> float:
-    return float({"start", "stop"} <= {*map(_role_of, cells)})
+    return float({"start", "stop"} <= {*map(role_of, cells)})
 
 
 def _from_table(table: Table) -> tuple[Stated, list[str]]:
     places: dict[str, int] = {}
     unused = []
     for place, name in enumerate(map(str.strip, table.names)):
-        if (role := _role_of(name)) in _COLUMNS and role not in places:
+        if (role := role_of(name)) in _COLUMNS and role not in places:
             places[str(role)] = place
         elif role in _COLUMNS or get_close_matches(name.casefold(), _COLUMNS):
             raise InputError(f"There is an extra column {name!r}. {suggest(name, _COLUMNS)}")

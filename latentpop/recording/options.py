@@ -41,6 +41,7 @@ class Options:
     unit_column: Names = None
     trial_column: Names = None
     ignore_column: Names = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         if self.time_unit not in (None, *TIME_UNITS):
@@ -49,15 +50,24 @@ class Options:
             positive(self.sample_rate, "sample_rate")
             if self.time_unit:
                 raise InputError("Give a time unit or a sample rate, not both.")
-        for name in ("variable", "sheet", "intervals", "population_label", "layout", "time_column"):
+        names = (
+            "variable",
+            "sheet",
+            "intervals",
+            "population_label",
+            "layout",
+            "time_column",
+            "by",
+        )
+        for name in names:
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be a name, but got {getattr(self, name)!r}.")
         for name in ("unit_column", "trial_column", "ignore_column"):
             if (given := getattr(self, name)) is not None and not isinstance(given, str):
-                names = tuple(as_list(given))
-                if not all(isinstance(each, str) for each in names):
+                columns = tuple(as_list(given))
+                if not all(isinstance(each, str) for each in columns):
                     raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
-                object.__setattr__(self, name, names)
+                object.__setattr__(self, name, columns)
         if self.bin_width is not None and positive(self.bin_width, "bin_width") >= _WIDEST_BIN:
             raise InputError(f"Bins of {self.bin_width:g} s are too wide to fit. Give seconds.")
         if not set(self.axes) <= set(_AXES):

@@ -32,6 +32,8 @@ def read(
     units: Iterable[Id] | Id | None = None,
     quality: Iterable[str] | str | None = None,
     trials: Iterable[Id] | Id | None = None,
+    trial_table: Any = None,
+    where: Any = None,
     start: float | None = None,
     stop: float | None = None,
     exclude: ArrayLike | str | None = None,
@@ -47,6 +49,7 @@ def read(
     unit_column: Names = None,
     trial_column: Names = None,
     ignore_column: Names = None,
+    by: str | None = None,
 ) -> Recording:
     """Read spikes, or counts in bins, from a file or a sorter's folder of any known format.
 
@@ -63,6 +66,8 @@ def read(
         quality: the qualities to keep, such as "good" or "good,mua", or "all". By default, noise
             is left out, unless `units` are named.
         trials: the ids to keep, like `units`. Those that a table lacks are kept as empty ones.
+        trial_table: the trials' labels, as for `Recording.with_trial_labels`.
+        where: the labels of the trials to keep, as for `Recording.select`, or as "state=awake".
         start: seconds on the file's clock, or within each trial of a table, from which to keep.
         stop: seconds on the same clock, up to which to keep.
         exclude: stretches of that clock to leave out, as `[(14, 26), (90, 95)]` or "14-26,90-95".
@@ -79,6 +84,7 @@ def read(
         unit_column: the one that names the units, or several whose ids are to be joined.
         trial_column: the one that names the trials, or several.
         ignore_column: those that say nothing about who fired, or in which trial.
+        by: the column of conditions, in each of which the clock or the trials' ids may restart.
 
     Raises:
         InputError: if the file cannot be used. The message names the cause and any bad line.
@@ -92,7 +98,7 @@ def read(
     kinds_to_keep(keep)
     options = Options(
         *(duration, time_unit, sample_rate, start, variable, sheet, intervals, population_label),
-        *(layout, bin_width, time_column, unit_column, trial_column, ignore_column),
+        *(layout, bin_width, time_column, unit_column, trial_column, ignore_column, by),
     )
     try:
         file = Path(os.path.expanduser(path))
@@ -102,7 +108,10 @@ def read(
         del source
         if omits_trials:
             recording = selection.with_empty_trials(recording, trials)
-        recording = selection.choose_time(recording, trials, start, stop, exclude)
+        if trial_table is not None:
+            recording = recording.with_trial_labels(trial_table)
+        others = {"where": where, "start": start, "stop": stop, "exclude": exclude}
+        recording = selection.choose_time(recording, trials, **others)
         if population_label is not None:
             recording = selection.label_populations(recording, population_label)
         if (seconds := recording.durations.sum()) > limits.DURATION:

@@ -3,6 +3,7 @@
 `Recording` offers those readers as its methods, so they know only this base class of it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -34,6 +35,7 @@ class Record:
     bin_width: float | None
     _labels: tuple[tuple[str, tuple[str | None, ...]], ...]
     gaps: NDArray[np.void]
+    _trial_labels: tuple[tuple[str, tuple[str | None, ...]], ...] = field(compare=False)
     notes: tuple[str, ...] = field(compare=False)
     is_screened: bool = field(compare=False)
     #: (trials,) the file's trial of which each is all or a part, and the time on the file's clock
@@ -50,6 +52,8 @@ class Record:
         values["starts"] = np.array(starts, dtype=np.float64)
         labels = dict(values.pop("labels", values.get("_labels", ())))
         values["_labels"] = tuple((name, tuple(labels[name])) for name in sorted(labels))
+        labels = dict(values.pop("trial_labels", values.get("_trial_labels", ())))
+        values["_trial_labels"] = tuple((name, tuple(own)) for name, own in labels.items())
         values["notes"] = tuple(values.get("notes", ()))
         values["_zeros"] = np.array(values.get("_zeros", 0 * values["starts"]), dtype=np.float64)
         values["_parents"] = tuple(values.get("_parents", values["trial_ids"]))
@@ -75,6 +79,11 @@ class Record:
     def labels(self) -> dict[str, tuple[str | None, ...]]:
         """The labels (units,) of each kind, such as "quality" or "location". Fits ignore them."""
         return dict(self._labels)
+
+    @property
+    def trial_labels(self) -> dict[str, tuple[str | None, ...]]:
+        """The trials' labels (trials,) of each kind, as text. Equality ignores them."""
+        return dict(self._trial_labels)
 
     @property
     def num_units(self) -> int:
@@ -138,3 +147,9 @@ def with_spikes(record: Kind, kept: NDArray[np.bool_]) -> Kind:
 
 def with_notes(record: Kind, *notes: str) -> Kind:
     return revise(record, notes=(*record.notes, *notes))
+
+
+def with_labels_by_id(record: Kind, labels: Mapping[str, Mapping[Any, str | None]]) -> Kind:
+    """A copy whose trials have these `labels`, each given by the id of the file's trial."""
+    by_place = {name: [*map(own.get, record._parents)] for name, own in labels.items()}
+    return revise(record, trial_labels=by_place)

@@ -12,7 +12,7 @@ from latentpop.recording import indexing
 from latentpop.recording.container import Recording
 from latentpop.recording.ids import Id, as_id
 from latentpop.recording.options import as_list, flag
-from latentpop.recording.record import Record, all_labels, revise, with_notes
+from latentpop.recording.record import Record, all_labels, revise, with_labels_by_id, with_notes
 from latentpop.recording.tables.names import is_named
 from latentpop.recording.timeline import Timeline
 from latentpop.support import limits
@@ -130,6 +130,9 @@ def with_empty_trials(recording: Recording, wanted: Any) -> Recording:
         _parents=trial_ids,
         **{name: getattr(recording, name)[first] for name in ("durations", "starts", "_zeros")},
     )
+    known_labels = recording.trial_labels.items()
+    by_id = {name: dict(zip(known, own, strict=True)) for name, own in known_labels}
+    padded = with_labels_by_id(padded, by_id)
     note = f"Kept {named} that you asked for, though they have no spike. They count as silence."
     return with_notes(padded, Note(note, "empty_trials", "warning"))
 
@@ -146,15 +149,12 @@ def _numbers_in(wanted: Any) -> set[int]:
     return numbers
 
 
-def choose_time(
-    recording: Recording, trials: Any, start: float | None, stop: float | None, exclude: Any
-) -> Recording:
-    """The wanted trials, within the wanted range of the file's clock."""
-    if trials is None and start is None and stop is None and exclude is None:
+def choose_time(recording: Recording, trials: Any, **others: Any) -> Recording:
+    """The wanted trials, under the `others` of the arguments of `Recording.select`."""
+    if all(choice is None for choice in (trials, *others.values())):
         return recording
-    wanted = _with_parts(recording, trials)
-    chosen = recording.select(trials=wanted, start=start, stop=stop, exclude=exclude)
-    notes = list(recording.notes)
+    chosen = recording.select(trials=_with_parts(recording, trials), **others)
+    notes, stop = list(recording.notes), others["stop"]
     if (seconds := recording.durations.sum() - chosen.durations.sum()) > 1e-9:
         lost = counted(recording.num_spikes - chosen.num_spikes, "spike")
         if dropped := len({*recording._parents} - {*chosen._parents}):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from latentpop.errors import InputError
 from latentpop.recording import cropping, ids, indexing, intervals, plausibility, presence, timing
-from latentpop.recording.ids import Id
+from latentpop.recording.ids import Id, Labels
 from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import flag
 from latentpop.recording.record import Record
@@ -23,10 +23,11 @@ from latentpop.support.wording import counted, listed
 
 
 class Trials(NamedTuple):
-    """Ids (trials,) and their starts and stops (trials, 2) on the clock."""
+    """Ids (trials,) and their starts and stops (trials, 2) on the clock, and their labels."""
 
     ids: Sequence[Id]
     spans: Intervals
+    labels: Labels
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Timeline:
     times: NDArray[np.float64]
     unit_index: NDArray[np.int64]
     unit_ids: Sequence[Id]
-    labels: ids.Labels = field(default_factory=dict)
+    labels: Labels = field(default_factory=dict)
     observed: dict[Id, Intervals] = field(default_factory=dict)
     invalid: Intervals | None = None
     origin: float = 0.0
@@ -133,13 +134,14 @@ def cut(
 
     trial_ids: Sequence[Id] = range(len(observed))
     parents: Sequence[Id] = [0] * len(observed)
-    spans, zeros = observed, np.zeros(len(observed))
+    spans, zeros, trial_labels = observed, np.zeros(len(observed)), {}
     if source.trials is not None:
         trials = _tidy(source.trials, duration, notes)
         places, spans = intervals.parts_within(trials.spans, observed)
         notes += _on_parts(trials.spans, places, spans)
         parents, zeros = [trials.ids[place] for place in places], trials.spans[places, 0]
         trial_ids = cropping.part_names(parents)
+        trial_labels = {name: [own[p] for p in places] for name, own in trials.labels.items()}
     elif len(spans) > 1:
         notes.append(f"Each of the {len(spans):,} observed stretches is a trial.")
     if not len(spans):
@@ -170,6 +172,7 @@ def cut(
         _parents=parents,
         _zeros=zeros,
         labels=labels,
+        trial_labels=trial_labels,
         notes=notes,
     )
     return presence.noting_gaps(record, presence.observed_only(record, own))
@@ -204,7 +207,8 @@ def _tidy(trials: Trials, duration: Any, notes: list[str]) -> Trials:
     if overlaps := int((spans[:-1, 1] > spans[1:, 0] + timing.ROUNDING).sum()):
         notes.append(f"Ended {counted(overlaps, 'overlapping trial')} where the next one starts.")
     spans[:-1, 1] = np.minimum(spans[:-1, 1], spans[1:, 0])
-    return Trials([names[trial] for trial in order], spans)
+    labels: Labels = {name: [own[t] for t in order.tolist()] for name, own in trials.labels.items()}
+    return Trials([names[trial] for trial in order], spans, labels)
 
 
 def _on_parts(trials: Intervals, places: NDArray[np.int64], parts: Intervals) -> list[str]:

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from latentpop.inference.interactions import like_trials
 from latentpop.report import dynamics, estimates, tables, traits, verdict
 from latentpop.report.verdict import notes_on
 from latentpop.report.viewer import pack_viewer
@@ -21,6 +22,7 @@ from latentpop.results.record import Result
 from latentpop.support.wording import counted
 
 if TYPE_CHECKING:
+    from latentpop.report.changes import Changes
     from latentpop.validation.review import Review
 
 #: The unknowns that show before the reader asks for more.
@@ -40,8 +42,13 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def render_report(fit: Result, review: "Review | None" = None) -> str:
-    """Return the page of a fit. Without a `review`, it says that no checks were run."""
+def render_report(
+    fit: Result, review: "Review | None" = None, changes: "Changes | None" = None
+) -> str:
+    """Return the page of a fit, under any `changes` between conditions.
+
+    Without a `review`, it says that no checks were run.
+    """
     # Only the page needs matplotlib, and loading that would wake the collector too.
     from latentpop.report import circuit_plots, pictures
 
@@ -59,6 +66,11 @@ def render_report(fit: Result, review: "Review | None" = None) -> str:
         headline=verdict.headline_of(findings),
         facts=verdict.facts_of(fit),
         findings=findings,
+        changes=changes,
+        interactions=tables.interaction_table(
+            changes.interactions if changes else fit.interactions
+        ),
+        sorted_by=like_trials(fit.recording, fit._fitted.stimulus_times)[1],
         viewer=pack_viewer(fit),
         trials=fit.recording.trial_ids,
         has_band=estimates.has_intervals(fit.activity),
@@ -103,6 +115,29 @@ def render_report(fit: Result, review: "Review | None" = None) -> str:
         notes=fit.notes,
         reader_notes=[note for note in fit.recording.notes if note not in fit.notes],
     )
+
+
+@_collector_paused()
+def render_study(study: Any) -> str:
+    """Return the page of a `Study`."""
+    from latentpop.report import changes
+
+    template = _templates().get_template("study.html")
+    return template.render(
+        style=Markup(_read_asset("page.css")),
+        reference=study.reference,
+        conditions=list(study.contrasts["condition"].unique()),
+        verdicts=[note for note in study.notes if note.code == "change"],
+        notes=[note for note in study.notes if note.code != "change"],
+        tables=changes.contrast_tables(study.contrasts),
+        pictures=changes.study_pictures(study),
+        preparations=changes.preparation_links(study),
+    )
+
+
+def render_changes(changes: "Changes") -> str:
+    """Return what changed between conditions as an HTML fragment, for a notebook."""
+    return _templates().get_template("changes.html").render(changes=changes._replace(pictures=[]))
 
 
 def summary_html(fit: Result) -> str:

@@ -91,7 +91,7 @@ def axis_for(trait: traits.Trait) -> tuple[np.ndarray, Callable[[float], float]]
     return ticks, lambda value: (value - start) / (stop - start)
 
 
-def _legend_room(entries: int) -> float:
+def legend_room(entries: int) -> float:
     """Return the inches that `add_legend` needs above a plot."""
     return 0.1 + 0.2 * math.ceil(entries / 4)
 
@@ -99,7 +99,7 @@ def _legend_room(entries: int) -> float:
 def history_picture(fit: Result) -> str | None:
     if not (runs := estimates.final_runs(fit)):
         return None
-    margins = (0.75, 0.55, 0.2, _legend_room(len(runs) * (len(runs) > 1)))
+    margins = (0.75, 0.55, 0.2, legend_room(len(runs) * (len(runs) > 1)))
     return draw_svg(partial(plot_history, fit), (4.4, 2.6), margins)
 
 
@@ -112,13 +112,13 @@ def recovery_picture(fit: Result) -> Picture | None:
         "it is held back, and above the line it tends to burst. "
         + ("The band is a 90% interval." if count <= MOST_BANDS else "Each line is a population.")
     )
-    margins = (0.85, 0.55, 0.2, _legend_room(count * (1 < count <= len(COLORS))))
+    margins = (0.85, 0.55, 0.2, legend_room(count * (1 < count <= len(COLORS))))
     address = draw_svg(partial(plot_recovery, fit), (4.4, 3.0), margins)
     return Picture("Recovery after a spike", caption, address)
 
 
 def response_pictures(fit: Result) -> list[Picture]:
-    margins = (0.75, 0.55, 0.2, max(0.5, _legend_room(len(fit.model.populations))))
+    margins = (0.75, 0.55, 0.2, max(0.5, legend_room(len(fit.model.populations))))
     plot = partial(plot_stimulus_response, fit)
     return [
         Picture(name, "", draw_svg(partial(plot, stimulus=name), margins=margins))
@@ -130,7 +130,7 @@ def evoked_pictures(fit: Result) -> list[Picture]:
     if fit.evoked is None:
         return []
     firsts = fit.evoked.drop_duplicates("condition").nlargest(_MOST_CONDITIONS, "repeats")
-    margins = (0.65, 0.55, 0.15, _legend_room(len(fit.model.populations)))
+    margins = (0.65, 0.55, 0.15, legend_room(len(fit.model.populations)))
     pictures, waveforms = [], waveforms_of(fit)
     for row in firsts.sort_values("condition").itertuples():
         title = f"Condition {row.condition} ({waveforms[row.condition]})"

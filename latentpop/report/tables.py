@@ -8,20 +8,11 @@ import pandas as pd
 
 from latentpop.model.network import chain_of, slots_of
 from latentpop.report import estimates
-from latentpop.report.wording import number, with_interval
+from latentpop.report.wording import number, statistic_title, with_interval
 from latentpop.results.record import Result
 
 #: Beyond this many populations, the table of units gives only the chance of a unit's own.
 _MOST_CHANCES = 4
-_BURST_ROWS = {
-    "rate": "Rate of a unit (Hz)",
-    "bursts_per_minute": "Bursts per minute",
-    "burst_length": "Length of a burst (s)",
-    "burst_interval": "Time from one burst's onset to the next (s)",
-    "interval_cv": "Coefficient of variation of that time",
-    "silence_share": "Share of the time in silences of 100 ms or more",
-    "fano_factor": "Fano factor of the summed spikes in 100 ms",
-}
 _REFERENCE_ROWS = {
     "default_gain": "Gain of the default model (bits per spike)",
     "circuit_gain": "Gain of this circuit (bits per spike)",
@@ -134,7 +125,16 @@ def reference_table(fit: Result) -> Table | None:
 
 def burst_table(fit: Result) -> Table:
     table = fit.bursts.rename(columns=lambda c: c.replace("simulated", "free runs").capitalize())
-    return table_of(table.assign(Statistic=table["Statistic"].map(_BURST_ROWS)))
+    return table_of(table.assign(Statistic=table["Statistic"].map(statistic_title)))
+
+
+def interaction_table(interactions: pd.DataFrame | None) -> Table | None:
+    if interactions is None:
+        return None
+    lags = {f"lag{end}": f"Lag (ms){end}" for end in ("", "_lower", "_upper")}
+    titles = lags | {end: f"Correlation_{end}" for end in ("lower", "upper")}
+    table = interactions.assign(**{name: 1000 * interactions[name] for name in lags})
+    return table_of(table.rename(columns=lambda name: titles.get(name, name.capitalize())))
 
 
 def unknown_table(fit: Result, rows: pd.DataFrame) -> Table:

@@ -10,6 +10,28 @@ from latentpop.support.wording import counted
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, and two darker tones.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#6B5B3E")
+_STATISTICS = {
+    "rate": "Rate of a unit (Hz)",
+    "rate_spread": "Spread of the units' rates (CV)",
+    "shared_fluctuations": "Shared fluctuations (relative variance in 100 ms)",
+    "time_scale": "Time scale of the shared fluctuations (s)",
+    "bursts_per_minute": "Bursts per minute",
+    "burst_length": "Length of a burst (s)",
+    "burst_interval": "Time from one burst's onset to the next (s)",
+    "interval_cv": "Coefficient of variation of the time between bursts",
+    "silence_share": "Share of the time in silences of 100 ms or more",
+    "fano_factor": "Fano factor of the summed spikes in 100 ms",
+}
+
+
+def statistic_title(name: str) -> str:
+    """Put the name of a statistic into words.
+
+    >>> statistic_title("V1.rate")
+    'V1: Rate of a unit (Hz)'
+    """
+    population, _, own = name.rpartition(".")
+    return f"{population}: " * bool(population) + _STATISTICS[own]
 
 
 def colors_of(populations: Iterable[str]) -> dict[str, str]:

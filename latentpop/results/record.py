@@ -12,12 +12,17 @@ from latentpop.errors import FitWarning, InputError
 from latentpop.inference import notes, request
 from latentpop.inference.blocks import Blocks, without_close_spikes
 from latentpop.inference.findings import Findings
+from latentpop.inference.interactions import interaction_table
 from latentpop.inference.stimuli.basis import response_table
 from latentpop.inference.stimuli.tables import Stimuli
 from latentpop.inference.tables import is_state_value, tradeoffs
-from latentpop.model.network import Network, chain_of
+from latentpop.model.network import Network, chain_of, signals_of
 from latentpop.recording import Recording
+from latentpop.recording.presence import complete_part
+from latentpop.recording.trial_labels import find_label
 from latentpop.results import storage
+from latentpop.results.averages import average_table
+from latentpop.results.exports import Exports
 from latentpop.support.arguments import check_seed, whole
 from latentpop.support.outputs import HIDDEN_STATE
 from latentpop.support.progress import unreported
@@ -30,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Findings):
+class Result(Findings, Exports):
     """This adds the numerical methods of `latentpop.Fit` to a method's findings."""
 
     @property
@@ -56,6 +61,16 @@ class Result(Findings):
         return pd.DataFrame({"population": self.model.populations, **columns})
 
     @property
+    def interactions(self) -> pd.DataFrame | None:
+        """How each pair of populations varies together, or None if only one has units.
+
+        The columns are `source,target,correlation,lower,upper,lag,lag_lower,lag_upper`, with 90%
+        intervals. A positive lag (s) means that the source leads. Use this, and not a correlation
+        of the inferred activities, which lean on the same states.
+        """
+        return interactions_of(self, self.recording)
+
+    @property
     def tradeoffs(self) -> pd.DataFrame:
         """The pairs of unknowns that the data fix only together, as `first,second,correlation`."""
         draws = self.draws
@@ -69,6 +84,19 @@ class Result(Findings):
         None if the model has no such stimulus.
         """
         return response_table(self.model, self.parameters)
+
+    def average(self, by: str | None = None) -> pd.DataFrame:
+        """Average the activity over the trials that have each value of the label `by`, or over all.
+
+        The columns are `[condition,]time,population,trials,rate,lower,upper`, with a 90% interval
+        for the mean. Each value's trials are inferred anew, so that the others do not blur them.
+        """
+        if by is None:
+            return average_table(self.activity, self.recording, self.bin, None)
+        label = find_label(self.recording, by)
+        with threadpool_limits(1):
+            activity = self._activity_by(label, np.random.default_rng(0))
+        return average_table(activity, self.recording, self.bin, label)
 
     def infer(
         self,
@@ -164,8 +192,11 @@ class Result(Findings):
     def _files(self) -> dict[str, str | bytes]:
         """Return what `Fit.save` writes beside the report, by the name of each file."""
         tables = {"activity": self.activity, "parameters": self.parameters, "units": self.units}
-        files = {f"{name}.csv": table_text(table) for name, table in tables.items()}
-        files |= {} if self.hidden is None else {HIDDEN_STATE: table_text(self.hidden)}
+        tables |= {
+            "interactions": self.interactions,
+            HIDDEN_STATE.removesuffix(".csv"): self.hidden,
+        }
+        files = {f"{name}.csv": table_text(own) for name, own in tables.items() if own is not None}
         return {**files, "model.toml": self.network.to_text(), storage.NAME: storage.pack(self)}
 
     def summary(self) -> str:
@@ -186,6 +217,7 @@ class Result(Findings):
             "Held-out gain over independent units (0 populations)": self.comparison,
             "Beside the default model (gains in bits per spike)": self.reference,
             "Bursts and silences, beside free runs": bursts,
+            "Between populations (do not correlate their activities)": self.interactions,
         }
         wording = self._fitted.wording
         opening = f"{self!r}\n{wording.model}, fitted by {wording.method}."
@@ -196,6 +228,18 @@ class Result(Findings):
         populations = ", ".join(f"{name}: {members.count(name)}" for name in self.model.populations)
         state = "converged" if self.converged else "NOT converged"
         return f"Fit({self.recording.durations.sum():g} s; units in {populations}; {state})"
+
+
+def interactions_of(fit: Findings, recording: Recording) -> pd.DataFrame | None:
+    """Tabulate `Fit.interactions` in these spikes of a fit's units, or return None."""
+    homes = dict(zip(fit.recording.unit_ids, fit.units["population"], strict=True))
+    complete, _ = complete_part(recording, [homes[unit] for unit in recording.unit_ids])
+    members = [homes[unit] for unit in complete.unit_ids]
+    if len(names := [name for name in fit.model.populations if name in members]) < 2:
+        return None
+    times = fit._stimulus_times_for(complete, None).with_those_of(fit.model)
+    population = pd.Index(names).get_indexer(members)
+    return interaction_table(complete, names, population, signals_of(fit.model), times)
 
 
 def _screened(spikes: request.Spikes) -> Recording:

@@ -6,6 +6,9 @@ priors' curves and the notes. The other arrays are the spikes and their clock; o
 `stimulus_<place>_<column>` for each column of each stimulus; the activity's `bins` per trial, with
 its columns and those of the hidden state in the tables' order; and what the method's `to_arrays`
 names.
+
+A fit across conditions has its own `description`, with the contrasts, and then all of the above for
+each of its parts, under names that begin with `part_<place>_`.
 """
 
 import io
@@ -23,6 +26,7 @@ import pandas as pd
 from latentpop.errors import InputError
 from latentpop.inference.choice import FITTED
 from latentpop.inference.findings import Findings, Stabilisation
+from latentpop.inference.joint import JointFindings
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording.container import assemble
@@ -40,6 +44,7 @@ _TABLES = (
 _SPIKES = ("times", "unit_index", "trial_index", "durations", "starts", "_zeros", "gaps")
 _ABOUT = ("unit_ids", "trial_ids", "has_trials", "populations", "duration_stated", "_parents")
 _PLAIN = ("bin", "converged", "is_default")
+_JOINT, _JOINT_TABLES = ("conditions", "label", "_trials"), ("contrasts", "changes")
 _BAND = ("rate", "lower", "upper")
 #: zipfile raises a RuntimeError for a flipped bit that marks an entry as encrypted.
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError)
@@ -47,13 +52,49 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, Runtime
 
 def pack(fit: Findings) -> bytes:
     """Return the content of the file."""
-    recording, tables = fit.recording, {name: getattr(fit, name) for name in _TABLES}
+    return _zipped(_arrays_of(fit))
+
+
+def pack_joint(fit: JointFindings) -> bytes:
+    """Return the content of the file of a fit across conditions."""
+    description = {
+        **{name: getattr(fit, name) for name in _JOINT},
+        "tables": _plain_tables(fit, _JOINT_TABLES),
+        "notes": [(note, note.code, note.severity) for note in fit.notes],
+        "parts": len(fit._parts),
+    }
+    arrays = {
+        f"part_{place}_{name}": array
+        for place, part in enumerate(fit._parts)
+        for name, array in _arrays_of(part).items()
+    }
+    return _zipped(_described(description) | arrays)
+
+
+def _plain_tables(fit: Any, names: Sequence[str]) -> dict[str, Any]:
+    tables = {name: getattr(fit, name) for name in names}
+    return {name: None if own is None else own.to_dict("list") for name, own in tables.items()}
+
+
+def _tables(description: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    tables = {name: description["tables"].get(name) for name in names}
+    return {name: None if own is None else pd.DataFrame(own) for name, own in tables.items()}
+
+
+def _described(description: Mapping[str, Any]) -> dict[str, Any]:
+    text = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    return {"version": VERSION, "description": text}
+
+
+def _arrays_of(fit: Findings) -> dict[str, Any]:
+    recording = fit.recording
     description = {
         "model": fit.model.to_dict(),
         "recording": {name: getattr(recording, name) for name in _ABOUT},
-        "tables": {name: None if t is None else t.to_dict("list") for name, t in tables.items()},
+        "tables": _plain_tables(fit, _TABLES),
         "method": fit._fitted.name,
         "reading": {"notes": recording.notes, "labels": dict(recording._labels)},
+        "trial_labels": recording.trial_labels,
         "bin_width": recording.bin_width,
         "stimuli": {name: list(table.columns) for name, table in fit.stimuli.items()},
         "priors": {name: np.array(curve).tolist() for name, curve in fit.priors.items()},
@@ -63,8 +104,7 @@ def pack(fit: Findings) -> bytes:
     }
     hidden = pd.DataFrame() if fit.hidden is None else fit.hidden
     arrays: dict[str, Any] = dict(
-        version=VERSION,
-        description=np.frombuffer(json.dumps(description).encode(), np.uint8),
+        _described(description),
         bins=fit.activity.groupby("trial", sort=False).size() // len(fit.model.populations),
         **fit._fitted.to_arrays(),
         **{_HIDDEN + name: hidden[name].to_numpy(np.float32) for name in hidden.columns[3:]},
@@ -74,6 +114,10 @@ def pack(fit: Findings) -> bytes:
     for place, table in enumerate(fit.stimuli.values()):
         for name, column in table.items():
             arrays[f"stimulus_{place}_{name}"] = column.to_numpy(str if name == "trial" else float)
+    return arrays
+
+
+def _zipped(arrays: Mapping[str, Any]) -> bytes:
     # `np.savez_compressed` would take minutes for an hour of spikes, at its level of compression.
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -136,6 +180,8 @@ def _check_spikes(spikes: Mapping[str, np.ndarray], units: int, trials: int) -> 
 
 def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     description = json.loads(arrays["description"].tobytes())
+    if "parts" in description:
+        return _rebuild_joint(description, arrays)
     description, arrays = migrate(int(arrays["version"]), description, arrays)
     model = Network.from_dict(description["model"])
     about = {k: tuple(v) if isinstance(v, list) else v for k, v in description["recording"].items()}
@@ -145,6 +191,7 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         **{name: about[name] for name in _ABOUT},
         **spikes,
         bin_width=description.get("bin_width"),
+        trial_labels=description.get("trial_labels", {}),
         is_screened=True,
         **{name: description["reading"][name] for name in ("notes", "labels")},
     )
@@ -164,18 +211,34 @@ def _rebuild(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return activity_table(recording.trial_ids, model.populations, description["bin"], columns)
 
     hidden = [name for name in arrays if name.startswith(_HIDDEN)]
-    tables = {name: description["tables"].get(name) for name in _TABLES}
     return {
         "recording": recording,
         **{name: description[name] for name in _PLAIN},
         "activity": by_bin(_BAND),
         "hidden": by_bin(hidden) if hidden else None,
-        **{name: None if t is None else pd.DataFrame(t) for name, t in tables.items()},
+        **_tables(description, _TABLES),
         "notes": tuple(Note(*note) for note in description["notes"]),
         "_fitted": kind.from_arrays(arrays, model, recording.num_units, stimulus_times),
         "stimuli": stimuli,
         "stabilisation": verdict and Stabilisation(**verdict),
         "priors": {name: tuple(np.array(curve)) for name, curve in description["priors"].items()},
+    }
+
+
+def _rebuild_joint(description: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    conditions, label, trials = (description[name] for name in _JOINT)
+    if description["parts"] not in (1, len(conditions)) or len(conditions) < 2:
+        raise ValueError("other parts than conditions")
+    prefixes = [f"part_{place}_" for place in range(description["parts"])]
+    parts = [
+        _rebuild({name.removeprefix(own): arrays[name] for name in arrays if name.startswith(own)})
+        for own in prefixes
+    ]
+    return {
+        **dict(zip(_JOINT, (tuple(conditions), label, tuple(trials)), strict=True)),
+        **_tables(description, _JOINT_TABLES),
+        "notes": tuple(Note(*note) for note in description["notes"]),
+        "_parts": parts,
     }
 
 

@@ -12,6 +12,8 @@ SMALL_FILE_BYTES = 32 * 10**6
 SPIKES = 10**9
 UNITS = 10**6
 TRIALS = 10**6
+#: Conditions of one fit.
+CONDITIONS = 16
 #: Seconds of all trials together.
 DURATION = 100 * 86_400.0
 #: Populations, shared inputs, stimuli, and adaptation traces of one population, in a model.

@@ -90,11 +90,10 @@ def fit_jointly(
 
     losses = {"start": searched, "final": posterior.history}
     history = history_table([(name, [-x for x in run]) for name, run in losses.items()])
-    findings = []
-    for (recording, complete), *own in zip(
-        recordings, conditions.simulators, posterior.split(conditions), strict=True
-    ):
-        found = _describe(options._replace(recording=recording), complete, *own, random, progress)
+    findings, parts = [], zip(conditions.simulators, posterior.split(conditions), strict=True)
+    for (recording, complete), (simulator, own) in zip(recordings, parts, strict=True):
+        asked = options._replace(recording=recording)
+        found = _describe(asked, complete, simulator, own, random, progress)
         findings.append(replace(found, history=history))
     return findings, conditions.changes(posterior.places)
 

@@ -1,7 +1,6 @@
 """The recording's statistics, and the design that simulations copy."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from latentpop.inference.moments import statistics
 from latentpop.inference.moments.statistics import Counts, Statistic, window_sums
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network, signals_of
-from latentpop.model.stimuli import sample_signal
 from latentpop.recording import Recording
 
 #: The number of bins in each of some trials, by the trial's id.
@@ -104,20 +102,7 @@ class Target:
 
     def triggers(self, trials: TrialBins) -> np.ndarray:
         """Return weights (rows, bins) that say how far each signal is up, or down, at each lag."""
-        usual_lags = (0.0, 0.02, 0.06, 0.14, 0.3, 0.62)  # s, for a signal without lags of its own
-        lagged = [
-            signal._replace(lags=lags)
-            for signal in self.signals
-            for lags in ([signal.lags] if signal.lags else pairwise(usual_lags))
-        ]
-        rows = np.zeros((len(lagged), sum(trials.values())))
-        for row, signal in zip(rows, lagged, strict=True):
-            parts = []
-            for trial, bins in trials.items():
-                if signal.name in self.stimulus_times.timings:
-                    signal = signal._replace(timing=self.stimulus_times.timing(signal.name, trial))
-                parts.append(sample_signal(signal, BIN * np.arange(bins + 1)))
-            row[:] = np.concatenate(parts)
+        rows = self.stimulus_times.lagged(self.signals, trials, BIN)
         rows = np.vstack([rows, -rows]).clip(0)
         return rows[rows.max(1, initial=0) > 1e-6 * rows.max(initial=0)].astype(np.float32)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from latentpop.model.circuit import Circuit
 from latentpop.model.network import Network, signals_of
-from latentpop.model.stimuli import Timing
+from latentpop.model.stimuli import Signal, Timing, sample_signal
 from latentpop.recording import Recording
 
 #: The column of a table whose times are on the file's clock, and not counted by trial.
@@ -44,6 +45,26 @@ class StimulusTimes:
             for s in circuit.stimuli
         )
         return replace(circuit, stimuli=signals)
+
+    def lagged(
+        self, signals: Sequence[Signal], trials: Mapping[int | str, int], bin: float
+    ) -> np.ndarray:
+        """Sample each signal at each lag (rows, bins), through `trials` of so many bins each."""
+        usual_lags = (0.0, 0.02, 0.06, 0.14, 0.3, 0.62)  # s, for a signal without lags of its own
+        lagged = [
+            signal._replace(lags=lags)
+            for signal in signals
+            for lags in ([signal.lags] if signal.lags else pairwise(usual_lags))
+        ]
+        rows = np.zeros((len(lagged), sum(trials.values())))
+        for row, signal in zip(rows, lagged, strict=True):
+            parts = [np.zeros(0)]
+            for trial, bins in trials.items():
+                if signal.name in self.timings:
+                    signal = signal._replace(timing=self.timing(signal.name, trial))
+                parts.append(sample_signal(signal, bin * np.arange(bins + 1)))
+            row[:] = np.concatenate(parts)
+        return rows
 
     def alike(self, trials: Iterable[int | str]) -> list[np.ndarray]:
         """Group the places of the trials that had the same stimuli at the same times."""

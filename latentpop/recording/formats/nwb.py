@@ -47,7 +47,7 @@ def read(store: Store, options: Options) -> Timeline:
         labels=_labels(store, table, len(unit_ids), options.population_label),
         observed={unit: scale.seconds(own) for unit, own in observed.items()},
         invalid=None if invalid is None else scale.seconds(_invalid(store, invalid)),
-        trials=trials and Trials(trials.ids, scale.seconds(trials.spans)),
+        trials=trials and trials._replace(spans=scale.seconds(trials.spans)),
         notes=notes,
     )
 
@@ -135,6 +135,16 @@ def _ragged(
     return values, counts.astype(np.int64)
 
 
+def _is_vector(store: Store, column: Any, kinds: str) -> bool:
+    return store.is_dataset(column) and column.ndim == 1 and column.dtype.kind in kinds
+
+
+def _is_text(store: Store, column: Any) -> bool:
+    if not _is_vector(store, column, "SO"):
+        return False
+    return column.dtype.kind == "S" or (column.dtype.metadata or {}).get("vlen") in (str, bytes)
+
+
 def _words(
     store: Store, table: Any, name: str, rows: int | None, asked: str | None = None
 ) -> list[str | None] | None:
@@ -142,8 +152,7 @@ def _words(
     column = store.find(table, name)
     if not store.is_dataset(column) or column.ndim != 1 or rows not in (None, len(column)):
         return None
-    is_text = column.dtype.kind == "S" or (column.dtype.metadata or {}).get("vlen") in (str, bytes)
-    is_wanted = is_text or name in ("population", asked)
+    is_wanted = _is_text(store, column) or name in ("population", asked)
     if not is_wanted or store.find(table, f"{name}_index") is not None:
         return None
     return [ids.as_label(word) for word in store.array(column)]
@@ -232,4 +241,24 @@ def _trials(store: Store, options: Options, notes: list[str]) -> Trials | None:
     trial_ids = _numbers(store, table, "id")
     if trial_ids.shape != (len(spans),):
         raise InputError(f"{table.name} needs one id for each start_time. Export it again.")
-    return Trials(trial_ids.tolist(), spans)
+    return Trials(trial_ids.tolist(), spans, _trial_labels(store, table, len(spans)))
+
+
+def _trial_labels(store: Store, table: Any, rows: int) -> ids.Labels:
+    """The further columns that hold one text or number for each trial, or a list of tags."""
+    labels: ids.Labels = {}
+    for name in (name for name in table if name not in ("id", "start_time", "stop_time")):
+        column, index = store.find(table, name), store.find(table, f"{name}_index")
+        if name.endswith("_index") and name.removesuffix("_index") in table:
+            continue
+        if _is_text(store, column) and index is not None:
+            ends = _numbers(store, table, f"{name}_index").astype(np.int64)
+            tags = np.split(store.array(column), ends)[:-1]
+            values = [" ".join(filter(None, map(ids.as_text, own))) for own in tags]
+        elif _is_text(store, column) or (_is_vector(store, column, "biuf") and index is None):
+            values = list(store.array(column))
+        else:
+            continue
+        if len(values) == rows:
+            labels[name] = [ids.as_text(value) for value in values]
+    return labels

@@ -60,6 +60,9 @@ def name_columns(table: Table, options: Options) -> list[Column]:
     for place, column in columns.items():
         if options.bin_width and column.name.casefold() in _MAYBE_COUNTS:
             columns[place] = column._replace(role="count")
+        is_asked = options.by and is_named(column.name, options.by)
+        if is_asked and column.role in ("condition", "unfamiliar"):
+            columns[place] = column._replace(role="repeat")
     given: dict[int, Role] = dict(table.roles)
     asked: dict[Role, Names] = {
         "time": options.time_column,

@@ -11,7 +11,7 @@ from latentpop.recording.coded import Coded
 from latentpop.recording.options import Options, flag
 from latentpop.recording.tables.cells import NUMBER
 from latentpop.recording.tables.columns import Column, missing
-from latentpop.recording.tables.names import NAMING, is_named, words_of
+from latentpop.recording.tables.names import NAMING, is_named, recognise, words_of
 from latentpop.recording.tables.table import Table
 from latentpop.support.wording import listed
 
@@ -25,6 +25,7 @@ class Identity(NamedTuple):
     labels: ids.Labels  # by unit; "population" is among them
     notes: list[str]
     has_doubts: bool  # whether a column that varies within a train was set aside
+    trial_labels: dict[str, dict[ids.Id, str | None]]  # by trial id
 
 
 class _Account:
@@ -37,6 +38,7 @@ class _Account:
         self.units = Coded.constant(1, len(times))
         self.trials: Coded | None = None
         self.unit_names: list[str] = []
+        self.scopes: dict[Column, Coded] = {}  # the columns of which the trials' ids are made
         self.is_sorted = False  # whether a column says that its units are neurons
         self.labels: ids.Labels = {}
         self.notes: list[str] = []
@@ -53,7 +55,7 @@ class _Account:
         self.unit_names.insert(0, column.name)
 
     def scope_trials(self, column: Column) -> None:
-        own = self.required(column, "trial")
+        own = self.scopes[column] = self.required(column, "trial")
         self.trials = own.joined(self.trials, "trial") if self.trials else own
 
     def close_pairs(self, part: Coded) -> signs.ClosePairs:
@@ -87,10 +89,12 @@ def identify(
     account.left = {column: table.as_ids(cells) for column, cells in account.left.items()}
     _join_sites(account)
     _take_labels(account, options, columns)
+    by_trial = _take_trial_labels(account)
     doubts = [column for column in list(account.left) if _is_set_aside(account, column)]
     if unused := [repr(column.name) for column in account.left]:
         account.notes.append(f"Did not use {listed(unused, 30)}.")
-    return Identity(account.units, account.trials, account.labels, account.notes, bool(doubts))
+    found = account.units, account.trials, account.labels, account.notes
+    return Identity(*found, bool(doubts), by_trial)
 
 
 def _is_few(cells: Coded) -> bool:
@@ -227,6 +231,19 @@ def _take_labels(account: _Account, options: Options, columns: dict[Column, Code
             found = cells.by(account.units) or []
             account.labels[options.population_label] = [ids.as_label(value) for value in found]
             account.left.pop(column, None)
+
+
+def _take_trial_labels(account: _Account) -> dict[str, dict[ids.Id, str | None]]:
+    """Take the columns that have one value in each trial, also if the trials' ids hold them."""
+    labels: dict[str, dict[ids.Id, str | None]] = {}
+    if (trials := account.trials) is None:
+        return labels
+    named = {c: own for c, own in account.scopes.items() if recognise(c.name).role != "trial"}
+    for column, cells in (named | account.left).items():
+        if column.role not in ("harmless", "count") and (found := cells.by(trials)) is not None:
+            labels[column.name] = dict(zip(trials.values, map(ids.as_text, found), strict=True))
+            account.left.pop(column, None)
+    return labels
 
 
 def _is_set_aside(account: _Account, column: Column) -> bool:

@@ -12,7 +12,7 @@ from latentpop.recording import binned, ids, signs, timing
 from latentpop.recording.assembly import check_layout, record_of
 from latentpop.recording.coded import Coded
 from latentpop.recording.options import Options, flag
-from latentpop.recording.record import Record
+from latentpop.recording.record import Record, with_labels_by_id
 from latentpop.recording.tables.columns import Column, missing, name_columns
 from latentpop.recording.tables.identity import Identity, identify
 from latentpop.recording.tables.names import NAMING, RARE_UNITS, TIME_UNITS, is_named, is_remark
@@ -64,7 +64,7 @@ def read_table(
     found = identify(table, times, others, options, needs_unit=not has_clock)
     _check_last_row(table, found.units)
     found = _in_order(found._replace(notes=[*notes, *found.notes, *unread]))
-    units, trials, labels, notes, has_doubts = found
+    units, trials, labels, notes, has_doubts, by_trial = found
     wells = [_ELECTRODE.fullmatch(str(value)) for value in units.values]
     if "channel" in by_role and all(wells):
         labels["well"] = [well and well[1] for well in wells]
@@ -74,7 +74,7 @@ def read_table(
         options = _with_durations(options, ends, length.name)
     if options.bin_width:
         counts = cells.numbers[count.position] if count else None
-        return _from_long_counts(times, counts, found, options)
+        return with_labels_by_id(_from_long_counts(times, counts, found, options), by_trial)
     if count and count in others:
         _check_not_counts(count.name, table.as_ids(others[count]), units.paired(trials))
     if options.layout is None:
@@ -83,7 +83,8 @@ def read_table(
     if has_clock and trials is None:
         seconds, index = times.astype(np.float64, copy=False), units.codes.astype(np.int64)
         return Timeline(seconds, index, units.values, labels=labels, notes=notes)
-    return record_of(times, units, trials, options, labels, notes, locate=table.locate)
+    record = record_of(times, units, trials, options, labels, notes, locate=table.locate)
+    return with_labels_by_id(record, by_trial)
 
 
 def read_columns(
@@ -186,7 +187,8 @@ def _from_wide_counts(
     trials = found.trials and Coded(found.trials.codes[rows], found.trials.values)
     notes = [*notes, *found.notes, f"Took each of the columns {listed(units.values)} as a unit."]
     bins = bins._replace(starts=bins.starts[rows])
-    return binned.scatter(bins, counts[rows, places], units, trials, options, {}, notes)
+    record = binned.scatter(bins, counts[rows, places], units, trials, options, {}, notes)
+    return with_labels_by_id(record, found.trial_labels)
 
 
 def _check_once(trains: Coded, bins: binned.Bins) -> None:

@@ -68,3 +68,8 @@ def quick_fit():
             return lp.fit(*arguments, **options)
 
     return fit
+
+
+@pytest.fixture(scope="session")
+def careful_settings():
+    return CAREFUL

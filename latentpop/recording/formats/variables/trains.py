@@ -15,7 +15,7 @@ from latentpop.recording.formats.variables.search import Found, Leaf, leaves, ro
 from latentpop.recording.formats.variables.values import Fields, Value
 from latentpop.recording.ids import Id
 from latentpop.recording.options import Options, flag
-from latentpop.recording.record import Record
+from latentpop.recording.record import Record, with_labels_by_id
 from latentpop.recording.tables.columns import name_columns
 from latentpop.recording.tables.identity import identify
 from latentpop.recording.tables.spikes import read_columns
@@ -68,7 +68,7 @@ def read(
     trials = trials and Coded(trials.codes.repeat(sizes), trials.values)
     columns = name_columns(beside, replace(options, time_column=None))
     _, others, unread = read_columns(beside, columns, {}, options)
-    own_units, own_trials, more, remarks, has_doubts = identify(
+    own_units, own_trials, more, remarks, has_doubts, by_trial = identify(
         beside, times, others, options, outer, trials
     )
     # The train from which each unit comes.
@@ -81,7 +81,8 @@ def read(
         check_layout(times, own_units, own_trials, is_in_order=not has_doubts)
     if own_trials is not None:
         own_trials, spans = _trial_spans(found, own_trials)
-        return record_of(times, own_units, own_trials, options, labels, notes, spans=spans)
+        record = record_of(times, own_units, own_trials, options, labels, notes, spans=spans)
+        return with_labels_by_id(record, by_trial)
     observed = {}
     for unit, place in zip(own_units.values, places, strict=True):
         span = trains[place].fields.get("timerange")
