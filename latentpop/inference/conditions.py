@@ -61,7 +61,7 @@ class Split(NamedTuple):
                 for name, p, own in pairs
             ]
             raise InputError(
-                f"The conditions have no unit in common that fires: {listed(each)}. Units are "
+                f"The conditions have no unit in common that fires: {'; '.join(each)}. Units are "
                 "matched by id, so sort the recordings together. Different preparations go into a "
                 "study."
             )

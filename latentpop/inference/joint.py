@@ -107,7 +107,9 @@ def fit_conditions(
 def _cautions(split: Split, parts: Sequence[Findings]) -> Iterator[Note]:
     """Yield the notes of the `parts` that need care, with their condition unless all have them."""
     for name, part in zip(split.names, parts, strict=False):
-        for note in (note for note in part.notes if note.needs_care):
+        for note in (
+            note for note in part.notes if note.needs_care and note.code != "complete_part"
+        ):
             if not all(note in other.notes for other in parts):
                 yield note.reworded(f"In {name}: {note}")
             elif part is parts[0]:

@@ -25,7 +25,7 @@ def from_reading(recording: Recording) -> Iterator[Note]:
 
 def on_complete_part(whole: Recording, part: Recording, subject: str) -> Iterator[Note]:
     """Warn if the work that `subject` names could use only the `part` that has no gaps."""
-    if part is not whole:
+    if part.observed.sum() < whole.observed.sum() or part.num_units < whole.num_units:
         yield Note(
             f"{subject} only the {part.num_units} of {whole.num_units} units and the "
             f"{part.durations.sum():.6g} of {whole.durations.sum():.6g} s in which none has a gap.",

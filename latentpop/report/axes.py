@@ -57,7 +57,8 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 def mark_log_axis(axis: Axis) -> None:
     """Set a few ticks with plain numbers, for the range that is in view."""
     low, high = sorted(axis.get_view_interval())
-    marks = np.outer(10.0 ** np.arange(-9, 10), (1,) if high > 100 * low else (1, 2, 5)).ravel()
+    steps = (1,) if high > 100 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 5, 7)
+    marks = np.outer(10.0 ** np.arange(-9, 10), steps).ravel()
     marks = marks[(marks >= low) & (marks <= high)]
     axis.set_major_locator(FixedLocator(list(marks)) if len(marks) > 1 else MaxNLocator(3))
     axis.set_major_formatter("{x:g}")

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from latentpop.inference.changes import CIRCUIT, NO_CHANGE, UNDECIDED
+from latentpop.inference.changes import CIRCUIT, NO_CHANGE, UNDECIDED, chance_text
 from latentpop.inference.contrasts import STATISTIC
 from latentpop.report import contrast_plots
 from latentpop.report.pictures import Picture, draw_svg, legend_room
@@ -15,8 +15,11 @@ from latentpop.report.wording import statistic_title
 from latentpop.support.outputs import REPORTS
 from latentpop.support.wording import listed
 
-_TITLES = {"estimate": "Difference", "lower": "Difference_lower", "upper": "Difference_upper"}
-_TITLES |= {"probability": "Probability of a change", "rose": "Rose in"}
+_HEADERS = {
+    "reference": "Reference",
+    **{"estimate": "Difference", "lower": "Difference_lower", "upper": "Difference_upper"},
+    **{"ratio": "Ratio", "ratio_lower": "Ratio_lower", "ratio_upper": "Ratio_upper"},
+}
 #: Conditions with fewer trials each get no picture of their means.
 _FEWEST_TRIALS, _MOST_POPULATIONS = 4, 6
 
@@ -74,25 +77,21 @@ def _headline(fit: Any) -> str:
 
 
 def contrast_tables(contrasts: pd.DataFrame) -> dict[str, Table]:
-    """Write the contrasts of a fit or a study, by their kind and without their empty columns."""
+    """Write the contrasts of a fit or a study, by their kind."""
     tables = {}
     for kind, title in ((CIRCUIT, "In the circuit"), (STATISTIC, "In the spikes themselves")):
-        if len(rows := contrasts[contrasts["kind"] == kind]):
-            if kind == STATISTIC:
-                rows = rows.assign(name=rows["name"].map(statistic_title))
-            if "rose" in rows:
-                rows = rows.assign(
-                    rose=rows["rose"].map(str) + " of " + rows["preparations"].map(str)
-                )
-            rows = rows.drop(columns=["kind", "preparations", "scatter"], errors="ignore")
-            first = rows[["condition", "name", "reference"]]
-            rows = first.join(rows.drop(columns=first.columns))
-            rows = rows.loc[
-                :,
-                (rows.notna() & (rows != "")).any()
-                | rows.columns.isin(_TITLES) & (rows.columns != "probability"),
-            ]
-            tables[title] = table_of(rows.rename(columns=lambda n: _TITLES.get(n, n.capitalize())))
+        if (rows := contrasts[contrasts["kind"] == kind]).empty:
+            continue
+        names = rows["name"] if kind == CIRCUIT else rows["name"].map(statistic_title)
+        columns = {"Condition": rows["condition"], "Name": names}
+        columns |= {header: rows[name] for name, header in _HEADERS.items()}
+        if "rose" in rows:
+            columns["Rose in"] = rows["rose"].map(str) + " of " + rows["preparations"].map(str)
+        elif kind == CIRCUIT:
+            columns["Probability of a change"] = rows["probability"].map(chance_text)
+        if rows["flag"].any():
+            columns["Flag"] = rows["flag"]
+        tables[title] = table_of(pd.DataFrame(columns))
     return tables
 
 
@@ -113,7 +112,8 @@ def study_pictures(study: Any) -> dict[str, list[Picture]]:
         pictures[kind].append(Picture(title, "", forest))
         if contrast_plots.doses_of(rows["condition"][rows["estimate"].notna()]):
             curve = draw_svg(
-                partial(contrast_plots.plot_doses, study, name=name), (4.6, min(height, 4))
+                partial(contrast_plots.plot_doses, study, name=name),
+                (4.6, min(max(height, 2.8), 4)),
             )
             pictures[kind].append(Picture(f"{title}, by dose", "", curve))
     return pictures

@@ -44,9 +44,8 @@ def test_slow_drift_is_not_taken_for_a_change(spikes_of, telegraph):
     claims = []
     for _ in range(40):
         rates = np.full(6, 20.0) * (1 + 0.3 * telegraph(2, 6000, 1.5, random))
-        row = contrasts(spikes_of(rates, random).with_trial_labels({"x": "a b".split()}), "x").loc[
-            "rate"
-        ]
+        spikes = spikes_of(rates, random).with_trial_labels({"x": ["a", "b"]})
+        row = contrasts(spikes, "x").loc["rate"]
         claims.append(row["lower"] * row["upper"] > 0)
     assert sum(claims) <= stats.binom.ppf(0.95, 40, 0.1)
 

@@ -130,7 +130,7 @@ def test_what_cannot_be_compared_is_refused_before_any_work(spikes, options, mes
 
 
 def test_conditions_need_a_unit_in_common(spikes):
-    with pytest.raises(lp.InputError, match="no unit in common .* before has 0, 1, after has 2"):
+    with pytest.raises(lp.InputError, match=r"no unit in common .* before has 0, 1; after has 2"):
         lp.fit({"before": spikes.select([0, 1]), "after": spikes.select([2])})
 
 

@@ -96,7 +96,7 @@ def test_a_study_resumes_to_the_same_files_and_refits_only_what_it_must(folder, 
     assert len(fitted) == 1
     assert files(folder / "again") == files(folder / "out")
     monkeypatch.setattr(module, "run_fit", lambda *_: 1 / 0)
-    with pytest.raises(lp.InputError, match="No preparation could be fitted.*ZeroDivisionError"):
+    with pytest.raises(lp.InputError, match=r"No preparation could be fitted.*ZeroDivisionError"):
         run(folder, "again", seed=1)
 
 

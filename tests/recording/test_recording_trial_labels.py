@@ -88,7 +88,7 @@ def test_labels_follow_their_trials_through_selecting_cutting_and_joining(read, 
         ("trial,state\n10,awake\n11,asleep\n12,asleep\n13,awake\n", "utf-8"),
         ("state;Trial ID\r\nawake;13\r\nasleep;12\r\n\r\nasleep;11\r\nawake;10\r\n", "utf-8-sig"),
         (
-            "My trials\n\ttrial\tstate\n0\t10.0\tawake\n1\t11.0\tasleep\n2\t12\tasleep \n3\t13\tawake",
+            "Title\n\ttrial\tstate\n0\t10.0\tawake\n1\t11.0\tasleep\n2\t12\tasleep \n3\t13\tawake",
             "utf-16",
         ),
     ],

@@ -43,10 +43,11 @@ def folder(true_values, careful_settings, tmp_path_factory):
     }
     culture.fix(known).to_toml(root / "model.toml")
     words = "fit baseline.csv drug.csv --model model.toml --duration 30 --bin 0.1 --out fit"
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="^0$"):
+    with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
         patch.setattr(module, "fit_jointly", partial(module.fit_jointly, settings=careful_settings))
-        main(words.split())
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main(words.split())
     return root / "fit"
 
 
