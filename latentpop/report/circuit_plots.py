@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
 
@@ -24,6 +25,7 @@ _MOST_COUPLINGS, _STRONGEST = 64, 40
 #: From this many populations on, the switching input is their hub, so its arrows cross no disc.
 _HUB = 5
 _RADIUS = 0.3  # of a population's disc
+_ROOMY = 62  # points to a unit of the plane, from which all has its full size
 _BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#F1F3F5", "edgecolor": "0.55"}
 _HALO = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
 
@@ -34,6 +36,7 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
     An arrow excites and a bar inhibits. Width grows with the weight, and a dashed line has a 90%
     interval that includes zero. The switching input has grey arrows. A coupling that an input
     explains as well is left out, and of more than 64 only the 40 strongest of clear sign are drawn.
+    In a small panel the text and the lines shrink, and a number that finds no room is left out.
 
     Args:
         fit: a fit.
@@ -73,6 +76,7 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
         kind: max((abs(link.weight) for link in links if link.is_input == kind), default=0) or 1
         for kind in (False, True)
     }
+    numbers = []
     for link in links:
         end = places[link.target]
         if link.is_input:
@@ -81,14 +85,12 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
             loop = np.exp(1j * np.linspace(-math.pi, math.pi, 200))
             path = end + directions[link.target] * (_RADIUS + 0.12 + 0.23 * loop)
         else:
-            path = _curve(places[link.source], end, 0.3 if count == 2 else 0.14)
+            path = _curve(places[link.source], end, 0.42 if count == 2 else 0.14)
             path = path[abs(path - places[link.source]) > _RADIUS]
         path = path[abs(path - end) > _RADIUS + 0.02]
         color = _EXCITES if link.weight >= 0 else _INHIBITS
         _draw_link(ax, path, link, abs(link.weight) / strongest[link.is_input], color, is_crowded)
-        if not is_crowded:
-            place = path[len(path) // 3 if link.is_input else len(path) // 2]
-            _write(ax, place, number(link.weight), color=color, size="small", bbox=_HALO)
+        numbers += [(path, number(link.weight), color)] * (not is_crowded)
         extent += [point + margin for point in path[::20] for margin in (0.1 + 0.1j, -0.1 - 0.1j)]
 
     size = "small" if count > 4 else "medium"
@@ -108,7 +110,47 @@ def plot_circuit(fit: Result, ax: Axes | None = None) -> Axes:
     ax.set_ylim(middle.imag - height - 0.05, middle.imag + height + 0.05)
     ax.set_aspect("equal")
     ax.set_axis_off()
+
+    points = 72 / ax.figure.dpi * min(ax.bbox.size / (2 * np.array([width, height]) + 0.1))
+    shrink = min(points / _ROOMY, 1)
+    for line in ax.lines:
+        line.set_linewidth(line.get_linewidth() * max(shrink, 0.5))
+    for text in ax.texts:
+        text.set_fontsize(_shrunk(text.get_fontsize(), shrink))
+    taken = [(place, 0.85 * _RADIUS * (1 + 1j)) for place in places.values()]
+    taken += [(port - 0.5, 0.53 + 0.17j) for port in column]
+    _write_numbers(ax, numbers, taken, points)
     return ax
+
+
+def _shrunk(size: Any, shrink: float) -> float:
+    """Scale a font's `size` (points), but not below the smallest that journals print."""
+    return float(max(size * shrink, min(size, 5.5)))
+
+
+def _write_numbers(
+    ax: Axes,
+    numbers: list[tuple[np.ndarray, str, str]],
+    taken: list[tuple[complex, complex]],
+    points: float,
+) -> None:
+    """Write each (path, text, colour) on or beside its path, where it covers nothing else.
+
+    `taken` has the centre and the half diagonal of each box, and a unit has so many `points`.
+    """
+    size = _shrunk(FontProperties(size="small").get_size(), min(points / _ROOMY, 1))
+    # The shortest paths have the least choice.
+    for path, text, color in sorted(numbers, key=lambda each: abs(np.diff(each[0])).sum()):
+        half = size / points * complex(0.33 * len(text) + 0.1, 0.6)
+        along = path[(len(path) * np.array([0.5, 0.35, 0.65, 0.22, 0.78])).astype(int)]
+        aside = np.array([0, 0.4 * half.real, -0.4 * half.real, 1j * half.imag, -1j * half.imag])
+        centres, halves = np.array(taken).T
+        for place in (aside[:, None] + along).ravel():
+            gap, reach = place - centres, half + halves
+            if ((abs(gap.real) >= reach.real) | (abs(gap.imag) >= reach.imag)).all():
+                _write(ax, place, text, color=color, size=size, bbox=_HALO)
+                taken.append((place, half))
+                break
 
 
 def drawn_links(links: list[Link]) -> list[Link]:

@@ -1,4 +1,5 @@
 import io
+from itertools import combinations
 
 import matplotlib
 import numpy as np
@@ -152,3 +153,16 @@ def test_without_axes_a_plot_shows_in_a_notebook_and_leaves_pyplot_alone(fit):
 def test_a_bad_request_is_refused(fit, plot, options, message):
     with pytest.raises(lp.InputError, match=message):
         plot(**{"fit": fit, **options})
+
+
+@pytest.mark.parametrize("inches", [(1.7, 1.5), (2.3, 2.0), (3.4, 2.6)])
+@pytest.mark.parametrize("populations", ["EI", "ABC"])
+def test_the_circuits_labels_stay_apart_and_legible_in_a_panel(fake_fit, populations, inches):
+    figure = Figure(inches, layout="constrained")
+    ax = plots.plot_circuit(fake_fit(tuple(populations)), figure.add_subplot())
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert min(text.get_fontsize() for text in ax.texts) >= 5
+    if populations == "EI" or inches[0] > 3:  # every disc, the input's box and every weight
+        assert len(ax.texts) == len(populations) + 1 + len(ax.lines)
