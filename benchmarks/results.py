@@ -30,6 +30,7 @@ PARTS = (
         "moments",
         "sweep",
     ),
+    *("contrasts", "states", "pairs", "drug"),
     *("simulators", "oracles", "speed", "family_scaling"),
 )
 

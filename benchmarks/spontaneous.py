@@ -17,7 +17,6 @@ from scipy.ndimage import gaussian_filter1d
 from scores import WIDTHS, blur, pearson
 
 import latentpop as lp
-from latentpop.datasets.download import data_folder
 from latentpop.validation.review import quick_activity
 
 BIN = 0.02
@@ -82,9 +81,7 @@ def split(
 
 
 def _cultures() -> list[tuple[str, lp.Recording]]:
-    folder = data_folder() / "bicuculline"
-    if not (folder / "study.csv").is_file():
-        raise SystemExit(f"The cultures are not fetched. Put study.csv and its files in {folder}.")
+    folder = lp.datasets.bicuculline_study().parent
     study = pd.read_csv(folder / "study.csv").query("condition in ('baseline', '10uM')")
     return [
         (f"{row.preparation}, {row.condition}", lp.read(folder / row.path, duration=row.duration))

@@ -5,7 +5,15 @@ are looked for and kept there instead of in the user's cache.
 """
 
 from latentpop.datasets.culture import cortical_culture
+from latentpop.datasets.drug import bicuculline_study
 from latentpop.datasets.light import LightDataset, visual_cortex_light
 from latentpop.datasets.rat import Dataset, rat_cortex
 
-__all__ = ["Dataset", "LightDataset", "cortical_culture", "rat_cortex", "visual_cortex_light"]
+__all__ = [
+    "Dataset",
+    "LightDataset",
+    "bicuculline_study",
+    "cortical_culture",
+    "rat_cortex",
+    "visual_cortex_light",
+]

@@ -30,7 +30,7 @@ def plot_rescaling(review: Review, ax: Axes | None = None) -> Axes:
     ax, tested = _titled(ax, "Spike timing (time rescaling)"), review.units["distance"].notna()
     if not tested.any():
         return say_instead(ax, "Too few spikes")
-    ax.axhspan(-1.36, 1.36, color=MODEL, alpha=0.2, linewidth=0, label="95% range of a right model")
+    ax.axhspan(-1.36, 1.36, color=MODEL, alpha=0.2, linewidth=0, label="a right model (95%)")
     labels = {False: "unit", True: "clear misfit"}
     for unit in np.flatnonzero(tested):
         uniform = np.sort(-np.expm1(-review.rescaled[unit]))
@@ -39,7 +39,7 @@ def plot_rescaling(review: Review, ax: Axes | None = None) -> Axes:
         color, label = MISFIT if misfit else "0.25", labels.pop(misfit, None)
         ax.plot(_LEVELS, np.sqrt(len(uniform)) * excess, color=color, linewidth=0.7, label=label)
     ax.set(xlim=(0, 1), xlabel="Quantile of the rescaled intervals", ylabel="Excess share × √n")  # noqa: RUF001
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="x-small", handlelength=1.2)
     return ax
 
 
@@ -73,7 +73,7 @@ def plot_spectra(review: Review, ax: Axes | None = None) -> Axes:
 
 def plot_silences(review: Review, ax: Axes | None = None) -> Axes:
     """Plot how much of the time lies in long silences of all units."""
-    ax, label = _titled(ax, "Silent periods"), "Share of time in longer silences"
+    ax, label = _titled(ax, "Silent periods"), "Time in longer ones (share)"
     return _draw(review.predictive.silences, ax, "Length of silence (s)", label, xscale="log")
 
 
@@ -108,7 +108,7 @@ def _draw(curve: Curve, ax: Axes, xlabel: str, ylabel: str, **scales: str) -> Ax
     if not len(curve.x):
         return say_instead(ax, "Too few units or spikes")
     lowest, middle, highest = np.quantile(curve.replicated, [0, 0.5, 1], axis=0)
-    label = f"range of {len(curve.replicated)} simulations"
+    label = f"{len(curve.replicated)} simulations"
     if len(curve.x) > 1:
         ax.fill_between(curve.x, lowest, highest, color=MODEL, alpha=0.25, lw=0, label=label)
     else:
@@ -116,5 +116,5 @@ def _draw(curve: Curve, ax: Axes, xlabel: str, ylabel: str, **scales: str) -> Ax
     ax.plot(curve.x, middle, color=MODEL, linewidth=1)
     ax.plot(curve.x, curve.observed, "o-", color="black", ms=3, linewidth=1, label="recorded")
     ax.set(xlabel=xlabel, ylabel=ylabel, **scales)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="x-small", handlelength=1.2)
     return ax

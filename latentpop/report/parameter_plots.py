@@ -50,7 +50,7 @@ def plot_parameters(
             for place, row in enumerate(rows)
         ]
 
-    places = np.arange(len(rows))
+    places, is_tight = np.arange(len(rows)), ax.bbox.height / ax.figure.dpi < 0.25 * len(rows)
     tones = [_FLAGGED if row.flag else _POSTERIOR for row in rows]
     ax.add_collection(PolyCollection(outlines("prior"), color=_PRIOR, linewidth=0.7))
     ax.add_collection(PolyCollection(outlines("posterior"), facecolors=tones, alpha=0.8))
@@ -60,14 +60,19 @@ def plot_parameters(
     for place, row in enumerate(rows):
         top = f"{number(row.ends.high)} {row.unit}"
         for x, side, text in ((-0.015, "right", number(row.ends.low)), (1.015, "left", top)):
-            ax.text(x, place, text, ha=side, size="x-small", color="0.35")
-    labels = [shortened(row.name, 32) + f"\n({row.flag})" * bool(row.flag) for row in rows]
+            ax.text(
+                x, place, text, ha=side, size="xx-small" if is_tight else "x-small", color="0.35"
+            )
+    # Where two lines do not fit, the colour alone marks a flag.
+    labels = [shortened(r.name, 32) + f"\n({r.flag})" * bool(r.flag and not is_tight) for r in rows]
     ax.set_yticks(places - 0.12, labels, parse_math=False)
-    ax.tick_params(axis="y", length=0, labelsize="small")
+    ax.tick_params(
+        axis="y", length=0, labelsize="x-small" if is_tight else "small", pad=3.5 + 8 * is_tight
+    )
     ax.set(xlim=(-0.14, 1.16), ylim=(len(rows) - 0.7, -1), xticks=[])
     has_posterior = any(row.posterior.any() for row in rows)
     shown = "posterior and 90% interval" if has_posterior else "estimate"
-    ax.set_xlabel(f"Prior (grey), {shown}")
+    ax.set_xlabel(("\n" if is_tight else " ").join(["Prior (grey),", shown]))
     ax.spines[:].set_visible(False)
     return ax
 

@@ -3,13 +3,14 @@
 import hashlib
 import http.server
 import threading
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import latentpop as lp
-from latentpop.datasets import download
+from latentpop.datasets import download, drug
 
 CONTENT = b"spikes"
 
@@ -110,3 +111,21 @@ def test_the_light_and_the_labels_equal_the_tables_derived_independently(
     found, stated = (set(each["unit"][each["population"] == "I"]) for each in (made.units, units))
     assert found <= stated
     assert (len(found) > 0.85 * len(stated), len(both) > 0.98 * len(units)) == (True, True)
+
+
+def test_the_drug_study_is_converted_from_a_file_for_each_electrode(tmp_path, monkeypatch):
+    monkeypatch.setenv("LATENTPOP_DATA", str(tmp_path))
+    monkeypatch.setattr(drug, "_CULTURES", ["Ne18-Cx-20554"])
+    (tmp_path / "bicuculline").mkdir()
+    with zipfile.ZipFile(tmp_path / "bicuculline/source.zip", "w") as archive:
+        for dose in ("nbasal", "BIC100nM", "BIC300nM", "BIC1uM", "BIC10uM"):
+            stem = f"Bicuculline-6a19/Data/Ne18/Cx/20554/TXT/ptrain_{dose}/ptrain_04_{dose}"
+            archive.writestr(f"{stem}_012.txt", "4799001,0\n9382,32.47\n")
+            archive.writestr(f"{stem}_B05.txt", "6000001,0\n500,21.3\n1300001,26.0\n")
+            archive.writestr(f"{stem}_B06.txt", "6000001,0\n")
+    with pytest.raises(lp.InputError, match="holds other recordings"):
+        lp.datasets.bicuculline_study()
+    monkeypatch.setattr(drug, "_SPIKES", 8)
+    study = pd.read_csv(path := lp.datasets.bicuculline_study())
+    assert study["condition"].tolist() == ["baseline", "0.1uM", "1uM", "10uM"]
+    assert pd.read_csv(path.parent / study["path"][3]).values.tolist() == [[12, 1.0381], [205, 10]]
