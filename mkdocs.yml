@@ -52,6 +52,7 @@ nav:
       - results.md
       - uncertainty.md
       - circuits.md
+      - conditions.md
       - comparing.md
       - predicting.md
       - perturbations.md
@@ -63,6 +64,7 @@ nav:
       - tutorials/neurons-and-populations.md
       - tutorials/rat-cortex.md
       - tutorials/bursting-culture.md
+      - tutorials/drug-study.md
       - tutorials/heterogeneity-and-uncertainty.md
       - tutorials/planning-an-experiment.md
       - tutorials/predicting-an-experiment.md

@@ -1,7 +1,9 @@
 """Public recordings for the tutorials, fetched from their source once and then cached.
 
 None is part of the package. If the environment variable `LATENTPOP_DATA` names a folder, files
-are looked for and kept there instead of in the user's cache.
+are looked for and kept there instead of in the user's cache. A source with a known SHA-256 is
+checked against it. In place of its source, the folder of the culture or of the light may hold the
+table `spikes.csv.gz` and, for the light, `units.csv` and `trials.csv`.
 """
 
 from latentpop.datasets.culture import cortical_culture

@@ -260,7 +260,8 @@ class Recording(Record):
     def to_pynapple(self) -> Any:
         """A pynapple TsGroup whose time support is the trials; those that touch are joined.
 
-        Trials without a common clock are laid end to end, 1 s apart.
+        Trials without a common clock are laid end to end, 1 s apart. Ids that are not rising
+        numbers go into the metadata `unit_id`.
         """
         return exchange.to_pynapple(self)
 
@@ -337,10 +338,11 @@ class Recording(Record):
     def summary(self) -> dict[str, Any]:
         """Counts, times (seconds) and rates (Hz) as plain values, ready for JSON.
 
-        `duration` is the total over trials, `last_spike` the largest time on the file's clock
-        (None without spikes), and `populations` counts the units that carry each label. `start`,
-        `quality` (units of each), `trial_labels` (their names), `bin_width` and `notes` are there
-        only if it has them.
+        It has `units`, `spikes`, `trials`, `silent_units`, `duration_stated`, and the units'
+        `min_rate`, `median_rate` and `max_rate`. `duration` is the total over trials, `last_spike`
+        the largest time on the file's clock (None without spikes), and `populations` counts the
+        units that carry each label. `start`, `quality` (units of each), `trial_labels` (their
+        names), `bin_width` and `notes` are there only if it has them.
         """
         clock = self.times
         extras: dict[str, Any] = {}

@@ -14,6 +14,7 @@ NOTEBOOKS = {
     "neurons-and-populations": (3, "seconds = 2"),
     "rat-cortex": (2, "trials = 6"),
     "bursting-culture": (3, "seconds, max_iterations = 20, 1"),
+    "drug-study": (3, "cultures, seconds, max_iterations = 2, 12, 1"),
     "heterogeneity-and-uncertainty": (3, "seconds, units = 2, 6"),
     "planning-an-experiment": (2, "observe, duration, repeats = [6], [2], 2"),
     "predicting-a-perturbation": (3, "seconds, trials = 3, 8"),
@@ -21,7 +22,7 @@ NOTEBOOKS = {
     "network-families": (2, "seconds, fitted_seconds = 0.1, 1"),
 }
 #: These take most of a minute even when they are reduced.
-LONG = ("planning-an-experiment", "predicting-an-experiment")
+LONG = ("drug-study", "planning-an-experiment", "predicting-an-experiment")
 
 
 def test_no_notebook_is_left_out():
@@ -34,7 +35,7 @@ def test_no_notebook_is_left_out():
 )
 def test_a_notebook_runs_and_shows_its_figures(name, size, tmp_path, monkeypatch, request):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    if name in ("rat-cortex", "bursting-culture", "predicting-an-experiment"):
+    if name in ("rat-cortex", "bursting-culture", "drug-study", "predicting-an-experiment"):
         monkeypatch.setenv("LATENTPOP_DATA", str(request.getfixturevalue("shared") / "data"))
     figures, reduced = NOTEBOOKS[name]
     notebook = nbformat.read(TUTORIALS / f"{name}.ipynb", as_version=4)
