@@ -17,6 +17,7 @@ from latentpop.recording.ids import as_text
 from latentpop.recording.options import Options
 from latentpop.recording.tables.names import recognise, words_of
 from latentpop.recording.tables.table import Request, Table, from_frame
+from latentpop.recording.trial_labels import check_spellings
 from latentpop.support.outputs import STUDY
 from latentpop.support.wording import listed
 
@@ -70,6 +71,8 @@ def _rows_of(table: Table, folder: Path) -> tuple[pd.DataFrame, list[str]]:
     for name in _REQUIRED:
         if rows[name].isna().any():
             raise InputError(f"The {name} is blank at {table.locate(rows[name].isna().argmax())}.")
+        if name != "path":
+            check_spellings(rows[name], name)
     # A table that was typed on Windows has its separators.
     rows["path"] = [folder / Path(path.replace("\\", "/")).expanduser() for path in rows["path"]]
     absent = [f"{p} ({table.locate(row)})" for row, p in enumerate(rows["path"]) if not p.exists()]
@@ -89,7 +92,7 @@ def read_preparations(rows: pd.DataFrame, reading: Mapping[str, Any]) -> dict[st
 
     @cache
     def spikes_in(path: Path, duration: float | None) -> Recording:
-        return read(path, **{**reading, "duration": duration or reading.get("duration")})
+        return read(path, **{**reading, **({} if duration is None else {"duration": duration})})
 
     found: list[tuple[str, Preparation]] = []
     for name, own in rows.groupby("preparation", sort=False):

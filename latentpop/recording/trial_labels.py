@@ -1,7 +1,8 @@
 """The labels of trials: given in a table beside the spikes, and used to choose and group trials."""
 
 import os
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -157,7 +158,20 @@ def trials_by(recording: Record, name: Any) -> dict[str, list[Id]]:
     for trial, value in zip(recording.trial_ids, values, strict=True):
         if value is not None:
             groups.setdefault(value, []).append(trial)
+    check_spellings(groups, str(name))
     return groups
+
+
+def check_spellings(values: Iterable[str], name: str) -> None:
+    """Refuse distinct values that may be one, such as "Awake" and "awake", or 10uM and 10 µM."""
+    seen: dict[str, str] = {}
+    for value in values:
+        plain = "".join(unicodedata.normalize("NFKC", value).casefold().split())
+        if (first := seen.setdefault(plain.replace("μ", "u").rstrip("."), value)) != value:
+            raise InputError(
+                f"The {name} is both {first!r} and {value!r}. Spell it in one way, or if these "
+                "differ, by more than case and spaces."
+            )
 
 
 def trials_where(recording: Record, where: Any) -> list[Id]:

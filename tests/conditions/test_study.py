@@ -109,13 +109,14 @@ def test_a_study_resumes_to_the_same_files_and_refits_only_what_it_must(folder, 
         ("", {}, "lists no recording"),
         ("../a,x,dish-1uM.csv", {}, "cannot have a folder"),
         ("a,x,dish-1uM.csv\nA,y,dish-10uM.csv", {}, "by more than case"),
+        ("a,1uM,dish-1uM.csv\nb,1 µM,odd-1uM.csv", {}, "condition is both '1uM' and '1 µM'"),
         ("a,x,dish-1uM.csv", {}, "No preparation could be fitted. a: .* only one value"),
         ("a,x,dish-1uM.csv", {"reference": "y"}, "no condition 'y'"),
         ("a,x,dish-1uM.csv", {"network": "culture", "vary": "J"}, "'J', which is not an unknown"),
     ],
 )
 def test_a_faulty_study_is_refused_before_any_fit(folder, monkeypatch, rows, options, message):
-    (folder / "bad.csv").write_text(f"preparation,condition,path\n{rows}\n")
+    (folder / "bad.csv").write_text(f"preparation,condition,path\n{rows}\n", "utf-8")
     monkeypatch.setattr(module, "_fit", lambda *_: pytest.fail("A fit began."))
     with pytest.raises(lp.InputError, match=message):
         run(folder, "none", "bad.csv", **options)

@@ -166,3 +166,8 @@ def test_labels_come_back_from_other_libraries(read, table, library):
     recording = read(labelled(table))
     again = getattr(lp.Recording, f"from_{library}")(getattr(recording, f"to_{library}")())
     assert again.trial_labels == recording.trial_labels
+
+
+def test_a_value_in_two_spellings_is_not_taken_for_two(read, table):
+    with pytest.raises(lp.InputError, match="state is both 'awake' and 'Awake'"):
+        read(table, "trial,state\n10,awake\n11,Awake\n12,rem\n13,rem\n", where="state=awake")
