@@ -1,7 +1,7 @@
 """`study`: fit every preparation across its conditions, and pool their contrasts."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +16,9 @@ from latentpop.api.planning import Plan, check_network, plan_fit, run_fit
 from latentpop.api.results import save_files, warn_of
 from latentpop.errors import FitWarning, InputError, suggest
 from latentpop.inference import studies
-from latentpop.inference.changes import CIRCUIT
 from latentpop.inference.checkpoint import digest
 from latentpop.inference.conditions import choose_varying
-from latentpop.inference.pooling import pool
+from latentpop.inference.pooling import notes_on, pool
 from latentpop.recording.ids import as_text
 from latentpop.results import storage
 from latentpop.support import outputs
@@ -27,7 +26,7 @@ from latentpop.support.arguments import check_seed
 from latentpop.support.files import check_folder, write_folder
 from latentpop.support.notes import Note, gravest_first
 from latentpop.support.processes import check_workers, run_tasks
-from latentpop.support.progress import show_progress
+from latentpop.support.progress import Progress, show_progress
 from latentpop.support.wording import counted, listed, summary_text
 
 _PASSED_ON = (
@@ -111,11 +110,8 @@ def study(
     check_workers(jobs, scheduler)
     for name in options.keys() - set(_PASSED_ON):
         raise InputError(f"A study takes no argument {name!r}. {suggest(name, _PASSED_ON)}")
-    folder, seed, network = (
-        check_folder(out, outputs.STUDY),
-        check_seed(seed),
-        check_network(network),
-    )
+    folder, seed = check_folder(out, outputs.STUDY), check_seed(seed)
+    network = check_network(network)
     if network is not None and vary is not None:
         choose_varying(network, vary)
     rows, unused = studies.read_study(table)
@@ -127,34 +123,8 @@ def study(
         spikes = studies.read_preparations(rows, reading or {})
         asked = options | {"network": network, "vary": vary, "reference": first}
         outcomes = {name: _planned(own, asked) for name, own in spikes.items()}
-        keys = {
-            n: digest(
-                [
-                    p.identity(),
-                    seed,
-                    p.options.bin,
-                    options.get("restarts"),
-                    options.get("max_iterations"),
-                ]
-            )
-            for n, p in outcomes.items()
-            if isinstance(p, Plan)
-        }
-        for name, key in keys.items():
-            outcomes[name] = _stored(folder / name, key) or outcomes[name]
-        tasks = {
-            n: (p, check_folder(folder / n, outputs.FIT))
-            for n, p in outcomes.items()
-            if isinstance(p, Plan)
-        }
-        results = run_tasks(partial(_fit, seed), tasks.values(), jobs=jobs, scheduler=scheduler)
-        for done, name in enumerate(tasks, len(keys) - len(tasks)):
-            report(f"Fitted {done} of {counted(len(keys), 'preparation')}", done / len(keys))
-            if isinstance(files := next(results), dict):
-                stamp = "\n".join([keys[name], *files])
-                write_folder(folder / name, outputs.FIT, files | {outputs.STUDY_KEY: stamp})
-            outcomes[name] = files if isinstance(files, str) else _stored(folder / name, keys[name])
-        list(results)  # which ends the workers
+        plans = {name: own for name, own in outcomes.items() if isinstance(own, Plan)}
+        outcomes |= _fit_all(plans, folder, seed, report, jobs=jobs, scheduler=scheduler)
     found = _pooled(outcomes, first, conditions, unused)
     contents = found.contrasts, found.report(), found.preparations, found.preparation_contrasts
     save_files(folder, outputs.STUDY, contents)
@@ -168,6 +138,34 @@ def _planned(spikes: studies.Preparation, asked: Mapping[str, Any]) -> Any:
         return spikes if isinstance(spikes, str) else plan_fit(spikes, **asked)
     except InputError as error:
         return str(error)
+
+
+def _fit_all(
+    plans: Mapping[str, Plan], folder: Path, seed: int, progress: Progress, **workers: Any
+) -> dict[str, Any]:
+    """Fit those that `folder` lacks. Return what is `_stored` of each, or else why it failed."""
+    keys = {}
+    for name, plan in plans.items():
+        effort = plan.options.restarts, plan.options.max_iterations
+        keys[name] = digest([plan.identity(), seed, plan.options.bin, effort])
+    outcomes: dict[str, Any] = {name: _stored(folder / name, key) for name, key in keys.items()}
+    missing = [name for name, found in outcomes.items() if found is None]
+    tasks = [(plans[name], check_folder(folder / name, outputs.FIT)) for name in missing]
+
+    def report(done: int) -> None:
+        progress(
+            f"Fitted {done} of {counted(len(plans), 'preparation')}", done / max(len(plans), 1)
+        )
+
+    report(reused := len(plans) - len(missing))
+    for done, files in enumerate(run_tasks(partial(_fit, seed), tasks, **workers)):
+        name = missing[done]
+        if isinstance(files, dict):
+            stamp = "\n".join([keys[name], *files])
+            write_folder(folder / name, outputs.FIT, files | {outputs.STUDY_KEY: stamp})
+        outcomes[name] = files if isinstance(files, str) else _stored(folder / name, keys[name])
+        report(reused + done + 1)
+    return outcomes
 
 
 def _fit(seed: int, task: tuple[Plan, Path]) -> dict[str, str | bytes] | str:
@@ -210,33 +208,6 @@ def _pooled(
         Note(f"{n} failed, and is left out. {why}", "failed", "warning")
         for n, why in failed.items()
     ]
-    notes += _notes_on(pooled, each)
+    notes += notes_on(pooled, each)
     notes += [Note(f"Did not use the columns {listed(unused)}.", "unused_columns")] * bool(unused)
     return Study(reference, pooled, each, preparations, gravest_first(notes))
-
-
-def _notes_on(pooled: pd.DataFrame, each: pd.DataFrame) -> Iterator[Note]:
-    """Say what changed in each condition, and what the pooled intervals rest on."""
-    has_circuit = (pooled["kind"] == CIRCUIT).any()
-    told = pooled[pooled["kind"] == CIRCUIT] if has_circuit else pooled
-    for condition, rows in told.groupby("condition", sort=False):
-        changes = [
-            f"{row.name} {'rose' if row.lower > 0 else 'fell'} "
-            f"({row.rose if row.lower > 0 else row.preparations - row.rose} of {row.preparations})"
-            for row in rows[(rows["lower"] > 0) | (rows["upper"] < 0)].itertuples()
-        ]
-        nothing = f"no {'unknown' if has_circuit else 'statistic'} clearly changed"
-        yield Note(f"In {condition}, {listed(changes) or nothing}.", "change")
-    for flag, rows in each[(each["kind"] == CIRCUIT) & (each["flag"] != "")].groupby("flag"):
-        text = f"The circuit of {listed(rows['preparation'].unique())} is flagged as {flag!r}."
-        yield Note(f"{text} It is pooled with the others; see its report.", "flagged", "warning")
-    if len(
-        few := pooled["condition"][pooled.groupby("condition")["preparations"].transform("max") < 2]
-    ):
-        text = f"Only one preparation has {listed(few.unique())}, so nothing is pooled there."
-        yield Note(text, "one_preparation", "warning")
-    yield Note(
-        "A single preparation cannot tell a drug from the passing of time. The pooled intervals "
-        "allow for chance drift, but only a vehicle or a washout shows a drift that all share.",
-        "passing_time",
-    )

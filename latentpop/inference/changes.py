@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from latentpop.inference.contrasts import COLUMNS
 from latentpop.inference.findings import Findings
-from latentpop.inference.tables import DOUBTS, summary
+from latentpop.inference.tables import AT_HIGH, AT_LOW, DOUBTS, summary
 from latentpop.model.parameters import LogRange
 from latentpop.support.notes import Note
 
@@ -64,7 +64,11 @@ def circuit_contrasts(
         is_scale = isinstance(unknowns[name], LogRange)
         ratio = summary(after / before) if is_scale else np.full(3, np.nan)
         figures = *summary(after - before), np.median(before), *ratio, min(chance, 1.0)
-        rows.append((condition, name, *figures, CIRCUIT, flag))
+        ends = [
+            own for fit in pair for own in fit.parameters["flag"][fit.parameters["name"] == name]
+        ]
+        pressed = next((own for own in ends if own in (AT_LOW, AT_HIGH)), "")
+        rows.append((condition, name, *figures, CIRCUIT, flag or pressed))
     table = pd.DataFrame(rows, columns=COLUMNS)
 
     is_claimed = (table["probability"] >= _CLAIMED).to_numpy()

@@ -215,16 +215,20 @@ def _choose(
     chosen among the best draws and the emulator's best circuits, by simulating them.
     """
     settings, loss = conditions.settings, conditions.loss
-    low, high = np.quantile(places, [0.06, 0.94], axis=0)
+    low, high = np.quantile(places, bulk := [0.06, 0.94], axis=0)
+    lows, highs = np.quantile(conditions.split(places), bulk, 1, keepdims=True)[:, 1:]
     sharpness = 3.0  # the factor on the loss under which the emulator's best circuits are drawn
     price = 1.5  # in loss, per e-fold of the neurons in a unit, which favours a single neuron
 
-    def crowding(places: np.ndarray) -> np.ndarray:
-        return price * np.log(conditions.prior.pickup(places).neurons)
+    def penalty(places: np.ndarray) -> np.ndarray:
+        """Charge for crowded units, and dearly for a later condition that leaves its own bulk."""
+        later = conditions.split(places)[1:]
+        beyond = (abs(later - later.clip(lows, highs)) / (highs - lows)).sum((0, 2))
+        return price * np.log(conditions.prior.pickup(places).neurons) + 1e3 * beyond
 
     def closeness(points: np.ndarray) -> np.ndarray:
         at = low + (high - low) * points
-        return -sharpness * (likelihood.typical_loss(*likelihood.predict(at)) + crowding(at))
+        return -sharpness * (likelihood.typical_loss(*likelihood.predict(at)) + penalty(at))
 
     count = settings.finalists // 2
     is_outside = ((places < low) | (places > high)).any(1)
@@ -235,6 +239,6 @@ def _choose(
     for repeats, staying in ((settings.repeats // 3, max(count // 2, 1)), (settings.repeats, 1)):
         misses = conditions(finalists.repeat(repeats, 0), random).misses
         misses = misses.reshape(len(finalists), repeats, -1)
-        order = np.argsort(loss(misses).mean(1) + crowding(finalists))[:staying]
+        order = np.argsort(loss(misses).mean(1) + penalty(finalists))[:staying]
         finalists, misses = finalists[order], misses[order]
     return finalists[0], misses[0]

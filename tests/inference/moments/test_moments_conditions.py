@@ -66,6 +66,7 @@ def test_each_condition_is_a_fit_of_its_own_that_shares_the_other_unknowns(folde
     assert (before.recording.num_units, after.recording.num_units) == (20, 19)
     assert before.draws["E.depression_tau"].equals(after.draws["E.depression_tau"])
     assert fit.parameters["condition"].value_counts().to_dict() == {"baseline": 2, "drug": 2, "": 1}
+    assert fit.parameters.eval("lower < estimate < upper").all()
     assert list(fit.hidden["trial"].unique()) == ["baseline", "drug"]
     pd.testing.assert_frame_equal(fit.infer(after.recording, condition="drug"), after.activity)
     for own in (before, after):
