@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -50,7 +51,7 @@ class JointFit(JointFindings, Exports):
         notes: as in a `Fit`. They include each verdict in words.
     """
 
-    @property
+    @cached_property
     def recording(self) -> Recording:
         """The spikes of all conditions."""
         parts = [part.recording for part in self._parts]
@@ -74,7 +75,7 @@ class JointFit(JointFindings, Exports):
         """The fitted circuit in the reference, or the one model of all conditions."""
         return self._first.network
 
-    @property
+    @cached_property
     def activity(self) -> pd.DataFrame:
         """The activity in every trial."""
         return self._by_trial("activity")
@@ -97,7 +98,7 @@ class JointFit(JointFindings, Exports):
         """The units' own values. In a circuit, those are fitted in each condition."""
         return self._by_part("units")
 
-    @property
+    @cached_property
     def interactions(self) -> pd.DataFrame | None:
         """How the populations vary together in each condition, or None if only one has units."""
         split, tables = Split(self.recording, self.label, self.conditions), {}
@@ -160,6 +161,10 @@ class JointFit(JointFindings, Exports):
     ) -> Simulation:
         """Simulate the circuit of a `condition`, as `Fit.simulate` does."""
         return self.condition(condition).simulate(duration, **options)
+
+    def plot(self, *, condition: str | None = None, **options: Any) -> Any:
+        """Plot the activity above the spikes of a `condition`, as `Fit.plot` does."""
+        return self.condition(condition).plot(**options)
 
     def average(self) -> pd.DataFrame:
         """Average the activity over the trials of each condition, as `Fit.average` does."""

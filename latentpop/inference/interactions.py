@@ -24,7 +24,8 @@ from latentpop.recording import Recording
 
 COLUMNS = ("source", "target", "correlation", "lower", "upper", "lag", "lag_lower", "lag_upper")
 _BIN, _WINDOW, _LONGEST_LAG = 0.01, 5, 25  # s, and then bins
-_GROUPS, _BLOCKS = 4, 20
+_GROUPS, _BLOCKS, _RESAMPLINGS = 4, 20, 1000
+_NOTHING = 1e-30  # the variance of units that share none, whose interval then reaches ±1
 #: Trials are sorted by a label only while a kind keeps so many of them, on average.
 _REPEATS = 5
 
@@ -48,7 +49,7 @@ def interaction_table(
     most = int(np.clip(typical / 3, 1, _LONGEST_LAG))
     products = _products(_residuals(recording, counts, signals, times), lengths, most)
 
-    weights, lags = block_weights(_BLOCKS), np.arange(-most, most + 1)
+    weights, lags = block_weights(_BLOCKS, _RESAMPLINGS), np.arange(-most, most + 1)
     overlap, pairs = (_WINDOW - abs(lags)).clip(0), weights @ products[..., -1, -1]
 
     def correlogram(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -62,11 +63,13 @@ def interaction_table(
         spikes = counts[:, first : first + _GROUPS].sum(0, dtype=float)
         distinct = (spikes[one] * spikes[other])[one != other].sum() / max(spikes.sum() ** 2, 1)
         within = correlogram(first + one[one != other], first + other[one != other]) @ overlap
-        variances.append(within.clip(1e-30) / (distinct or np.nan))
+        variances.append((within / (distinct or np.nan)).clip(_NOTHING))
     rows = []
     for a, b in combinations(range(len(names)), 2):
         between = correlogram(_GROUPS * a + one, _GROUPS * b + other)
         correlation = (between @ overlap / np.sqrt(variances[a] * variances[b])).clip(-1, 1)
+        # If its own units share nothing, a population has nothing that could vary with another.
+        correlation[0] *= min(variances[a][0], variances[b][0]) > _NOTHING
         found = (resampled_summary(x, _BLOCKS) for x in (correlation, _peak(between, lags)))
         rows.append((names[a], names[b], *np.concatenate([*found])))
     return pd.DataFrame(rows, columns=COLUMNS)

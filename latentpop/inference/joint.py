@@ -88,6 +88,8 @@ def fit_conditions(
     else:
         whole = choice.choose_method(options)[0](options, checkpoint, random, progress)
         parts = [replace(whole, activity=whole._activity_by(split.label, random))]
+        text = "This model is the same in all conditions, so the contrasts are of the spikes alone."
+        said.append(Note(f"{text} A circuit, such as culture or cortex, can say why.", "method"))
     contrasts = pd.concat(tables).sort_values(
         "condition", key=lambda names: names.map(split.names.index), kind="stable"
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Result(Findings, Exports):
         columns = dict(zip(("estimate", "lower", "upper"), rows, strict=True))
         return pd.DataFrame({"population": self.model.populations, **columns})
 
-    @property
+    @cached_property
     def interactions(self) -> pd.DataFrame | None:
         """How each pair of populations varies together, or None if only one has units.
 

@@ -61,3 +61,11 @@ def test_nor_is_a_common_response_to_events_in_one_long_trial(between, telegraph
     click = Signal("click", Timing(0.01 * events, np.ones(1200), True), (0.0, 0.14))
     assert between(*rates, random)["lower"] > 0.5
     assert between(*rates, random, signals=[click])["correlation"] == pytest.approx(0, abs=0.06)
+
+
+def test_units_that_share_nothing_get_no_confident_correlation(between, telegraph):
+    random = np.random.default_rng(0)
+    x = 10 + 7 * telegraph(1, 6000, 0.1, random)
+    table = pd.DataFrame([between(x, 0 * x + 10, random) for _ in range(10)])
+    assert ((table["lower"] < 0) & (table["upper"] > 0)).sum() >= 8
+    assert table["correlation"].abs().median() < 0.3
