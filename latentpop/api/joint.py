@@ -55,9 +55,8 @@ class JointFit(JointFindings, Exports):
     def recording(self) -> Recording:
         """The spikes of all conditions."""
         parts = [part.recording for part in self._parts]
-        ids, parents = (
-            [t for p in parts for t in getattr(p, n)] for n in ("trial_ids", "_parents")
-        )
+        ids = [trial for part in parts for trial in part.trial_ids]
+        parents = [parent for part in parts for parent in part._parents]
         return Recording._sharing(joining.join(parts, ids, parents)).select(trials=self._trials)
 
     @property

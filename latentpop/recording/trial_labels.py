@@ -64,6 +64,9 @@ def _from_table(recording: Kind, table: Table) -> Kind:
             f"This table of trials has the columns {listed(names)}. {lack} start and stop, in "
             "seconds on the file's clock" + ", or a column trial." * recording.has_trials
         )
+    for role in ("trial", "start", "stop") if is_cut else ("trial",):
+        if len(rivals := [n for n, own in zip(names, roles, strict=True) if own == role]) > 1:
+            raise InputError(f"The columns {listed(rivals)} could each be the {role}. Rename one.")
     ends = [roles.index("start"), roles.index("stop")] if is_cut else []
     others = [p for p, n in enumerate(names) if n and "Unnamed: " not in n and p not in ends]
     units = {place: Options().with_unit(unit_in(names[place]), names[place]) for place in ends}
@@ -128,9 +131,8 @@ def _cut(
         f"Cut into the table's {counted(len({*rows}), 'trial')}, which left out "
         f"{counted(recording.num_spikes - cut.num_spikes, 'spike')}."
     ]
-    if beyond := int(
-        (~np.isclose(np.bincount(rows, cut.durations, len(spans)), np.diff(spans)[:, 0])).sum()
-    ):
+    kept = np.bincount(rows, cut.durations, len(spans))
+    if beyond := int((kept < spans[:, 1] - spans[:, 0] - 1e-6).sum()):
         notes.append(f"{counted(beyond, 'row')} of it reached beyond the recorded time.")
     is_stated = recording.duration_stated or not beyond
     cut = revise(cut, has_trials=True, duration_stated=is_stated, _parents=parents)

@@ -125,6 +125,7 @@ def test_starts_and_stops_cut_a_continuous_recording(read, table):
         (False, "trial,state\n0,a\n", "no trials, so it needs start and stop"),
         (False, "start,stop,state\n0,1,a\n0.5,2,b\n", "line 3 .* must not overlap"),
         (False, "start,stop,state\n0,,a\n", "line 2 needs a start, and a stop"),
+        (False, "start_x,start,stop\n7,0,1\n", "start_x, start could each be the start"),
         (False, "start,stop,state\n5,6,a\n", "No row lies within"),
     ],
 )
