@@ -18,7 +18,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,6 @@ import pandas as pd
 from latentpop.errors import InputError
 from latentpop.inference.choice import FITTED
 from latentpop.inference.findings import Findings, Stabilisation
-from latentpop.inference.joint import JointFindings
 from latentpop.inference.stimuli.times import StimulusTimes
 from latentpop.model.network import Network
 from latentpop.recording.container import assemble
@@ -34,6 +33,9 @@ from latentpop.recording.record import GAP
 from latentpop.results.migrations import migrate
 from latentpop.simulation.tables import activity_table
 from latentpop.support.notes import Note
+
+if TYPE_CHECKING:
+    from latentpop.inference.joint import JointFindings
 
 NAME, VERSION = "fit.npz", 6
 _HIDDEN = "hidden_"
@@ -55,7 +57,7 @@ def pack(fit: Findings) -> bytes:
     return _zipped(_arrays_of(fit))
 
 
-def pack_joint(fit: JointFindings) -> bytes:
+def pack_joint(fit: "JointFindings") -> bytes:
     """Return the content of the file of a fit across conditions."""
     description = {
         **{name: getattr(fit, name) for name in _JOINT},

@@ -94,7 +94,8 @@ def test_other_commands_show_the_notes_of_reading(run, spikes, tmp_path):
 
 
 def test_the_command_line_offers_every_argument_of_read():
-    assert {"path", *vars(Reader())} == set(inspect.signature(lp.read).parameters)
+    # `by` is an option of fit alone, which passes it on.
+    assert {"path", "by", *vars(Reader())} == set(inspect.signature(lp.read).parameters)
 
 
 def test_info_prints_one_json_object(run, spikes):

@@ -11,7 +11,6 @@ import pytest
 import latentpop as lp
 from latentpop.inference.markov import chain, precompile
 from latentpop.inference.markov.units import unit_gradients
-from latentpop.support import outputs
 from latentpop.support.files import RECORD
 from latentpop.validation import demo
 
@@ -30,8 +29,9 @@ def fitted(run, models, simulated, tmp_path_factory):
 
 def test_fit_writes_the_result_and_prints_its_summary(fitted):
     folder, out = fitted
-    assert {path.name for path in folder.iterdir()} == {*outputs.FIT.names, RECORD} - {
-        "hidden-state.csv"
+    assert {path.name for path in folder.iterdir()} == {
+        *("activity.csv", "parameters.csv", "units.csv", "model.toml", "fit.npz", "report.html"),
+        RECORD,
     }
     assert out.startswith(lp.load(folder).summary())
     activity = pd.read_csv(folder / "activity.csv")
@@ -94,7 +94,7 @@ def test_fit_passes_on_its_options(
     assert run("fit", simulated / "spikes.csv", *options, "--out", tmp_path).code == 0
     expected = {"network": None, "min_rate": 2, "duration": 4, "bin": 0.1, "seed": 5}
     expected |= dict.fromkeys(["stimuli", "restarts", "jobs", "scheduler", "method"])
-    expected |= dict.fromkeys(["excitatory", "inhibitory", "targets"])
+    expected |= dict.fromkeys(["excitatory", "inhibitory", "targets", "by", "reference", "vary"])
     expected |= {"max_iterations": 7, "start": "earlier", "checkpoint": tmp_path / ".checkpoints"}
     assert calls == [{"populations": populations, "progress": True, **expected}]
 

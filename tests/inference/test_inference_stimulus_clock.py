@@ -25,7 +25,7 @@ FORMS = {
 
 
 def session(invalid=None, trials=True):
-    spans = Trials(range(4), np.column_stack([STARTS, STARTS + 2])) if trials else None
+    spans = Trials(range(4), np.column_stack([STARTS, STARTS + 2]), {}) if trials else None
     source = Timeline.from_trains([EVENTS], ["a"], trials=spans, invalid=invalid)
     return lp.Recording._sharing(cut(source, None if trials else 120))
 

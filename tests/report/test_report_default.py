@@ -200,7 +200,7 @@ def test_the_tables_of_findings_are_not_cut_off(browser, page, width):
     assert browser.complaints() == []
     assert browser.run("document.documentElement.scrollWidth") <= width
     boxes = "[...document.querySelectorAll('div.wrap .scroll')]"
-    assert browser.run(f"{boxes}.map((box) => box.scrollWidth - box.clientWidth)") == [0] * 5
+    assert browser.run(f"{boxes}.map((box) => box.scrollWidth - box.clientWidth)") == [0] * 6
 
 
 def test_a_condition_is_named_by_its_waveform():

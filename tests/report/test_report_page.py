@@ -158,7 +158,8 @@ def test_a_fit_without_intervals_claims_none(fit, changed, factor):
     for html in (render_report(fit, None), summary_html(fit)):
         assert "Uncertainty not measured" in html
         assert "point estimate" not in Page(html).texts
-        html = re.sub(r'(?s)<section id="bursts">.*?</section>', "", html)  # the recording's own
+        # These are the recording's own, and not the fit's.
+        html = re.sub(r'(?s)<section id="(bursts|interactions)">.*?</section>', "", html)
         assert not re.search(r"90%|\bnan\b|n/a", Page(html).text)
         assert not re.search(r'(points| d|cx)="[^"]*nan', html)
 
