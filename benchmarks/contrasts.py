@@ -41,12 +41,9 @@ def shuffled(choice: Choice) -> Iterator[Figure | Row]:
     spikes, held = spikes[spikes["population"].isin(["VISl", "VISpm"])], []
     for draw in choice.of(range(1000), 10):
         random = np.random.default_rng(draw)
-        chosen = (
-            spikes.groupby("population")["unit"]
-            .unique()
-            .map(lambda u, r=random: r.choice(u, 40, False))
-        )
-        own = spikes[spikes["unit"].isin(np.concatenate(chosen.tolist()))]
+        areas = spikes.groupby("population")["unit"].unique()
+        chosen = np.concatenate([random.choice(area, 40, False) for area in areas])
+        own = spikes[spikes["unit"].isin(chosen)]
         others = random.permutation(own["trial"].max() + 1)[own["trial"]]
         own = own.assign(trial=own["trial"].where(own["population"] == "VISl", others))
         fit = quiet_fit(lp.Recording.from_dataframe(own, duration=0.4), **BRIEF)

@@ -107,13 +107,9 @@ def _named(rows: pd.DataFrame, joint: str = " with ") -> str:
 
 def chance_text(probability: float) -> str:
     """Write a probability, with no more certainty than a normal approximation can give."""
-    return (
-        "above 0.99"
-        if probability > 0.99
-        else "below 0.01"
-        if probability < 0.01
-        else f"{probability:.2f}"
-    )
+    if probability > 0.99:
+        return "above 0.99"
+    return "below 0.01" if probability < 0.01 else f"{probability:.2f}"
 
 
 def _chance(probability: float) -> str:

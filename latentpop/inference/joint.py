@@ -93,13 +93,12 @@ def fit_conditions(
     contrasts = pd.concat(tables).sort_values(
         "condition", key=lambda names: names.map(split.names.index), kind="stable"
     )
+    verdicts = pd.DataFrame(rows, columns=["condition", "verdict", "probability"])
     return JointFindings(
         conditions=split.names,
         label=split.label,
         contrasts=contrasts.reset_index(drop=True),
-        changes=pd.DataFrame(rows, columns=["condition", "verdict", "probability"])
-        if rows
-        else None,
+        changes=verdicts if varying else None,
         notes=(*said, *conditions.notes_on(split, comparable), *_cautions(split, parts)),
         _trials=split.recording.trial_ids,
         _parts=parts,
@@ -109,9 +108,9 @@ def fit_conditions(
 def _cautions(split: Split, parts: Sequence[Findings]) -> Iterator[Note]:
     """Yield the notes of the `parts` that need care, with their condition unless all have them."""
     for name, part in zip(split.names, parts, strict=False):
-        for note in (
-            note for note in part.notes if note.needs_care and note.code != "complete_part"
-        ):
+        for note in part.notes:
+            if not note.needs_care or note.code == "complete_part":
+                continue
             if not all(note in other.notes for other in parts):
                 yield note.reworded(f"In {name}: {note}")
             elif part is parts[0]:

@@ -50,9 +50,8 @@ def _centres(fit: Any, bins: pd.DataFrame) -> np.ndarray:
 
 def _about(column: str) -> tuple[str, str]:
     """Return the unit of a column, and its description."""
-    quantity, _, end = (
-        f"rate_{column}".partition("_") if column in ("lower", "upper") else column.partition("_")
-    )
+    full_name = f"rate_{column}" if column in ("lower", "upper") else column
+    quantity, _, end = full_name.partition("_")
     unit, meaning = _QUANTITIES[quantity]
     return unit, f"the {end} 90% bound of {meaning}" if end else meaning
 
