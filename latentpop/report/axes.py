@@ -77,7 +77,7 @@ def add_legend(ax: Axes, lines: Mapping[str, Artist]) -> None:
     # The names go in afterwards, because a legend may drop one that starts with an underscore.
     legend = legend_above(ax, list(lines.values()), ["name"] * len(lines))
     for text, name in zip(legend.get_texts(), lines, strict=True):
-        text.set(text=shortened(name, 12), parse_math=False)
+        text.set(text=shortened(name, 16 if len(lines) < 3 else 12), parse_math=False)
 
 
 def say_instead(ax: Axes, text: str) -> Axes:

@@ -13,7 +13,7 @@ from latentpop.inference.switching.problem import Problem
 from latentpop.inference.switching.search import Comparisons, plain_sharing
 from latentpop.inference.switching.settings import Settings
 from latentpop.support.notes import Note
-from latentpop.support.wording import listed
+from latentpop.support.wording import counted, listed
 
 
 def _on_convergence(final: Optimum, settings: Settings) -> Iterator[Note]:
@@ -22,8 +22,9 @@ def _on_convergence(final: Optimum, settings: Settings) -> Iterator[Note]:
     cause = f"its last round still gained {final.remaining:.2g} times the tolerance"
     cause = cause if np.isfinite(final.remaining) else "those are too few to judge convergence"
     more = max(4 * settings.max_iterations, Settings.max_iterations)
+    taken = counted(len(final.history), "iteration")
     yield notes.not_converged(
-        f"The fit did not converge in {len(final.history)} iterations: {cause}. Go on from here "
+        f"The fit did not converge in {taken}: {cause}. Go on from here "
         "with start=fit (--start-from DIR), and allow more iterations, such as with "
         f"max_iterations={more} (--max-iterations)."
     )
