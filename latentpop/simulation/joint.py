@@ -21,9 +21,11 @@ from latentpop.simulation.drive import gather_drive, hazard_of
 from latentpop.simulation.meso import PopulationEquation
 from latentpop.simulation.neurons import Neurons
 from latentpop.simulation.scheme import (
-    FIRST_SPIKE_CAP,
     FIT_POINTS,
+    HIGHEST_EXPONENT,
     LOWEST_EXPONENT,
+    RECOVERING,
+    Membranes,
     build_membranes,
     sample_stimuli,
 )
@@ -49,16 +51,26 @@ def score_counts(counts: Tensor, expected: Tensor, trials: Tensor) -> Tensor:
     return torch.distributions.Binomial(trials, chance, validate_args=False).log_prob(counts)
 
 
-def score_units(
-    spikes: Tensor, exponent: Tensor, exposure: Tensor, is_first: Tensor, usual: Tensor
-) -> Tensor:
+def before_first_spike(exponent: Tensor, chance: Tensor, membranes: Membranes) -> Tensor:
+    """Return the log hazard per step of a unit whose age is unknown.
+
+    After a long silence it would have the hazard h = exp(`exponent`). Where that is far above its
+    population's `chance` of firing times its own excitability, most neurons are recovering from a
+    spike. So the unit waits for a membrane time constant too, and its hazard is 1 / (tau + 1 / h).
+    The wait grows from 0 to tau as that ratio passes `RECOVERING` by up to 1. It follows the chance
+    no further, or first spikes would pass for evidence of the hidden neurons' rate.
+    """
+    hazard = hazard_of(exponent)
+    recovering = (hazard / (membranes.excitability * chance + 1e-9) - RECOVERING).clamp(0, 1)
+    wait = recovering / (1 - membranes.decay)
+    return exponent.clamp(max=HIGHEST_EXPONENT) - torch.log1p(wait * hazard)
+
+
+def score_units(spikes: Tensor, exponent: Tensor, exposure: Tensor) -> Tensor:
     """Return the log-probability that each unit fires or stays silent, as `spikes` says.
 
-    `exponent` is the log of the hazard per step. Where `is_first`, the unit has not fired yet,
-    and its hazard is bounded through its `usual` chance of firing.
+    `exponent` is the log of the hazard per step.
     """
-    cap = torch.log(FIRST_SPIKE_CAP * usual + 1e-9)
-    exponent = torch.where(is_first, torch.minimum(exponent, cap), exponent)
     hazard = hazard_of(exponent) * exposure.clamp(min=1e-6)
     firing = torch.log(-torch.expm1(-hazard)) + (exponent - LOWEST_EXPONENT).clamp(max=0)
     return torch.where(spikes, firing, -hazard)
@@ -127,8 +139,9 @@ def log_joint(
         state = equation.renew(state, counts[:, now], now)
         unit_state, exponent, exposure = neurons.integrate(unit_state, drive)
         share = (expected @ equation.members / scheme.size)[:, index]
-        usual, is_first = neurons.membranes.excitability * share, unit_state.age > long_ago
-        terms.append(score_units(spikes[:, now], exponent, exposure, is_first, usual))
+        waiting = before_first_spike(exponent, share, neurons.membranes)
+        exponent = torch.where(unit_state.age > long_ago, waiting, exponent)
+        terms.append(score_units(spikes[:, now], exponent, exposure))
         means.append(expected)
         unit_state = neurons.fire(unit_state, spikes[:, now])
 

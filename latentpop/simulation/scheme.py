@@ -26,9 +26,8 @@ LOWEST_EXPONENT, HIGHEST_EXPONENT = -30.0, 4.0
 EMPTY = 1e-18
 #: How sharply a shared input bends at its ceiling, per sd.
 SHARPNESS = 4.0
-#: Before its first spike a unit's age is unknown. Its hazard is then at most this many times its
-#: population's rate, which is the mean for a regular neuron met at a random phase.
-FIRST_SPIKE_CAP = 2.0
+#: The ratio of hazards from which a unit waits before its first spike; see `before_first_spike`.
+RECOVERING = 1.5
 #: Quadrature points for a population in which one value varies.
 FIT_POINTS, SIMULATION_POINTS = 3, 5
 #: With [switching] or recovery, groups of very few neurons fire many of the spikes. A count is then

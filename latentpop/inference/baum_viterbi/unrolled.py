@@ -21,7 +21,7 @@ from torch.nn.functional import hardtanh, pad
 from latentpop.model.circuit import Circuit
 from latentpop.model.parameters import VARYING
 from latentpop.simulation.drive import Drive, hazard_of, push_of
-from latentpop.simulation.joint import score_units
+from latentpop.simulation.joint import before_first_spike, score_units
 from latentpop.simulation.scheme import (
     EMPTY,
     HIGHEST_EXPONENT,
@@ -184,8 +184,10 @@ class Unrolled:
             traces = recur(retention, retention * jump * _delayed(fired)[:, :, None], steady)
             exponent = exponent - traces.sum(-2)
         exposure = _pick(scheme.exposure[:, index].expand(len(fired), -1, -1), age)
-        usual = (expected.mT / self.size).index_select(1, index)
-        return score_units(fired, exponent, exposure, is_first, usual).mT
+        chance = (expected.mT / self.size).index_select(1, index)
+        membranes = self.membranes._make(part[:, index] for part in self.membranes)
+        waiting = before_first_spike(exponent, chance, membranes)
+        return score_units(fired, torch.where(is_first, waiting, exponent), exposure).mT
 
 
 def remembered_steps(circuit: Circuit, step: float) -> int:

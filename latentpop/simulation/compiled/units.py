@@ -15,9 +15,9 @@ from latentpop.simulation.compiled.lanes import Lanes, add, full, load, maximum,
 from latentpop.simulation.compiled.layout import Histories, State, Tape, Units
 from latentpop.simulation.scheme import (
     EMPTY,
-    FIRST_SPIKE_CAP,
     HIGHEST_EXPONENT,
     LOWEST_EXPONENT,
+    RECOVERING,
     Scheme,
 )
 
@@ -30,6 +30,13 @@ def _log_chance(exponent: Lanes) -> Lanes:
     """Return a spike's log-probability, which keeps a slope below the clamp for a poor start."""
     odds = odds_of_firing(hazard_of(exponent))
     return log(odds / (1 + odds)) + minimum(exponent - LOWEST_EXPONENT, 0)
+
+
+@inline
+def first_wait(hazard: Lanes, chance: Lanes, membrane: np.ndarray) -> tuple[Lanes, Lanes]:
+    """Return the wait of `joint.before_first_spike` in steps, and the hazard over the usual."""
+    ratio = hazard / (load(membrane[layout.EXCITABILITY]) * chance + 1e-9)
+    return minimum(maximum(ratio - RECOVERING, 0), 1) / (1 - load(membrane[layout.DECAY])), ratio
 
 
 @kernel
@@ -81,18 +88,16 @@ def score_units(
                 store(voltages[vector, u], voltage)
                 store(exponents[vector, row], minimum(steepness * voltage + bias, HIGHEST_EXPONENT))
 
-            if last == -layout.NEVER:
-                for vector in range(len(felt)):
-                    chance = load(felt[vector, row, layout.CHANCE, k])
-                    usual = load(membrane[layout.EXCITABILITY]) * chance
-                    cap = log(FIRST_SPIKE_CAP * usual + 1e-9)
-                    store(exponents[vector, row], minimum(load(exponents[vector, row]), cap))
-            elif age < oldest:
+            if age < oldest:
                 exposure = log(maximum(load(scheme.exposure[k, age]), 1e-6))
                 for vector in range(len(felt)):
                     add(exponents[vector, row], exposure)
             for vector in range(len(felt) if is_taped else 0):
                 store(tape.units[vector, taped, u, 1], load(exponents[vector, row]))
+            for vector in range(len(felt) if last == -layout.NEVER else 0):
+                hazard = hazard_of(load(exponents[vector, row]))
+                wait, _ = first_wait(hazard, load(felt[vector, row, layout.CHANCE, k]), membrane)
+                add(exponents[vector, row], 0 - log(1 + wait * hazard))
             if fires:
                 for vector in range(len(felt)):
                     add(log_likelihoods[vector, slot], _log_chance(load(exponents[vector, row])))

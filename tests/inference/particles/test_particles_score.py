@@ -108,11 +108,9 @@ def path_score(problem, estimate, run, tape, start, memory):
 
             units, exponent, exposure = neurons.integrate(units, drive)
             fired = torch.tensor([now in segment.train(u) for u in range(len(home))])[None]
-            usual = (
-                neurons.membranes.excitability
-                * (expected @ equation.members / scheme.size)[:, home]
-            )
-            terms = joint.score_units(fired, exponent, exposure, units.age > 2**40, usual)
+            waiting = joint.before_first_spike(exponent, chance[:, home], neurons.membranes)
+            exponent = torch.where(units.age > 2**40, waiting, exponent)
+            terms = joint.score_units(fired, exponent, exposure)
             seen = seen + terms.sum(1) * (now >= 0)
             units = neurons.fire(units, fired) if now >= 0 else units._replace(traces=traces)
         before = by_particle(tape.weights)[:, first - edges[0]]

@@ -77,7 +77,7 @@ class Sweep(NamedTuple):
     faded: np.ndarray  # (populations, traces, ages) exp(-fading age), and 0 for the pool
     felt: np.ndarray  # (channels, steps, 3, populations, LANES) slopes in `Trace.felt`
     weights: np.ndarray  # (channels, LANES) of the units' log-likelihood in this window
-    by_step: np.ndarray  # (steps, 5, LANES)
+    by_step: np.ndarray  # (steps, 6, LANES)
     by_cohort: np.ndarray  # (cohorts, 8, LANES)
     pull: Pull
 
@@ -122,7 +122,7 @@ def new_sweep(model: Model, vectors: int, channels: int, steps: int, pull: Pull)
         np.ascontiguousarray(faded, np.float32),
         allocate(channels, steps, 3, len(scheme.size)),
         allocate(channels),
-        allocate(steps, 5),
+        allocate(steps, 6),
         allocate(cohort_count, 8),
         pull,
     )

@@ -9,15 +9,16 @@ import numpy as np
 from latentpop.simulation.compiled import layout
 from latentpop.simulation.compiled.compiler import inline, kernel
 from latentpop.simulation.compiled.drive import hazard_of, push_of
-from latentpop.simulation.compiled.functions import log, odds_of_firing
-from latentpop.simulation.compiled.lanes import add, below, full, load, store, where
+from latentpop.simulation.compiled.functions import odds_of_firing
+from latentpop.simulation.compiled.lanes import add, below, full, load, store
 from latentpop.simulation.compiled.layout import CHANCE, CHARGE, CURRENT, NEVER, Tape, Units
 from latentpop.simulation.compiled.reverse.layout import Sweep
-from latentpop.simulation.scheme import EMPTY, FIRST_SPIKE_CAP, HIGHEST_EXPONENT, Scheme
+from latentpop.simulation.compiled.units import first_wait
+from latentpop.simulation.scheme import EMPTY, HIGHEST_EXPONENT, RECOVERING, Scheme
 
 #: A unit's voltage before a step and its free change in it, and the slopes of its log-probability:
-#: in its log hazard, and before its first spike in its excitability and its population's chance.
-_VOLTAGE, _CHANGE, _SLOPE, _BY_EXCITABILITY, _BY_CHANCE = range(5)
+#: in its log hazard, and before its first spike in what sets its wait.
+_VOLTAGE, _CHANGE, _SLOPE, _BY_EXCITABILITY, _BY_CHANCE, _BY_DECAY = range(6)
 #: A log hazard this close to a bound on it is at that bound.
 _ROUNDING = 1e-4
 
@@ -35,17 +36,23 @@ def _prepare(
         push = push_of(membrane, load(felt[CURRENT, k]), load(felt[CHARGE, k]))
         store(rows[row, _VOLTAGE], voltage)
         store(rows[row, _CHANGE], (load(membrane[layout.DECAY]) - 1) * voltage + push)
-        hazard = hazard_of(exponent)
+        free, wait, ratio = hazard_of(exponent), full(0), full(0)
+        if abs(age) > NEVER // 2:
+            wait, ratio = first_wait(free, load(felt[CHANCE, k]), membrane)
+        hazard = free / (1 + wait * free)
         slope = hazard / odds_of_firing(hazard) if age < 0 else 0 - hazard
-        slope *= below(exponent, HIGHEST_EXPONENT - _ROUNDING)
         if abs(age) > NEVER // 2:
             excitability, chance = load(membrane[layout.EXCITABILITY]), load(felt[CHANCE, k])
-            cap = FIRST_SPIKE_CAP * excitability * chance + 1e-9
-            capped = where(below(exponent, log(cap) - _ROUNDING), 0, slope)
-            store(rows[row, _BY_EXCITABILITY], capped * FIRST_SPIKE_CAP * chance / cap)
-            store(rows[row, _BY_CHANCE], capped * FIRST_SPIKE_CAP * excitability / cap)
-            slope -= capped
-        store(rows[row, _SLOPE], slope)
+            by_wait, tau = 0 - slope * hazard, 1 / (1 - load(membrane[layout.DECAY]))
+            by_log_ratio = (
+                by_wait * tau * ratio * below(RECOVERING, ratio) * below(ratio, RECOVERING + 1)
+            )
+            by_usual = 0 - by_log_ratio / (excitability * chance + 1e-9)
+            store(rows[row, _BY_EXCITABILITY], by_usual * chance)
+            store(rows[row, _BY_CHANCE], by_usual * excitability)
+            store(rows[row, _BY_DECAY], by_wait * wait * tau)
+            slope += by_wait * wait + by_log_ratio
+        store(rows[row, _SLOPE], slope * below(exponent, HIGHEST_EXPONENT - _ROUNDING))
 
 
 @kernel
@@ -88,6 +95,7 @@ def reverse_units(
                 if abs(signed) > NEVER // 2:
                     add(by_unit[layout.EXCITABILITY], weight * load(rows[row, _BY_EXCITABILITY]))
                     add(felt[CHANCE, k], weight * load(rows[row, _BY_CHANCE]))
+                    add(by_unit[layout.DECAY], weight * load(rows[row, _BY_DECAY]))
                 elif abs(signed) < oldest:
                     add(slopes.log_exposure[channel, k, age], by_exponent)
                     add(slopes.freedom[channel, k, age], by_voltage * change)
