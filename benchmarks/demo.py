@@ -9,11 +9,11 @@ from results import Choice, Figure, Row
 from latentpop.validation import demo
 
 #: The method was developed on the seeds below these.
-SEEDS = range(100, 1000)
+SEEDS = range(200, 1000)
 
 
 def seeds(choice: Choice) -> Iterator[Figure | Row]:
-    """`latentpop demo --seed N`, for N from 100 to 149."""
+    """`latentpop demo --seed N`, for N from 200 to 249."""
     tables, scores = [], []
     for seed in choice.of(SEEDS, 50):
         truth = demo.simulate_truth(seed)

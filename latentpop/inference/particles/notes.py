@@ -28,6 +28,11 @@ def on_convergence(optimum: Optimum, posterior: Posterior) -> Iterator[Note]:
         yield notes.not_converged(
             "The fit did not converge: the search resolved no peak. Narrow the ranges."
         )
+    elif np.isinf(optimum.error):
+        yield notes.not_converged(
+            "The fit did not converge: the likelihood is too rough to follow its gradient, as when "
+            "a circuit locks into a rhythm. Fit by moments, or leave at most two values unknown."
+        )
     elif not optimum.converged:
         cause = f"it had not read all spikes, or its Monte Carlo error was {optimum.error:.1f} sds"
         cause = f"it still moved by {optimum.moving:.1f} posterior sds" if optimum.moving else cause

@@ -5,6 +5,7 @@ moves to the mode of the prior times all quadratics. One is *current* while that
 and is otherwise replaced when its batch is next read. Far from the mode, then, only the latest
 counts, and near it they average (Kesten 1958). Once all are current, the loop doubles its batches.
 Once it has every batch, it doubles its particles, until the Monte Carlo error is small enough.
+It gives up where the slopes are all noise, since they then grow faster than particles tame them.
 """
 
 import math
@@ -27,6 +28,9 @@ from latentpop.inference.particles.reparameterisation import Reparameterisation
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.support.progress import Progress
 
+#: The slopes are all noise if its median share is this high, in so many measurements in a row.
+_HOPELESS_NOISE, _HOPELESS_RUN = 0.95, 5
+
 
 class Stage(NamedTuple):
     """A stage says how far one run of the optimiser goes."""
@@ -46,7 +50,7 @@ class Optimum(NamedTuple):
     history: list[float]  # the first batch's latest log-likelihood, after each iteration
     particles: int  # at the end
     moving: float  # the last move, in posterior sds, if that was too long, and else 0
-    error: float  # as `Stage.tolerance`
+    error: float  # as `Stage.tolerance`, and infinite if the slopes were all noise
     converged: bool
     is_direct: bool = False  # found by a direct search, for want of slopes
 
@@ -151,6 +155,7 @@ def optimise(
     visits: list[list[_Visit]] = [[]]  # for each batch so far, those that are pooled
     current: list[list[_Visit]] = [[]]
     history: list[float] = []
+    noise: list[float] = []  # its share of the slopes' squares, in each measurement
     while True:
         done = len(history)
         progress(f"Fitting: {stage.name}", done / (done + stage.usual_iterations / 4))
@@ -162,6 +167,7 @@ def optimise(
                 "The circuit is unstable at every start that was tried, so it cannot be fitted. "
                 "Check that its values are in s and mV, and narrow the couplings' ranges."
             )
+        noise.append(found.quadratic.noise_share if found else 1.0)
         last = visits[batch][-1] if visits[batch] else None
         is_refused = found is None or (last is not None and last.is_clearly_above(found))
         if found is None or is_refused:
@@ -190,7 +196,9 @@ def optimise(
         is_settled = not is_refused and cut_off < reach**2 * transform.dimension and all(current)
         is_settled &= particles >= usual or all(each[-1].variance < 1 for each in measured)
         is_done = bool(is_settled) and len(visits) == len(batches) and error < stage.tolerance
-        if is_done or len(history) >= stage.most_iterations:
+        if len(noise) >= _HOPELESS_RUN and np.median(noise[-_HOPELESS_RUN:]) > _HOPELESS_NOISE:
+            is_done, error = False, math.inf
+        if is_done or math.isinf(error) or len(history) >= stage.most_iterations:
             break
         if particles < usual and found and (found.variance > 1 or error > stage.tolerance):
             particles = usual

@@ -36,6 +36,11 @@ class Quadratic(NamedTuple):
         """This is the estimate about which it is expanded."""
         return Estimate(self.tangent.point, self.effects)
 
+    @property
+    def noise_share(self) -> float:
+        """This is the share of the slopes' squares that is Monte Carlo noise."""
+        return float(self.noise.trace() / (self.outer.trace() + 1e-30))
+
     def move_to(self, tangent: Tangent, effects: np.ndarray) -> np.ndarray:
         """Return the move (dimension + effects,) to another estimate, along these axes."""
         return np.append(self.tangent.locate(tangent)[0], effects - self.effects)

@@ -65,6 +65,20 @@ def test_a_units_slope_agrees_with_the_difference_of_enumerations():
     assert scores.slopes[:, -2].sum() == pytest.approx(float(exact), rel=0.03)
 
 
+def test_first_spikes_do_not_favour_hidden_neurons_that_are_like_the_recorded_ones():
+    """Uncoupled units that fire regularly say nothing of their population's threshold."""
+    cell = {"size": 200, "tau_mem": 0.02, "resting_potential": 14, "refractory": 0.004}
+    truth = lp.Network({"E": {**cell, "threshold": 5}})
+    recording = lp.simulate(truth, 0.2, observe=5, trials=40).recording
+    transform = Transform(
+        lp.Network({"E": {**cell, "threshold": {"low": 0, "high": 10}}}), np.zeros(5, int)
+    )
+    problem = Problem(transform, recording, STEP)
+    alike = [transform.estimate([5 + own], np.tile([-own, 0, 0, 0], (5, 1))) for own in (-2, 0, 2)]
+    segments, random = problem.observations.segments, np.random.default_rng(0)
+    assert np.ptp(problem.log_likelihoods(alike, segments, 32, random)) < 0.1
+
+
 def test_the_guided_proposal_keeps_the_likelihood_and_catches_onsets(monkeypatch):
     cell = {"size": 300, "tau_mem": 0.005, "resting_potential": 0, "threshold": -1}
     drive = {"x": {"tau": 0.5, "gain": {"E": 1.5}}}

@@ -109,6 +109,13 @@ def test_an_optimiser_that_runs_out_says_so():
     assert optimum.moving > 3
 
 
+def test_an_optimiser_whose_slopes_are_all_noise_gives_up_early_and_says_why():
+    optimum = optimum_of(regression(noise=1e4))
+    assert not optimum.converged
+    assert len(optimum.history) < 10
+    assert "too rough" in next(on_convergence(optimum, None))
+
+
 def test_a_start_that_overflows_is_refused_by_name(monkeypatch):
     overflowed = Scores(np.full(1, np.nan), np.zeros((1, 3)))
     monkeypatch.setattr(Regression, "scores", lambda *_: [overflowed] * 2)
