@@ -46,6 +46,9 @@ class Conditions:
         self.dimension = self.prior.dimension + (len(targets) - 1) * len(self.varying)
         self.tolerances = np.concatenate([target.tolerances for target in targets])
         self.tails = np.concatenate([target.tails for target in targets])
+        #: The places (conditions, some) of the statistics that depend on which units were drawn.
+        self.of_units = np.flatnonzero(np.hstack([target.of_units for target in targets]))
+        self.of_units = self.of_units.reshape(len(targets), -1)
 
     def split(self, joint: np.ndarray) -> np.ndarray:
         """Turn `joint` places (sets, dimension) into each condition's (conditions, sets, ...)."""
@@ -82,9 +85,11 @@ class Conditions:
         return np.log1p(squares) @ (self.tails**2 + 1) / 2
 
     def __call__(self, joint: np.ndarray, random: np.random.Generator) -> Simulated:
-        """Simulate each row of the `joint` places once in every condition, side by side."""
+        """Simulate each row of the `joint` places in every condition, with the same units."""
         pairs = zip(self.simulators, self.split(joint), strict=True)
-        misses, rates, peaks = zip(*(each(places, random) for each, places in pairs), strict=True)
+        seed = int(random.integers(2**63)) if len(self.simulators) > 1 else None
+        found = (simulator(places, random, seed) for simulator, places in pairs)
+        misses, rates, peaks = zip(*found, strict=True)
         return Simulated(np.hstack(misses), np.hstack(rates), np.column_stack(peaks))
 
     def refined(self, ranked: np.ndarray, random: np.random.Generator) -> Self:

@@ -16,9 +16,11 @@ A circuit that does one thing in some runs and quite another in the rest has wid
 could cover any recording that lies between the two. So a circuit counts only if its typical
 simulation is not far worse than the best ones.
 
-Each condition has an emulator of its own, and places here are joint ones, as in `conditions`.
+Each condition has an emulator of its own, and places here are joint ones, as in `conditions`. All
+conditions have the same units, so the error of having recorded those cancels in a contrast.
 """
 
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -113,9 +115,12 @@ class _Likelihood:
         centre, scale = self.predict(places)
         errors = self._normal((np.arcsinh(misses) - centre) / scale)
         errors = (errors - errors.mean(0)) / (errors.std(0) + 1e-6)
-        variances, axes = np.linalg.eigh(errors.T @ errors / len(errors))
+        correlations = errors.T @ errors / len(errors)
+        shared = _shared_loadings(correlations, self._conditions.of_units)
+        variances, axes = np.linalg.eigh(correlations - shared @ shared.T)
         common = (variances - np.median(variances)).clip(0)[-factors:]
-        self._loadings = axes[:, -factors:] * np.sqrt(most_common * common)
+        loadings = np.hstack([shared, axes[:, -factors:] * np.sqrt(most_common * common)])
+        self._loadings = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) / 0.99).clip(1)
 
     def add(self, places: np.ndarray, misses: np.ndarray) -> None:
         self._inputs = np.vstack([self._inputs, np.pad(places, ((0, 0), (0, 1)))])
@@ -143,6 +148,20 @@ class _Likelihood:
 
     def _normal(self, errors: np.ndarray) -> np.ndarray:
         return self._conditions.tails * np.arcsinh(errors / self._conditions.tails)
+
+
+def _shared_loadings(correlations: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the loadings (statistics, factors) of the errors that all conditions have in common.
+
+    Those are errors of the statistics in `rows` (conditions, some). Their covariance is the mean
+    of the `correlations` (statistics, statistics) between different conditions.
+    """
+    blocks = [correlations[np.ix_(one, other)] for one, other in permutations(rows, 2)]
+    loadings = np.zeros((len(correlations), rows.shape[1] if blocks else 0))
+    if blocks:
+        variances, axes = np.linalg.eigh(np.mean(blocks, 0))
+        loadings[rows] = axes * np.sqrt(variances.clip(0))
+    return loadings
 
 
 def find_posterior(

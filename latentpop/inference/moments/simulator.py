@@ -55,21 +55,22 @@ def draw_units(
     shares: np.ndarray,
     pickup: Pickup,
     sampling: Sampling,
+    chooser: np.random.Generator,
     random: np.random.Generator,
 ) -> Counts:
     """Record one population, whose groups fire at `rates` (sets, groups, bins) Hz.
 
-    A unit is a neuron of a group that is drawn by the `shares` (sets, groups), scaled by what its
-    electrode picks up. The halves' counts have the recorded means, since the statistics of a count
-    depend on its level. The units' own counts keep the circuit's level.
+    A unit is a neuron of a group that the `chooser` draws by the `shares` (sets, groups), scaled by
+    what its electrode picks up. The halves' counts have the recorded means, since the statistics of
+    a count depend on its level. The units' own counts keep the circuit's level.
     """
     sets, groups, bins = rates.shape
     means = rates.mean(2)
     odds = shares * (means >= sampling.min_rate) + 1e-9 * shares * means
-    luck = random.random((sets, len(sampling.half), 1)) * odds.sum(1)[:, None, None]
+    luck = chooser.random((sets, len(sampling.half), 1)) * odds.sum(1)[:, None, None]
     group = (luck > odds.cumsum(1)[:, None, :-1]).sum(2)
     scatter = pickup.scatter[:, None]
-    neurons = pickup.neurons[:, None] * random.lognormal(-(scatter**2) / 2, scatter, group.shape)
+    neurons = pickup.neurons[:, None] * chooser.lognormal(-(scatter**2) / 2, scatter, group.shape)
     weights = np.eye(groups)[group] * neurons[..., None]
 
     by_half = np.eye(2)[sampling.half].T @ weights
@@ -117,13 +118,21 @@ class Simulator:
         resolution = Resolution.of(prior.circuit(prior.middle), STEPS[0])
         return cls(prior, target, settings, checkpoint, resolution, float(seconds) / 2)
 
-    def __call__(self, places: np.ndarray, random: np.random.Generator) -> Simulated:
-        """Simulate each row of `places` (sets, dimension) once, on all cores."""
+    def __call__(
+        self, places: np.ndarray, random: np.random.Generator, units_seed: int | None = None
+    ) -> Simulated:
+        """Simulate each row of `places` (sets, dimension) once, on all cores.
+
+        Calls with the same `units_seed` record the same units in each row.
+        """
         vectors = np.split(places, range(LANES, len(places), LANES))
-        streams = random.spawn(len(vectors))
+        choosers = streams = random.spawn(len(vectors))
+        if units_seed is not None:
+            choosers = np.random.default_rng(units_seed).spawn(len(vectors))
 
         def compute() -> list[np.ndarray]:
-            found = in_threads(lambda task: self._run(*task), zip(vectors, streams, strict=True))
+            tasks = zip(vectors, choosers, streams, strict=True)
+            found = in_threads(lambda task: self._run(*task), tasks)
             return [np.concatenate(part) for part in zip(*found, strict=True)]
 
         return Simulated(*self.checkpoint.recall((places, self.seconds, streams[0]), compute))
@@ -132,13 +141,15 @@ class Simulator:
         """Set up a run of up to LANES parameter sets through the simulated trials."""
         return Sweep(circuit, self.resolution, self._protocol, random)
 
-    def _run(self, places: np.ndarray, random: np.random.Generator) -> Simulated:
+    def _run(
+        self, places: np.ndarray, chooser: np.random.Generator, random: np.random.Generator
+    ) -> Simulated:
         sweep, pickup = self.sweep(self.prior.circuit(places), random), self.prior.pickup(places)
         rates, counts = sweep.run(BIN)[..., self._order], []
         for sampling in self.target.samplings:
             is_member = sweep.population == sampling.population
-            shares = sweep.shares[:, is_member]
-            counts.append(draw_units(rates[:, is_member], shares, pickup, sampling, random))
+            groups = rates[:, is_member], sweep.shares[:, is_member]
+            counts.append(draw_units(*groups, pickup, sampling, chooser, random))
         found = np.column_stack([s.values for s in self.target.measure(counts, self._triggers)])
         activity = sweep.by_population(rates)
         return Simulated(found - self.target.observed, activity.mean(2), activity.max((1, 2)))

@@ -31,6 +31,7 @@ class Statistic(NamedTuple):
     tolerance: float  # how much a circuit is expected to miss it by, relative to the others
     values: np.ndarray  # (sets,)
     tail: float = 2.0  # the sds beyond which a miss counts by its logarithm only
+    of_units: bool = False  # whether it depends mainly on which neurons were recorded
 
 
 class Counts(NamedTuple):
@@ -172,7 +173,7 @@ def _units(units: np.ndarray, seconds: float) -> Iterator[Statistic]:
 def of_population(counts: Counts, longest: int) -> Iterator[Statistic]:
     """Yield the statistics of one population, over windows of up to `longest` bins."""
     halves = counts.halves
-    yield from _units(counts.units, counts.seconds)
+    yield from (each._replace(of_units=True) for each in _units(counts.units, counts.seconds))
     if counts.units.shape[-1] < 2:
         return
     yield from _fluctuations(halves, longest)

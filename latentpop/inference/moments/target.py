@@ -64,7 +64,7 @@ class Target:
         trials: the whole bins in each trial that has any.
         observed: (statistics,) the recorded values.
         labels: what each statistic describes.
-        tolerances: (statistics,) as in `Statistic`, and so are the `tails`.
+        tolerances: (statistics,) as in `Statistic`, and so are `tails` and `of_units`.
     """
 
     def __init__(
@@ -95,6 +95,7 @@ class Target:
         self.labels = [each.label for each in found]
         self.tolerances = np.array([each.tolerance for each in found])
         self.tails = np.array([each.tail for each in found])
+        self.of_units = np.array([each.of_units for each in found])
         self.observed = np.array([each.values[0] for each in found], float)
         is_count = [label.startswith(statistics.BURST_COUNT) for label in self.labels]
         #: Bursts per second, in the population that has the most.

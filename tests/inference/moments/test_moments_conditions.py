@@ -15,7 +15,7 @@ from latentpop.inference.moments.conditions import Conditions
 
 
 def test_each_condition_has_the_models_prior_and_their_order_does_not_matter():
-    target = SimpleNamespace(tolerances=[], tails=[])
+    target = SimpleNamespace(tolerances=[], tails=[], of_units=[])
     simulator = SimpleNamespace(prior=SimpleNamespace(dimension=5), settings=None, target=target)
     conditions = Conditions([simulator] * 3, [0, 2])
     joint = np.random.default_rng(0).random((20_000, conditions.dimension))

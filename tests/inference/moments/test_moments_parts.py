@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyro.distributions as distributions
 import pytest
+from scipy import stats
 from scipy.stats import truncnorm
 
 import latentpop as lp
@@ -103,21 +104,26 @@ def test_the_sampler_finds_a_narrow_peak_and_leaves_the_rest_uniform():
 
 
 class LinearSimulator:
-    """Twelve statistics that are linear in three of four coordinates, with normal noise."""
+    """Twelve statistics that are linear in three of four coordinates, with normal noise.
+
+    Only the first has a further error, with the sd `sampling`, from the units that were drawn.
+    """
 
     NOISE, TRUTH = 0.15, np.array([0.4, 0.6, 0.5, 0.5])
 
-    def __init__(self, misfit):
-        random = np.random.default_rng(1)
+    def __init__(self, misfit, sampling=0.0):
+        random, self.sampling = np.random.default_rng(1), sampling
         self.slopes, self.misfit = random.normal(size=(4, 12)) * [[1], [1], [1], [0]], misfit
         # A misfit that no place can take up.
         self.offsets = misfit * np.linalg.svd(self.slopes[:3])[2][3:].sum(0)
         self.settings = Settings(runs=2, training=150, fewest_rounds=10)
         self.prior = SimpleNamespace(dimension=4, pickup=lambda _: Pickup(1, 0))
         self.target = SimpleNamespace(tolerances=np.ones(12), tails=np.full(12, 2.0))
+        self.target.of_units = np.arange(12) == 0
 
-    def __call__(self, places, random):
+    def __call__(self, places, random, units_seed):
         misses = (places - self.TRUTH) @ self.slopes + self.offsets
+        misses[:, 0] += np.random.default_rng(units_seed).normal(0, self.sampling, len(places))
         misses += self.NOISE * random.standard_normal(misses.shape)
         return Simulated(misses, places[:, :1], places[:, 0])
 
@@ -137,6 +143,18 @@ def test_the_posterior_is_that_of_a_linear_model_and_widens_for_a_misfit(misfit,
     # Long tails weigh a misfit unevenly, so with one the truth need only be in the interval.
     assert errors.max() < (1.645 if misfit else 0.6)
     assert posterior.places[:, 3].std() == pytest.approx(12**-0.5, rel=0.2)
+
+
+def test_the_error_of_having_these_units_cancels_between_conditions():
+    simulator, random = LinearSimulator(0, sampling=0.4), np.random.default_rng(0)
+    simulator.slopes[0] = 5 * simulator.target.of_units  # so no other statistic tells of it
+    conditions = Conditions([simulator] * 2, [0])
+    archive, _ = search(conditions, np.zeros((0, 5)), random, unreported)
+    before, after = conditions.split(find_posterior(conditions, archive, random, unreported).places)
+    prior_sd = stats.norm.pdf(0) * 0.2**0.5
+    paired = (prior_sd**-2 + 5**2 / (2 * simulator.NOISE**2)) ** -0.5  # unpaired, it is 2.4 times
+    assert (after - before)[:, 0].std() == pytest.approx(paired, rel=0.3)
+    assert before[:, 0].std() > 0.4 / 5 * 0.7  # each level alone still has that error
 
 
 def test_the_coarse_equation_bursts_as_the_neurons_do_with_a_circuit_in_each_lane(
