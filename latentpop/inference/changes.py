@@ -1,9 +1,8 @@
 """What differs between conditions in a circuit, and which change explains the data.
 
 The posterior lets all the varying unknowns differ. An *explanation* says that only some did. Its
-Bayes factor is the posterior's density at no change in the others, over the prior's (Dickey 1971),
-and the posterior of the changes is taken as normal for that. Beforehand, no change at all has the
-chance 1/2, and a change in one more unknown is half as likely.
+Bayes factor is the posterior's density at no change in the others, over the prior's (Dickey 1971).
+Beforehand, no change at all has the chance 1/2, and a change in one more unknown is half as likely.
 """
 
 import math
@@ -12,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from latentpop.inference.contrasts import COLUMNS
 from latentpop.inference.findings import Findings
@@ -26,14 +25,35 @@ NO_CHANGE, UNDECIDED = "no change", "cannot tell"
 _CLAIMED, _DENIED = 3 / 4, 2 / 3
 
 
+def log_density_at_zero(draws: np.ndarray) -> float:
+    """Return the log density at 0 of `draws` (draws, dimension), less that of a standard normal.
+
+    A change that is clearly there can be of a very uncertain size, and a normal density with all
+    of that variance would reach back to 0. So the draws are weighed by a normal kernel about 0, and
+    taken as normal only then (Hjort and Jones 1996). The kernel is wider where they are far away.
+    """
+    count, dimension = draws.shape
+
+    def normal(weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the precision of the weighted draws, and their mean's squared distance from 0."""
+        offsets = draws - (mean := weights @ draws)
+        precision = np.linalg.inv(offsets.T * weights @ offsets + 1e-9 * np.eye(dimension))
+        return precision, mean @ precision @ mean
+
+    precision, squared = normal(np.full(count, 1 / count))
+    variance = max(math.sqrt(squared) + dimension, 1) / 3  # the kernel's, over that of the draws
+    log_kernel = -(draws @ precision * draws).sum(1) / (2 * variance)
+    precision, squared = normal(softmax(log_kernel))
+    return logsumexp(log_kernel) - math.log(count) + (np.linalg.slogdet(precision)[1] - squared) / 2
+
+
 def explanations(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return which unknowns differ in each explanation (explanations, unknowns), and its chance.
 
     `changes` (draws, unknowns) are from the posterior, and standard normal under the prior. Among
     more than ten unknowns, an explanation has up to three of them, or all.
     """
-    count, mean = changes.shape[1], changes.mean(0)
-    covariance = np.atleast_2d(np.cov(changes.T)) + 1e-9 * np.eye(count)
+    count = changes.shape[1]
     sizes = np.array(
         [size for size in range(1, count + 1) if size in (1, 2, 3, count) or count <= 10]
     )
@@ -42,8 +62,7 @@ def explanations(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for size, chance in chances.items():
         for chosen in combinations(range(count), size):
             differs.append(np.isin(np.arange(count), chosen))
-            rest, inner = mean[~differs[-1]], covariance[np.ix_(~differs[-1], ~differs[-1])]
-            log_factor = -(rest @ np.linalg.solve(inner, rest) + np.linalg.slogdet(inner)[1]) / 2
+            log_factor = log_density_at_zero(changes[:, ~differs[-1]])
             log_weights.append(log_factor + math.log(chance / math.comb(count, size)))
     return np.array(differs), softmax(log_weights)
 
@@ -106,7 +125,7 @@ def _named(rows: pd.DataFrame, joint: str = " with ") -> str:
 
 
 def chance_text(probability: float) -> str:
-    """Write a probability, with no more certainty than a normal approximation can give."""
+    """Write a probability, with no more certainty than the draws can give."""
     if probability > 0.99:
         return "above 0.99"
     return "below 0.01" if probability < 0.01 else f"{probability:.2f}"

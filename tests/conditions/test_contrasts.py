@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import latentpop as lp
-from latentpop.inference.changes import explanations
+from latentpop.inference.changes import explanations, log_density_at_zero
 from latentpop.inference.conditions import choose_varying, gather
 from latentpop.inference.contrasts import COLUMNS, statistic_contrasts
 from latentpop.inference.pooling import pool, random_effects
@@ -85,6 +85,15 @@ def test_the_explanations_have_the_evidence_of_a_linear_model():
     exact = priors * [stats.multivariate_normal(cov=each).pdf(seen) for each in spreads]
     assert priors.sum() == pytest.approx(1)
     assert chances == pytest.approx(exact / exact.sum(), abs=0.01)
+
+
+@pytest.mark.parametrize("zero", [0.2, 0.3, 0.5, 1.0])
+def test_the_density_at_no_change_follows_a_skewed_posterior(zero):
+    skewed = stats.lognorm(0.5)
+    draws = skewed.rvs((20_000, 1), random_state=0) - zero
+    exact = skewed.logpdf(zero) - stats.norm.logpdf(0)
+    normal = stats.norm(draws.mean(), draws.std()).logpdf(0) - stats.norm.logpdf(0)
+    assert abs(log_density_at_zero(draws) - exact) < 0.6 * abs(normal - exact) + 0.1
 
 
 def test_the_shipped_circuits_vary_their_couplings_drives_and_inputs():
