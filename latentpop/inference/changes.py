@@ -30,7 +30,8 @@ def log_density_at_zero(draws: np.ndarray) -> float:
 
     A change that is clearly there can be of a very uncertain size, and a normal density with all
     of that variance would reach back to 0. So the draws are weighed by a normal kernel about 0, and
-    taken as normal only then (Hjort and Jones 1996). The kernel is wider where they are far away.
+    taken as normal only then (Hjort and Jones 1996). It is the narrowest that leaves an effective
+    sample of (dimension + 1) sqrt(draws), or of half the draws.
     """
     count, dimension = draws.shape
 
@@ -40,9 +41,11 @@ def log_density_at_zero(draws: np.ndarray) -> float:
         precision = np.linalg.inv(offsets.T * weights @ offsets + 1e-9 * np.eye(dimension))
         return precision, mean @ precision @ mean
 
-    precision, squared = normal(np.full(count, 1 / count))
-    variance = max(math.sqrt(squared) + dimension, 1) / 3  # the kernel's, over that of the draws
-    log_kernel = -(draws @ precision * draws).sum(1) / (2 * variance)
+    distances = (draws @ normal(np.full(count, 1 / count))[0] * draws).sum(1)
+    log_kernels = -np.geomspace(1e-4, 1e2, 40)[:, None] * distances
+    samples = 1 / (softmax(log_kernels, 1) ** 2).sum(1)
+    least = min((dimension + 1) * math.sqrt(count), count / 2)
+    log_kernel = log_kernels[np.count_nonzero(samples[1:] >= least)]
     precision, squared = normal(softmax(log_kernel))
     return logsumexp(log_kernel) - math.log(count) + (np.linalg.slogdet(precision)[1] - squared) / 2
 
