@@ -185,7 +185,7 @@ class Unrolled:
             exponent = exponent - traces.sum(-2)
         exposure = _pick(scheme.exposure[:, index].expand(len(fired), -1, -1), age)
         chance = (expected.mT / self.size).index_select(1, index)
-        membranes = self.membranes._make(part[:, index] for part in self.membranes)
+        membranes = Membranes(*(part[:, index] for part in self.membranes))
         waiting = before_first_spike(exponent, chance, membranes)
         return score_units(fired, torch.where(is_first, waiting, exponent), exposure).mT
 

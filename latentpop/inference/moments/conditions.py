@@ -46,9 +46,9 @@ class Conditions:
         self.dimension = self.prior.dimension + (len(targets) - 1) * len(self.varying)
         self.tolerances = np.concatenate([target.tolerances for target in targets])
         self.tails = np.concatenate([target.tails for target in targets])
+        of_units = np.hstack([target.of_units for target in targets])
         #: The places (conditions, some) of the statistics that depend on which units were drawn.
-        self.of_units = np.flatnonzero(np.hstack([target.of_units for target in targets]))
-        self.of_units = self.of_units.reshape(len(targets), -1)
+        self.of_units = np.flatnonzero(of_units).reshape(len(targets), -1)
 
     def split(self, joint: np.ndarray) -> np.ndarray:
         """Turn `joint` places (sets, dimension) into each condition's (conditions, sets, ...)."""
