@@ -128,7 +128,9 @@ def _judge(whole: Recording, fitted: FittedByParticles, random: np.random.Genera
     patched = others[0] if others else None
     table, note = describe(terms, patched)
     # A circuit that is right gains as much as the default model, but for what its filters lose.
-    if (patched or terms).falls_short(terms.default, share=0.9):
+    # Those of one version may lose a rhythm altogether, so the better version counts.
+    better = max([terms, *others], key=lambda version: version.circuit.sum())
+    if better.falls_short(terms.default, share=0.9):
         note = Note(note, "reference_rejects", note.severity)
     return Reference(table, note)
 

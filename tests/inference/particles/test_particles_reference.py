@@ -121,6 +121,15 @@ def test_the_true_circuit_achieves_the_gain_and_one_without_its_input_does_not(c
     assert wrong.note.severity == "alarm"
 
 
+def test_a_right_circuit_is_not_rejected_for_what_its_units_own_thresholds_lose(circuit):
+    recording = lp.simulate(network := circuit(gain=3.0), 10, observe=10).recording
+    fitted = known(network, recording)
+    fitted.offsets[0, :, 0] = np.tile([-2, 2], 5)
+    found = judge(recording, network, fitted)
+    assert found.table["estimate"]["circuit_gain_with_own_thresholds"] < 0
+    assert found.note.code == "reference"
+
+
 def test_no_share_is_given_where_there_is_nothing_to_gain():
     # One unit is silent, and one population has none.
     cells = poisson(10).to_dict()["populations"]["E"]
