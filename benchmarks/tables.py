@@ -67,7 +67,7 @@ def headline(parts: dict) -> list[dict]:
 def headline_costs(parts: dict) -> list[dict]:
     wanted = {
         "10 real units, the median of 30 fits": ("real", "recordings", "Median command (s)"),
-        "195 real units for 15 minutes": ("large", "whole_rat", "Seconds"),
+        "194 real units for 15 minutes": ("large", "whole_rat", "Seconds"),
         "300 simulated units in three populations for an hour": ("hour", "wide_hour", "Seconds"),
     }
     rows = []
