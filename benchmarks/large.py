@@ -15,7 +15,7 @@ BIN = 0.02
 
 
 def whole_rat(choice: Choice) -> Iterator[Figure]:
-    """All 581 trials of rat 6, with its 194 distinct units as one population. The cases are trials."""
+    """The 194 distinct units and 581 trials of rat 6, as one population. The cases are trials."""
     recording = lp.Recording.from_dataframe(tables("a1_rat6_spont")[0], duration=1.5).screen()
     ran, fit = fit_command(recording.select(trials=choice.of(recording.trial_ids)))
     yield from limits(ran, fit, seconds=120)
