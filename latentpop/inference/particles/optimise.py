@@ -28,7 +28,7 @@ from latentpop.inference.particles.reparameterisation import Reparameterisation
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.support.progress import Progress
 
-#: The slopes are all noise if its median share is this high, in so many measurements in a row.
+#: The slopes are all noise if the median `noise_share` of so many measurements is this high.
 _HOPELESS_NOISE, _HOPELESS_RUN = 0.95, 5
 
 

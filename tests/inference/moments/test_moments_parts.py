@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyro.distributions as distributions
 import pytest
-from scipy import stats
-from scipy.stats import truncnorm
+from scipy.stats import norm, truncnorm
 
 import latentpop as lp
 from latentpop.inference import bursts
@@ -151,7 +150,7 @@ def test_the_error_of_having_these_units_cancels_between_conditions():
     conditions = Conditions([simulator] * 2, [0])
     archive, _ = search(conditions, np.zeros((0, 5)), random, unreported)
     before, after = conditions.split(find_posterior(conditions, archive, random, unreported).places)
-    prior_sd = stats.norm.pdf(0) * 0.2**0.5
+    prior_sd = norm.pdf(0) * 0.2**0.5
     paired = (prior_sd**-2 + 5**2 / (2 * simulator.NOISE**2)) ** -0.5  # unpaired, it is 2.4 times
     assert (after - before)[:, 0].std() == pytest.approx(paired, rel=0.3)
     assert before[:, 0].std() > 0.4 / 5 * 0.7  # each level alone still has that error
