@@ -8,9 +8,20 @@ import pandas as pd
 from common import EXCITATORY, beside_smoothing, model, quiet_fit, reference
 from results import Choice, Figure, Row
 
+import latentpop as lp
 from latentpop.validation.baseline import correlation, smooth
 
 BIN = 0.004
+
+
+def share_held(fit: lp.Fit) -> float:
+    """The share of the winner-take-all circuit's true values that the fit's intervals hold."""
+    circuit = model("winner-take-all").to_dict()
+    values = {f"J_{source}": abs(weight) for source, weight in circuit["coupling"]["I"].items()}
+    for name, cell in circuit["populations"].items():
+        values |= {f"{name}.{key}": value for key, value in cell.items()}
+    table = fit.parameters
+    return table["name"].map(values).between(table["lower"], table["upper"]).mean()
 
 
 @functools.cache
@@ -22,6 +33,7 @@ def segment(number: int, method: str = "particle") -> dict[str, float]:
         "r": correlation(fit.activity, truth, EXCITATORY),
         "smoothing": correlation(smooth(recording, BIN, 0.2), truth, EXCITATORY),
         "converged": fit.converged,
+        "held": share_held(fit),
     }
 
 
@@ -31,6 +43,8 @@ def winner_take_all(choice: Choice) -> Iterator[Figure | Row]:
     yield from (Row("segments", {"segment": number} | segment(number)) for number in numbers)
     means = pd.DataFrame(map(segment, numbers)).mean()
     yield Figure("Mean r", means["r"], 0.81, smoothing=means["smoothing"])
+    yield Figure("Fits that converged (%)", 100 * means["converged"], 90)
+    yield Figure("True parameters inside their intervals (%)", 100 * means["held"], 82, 97)
     yield Figure("Recordings", len(numbers))
 
 

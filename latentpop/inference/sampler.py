@@ -31,6 +31,10 @@ class Sampled(NamedTuple):
     log_evidence: float  # up to a constant that depends on the known points alone
 
 
+#: This draws from any log density of the points. The evidences of two such can be compared.
+Sampler = Callable[[Callable[[np.ndarray], np.ndarray]], Sampled]
+
+
 def sample(
     log_likelihood: Callable[[np.ndarray], np.ndarray],
     known: np.ndarray,

@@ -43,26 +43,32 @@ class Emulator(NamedTuple):
 
 
 def learn_bend(
-    measured: Sequence[Measurement], prior: np.ndarray, draws: Estimate, terms: np.ndarray
+    measured: Sequence[Measurement],
+    prior: np.ndarray,
+    draws: Estimate,
+    terms: np.ndarray,
+    ridge: Bend | None = None,
 ) -> Bend:
     """Learn the bend from the draws' `terms` (draws, terms), less those at the origin.
 
     The batches were `measured` at the origin. The `prior` precision (dimension + effects,) keeps
-    the bend out of directions of which the spikes say nothing.
+    the bend out of directions of which the spikes say nothing. A `ridge` is the process's mean.
     """
     first, second = np.concatenate([each.slopes for each in measured], 1)
     quadratics = [each.quadratic for each in measured]
     moves = np.hstack(draws) - np.concatenate(quadratics[0].estimate)
+    inputs, mean = moves[:, : draws.point.shape[1]], ridge or (lambda _: 0.0)
+    moves = moves + mean(inputs)
     # The noise of one filter's terms is independent of the other's, so these products lack it.
     surplus = ((terms - moves @ first.T) @ second + (terms - moves @ second.T) @ first) / 2
     information = sum(each.outer - 0.9 * each.noise for each in quadratics) + np.diag(prior)
     curvatures, axes = eigh(information)
     in_sds = axes / np.sqrt(curvatures.clip(min=prior.min() / 2))
-    predict = _regress(moves[:, : draws.point.shape[1]], surplus @ in_sds)
-    return lambda points: predict(points) @ in_sds.T
+    predict = regress(inputs, surplus @ in_sds)
+    return lambda points: mean(points) + predict(points) @ in_sds.T
 
 
-def _regress(inputs: np.ndarray, outputs: np.ndarray) -> Bend:
+def regress(inputs: np.ndarray, outputs: np.ndarray) -> Bend:
     """Return the mean of a Gaussian process that is cubic in the inputs, less its value at 0.
 
     Each output has the ratio of noise to signal that makes it likeliest. A row of large `outputs`

@@ -2,7 +2,8 @@
 
 The optimiser has found the mode, where the quadratic is measured once more. In each round, the
 `sampler` then draws from the `density` of an `emulator`, a filter runs for every draw, and the
-emulator learns from all filters so far. A round's error is measured in two ways:
+emulator learns from all filters so far. With many unknowns, it starts from their `ridge`. A round's
+error is measured in two ways:
 
 - Its draws are weighed by how the emulator has changed. The round has *settled* if their effective
   sample is still large.
@@ -11,7 +12,7 @@ emulator learns from all filters so far. A round's error is measured in two ways
 The result is the draws of settled rounds that were not refuted.
 """
 
-from collections.abc import Callable
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +25,14 @@ from latentpop.inference.particles.optimise import Optimum, maximise
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.quadratic import Likelihood, Measurement, measure, pool
 from latentpop.inference.particles.reparameterisation import Tangent
+from latentpop.inference.particles.ridge import trace_ridge
 from latentpop.inference.particles.selection import describe_selection
 from latentpop.inference.particles.smoother import RUNS
 from latentpop.inference.particles.transform import Estimate, Transform
-from latentpop.inference.sampler import Effort, Sampled, sample
+from latentpop.inference.sampler import Effort, Sampler, sample
 from latentpop.inference.tables import summary
 from latentpop.support.progress import Progress
 
-#: Draws from any log density of the points. The evidences of two such densities can be compared.
-Sampler = Callable[[Callable[[np.ndarray], np.ndarray]], Sampled]
 #: The sds, in the mean over directions, beyond which no particle of the sampler starts.
 _FARTHEST = 4.0
 
@@ -92,9 +92,15 @@ def find_posterior(
     terms = np.nan_to_num(filtered(tried), neginf=0)
     at_mode, least = terms.mean(0), _least_passing(terms, len(emulator.likelihood.gradient))
     prior = _prior_precision(transform, mode)
+    rounds, ridge = settings.rounds, None
+    # A cubic bend in six unknowns has more terms than a round has draws.
+    if measured and optimum.converged and comb(transform.count + 3, 3) > settings.draws:
+        rounds = settings.most_rounds
+        ridge, sampler = trace_ridge(problem, emulator.likelihood, sampler, random)
+        emulator, expected = emulator._replace(bend=ridge), expected._replace(bend=ridge)
 
     kept: list[Estimate] = []
-    for done in range(settings.rounds):
+    for done in range(rounds):
         progress("Finding the posterior", (done + 1) / (done + 3))
         density = Density(emulator, transform, selection)
         points, log_evidence = sampler(density)
@@ -104,7 +110,7 @@ def find_posterior(
         sound = np.isfinite(found).all(1)
         tried, terms = _joined([tried, _rows(draws, sound)]), np.vstack([terms, found[sound]])
         if measured:
-            bend = learn_bend(measured, prior, tried, terms - at_mode)
+            bend = learn_bend(measured, prior, tried, terms - at_mode, ridge)
             emulator, expected = emulator._replace(bend=bend), expected._replace(bend=bend)
         weights = softmax(emulator.gain(draws) - density.emulator.gain(draws))
         effective = float(1 / (weights @ weights) / len(weights))

@@ -17,6 +17,9 @@ from latentpop.inference.particles.replay import Activity, Replay, with_slopes
 from latentpop.inference.particles.transform import Estimate
 from latentpop.model.network import slots_of
 
+#: A direction is stiff if it is fixed to within this share of the ranges.
+STIFF = 0.02
+
 
 class Tangent(NamedTuple):
     """A tangent is the response at a point and its slopes, in units of its counting noise."""
@@ -30,12 +33,12 @@ class Tangent(NamedTuple):
         """Return a tangent without a response, about which the coordinates stay as they are."""
         return cls(point, np.zeros(0), np.zeros((0, len(point))))
 
-    def projection(self, stiff: float = 0.02) -> np.ndarray:
+    def projection(self) -> np.ndarray:
         """Return the move (dimension, features) that best mimics a change in the response.
 
-        It keeps to the directions that the response fixes to better than `stiff` of the range.
+        It keeps to the directions that the response fixes to better than `STIFF`.
         """
-        stiffness = self.slopes.T @ self.slopes + np.eye(len(self.point)) / stiff**2
+        stiffness = self.slopes.T @ self.slopes + np.eye(len(self.point)) / STIFF**2
         return np.linalg.solve(stiffness, self.slopes.T)
 
     def locate(self, other: "Tangent") -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +84,11 @@ class Reparameterisation:
         counts = np.log(self.replay.run(points).chance * self.size + few)
         return (counts * np.sqrt(self.replay.given * self.size)).reshape(len(points), -1)
 
+    def bends(self, origin: Tangent, points: np.ndarray) -> np.ndarray:
+        """Return the coordinates of `points` (sets, dimension) about `origin`, less the points."""
+        linear = origin.response + (points - origin.point) @ origin.slopes.T
+        return (self._respond(points) - linear) @ origin.projection().T
+
     def invert(self, origin: Tangent, straight: np.ndarray, iterations: int = 6) -> np.ndarray:
         """Return the points (sets, dimension) that have these coordinates about `origin`.
 
@@ -89,14 +97,12 @@ class Reparameterisation:
         """
         if self.replay is None:
             return straight
-        projection, identity = origin.projection(), np.eye(straight.shape[1])
 
         def error(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            linear = origin.response + (points - origin.point) @ origin.slopes.T
-            return points + (self._respond(points) - linear) @ projection.T - wanted
+            return points + self.bends(origin, points) - wanted
 
         points, errors = straight.copy(), error(straight, straight)
-        inverse = np.tile(identity, (len(straight), 1, 1))
+        inverse = np.tile(np.eye(straight.shape[1]), (len(straight), 1, 1))
         for _ in range(iterations):
             (rows,) = np.nonzero(np.linalg.norm(errors @ origin.slopes.T, axis=1) > 1)
             if not len(rows):
