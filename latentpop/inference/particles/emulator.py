@@ -57,7 +57,7 @@ def learn_bend(
     first, second = np.concatenate([each.slopes for each in measured], 1)
     quadratics = [each.quadratic for each in measured]
     moves = np.hstack(draws) - np.concatenate(quadratics[0].estimate)
-    inputs, mean = moves[:, : draws.point.shape[1]], ridge or (lambda _: 0.0)
+    inputs, mean = moves[:, : draws.point.shape[1]], ridge or (lambda _: np.zeros(1))
     moves = moves + mean(inputs)
     # The noise of one filter's terms is independent of the other's, so these products lack it.
     surplus = ((terms - moves @ first.T) @ second + (terms - moves @ second.T) @ first) / 2
