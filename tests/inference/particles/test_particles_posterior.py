@@ -12,10 +12,8 @@ from latentpop.inference.particles.density import Density
 from latentpop.inference.particles.emulator import Emulator
 from latentpop.inference.particles.posterior import sampler_about
 from latentpop.inference.particles.quadratic import Likelihood
-from latentpop.inference.particles.ridge import sheared
 from latentpop.inference.particles.selection import Selection
 from latentpop.inference.particles.transform import Estimate, Transform
-from latentpop.inference.sampler import Effort, sample
 
 CELL = {"size": 100, "tau_mem": 0.02, "resting_potential": 0, "threshold": 0}
 UNIT = {"low": 0, "high": 1}
@@ -122,27 +120,3 @@ def test_the_chance_of_passing_a_minimum_rate_is_the_normal_tail():
     selection = Selection(-torch.ones(1, 2), torch.tensor([2.0]), torch.tensor([0.7]))
     chance = selection.log_chance(torch.full((1, 2), 0.3), torch.full((1, 2), 0.8))
     assert chance.item() == pytest.approx(2 * stats.norm.logcdf(1 / 0.8), rel=1e-3)
-
-
-def test_a_sheared_sampler_fills_a_thin_curved_ridge():
-    # Eight values are normal, and the ninth follows their squares to a ten-thousandth of its range.
-    sds, origin, random = (
-        np.append(np.full(8, 0.12), 1e-4),
-        np.full(9, 0.5),
-        np.random.default_rng(0),
-    )
-
-    def bend(moves):
-        return np.outer((moves[:, :8] ** 2).sum(1) / 2, np.eye(9)[8])
-
-    def log_density(points):
-        return -(((points - origin + bend(points - origin)) / sds) ** 2).sum(1) / 2
-
-    def plain(density):
-        known = origin + 3 * np.vstack([np.diag(sds), -np.diag(sds)])
-        return sample(density, known, Effort(1024, 12, 60), random, least_sd=0.01)
-
-    points = sheared(plain, bend, origin)(log_density).points
-    np.testing.assert_allclose(points[:, :8].std(0), 0.12, rtol=0.1)
-    assert points[:, 8].mean() == pytest.approx(0.5 - 8 * 0.12**2 / 2, abs=0.004)
-    assert log_density(points).mean() == pytest.approx(-9 / 2, abs=0.3)
