@@ -25,7 +25,7 @@ from latentpop.inference.particles.optimise import Optimum, maximise
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.quadratic import Likelihood, Measurement, measure, pool
 from latentpop.inference.particles.reparameterisation import Tangent
-from latentpop.inference.particles.ridge import trace_ridge
+from latentpop.inference.particles.ridge import Ridge, trace_ridge
 from latentpop.inference.particles.selection import describe_selection
 from latentpop.inference.particles.smoother import RUNS
 from latentpop.inference.particles.transform import Estimate, Transform
@@ -82,39 +82,42 @@ def find_posterior(
     measured = measured[: settings.draw_batches]
     batches = problem.batches[: len(measured) or 1]
     selection = describe_selection(problem, mode, min_rate) if min_rate else None
-    sampler = sampler_about(emulator.likelihood, transform, settings.sampled, random)
+    ridge = Ridge(sampler_about(emulator.likelihood, transform, settings.sampled, random))
+    teaching, rounds = 0, settings.rounds
+    # A cubic bend in six unknowns has more terms than a round has draws.
+    if measured and optimum.converged and comb(transform.count + 3, 3) > settings.draws:
+        teaching, rounds = settings.rounds_for_many
+        ridge = trace_ridge(problem, emulator.likelihood, ridge.sampler, random)
+        emulator, expected = emulator._replace(bend=ridge.bend), expected._replace(bend=ridge.bend)
     particles = min(optimum.particles, settings.draw_particles)
 
     def filtered(draws: Estimate) -> np.ndarray:
-        return problem.terms([*map(Estimate, *draws)], batches, particles, random)
+        return problem.terms([*map(Estimate, *ridge.refine(draws))], batches, particles, random)
 
     tried = Estimate._make(np.tile(part, (8, 1)) for part in mode)
     terms = np.nan_to_num(filtered(tried), neginf=0)
     at_mode, least = terms.mean(0), _least_passing(terms, len(emulator.likelihood.gradient))
     prior = _prior_precision(transform, mode)
-    rounds, ridge = settings.rounds, None
-    # A cubic bend in six unknowns has more terms than a round has draws.
-    if measured and optimum.converged and comb(transform.count + 3, 3) > settings.draws:
-        rounds = settings.most_rounds
-        ridge, sampler = trace_ridge(problem, emulator.likelihood, sampler, random)
-        emulator, expected = emulator._replace(bend=ridge), expected._replace(bend=ridge)
 
     kept: list[Estimate] = []
     for done in range(rounds):
         progress("Finding the posterior", (done + 1) / (done + 3))
         density = Density(emulator, transform, selection)
-        points, log_evidence = sampler(density)
+        points, log_evidence = ridge.sampler(density)
         draws = density.with_effects(_choose_evenly(points, settings.draws, random), random)
         found = filtered(draws)
         passes = found.sum(1) - expected.gain(draws) > least
         sound = np.isfinite(found).all(1)
         tried, terms = _joined([tried, _rows(draws, sound)]), np.vstack([terms, found[sound]])
         if measured:
-            bend = learn_bend(measured, prior, tried, terms - at_mode, ridge)
+            bend = learn_bend(measured, prior, tried, terms - at_mode, ridge.bend)
             emulator, expected = emulator._replace(bend=bend), expected._replace(bend=bend)
-        weights = softmax(emulator.gain(draws) - density.emulator.gain(draws))
+        judged = draws
+        if teaching:  # with many unknowns, the emulator bends to the very draws that it has seen
+            judged = density.with_effects(points[~np.isin(points[:, 0], draws.point)], random)
+        weights = softmax(ridge.gain(emulator, judged) - ridge.gain(density.emulator, judged))
         effective = float(1 / (weights @ weights) / len(weights))
-        is_settled = effective > settings.least_effective[done > 0]
+        is_settled = done >= teaching and effective > settings.least_effective[done > 0]
         kept = [*kept, _rows(draws, passes)] if is_settled else []
         if sum(len(each.point) for each in kept) > 0.85 * settings.draws:
             break
@@ -124,8 +127,9 @@ def find_posterior(
     centre = _centre(density, draws.point, settings.sampled // 2, random)
     if not filtered(centre).sum() - expected.gain(centre)[0] > least:
         centre = _rows(draws, [_distances(draws.point, draws.point).argmin()])
+    centre, draws = ridge.refine(centre), ridge.refine(draws)
     estimate, errors = Estimate(centre.point[0], centre.effects[0]), (effective, passes.mean())
-    return Posterior(estimate, draws, density, sampler, log_evidence, *errors, is_checked)
+    return Posterior(estimate, draws, density, ridge.sampler, log_evidence, *errors, is_checked)
 
 
 def _measure_at_mode(

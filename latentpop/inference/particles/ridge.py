@@ -10,6 +10,7 @@ x = u - b(u) is a shear, which keeps volumes, and the ridge is straight in u.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,36 @@ from latentpop.inference.particles.emulator import Bend, Emulator, regress
 from latentpop.inference.particles.problem import Problem
 from latentpop.inference.particles.quadratic import Likelihood
 from latentpop.inference.particles.reparameterisation import STIFF, Reparameterisation
+from latentpop.inference.particles.transform import Estimate
 from latentpop.inference.sampler import Sampled, Sampler
+
+
+class Ridge(NamedTuple):
+    """A ridge is a bend, with a sampler that follows it. By default it is straight."""
+
+    sampler: Sampler
+    bend: Bend | None = None
+    #: This moves draws from the learnt bend, which errs a little, onto that of the replays.
+    refine: Callable[[Estimate], Estimate] = Estimate._make
+    stiff: np.ndarray | None = None  # (dimension + effects, directions) across the ridge
+
+    def gain(self, emulator: Emulator, draws: Estimate) -> np.ndarray:
+        """Return the emulator's nats (draws,), at the best place across the ridge.
+
+        An emulator that only shifts so thin a ridge by a few widths leaves the intervals alone.
+        """
+        likelihood, moves = emulator.likelihood, emulator.moves(draws)
+        if self.stiff is None:
+            return likelihood.gain(moves)
+        slopes = (likelihood.gradient - moves @ likelihood.information) @ self.stiff
+        across = np.linalg.solve(self.stiff.T @ likelihood.information @ self.stiff, slopes.T)
+        return likelihood.gain(moves + (self.stiff @ across).T)
 
 
 def trace_ridge(
     problem: Problem, likelihood: Likelihood, sampler: Sampler, random: np.random.Generator
-) -> tuple[Bend | None, Sampler]:
-    """Return the ridge's bend, if the circuit has one, and a sampler that follows it.
+) -> Ridge:
+    """Return the ridge of this likelihood, given a `sampler` that knows nothing of it.
 
     Each round replays draws from the ridge so far. The earlier half of the rounds lie too far off.
     """
@@ -33,20 +57,26 @@ def trace_ridge(
     curvatures, axes = np.linalg.eigh(likelihood.information[:size, :size])
     stiff, loose = axes[:, curvatures > STIFF**-2], axes[:, curvatures <= STIFF**-2]
     if coordinates.replay is None or not (stiff.size and loose.size):
-        return None, sampler
+        return Ridge(sampler)
     padded = np.pad(stiff, [(0, len(likelihood.origin.effects)), (0, 0)])
+    replayed = []
 
-    def learn(points: np.ndarray, bends: np.ndarray) -> Bend:
-        predict = regress((points - origin.point) @ loose, bends @ stiff)
+    def learn(points: np.ndarray) -> Bend:
+        replayed.append((points, coordinates.bends(origin, points)))
+        near, bends = np.hstack(replayed[len(replayed) // 2 :])
+        predict = regress((near - origin.point) @ loose, bends @ stiff)
         return lambda moves: predict(moves @ loose) @ padded.T
 
-    bend, along, replayed = None, sampler, []
+    def refine(draws: Estimate) -> Estimate:
+        straight = draws.point + bend(draws.point - origin.point)[:, :size]
+        return draws._replace(point=coordinates.invert(origin, straight.clip(1e-3, 1 - 1e-3)))
+
+    ridge = Ridge(sampler)
     for _ in range(problem.settings.ridge_rounds):
-        points = along(Density(Emulator(likelihood, bend), problem.transform, None)).points
-        replayed.append((points, coordinates.bends(origin, points)))
-        bend = learn(*np.hstack(replayed[len(replayed) // 2 :]))
-        along = sheared(sampler, bend, origin.point)
-    return bend, along
+        density = Density(Emulator(likelihood, ridge.bend), problem.transform, None)
+        bend = learn(ridge.sampler(density).points)
+        ridge = Ridge(sheared(sampler, bend, origin.point), bend, refine, padded)
+    return ridge
 
 
 def sheared(sampler: Sampler, bend: Bend, origin: np.ndarray) -> Sampler:

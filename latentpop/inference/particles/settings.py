@@ -50,8 +50,8 @@ class Settings:
     draws: int = 64  # in a round; each costs a filter, and they give a 5% quantile to 0.1 sd
     draw_particles: int = 32  # the most for that filter...
     draw_batches: int = 4  # ...which reads at most so many batches
-    rounds: int = 5  # at most...
-    most_rounds: int = 16  # ...or so many, for a circuit with many unknowns
+    rounds: int = 5  # at most
+    rounds_for_many: tuple[int, int] = (3, 16)  # unknowns: those that only teach, and the most
     ridge_rounds: int = 5  # of replays before those, which trace its ridge
     least_effective: tuple[float, float] = (0.8, 0.5)  # share of the first round's, and later ones'
     sampled: int = 256  # particles of the sampler, among which a round's draws are chosen

@@ -10,9 +10,9 @@ from latentpop.inference.particles.density import Density
 from latentpop.inference.particles.emulator import Emulator
 from latentpop.inference.particles.posterior import sampler_about
 from latentpop.inference.particles.problem import Problem
-from latentpop.inference.particles.quadratic import measure
+from latentpop.inference.particles.quadratic import Likelihood, measure
 from latentpop.inference.particles.reparameterisation import Tangent
-from latentpop.inference.particles.ridge import sheared, trace_ridge
+from latentpop.inference.particles.ridge import Ridge, sheared, trace_ridge
 from latentpop.inference.particles.transform import Estimate, Transform
 from latentpop.inference.sampler import Effort, sample
 
@@ -33,14 +33,15 @@ def test_draws_from_the_traced_ridge_explain_the_spikes_where_straight_ones_do_n
     found = measure(problem, Tangent.plain(point), np.zeros(9), problem.batches[0], 64, random)
     likelihood = found.quadratic.likelihood()
 
-    def lost_nats(bend, sampler):
-        density = Density(Emulator(likelihood, bend), transform, None)
-        draws = density.with_effects(random.permutation(sampler(density).points)[:24], random)
+    def lost_nats(ridge):
+        density = Density(Emulator(likelihood, ridge.bend), transform, None)
+        draws = density.with_effects(random.permutation(ridge.sampler(density).points)[:24], random)
+        draws = ridge.refine(draws)
         filtered = problem.log_likelihoods([*map(Estimate, *draws)], problem.batches[0], 32, random)
         return np.quantile(found.value - filtered, 0.75)
 
     plain = sampler_about(likelihood, transform, 256, random)
-    assert lost_nats(*trace_ridge(problem, likelihood, plain, random)) < 20 < lost_nats(None, plain)
+    assert lost_nats(trace_ridge(problem, likelihood, plain, random)) < 20 < lost_nats(Ridge(plain))
 
 
 def test_a_sheared_sampler_fills_a_thin_curved_ridge():
@@ -65,3 +66,14 @@ def test_a_sheared_sampler_fills_a_thin_curved_ridge():
     np.testing.assert_allclose(points[:, :8].std(0), 0.12, rtol=0.1)
     assert points[:, 8].mean() == pytest.approx(0.5 - 8 * 0.12**2 / 2, abs=0.004)
     assert log_density(points).mean() == pytest.approx(-9 / 2, abs=0.3)
+
+
+def test_a_shift_across_the_ridge_does_not_change_the_gain():
+    # With the second value at its best, a normal likelihood has the first one's marginal precision.
+    information, origin = np.array([[5.0, 40], [40, 400]]), Estimate(np.zeros(2), np.zeros(0))
+    likelihood = Likelihood(origin, np.zeros(2), information, 0 * information)
+    ridge = Ridge(None, stiff=np.array([[0.0], [1]]))
+    draws = Estimate(np.array([[0.5, 0.1], [-2, 0.3]]), np.zeros((2, 0)))
+    for bend in (None, lambda moves: moves**2 @ [[0, 3], [0, 0]]):
+        gains = ridge.gain(Emulator(likelihood, bend), draws)
+        np.testing.assert_allclose(gains, -(5 - 40**2 / 400) * draws.point[:, 0] ** 2 / 2)
