@@ -194,18 +194,24 @@ class Likelihood:
         return [np.sum(part, axis=0, dtype=float) for part in parts]
 
     def value_and_gradient(self, hmm: HMM[np.ndarray]) -> tuple[float, HMM[np.ndarray]]:
-        """Return the log density of the spike times in seconds, and its slope in each array."""
+        """Return the log density of the spike times in seconds, and its slope in each array.
+
+        Where the feedback is unstable the slopes overflow, and are given as 0. A line search then
+        backs off by the low value alone, and the guide learns nothing from that draw.
+        """
         # Without steady activities there is no feedback, nor any slope in the coupling.
         passes, through_feedback = Passes(hmm, self.clock), bool(hmm.steady.any())
-        value, by_log_rate, by_rate, by_recovery, *rest = self.summed(
-            lambda batch: passes.slopes(batch, through_feedback)
-        )
+        value, *slopes = self.summed(lambda batch: passes.slopes(batch, through_feedback))
+        value += (self.intervals * hmm.recovery).sum()
+        if not all(np.isfinite(part).all() for part in slopes):
+            return float(value), HMM._make(map(np.zeros_like, hmm))
+        by_log_rate, by_rate, by_recovery, *rest = slopes
         in_lanes = (by_log_rate, by_rate, *rest[:3])  # with the transition, start and steady
         by_log_rate, by_rate, *by_chain = (from_lanes(part, passes.states) for part in in_lanes)
         by_log_rate = by_log_rate + by_rate * np.exp(hmm.log_rate) * self.clock.step
         by_recovery = self.intervals + by_recovery * np.exp(hmm.recovery)
         gradient = HMM(by_log_rate, by_recovery, *by_chain, *rest[3:])
-        return float(value + (self.intervals * hmm.recovery).sum()), gradient
+        return float(value), gradient
 
     def by_step(self, hmm: HMM[np.ndarray], present: np.ndarray | None = None) -> np.ndarray:
         """Return each step's log-likelihood given those before, for the `present` units alone."""

@@ -151,3 +151,12 @@ def test_the_guide_agrees_with_a_sampler_on_the_same_model(small):
     ours, theirs = summaries(drawn, free["spreads"]), summaries(points, samples["spreads"])
     assert (abs(ours.mean(0) - theirs.mean(0)) < 0.5 * theirs.std(0)).all()
     np.testing.assert_allclose(np.log(ours.std(0) / theirs.std(0)), 0, atol=np.log(1.5))
+
+
+def test_unstable_feedback_gives_a_low_likelihood_and_slopes_that_are_numbers(small):
+    density, (estimate, *_) = small
+    hmm = estimate.hmm(density.design)
+    unstable = hmm._replace(steady=np.array([[3.0, 20]]), coupling=np.array([[-10.0]]))
+    value, slopes = density.likelihood.value_and_gradient(unstable)
+    assert -np.inf < value < density.likelihood.value_and_gradient(hmm)[0] - 1000
+    assert all(np.isfinite(part).all() for part in slopes)
