@@ -331,7 +331,8 @@ class Recording(Record):
 
         Args:
             keep: what to leave as it is: "repeats" of a row, "copies" of a unit, "artefacts" on
-                nearly all units at once, the "silences" of single units, or "all".
+                nearly all units at once or of a noisy one, the "silences" of single units, or
+                "all".
         """
         return screening.screen(self, keep)
 

@@ -44,6 +44,36 @@ def test_rows_that_are_listed_twice_count_once(trains, share, tmp_path):
     assert read(path, keep="all").num_spikes > 1.15 * recording.num_spikes
 
 
+def noise(rate, dead_time=0.001, shape=1, start=0):
+    """A renewal train from `start` on, whose recovery is gradual if the gamma `shape` exceeds 1."""
+    scale = (1 / rate - dead_time) / shape
+    times = np.cumsum(dead_time + np.random.default_rng(1).gamma(shape, scale, 2 * rate * SECONDS))
+    return times[(start < times) & (times < SECONDS)]
+
+
+@pytest.mark.parametrize(
+    "added",
+    [[noise(160)], [noise(200, 0.003)], [noise(400, start=30)], [noise(200), noise(300) / 1.01]],
+    ids=["steady", "long dead time", "from halfway", "two electrodes"],
+)
+def test_a_noisy_electrode_goes(trains, added):
+    mixed = recorded([*trains, *added], 10_000)
+    screened = mixed.screen(keep="repeats")
+    assert (screened, codes(screened)) == (recorded(trains, 10_000), ["artefacts"])
+    assert "10 (" in screened.notes[0]
+    assert mixed.screen(keep="repeats,artefacts,silences") == mixed
+
+
+def test_fast_units_that_are_not_noise_stay(trains, up_and_down, poisson_trains):
+    rate, steady = up_and_down(SECONDS), poisson_trains(np.full(1000 * SECONDS, 3), 10)
+    lump, opponent = (poisson_trains(30 * own, 1, seed=1)[0] for own in (rate, 13 - rate))
+    pacemaker = noise(160, shape=12)
+    for own in ([*trains, lump], [*trains, opponent], [*trains, pacemaker], [*steady, noise(160)]):
+        assert recorded(own).screen() == recorded(own)
+    apart = recorded([*trains, noise(160)], populations=["E"] * 10 + ["I"])
+    assert apart.screen() == apart
+
+
 def test_a_fast_multi_unit_keeps_two_spikes_in_one_tick():
     recording = recorded([np.random.default_rng(0).uniform(0, SECONDS, 12_000)], 1000)
     assert (np.diff(recording.times) == 0).sum() > 500

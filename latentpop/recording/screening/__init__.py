@@ -1,7 +1,7 @@
 """Tell what the neurons did from what a sorter or a rig made of it.
 
-`additions` and `copies` find spikes that no neuron fired, and `absences` time in which none could
-be heard. Each test compares the spikes with themselves, so it knows no usual rate or synchrony.
+`additions`, `copies` and `noise` find spikes that no neuron fired, and `absences` time in which
+none could be heard. Each test compares the spikes with themselves, and knows no usual synchrony.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,14 @@ from typing import Any
 from latentpop.errors import InputError, suggest
 from latentpop.recording.options import as_list
 from latentpop.recording.record import Kind, revise
-from latentpop.recording.screening import absences, additions, copies
+from latentpop.recording.screening import absences, additions, copies, noise
 
 #: In this order, since a tetrode's four copies of a neuron would pass for artefacts, and artefacts
 #: for partial copies. Each step is named by what `keep` calls its findings.
 _STEPS: tuple[tuple[str, Callable[[Any], Any]], ...] = (
     ("repeats", additions.without_repeats),
     ("copies", copies.without_whole_copies),
+    ("artefacts", noise.without_noisy_units),
     ("artefacts", additions.without_artefacts),
     ("copies", copies.without_partial_copies),
     ("silences", absences.with_lost_units),

@@ -17,6 +17,7 @@ from latentpop.recording.intervals import Intervals
 from latentpop.recording.options import flag
 from latentpop.recording.presence import gaps_on_clock, spikes_by_unit, with_gaps
 from latentpop.recording.record import Kind, Record, with_notes
+from latentpop.recording.screening.noise import neighbourhoods
 from latentpop.support.notes import Note
 from latentpop.support.wording import counted, listed
 
@@ -167,8 +168,7 @@ def with_lost_units(recording: Kind) -> Kind:
     is_long = recording.durations.sum() > _SHORTEST_ABSENCE
     if not is_long or not (suspects := _ever_quiet(recording)).any():
         return recording
-    wells = recording.labels.get("well", recording.populations)
-    labels = np.array([*map(str, zip(recording.populations, wells, strict=True))])
+    labels = neighbourhoods(recording)
     found = {
         unit: intervals.union(spans)
         for label in np.unique(labels[suspects])
