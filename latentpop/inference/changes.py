@@ -124,7 +124,7 @@ def _named(rows: pd.DataFrame, joint: str = " with ") -> str:
             word = "stronger" if change * reference > 0 else "weaker"
         drive = f" ({'less' if change > 0 else 'more'} drive)" * name.endswith(".threshold")
         phrases.append(f"a {word} {name}{drive}")
-    return joint.join(phrases)
+    return phrases[0] + joint * (len(phrases) > 1) + " and ".join(phrases[1:])
 
 
 def chance_text(probability: float) -> str:

@@ -15,7 +15,7 @@ from latentpop.recording import Recording, read
 from latentpop.recording.ids import as_text
 from latentpop.recording.options import as_list, flag
 from latentpop.recording.presence import complete_part
-from latentpop.recording.record import with_notes
+from latentpop.recording.record import revise, with_notes
 from latentpop.recording.trial_labels import find_label, trials_by
 from latentpop.support import limits
 from latentpop.support.notes import Note
@@ -110,11 +110,16 @@ def _screened(spikes: Any, by: str | None) -> Recording:
 
 
 def _joined(named: Mapping[Any, Any], by: str | None) -> tuple[Recording, str]:
-    """Join recordings, and label their trials by their names. Also return that label's name."""
+    """Join recordings, and mark their trials and notes with their names. Also return the label."""
     parts = {as_text(name): _screened(spikes, by) for name, spikes in named.items()}
     if len(parts) < max(len(named), 1) or None in parts:
         raise InputError("Each condition needs a recording, and a name of its own.")
-    joined = Recording.join(parts)
+    notes = [
+        note.reworded(f"In {name}: {note}") if isinstance(note, Note) else f"In {name}: {note}"
+        for name, part in parts.items()
+        for note in part.notes
+    ]
+    joined = revise(Recording.join(parts), notes=notes)
     label = "recording" if "condition" in joined.trial_labels else "condition"
     values = [name for name, part in parts.items() for _ in part.trial_ids]
     return joined.with_trial_labels({label: values}), label

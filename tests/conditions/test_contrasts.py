@@ -38,6 +38,17 @@ def test_the_statistics_are_those_that_were_built_in(spikes_of, telegraph):
     assert (found["lower"] * found["upper"] > 0).all()
 
 
+def test_a_noisy_electrode_is_no_change_and_its_condition_is_named(up_and_down, poisson_trains):
+    trains, noise = poisson_trains(up_and_down(60), 11), poisson_trains(np.full(60_000, 200), 1, 1)
+    spikes = {
+        name: lp.Recording.from_trains(own, duration=60)
+        for name, own in {"a": trains, "b": [*trains[:10], *noise]}.items()
+    }
+    assert contrasts(spikes).loc["rate", "ratio"] == pytest.approx(1)
+    (note,) = gather(spikes, None, None).recording.notes
+    assert (note.code, note[:21]) == ("artefacts", "In b: Left out 1 unit")
+
+
 def test_slow_drift_is_not_taken_for_a_change(spikes_of, telegraph):
     # Counting noise alone would give an interval that is a fifth as wide as this drift needs.
     random = np.random.default_rng(0)
