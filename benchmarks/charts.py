@@ -1,9 +1,14 @@
 """Draw the manual's plots from results.json. `make tables` runs this."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import pandas as pd
 import results
 from matplotlib.figure import Figure
 from places import ROOT
+
+from latentpop import plots
 
 FIGURES = ROOT / "docs" / "figures"
 #: The marker and the colour of each method.
@@ -43,31 +48,13 @@ def circuits(parts: dict) -> Figure:
 
 
 def drug(parts: dict) -> Figure:
-    each, pooled = (
-        pd.DataFrame(parts["drug"]["tables"][name]).query("name == 'E.coupling.E'")
-        for name in ("each", "pooled")
-    )
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    each, pooled = (pd.DataFrame(parts["drug"]["tables"][name]) for name in ("each", "pooled"))
+    study = partial(SimpleNamespace, reference="baseline", preparation_contrasts=each)
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-
-    def margins(rows: pd.DataFrame) -> pd.DataFrame:
-        return abs(rows[["ratio_lower", "ratio_upper"]].T - rows["ratio"])
-
-    highest = pooled.assign(preparation="Pooled").tail(1)
-    cultures = each[each["condition"].isin(highest["condition"])].sort_values("ratio")
-    for rows, marker, colour in ((highest, "D", "tab:blue"), (cultures, "o", "0.45")):
-        left.errorbar(rows["ratio"], rows["preparation"], None, margins(rows), marker, c=colour)
-    for _, rows in each.groupby("preparation"):
-        right.plot(rows["condition"].str.removesuffix("uM"), rows["ratio"], color="0.8", lw=1)
-    doses = pooled["condition"].str.removesuffix("uM")
-    right.errorbar(doses, pooled["ratio"], margins(pooled), fmt="D-", color="tab:blue")
-    left.axvline(1, color="black", lw=0.8)
-    right.axhline(1, color="black", lw=0.8)
-    left.set(xscale="log", xlabel=f"Coupling at {doses.iloc[-1]} µM, times baseline")
-    right.set(yscale="log", xlabel="Bicuculline (µM)", ylabel="Coupling, times baseline")
-    for axis in (left.xaxis, right.yaxis):
-        axis.set_ticks(ticks := (0.5, 1, 2, 3), map(str, ticks))
-        axis.set_ticks([], minor=True)
+    plots.plot_forest(study(contrasts=pooled.query("condition == '10uM'")), left)
+    plots.plot_doses(study(contrasts=pooled), right)
+    figure.suptitle("The fitted coupling under bicuculline")
     return figure
 
 
