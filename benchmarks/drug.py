@@ -43,7 +43,7 @@ def files(folder: Path) -> dict[Path, bytes]:
 
 
 def bicuculline(choice: Choice) -> Iterator[Figure | Row]:
-    """All electrodes of the 40 recordings. Then two cultures are fitted again, across a kill."""
+    """The 40 recordings, whole. Then two cultures are fitted again, across a kill."""
     with tempfile.TemporaryDirectory() as folder:
         seconds, gigabytes = run(out := Path(folder))
         names = ("contrasts", "preparation-contrasts", "preparations")
